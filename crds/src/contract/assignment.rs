@@ -1,0 +1,99 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use lockstep_protocol::{Duty, Epoch, Partition, Role};
+use serde::{Deserialize, Serialize};
+
+use crate::spec::Seek;
+
+/// Which worker has which partitions, and whether it is active or on trial.
+///
+/// A worker goes on with a partition that it loses until the new owner's claim stops it, so a move has no pause.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Assignment {
+    /// Higher in each assignment than in the one before.
+    pub epoch: Epoch,
+    pub active: Crew,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub candidate: Option<Crew>,
+    /// The spec's seek request, which makes no new revision.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seek: Option<Seek>,
+    /// Set until every worker has accepted the request, so that either all positions move or none does.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub seek_is_held: bool,
+}
+
+/// The workers of one revision.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Crew {
+    pub revision: u32,
+    /// The outputs whose ledgers may be claimed. An output is added once a worker has reported the highest epoch in its
+    /// ledger and the assignment's epoch is above that. So one sink that is down does not hold the others back.
+    pub cleared: BTreeSet<String>,
+    /// The partitions of each worker, by the ordinal of its pod.
+    pub workers: BTreeMap<u32, PartitionSet>,
+}
+
+/// Partitions, by topic.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct PartitionSet(pub BTreeMap<String, BTreeSet<i32>>);
+
+impl PartitionSet {
+    pub fn iter(&self) -> impl Iterator<Item = Partition> + '_ {
+        self.0.iter().flat_map(|(topic, indexes)| indexes.iter().map(move |&index| Partition::new(topic, index)))
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.values().map(BTreeSet::len).sum()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+}
+
+impl FromIterator<Partition> for PartitionSet {
+    fn from_iter<I: IntoIterator<Item = Partition>>(partitions: I) -> Self {
+        let mut set = Self::default();
+        for partition in partitions {
+            set.0.entry(partition.topic).or_default().insert(partition.index);
+        }
+        set
+    }
+}
+
+impl Assignment {
+    /// The duty of a later stage of an aggregation, which reads these partitions of one of Lockstep's own topics. The
+    /// nth of them goes with the nth source partition, so that state follows a resize without being assigned itself.
+    pub fn later_duty(&self, revision: u32, ordinal: u32, output: &str, mut partitions: BTreeSet<Partition>) -> Duty {
+        let duty = self.duty(revision, ordinal, output);
+        let crews = std::iter::once(&self.active).chain(&self.candidate).filter(|crew| crew.revision == revision);
+        let mut sources: Vec<_> = crews.flat_map(|crew| crew.workers.values()).flat_map(PartitionSet::iter).collect();
+        sources.sort();
+        partitions.retain(|partition| {
+            let nth = (partition.index.unsigned_abs() as usize).checked_rem(sources.len());
+            nth.is_some_and(|nth| duty.partitions.contains(&sources[nth]))
+        });
+        Duty { partitions, ..duty }
+    }
+
+    /// What one worker is to do for one output.
+    pub fn duty(&self, revision: u32, ordinal: u32, output: &str) -> Duty {
+        let (role, crew) = match &self.candidate {
+            Some(crew) if crew.revision == revision => (Role::Candidate { active: self.active.revision }, Some(crew)),
+            _ if self.active.revision == revision => (Role::Active, Some(&self.active)),
+            _ => (Role::Retired, None),
+        };
+        let partitions = crew.filter(|crew| crew.cleared.contains(output)).and_then(|crew| crew.workers.get(&ordinal));
+        Duty {
+            epoch: self.epoch,
+            role,
+            partitions: partitions.iter().flat_map(|set| set.iter()).collect(),
+            seek: self.seek.as_ref().and_then(|seek| seek.request_for(output)),
+            // A candidate only takes note of a request, so it has nothing to wait for.
+            seek_is_held: self.seek_is_held && !matches!(role, Role::Candidate { .. }),
+        }
+    }
+}

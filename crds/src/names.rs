@@ -1,0 +1,106 @@
+//! The names of the objects that belong to a pipeline.
+
+use sha2::{Digest, Sha256};
+
+use crate::spec::{Output, SinkKind};
+
+/// The label that every object made by Lockstep has, with its value. The operator watches no others.
+pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "lockstep");
+/// The label that has a pipeline's [`stem`].
+pub const PIPELINE_LABEL: &str = "lockstep.dev/pipeline";
+/// The label that has the UID of the pipeline, which tells it from an earlier one of the same name.
+pub const UID_LABEL: &str = "lockstep.dev/uid";
+/// The label that has a revision's number.
+pub const REVISION_LABEL: &str = "lockstep.dev/revision";
+/// The annotation that promotes the revision whose number it has, under `promotion: Manual`.
+pub const PROMOTE_ANNOTATION: &str = "lockstep.dev/promote";
+
+/// Leaves room for a revision, and for the hash that Kubernetes adds to a StatefulSet's name in a 63-byte label.
+const STEM_BYTES: usize = 40;
+
+/// A short digest of some texts, in hexadecimal. It is stored, so it never changes.
+pub fn digest<'a>(texts: impl IntoIterator<Item = &'a str>) -> String {
+    let mut hash = Sha256::new();
+    for text in texts {
+        hash.update((text.len() as u64).to_be_bytes());
+        hash.update(text);
+    }
+    hex::encode(&hash.finalize()[..8])
+}
+
+/// What the names of a pipeline's objects start with: its name, or a part of it and a digest where that would not
+/// do for a pod.
+pub fn stem(pipeline: &str) -> String {
+    if pipeline.len() <= STEM_BYTES && !pipeline.contains('.') {
+        return pipeline.to_owned();
+    }
+    let start: String = pipeline.chars().take(STEM_BYTES - 11).map(|c| if c == '.' { '-' } else { c }).collect();
+    format!("{start}-{}", &digest([pipeline])[..10])
+}
+
+/// The StatefulSet of a revision, and the ConfigMap that holds the revision.
+pub fn revision(pipeline: &str, revision: u32) -> String {
+    format!("{}-r{revision}", stem(pipeline))
+}
+
+/// The ConfigMap of a worker's report.
+pub fn report(pipeline: &str, revision_number: u32, ordinal: u32) -> String {
+    format!("{}-{ordinal}-report", revision(pipeline, revision_number))
+}
+
+/// The ConfigMap of the assignment.
+pub fn assignment(pipeline: &str) -> String {
+    format!("{}-assignment", stem(pipeline))
+}
+
+/// The ConfigMap that shows every committed range.
+pub fn offsets(pipeline: &str) -> String {
+    Some(format!("{pipeline}-offsets")).filter(|name| name.len() <= 253).unwrap_or_else(|| stem(pipeline) + "-offsets")
+}
+
+/// How many partitions of a topic share one ledger ConfigMap. It is part of the stored format.
+pub const LEDGER_SHARD_PARTITIONS: i32 = 256;
+
+/// The ConfigMap that is the ledger of a partition, when the delivery is not `ExactlyOnce`. It outlives the resource.
+pub fn ledger(id: &str, output: &str, topic: &str, partition: i32) -> String {
+    format!("lockstep-ledger-{}-{}", digest([id, output, topic]), partition / LEDGER_SHARD_PARTITIONS)
+}
+
+/// What the names of the topics of an aggregation through Kafka start with. It names the id, the output and the target.
+pub fn aggregation(id: &str, output: &Output) -> String {
+    let target = match output.sink.kind() {
+        Some(SinkKind::Postgres(sink) | SinkKind::Mysql(sink)) => &sink.table,
+        Some(SinkKind::Kafka(sink)) => sink.topic.as_deref().unwrap_or_default(),
+        Some(SinkKind::Files(sink)) => sink.path.trim_end_matches('/'),
+        _ => "",
+    };
+    let kind = output.sink.kind().map_or("", SinkKind::name);
+    let legible: String =
+        id.chars().take(80).map(|c| if c.is_ascii_alphanumeric() || "-_".contains(c) { c } else { '.' }).collect();
+    format!("lockstep.{}.{}.{}", legible.trim_matches('.'), output.name, digest([id, &output.name, kind, target]))
+}
+
+/// The topic that the last stage of an aggregation through Kafka reads, and so the one that its sink's ledger is for.
+pub fn results(id: &str, output: &Output) -> String {
+    format!("{}.results", aggregation(id, output))
+}
+
+/// Whether Kubernetes allows this name for a Secret or a ConfigMap.
+pub fn is_object_name(name: &str) -> bool {
+    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    let is_label =
+        |label: &str| label.starts_with(plain) && label.ends_with(plain) && label.chars().all(|c| plain(c) || c == '-');
+    name.len() <= 253 && name.split('.').all(is_label)
+}
+
+/// Whether Kubernetes allows this key in a Secret or a ConfigMap. No such key leads out of a folder.
+pub fn is_data_key(key: &str) -> bool {
+    is_topic(key) && !key.starts_with("..")
+}
+
+/// Whether Kafka allows this name for a topic.
+pub fn is_topic(name: &str) -> bool {
+    (1..=249).contains(&name.len())
+        && !matches!(name, "." | "..")
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+}

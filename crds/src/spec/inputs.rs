@@ -1,0 +1,144 @@
+//! What queries may use besides the source.
+
+use kube::KubeSchema;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{AzureAccess, CsvOptions, Duration, FileFormat, GcsAccess, S3Access, Setting};
+
+/// A named query.
+#[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct View {
+    /// The name that later queries use.
+    pub name: String,
+    /// A Spark SQL query over `source`, the tables and the earlier views.
+    pub sql: String,
+}
+
+/// Static data to join with. Every worker holds a copy in memory.
+#[derive(KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[x_kube(validation = Rule::new("[has(self.postgres), has(self.mysql), has(self.files)].exists_one(x, x)")
+    .message("set exactly one of postgres, mysql and files"))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Table {
+    /// The name that queries use.
+    pub name: String,
+    /// Reads it from Postgres.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub postgres: Option<DatabaseTable>,
+    /// Reads it from MySQL or MariaDB.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mysql: Option<DatabaseTable>,
+    /// Reads it from a file, or from all the files in a folder.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub files: Option<FilesTable>,
+    /// How often it is read again. If that fails, the last copy is kept. By default `5m`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refresh_interval: Option<Duration>,
+}
+
+#[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[x_kube(validation = Rule::new("has(self.table) != has(self.query)").message("set exactly one of table and query"))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct DatabaseTable {
+    /// The database, as a `postgres://`, `mysql://` or `jdbc:` URL.
+    pub url: Setting,
+    /// Overrides the user in the URL.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub username: Option<Setting>,
+    /// Overrides the password in the URL.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub password: Option<Setting>,
+    /// The PEM certificate of the authority that the server's certificate must come from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ca_certificate: Option<Setting>,
+    /// A table to read whole.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub table: Option<String>,
+    /// A query in the database's own SQL. It runs in a read-only transaction.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub query: Option<String>,
+}
+
+#[derive(JsonSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct FilesTable {
+    /// The file or folder, as an `s3://`, `gs://`, `az://` or `file://` URL.
+    pub path: String,
+    /// The format of the files.
+    #[serde(default)]
+    pub format: FileFormat,
+    /// Options of the format `csv`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub csv: Option<CsvOptions>,
+    /// How to reach an `s3://` path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub s3: Option<S3Access>,
+    /// How to reach a `gs://` path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gcs: Option<GcsAccess>,
+    /// How to reach an `az://` path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub azure: Option<AzureAccess>,
+}
+
+/// A user function. It runs in a sandbox, with no file, network or clock.
+#[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Function {
+    /// The name that queries call, and that the module exports.
+    pub name: String,
+    /// The Spark types of its arguments, such as `STRING`.
+    #[serde(default)]
+    pub arguments: Vec<String>,
+    /// The Spark type of its result.
+    pub returns: String,
+    /// Where its module is.
+    pub wasm: Wasm,
+}
+
+/// Where a WebAssembly module is.
+#[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[x_kube(validation = Rule::new("has(self.configMap) != has(self.path)").message("set exactly one of configMap and path"))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Wasm {
+    /// A key of a ConfigMap in the pipeline's namespace. `lockstep run` reads it as it reads a Secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub config_map: Option<ConfigMapKey>,
+    /// A file, or an `s3://`, `gs://` or `az://` URL.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+    /// How to reach an `s3://` path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub s3: Option<S3Access>,
+    /// How to reach a `gs://` path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gcs: Option<GcsAccess>,
+    /// How to reach an `az://` path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub azure: Option<AzureAccess>,
+}
+
+#[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ConfigMapKey {
+    /// The name of the ConfigMap.
+    pub name: String,
+    /// The key within it.
+    pub key: String,
+}
+
+/// A schema registry that speaks Confluent's API.
+#[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SchemaRegistry {
+    /// The registry's URL.
+    pub url: Setting,
+    /// The user for basic authentication.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub username: Option<Setting>,
+    /// The password for basic authentication.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub password: Option<Setting>,
+}
