@@ -1,0 +1,217 @@
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::de::Error as _;
+use serde::{Deserialize, Serialize};
+
+use crate::{Epoch, OffsetRange, Partition, TopicIdentity};
+
+/// The format of an [`Entry`] that this version writes.
+pub const FORMAT: u32 = 1;
+
+/// How far before the active revision's position a shadow starts: one offset for each bit of [`Entry::recent_bad`].
+pub const LOOKBACK_RECORDS: i64 = u64::BITS as i64;
+
+/// Ledger entries of one output.
+pub type Entries = BTreeMap<Partition, Entry>;
+
+/// What a ledger stores for one output and partition.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Entry {
+    /// The start of the last committed range.
+    pub from: i64,
+    /// The end of the last committed range, which is the position.
+    pub until: i64,
+    pub epoch: Epoch,
+    pub owner: Owner,
+    pub revision: u32,
+    /// The first position that was stored, or the one that the last seek stored.
+    pub origin: i64,
+    /// The position at which this owner's revision first claimed.
+    pub switched_at: i64,
+    pub source: TopicIdentity,
+    /// The keys and aggregates that the target's rows were merged by.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<String>,
+    /// Set while the last claim is that of a candidate that builds a new target.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trial: Option<Trial>,
+    /// The end of a range that was about to be sent, and so must be replayed exactly.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pending: Option<i64>,
+    /// Where a bounded run ends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ending: Option<Ending>,
+    /// The last few seek requests that this entry has answered, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub seeks: Vec<String>,
+    /// What a stage of an aggregation keeps beside its position.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stage: Option<StageMark>,
+    /// How many records have been read, bad ones included.
+    pub records: u64,
+    /// How many records were skipped or sent to the dead letters.
+    pub bad_records: u64,
+    /// Bit `n` is set if the record at `until - 1 - n` was bad. It lets a shadow excuse the failures that it shares.
+    pub recent_bad: u64,
+    /// How many offsets were passed over under `failOnDataLoss: false`.
+    pub lost_records: u64,
+    /// The latest of those gaps.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_gap: Option<OffsetRange>,
+    /// The position has moved to the ledger of another delivery. What is left refuses every claim and commit.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub released: bool,
+}
+
+/// What a stage of an aggregation commits with each batch.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct StageMark {
+    /// Counts the commits. Closing windows changes state without moving the position, so a commit also compares this.
+    pub steps: u64,
+    /// The partition's watermark, in microseconds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watermark: Option<i64>,
+    /// How many records came too late.
+    pub late_records: u64,
+    /// Names the end of the input up to which the stage has passed everything on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub drained: Option<String>,
+}
+
+/// The mark that a candidate leaves on a new target.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Trial {
+    /// A digest of the SQL that it runs.
+    pub sql: String,
+    /// Whether it has committed any records.
+    pub wrote: bool,
+}
+
+/// `endingOffsets` as a number, so that a restart does not move the end of a bounded run.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ending {
+    /// A digest of the setting that `offset` was resolved from.
+    pub setting: String,
+    pub offset: i64,
+}
+
+/// One `StreamPipeline` resource, or one `lockstep run`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Owner(pub String);
+
+impl Owner {
+    /// The resource with this UID.
+    pub fn resource(uid: &str) -> Self {
+        Self(format!("resource {uid}"))
+    }
+
+    /// The `lockstep run` with this unique name.
+    pub fn run(name: &str) -> Self {
+        Self(format!("lockstep run {name}"))
+    }
+
+    pub fn is_resource(&self) -> bool {
+        self.0.starts_with("resource ")
+    }
+}
+
+impl fmt::Display for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// Why a stored entry cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum EntryError {
+    #[error("a ledger entry has format {0}, and this version of Lockstep reads format {FORMAT}; run a later version")]
+    LaterFormat(u32),
+    #[error("a ledger entry is damaged ({0}); restore it from a backup")]
+    Damaged(#[from] serde_json::Error),
+}
+
+#[derive(Serialize)]
+struct Stored<'a> {
+    format: u32,
+    #[serde(flatten)]
+    entry: &'a Entry,
+}
+
+#[derive(Deserialize)]
+struct Header {
+    format: u32,
+}
+
+/// Reads a ledger's JSON. Its format is looked at first, since a later one may have any shape.
+pub fn read_stored<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, EntryError> {
+    match serde_json::from_str::<Header>(text)?.format {
+        format if format > FORMAT => Err(EntryError::LaterFormat(format)),
+        _ => Ok(serde_json::from_str(text)?),
+    }
+}
+
+/// Kafka takes a negative offset for the start or the end of the log, and would repeat or skip records without a word.
+pub fn refuse_negative(offsets: impl IntoIterator<Item = i64>) -> Result<(), EntryError> {
+    let negative = offsets.into_iter().find(|offset| *offset < 0);
+    negative.map_or(Ok(()), |offset| Err(serde_json::Error::custom(format!("it has the offset {offset}")).into()))
+}
+
+impl Entry {
+    /// The stored form: one line of JSON with a format version.
+    pub fn encode(&self) -> String {
+        serde_json::to_string(&Stored { format: FORMAT, entry: self }).expect("an entry holds only numbers and text")
+    }
+
+    /// Reads what [`Entry::encode`] wrote.
+    pub fn decode(text: &str) -> Result<Self, EntryError> {
+        let entry: Self = read_stored(text)?;
+        let gap = entry.last_gap.iter().flat_map(|gap| [gap.from, gap.until]);
+        let ends = entry.pending.into_iter().chain(entry.ending.as_ref().map(|ending| ending.offset));
+        refuse_negative([entry.from, entry.until, entry.origin, entry.switched_at].into_iter().chain(gap).chain(ends))?;
+        Ok(entry)
+    }
+
+    /// The last committed range.
+    pub fn range(&self) -> OffsetRange {
+        OffsetRange { from: self.from, until: self.until }
+    }
+
+    /// Whether this revision of this owner made the last claim.
+    pub fn is_held_by(&self, owner: &Owner, revision: u32) -> bool {
+        self.epoch != Epoch::NONE && self.owner == *owner && self.revision == revision
+    }
+
+    /// Whether the target's rows were made by other keys or aggregates than these.
+    pub(crate) fn was_merged_by_other(&self, fingerprint: Option<&str>) -> bool {
+        self.records > 0 && self.fingerprint.as_deref() != fingerprint
+    }
+
+    /// Whether a candidate that never took over wrote to the target with other SQL than this.
+    pub(crate) fn was_tried_with_other(&self, sql: &str) -> bool {
+        self.trial.as_ref().is_some_and(|trial| trial.wrote && trial.sql != sql)
+    }
+
+    /// How many commits a stage of an aggregation has made.
+    pub fn steps(&self) -> u64 {
+        self.stage.as_ref().map_or(0, |stage| stage.steps)
+    }
+
+    /// How many records came too late for a stage of an aggregation.
+    pub fn late_records(&self) -> u64 {
+        self.stage.as_ref().map_or(0, |stage| stage.late_records)
+    }
+
+    /// Whether reading this topic from `position` would feed an aggregate records that it has already counted.
+    pub(crate) fn would_count_again(&self, position: i64, source: &TopicIdentity) -> bool {
+        self.fingerprint.is_some() && self.records > 0 && position < self.until && !source.differs_from(&self.source)
+    }
+
+    /// An entry that nobody has claimed yet.
+    pub(crate) fn unclaimed(position: i64, source: TopicIdentity) -> Self {
+        Self { from: position, until: position, origin: position, switched_at: position, source, ..Self::default() }
+    }
+}

@@ -1,0 +1,138 @@
+//! What a worker tells the operator about one output.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Epoch, OffsetRange, Owner, Partition, Problem};
+
+/// The state of one output on one worker.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Progress {
+    /// The epoch of the duty that this answers.
+    pub epoch: Epoch,
+    /// The highest claim in the ledger; absent until the ledger has been read. An empty ledger has [`Epoch::NONE`].
+    pub highest: Option<Highest>,
+    /// Whether it is a shadow. A candidate that is not one builds a new target.
+    pub shadow: bool,
+    /// Goes up whenever a candidate that had caught up falls behind or meets an outage, so that the operator restarts
+    /// the soak even if it never sees the report in between.
+    pub lapses: u64,
+    /// A shadow's bad records beside the active revision's, on the same offsets.
+    pub comparison: Option<Comparison>,
+    /// The state that an aggregation holds on this worker.
+    pub state: Option<StateSize>,
+    /// Whether it can carry out the seek request that is held; absent until it can tell. A problem explains a refusal.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub accepts_seek: Option<bool>,
+    /// The first few problems, worst first.
+    pub problems: Vec<Problem>,
+    /// The partitions of the duty, and those that it still writes until their new owner claims.
+    pub partitions: Vec<PartitionProgress>,
+}
+
+impl Progress {
+    /// Takes in the progress of a later stage of the same output, whose partitions the operator does not know.
+    ///
+    /// Each source partition is then only as far along as the later stage is. Its lag and counts go to the first.
+    pub fn absorb(&mut self, later: Self) {
+        let has_begun = later.highest.is_some() && later.epoch != Epoch::NONE;
+        let all = |holds: fn(&PartitionProgress) -> bool| has_begun && later.partitions.iter().all(holds);
+        let caught_up = later.epoch >= self.epoch && all(|at| at.caught_up && at.stopped_at.is_none());
+        let (claimed, done) = (all(|at| at.claimed.is_some()), all(|at| at.done));
+        let stopped_at = later.partitions.iter().find_map(|at| at.stopped_at);
+        for partition in &mut self.partitions {
+            partition.caught_up &= caught_up;
+            partition.stopped_at = partition.stopped_at.or(stopped_at);
+            partition.done &= done;
+            partition.claimed.take_if(|_| !claimed);
+        }
+        if let Some(first) = self.partitions.first_mut() {
+            first.lag = later.partitions.iter().map(|at| at.lag).chain([first.lag]).sum();
+            for theirs in later.partitions.iter().filter_map(|at| at.claimed) {
+                first.claimed.iter_mut().for_each(|ours| {
+                    ours.bad_records += theirs.bad_records;
+                    ours.late_records += theirs.late_records;
+                });
+            }
+        }
+        self.highest = self.highest.take().zip(later.highest).map(|(a, b)| std::cmp::max_by_key(b, a, |at| at.epoch));
+        self.lapses += later.lapses;
+        // Few results stand for many records, so each stage is judged by its own share, and the worst counts.
+        let excess = |of: &Comparison| of.bad.saturating_sub(of.active_bad) as f64 / of.records.max(1) as f64;
+        if let Some(theirs) =
+            later.comparison.filter(|theirs| self.comparison.is_some_and(|ours| excess(theirs) > excess(&ours)))
+        {
+            self.comparison = Some(theirs);
+        }
+        if let Some(theirs) = later.state {
+            let ours = self.state.get_or_insert_default();
+            (ours.keys, ours.bytes) = (ours.keys + theirs.keys, ours.bytes + theirs.bytes);
+        }
+        self.problems.extend(later.problems);
+    }
+}
+
+/// How much state there is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StateSize {
+    pub keys: u64,
+    pub bytes: u64,
+}
+
+/// The claim with the highest epoch in a ledger.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Highest {
+    pub epoch: Epoch,
+    pub owner: Owner,
+}
+
+/// How many of the same records were bad for a shadow and for the active revision.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Comparison {
+    pub records: u64,
+    pub bad: u64,
+    pub active_bad: u64,
+}
+
+/// The state of one partition.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PartitionProgress {
+    #[serde(flatten)]
+    pub partition: Partition,
+    /// What the ledger says; present only while this worker's claim stands.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub claimed: Option<Claimed>,
+    /// How many offsets are left: to the end of the log, or for a shadow to the active revision's position. Absent
+    /// while that is unknown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lag: Option<u64>,
+    /// For a candidate: whether it has reached where it had to be a moment ago.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub caught_up: bool,
+    /// The offset at which a bad record, a gap or a re-created topic has stopped it. A shadow stops only at a record
+    /// that the active revision processed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stopped_at: Option<i64>,
+    /// Whether a bounded run has reached its end.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub done: bool,
+}
+
+/// A partition's ledger entry, in short. The counts run from the entry's start, across revisions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Claimed {
+    #[serde(flatten)]
+    pub range: OffsetRange,
+    /// The first offset that this revision wrote.
+    pub switched_at: i64,
+    pub records: u64,
+    #[serde(rename = "bad")]
+    pub bad_records: u64,
+    #[serde(rename = "lost")]
+    pub lost_records: u64,
+    #[serde(rename = "late")]
+    pub late_records: u64,
+}

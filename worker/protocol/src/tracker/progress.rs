@@ -1,0 +1,202 @@
+use std::time::Duration;
+
+use super::Tracker;
+use super::lane::{Lane, Mode};
+use crate::{Claimed, Comparison, Epoch, Highest, Partition, PartitionProgress, Problem, ProblemKind, Progress, Role};
+
+/// How old a mark may be, beyond what the trigger explains, for reaching it to count as having caught up.
+const A_MOMENT: Duration = Duration::from_secs(5);
+/// A shadow's successor starts at the stored position wherever the shadow is, so on a busy node it may trail by more.
+const A_SHADOWS_MOMENT: Duration = Duration::from_secs(15);
+/// Lag is unknown once the log's bounds are this old.
+const BOUNDS_EXPIRY: Duration = Duration::from_secs(15);
+/// Transactional producers always have a transaction open, so only one that stays open is worth a notice.
+const LONG_TRANSACTION: Duration = Duration::from_secs(5);
+/// Keeps a report small when every partition has the same trouble.
+const MAX_PROBLEMS: usize = 8;
+
+impl Tracker {
+    /// The state of the output, for the report. Call it often: it is what notices that a candidate fell behind.
+    pub fn progress(&mut self, now: Duration) -> Progress {
+        let partitions: Vec<_> = self.partitions().map(|partition| self.progress_of(now, partition)).collect();
+        let caught_up = !partitions.is_empty() && partitions.iter().all(|at| at.caught_up || at.stopped_at.is_some());
+        self.lapses += u64::from(self.was_caught_up && !caught_up && matches!(self.duty.role, Role::Candidate { .. }));
+        self.was_caught_up = caught_up;
+
+        let mut problems: Vec<_> =
+            self.refusal().into_iter().chain(self.supersession()).chain(self.refused_seek()).collect();
+        problems.extend(self.lanes.iter().filter_map(|(partition, lane)| self.trouble(partition, lane)));
+        problems.sort_by_key(|problem| problem.kind);
+        problems.truncate(MAX_PROBLEMS);
+
+        Progress {
+            epoch: self.duty.epoch,
+            highest: self.highest(),
+            shadow: self.shadow,
+            lapses: self.lapses,
+            comparison: self.shadow.then(|| self.comparison()),
+            state: None,
+            accepts_seek: self.accepts_seek(),
+            problems,
+            partitions,
+        }
+    }
+
+    /// The highest claim in the ledger, once that has been read.
+    pub fn highest(&self) -> Option<Highest> {
+        let entry = self.ledger.as_ref()?.values().max_by_key(|entry| entry.epoch);
+        Some(entry.map(|entry| Highest { epoch: entry.epoch, owner: entry.owner.clone() }).unwrap_or_default())
+    }
+
+    /// Why this revision must not write the target at all.
+    pub fn refusal(&self) -> Option<Problem> {
+        let settings = &self.settings;
+        let builds = matches!(self.duty.role, Role::Candidate { .. }) && !self.shadow;
+        let cause = self.entries().find_map(|(_, entry)| {
+            if builds && entry.was_tried_with_other(&settings.sql) {
+                return Some(format!(
+                    "revision {} wrote to this target with other SQL and never took over, so going on would mix the \
+                     rows of the two",
+                    entry.revision
+                ));
+            }
+            entry.was_merged_by_other(settings.fingerprint.as_deref()).then(|| {
+                format!(
+                    "the target's rows were made with other keys or aggregates ({}) than this query has ({}), so going \
+                     on would count wrongly",
+                    entry.fingerprint.as_deref().unwrap_or("none"),
+                    settings.fingerprint.as_deref().unwrap_or("none"),
+                )
+            })
+        })?;
+        let way_out = "Write to a new target, which is built from startingOffsets. To start afresh";
+        Some(Problem::new(ProblemKind::Invalid, format!("{cause}. {way_out}, {}", settings.how_to_clear)))
+    }
+
+    fn supersession(&self) -> Option<Problem> {
+        let mut entries = self.duty.partitions.iter().filter_map(|partition| self.entry(partition));
+        let entry = entries.find(|entry| entry.epoch > self.duty.epoch && entry.owner != self.settings.owner)?;
+        let message = format!(
+            "superseded: {} has taken over with epoch {}, which is above this one's {}",
+            entry.owner, entry.epoch, self.duty.epoch
+        );
+        Some(Problem::new(ProblemKind::Superseded, message))
+    }
+
+    fn refused_seek(&self) -> Option<Problem> {
+        let (partition, entry) = self.seek_that_would_count_again()?;
+        let message = format!(
+            "spec.seek: the request {} is refused, because it goes back from offset {} of {partition}, and the aggregate \
+             would count those records twice. Remove it, seek forward, or write to a new target",
+            self.duty.seek.as_ref()?,
+            entry.until
+        );
+        Some(Problem::new(ProblemKind::Invalid, message))
+    }
+
+    fn trouble(&self, partition: &Partition, lane: &Lane) -> Option<Problem> {
+        if lane.claim().is_some() && self.is_recreated(partition) {
+            let message = format!(
+                "{partition} is stopped at offset {}: the topic was deleted and created again, or is on \
+                 another cluster, so that offset no longer names the same record. To go on, seek: set \
+                 spec.seek, with `to: earliest` for all of the new topic",
+                lane.position
+            );
+            return Some(Problem::new(ProblemKind::Stopped, message));
+        }
+        if let Some(stop) = lane.standing_stop() {
+            return Some(Problem::new(ProblemKind::Stopped, &stop.message));
+        }
+        lane.claim()?;
+        let held =
+            lane.log.filter(|log| log.held_since.is_some_and(|at| log.seen_at.saturating_sub(at) >= LONG_TRANSACTION));
+        let ending = self.entry(partition)?.ending.as_ref().map(|ending| ending.offset);
+        let message = match (held, self.entry(partition)?.last_gap) {
+            (Some(log), _) if lane.position >= log.bounds.end => format!(
+                "{partition} is waiting at offset {} for an open upstream transaction to commit or abort",
+                log.bounds.end
+            ),
+            _ if let Some(end) = ending.filter(|&end| lane.position > end) => format!(
+                "{partition} is already at offset {}, past the ending offset {end}, so nothing is read; to read that \
+                 range again, seek to it",
+                lane.position
+            ),
+            _ if let Some(end) = ending.filter(|&end| lane.log.is_some_and(|log| log.bounds.high_watermark < end)) => {
+                format!(
+                    "{partition} is to end at offset {end}, which its log has not reached; waiting for more records"
+                )
+            }
+            (_, Some(gap)) if gap.from < gap.until => format!(
+                "{partition} lost offsets {} to {}, which were removed from the log before they were read",
+                gap.from,
+                gap.until - 1
+            ),
+            (_, Some(gap)) => {
+                format!("{partition} went back from offset {} to {}, where the log ended", gap.from, gap.until)
+            }
+            _ => return None,
+        };
+        Some(Problem::new(ProblemKind::Notice, message))
+    }
+
+    fn comparison(&self) -> Comparison {
+        self.lanes.values().fold(Comparison::default(), |sum, lane| match &lane.mode {
+            Mode::Shadow(tally) => Comparison {
+                records: sum.records + tally.comparison.records,
+                bad: sum.bad + tally.comparison.bad,
+                active_bad: sum.active_bad + tally.comparison.active_bad,
+            },
+            _ => sum,
+        })
+    }
+
+    fn progress_of(&self, now: Duration, partition: &Partition) -> PartitionProgress {
+        let (lane, entry, end) = (self.lanes.get(partition), self.entry(partition), self.end_of(partition));
+        let writer = lane.filter(|lane| lane.claim().is_some());
+        let recreated = self.is_recreated(partition);
+        let moment = if self.shadow { A_SHADOWS_MOMENT } else { A_MOMENT };
+        let allowed_age = moment + self.settings.interval * 2 + self.settings.delay;
+        let is_recent = |at: Option<Duration>| at.is_some_and(|at| now.saturating_sub(at) <= allowed_age);
+        let log = lane.and_then(|lane| lane.log).filter(|log| now.saturating_sub(log.seen_at) <= BOUNDS_EXPIRY);
+        let at_end = lane.zip(end).is_some_and(|(lane, end)| lane.position >= end);
+
+        // A shadow has nothing to reach where the active revision has no position, or one that cannot be read any more.
+        let unreadable = recreated || !self.exists(partition);
+        let nothing_to_follow = self.shadow && (unreadable || at_end || entry.is_none_or(|at| at.epoch == Epoch::NONE));
+        let goal = match lane.map(|lane| &lane.mode) {
+            Some(Mode::Shadow(_)) => entry.map(|entry| entry.until),
+            _ => log.map(|log| end.map_or(log.bounds.end, |end| end.min(log.bounds.end))),
+        };
+        let lag = match lane.zip(goal) {
+            _ if nothing_to_follow || at_end => Some(0),
+            Some((lane, goal)) if !recreated => Some(goal.saturating_sub(lane.position).max(0).unsigned_abs()),
+            _ => None,
+        };
+        let reached = match lane {
+            _ if nothing_to_follow => is_recent(self.read_at),
+            Some(lane) => is_recent(lane.reached_mark_of),
+            None => false,
+        };
+        let is_in_the_log = |lane: &Lane| {
+            Some(lane.position) == end || lane.log.is_some_and(|log| lane.position <= log.bounds.high_watermark)
+        };
+        // A run must not end on a stop that a seek is about to clear.
+        let is_moving = self.duty.role == Role::Active && self.is_seeking(partition);
+        let stopped = |lane: &&Lane| !is_moving && (lane.standing_stop().is_some() || (recreated && writer.is_some()));
+        PartitionProgress {
+            partition: partition.clone(),
+            claimed: writer.and(entry).map(|entry| Claimed {
+                range: entry.range(),
+                switched_at: entry.switched_at,
+                records: entry.records,
+                bad_records: entry.bad_records,
+                lost_records: entry.lost_records,
+                late_records: entry.late_records(),
+            }),
+            lag,
+            caught_up: matches!(self.duty.role, Role::Candidate { .. }) && reached,
+            stopped_at: lane.filter(stopped).map(|lane| lane.position),
+            done: at_end && writer.is_some_and(is_in_the_log) && !self.is_seeking(partition),
+        }
+    }
+}

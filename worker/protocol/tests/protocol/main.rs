@@ -1,0 +1,5 @@
+//! The ledger's rule and the tracker, on their own. The simulator runs them together with the operator's planner.
+
+mod change;
+mod entry;
+mod tracker;
