@@ -1,0 +1,175 @@
+//! Reads Avro's binary encoding straight into columns.
+
+use lockstep_sql_types::decimal;
+
+use super::resolve::{FieldStep, Step, resolve};
+use super::schema::{MAX_DEPTH, Schema, Type, TypeId};
+use crate::builder::Builder;
+use crate::payload::{DecodeError, Payload, utf8};
+
+/// Reads the records of one writer's schema.
+pub(super) struct Decoder {
+    writer: Schema,
+    step: Step,
+}
+
+impl Decoder {
+    pub(super) fn new(writer: Schema, reader: &Schema) -> Result<Self, String> {
+        Ok(Self { step: resolve(&writer, reader)?, writer })
+    }
+
+    /// Pushes one record. As in Spark, bytes after its end are ignored.
+    pub(super) fn decode(&self, bytes: &[u8], out: &mut Builder) -> Result<(), DecodeError> {
+        Reading::new(&self.writer, bytes).read(&self.step, out)
+    }
+
+    /// Pushes the `count` records that make up `bytes`.
+    pub(super) fn decode_block(&self, bytes: &[u8], count: u64, out: &mut Builder) -> Result<(), DecodeError> {
+        let mut reading = Reading::new(&self.writer, bytes);
+        reading.spend(count)?;
+        (0..count).try_for_each(|_| reading.read(&self.step, out))?;
+        if reading.input.0.is_empty() { Ok(()) } else { Err("it has bytes after its last record".into()) }
+    }
+}
+
+struct Reading<'a> {
+    writer: &'a Schema,
+    input: Payload<'a>,
+    /// How many more items may be read or skipped. A null or an empty record takes no bytes, so the input's length
+    /// alone would not bound the work that a few bytes can ask for.
+    allowance: u64,
+}
+
+impl<'a> Reading<'a> {
+    fn new(writer: &'a Schema, bytes: &'a [u8]) -> Self {
+        Self { writer, input: Payload(bytes), allowance: 1024 + 16 * bytes.len() as u64 }
+    }
+
+    fn spend(&mut self, items: u64) -> Result<(), DecodeError> {
+        self.allowance = self.allowance.checked_sub(items).ok_or("it claims more items than its size can hold")?;
+        Ok(())
+    }
+
+    #[inline]
+    fn bytes(&mut self, fixed_size: Option<u64>) -> Result<&'a [u8], DecodeError> {
+        let size = match fixed_size {
+            Some(size) => size,
+            None => u64::try_from(self.input.zigzag()?).map_err(|_| "it has a negative length")?,
+        };
+        self.input.take(size)
+    }
+
+    #[inline]
+    fn choose<'c, T>(&mut self, choices: &'c [T]) -> Result<&'c T, DecodeError> {
+        let chosen = usize::try_from(self.input.zigzag()?).ok().and_then(|index| choices.get(index));
+        Ok(chosen.ok_or("it picks a branch or a symbol that its schema does not have")?)
+    }
+
+    /// Calls `item` for each item of an array or a map.
+    fn each_item(&mut self, mut item: impl FnMut(&mut Self) -> Result<(), DecodeError>) -> Result<(), DecodeError> {
+        loop {
+            let count = self.input.zigzag()?;
+            if count == 0 {
+                return Ok(());
+            }
+            if count < 0 {
+                // The block's size in bytes follows.
+                self.input.zigzag()?;
+            }
+            self.spend(count.unsigned_abs())?;
+            (0..count.unsigned_abs()).try_for_each(|_| item(self))?;
+        }
+    }
+
+    fn read(&mut self, step: &Step, out: &mut Builder) -> Result<(), DecodeError> {
+        match step {
+            Step::Null => out.push_null(),
+            Step::Boolean => out.push_bool(self.input.array()? == [1]),
+            Step::Int => {
+                out.push_i32(i32::try_from(self.input.zigzag()?).map_err(|_| "it has an int that is too large")?)
+            }
+            Step::Long { factor } => {
+                out.push_i64(
+                    self.input.zigzag()?.checked_mul(*factor).ok_or("it has a timestamp that is out of range")?,
+                );
+            }
+            Step::IntegerAsFloat => out.push_f32(self.input.zigzag()? as f32),
+            Step::IntegerAsDouble => out.push_f64(self.input.zigzag()? as f64),
+            Step::Float => out.push_f32(f32::from_le_bytes(self.input.array()?)),
+            Step::FloatAsDouble => out.push_f64(f32::from_le_bytes(self.input.array()?).into()),
+            Step::Double => out.push_f64(f64::from_le_bytes(self.input.array()?)),
+            Step::String => out.push_bytes(utf8(self.bytes(None)?)?),
+            Step::Bytes { size } => out.push_bytes(self.bytes(*size)?),
+            Step::Decimal { size, written_scale, precision, scale } => {
+                let written = unscaled(self.bytes(*size)?);
+                let value = written.and_then(|value| decimal::rescale(value, *written_scale, *precision, *scale));
+                out.push_i128(value.ok_or("it has a decimal that does not fit its precision")?);
+            }
+            Step::Enum(symbols) => out.push_bytes(self.choose(symbols)?.as_ref().map_err(String::clone)?.as_bytes()),
+            Step::Union(branches) => {
+                let branch = self.choose(branches)?.as_ref().map_err(String::clone)?;
+                self.read(branch, out)?;
+            }
+            Step::Member(index, member) => {
+                self.read(member, out.child(*index))?;
+                out.close_row();
+            }
+            Step::Array(items) => {
+                self.each_item(|reading| reading.read(items, out.child(0)))?;
+                out.close_row();
+            }
+            Step::Map(values) => {
+                let entries = out.child(0);
+                self.each_item(|reading| {
+                    reading.read(&Step::String, entries.child(0))?;
+                    reading.read(values, entries.child(1)).map(|()| entries.close_row())
+                })?;
+                out.close_row();
+            }
+            Step::Record(fields) => {
+                fields.iter().try_for_each(|field| match field {
+                    FieldStep::Read(index, step) => self.read(step, out.child(*index)),
+                    FieldStep::Skip(id) => self.skip(*id, 0),
+                    FieldStep::Default(index, step, bytes) => {
+                        Reading::new(self.writer, bytes).read(step, out.child(*index))
+                    }
+                })?;
+                out.close_row();
+            }
+        }
+        Ok(())
+    }
+
+    fn skip(&mut self, id: TypeId, depth: usize) -> Result<(), DecodeError> {
+        if depth > MAX_DEPTH {
+            return Err(format!("it is nested more than {MAX_DEPTH} levels deep").into());
+        }
+        let writer = self.writer;
+        match &writer[id] {
+            Type::Null => Ok(()),
+            Type::Boolean => self.input.take(1).map(drop),
+            Type::Float => self.input.take(4).map(drop),
+            Type::Double => self.input.take(8).map(drop),
+            Type::Int | Type::Date | Type::Long | Type::Timestamp { .. } | Type::Enum { .. } => {
+                self.input.zigzag().map(drop)
+            }
+            Type::String => self.bytes(None).map(drop),
+            Type::Bytes { size, .. } => self.bytes(*size).map(drop),
+            Type::Array(items) => self.each_item(|reading| reading.skip(*items, depth + 1)),
+            Type::Map(values) => {
+                self.each_item(|reading| reading.bytes(None).and_then(|_| reading.skip(*values, depth + 1)))
+            }
+            Type::Union(branches) => self.choose(branches).and_then(|branch| self.skip(*branch, depth + 1)),
+            Type::Record(fields) => {
+                self.spend(1)?;
+                fields.iter().try_for_each(|field| self.skip(field.type_id, depth + 1))
+            }
+        }
+    }
+}
+
+/// A big-endian integer in two's complement, if it fits.
+fn unscaled(bytes: &[u8]) -> Option<i128> {
+    let (first, rest) = bytes.split_first()?;
+    rest.iter().try_fold(i128::from(*first as i8), |value, byte| Some(value.checked_mul(256)? | i128::from(*byte)))
+}

@@ -1,0 +1,187 @@
+//! The tokens of standard JSON, for a reader that gives up at the first fault. `None` is giving up.
+
+use super::lexer::{MAX_DIGITS, plain_prefix};
+
+/// How deep a value that is passed over may be. It bounds the recursion.
+const MAX_SKIPPED_DEPTH: usize = 32;
+
+/// A place in a document.
+pub(super) struct Cursor<'a> {
+    text: &'a str,
+    pub(super) at: usize,
+}
+
+/// A number that is worth `digits × 10^-decimals`, if it has no exponent and `length` is small enough.
+pub(super) struct Number {
+    pub(super) negative: bool,
+    pub(super) digits: u64,
+    /// How many digits it has, or `usize::MAX` if it has an exponent.
+    pub(super) length: usize,
+    pub(super) decimals: usize,
+}
+
+impl<'a> Cursor<'a> {
+    #[inline]
+    pub(super) fn new(text: &'a str) -> Self {
+        Self { text, at: 0 }
+    }
+
+    #[inline]
+    fn rest(&self) -> &'a [u8] {
+        self.text.as_bytes().get(self.at..).unwrap_or_default()
+    }
+
+    #[inline]
+    fn byte(&self) -> Option<u8> {
+        self.text.as_bytes().get(self.at).copied()
+    }
+
+    /// The text from `start` to here.
+    #[inline]
+    pub(super) fn since(&self, start: usize) -> Option<&'a str> {
+        self.text.get(start..self.at)
+    }
+
+    /// Passes white space, and gives the byte after it.
+    #[inline]
+    pub(super) fn peek(&mut self) -> Option<u8> {
+        loop {
+            match self.byte()? {
+                b' ' | b'\n' | b'\r' | b'\t' => self.at += 1,
+                byte => return Some(byte),
+            }
+        }
+    }
+
+    /// Passes white space and then `byte`, if that is next.
+    #[inline]
+    pub(super) fn eat(&mut self, byte: u8) -> bool {
+        let found = self.peek() == Some(byte);
+        self.at += usize::from(found);
+        found
+    }
+
+    /// Passes `text`, if it starts right here.
+    #[inline]
+    pub(super) fn eat_text(&mut self, text: &str) -> bool {
+        let found = starts_with(self.rest(), text.as_bytes());
+        if found {
+            self.at += text.len();
+        }
+        found
+    }
+
+    /// Moves to the next entry of an array or an object, or past its end, and says whether there is an entry.
+    #[inline]
+    pub(super) fn has_entry(&mut self, is_first: bool, close: u8) -> Option<bool> {
+        if self.eat(close) {
+            return Some(false);
+        }
+        (is_first || self.eat(b',')).then_some(true)
+    }
+
+    /// Passes the string that starts here, and says whether it has escapes.
+    #[inline]
+    fn skip_string(&mut self) -> Option<bool> {
+        self.at += 1;
+        let mut escaped = false;
+        loop {
+            self.at += plain_prefix(self.rest(), b'"');
+            self.at += match self.rest() {
+                [b'"', ..] => break,
+                [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => 2,
+                [b'\\', b'u', code @ ..] if code.get(..4)?.iter().all(u8::is_ascii_hexdigit) => 6,
+                _ => return None,
+            };
+            escaped = true;
+        }
+        self.at += 1;
+        Some(escaped)
+    }
+
+    /// The string that starts here, without its quotes, and whether it has escapes.
+    #[inline]
+    pub(super) fn string(&mut self) -> Option<(&'a str, bool)> {
+        let start = self.at + 1;
+        let escaped = self.skip_string()?;
+        Some((self.text.get(start..self.at - 1)?, escaped))
+    }
+
+    /// The name of an entry, as [`Cursor::string`] gives it. The colon is passed too.
+    #[inline]
+    pub(super) fn name(&mut self) -> Option<(&'a str, bool)> {
+        self.peek().filter(|&byte| byte == b'"')?;
+        let name = self.string()?;
+        self.eat(b':').then_some(name)
+    }
+
+    /// The number that starts here.
+    #[inline(always)]
+    pub(super) fn number(&mut self) -> Option<Number> {
+        let negative = self.byte()? == b'-';
+        self.at += usize::from(negative);
+        let (zero_first, mut digits) = (self.byte()? == b'0', 0);
+        let whole = self.digits(&mut digits).filter(|&count| count == 1 || !zero_first)?;
+        let mut decimals = 0;
+        if self.byte() == Some(b'.') {
+            self.at += 1;
+            decimals = self.digits(&mut digits)?;
+        }
+        let mut length = whole + decimals;
+        if matches!(self.byte(), Some(b'e' | b'E')) {
+            self.at += 1;
+            self.at += usize::from(matches!(self.byte(), Some(b'+' | b'-')));
+            self.digits(&mut 0)?;
+            length = usize::MAX;
+        }
+        Some(Number { negative, digits, length, decimals })
+    }
+
+    /// Adds one digit or more to `value`, and counts them. A number has three such parts at most.
+    #[inline(always)]
+    fn digits(&mut self, value: &mut u64) -> Option<usize> {
+        let mut count = 0;
+        for digit in self.rest().iter().map(|byte| byte.wrapping_sub(b'0')).take_while(|&digit| digit < 10) {
+            *value = value.wrapping_mul(10).wrapping_add(digit.into());
+            count += 1;
+        }
+        self.at += count;
+        (1..=MAX_DIGITS / 3).contains(&count).then_some(count)
+    }
+
+    /// Checks and passes the next value, which is inside `depth` others that are being passed.
+    pub(super) fn skip_value(&mut self, depth: usize) -> Option<()> {
+        let close = match self.peek()? {
+            b'"' => return self.skip_string().map(drop),
+            b't' => return self.eat_text("true").then_some(()),
+            b'f' => return self.eat_text("false").then_some(()),
+            b'n' => return self.eat_text("null").then_some(()),
+            b'{' if depth < MAX_SKIPPED_DEPTH => b'}',
+            b'[' if depth < MAX_SKIPPED_DEPTH => b']',
+            _ => return self.number().map(drop),
+        };
+        self.at += 1;
+        let mut is_first = true;
+        while self.has_entry(std::mem::take(&mut is_first), close)? {
+            if close == b'}' {
+                self.name()?;
+            }
+            self.skip_value(depth + 1)?;
+        }
+        Some(())
+    }
+}
+
+/// As the slice's own method, but with no call for the short prefixes that names make.
+#[inline]
+fn starts_with(bytes: &[u8], prefix: &[u8]) -> bool {
+    fn ends_match<const N: usize>(left: &[u8], right: &[u8]) -> bool {
+        left.first_chunk::<N>() == right.first_chunk::<N>() && left.last_chunk::<N>() == right.last_chunk::<N>()
+    }
+    let Some(head) = bytes.get(..prefix.len()) else { return false };
+    match prefix.len() {
+        4..8 => ends_match::<4>(head, prefix),
+        8..=16 => ends_match::<8>(head, prefix),
+        _ => head == prefix,
+    }
+}

@@ -1,0 +1,213 @@
+//! `get_json_object`, whose paths and wildcards come from Hive.
+
+use lockstep_sql_types::{Bound, Call, Inputs, Str, types};
+
+use super::FIXED_SYNTAX;
+use super::copy::{copy_unquoted, copy_value, separate};
+use super::cursor::Cursor;
+use super::lexer::{Malformed, Token};
+use super::scanner::Scanner;
+use crate::builder::Builder;
+use crate::kernel::expect_strings;
+use crate::malformed::check_size;
+
+/// The most steps in a path. Following one recurses once for each.
+const MAX_STEPS: usize = 100;
+
+enum Step<'p> {
+    Field(&'p str),
+    Index(u64),
+    EachElement,
+}
+
+/// How the values that a path reaches are written.
+#[derive(Clone, Copy, PartialEq)]
+enum Spelling {
+    /// A string loses its quotes.
+    Raw,
+    Quoted,
+    /// An array gives its elements.
+    Flattened,
+}
+
+pub(super) fn bind(call: &Call) -> Result<Bound, String> {
+    expect_strings(call, 2)?;
+    Ok(Bound::new(call.expect::<(Str, Str)>()?, types::STRING, |columns, context| {
+        let arguments = <(Str, Str)>::readers(columns)?;
+        let mut out = Builder::new(&types::STRING, context.rows)?;
+        let mut scanner = Scanner::new(FIXED_SYNTAX);
+        let mut found = String::new();
+        let mut parsed = ("", None);
+        for row in 0..context.rows {
+            let outcome = <(Str, Str)>::read(&arguments, row).map_or(Ok(None), |(json, path)| {
+                check_size(json)?;
+                if parsed.0 != path {
+                    parsed = (path, parse(path));
+                }
+                let Some(steps) = &parsed.1 else { return Ok(None) };
+                if steps.len() > MAX_STEPS {
+                    return Err(format!("a JSON path may have at most {MAX_STEPS} steps"));
+                }
+                found.clear();
+                let (json, steps) = match steps.first().and_then(|_| locate(&mut Cursor::new(json), steps)) {
+                    Some(Some(value)) => (value, &[][..]),
+                    Some(None) => return Ok(None),
+                    None => (json, &steps[..]),
+                };
+                let matched = scanner.start(json).and_then(|_| follow(&mut scanner, steps, Spelling::Raw, &mut found));
+                Ok((matched == Ok(true)).then_some(()))
+            });
+            match context.report(row, outcome) {
+                Some(()) => out.push_bytes(found.as_bytes()),
+                None => out.push_null(),
+            }
+        }
+        Ok(out.finish()?)
+    }))
+}
+
+/// Gives `None` for a path that can match nothing: an invalid one, or one with a wildcard for a field.
+fn parse(path: &str) -> Option<Vec<Step<'_>>> {
+    let mut rest = path.strip_prefix('$')?;
+    let mut steps = Vec::new();
+    while !rest.is_empty() && steps.len() <= MAX_STEPS {
+        let (step, after) = if rest.starts_with(".*") || rest.starts_with("['*']") {
+            return None;
+        } else if let Some(dotted) = rest.strip_prefix('.') {
+            let (name, after) = dotted.split_at(dotted.find(['.', '[']).unwrap_or(dotted.len()));
+            (field(name)?, after)
+        } else if let Some(quoted) = rest.strip_prefix("['") {
+            let (name, after) = quoted.split_once('\'')?;
+            (field(name)?, after.strip_prefix(']')?)
+        } else {
+            match rest.strip_prefix('[')?.split_once(']')? {
+                ("*", after) => (Step::EachElement, after),
+                (index, _) if index.contains('+') => return None,
+                (index, after) => (Step::Index(index.trim_ascii_start().parse().ok()?), after),
+            }
+        };
+        steps.push(step);
+        rest = after;
+    }
+    Some(steps)
+}
+
+fn field(name: &str) -> Option<Step<'_>> {
+    Some(name.trim_ascii_start()).filter(|name| !name.is_empty()).map(Step::Field)
+}
+
+/// The text of the value that `steps` reach, if they reach one. As a [`Cursor`] does, it gives up on what is not standard
+/// JSON, and on a wildcard: those are left to [`follow`].
+fn locate<'a>(cursor: &mut Cursor<'a>, steps: &[Step]) -> Option<Option<&'a str>> {
+    let (first, start, mut found, mut index) = (cursor.peek()?, cursor.at, None, 0);
+    let (close, rest) = match (steps, first) {
+        ([Step::Field(_), rest @ ..], b'{') => (b'}', rest),
+        ([Step::Index(_), rest @ ..], b'[') => (b']', rest),
+        ([Step::EachElement, ..], _) => return None,
+        _ => return cursor.skip_value(0).map(|()| cursor.since(start).filter(|_| steps.is_empty())),
+    };
+    cursor.at += 1;
+    while cursor.has_entry(index == 0, close)? {
+        let is_wanted = match steps[0] {
+            Step::Field(wanted) => {
+                let (name, _) = cursor.name().filter(|(_, escaped)| !escaped)?;
+                name == wanted && found.is_none() && cursor.peek()? != b'n'
+            }
+            Step::Index(wanted) => index == wanted,
+            Step::EachElement => return None,
+        };
+        match is_wanted {
+            true => found = locate(cursor, rest)?,
+            false => cursor.skip_value(0)?,
+        }
+        index += 1;
+    }
+    Some(found)
+}
+
+/// Appends what `steps` reach from the current value, and says whether they reach anything.
+fn follow(scanner: &mut Scanner, steps: &[Step], spelling: Spelling, out: &mut String) -> Result<bool, Malformed> {
+    match (scanner.token(), steps) {
+        (Token::StartArray, []) if spelling == Spelling::Flattened => flatten(scanner, out),
+        (_, []) if spelling == Spelling::Raw => copy_unquoted(scanner, out).map(|()| true),
+        (_, []) => copy_value(scanner, out).map(|()| true),
+        (Token::StartObject, [Step::Field(name), rest @ ..]) => {
+            let mut matched = false;
+            while scanner.advance_until(Token::EndObject)? {
+                let wanted = !matched && scanner.name() == Some(name);
+                if scanner.advance()? != Token::Null && wanted {
+                    matched = follow(scanner, rest, spelling, out)?;
+                } else {
+                    scanner.skip_children()?;
+                }
+            }
+            Ok(matched)
+        }
+        (Token::StartArray, [Step::EachElement, Step::EachElement, rest @ ..]) => {
+            Ok(follow_each(scanner, rest, Spelling::Flattened, out)? > 0)
+        }
+        (Token::StartArray, [Step::EachElement, rest @ ..]) if spelling == Spelling::Quoted => {
+            Ok(follow_each(scanner, rest, spelling, out)? > 0)
+        }
+        (Token::StartArray, [Step::EachElement, rest @ ..]) => {
+            let mut array = String::new();
+            let spelling = if spelling == Spelling::Raw { Spelling::Quoted } else { spelling };
+            // A single match is written without the array around it.
+            let written = match follow_each(scanner, rest, spelling, &mut array)? {
+                0 => return Ok(false),
+                1 => &array[1..array.len() - 1],
+                _ => &array,
+            };
+            separate(out);
+            out.push_str(written);
+            Ok(true)
+        }
+        (Token::StartArray, [Step::Index(wanted), rest @ ..]) => {
+            let spelling = if matches!(rest, [Step::EachElement, ..]) { Spelling::Quoted } else { spelling };
+            let (mut index, mut matched) = (0, false);
+            while scanner.advance_until(Token::EndArray)? {
+                if index == *wanted {
+                    matched = follow(scanner, rest, spelling, out)?;
+                } else {
+                    scanner.skip_children()?;
+                }
+                index += 1;
+            }
+            Ok(matched)
+        }
+        _ => scanner.skip_children().map(|()| false),
+    }
+}
+
+/// Appends an array of what `steps` reach from each element, and counts the elements that matched.
+fn follow_each(
+    scanner: &mut Scanner,
+    steps: &[Step],
+    spelling: Spelling,
+    out: &mut String,
+) -> Result<usize, Malformed> {
+    separate(out);
+    out.push('[');
+    let mut matches = 0;
+    while scanner.advance_until(Token::EndArray)? {
+        matches += usize::from(follow(scanner, steps, spelling, out)?);
+    }
+    out.push(']');
+    Ok(matches)
+}
+
+/// Appends all that is not an array from the current array and the arrays in it.
+fn flatten(scanner: &mut Scanner, out: &mut String) -> Result<bool, Malformed> {
+    let (mut open, mut matched) = (1, false);
+    while open > 0 {
+        match scanner.advance()? {
+            Token::StartArray => open += 1,
+            Token::EndArray => open -= 1,
+            _ => {
+                copy_value(scanner, out)?;
+                matched = true;
+            }
+        }
+    }
+    Ok(matched)
+}

@@ -1,0 +1,88 @@
+//! `from_protobuf`.
+
+mod descriptor;
+mod layout;
+
+use arrow::array::AsArray;
+use arrow::datatypes::DataType;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
+use prost_reflect::{DynamicMessage, MessageDescriptor, Value};
+
+use self::descriptor::Outline;
+use self::layout::Settings;
+use crate::options::{Mode, Options};
+use crate::payload::{Decoding, Payload};
+use crate::registry::wire::{self, Writers};
+use crate::registry::{Language, Registry, Subject};
+
+pub(crate) fn function(registry: Option<&Registry>) -> Function {
+    let registry = registry.cloned();
+    Function::remote(
+        "from_protobuf",
+        "from_protobuf(bytes[, message, schema][, options])",
+        "Decodes Protobuf, with an inline schema or through the schema registry.",
+        move |call| bind(call, registry.as_ref()),
+    )
+}
+
+fn bind(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelError> {
+    let only_options = matches!(call.data_type(1), DataType::Map(..));
+    call.expect_count(if only_options { 2..=2 } else { 3..=4 })?;
+    call.expect_type(0, &types::BINARY)?;
+    let mut options = Options::of(call, if only_options { 1 } else { 3 })?;
+    let mode = options.mode(Mode::FailFast)?;
+    let settings = Settings::new(&mut options)?;
+    let mut framed = wire::is_requested(&mut options)?;
+    let mut unpinned = false;
+    let message = if only_options {
+        framed = true;
+        let subject = Subject::from_options(&mut options, "schema.registry.subject", "schema.registry.version")?;
+        let name = options.take("schema.registry.protobuf.name");
+        options.finish()?;
+        let no_schema =
+            || "from_protobuf needs a message and its schema, or the option schema.registry.subject".to_owned();
+        let subject = subject.ok_or_else(no_schema)?;
+        unpinned = subject.is_latest();
+        let (sources, _) = Registry::required(registry)?.by_subject(&subject, Language::Protobuf)?;
+        descriptor::from_text(&sources.text, &sources.references, name.as_deref())?
+    } else {
+        options.finish()?;
+        inline_message(call)?
+    };
+
+    let (layout, returns) = layout::of_message(&message, &settings)?;
+    let writers = match framed {
+        true => {
+            Some(Writers::new(Registry::required(registry)?, Language::Protobuf, |found| Outline::parse(&found.text)))
+        }
+        false => None,
+    };
+    let complaint = "[MALFORMED_PROTOBUF_MESSAGE] the value is not Protobuf of this schema";
+    let bound = Decoding { complaint, returns, mode, fields_are_null: false }.bind(call, move |bytes, out| {
+        let mut payload = Payload(bytes);
+        if let Some(writers) = &writers {
+            let (outline, rest) = writers.open(bytes)?;
+            payload = Payload(rest);
+            outline.expect_message(&mut payload, message.full_name())?;
+        }
+        let decoded = DynamicMessage::decode(message.clone(), payload.0).map_err(|error| error.to_string())?;
+        layout.push(&Value::Message(decoded), out)
+    });
+    Ok(bound.unpinned_if(unpinned))
+}
+
+fn inline_message(call: &Call) -> Result<MessageDescriptor, String> {
+    let name = call.constant_str(1).ok_or_else(|| call.mismatch(1, "the constant name of a message"))?;
+    let wrong = || call.mismatch(2, "constant .proto text, or a descriptor set as BINARY or in base64 (not a path)");
+    if call.data_type(2) == &types::BINARY {
+        let constant = call.constant(2, &types::BINARY).ok_or_else(wrong)?;
+        return descriptor::from_set(constant.as_binary::<i32>().value(0), &name);
+    }
+    let text = call.constant_str(2).ok_or_else(wrong)?;
+    if text.contains('{') {
+        return descriptor::from_text(&text, &[], Some(&name));
+    }
+    descriptor::from_set(&STANDARD.decode(text.split_whitespace().collect::<String>()).map_err(|_| wrong())?, &name)
+}

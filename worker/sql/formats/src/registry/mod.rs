@@ -1,0 +1,199 @@
+//! A client for the Confluent schema registry's REST API. It only reads: no schema is ever registered.
+
+mod http;
+pub(crate) mod wire;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use lockstep_sql_types::KernelError;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Deserialize;
+
+use crate::options::Options;
+
+/// The most schemas that one schema may refer to, directly or not.
+const MAX_REFERENCES: usize = 200;
+
+/// Where the registry is, and how to log in. It has no `Debug`, since any field may hold a secret.
+#[derive(Clone)]
+pub struct RegistryAccess {
+    /// The base URL, or several with commas between them, which are tried in order.
+    pub url: String,
+    /// The user for basic authentication.
+    pub username: Option<String>,
+    /// That user's password.
+    pub password: Option<String>,
+}
+
+/// A schema registry.
+#[derive(Clone)]
+pub struct Registry {
+    access: Arc<dyn Fn() -> Result<RegistryAccess, String> + Send + Sync>,
+}
+
+impl std::fmt::Debug for Registry {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Registry")
+    }
+}
+
+/// Why a schema cannot be had.
+pub(crate) enum LookupError {
+    /// The registry gave no answer that can be trusted.
+    Unavailable(String),
+    /// The registry says that there is no such schema, or has one that cannot be used.
+    Unusable(String),
+}
+
+impl From<LookupError> for KernelError {
+    fn from(error: LookupError) -> Self {
+        match error {
+            LookupError::Unavailable(message) => Self::Unavailable(message),
+            LookupError::Unusable(message) => Self::Failed(message),
+        }
+    }
+}
+
+/// The language of a schema.
+#[derive(Clone, Copy)]
+pub(crate) enum Language {
+    Avro,
+    Protobuf,
+}
+
+/// A schema with all that it refers to.
+pub(crate) struct Sources {
+    pub(crate) text: String,
+    /// The name and text of each reference. Each comes after those that it refers to.
+    pub(crate) references: Vec<(String, String)>,
+}
+
+/// One version of a subject.
+pub(crate) struct Subject {
+    name: String,
+    version: Option<u32>,
+}
+
+impl Subject {
+    /// Takes the subject from the option `name`, and its version from the option `version`.
+    pub(crate) fn from_options(
+        options: &mut Options,
+        name: &'static str,
+        version: &'static str,
+    ) -> Result<Option<Self>, String> {
+        let number = options.parsed(version, "a number or latest", |value| match value {
+            "latest" => Some(None),
+            _ => value.parse().ok().filter(|&number| number > 0).map(Some),
+        })?;
+        match (options.take(name), number) {
+            (Some(name), version) => Ok(Some(Self { name, version: version.flatten() })),
+            (None, Some(_)) => Err(format!("the option {version} needs the option {name}")),
+            (None, None) => Ok(None),
+        }
+    }
+
+    /// Whether it stands for whichever version is the latest.
+    pub(crate) fn is_latest(&self) -> bool {
+        self.version.is_none()
+    }
+
+    fn path(&self) -> String {
+        let version = self.version.map_or("latest".to_owned(), |number| number.to_string());
+        format!("subjects/{}/versions/{version}", utf8_percent_encode(&self.name, NON_ALPHANUMERIC))
+    }
+}
+
+impl std::fmt::Display for Subject {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if let Some(number) = self.version {
+            write!(formatter, "version {number} of the ")?;
+        }
+        write!(formatter, "subject '{}'", self.name)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Reply {
+    id: Option<u32>,
+    schema: String,
+    schema_type: Option<String>,
+    references: Option<Vec<Reference>>,
+}
+
+#[derive(Deserialize)]
+struct Reference {
+    name: String,
+    subject: String,
+    /// Below 1 for the latest.
+    version: i32,
+}
+
+impl Registry {
+    /// A registry that asks `access` before each request, so that a rotated secret is picked up.
+    pub fn new(access: Arc<dyn Fn() -> Result<RegistryAccess, String> + Send + Sync>) -> Self {
+        Self { access }
+    }
+
+    /// The pipeline's registry, for a call that needs one.
+    pub(crate) fn required(registry: Option<&Self>) -> Result<&Self, String> {
+        registry.ok_or_else(|| "this call needs a schema registry; set spec.schemaRegistry in the pipeline".to_owned())
+    }
+
+    pub(crate) fn by_id(&self, id: u32, language: Language) -> Result<Sources, LookupError> {
+        let reply = self.get(&format!("schemas/ids/{id}"), &format!("schema with the id {id}"), language)?;
+        self.with_references(reply, language)
+    }
+
+    /// A subject's schema, and its id.
+    pub(crate) fn by_subject(&self, subject: &Subject, language: Language) -> Result<(Sources, u32), LookupError> {
+        let reply = self.get(&subject.path(), subject, language)?;
+        let id = reply.id.ok_or_else(|| http::unavailable("its reply has no schema id"))?;
+        Ok((self.with_references(reply, language)?, id))
+    }
+
+    fn get(&self, path: &str, what: &dyn std::fmt::Display, language: Language) -> Result<Reply, LookupError> {
+        let access = (self.access)().map_err(http::unavailable)?;
+        let body = http::get(&access, path)?;
+        let body = body.ok_or_else(|| LookupError::Unusable(format!("the schema registry has no {what}")))?;
+        let reply: Reply = serde_json::from_slice(&body).map_err(|_| http::unavailable("its reply is not a schema"))?;
+        let wanted = match language {
+            Language::Avro => "AVRO",
+            Language::Protobuf => "PROTOBUF",
+        };
+        match reply.schema_type.as_deref().unwrap_or("AVRO") {
+            found if found == wanted => Ok(reply),
+            found => Err(LookupError::Unusable(format!("the {what} is {found:.20}, not {wanted}"))),
+        }
+    }
+
+    fn with_references(&self, reply: Reply, language: Language) -> Result<Sources, LookupError> {
+        let mut references = Vec::new();
+        self.collect(reply.references, language, &mut HashSet::new(), &mut references)?;
+        Ok(Sources { text: reply.schema, references })
+    }
+
+    fn collect(
+        &self,
+        wanted: Option<Vec<Reference>>,
+        language: Language,
+        seen: &mut HashSet<String>,
+        found: &mut Vec<(String, String)>,
+    ) -> Result<(), LookupError> {
+        for reference in wanted.into_iter().flatten() {
+            if !seen.insert(reference.name.clone()) {
+                continue;
+            }
+            if seen.len() > MAX_REFERENCES {
+                return Err(LookupError::Unusable(format!("a schema refers to more than {MAX_REFERENCES} others")));
+            }
+            let version = u32::try_from(reference.version).ok().filter(|&number| number > 0);
+            let subject = Subject { name: reference.subject, version };
+            let reply = self.get(&subject.path(), &subject, language)?;
+            self.collect(reply.references, language, seen, found)?;
+            found.push((reference.name, reply.schema));
+        }
+        Ok(())
+    }
+}

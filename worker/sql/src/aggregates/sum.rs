@@ -1,0 +1,120 @@
+//! `sum` and `avg`. DataFusion's sums wrap around, where Spark's fail.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, i256};
+use lockstep_sql_types::{Call, Column, Context, coerce, decimal, types};
+
+use super::{Groups, Reducer};
+use crate::error::RunError;
+use crate::execute::Ran;
+use crate::operators::decimals::{divide_half_up, power_of_ten};
+use crate::operators::temporal::counts;
+use crate::query::ColumnRole;
+
+fn argument_type(call: &Call) -> Result<DataType, String> {
+    call.expect_count(1..=1)?;
+    let given = call.data_type(0);
+    if *given == types::timestamp() {
+        return Ok(types::DOUBLE);
+    }
+    let interval = types::is_interval(given).then(|| given.clone());
+    interval.or_else(|| coerce::numeric(given)).ok_or_else(|| call.mismatch(0, "a number or an interval"))
+}
+
+pub fn sum(call: &Call) -> Result<Reducer, String> {
+    let (argument, returns) = match argument_type(call)? {
+        DataType::Float32 | DataType::Float64 => return Ok(floating(|total, _| total).merged_as(ColumnRole::Sum)),
+        given @ DataType::Decimal128(precision, scale) => {
+            (given, decimal::bounded(i32::from(precision) + 10, scale.into()))
+        }
+        interval if types::is_interval(&interval) => (interval.clone(), interval),
+        _ => (types::BIGINT, types::BIGINT),
+    };
+    let reducer = Reducer::new(vec![argument], returns.clone(), move |groups, context| {
+        let totals = exact_totals(groups, &returns, context)?;
+        from_exact(totals.into_iter().map(|(total, count)| (count > 0).then_some(total)), &returns)
+    });
+    Ok(reducer.merged_as(ColumnRole::Sum))
+}
+
+pub fn average(call: &Call) -> Result<Reducer, String> {
+    let argument = argument_type(call)?;
+    let (total_type, returns, extra_digits) = match argument {
+        DataType::Decimal128(precision, scale) => {
+            let (precision, scale) = (i32::from(precision), i32::from(scale));
+            let extra_digits = (decimal::MAX_PRECISION - scale).min(4);
+            (decimal::bounded(precision + 10, scale), decimal::bounded(precision + 4, scale + 4), extra_digits)
+        }
+        _ if types::is_interval(&argument) => (argument.clone(), argument.clone(), 0),
+        _ => return Ok(floating(|total, count| total / count)),
+    };
+    Ok(Reducer::new(vec![argument], returns.clone(), move |groups, context| {
+        let mean = |(total, count): (i128, i64)| {
+            let scaled = i256::from_i128(total).wrapping_mul(power_of_ten(extra_digits));
+            let mean =
+                divide_half_up(scaled, count.into()).map(|mean| mean.to_i128().filter(|&mean| holds(&returns, mean)));
+            mean.map(|mean| mean.ok_or_else(|| RunError::Failed(overflow(&returns)))).transpose()
+        };
+        let means = exact_totals(groups, &total_type, context)?.into_iter().map(mean).collect::<Ran<Vec<_>>>()?;
+        from_exact(means.into_iter(), &returns)
+    }))
+}
+
+fn floating(finish: fn(f64, f64) -> f64) -> Reducer {
+    Reducer::new(vec![types::DOUBLE], types::DOUBLE, move |groups, _| {
+        let mut totals = vec![(0.0, 0.0); groups.count];
+        for (value, &group) in groups.arguments[0].as_primitive::<Float64Type>().iter().zip(groups.numbers) {
+            if let Some(value) = value {
+                totals[group] = (totals[group].0 + value, totals[group].1 + 1.0);
+            }
+        }
+        let results = totals.into_iter().map(|(total, count)| (count > 0.0).then(|| finish(total, count)));
+        Ok(Arc::new(results.collect::<Float64Array>()))
+    })
+}
+
+pub fn holds(data_type: &DataType, value: i128) -> bool {
+    match data_type {
+        DataType::Decimal128(precision, _) => decimal::fits(value, *precision),
+        DataType::Interval(_) => i32::try_from(value).is_ok(),
+        _ => i64::try_from(value).is_ok(),
+    }
+}
+
+pub fn overflow(data_type: &DataType) -> String {
+    format!("[ARITHMETIC_OVERFLOW] the aggregate does not fit {}", types::sql_name(data_type))
+}
+
+/// Each group's total and count. A row that takes its total past what `total_type` holds fails.
+fn exact_totals(groups: &Groups, total_type: &DataType, context: &mut Context) -> Ran<Vec<(i128, i64)>> {
+    let values = match groups.arguments[0].as_primitive_opt::<Decimal128Type>() {
+        Some(decimals) => decimals.clone(),
+        None => {
+            counts(&Column::varying(groups.arguments[0].clone()))?.array.as_primitive::<Int64Type>().unary(i128::from)
+        }
+    };
+    let mut totals = vec![(0_i128, 0); groups.count];
+    for (row, (value, &group)) in values.iter().zip(groups.numbers).enumerate() {
+        let (total, count) = totals[group];
+        match value.map(|value| total.checked_add(value).filter(|&total| holds(total_type, total))) {
+            Some(Some(total)) => totals[group] = (total, count + 1),
+            Some(None) => context.fail(row, overflow(total_type)),
+            None => {}
+        }
+    }
+    Ok(totals)
+}
+
+pub fn from_exact(values: impl Iterator<Item = Option<i128>>, data_type: &DataType) -> Ran<ArrayRef> {
+    if matches!(data_type, DataType::Decimal128(..)) {
+        return Ok(Arc::new(values.collect::<Decimal128Array>().with_data_type(data_type.clone())));
+    }
+    let integers: Int64Array = values.map(|value| value.map(|value| value as i64)).collect();
+    Ok(match data_type {
+        DataType::Interval(_) => cast(&cast(&integers, &types::INT)?, data_type)?,
+        _ => cast(&integers, data_type)?,
+    })
+}

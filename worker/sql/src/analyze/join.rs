@@ -1,0 +1,144 @@
+//! Joins, and which side each part of a condition belongs to.
+
+use super::scope::{Named, Scope, same_name};
+use super::{Analyzer, Relation};
+use crate::error::{Fault, Planned};
+use crate::expr::{ColumnIds, Expr, Kind};
+use crate::plan::{Join, JoinKey, Plan, Step};
+use crate::syntax::ast::{self, Criteria, JoinKind};
+
+fn ids(columns: &[Named]) -> ColumnIds {
+    columns.iter().filter_map(|column| column.value.as_column()).collect()
+}
+
+impl Analyzer<'_> {
+    pub(super) fn join(&mut self, at: usize, join: &ast::Join) -> Planned<Relation> {
+        let (mut left, mut right) = (self.relation(&join.left)?, self.relation(&join.right)?);
+        let (mut conditions, mut shared) = (Vec::new(), Vec::new());
+        let visible = |side: &Relation| {
+            side.columns.iter().filter(|column| !column.hidden).map(|column| column.name.clone()).collect::<Vec<_>>()
+        };
+        let using = match &join.criteria {
+            Criteria::On(condition) => {
+                let mut scope = Scope::new([&left.columns[..], &right.columns].concat());
+                conditions = self.condition(condition, &mut scope)?.conjuncts();
+                Vec::new()
+            }
+            Criteria::Using(names) => names.clone(),
+            Criteria::Natural => visible(&left)
+                .into_iter()
+                .filter(|name| visible(&right).iter().any(|other| same_name(name, other)))
+                .collect(),
+            Criteria::Every => Vec::new(),
+        };
+        for name in using {
+            let (first, second) = (self.hide(at, &mut left, &name)?, self.hide(at, &mut right, &name)?);
+            conditions.push(self.function(at, "=", vec![first.value.clone(), second.value.clone()])?);
+            shared.push(match join.kind {
+                JoinKind::Full => Named::new(first.name, self.coalesce(at, vec![first.value, second.value])?),
+                JoinKind::Right => Named::new(second.name, second.value),
+                _ => Named::new(first.name, first.value),
+            });
+        }
+        let mut columns = left.columns.clone();
+        if !matches!(join.kind, JoinKind::Semi | JoinKind::Anti) {
+            columns.extend(right.columns.iter().cloned());
+        }
+        let swaps = join.kind == JoinKind::Right
+            || join.kind == JoinKind::Inner && !left.plan.reads_records() && right.plan.reads_records();
+        let (mut plan, other) = if swaps { (right.plan, left) } else { (left.plan, right) };
+        let kind = if join.kind == JoinKind::Right { JoinKind::Left } else { join.kind };
+        if self.streams(&other.plan) || kind == JoinKind::Full {
+            let both = self.streams(&other.plan) && self.streams(&plan);
+            let what = if both { "a join of two streams" } else { "a join that keeps the static rows without a match" };
+            [&plan, &other.plan].into_iter().try_for_each(|side| self.refuse_on_stream(side, at, what))?;
+        }
+        self.attach(at, &mut plan, kind, (other.plan, ids(&other.columns)), conditions)?;
+        for column in &mut shared {
+            column.value = column.value.stored_as(self.store(&mut plan, column.value.clone()));
+        }
+        shared.append(&mut columns);
+        Ok(Relation { plan, columns: shared })
+    }
+
+    /// Finds one side of a `USING` column, and leaves it out of `*`.
+    fn hide(&mut self, at: usize, side: &mut Relation, name: &str) -> Planned<Named> {
+        let value = self.name(at, &[name.to_owned()], &Scope::new(side.columns.clone()))?;
+        let column = side
+            .columns
+            .iter_mut()
+            .find(|column| !column.hidden && column.value == value && same_name(&column.name, name));
+        let column = column.ok_or_else(|| Fault::new(at, format!("`{name}` is not a column of both sides")))?;
+        column.hidden = true;
+        Ok(column.clone())
+    }
+
+    pub(super) fn attach(
+        &mut self,
+        at: usize,
+        plan: &mut Plan,
+        kind: JoinKind,
+        right: (Plan, ColumnIds),
+        conditions: Vec<Expr>,
+    ) -> Planned<()> {
+        let join =
+            Join { id: self.new_id(), kind, right: right.0, right_columns: right.1, keys: Vec::new(), condition: None };
+        self.constrain(at, plan, Box::new(join), conditions)
+    }
+
+    /// Filters a plan. After an inner join, the conditions become the join's, so that `FROM a, b WHERE ...` has keys.
+    pub(super) fn filter(&mut self, at: usize, plan: &mut Plan, conditions: Vec<Expr>) -> Planned<()> {
+        match plan
+            .steps
+            .pop_if(|step| !conditions.is_empty() && matches!(step, Step::Join(join) if join.kind == JoinKind::Inner))
+        {
+            Some(Step::Join(join)) => self.nested(at, |analyzer| analyzer.constrain(at, plan, join, conditions)),
+            _ => {
+                plan.steps.extend(conditions.into_iter().map(Step::Filter));
+                Ok(())
+            }
+        }
+    }
+
+    /// Adds a join to a plan, with each condition applied as early as the kind of join allows.
+    fn constrain(&mut self, at: usize, plan: &mut Plan, mut join: Box<Join>, conditions: Vec<Expr>) -> Planned<()> {
+        let (mut on_left, mut equalities) = (Vec::new(), Vec::new());
+        let mut remaining: Vec<Expr> = join.condition.take().into_iter().flat_map(Expr::conjuncts).collect();
+        let right_columns = join.right_columns.clone();
+        let is_left = |expr: &Expr| expr.columns().is_disjoint(&right_columns);
+        // The right side is kept from batch to batch, so nothing in it may depend on the batch.
+        let is_right =
+            |expr: &Expr| !is_left(expr) && expr.columns().is_subset(&right_columns) && !expr.varies_by_batch();
+        for condition in conditions {
+            let equality = match &condition.kind {
+                Kind::Call(call) if call.name == "=" || call.name == "<=>" => Some(call.name == "<=>"),
+                _ => None,
+            };
+            match (equality, &condition.arguments[..]) {
+                _ if is_left(&condition) && matches!(join.kind, JoinKind::Inner | JoinKind::Semi) => {
+                    on_left.push(condition)
+                }
+                _ if is_right(&condition) && join.kind != JoinKind::Full => {
+                    join.right.steps.push(Step::Filter(condition))
+                }
+                (Some(nulls_match), [a, b]) if is_left(a) && is_right(b) => {
+                    equalities.push((a.clone(), b.clone(), nulls_match))
+                }
+                (Some(nulls_match), [a, b]) if is_right(a) && is_left(b) => {
+                    equalities.push((b.clone(), a.clone(), nulls_match))
+                }
+                _ => remaining.push(condition),
+            }
+        }
+        self.filter(at, plan, on_left)?;
+        for (left, right, nulls_match) in equalities {
+            let key = JoinKey { left: self.store(plan, left), right: self.store(&mut join.right, right), nulls_match };
+            join.keys.push(key);
+        }
+        if !remaining.is_empty() {
+            join.condition = Some(self.logic(at, Kind::And, remaining)?);
+        }
+        plan.steps.push(Step::Join(join));
+        Ok(())
+    }
+}

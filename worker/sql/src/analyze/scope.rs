@@ -1,0 +1,239 @@
+//! What the names in an expression can refer to.
+
+use arrow::datatypes::DataType;
+use lockstep_sql_types::types;
+
+use super::Analyzer;
+use super::aggregate::PendingAggregate;
+use crate::error::{Fault, Planned, did_you_mean};
+use crate::expr::{ColumnId, Expr};
+use crate::limits::MAX_ALIAS_PARTS;
+use crate::operators::access;
+use crate::syntax::ast::{self, ExprKind};
+use crate::syntax::print::Printer;
+
+/// How many columns an error lists.
+const LISTED_NAMES: usize = 20;
+
+/// The functions that may be called without parentheses.
+const BARE_FUNCTIONS: &[&str] = &["current_date", "current_timestamp"];
+
+pub fn same_name(left: &str, right: &str) -> bool {
+    left.eq_ignore_ascii_case(right) || !left.is_ascii() && left.to_lowercase() == right.to_lowercase()
+}
+
+#[derive(Clone)]
+pub struct Named {
+    pub table: Option<String>,
+    pub name: String,
+    pub value: Expr,
+    /// Whether it is reached only through its table's name, as the two sides of a `USING` column are.
+    pub hidden: bool,
+}
+
+impl Named {
+    pub fn new(name: impl Into<String>, value: Expr) -> Self {
+        Self { table: None, name: name.into(), value, hidden: false }
+    }
+
+    fn is_in(&self, table: &str) -> bool {
+        self.table.as_ref().is_some_and(|own| same_name(own, table))
+    }
+}
+
+#[derive(Default)]
+pub struct Scope {
+    pub columns: Vec<Named>,
+    /// The `SELECT` list so far. Its names count where no column has them, or first if `aliases_first`.
+    pub aliases: Vec<Named>,
+    pub aliases_first: bool,
+    /// The parameters of the enclosing lambdas, innermost last.
+    pub parameters: Vec<Named>,
+    /// The aggregates found so far, where any are allowed.
+    pub aggregates: Option<Vec<PendingAggregate>>,
+    /// Whether `window()` is allowed, and the array of windows and the column for one of them once it is used.
+    pub allows_window: bool,
+    pub window: Option<(Expr, ColumnId)>,
+}
+
+impl Scope {
+    pub fn new(columns: Vec<Named>) -> Self {
+        Self { columns, ..Self::default() }
+    }
+
+    /// The column that a dotted name starts with, and how many of the name's parts that took.
+    fn find(&self, at: usize, parts: &[String]) -> Planned<Option<(&Named, usize)>> {
+        let first = &parts[0];
+        if let Some(parameter) = self.parameters.iter().rfind(|parameter| same_name(&parameter.name, first)) {
+            return Ok(Some((parameter, 1)));
+        }
+        let in_table = |column: &Named| parts.len() > 1 && column.is_in(first) && same_name(&column.name, &parts[1]);
+        let by_name = |column: &Named| !column.hidden && same_name(&column.name, first);
+        let early_aliases = if self.aliases_first { &self.aliases[..] } else { &[] };
+        for (candidates, length) in [(&self.columns[..], 2), (early_aliases, 1), (&self.columns, 1), (&self.aliases, 1)]
+        {
+            let mut found =
+                candidates.iter().filter(|column| if length == 2 { in_table(column) } else { by_name(column) });
+            if let Some(column) = found.next() {
+                if found.any(|other| other.value != column.value) {
+                    let name = parts[..length].join(".");
+                    return Err(Fault::new(
+                        at,
+                        format!(
+                            "[AMBIGUOUS_REFERENCE] several columns are called `{name}`; name its table, or rename one"
+                        ),
+                    ));
+                }
+                return Ok(Some((column, length)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn unknown(&self, at: usize, parts: &[String]) -> Fault {
+        let in_table = parts.len() > 1 && self.columns.iter().any(|column| column.is_in(&parts[0]));
+        let candidates =
+            self.parameters.iter().chain(&self.columns).filter(|column| !in_table || column.is_in(&parts[0]));
+        let hint = match &parts[usize::from(in_table)] {
+            name if same_name(name, "headers") => "; `source` has it only with includeHeaders: true".to_owned(),
+            name => hint(name, "columns", candidates.map(|column| &*column.name).collect()),
+        };
+        Fault::new(at, format!("[UNRESOLVED_COLUMN] there is no column `{}`{hint}", parts.join(".")))
+    }
+}
+
+/// The closest name, or else a list of the names.
+pub fn hint(name: &str, plural: &str, candidates: Vec<&str>) -> String {
+    match did_you_mean(name, candidates.iter().copied()) {
+        close if !close.is_empty() || candidates.is_empty() => close,
+        _ if candidates.len() > LISTED_NAMES => {
+            format!("; the {plural} are {}, ...", candidates[..LISTED_NAMES].join(", "))
+        }
+        _ => format!("; the {plural} are {}", candidates.join(", ")),
+    }
+}
+
+impl Analyzer<'_> {
+    pub(super) fn name(&mut self, at: usize, parts: &[String], scope: &Scope) -> Planned<Expr> {
+        let Some((column, length)) = scope.find(at, parts)? else {
+            return match BARE_FUNCTIONS.iter().find(|name| parts.len() == 1 && same_name(name, &parts[0])) {
+                Some(function) => self.function(at, function, Vec::new()),
+                None => Err(scope.unknown(at, parts)),
+            };
+        };
+        let mut size = 0;
+        column.value.walk(&mut |_| size += 1);
+        if size > MAX_ALIAS_PARTS {
+            return Err(Fault::new(
+                at,
+                format!("`{}` has more than {MAX_ALIAS_PARTS} parts; compute it in a subquery", column.name),
+            ));
+        }
+        self.spend(at, size)?;
+        parts[length..].iter().try_fold(column.value.clone(), |value, part| self.field(at, value, part))
+    }
+
+    /// `value.name`: a struct's field, that field of each struct in an array, or a map's value.
+    pub(super) fn field(&mut self, at: usize, value: Expr, name: &str) -> Planned<Expr> {
+        if types::entry_of(&value.data_type).is_some() {
+            return self.function(at, "[]", vec![value, super::expression::text(name)]);
+        }
+        let DataType::Struct(fields) = types::element_of(&value.data_type).unwrap_or(&value.data_type) else {
+            let given = types::sql_name(&value.data_type);
+            return Err(Fault::new(at, format!("[INVALID_EXTRACT_BASE_FIELD_TYPE] a {given} has no field `{name}`")));
+        };
+        let mut found = (0..fields.len()).filter(|&index| same_name(fields[index].name(), name));
+        match (found.next(), found.next()) {
+            (Some(index), None) => self.field_at(at, value, index),
+            (Some(_), _) => {
+                Err(Fault::new(at, format!("[AMBIGUOUS_REFERENCE_TO_FIELDS] several fields are called `{name}`")))
+            }
+            (None, _) => {
+                let hint = hint(name, "fields", fields.iter().map(|field| &**field.name()).collect());
+                Err(Fault::new(at, format!("[FIELD_NOT_FOUND] there is no field `{name}`{hint}")))
+            }
+        }
+    }
+
+    pub(super) fn field_at(&mut self, at: usize, value: Expr, index: usize) -> Planned<Expr> {
+        let field = match types::element_of(&value.data_type).unwrap_or(&value.data_type) {
+            DataType::Struct(fields) => fields.get(index),
+            _ => None,
+        };
+        let field = field.ok_or_else(|| Fault::new(at, "[DATATYPE_MISMATCH] expected a struct"))?;
+        let bound = access::field(&value.data_type, index, field.data_type());
+        self.apply(at, &format!("field {index}"), bound, vec![value])
+    }
+
+    /// Each field of a struct, with its name.
+    pub(super) fn fields(&mut self, at: usize, value: &Expr) -> Planned<Vec<Named>> {
+        let DataType::Struct(fields) = &value.data_type else {
+            return Err(Fault::new(
+                at,
+                format!("[DATATYPE_MISMATCH] expected a struct, but this is {}", types::sql_name(&value.data_type)),
+            ));
+        };
+        let field = |(index, field): (usize, &arrow::datatypes::FieldRef)| {
+            Ok(Named::new(field.name(), self.field_at(at, value.clone(), index)?))
+        };
+        fields.iter().enumerate().map(field).collect()
+    }
+
+    /// The columns of `*`, `table.*` or `struct.*`.
+    pub(super) fn star(
+        &mut self,
+        at: usize,
+        qualifier: &[String],
+        except: &[ast::Expr],
+        scope: &mut Scope,
+    ) -> Planned<Vec<Named>> {
+        let chosen = |keep: &dyn Fn(&Named) -> bool| {
+            scope.columns.iter().filter(|column| keep(column)).cloned().collect::<Vec<_>>()
+        };
+        let mut columns: Vec<Named> = match qualifier {
+            [] => chosen(&|column| !column.hidden),
+            [table] if scope.columns.iter().any(|column| column.is_in(table)) => [
+                chosen(&|column| column.is_in(table) && column.hidden),
+                chosen(&|column| column.is_in(table) && !column.hidden),
+            ]
+            .concat(),
+            _ => {
+                let value = self.name(at, qualifier, scope)?;
+                self.fields(at, &value)?
+            }
+        };
+        self.spend(at, columns.len())?;
+        for unwanted in except {
+            let remaining = Scope::new(columns);
+            let parts = if let ExprKind::Name(parts) = &unwanted.kind {
+                &parts[..]
+            } else {
+                return Err(not_a_column(unwanted.at));
+            };
+            let (column, length) =
+                remaining.find(unwanted.at, parts)?.ok_or_else(|| remaining.unknown(unwanted.at, parts))?;
+            if length < parts.len() {
+                return Err(not_a_column(unwanted.at));
+            }
+            columns = remaining.columns.iter().filter(|other| !std::ptr::eq(*other, column)).cloned().collect();
+        }
+        Ok(columns)
+    }
+
+    /// An expression as text: as Spark names its column, or in the `stable` form of a fingerprint.
+    pub(super) fn print(&self, expr: &ast::Expr, scope: &Scope, stable: bool) -> String {
+        let is_qualified = |parts: &[String]| matches!(scope.find(0, parts), Ok(Some((_, 2))));
+        Printer { zone: self.catalog.time_zone, is_qualified: &is_qualified, stable, without_schemas: false }
+            .print(expr)
+    }
+
+    /// An expression's text as a column's lineage has it.
+    pub(super) fn definition(&self, expr: &ast::Expr, scope: &Scope) -> String {
+        let is_qualified = &|parts: &[String]| matches!(scope.find(0, parts), Ok(Some((_, 2))));
+        Printer { zone: self.catalog.time_zone, is_qualified, stable: true, without_schemas: true }.print(expr)
+    }
+}
+
+fn not_a_column(at: usize) -> Fault {
+    Fault::new(at, "EXCEPT takes the names of whole columns")
+}

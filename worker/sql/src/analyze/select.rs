@@ -1,0 +1,265 @@
+//! One `SELECT`. Every clause is analyzed against the input first, then made to read the group keys if there are any.
+
+use std::collections::HashMap;
+
+use lockstep_sql_types::types;
+
+use super::aggregate::{Stored, reuse};
+use super::call::{integer_literal, own_name};
+use super::generator::Generator;
+use super::scope::{Named, Scope, same_name};
+use super::special::CASTS;
+use super::{Analyzer, Relation};
+use crate::error::{Fault, Planned};
+use crate::expr::{ColumnId, ColumnIds, Expr};
+use crate::lineage;
+use crate::plan::{Plan, Step};
+use crate::syntax::ast::{self, ExprKind};
+
+/// A column of the `SELECT` list.
+struct Item {
+    at: usize,
+    name: String,
+    value: Expr,
+    /// Its text in a fingerprint.
+    written: String,
+    /// The hash of its text in a lineage.
+    defined: u64,
+}
+
+/// What the clauses after an aggregate can read.
+struct Grouped {
+    keys: Stored,
+    readable: ColumnIds,
+}
+
+impl Grouped {
+    fn rewrite(&self, at: usize, expr: Expr, scope: &Scope) -> Planned<Expr> {
+        let expr = reuse(expr, &self.keys);
+        let Some(stray) = expr.columns().difference(&self.readable).next().copied() else { return Ok(expr) };
+        let column = scope.columns.iter().find(|column| column.value.as_column() == Some(stray));
+        let name = column.map_or("window", |column| &column.name);
+        Err(Fault::new(at, format!("[MISSING_AGGREGATION] `{name}` is neither in GROUP BY nor inside an aggregate")))
+    }
+}
+
+fn aggregate_ids(scope: &Scope) -> ColumnIds {
+    scope.aggregates.iter().flatten().map(|aggregate| aggregate.id).collect()
+}
+
+/// The column that `GROUP BY 2` or `ORDER BY 2` means, if the expression is such a number.
+pub fn by_position<'a, T>(expr: &ast::Expr, columns: &'a [T]) -> Planned<Option<&'a T>> {
+    let is_int = matches!(&expr.kind, ExprKind::Literal(literal) if *literal.value.data_type() == types::INT);
+    let Some(position) = integer_literal(expr).filter(|_| is_int) else { return Ok(None) };
+    let column = usize::try_from(position - 1).ok().and_then(|index| columns.get(index));
+    column
+        .map(Some)
+        .ok_or_else(|| Fault::new(expr.at, format!("there is no column {position}; the SELECT has {}", columns.len())))
+}
+
+impl Analyzer<'_> {
+    pub(super) fn select(&mut self, select: &ast::Select, order_by: &[ast::Ordering]) -> Planned<Relation> {
+        let (mut plan, mut scope) = self.input(select)?;
+        let (mut items, generators) = self.items(select, &mut scope)?;
+        let keys = self.group_keys(select, &items, &mut scope)?;
+        let having = select.having.as_ref().map(|having| self.having(having, &keys, &mut scope)).transpose()?;
+        scope.aliases = items.iter().map(|item| Named::new(&item.name, item.value.clone())).collect();
+        scope.aliases_first = true;
+        let mut sort_keys = self.sort_keys(order_by, &mut scope)?;
+
+        let mut position = None;
+        if let Some((input, element)) = scope.window.take() {
+            position = Some(self.new_id());
+            self.generate(&mut plan, Generator { input, element, position, outer: false });
+        }
+        let mut grouped = None;
+        if !keys.is_empty() || having.is_some() || !aggregate_ids(&scope).is_empty() {
+            let mut readable = aggregate_ids(&scope);
+            readable.extend(
+                generators.iter().flat_map(|generator| generator.position.into_iter().chain([generator.element])),
+            );
+            let values = keys.iter().map(|(key, _)| key.clone()).collect();
+            let mut watched = self.watch(select.at, &mut plan, &scope.columns)?;
+            watched.window_position = position.filter(|_| !watched.identity.is_empty());
+            let stored =
+                self.group(select.at, &mut plan, values, scope.aggregates.take().unwrap_or_default(), watched)?;
+            for (key, id) in &stored {
+                readable.insert(*id);
+                self.written
+                    .extend(keys.iter().find(|(other, _)| other == key).map(|(_, written)| (*id, written.clone())));
+            }
+            grouped = Some(Grouped { keys: stored, readable });
+        }
+        let rewrite = |at: usize, expr: Expr| match &grouped {
+            Some(grouped) => grouped.rewrite(at, expr, &scope),
+            None => Ok(expr),
+        };
+        if let (Some(condition), Some(written)) = (having, &select.having) {
+            plan.steps.extend(rewrite(written.at, condition)?.conjuncts().into_iter().map(Step::Filter));
+        }
+        for generator in generators {
+            let input = rewrite(select.at, generator.input)?;
+            self.generate(&mut plan, Generator { input, ..generator });
+        }
+        for item in &mut items {
+            item.value = rewrite(item.at, item.value.clone())?;
+        }
+        for key in &mut sort_keys {
+            key.value = rewrite(key.at, key.value.clone())?;
+        }
+
+        let (columns, outputs) = self.project(&mut plan, items);
+        sort_keys.iter_mut().for_each(|key| key.value = reuse(key.value.clone(), &outputs));
+        if select.distinct {
+            self.distinct(select.at, "DISTINCT", &mut plan, &columns)?;
+            let kept: ColumnIds = outputs.iter().map(|(_, id)| *id).collect();
+            if let Some(key) = sort_keys.iter().find(|key| !key.value.columns().is_subset(&kept)) {
+                return Err(Fault::new(key.at, "with DISTINCT, ORDER BY can use only what is selected"));
+            }
+        }
+        self.sort(&mut plan, sort_keys)?;
+        Ok(Relation { plan, columns })
+    }
+
+    /// `FROM` and `WHERE`, and the column `window` if `GROUP BY` makes one.
+    fn input(&mut self, select: &ast::Select) -> Planned<(Plan, Scope)> {
+        let Relation { mut plan, columns } = match &select.from {
+            Some(from) => self.relation(from)?,
+            None => Relation { plan: Plan::one_row(), columns: Vec::new() },
+        };
+        let mut scope = Scope::new(columns);
+        if let Some(filter) = &select.filter {
+            let conditions = self.condition(filter, &mut scope)?.conjuncts();
+            self.filter(filter.at, &mut plan, conditions)?;
+        }
+        scope.allows_window = true;
+        if let Some(window) = select.group_by.iter().find(|key| is_window(key)) {
+            let window = self.expression(window, &mut scope)?;
+            scope.columns.retain(|column| !same_name(&column.name, "window"));
+            scope.columns.push(Named::new("window", window));
+        }
+        scope.aggregates = Some(Vec::new());
+        Ok((plan, scope))
+    }
+
+    fn items(&mut self, select: &ast::Select, scope: &mut Scope) -> Planned<(Vec<Item>, Vec<Generator>)> {
+        let (mut items, mut generators, mut aliases) = (Vec::new(), Vec::new(), HashMap::new());
+        for item in &select.items {
+            let (at, (expr, names)) = (item.at, item.unaliased());
+            let spread = |Named { name, value, .. }| {
+                let written = name.to_lowercase();
+                Item { at, defined: lineage::hash(&written, []), written, name, value }
+            };
+            if let (ExprKind::Star { qualifier, except }, []) = (&expr.kind, names) {
+                items.extend(self.star(at, qualifier, except, scope)?.into_iter().map(spread));
+            } else if let Some((generator, columns)) = self.generator(expr, names, scope)? {
+                generators.push(generator);
+                items.extend(columns.into_iter().map(spread));
+            } else {
+                let value = self.expression(expr, scope)?;
+                let name = match names {
+                    [] => self.default_name(expr, scope),
+                    [name] => name.clone(),
+                    _ => return Err(Fault::new(at, "only a generator, such as explode, takes several names")),
+                };
+                let defined = with_aliases(&self.definition(expr, scope), &aliases);
+                if !names.is_empty() && !scope.columns.iter().any(|column| same_name(&column.name, &name)) {
+                    aliases.insert(name.to_lowercase(), defined);
+                }
+                let written = self.print(expr, scope, true);
+                items.push(Item { at, name: name.clone(), value: value.clone(), written, defined });
+                scope.aliases.extend(names.first().map(|_| Named::new(name, value)));
+            }
+        }
+        if items.is_empty() {
+            return Err(Fault::new(select.at, "this SELECT has no columns"));
+        }
+        Ok((items, generators))
+    }
+
+    fn default_name(&self, expr: &ast::Expr, scope: &Scope) -> String {
+        let uncast = match &expr.kind {
+            ExprKind::Cast { value, .. } => value,
+            ExprKind::Call(call) if CASTS.contains(&&*call.name) => &call.arguments[0],
+            _ => expr,
+        };
+        match &uncast.kind {
+            _ if is_window(expr) => "window".to_owned(),
+            ExprKind::Name(_) => own_name(uncast).unwrap_or_default(),
+            _ => self.print(expr, scope, false),
+        }
+    }
+
+    /// The keys, each with its text in a fingerprint.
+    fn group_keys(&mut self, select: &ast::Select, items: &[Item], scope: &mut Scope) -> Planned<Vec<(Expr, String)>> {
+        let aggregates = aggregate_ids(scope);
+        let is_plain = |value: &Expr| value.columns().is_disjoint(&aggregates);
+        let as_key = |item: &Item| (item.value.clone(), item.written.clone());
+        if select.group_by_all {
+            return Ok(items.iter().filter(|item| is_plain(&item.value)).map(as_key).collect());
+        }
+        let found = scope.aggregates.take();
+        let mut keys = Vec::new();
+        for key in &select.group_by {
+            let (value, written) = match by_position(key, items)? {
+                Some(item) => as_key(item),
+                None => {
+                    let value = self.expression(key, scope)?;
+                    let selected = items.iter().find(|item| item.value == value && !is_window(key));
+                    selected.map_or_else(|| (value.clone(), self.print(key, scope, true)), as_key)
+                }
+            };
+            if !is_plain(&value) {
+                return Err(Fault::new(key.at, "[GROUP_BY_AGGREGATE] rows cannot be grouped by an aggregate"));
+            }
+            keys.push((value, written));
+        }
+        scope.aggregates = found;
+        Ok(keys)
+    }
+
+    /// A name that is both a column and an alias means the column only where that reading is a valid one.
+    fn having(&mut self, having: &ast::Expr, keys: &[(Expr, String)], scope: &mut Scope) -> Planned<Expr> {
+        let grouped: ColumnIds = keys.iter().flat_map(|(key, _)| key.columns()).collect();
+        let is_grouped = |column: &Named| column.value.as_column().is_some_and(|id| grouped.contains(&id));
+        let (aliases, columns) = (scope.aliases.clone(), &scope.columns);
+        scope
+            .aliases
+            .retain(|alias| !columns.iter().any(|column| same_name(&column.name, &alias.name) && is_grouped(column)));
+        scope.aliases_first = true;
+        let stand_ins: Stored = keys.iter().map(|(key, _)| (key.clone(), ColumnId::Origin)).collect();
+        match self.condition(having, scope) {
+            Ok(condition) if reuse(condition.clone(), &stand_ins).columns().is_disjoint(&grouped) => Ok(condition),
+            result if aliases.len() == scope.aliases.len() => result,
+            _ => {
+                scope.aliases = aliases;
+                self.condition(having, scope)
+            }
+        }
+    }
+
+    /// Computes the items, and returns their columns and where each value is.
+    fn project(&mut self, plan: &mut Plan, items: Vec<Item>) -> (Vec<Named>, Stored) {
+        let (mut columns, mut outputs) = (Vec::new(), Stored::new());
+        for Item { name, value, written, defined, .. } in items {
+            let id = self.store(plan, value.clone());
+            if value.as_column().is_none() {
+                self.written.insert(id, written);
+                self.defined.insert(id, defined);
+            }
+            columns.push(Named::new(name, value.stored_as(id)));
+            outputs.push((value, id));
+        }
+        (columns, outputs)
+    }
+}
+
+/// Hashes a definition together with those of the earlier aliases that it names.
+fn with_aliases(text: &str, aliases: &HashMap<String, u64>) -> u64 {
+    let paths = text.split(|c: char| !c.is_alphanumeric() && c != '_' && c != '.');
+    lineage::hash(text, paths.filter_map(|path| aliases.get(path.split('.').next()?).copied()))
+}
+
+fn is_window(expr: &ast::Expr) -> bool {
+    expr.as_call().is_some_and(|call| call.name == "window")
+}

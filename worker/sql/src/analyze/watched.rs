@@ -1,0 +1,59 @@
+//! The columns that an output's `watermark` and `deduplicate` name.
+
+use arrow::datatypes::DataType;
+use lockstep_sql_types::types;
+
+use super::Analyzer;
+use super::scope::{Named, Scope};
+use crate::error::{Fault, Planned};
+use crate::expr::Expr;
+use crate::plan::{Plan, Watched};
+use crate::syntax::ast::{self, ExprKind};
+
+impl Analyzer<'_> {
+    /// Computes them from these columns, if these are the first rows of the stream that need state.
+    pub(super) fn watch(&mut self, at: usize, plan: &mut Plan, columns: &[Named]) -> Planned<Watched> {
+        let mut watched = Watched::default();
+        let Some(options) = self.options.filter(|_| self.streams(plan) && plan.aggregate().is_none()) else {
+            return Ok(watched);
+        };
+        if let Some((name, _)) = &options.watermark {
+            let time = self.named(at, "watermark.column", name, columns)?;
+            if !matches!(time.data_type, DataType::Timestamp(..)) {
+                let kind = types::sql_name(&time.data_type);
+                return Err(Fault::new(at, format!("watermark.column: `{name}` is {kind}; make it a TIMESTAMP")));
+            }
+            watched.time = Some(self.store(plan, time));
+        }
+        for name in &options.deduplicate {
+            let value = self.named(at, "deduplicate.columns", name, columns)?;
+            if !types::is_orderable(&value.data_type) {
+                return Err(Fault::new(
+                    at,
+                    format!("deduplicate.columns: `{name}` holds a map, which cannot be compared"),
+                ));
+            }
+            let data_type = value.data_type.clone();
+            watched.identity.push((self.store(plan, value), data_type));
+        }
+        Ok(watched)
+    }
+
+    /// A column, a path such as `e.at`, or the field of just one struct column.
+    fn named(&mut self, at: usize, field: &str, name: &str, columns: &[Named]) -> Planned<Expr> {
+        let mut resolve = |within: Option<&str>| {
+            let parts = within.into_iter().chain(name.split('.')).map(str::to_owned).collect();
+            self.expression(&ast::Expr { at, kind: ExprKind::Name(parts) }, &mut Scope::new(columns.to_vec()))
+        };
+        resolve(None).or_else(|_| {
+            let mut fields: Vec<_> = columns.iter().filter_map(|column| resolve(Some(&column.name)).ok()).collect();
+            fields.pop().filter(|_| fields.is_empty()).ok_or_else(|| {
+                let known: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
+                Fault::new(
+                    at,
+                    format!("{field}: `{name}` is not one of the columns here, which are {}", known.join(", ")),
+                )
+            })
+        })
+    }
+}

@@ -1,0 +1,126 @@
+//! Rewrites an optimised plan so that each value is decoded once, and only into the fields that are read.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+
+use crate::expr::{ColumnId, ColumnIds, Expr, Kind};
+use crate::plan::Step;
+
+const DECODERS: &[&str] = &["from_json", "from_csv", "from_avro", "from_protobuf"];
+
+/// How many calls are looked for again, since each search reads the rest of the plan.
+const MAX_SEARCHES: usize = 64;
+
+/// Gives a decoder's call that is written several times a step of its own.
+///
+/// The call must be the first thing that its step computes. So it was run on all these rows anyway, and fails the same
+/// records with the same reasons.
+pub fn share(steps: &mut Vec<Step>) {
+    let (mut at, mut searches) = (0, 0);
+    while searches < MAX_SEARCHES && steps.get(at).is_some_and(|step| !matches!(step, Step::Aggregate(_))) {
+        if let Some(call) = expression(&mut steps[at]).and_then(|expr| first_decoding(expr).cloned()) {
+            searches += 1;
+            // Such a run of steps always ends in a `Keep`.
+            let is_plain = |step: &&Step| matches!(step, Step::Compute(..) | Step::Filter(_) | Step::Keep(_));
+            let length = steps[at..].iter().take_while(is_plain).count();
+            let (run, id, mut uses) = (&mut steps[at..at + length], ColumnId::Shared(searches), 0);
+            for expr in run.iter_mut().filter_map(expression) {
+                expr.walk(&mut |part| uses += usize::from(*part == call));
+            }
+            if uses > 1 {
+                run.iter_mut().filter_map(expression).for_each(|expr| replace(expr, &call, id));
+                renew_keeps(run);
+                steps.insert(at, Step::Compute(id, call));
+            }
+        }
+        at += 1;
+    }
+}
+
+fn expression(step: &mut Step) -> Option<&mut Expr> {
+    match step {
+        Step::Compute(_, expr) | Step::Filter(expr) => Some(expr),
+        _ => None,
+    }
+}
+
+fn first_decoding(expr: &Expr) -> Option<&Expr> {
+    let is_decoder = match &expr.kind {
+        Kind::Call(call) => DECODERS.contains(&&*call.name),
+        Kind::Case | Kind::Coalesce | Kind::And | Kind::Or | Kind::Let(_) | Kind::HigherOrder(_) => false,
+        Kind::Column(_) | Kind::Literal(_) | Kind::Lambda(_) | Kind::Subquery(_) => return None,
+    };
+    expr.arguments.first().and_then(first_decoding).or(is_decoder.then_some(expr))
+}
+
+fn replace(expr: &mut Expr, call: &Expr, id: ColumnId) {
+    if expr == call {
+        *expr = call.stored_as(id);
+    }
+    expr.arguments.iter_mut().for_each(|argument| replace(argument, call, id));
+}
+
+/// Makes each `Keep` but the last keep what the steps after it read.
+fn renew_keeps(steps: &mut [Step]) {
+    let Some((Step::Keep(last), steps)) = steps.split_last_mut() else { return };
+    let mut needed = last.clone();
+    for step in steps.iter_mut().rev() {
+        match step {
+            Step::Keep(ids) => ids.clone_from(&needed),
+            Step::Compute(id, _) => drop(needed.remove(id)),
+            _ => {}
+        }
+        needed.extend(expression(step).into_iter().flat_map(|expr| expr.columns()));
+    }
+}
+
+/// How the later steps read each column.
+struct Uses {
+    whole: ColumnIds,
+    fields: HashMap<ColumnId, BTreeSet<usize>>,
+}
+
+/// Tells each call that makes a struct which of its fields are read, unless it is read whole.
+pub fn narrow(steps: &mut [Step], outputs: ColumnIds) {
+    let mut uses = Uses { whole: outputs, fields: HashMap::new() };
+    for step in steps.iter_mut().rev() {
+        match step {
+            Step::Compute(id, value) => {
+                let fields = uses.fields.remove(id).filter(|_| !uses.whole.contains(id));
+                uses.note(value, fields);
+            }
+            Step::Filter(condition) => uses.note(condition, None),
+            Step::Explode(explode) => uses.whole.extend([explode.array]),
+            Step::Join(join) => {
+                uses.whole.extend(join.keys.iter().map(|key| key.left));
+                join.condition.iter_mut().for_each(|condition| uses.note(condition, None));
+            }
+            Step::Aggregate(aggregate) => {
+                uses.whole.extend(aggregate.arguments().chain(aggregate.keys.iter().copied()));
+                uses.whole.extend(aggregate.watched.columns());
+            }
+            Step::Sort(keys) => uses.whole.extend(keys.iter().map(|(id, _)| id)),
+            Step::Limit { .. } | Step::Keep(_) => {}
+        }
+    }
+}
+
+impl Uses {
+    /// Notes that these fields of an expression are read, or with `None` all of it.
+    fn note(&mut self, expr: &mut Expr, fields: Option<BTreeSet<usize>>) {
+        let fields = fields.filter(|_| matches!(expr.data_type, DataType::Struct(_)));
+        let mut of_arguments = expr.as_field().map(|index| BTreeSet::from([index]));
+        match (&mut expr.kind, fields) {
+            (Kind::Column(id), Some(fields)) => self.fields.entry(*id).or_default().extend(fields),
+            (Kind::Column(id), None) => self.whole.extend([*id]),
+            (Kind::Call(call), _) if matches!(&*call.name, "isnull" | "isnotnull") => {
+                of_arguments = Some(BTreeSet::new());
+            }
+            (Kind::Call(call), fields) => call.read_fields = fields.map(Arc::new),
+            _ => {}
+        }
+        expr.arguments.iter_mut().for_each(|argument| self.note(argument, of_arguments.clone()));
+    }
+}

@@ -1,0 +1,165 @@
+//! Why a query cannot be planned or run.
+
+use std::fmt;
+
+use arrow::error::ArrowError;
+use datafusion_common::error::DataFusionError;
+use lockstep_sql_types::KernelError;
+
+use crate::limits::MAX_NESTING;
+
+/// How many characters an excerpt shows on each side of the error.
+const EXCERPT_REACH: usize = 50;
+
+/// A query that cannot be planned. It displays as the cause, the line and column, and an excerpt.
+#[derive(Clone, Debug)]
+pub struct PlanError {
+    message: String,
+    place: Option<Box<Place>>,
+    unavailable: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Place {
+    view: Option<String>,
+    line: usize,
+    column: usize,
+    excerpt: String,
+}
+
+impl PlanError {
+    /// The view whose text has the error, unless it is in the query's own.
+    pub fn view(&self) -> Option<&str> {
+        self.place.as_ref()?.view.as_deref()
+    }
+
+    /// Whether a service such as the schema registry is down, so that planning may succeed later.
+    pub fn is_unavailable(&self) -> bool {
+        self.unavailable
+    }
+
+    pub(crate) fn internal(cause: impl fmt::Display) -> Self {
+        Self { message: format!("planning failed: {cause}"), place: None, unavailable: false }
+    }
+}
+
+impl fmt::Display for PlanError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.place {
+            Some(place) => {
+                write!(formatter, "line {}, column {}: {}\n{}", place.line, place.column, self.message, place.excerpt)
+            }
+            None => formatter.write_str(&self.message),
+        }
+    }
+}
+
+impl std::error::Error for PlanError {}
+
+/// A batch that could not be run. On a stream, a bad record is never one of these.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RunError {
+    /// A service is down. The same batch may run later.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The batch cannot be run.
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl From<KernelError> for RunError {
+    fn from(error: KernelError) -> Self {
+        match error {
+            KernelError::Unavailable(message) => Self::Unavailable(message),
+            KernelError::Failed(message) => Self::Failed(message),
+        }
+    }
+}
+
+impl From<ArrowError> for RunError {
+    fn from(error: ArrowError) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+pub(crate) fn from_datafusion(error: DataFusionError) -> RunError {
+    RunError::Failed(error.strip_backtrace())
+}
+
+pub(crate) type Planned<T> = Result<T, Fault>;
+
+/// A planning error that knows its offset, but not yet the text that the offset is in.
+#[derive(Clone, Debug)]
+pub(crate) struct Fault {
+    at: usize,
+    error: PlanError,
+}
+
+impl Fault {
+    pub fn new(at: usize, message: impl Into<String>) -> Self {
+        Self { at, error: PlanError { message: message.into(), place: None, unavailable: false } }
+    }
+
+    pub fn syntax(at: usize, message: impl fmt::Display) -> Self {
+        Self::new(at, format!("[PARSE_SYNTAX_ERROR] {message}"))
+    }
+
+    pub fn too_deep(at: usize) -> Self {
+        Self::new(at, format!("the query is nested more than {MAX_NESTING} levels deep"))
+    }
+
+    pub fn from_kernel(at: usize, error: KernelError) -> Self {
+        let mut fault = Self::new(at, error.to_string());
+        fault.error.unavailable = matches!(error, KernelError::Unavailable(_));
+        fault
+    }
+
+    /// Fixes the fault in a text, unless a view inside it has already claimed it.
+    pub fn within(mut self, sql: &str, view: Option<&str>) -> Self {
+        if self.error.place.is_none() {
+            let (before, after) = sql.split_at_checked(self.at).unwrap_or((sql, ""));
+            let lead: Vec<char> = before.rsplit('\n').next().unwrap_or_default().chars().collect();
+            let shown = &lead[lead.len().saturating_sub(EXCERPT_REACH)..];
+            let tail = after.lines().next().unwrap_or_default().chars().take(EXCERPT_REACH);
+            let text: String =
+                shown.iter().copied().chain(tail).map(|c| if c.is_control() { ' ' } else { c }).collect();
+            self.error.place = Some(Box::new(Place {
+                view: view.map(str::to_owned),
+                line: before.matches('\n').count() + 1,
+                column: lead.len() + 1,
+                excerpt: format!("  {text}\n  {}^", " ".repeat(shown.len())),
+            }));
+        }
+        self
+    }
+
+    /// The same place with another message.
+    pub fn saying(&self, message: impl Into<String>) -> Self {
+        Self { at: self.at, error: PlanError { message: message.into(), ..self.error.clone() } }
+    }
+
+    /// Adds advice to a fault of this class, unless it has it already.
+    pub fn advising(mut self, class: &str, advice: &str) -> Self {
+        if self.error.message.starts_with(class) && !self.error.message.contains(advice) {
+            self.error.message += &format!(" ({advice})");
+        }
+        self
+    }
+
+    pub fn into_error(self, sql: &str) -> PlanError {
+        self.within(sql, None).error
+    }
+}
+
+/// A hint that names the candidate closest to a misspelt name, or nothing if none is close.
+pub(crate) fn did_you_mean<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+    let name: String = name.to_lowercase().chars().take(100).collect();
+    let distance = |candidate: &str| strsim::osa_distance(&name, &candidate.to_lowercase());
+    let closest = candidates.into_iter().map(|candidate| (distance(candidate), candidate)).min();
+    match closest {
+        Some((distance, candidate)) if distance <= name.len().div_ceil(3).max(2) => {
+            format!("; did you mean `{candidate}`?")
+        }
+        _ => String::new(),
+    }
+}

@@ -1,0 +1,236 @@
+//! Computes an expression for all rows of a frame. A branch runs only on the rows that reach it.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array, new_empty_array, new_null_array};
+use arrow::buffer::OffsetBuffer;
+use arrow::compute::interleave;
+use arrow::datatypes::DataType;
+use lockstep_sql_types::{Column, Context, RowFailure, types};
+
+use super::frame::{Frame, concat_arrays, slice};
+use super::{Ran, Run, with_stack};
+use crate::error::RunError;
+use crate::expr::{Call, Expr, Kind, Subquery};
+
+pub type Failures = Vec<RowFailure>;
+
+/// The operators for which Spark does not compute the right side once the left is null.
+const STOP_AT_NULL: &[&str] = &["+", "-", "*", "=", "!=", "<", "<=", ">", ">=", "&", "|", "^", "[]"];
+
+impl Run<'_> {
+    pub fn evaluate(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+        with_stack(|| self.evaluate_kind(expr, frame, failures))
+    }
+
+    fn evaluate_kind(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+        match (&expr.kind, &expr.arguments[..]) {
+            (Kind::Column(id), _) => frame.column(*id).cloned(),
+            (Kind::Literal(value), _) => Ok(Column::constant(value.clone())),
+            _ if frame.rows == 0 => Ok(Column::varying(new_empty_array(&expr.data_type))),
+            (Kind::Call(call), _) => self.call(call, expr, frame, failures),
+            (Kind::Case, _) => self.case(expr, frame, failures),
+            (Kind::Coalesce, _) => self.coalesce(expr, frame, failures),
+            (Kind::And | Kind::Or, operands) => self.logic(expr.kind == Kind::Or, operands, frame, failures),
+            (Kind::Let(id), [value, body]) => {
+                let mut inner = frame.clone();
+                inner.columns.insert(*id, self.evaluate(value, frame, failures)?);
+                self.evaluate(body, &inner, failures)
+            }
+            (Kind::HigherOrder(function), _) => {
+                self.higher_order(*function, expr, frame, failures).map(Column::varying)
+            }
+            (Kind::Subquery(subquery), _) => self.subquery(subquery),
+            (Kind::Let(_) | Kind::Lambda(_), _) => {
+                Err(RunError::Failed("the plan has a lambda out of place".to_owned()))
+            }
+        }
+    }
+
+    /// Computes an expression for some rows, which are in ascending order. The result has one value for each of them.
+    fn evaluate_at(&mut self, expr: &Expr, frame: &Frame, rows: &[u32], failures: &mut Failures) -> Ran<Column> {
+        if rows.len() == frame.rows {
+            return self.evaluate(expr, frame, failures);
+        }
+        let some = frame.only(&expr.columns()).take(&UInt32Array::from(rows.to_vec()))?;
+        let known = failures.len();
+        let column = self.evaluate(expr, &some, failures)?;
+        failures[known..].iter_mut().for_each(|failure| failure.row = rows[failure.row] as usize);
+        Ok(column)
+    }
+
+    fn call(&mut self, call: &Call, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+        let mut columns: Vec<Column> = Vec::with_capacity(expr.arguments.len());
+        for argument in &expr.arguments {
+            let mut own = Vec::new();
+            let column = self.evaluate(argument, frame, &mut own)?;
+            if let Some(left) = columns.first().filter(|_| !own.is_empty() && STOP_AT_NULL.contains(&&*call.name)) {
+                own.retain(|failure| !left.is_null(failure.row));
+            }
+            failures.append(&mut own);
+            columns.push(column);
+        }
+        let constant = !call.reads_time && columns.iter().all(|column| column.constant);
+        let mut context = Context::new(if constant { 1 } else { frame.rows }, self.input.time_micros, self.zone);
+        context.read_fields.clone_from(&call.read_fields);
+        let array = run_kernel(call, &columns, &expr.data_type, &mut context)?;
+        match context.failures.first() {
+            Some(failure) if constant => {
+                failures.extend((0..frame.rows).map(|row| RowFailure { row, ..failure.clone() }))
+            }
+            _ => failures.append(&mut context.failures),
+        }
+        Ok(Column { array, constant })
+    }
+
+    fn case(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+        let mut result = Patchwork::new(&expr.data_type, frame.rows);
+        let mut open: Vec<u32> = (0..frame.rows as u32).collect();
+        for branch in expr.arguments.chunks(2) {
+            let (chosen, value) = match branch {
+                [condition, value] => {
+                    let holds = self.evaluate_at(condition, frame, &open, failures)?;
+                    (extract(&mut open, |index| truth(&holds, index) == Some(true)), value)
+                }
+                _ => (std::mem::take(&mut open), &branch[0]),
+            };
+            if !chosen.is_empty() {
+                result.put(&chosen, self.evaluate_at(value, frame, &chosen, failures)?);
+            }
+        }
+        result.finish()
+    }
+
+    fn coalesce(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+        let mut result = Patchwork::new(&expr.data_type, frame.rows);
+        let mut open: Vec<u32> = (0..frame.rows as u32).collect();
+        for argument in &expr.arguments {
+            let value = self.evaluate_at(argument, frame, &open, failures)?;
+            result.put(&open, value.clone());
+            extract(&mut open, |index| !value.is_null(index));
+        }
+        result.finish()
+    }
+
+    /// `OR` is decided by the first true operand, and `AND` by the first false one.
+    fn logic(&mut self, decisive: bool, operands: &[Expr], frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+        let mut result = vec![Some(!decisive); frame.rows];
+        let mut open: Vec<u32> = (0..frame.rows as u32).collect();
+        for operand in operands {
+            let value = self.evaluate_at(operand, frame, &open, failures)?;
+            for (index, &row) in open.iter().enumerate() {
+                let truth = truth(&value, index);
+                if truth != Some(!decisive) {
+                    result[row as usize] = truth;
+                }
+            }
+            open.retain(|&row| result[row as usize] != Some(decisive));
+        }
+        Ok(Column::varying(Arc::new(BooleanArray::from(result))))
+    }
+
+    fn subquery(&mut self, subquery: &Subquery) -> Ran<Column> {
+        self.statics.subqueries.get(subquery.column, || self.run_subquery(subquery))
+    }
+
+    fn run_subquery(&mut self, subquery: &Subquery) -> Ran<Column> {
+        let values = self.plan(&subquery.plan)?.array(subquery.column)?;
+        Ok(Column::constant(match values.len() {
+            rows if subquery.as_array => types::list_array(OffsetBuffer::from_lengths([rows]), values, None)?,
+            0 => new_null_array(values.data_type(), 1),
+            1 => values,
+            _ => {
+                let message =
+                    "[SCALAR_SUBQUERY_TOO_MANY_ROWS] a subquery that is used as a value returned several rows";
+                return Err(RunError::Failed(message.to_owned()));
+            }
+        }))
+    }
+}
+
+pub fn truth(column: &Column, row: usize) -> Option<bool> {
+    let (values, index) = (column.array.as_boolean(), column.index(row));
+    values.is_valid(index).then(|| values.value(index))
+}
+
+/// Removes and returns the rows whose place in the list is chosen.
+fn extract(rows: &mut Vec<u32>, is_chosen: impl Fn(usize) -> bool) -> Vec<u32> {
+    let mut places = 0..;
+    rows.extract_if(.., |_| places.next().is_some_and(&is_chosen)).collect()
+}
+
+/// Runs a kernel. If it panics, the rows are halved until the one that causes it is found, and that row fails.
+fn run_kernel(call: &Call, columns: &[Column], returns: &DataType, context: &mut Context) -> Ran<ArrayRef> {
+    match catch_unwind(AssertUnwindSafe(|| (call.kernel)(columns, context))) {
+        Ok(Ok(array)) if array.len() == context.rows && array.data_type() == returns => return Ok(array),
+        Ok(Ok(array)) => {
+            let (rows, data_type) = (array.len(), array.data_type());
+            return Err(RunError::Failed(format!(
+                "{} returned {rows} rows of {data_type}, against its plan",
+                call.name
+            )));
+        }
+        Ok(Err(error)) => return Err(error.into()),
+        Err(_) => context.failures.clear(),
+    }
+    if context.rows == 1 {
+        context.fail(0, format!("[INTERNAL_ERROR] {} crashed on this value; please report it", call.name));
+        return Ok(new_null_array(returns, 1));
+    }
+    let (half, mut parts) = (context.rows / 2, Vec::new());
+    for (skip, count) in [(0, half), (half, context.rows - half)] {
+        let columns: Vec<Column> = columns.iter().map(|column| slice(column, skip, count)).collect();
+        let mut inner = context.nested(count);
+        parts.push(run_kernel(call, &columns, returns, &mut inner)?);
+        inner.failures.into_iter().for_each(|failure| context.fail(skip + failure.row, failure.message));
+    }
+    concat_arrays(&parts)
+}
+
+/// A column that is put together from values computed for different rows. Rows that get none are null.
+pub struct Patchwork {
+    parts: Vec<ArrayRef>,
+    sources: Vec<(usize, usize)>,
+}
+
+impl Patchwork {
+    pub fn new(data_type: &DataType, rows: usize) -> Self {
+        Self { parts: vec![new_null_array(data_type, 1)], sources: vec![(0, 0); rows] }
+    }
+
+    pub fn put(&mut self, rows: &[u32], values: Column) {
+        for (index, &row) in rows.iter().enumerate() {
+            self.sources[row as usize] = (self.parts.len(), values.index(index));
+        }
+        self.parts.push(values.array);
+    }
+
+    pub fn finish(self) -> Ran<Column> {
+        let parts: Vec<&dyn Array> = self.parts.iter().map(AsRef::as_ref).collect();
+        Ok(Column::varying(interleave(&parts, &self.sources)?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::Int32Array;
+    use chrono_tz::Tz;
+
+    use super::*;
+
+    #[test]
+    fn a_kernel_s_panic_fails_only_the_rows_that_cause_it() {
+        let kernel = |columns: &[Column], context: &mut Context| {
+            context
+                .map::<(i32,), i32>(columns, |(n,)| if n < 0 { Err("negative".to_owned()) } else { Ok(Some(12 / n)) })
+        };
+        let call = Call { name: "fragile".to_owned(), kernel: Arc::new(kernel), reads_time: false, read_fields: None };
+        let values = Column::varying(Arc::new(Int32Array::from(vec![-1, 2, 0, 3, -1])));
+        let mut context = Context::new(5, 0, Tz::UTC);
+        let result = run_kernel(&call, &[values], &types::INT, &mut context).unwrap();
+        assert_eq!(result.as_primitive(), &Int32Array::from(vec![None, Some(6), None, Some(4), None]));
+        let failures = context.failures.iter().map(|failure| (failure.row, failure.message.contains("crashed")));
+        assert_eq!(failures.collect::<Vec<_>>(), [(0, false), (2, true), (4, false)]);
+    }
+}

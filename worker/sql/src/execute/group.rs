@@ -1,0 +1,138 @@
+//! `GROUP BY`: DataFusion numbers the groups, and each aggregate reduces its rows by those numbers.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, UInt64Array};
+use arrow::compute::take;
+use arrow::datatypes::{Schema, UInt32Type};
+use datafusion_expr::EmitTo;
+use datafusion_physical_plan::aggregates::group_values::new_group_values;
+use datafusion_physical_plan::aggregates::order::GroupClustering;
+use lockstep_sql_types::{Context, RowFailure, order, types};
+
+use super::frame::{Frame, concat_arrays};
+use super::{Ran, Run};
+use crate::aggregates::Groups;
+use crate::error::{RunError, from_datafusion};
+use crate::expr::ColumnId;
+use crate::plan::{Aggregate, AggregateCall};
+use crate::query::Mode;
+
+/// How often a batch is aggregated again without the records that made a sum overflow.
+const MAX_ATTEMPTS: usize = 16;
+
+/// A slice's rows, with the number of each row's group in place of its keys, and the keys of each group.
+pub struct Numbered {
+    frame: Frame,
+    numbers: Vec<u32>,
+    keys: Vec<ArrayRef>,
+}
+
+impl Numbered {
+    pub fn new(aggregate: &Aggregate, frame: &Frame) -> Ran<Self> {
+        let (numbers, keys) = number_groups(&frame.arrays(aggregate.keys.iter().copied())?, frame.rows)?;
+        let frame = frame.only(&aggregate.arguments().chain([ColumnId::Origin]).collect());
+        Ok(Self { frame, numbers: numbers.into_iter().map(|number| number as u32).collect(), keys })
+    }
+}
+
+impl Run<'_> {
+    pub(super) fn aggregate(&mut self, aggregate: &Aggregate, frame: Frame) -> Ran<Frame> {
+        self.aggregate_by(&aggregate.keys, aggregate, frame)
+    }
+
+    /// Aggregates the rows of all slices. Only their keys were dealt with apart, so values are added in the order of
+    /// their records: a sum of doubles, and the record that makes a sum overflow, are what they would be with no cuts.
+    pub(super) fn aggregate_slices(&mut self, aggregate: &Aggregate, slices: Vec<Numbered>) -> Ran<Frame> {
+        let column =
+            |index: usize| concat_arrays(&Vec::from_iter(slices.iter().map(|slice| slice.keys[index].clone())));
+        let keys = (0..aggregate.keys.len()).map(column).collect::<Ran<Vec<_>>>()?;
+        let Some(count) = keys.first().map(|key| key.len()) else {
+            return self.aggregate(aggregate, Frame::concat(slices.into_iter().map(|slice| slice.frame).collect())?);
+        };
+        let (renumbered, keys) = number_groups(&keys, count)?;
+        let (mut numbers, mut frames, mut first) = (Vec::new(), Vec::new(), 0);
+        for slice in slices {
+            numbers.extend(slice.numbers.iter().map(|&number| renumbered[first + number as usize] as u32));
+            first += slice.keys[0].len();
+            frames.push(slice.frame);
+        }
+        let mut frame = Frame::concat(frames)?;
+        frame.insert(ColumnId::Group, Arc::new(UInt32Array::from(numbers)));
+        let mut result = self.aggregate_by(&[ColumnId::Group], aggregate, frame)?;
+        let groups = result.array(ColumnId::Group)?;
+        for (id, values) in aggregate.keys.iter().zip(keys) {
+            result.insert(*id, take(&values, groups.as_primitive::<UInt32Type>(), None)?);
+        }
+        Ok(result)
+    }
+
+    fn aggregate_by(&mut self, keys: &[ColumnId], aggregate: &Aggregate, mut frame: Frame) -> Ran<Frame> {
+        let by_record = self.input.traced && self.mode == Mode::Stream && frame.origins().is_some();
+        let keys: Vec<ColumnId> = by_record.then_some(ColumnId::Origin).into_iter().chain(keys.to_vec()).collect();
+        for _ in 0..MAX_ATTEMPTS {
+            frame = self.without_bad_records(frame)?;
+            let (numbers, values) = number_groups(&frame.arrays(keys.iter().copied())?, frame.rows)?;
+            let mut result = Frame::new(values.first().map_or(1, |values| values.len()));
+            keys.iter().zip(values).for_each(|(id, array)| result.insert(*id, array));
+            let mut failures = Vec::new();
+            for call in &aggregate.calls {
+                let column = self.reduce_groups(call, &frame, &numbers, result.rows, &mut failures)?;
+                result.insert(call.id, column);
+            }
+            if self.survivors(&frame, failures)?.is_none() {
+                return Ok(result);
+            }
+        }
+        Err(RunError::Failed(
+            "[ARITHMETIC_OVERFLOW] a sum keeps overflowing; cast its argument to DECIMAL(38,0)".to_owned(),
+        ))
+    }
+
+    fn reduce_groups(
+        &self,
+        call: &AggregateCall,
+        frame: &Frame,
+        numbers: &[usize],
+        count: usize,
+        failures: &mut Vec<RowFailure>,
+    ) -> Ran<ArrayRef> {
+        let read = frame.only(&call.arguments.iter().copied().collect());
+        let mut rows: Vec<u32> = (0..frame.rows as u32).collect();
+        if let Some(filter) = call.filter {
+            let passed = frame.array(filter)?;
+            let passed = passed.as_boolean();
+            rows.retain(|&row| passed.is_valid(row as usize) && passed.value(row as usize));
+        }
+        if call.distinct {
+            let mut columns = read.arrays(call.arguments.iter().copied())?;
+            columns.push(Arc::new(UInt64Array::from_iter_values(numbers.iter().map(|&number| number as u64))));
+            let (combinations, _) = number_groups(&columns, frame.rows)?;
+            let mut seen = vec![false; frame.rows];
+            rows.retain(|&row| !std::mem::replace(&mut seen[combinations[row as usize]], true));
+        }
+        let read = if rows.len() == frame.rows { read } else { read.take(&rows.clone().into())? };
+        let numbers: Vec<usize> = rows.iter().map(|&row| numbers[row as usize]).collect();
+        let groups = Groups { arguments: &read.arrays(call.arguments.iter().copied())?, numbers: &numbers, count };
+        let mut context = Context::new(rows.len(), self.input.time_micros, self.zone);
+        let column = (call.reducer.reduce)(&groups, &mut context)?;
+        failures.extend(
+            context.failures.into_iter().map(|failure| RowFailure { row: rows[failure.row] as usize, ..failure }),
+        );
+        Ok(column)
+    }
+}
+
+/// Each row's group, numbered in the order of first appearance, and the keys of each group.
+fn number_groups(keys: &[ArrayRef], rows: usize) -> Ran<(Vec<usize>, Vec<ArrayRef>)> {
+    if keys.is_empty() || rows == 0 {
+        return Ok((vec![0; rows], keys.to_vec()));
+    }
+    let keys = keys.iter().map(order::normalise).collect::<Result<Vec<_>, _>>()?;
+    let fields: Vec<_> = keys.iter().map(|key| types::field("key", key.data_type().clone())).collect();
+    let mut groups =
+        new_group_values(Arc::new(Schema::new(fields)), &GroupClustering::None).map_err(from_datafusion)?;
+    let mut numbers = Vec::with_capacity(rows);
+    groups.intern(&keys, &mut numbers).map_err(from_datafusion)?;
+    Ok((numbers, groups.emit(EmitTo::All).map_err(from_datafusion)?))
+}

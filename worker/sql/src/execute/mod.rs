@@ -1,0 +1,269 @@
+//! Runs a plan on one batch.
+//!
+//! Every row carries the index of its record. When an expression fails on a row of a stream, the record is noted as bad
+//! and the row is dropped on the spot. The record's other rows are dropped before an aggregate and at the end. So a
+//! batch is read once, however many of its records are bad.
+
+mod evaluate;
+pub mod frame;
+mod group;
+mod join;
+mod lambda;
+mod slices;
+mod statics;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, AsArray, BooleanArray, Int32Array, RecordBatch, UInt32Array};
+use arrow::compute::{SortOptions, take};
+use arrow::row::{RowConverter, SortField};
+use chrono_tz::Tz;
+use lockstep_sql_types::{Column, RowFailure, cast, order, text};
+
+use crate::catalog::normalise_column;
+use crate::error::RunError;
+use crate::expr::{ColumnId, Expr};
+use crate::limits::{MAX_ROWS, STACK_BYTES, STEP_STACK_BYTES};
+use crate::plan::{Explode, Plan, Source, Step};
+use crate::query::{Input, Mode};
+use frame::Frame;
+pub use slices::Slicing;
+pub use statics::{Statics, StaticsCache};
+
+pub type Ran<T> = Result<T, RunError>;
+
+/// One run of a plan.
+pub struct Run<'a> {
+    pub input: &'a Input,
+    pub mode: Mode,
+    pub zone: Tz,
+    statics: &'a Statics,
+    /// The records that it reads.
+    records: Range<usize>,
+    /// The first failure of each bad record.
+    pub bad: BTreeMap<u32, String>,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(input: &'a Input, mode: Mode, zone: Tz, statics: &'a Statics) -> Self {
+        Self { input, mode, zone, statics, records: 0..input.records.num_rows(), bad: BTreeMap::new() }
+    }
+
+    /// Computes an expression that reads no row. The inner error says why it has no value.
+    pub fn fold(expr: &Expr, zone: Tz) -> Ran<Result<Column, String>> {
+        let input = Input::new(RecordBatch::new_empty(crate::source_schema(false)), 0);
+        let mut failures = Vec::new();
+        let value =
+            Run::new(&input, Mode::Batch, zone, &Statics::default()).evaluate(expr, &Frame::new(1), &mut failures)?;
+        Ok(failures.into_iter().next().map_or(Ok(value), |failure| Err(failure.message)))
+    }
+
+    pub fn plan(&mut self, plan: &Plan) -> Ran<Frame> {
+        self.until(plan, plan.steps.len())
+    }
+
+    /// Runs a plan's first steps.
+    fn until(&mut self, plan: &Plan, steps: usize) -> Ran<Frame> {
+        with_stack(|| {
+            let source = self.source(&plan.source)?;
+            self.steps(plan.steps.iter().take(steps), source)
+        })
+    }
+
+    pub fn steps<'s>(&mut self, steps: impl IntoIterator<Item = &'s Step>, mut frame: Frame) -> Ran<Frame> {
+        let mut steps = steps.into_iter().peekable();
+        while let Some(step) = steps.next() {
+            frame = self.step(step, steps.peek().copied(), frame)?;
+        }
+        Ok(frame)
+    }
+
+    fn source(&mut self, source: &Source) -> Ran<Frame> {
+        match source {
+            Source::Records(columns) => {
+                let mut frame = Frame::new(self.records.len());
+                for (id, field) in columns {
+                    let array = self.input.records.column_by_name(field.name());
+                    let array = array.filter(|array| array.data_type() == field.data_type()).ok_or_else(|| {
+                        RunError::Failed(format!("the records do not have the column {} of `source`", field.name()))
+                    })?;
+                    frame.insert(*id, frame::cut_out(array, self.records.clone())?);
+                }
+                let origins = self.records.start as u32..self.records.end as u32;
+                frame.insert(ColumnId::Origin, Arc::new(UInt32Array::from_iter_values(origins)));
+                Ok(frame)
+            }
+            Source::Table(name, columns) => {
+                let problem = |what: String| RunError::Failed(format!("the table {name} {what}"));
+                let table = self.input.tables.get(name).ok_or_else(|| problem("has not been loaded".to_owned()))?;
+                let mut frame = Frame::new(table.num_rows());
+                for (id, field) in columns {
+                    let changed =
+                        || problem(format!("no longer has the column {} with its planned type", field.name()));
+                    let array =
+                        normalise_column(table.column_by_name(field.name()).ok_or_else(changed)?).map_err(problem)?;
+                    let (from, to) = (array.data_type(), field.data_type());
+                    if from != to
+                        && lockstep_sql_types::coerce::wider_type_without_strings(from, to).as_ref() != Some(to)
+                    {
+                        return Err(changed());
+                    }
+                    frame.insert(*id, cast::try_cast(&array, to, self.zone)?);
+                }
+                Ok(frame)
+            }
+            Source::Values(ids, rows) => {
+                let mut row = |values: &Vec<Expr>| {
+                    ids.iter().zip(values).try_fold(Frame::new(1), |frame, (id, value)| self.compute(*id, value, frame))
+                };
+                Frame::concat(rows.iter().map(&mut row).collect::<Ran<Vec<_>>>()?)
+            }
+            Source::Union(ids, inputs) => self.union(ids, inputs),
+        }
+    }
+
+    fn union(&mut self, ids: &[ColumnId], inputs: &[(Plan, Vec<ColumnId>)]) -> Ran<Frame> {
+        let mut parts = Vec::new();
+        for (plan, columns) in inputs {
+            let frame = self.plan(plan)?;
+            let mut part = frame.only(&[ColumnId::Origin].into());
+            for (id, column) in ids.iter().zip(columns) {
+                part.columns.insert(*id, frame.column(*column)?.clone());
+            }
+            parts.push(part);
+        }
+        let whole = Frame::concat(parts)?;
+        match self.mode == Mode::Stream && whole.origins().is_some() {
+            true => sort(&whole, &[(ColumnId::Origin, SortOptions::default())]),
+            false => Ok(whole),
+        }
+    }
+
+    fn step(&mut self, step: &Step, next: Option<&Step>, frame: Frame) -> Ran<Frame> {
+        match step {
+            Step::Compute(id, value) => self.compute(*id, value, frame),
+            Step::Filter(condition) => {
+                let passed = self.test(condition, &frame)?;
+                let kept = if let Some(Step::Keep(ids)) = next { frame.only(ids) } else { frame };
+                kept.filter(&passed)
+            }
+            Step::Explode(generator) => explode(generator, &frame),
+            Step::Join(join) => self.join(join, &frame),
+            Step::Aggregate(aggregate) => self.aggregate(aggregate, frame),
+            Step::Sort(keys) => sort(&frame, keys),
+            Step::Limit { skip, count } => frame.slice(*skip, *count),
+            Step::Keep(ids) => Ok(frame.only(ids)),
+        }
+    }
+
+    fn compute(&mut self, id: ColumnId, value: &Expr, mut frame: Frame) -> Ran<Frame> {
+        let mut failures = Vec::new();
+        let column = self.evaluate(value, &frame, &mut failures)?;
+        frame.columns.insert(id, column);
+        match self.survivors(&frame, failures)? {
+            Some(survivors) => frame.filter(&survivors),
+            None => Ok(frame),
+        }
+    }
+
+    /// Which rows pass a condition. Those that it fails on do not.
+    fn test(&mut self, condition: &Expr, frame: &Frame) -> Ran<BooleanArray> {
+        let mut failures = Vec::new();
+        let passed = self.evaluate(condition, frame, &mut failures)?.expand(frame.rows)?;
+        match self.survivors(frame, failures)? {
+            Some(survivors) => Ok(arrow::compute::and(passed.as_boolean(), &survivors)?),
+            None => Ok(passed.as_boolean().clone()),
+        }
+    }
+
+    /// Blames failures on their records, and says which rows had none. Without a record to blame, the run fails.
+    pub fn survivors(&mut self, frame: &Frame, mut failures: Vec<RowFailure>) -> Ran<Option<BooleanArray>> {
+        if failures.is_empty() {
+            return Ok(None);
+        }
+        failures.sort_by_key(|failure| failure.row);
+        let mut survivors = vec![true; frame.rows];
+        for RowFailure { row, message } in failures {
+            match frame.origins().filter(|origins| origins.is_valid(row)).map(|origins| origins.value(row)) {
+                Some(record) if self.mode == Mode::Stream => {
+                    self.bad.entry(record).or_insert(message);
+                }
+                Some(record) => {
+                    return Err(RunError::Failed(format!("{message} ({})", self.describe(record as usize))));
+                }
+                None => return Err(RunError::Failed(message)),
+            }
+            survivors[row] = false;
+        }
+        Ok(Some(survivors.into()))
+    }
+
+    fn describe(&self, record: usize) -> String {
+        let mut place = "in the record at".to_owned();
+        for (name, array) in
+            ["partition", "offset"].iter().filter_map(|name| Some((name, self.input.records.column_by_name(name)?)))
+        {
+            place += &format!(" {name} ");
+            text::write_value(array, record, self.zone, &mut place);
+        }
+        place
+    }
+
+    /// Drops every row of the records that have failed so far.
+    pub fn without_bad_records(&self, frame: Frame) -> Ran<Frame> {
+        let Some(origins) = frame.origins().filter(|_| !self.bad.is_empty()) else { return Ok(frame) };
+        let (mut good, first) = (vec![true; self.records.len()], self.records.start);
+        self.bad.keys().for_each(|&record| good[record as usize - first] = false);
+        frame.filter(&BooleanArray::from_unary(origins, |record| good[record as usize - first]))
+    }
+}
+
+/// Goes one level deeper into a plan. Only a deep one needs more stack than its thread has.
+pub fn with_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(STEP_STACK_BYTES, STACK_BYTES, work)
+}
+
+fn check_rows(rows: usize) -> Ran<()> {
+    if rows > MAX_ROWS {
+        let advice = "narrow the join or the generator, or lower trigger.maxRecords";
+        return Err(RunError::Failed(format!("one batch makes more than {MAX_ROWS} rows; {advice}")));
+    }
+    Ok(())
+}
+
+fn explode(generator: &Explode, frame: &Frame) -> Ran<Frame> {
+    let column = frame.column(generator.array)?;
+    let list = column.array.as_list::<i32>();
+    let (mut parents, mut elements, mut positions) = (Vec::new(), Vec::new(), Vec::new());
+    for row in 0..frame.rows {
+        let range = lambda::elements_of(list, column.index(row));
+        if range.is_empty() && generator.outer {
+            elements.push(None);
+            positions.push(None);
+        }
+        positions.extend((0..range.len() as i32).map(Some));
+        elements.extend(range.map(Some));
+        parents.resize(elements.len(), row as u32);
+        check_rows(parents.len())?;
+    }
+    let mut exploded = frame.only(&generator.carried).take(&parents.into())?;
+    exploded.insert(generator.element, take(list.values(), &UInt32Array::from(elements), None)?);
+    exploded.insert(generator.position, Arc::new(Int32Array::from(positions)));
+    Ok(exploded)
+}
+
+/// A stable sort, so rows that tie stay in the order of their records.
+fn sort(frame: &Frame, keys: &[(ColumnId, SortOptions)]) -> Ran<Frame> {
+    let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+    for (id, options) in keys {
+        let array = order::normalise(&frame.array(*id)?)?;
+        fields.push(SortField::new_with_options(array.data_type().clone(), *options));
+        arrays.push(array);
+    }
+    let rows = RowConverter::new(fields)?.convert_columns(&arrays)?;
+    let mut indices: Vec<u32> = (0..frame.rows as u32).collect();
+    indices.sort_by_key(|&row| rows.row(row as usize));
+    frame.take(&indices.into())
+}

@@ -1,0 +1,67 @@
+//! What a query works out from its static tables alone. It outlives a batch, and the threads that run the query share it.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use arrow::array::RecordBatch;
+use lockstep_sql_types::Column;
+
+use super::Ran;
+use super::join::Index;
+use crate::expr::ColumnId;
+
+/// The values that hold for one version of the tables.
+#[derive(Default)]
+pub struct Statics {
+    tables: HashMap<String, RecordBatch>,
+    /// The batch's time, if the query reads it.
+    time_micros: Option<i64>,
+    pub indexes: Memo<Arc<Index>>,
+    pub subqueries: Memo<Column>,
+}
+
+/// The values for the tables that a query was last given.
+#[derive(Default)]
+pub struct StaticsCache(Mutex<Arc<Statics>>);
+
+impl StaticsCache {
+    /// Starts afresh unless the tables are the very ones that the values were made from.
+    pub fn get(&self, tables: &HashMap<String, RecordBatch>, time_micros: Option<i64>) -> Arc<Statics> {
+        let is_same = |old: &RecordBatch, new: &RecordBatch| {
+            old.num_columns() == new.num_columns()
+                && old.columns().iter().zip(new.columns()).all(|(a, b)| Arc::ptr_eq(a, b))
+        };
+        let mut known = lock(&self.0);
+        if known.time_micros != time_micros
+            || !tables.iter().all(|(name, new)| known.tables.get(name).is_some_and(|old| is_same(old, new)))
+        {
+            *known = Arc::new(Statics { tables: tables.clone(), time_micros, ..Statics::default() });
+        }
+        known.clone()
+    }
+}
+
+/// Values that are each made once. A thread waits for one that another is making, since an index can be large.
+pub struct Memo<T>(Mutex<HashMap<ColumnId, Arc<Mutex<Option<T>>>>>);
+
+impl<T> Default for Memo<T> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<T: Clone> Memo<T> {
+    /// `make` may ask for other values. Those are nested in its own part of the plan, so no wait is circular.
+    pub fn get(&self, id: ColumnId, make: impl FnOnce() -> Ran<T>) -> Ran<T> {
+        let slot = lock(&self.0).entry(id).or_default().clone();
+        let mut slot = lock(&slot);
+        match &*slot {
+            Some(value) => Ok(value.clone()),
+            None => Ok(slot.insert(make()?).clone()),
+        }
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,31 @@
+//! Spark SQL over batches of Kafka records.
+//!
+//! A [`Query`] goes through four stages. `syntax` parses it. `analyze` resolves its names and types by Spark's rules and
+//! binds each call to a kernel. `optimise` orders its steps. `execute` runs them on each batch, with Arrow's kernels
+//! and DataFusion's grouping and accumulators, and blames each failure on its record.
+
+mod aggregates;
+mod analyze;
+mod catalog;
+mod decoding;
+mod error;
+mod execute;
+mod expr;
+mod limits;
+mod lineage;
+mod operators;
+mod optimise;
+mod plan;
+mod query;
+mod reference;
+mod staged;
+mod stream;
+mod syntax;
+
+pub use catalog::{Catalog, normalise_table, source_schema};
+pub use error::{PlanError, RunError};
+pub use execute::Slicing;
+pub use lockstep_sql_formats::{Registry, RegistryAccess, UserFunction, json_lines};
+pub use query::{BadRecord, ColumnRole, Input, Mode, Outcome, Query, TableAggregate};
+pub use reference::function_reference;
+pub use staged::{First, Heard, Last, Late, Message, Sender, Span, Split, Staged, State, StreamOptions, Update};

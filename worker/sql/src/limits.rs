@@ -1,0 +1,30 @@
+//! The limits that keep a query from exhausting the stack or the memory. `docs/sql.md` states them.
+
+/// The longest text of one query or view.
+pub const MAX_QUERY_BYTES: usize = 1 << 20;
+/// How deep expressions, subqueries and views may be nested. Each operator in a chain counts as a level.
+pub const MAX_NESTING: usize = 256;
+/// How many expressions and columns a query may have, once its views and `*` are written out.
+pub const MAX_EXPRESSIONS: usize = 200_000;
+/// How many tables, views and subqueries a query may refer to, once its views are written out.
+pub const MAX_RELATIONS: usize = 2_000;
+/// How many parts an expression may have for its alias to be used again in the same `SELECT`.
+pub const MAX_ALIAS_PARTS: usize = 1_000;
+/// How many fields one type may have, with all those nested in it.
+pub const MAX_TYPE_FIELDS: usize = 20_000;
+/// How many sliding windows may hold one row.
+pub const MAX_WINDOWS_PER_ROW: i64 = 10_000;
+/// The longest array that `array_sort` sorts with a lambda, which it calls for every pair.
+pub const MAX_SORTED_WITH_LAMBDA: usize = 1_000;
+/// How many rows `range()` may have.
+pub const MAX_RANGE_ROWS: usize = 1_000_000;
+/// How many rows a join or a generator may make of one batch.
+pub const MAX_ROWS: usize = 50_000_000;
+/// How many elements the arrays that are made of one batch may have, and how many bytes its rows. Kernels have such
+/// limits too, but see only one slice.
+pub const MAX_BATCH_ELEMENTS: usize = 32_000_000;
+pub const MAX_BATCH_BYTES: usize = 2 << 30;
+/// The stack for planning, enough for the deepest query in a debug build. Untouched pages cost nothing.
+pub const STACK_BYTES: usize = 64 << 20;
+/// The stack that one step or one kernel may use. A run that has less left goes on in a new one.
+pub const STEP_STACK_BYTES: usize = 4 << 20;

@@ -1,0 +1,295 @@
+//! A query that is planned once and run on each batch.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use arrow::array::{Array, RecordBatch};
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use chrono_tz::Tz;
+use lockstep_sql_types::interval::Span;
+use lockstep_sql_types::{Column, Context};
+use tokio::task::spawn_blocking;
+
+use crate::analyze::analyze;
+use crate::catalog::Catalog;
+use crate::error::{Fault, PlanError, Planned, RunError};
+use crate::execute::frame::Frame;
+use crate::execute::{Ran, Run, Slicing, StaticsCache, with_stack};
+use crate::expr::ColumnId;
+use crate::limits::STACK_BYTES;
+use crate::lineage::Lineage;
+use crate::operators::intervals;
+use crate::optimise::{Dependencies, optimise};
+use crate::plan::Plan;
+use crate::staged::{First, Shape, Staged, StreamOptions};
+use crate::stream::{choose_way, key_context, table_aggregate};
+
+/// What `source` is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// One batch of an unbounded stream. Only queries whose result does not depend on the cuts are allowed, and a row
+    /// that fails makes its record a bad one.
+    Stream,
+    /// All the records that there are. A row that fails is the query's error.
+    Batch,
+}
+
+/// What one run reads.
+#[derive(Clone, Debug)]
+pub struct Input {
+    /// The records, with at least the columns that [`Query::reads_column`] names. They are found by name.
+    pub records: RecordBatch,
+    /// What `current_timestamp()` gives, in microseconds since 1970.
+    pub time_micros: i64,
+    /// The static tables, by name. A join keeps its index for as long as it is given the same arrays.
+    pub tables: HashMap<String, RecordBatch>,
+    /// Whether a streaming aggregate is also grouped by record, so that its rows have origins.
+    pub traced: bool,
+}
+
+impl Input {
+    /// Records with no static tables.
+    pub fn new(records: RecordBatch, time_micros: i64) -> Self {
+        Self { records, time_micros, tables: HashMap::new(), traced: false }
+    }
+}
+
+/// What one run makes.
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    /// The rows. On a stream they are in the order of their records, and none comes from a bad record.
+    pub rows: RecordBatch,
+    /// On a stream, the index of each row's record. `None` for an aggregate that is not traced.
+    pub origins: Option<Vec<u32>>,
+    /// The records that an expression failed on, in order.
+    pub bad: Vec<BadRecord>,
+}
+
+/// A record that the query cannot process.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BadRecord {
+    /// Its index in the input.
+    pub record: usize,
+    /// The first failure.
+    pub reason: String,
+}
+
+/// A streaming aggregate whose batches are merged by the sink's table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TableAggregate {
+    /// How each column of the result is merged.
+    pub columns: Vec<ColumnRole>,
+    /// The keys and aggregates as normalised text. An edit that keeps it may go on in the same table.
+    pub fingerprint: String,
+}
+
+/// How a column of a batch's row is merged into the stored row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ColumnRole {
+    /// Part of what identifies the row.
+    Key,
+    /// Added; never null.
+    Count,
+    /// Added; null where the batch had no value.
+    Sum,
+    /// The lesser is kept; null where the batch had no value.
+    Min,
+    /// The greater is kept; null where the batch had no value.
+    Max,
+}
+
+/// A planned query. Its clones share the plan, and any number of threads may run it at once.
+#[derive(Clone)]
+pub struct Query {
+    program: Arc<Program>,
+    slicing: Slicing,
+}
+
+pub(crate) struct Program {
+    pub plan: Plan,
+    mode: Mode,
+    zone: Tz,
+    source_columns: BTreeSet<String>,
+    pub schema: SchemaRef,
+    outputs: Vec<(ColumnId, Option<Span>)>,
+    aggregate: Option<TableAggregate>,
+    shape: Option<Arc<Shape>>,
+    tables: Vec<String>,
+    reads_time: bool,
+    unpinned: bool,
+    statics: StaticsCache,
+}
+
+impl Query {
+    /// Parses and checks a query. This asks the schema registry if the query takes a schema from it.
+    pub async fn plan(catalog: &Catalog, sql: &str, mode: Mode) -> Result<Self, PlanError> {
+        Self::plan_with(catalog, sql, mode, None).await
+    }
+
+    /// Plans an output's query, which may keep state: then [`Query::staged`] runs it, and not [`Query::run`].
+    pub async fn plan_output(catalog: &Catalog, sql: &str, options: &StreamOptions) -> Result<Self, PlanError> {
+        Self::plan_with(catalog, sql, Mode::Stream, Some(options.clone())).await
+    }
+
+    async fn plan_with(
+        catalog: &Catalog,
+        sql: &str,
+        mode: Mode,
+        options: Option<StreamOptions>,
+    ) -> Result<Self, PlanError> {
+        let (catalog, sql) = (catalog.clone(), sql.to_owned());
+        let plan = move || Program::new(&catalog, &sql, mode, options.as_ref()).map_err(|fault| fault.into_error(&sql));
+        let program = spawn_blocking(|| stacker::grow(STACK_BYTES, plan)).await.map_err(PlanError::internal)??;
+        Ok(Self { program: Arc::new(program), slicing: Slicing::default() })
+    }
+
+    /// The same query, with a stream's batches cut in another way. No outcome depends on it.
+    pub fn with_slicing(self, slicing: Slicing) -> Self {
+        Self { slicing, ..self }
+    }
+
+    /// The columns of the result. All are nullable, and two may share a name.
+    pub fn schema(&self) -> SchemaRef {
+        self.program.schema.clone()
+    }
+
+    /// How the result is merged, if this is a streaming aggregate.
+    pub fn aggregate(&self) -> Option<&TableAggregate> {
+        self.program.aggregate.as_ref()
+    }
+
+    /// Its stages, if it keeps state of its own.
+    pub fn staged(&self) -> Option<Staged> {
+        Some(Staged { shape: self.program.shape.clone()?, program: self.program.clone(), slicing: self.slicing })
+    }
+
+    /// Whether the same records always give the same rows: it reads neither the time, nor a static table, nor the latest
+    /// version of a subject of the schema registry.
+    pub fn is_deterministic(&self) -> bool {
+        !self.program.reads_time && !self.program.unpinned && self.program.tables.is_empty()
+    }
+
+    /// Whether any of its rows come from `source`.
+    pub fn reads_source(&self) -> bool {
+        self.program.plan.reads_records()
+    }
+
+    /// Whether it reads the column of `source` with this name. The records may lack the others, or hold anything there.
+    pub fn reads_column(&self, name: &str) -> bool {
+        self.program.source_columns.contains(name)
+    }
+
+    /// The static tables that it reads.
+    pub fn tables(&self) -> &[String] {
+        &self.program.tables
+    }
+
+    /// Runs one batch, on a thread that may block. A large batch of a stream is spread over the cores.
+    pub async fn run(&self, input: &Input) -> Result<Outcome, RunError> {
+        let (query, input) = (self.clone(), input.clone());
+        let finished = spawn_blocking(move || query.run_blocking(&input)).await;
+        finished.map_err(|error| RunError::Failed(format!("the query crashed: {error}")))?
+    }
+
+    /// Runs one batch on this thread, which must not be one that drives async tasks.
+    pub fn run_blocking(&self, input: &Input) -> Result<Outcome, RunError> {
+        self.program.run(input, self.slicing)
+    }
+
+    /// This query's rows with each interval column as the text that Spark shows, which Arrow's type does not tell.
+    pub fn spell_intervals(&self, rows: &RecordBatch) -> Result<RecordBatch, RunError> {
+        let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+        for ((field, array), (_, span)) in rows.schema().fields().iter().zip(rows.columns()).zip(&self.program.outputs)
+        {
+            let array = match span.and_then(|span| intervals::cast_from(span, &lockstep_sql_types::types::STRING)) {
+                Some(cast) => (cast.kernel)(
+                    &[Column::varying(array.clone())],
+                    &mut Context::new(array.len(), 0, self.program.zone),
+                )?,
+                None => array.clone(),
+            };
+            fields.push(Field::new(field.name(), array.data_type().clone(), true));
+            arrays.push(array);
+        }
+        Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?)
+    }
+
+    /// Each column's type as Spark names it, such as `array<string>`.
+    pub fn type_names(&self) -> Vec<String> {
+        let columns = self.program.schema.fields().iter().zip(&self.program.outputs);
+        columns.map(|(field, (_, span))| crate::expr::type_name(field.data_type(), *span)).collect()
+    }
+}
+
+impl Program {
+    fn new(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&StreamOptions>) -> Planned<Self> {
+        let mut analysis = analyze(catalog, sql, mode, options)?;
+        let columns = &analysis.relation.columns;
+        let fields: Vec<Field> =
+            columns.iter().map(|column| Field::new(&column.name, column.value.data_type.clone(), true)).collect();
+        let outputs: Vec<_> =
+            columns.iter().filter_map(|column| Some((column.value.as_column()?, column.value.span))).collect();
+        let (mut found, lineage) = (Dependencies::default(), Lineage::of(&analysis));
+        let needed = outputs.iter().map(|(id, _)| *id).chain(analysis.watched.columns()).collect();
+        optimise(&mut analysis.relation.plan, needed, &mut found);
+        if mode == Mode::Stream && !analysis.relation.plan.reads_records() {
+            return Err(Fault::new(
+                0,
+                "the query does not read `source`, so every batch would write the same rows again",
+            ));
+        }
+        let (mut aggregate, mut shape) = match options {
+            Some(options) => choose_way(&analysis, options)?,
+            None if mode == Mode::Stream => (table_aggregate(&analysis)?, None),
+            None => (None, None),
+        };
+        let merged = aggregate.iter_mut().map(|aggregate| &mut aggregate.fingerprint);
+        for fingerprint in merged.chain(shape.iter_mut().map(|shape| &mut shape.fingerprint)) {
+            *fingerprint += &key_context(&analysis, catalog.time_zone);
+            *fingerprint += &lineage.fingerprint(&analysis);
+        }
+        if shape.is_some() {
+            found.columns.extend(First::SOURCE_COLUMNS.map(str::to_owned));
+        }
+        Ok(Self {
+            plan: analysis.relation.plan,
+            mode,
+            zone: catalog.time_zone,
+            source_columns: found.columns,
+            schema: Arc::new(Schema::new(fields)),
+            outputs,
+            aggregate,
+            shape: shape.map(Arc::new),
+            tables: found.tables.into_iter().collect(),
+            reads_time: found.reads_time,
+            unpinned: analysis.unpinned,
+            statics: StaticsCache::default(),
+        })
+    }
+
+    pub fn output_ids(&self) -> impl Iterator<Item = ColumnId> {
+        self.outputs.iter().map(|(id, _)| *id)
+    }
+
+    fn run(&self, input: &Input, slicing: Slicing) -> Result<Outcome, RunError> {
+        let (frame, bad) = self.run_part(input, |run| run.in_slices(&self.plan, self.plan.steps.len(), slicing))?;
+        Ok(Outcome {
+            rows: RecordBatch::try_new(self.schema.clone(), frame.arrays(self.output_ids())?)?,
+            origins: frame.origins().filter(|_| self.mode == Mode::Stream).map(|origins| origins.values().to_vec()),
+            bad,
+        })
+    }
+
+    /// Runs some of the plan's steps, and gives the rows of the good records, and the bad records.
+    pub fn run_part(&self, input: &Input, steps: impl FnOnce(&mut Run) -> Ran<Frame>) -> Ran<(Frame, Vec<BadRecord>)> {
+        // Only in a batch can a subquery read the records, and then its value does not hold for the next run.
+        let statics = match self.mode {
+            Mode::Stream => self.statics.get(&input.tables, self.reads_time.then_some(input.time_micros)),
+            Mode::Batch => Arc::default(),
+        };
+        let mut run = Run::new(input, self.mode, self.zone, &statics);
+        let frame = with_stack(|| steps(&mut run))?;
+        let frame = run.without_bad_records(frame)?;
+        Ok((frame, run.bad.into_iter().map(|(record, reason)| BadRecord { record: record as usize, reason }).collect()))
+    }
+}

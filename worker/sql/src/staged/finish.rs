@@ -1,0 +1,108 @@
+//! Turns cells into the values of their aggregate.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Float64Array};
+use arrow::datatypes::{DataType, i256};
+use lockstep_sql_types::{RowFailure, types};
+
+use super::cell::Cell;
+use super::codec::Decoder;
+use super::exact::Exact;
+use super::sketch::Sketch;
+use super::wire::{MAX_VALUE_BYTES, Reader};
+use crate::aggregates::{approximate, sum};
+use crate::error::RunError;
+use crate::execute::Ran;
+use crate::operators::decimals::{divide_half_up, power_of_ten};
+use crate::plan::AggregateCall;
+
+/// One value for each cell. A cell that has none, as after an overflow, fails its row.
+pub fn finish(call: &AggregateCall, cells: &[Cell], failures: &mut Vec<RowFailure>) -> Ran<ArrayRef> {
+    let returns = &call.reducer.returns;
+    let mut fail = |row, message| failures.push(RowFailure { row, message });
+    match Cell::empty(call) {
+        Ok(Cell::Moments { .. }) => {
+            Ok(Arc::new(cells.iter().map(|cell| float(call.name, cell)).collect::<Float64Array>()))
+        }
+        Ok(Cell::Count { .. } | Cell::Total { .. } | Cell::Bits { .. } | Cell::Registers { .. }) => {
+            let values = cells.iter().enumerate().map(|(row, cell)| {
+                let value = whole(call, cell)?.to_i128().filter(|&value| sum::holds(returns, value));
+                value.or_else(|| (fail(row, sum::overflow(returns)), None).1)
+            });
+            sum::from_exact(values, returns)
+        }
+        _ => {
+            let (mut values, mut compared) = (Decoder::new(returns), call.reducer.arguments.get(1).map(Decoder::new));
+            for (row, cell) in cells.iter().enumerate() {
+                if matches!(cell, Cell::Set(None)) {
+                    let limit = MAX_VALUE_BYTES >> 11;
+                    fail(row, format!("a group's collect_set is larger than {limit} KiB; group more finely, or count"));
+                }
+                let Some(bytes) = encoded(call, cell) else {
+                    values.push_null();
+                    continue;
+                };
+                let mut reader = Reader(&bytes);
+                compared
+                    .iter_mut()
+                    .chain([&mut values])
+                    .try_for_each(|each| each.read(&mut reader))
+                    .map_err(RunError::Failed)?;
+            }
+            Ok(values.finish()?)
+        }
+    }
+}
+
+fn whole(call: &AggregateCall, cell: &Cell) -> Option<i256> {
+    match cell {
+        Cell::Count { rows, .. } => Some((*rows).into()),
+        Cell::Bits { bits, .. } => bits.map(i256::from),
+        Cell::Registers { bits, ranks } => Some(approximate::estimate(ranks, *bits).into()),
+        Cell::Total { rows: 1.., sum } if call.name == "sum" => Some(*sum),
+        Cell::Total { rows: rows @ 1.., sum } => {
+            let scale = |data_type: &DataType| {
+                if let DataType::Decimal128(_, scale) = data_type { i32::from(*scale) } else { 0 }
+            };
+            let extra_digits = scale(&call.reducer.returns) - call.reducer.arguments.first().map_or(0, scale);
+            divide_half_up(sum.wrapping_mul(power_of_ten(extra_digits)), (*rows).into())
+        }
+        _ => None,
+    }
+}
+
+fn float(name: &str, cell: &Cell) -> Option<f64> {
+    let Cell::Moments { rows: rows @ 1.., sum, squares, odd } = cell else { return None };
+    let count = u128::from(rows.unsigned_abs());
+    let Some(squares) = squares else {
+        return Some(if *odd == 0.0 { sum.over(if name == "avg" { count } else { 1 }) } else { *odd });
+    };
+    let freedom = Some(count - u128::from(!name.ends_with("_pop"))).filter(|&freedom| freedom > 0)?;
+    // Cancellation is what makes this formula a poor one for doubles, and exact numbers have none.
+    let mut spread = squares.times(&Exact::whole(*rows));
+    spread.add(&sum.times(sum).times(&Exact::whole(-1)));
+    let variance = if *odd == 0.0 { spread.over(count * freedom) } else { f64::NAN };
+    Some(if name.starts_with("stddev") { variance.sqrt() } else { variance })
+}
+
+/// The result as a [`Decoder`] reads it, after what was compared if that is another column.
+fn encoded(call: &AggregateCall, cell: &Cell) -> Option<Vec<u8>> {
+    let list = |elements: &mut dyn Iterator<Item = Vec<u8>>| {
+        [1].into_iter().chain(elements.flat_map(|element| [1].into_iter().chain(element))).chain([0]).collect()
+    };
+    match (cell, &call.reducer.sketch) {
+        (Cell::Extreme { best, .. }, _) => best.clone(),
+        (Cell::Set(set), _) => Some(list(&mut set.as_ref()?.1.iter().cloned())),
+        (Cell::Histogram(histogram), Some(Sketch::Percentiles { fractions, error })) => {
+            let rows = Some(histogram.rows()).filter(|&rows| rows > 0 && !fractions.is_empty())?;
+            let width = if matches!(call.reducer.arguments.first(), Some(DataType::Decimal128(..))) { 16 } else { 8 };
+            let mut values = fractions.iter().filter_map(|&fraction| {
+                let value = histogram.nth(approximate::rank(fraction, *error, rows as usize) as u64)?;
+                Some([&[1], &value.to_be_bytes()[16 - width..]].concat())
+            });
+            if types::element_of(&call.reducer.returns).is_some() { Some(list(&mut values)) } else { values.next() }
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,131 @@
+//! The last stage: from results to the output's rows.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use arrow::array::{AsArray, BooleanArray, RecordBatch, UInt32Array, new_null_array};
+use arrow::compute::{concat_batches, take_record_batch};
+use arrow::datatypes::DataType;
+
+use super::Staged;
+use super::cell::Cell;
+use super::codec::Decoder;
+use super::finish::finish;
+use super::shape::Grouping;
+use super::wire::{Decoded, Reader};
+use crate::error::RunError;
+use crate::execute::frame::Frame;
+use crate::execute::{Ran, Run};
+use crate::expr::ColumnId;
+use crate::plan::Step;
+use crate::query::{Input, Outcome};
+
+pub struct Last {
+    staged: Staged,
+}
+
+impl Last {
+    pub(super) fn new(staged: Staged) -> Self {
+        Self { staged }
+    }
+
+    /// Makes the rows of some results. For each it also says whether it only stands for a key that has no row any more;
+    /// such a row has just the columns that depend on the keys alone.
+    pub fn run(&mut self, input: &Input) -> Result<(Outcome, Vec<bool>), RunError> {
+        let (program, shape) = (&self.staged.program, &self.staged.shape);
+        let later = program.plan.steps.get(shape.cut + 1..).unwrap_or_default();
+        let mut totals = Frame::new(0);
+        let (frame, bad) = program.run_part(input, |run| {
+            totals = decode(&self.staged, run)?;
+            run.steps(later, totals.clone())
+        })?;
+        let origins = |frame: &Frame| frame.origins().map(|origins| origins.values().to_vec()).unwrap_or_default();
+        let rows = RecordBatch::try_new(program.schema.clone(), frame.arrays(program.output_ids())?)?;
+        let mut outcome = Outcome { rows, origins: Some(origins(&frame)), bad };
+        let kept = outcome.rows.num_rows();
+        let Some(grouping) = shape.grouping.as_ref().filter(|_| self.staged.retracts()) else {
+            return Ok((outcome, vec![false; kept]));
+        };
+
+        let mut gone = vec![true; input.records.num_rows()];
+        let with_rows = origins(&frame).into_iter().map(|record| record as usize);
+        with_rows.chain(outcome.bad.iter().map(|bad| bad.record)).for_each(|record| gone[record] = false);
+        let dropped =
+            totals.filter(&BooleanArray::from_iter(origins(&totals).iter().map(|&at| Some(gone[at as usize]))))?;
+        // A key that cannot be computed has never had a row, so its failure is of no concern.
+        let of_keys =
+            later.iter().filter(|step| matches!(step, Step::Compute(id, _) if grouping.from_keys.contains(id)));
+        let (keys, _) = program.run_part(input, |run| run.steps(of_keys, dropped))?;
+        let column = |(id, field): (ColumnId, &Arc<arrow::datatypes::Field>)| match grouping.from_keys.contains(&id) {
+            true => keys.array(id),
+            false => Ok(new_null_array(field.data_type(), keys.rows)),
+        };
+        let columns = program.output_ids().zip(program.schema.fields()).map(column).collect::<Ran<_>>()?;
+        let both =
+            concat_batches(&program.schema, [&outcome.rows, &RecordBatch::try_new(program.schema.clone(), columns)?])?;
+
+        let all = [origins(&frame), origins(&keys)].concat();
+        let mut order: Vec<u32> = (0..all.len() as u32).collect();
+        order.sort_by_key(|&row| all[row as usize]);
+        outcome.origins = Some(order.iter().map(|&row| all[row as usize]).collect());
+        let removed = order.iter().map(|&row| row as usize >= kept).collect();
+        outcome.rows = take_record_batch(&both, &UInt32Array::from(order))?;
+        Ok((outcome, removed))
+    }
+}
+
+/// The rows that the results hold, as the aggregate would have given them.
+fn decode(staged: &Staged, run: &mut Run) -> Ran<Frame> {
+    let (records, grouping) = (&run.input.records, staged.shape.grouping.as_ref());
+    let columns: Vec<(ColumnId, DataType)> = match grouping {
+        Some(grouping) => grouping.keys.clone(),
+        None => staged
+            .program
+            .output_ids()
+            .zip(staged.program.schema.fields().iter().map(|at| at.data_type().clone()))
+            .collect(),
+    };
+    let mut decoders: Vec<_> = columns.iter().map(|(_, kind)| Decoder::new(kind)).collect();
+    let mut cells = vec![Vec::new(); grouping.map_or(0, |grouping| grouping.calls.len())];
+    let (keys, values) = (records["key"].as_binary::<i32>(), records["value"].as_binary::<i32>());
+    for record in 0..records.num_rows() {
+        read(keys.value(record), values.value(record), grouping, &mut decoders, &mut cells)
+            .map_err(|cause| RunError::Failed(format!("a result cannot be read: {cause}")))?;
+    }
+    let (mut frame, mut failures) = (Frame::new(records.num_rows()), Vec::new());
+    frame.insert(ColumnId::Origin, Arc::new(UInt32Array::from_iter_values(0..frame.rows as u32)));
+    for ((id, _), decoder) in columns.iter().zip(decoders) {
+        frame.insert(*id, decoder.finish()?);
+    }
+    for (call, cells) in grouping.iter().flat_map(|grouping| &grouping.calls).zip(&cells) {
+        frame.insert(call.id, finish(call, cells, &mut failures)?);
+    }
+    // Only a key's last result counts. An earlier one is an accident of where batches were cut, and so is its failure.
+    let mut seen = HashSet::new();
+    let mut is_last: Vec<_> =
+        (0..frame.rows).rev().map(|record| !staged.updates() || seen.insert(keys.value(record))).collect();
+    is_last.reverse();
+    failures.retain(|failure| is_last[failure.row]);
+    run.survivors(&frame, failures)?;
+    run.without_bad_records(frame.filter(&is_last.into())?)
+}
+
+fn read(
+    key: &[u8],
+    value: &[u8],
+    grouping: Option<&Grouping>,
+    decoders: &mut [Decoder],
+    cells: &mut [Vec<Cell>],
+) -> Decoded<()> {
+    let mut value = Reader::versioned(value)?;
+    let Some(grouping) = grouping else { return decoders.iter_mut().try_for_each(|column| column.read(&mut value)) };
+    let mut key = Reader::versioned(key)?;
+    key.byte()?;
+    decoders.iter_mut().try_for_each(|column| column.read(&mut key))?;
+    for (empty, cells) in grouping.cells.iter().zip(cells) {
+        let mut cell = empty.clone();
+        cell.merge(&mut value)?;
+        cells.push(cell);
+    }
+    Ok(())
+}

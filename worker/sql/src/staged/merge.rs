@@ -1,0 +1,224 @@
+//! Merges messages into state, without changing it: the changes go to the changelog, and come back once committed.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use super::cell::{self, Cell};
+use super::item::{Body, Item, Keyed, Mark, NEVER, write_sender};
+use super::state::{GROUP, HEADER, Header, MEMBER, SEEN, SENDER, entry_key, entry_value, split_value};
+use super::wire::{Decoded, FORMAT, Put, Reader};
+use super::{Message, Sender, State};
+
+/// What a merge commits.
+#[derive(Debug, Default)]
+pub struct Update {
+    pub changelog: Vec<Message>,
+    /// For the next stage.
+    pub forward: Vec<Message>,
+    pub late: Vec<Late>,
+    /// Whether there is anything to commit but the count of commits.
+    pub changed: bool,
+}
+
+/// Records whose window became final while their partition was idle.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Late {
+    pub sender: Sender,
+    /// The offset of the first.
+    pub offset: i64,
+    pub records: u64,
+}
+
+/// The changes of one merge, over the state.
+struct Draft<'a> {
+    state: &'a State,
+    writes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    /// The groups that the messages touch, each with when it is final.
+    groups: BTreeMap<&'a [u8], (i64, Vec<Cell>)>,
+    update: Update,
+}
+
+impl State {
+    /// Merges these messages. `senders` has every source partition, and whether it is idle. With `flush`, no more will
+    /// come, so every window is final. The cost follows the keys that change or close, not those that are held.
+    pub fn merge(&self, messages: &[&[u8]], senders: &BTreeMap<Sender, bool>, flush: bool) -> Result<Update, String> {
+        let items = messages.iter().map(|message| Item::decode(message)).collect::<Decoded<Vec<_>>>()?;
+        let mut draft =
+            Draft { state: self, writes: BTreeMap::new(), groups: BTreeMap::new(), update: Update::default() };
+        for item in &items {
+            if let Item::Keyed(keyed) = item {
+                draft.take(keyed)?;
+            }
+        }
+        draft.store_groups();
+
+        let marks = self.marks_after(&items);
+        for ((topic, index), mark) in marks.iter().filter(|&(sender, mark)| self.marks.get(sender) != Some(mark)) {
+            let (mut key, mut content) = (entry_key(SENDER, &[]), Vec::new());
+            write_sender(topic, *index, &mut key);
+            mark.write(&mut content);
+            draft.writes.insert(key, Some(entry_value(NEVER, &content)));
+        }
+        // A second merge hears from each partition of the first, and none of those is ever idle.
+        let earlier: BTreeMap<_, _> = (0..self.partitions).map(|index| ((String::new(), index), false)).collect();
+        let senders = if self.shuffle == 0 { senders } else { &earlier };
+        let mut watermark = self.header.watermark.max(common_watermark(&marks, senders));
+        if flush {
+            watermark = watermark.max(draft.last_expiry()?);
+        }
+        watermark.map_or(Ok(()), |watermark| draft.close(watermark))?;
+
+        let moved = watermark != self.header.watermark;
+        if self.shuffle + 1 < self.staged.shuffles() && moved {
+            let mark = Mark { watermark, ..Mark::default() };
+            draft.update.forward.extend(mark.broadcast(&(String::new(), self.partition), self.partitions));
+        }
+        Ok(draft.finish(watermark, moved))
+    }
+}
+
+/// The least watermark of the senders that are not idle, of which one that has none holds all. If all are idle, none is
+/// waited for, and it is the greatest.
+fn common_watermark(marks: &BTreeMap<Sender, Mark>, senders: &BTreeMap<Sender, bool>) -> Option<i64> {
+    let of = |(sender, _): (&Sender, &bool)| marks.get(sender).and_then(|mark| mark.watermark);
+    senders.iter().filter(|(_, idle)| !**idle).map(of).min().unwrap_or_else(|| senders.iter().filter_map(of).max())
+}
+
+impl<'a> Draft<'a> {
+    fn has(&self, key: &[u8]) -> bool {
+        self.writes.contains_key(key) || self.state.entries.contains_key(key)
+    }
+
+    fn take(&mut self, item: &Keyed<'a>) -> Decoded<()> {
+        let Keyed { key, closes_at, source, body } = *item;
+        if self.state.header.watermark.is_some_and(|watermark| closes_at <= watermark) {
+            let late = Late {
+                sender: (source.topic.to_owned(), source.partition),
+                offset: source.first_offset,
+                records: source.records,
+            };
+            self.update.late.extend((late.records > 0).then_some(late));
+            return Ok(());
+        }
+        match body {
+            Body::Partial(cells) => cell::merge_all(self.group(key, closes_at)?, cells),
+            Body::Member { call, value, cell } => {
+                let mut member = entry_key(MEMBER, &[]);
+                member.put_bytes(key);
+                member.put_number(call);
+                member.extend_from_slice(value);
+                if self.has(&member) {
+                    return Ok(());
+                }
+                self.writes.insert(member, Some(entry_value(closes_at, &[])));
+                let cells = self.group(key, closes_at)?;
+                cells.get_mut(call as usize).ok_or("a record is for another aggregate")?.merge(&mut Reader(cell))
+            }
+            Body::Row { expires_at, row } => {
+                let seen = entry_key(SEEN, key);
+                if self.has(&seen) {
+                    return Ok(());
+                }
+                self.writes.insert(seen, Some(entry_value(expires_at, &[])));
+                self.pass_on(row)
+            }
+        }
+    }
+
+    fn pass_on(&mut self, row: &[u8]) -> Decoded<()> {
+        if self.state.staged.shape.grouping.is_none() {
+            let value = Some([&[FORMAT], row].concat());
+            self.update.forward.push(Message { partition: self.state.partition, key: Vec::new(), value });
+            return Ok(());
+        }
+        let mut reader = Reader(row);
+        while !reader.0.is_empty() {
+            if let Item::Keyed(item) = Item::decode(reader.bytes()?)? {
+                self.update.forward.push(item.message(self.state.partitions));
+            }
+        }
+        Ok(())
+    }
+
+    fn group(&mut self, key: &'a [u8], closes_at: i64) -> Decoded<&mut Vec<Cell>> {
+        Ok(match self.groups.entry(key) {
+            Entry::Occupied(group) => &mut group.into_mut().1,
+            Entry::Vacant(place) => {
+                let mut cells =
+                    self.state.staged.shape.grouping.as_ref().ok_or("a record is for an aggregate")?.cells.clone();
+                if let Some(stored) = self.state.entries.get(&entry_key(GROUP, key)[..]) {
+                    cell::merge_all(&mut cells, split_value(stored)?.1)?;
+                }
+                &mut place.insert((closes_at, cells)).1
+            }
+        })
+    }
+
+    fn appends(&self) -> bool {
+        self.state.staged.shape.grouping.as_ref().is_some_and(|grouping| grouping.append)
+    }
+
+    /// Writes the groups that have changed. With no aggregates, as for `DISTINCT`, only a new group has.
+    fn store_groups(&mut self) {
+        for (key, (closes_at, cells)) in std::mem::take(&mut self.groups) {
+            let cells = cell::write_all(&cells);
+            let (entry, value) = (entry_key(GROUP, key), entry_value(closes_at, &cells));
+            if self.state.entries.get(&entry[..]).is_none_or(|stored| **stored != *value) {
+                if !self.appends() {
+                    self.emit(&entry, &cells);
+                }
+                self.writes.insert(entry, Some(value));
+            }
+        }
+    }
+
+    /// A result has the group's changelog key, so that a compacted topic keeps the latest of each group.
+    fn emit(&mut self, entry: &[u8], cells: &[u8]) {
+        let value = Some([&[FORMAT], cells].concat());
+        self.update.forward.push(Message { partition: self.state.partition, key: entry.to_vec(), value });
+    }
+
+    /// The entries of this merge that expire, each with when.
+    fn new_timers(&self) -> Decoded<Vec<(i64, &[u8])>> {
+        let timers = self
+            .writes
+            .iter()
+            .filter_map(|(key, value)| Some(split_value(value.as_ref()?).map(|(at, _)| (at, &key[..]))));
+        timers.filter(|timer| !matches!(timer, Ok((NEVER, _)))).collect()
+    }
+
+    fn last_expiry(&self) -> Decoded<Option<i64>> {
+        Ok(self.new_timers()?.into_iter().map(|(at, _)| at).chain(self.state.timers.last().map(|(at, _)| *at)).max())
+    }
+
+    /// Drops all that the watermark has reached, and under `Append` writes those groups.
+    fn close(&mut self, watermark: i64) -> Decoded<()> {
+        let stored = self.state.timers.iter().map(|(at, key)| (*at, &key[..])).take_while(|(at, _)| *at <= watermark);
+        let due = stored.chain(self.new_timers()?.into_iter().filter(|(at, _)| *at <= watermark));
+        let mut due: Vec<_> = due.map(|(at, key)| (at, key.to_vec())).collect();
+        due.sort_unstable();
+        due.dedup();
+        for (_, key) in due {
+            let stored = self.state.entries.get(&key[..]);
+            let value =
+                self.writes.remove(&key).flatten().or_else(|| stored.map(|value| value.to_vec())).unwrap_or_default();
+            if self.appends() && key.get(1) == Some(&GROUP) {
+                self.emit(&key, split_value(&value)?.1);
+            }
+            self.writes.extend(stored.map(|_| (key, None)));
+        }
+        Ok(())
+    }
+
+    fn finish(mut self, watermark: Option<i64>, moved: bool) -> Update {
+        let (state, partition) = (self.state, self.state.partition);
+        let mut header = Header { steps: state.header.steps.saturating_add(1), watermark, tally: state.tally };
+        self.update.changed = moved || !self.writes.is_empty() || !self.update.forward.is_empty();
+        for (key, value) in self.writes {
+            header.tally.replace(&key, state.entries.get(&key[..]).map(|old| &old[..]), value.as_deref());
+            self.update.changelog.push(Message { partition, key, value });
+        }
+        self.update.changelog.push(Message { partition, key: HEADER.to_vec(), value: Some(header.encode()) });
+        self.update
+    }
+}

@@ -1,0 +1,57 @@
+//! All the stages at once, in memory.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, new_null_array};
+use arrow::compute::filter_record_batch;
+use arrow::datatypes::{FieldRef, Int32Type};
+
+use super::{Message, Span, Staged};
+use crate::error::RunError;
+use crate::query::{Input, Outcome};
+
+impl Staged {
+    /// The rows that a run over these records leaves once it has caught up, or with `flush` once a bounded run has ended.
+    /// The bad records are left out, and a result that fails is an error.
+    pub fn preview(&self, input: &Input, flush: bool) -> Result<Outcome, RunError> {
+        let (topics, indexes) =
+            (input.records["topic"].as_string::<i32>(), input.records["partition"].as_primitive::<Int32Type>());
+        let sender =
+            |record| ((topics.value(record).to_owned(), indexes.value(record)), Span { watermark: None, until: 0 });
+        let spans: BTreeMap<_, _> = (0..input.records.num_rows()).map(sender).collect();
+        let bad = self.first(1).run(input, &spans)?.bad;
+        let mut is_good = vec![true; input.records.num_rows()];
+        bad.iter().for_each(|bad| is_good[bad.record] = false);
+        let good = Input { records: filter_record_batch(&input.records, &is_good.into())?, ..input.clone() };
+
+        let sent = self.first(1).run(&good, &spans)?.sent;
+        let idle = sent.iter().map(|(sender, (_, watermark))| (sender.clone(), watermark.is_none())).collect();
+        let mut messages: Vec<_> = sent.into_values().flat_map(|(messages, _)| messages).collect();
+        for shuffle in 0..self.shuffles() {
+            let values: Vec<_> = messages.iter().filter_map(|message| message.value.as_deref()).collect();
+            messages = self.state(shuffle, 0, 1).merge(&values, &idle, flush).map_err(RunError::Failed)?.forward;
+        }
+        let (outcome, removed) = self.last().run(&Input { records: Message::records(&messages)?, ..input.clone() })?;
+        if let Some(failed) = outcome.bad.into_iter().next() {
+            return Err(RunError::Failed(failed.reason));
+        }
+        let kept: BooleanArray = removed.into_iter().map(|removed| Some(!removed)).collect();
+        Ok(Outcome { rows: filter_record_batch(&outcome.rows, &kept)?, origins: None, bad })
+    }
+}
+
+impl Message {
+    /// Messages as the table `source`, with only their keys and values.
+    pub fn records(messages: &[Self]) -> Result<RecordBatch, RunError> {
+        let schema = crate::source_schema(false);
+        let column = |field: &FieldRef| -> ArrayRef {
+            match field.name().as_str() {
+                "key" => Arc::new(BinaryArray::from_iter_values(messages.iter().map(|message| &message.key))),
+                "value" => Arc::new(messages.iter().map(|message| message.value.as_ref()).collect::<BinaryArray>()),
+                _ => new_null_array(field.data_type(), messages.len()),
+            }
+        };
+        Ok(RecordBatch::try_new(schema.clone(), schema.fields().iter().map(column).collect())?)
+    }
+}

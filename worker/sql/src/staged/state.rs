@@ -1,0 +1,171 @@
+//! One partition's state, as its changelog has it.
+//!
+//! A changelog key is the format, a kind and the rest. A value is when the entry expires, and then its content. Each
+//! commit ends with a header that counts and sums the entries, so a changelog with anything missing is noticed.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use super::item::{Item, Mark, NEVER, read_sender};
+use super::wire::{Decoded, FORMAT, Put, Reader, hash};
+use super::{Sender, Staged};
+
+pub const GROUP: u8 = 0;
+pub const MEMBER: u8 = 1;
+pub const SEEN: u8 = 2;
+pub const SENDER: u8 = 3;
+pub const HEADER: [u8; 2] = [FORMAT, 4];
+
+/// What an entry takes besides its bytes: its slot in a table that is part full, two allocations, and a timer.
+const ENTRY_OVERHEAD_BYTES: usize = 128;
+
+/// The state of one partition of one merge. Only [`State::restore`] changes it, so it is always what a new worker would
+/// read from the changelog.
+pub struct State {
+    pub(super) staged: Staged,
+    pub(super) shuffle: usize,
+    pub(super) partition: i32,
+    pub(super) partitions: i32,
+    pub(super) entries: HashMap<Arc<[u8]>, Box<[u8]>>,
+    /// The entries that expire, by when.
+    pub(super) timers: BTreeSet<(i64, Arc<[u8]>)>,
+    pub(super) marks: BTreeMap<Sender, Mark>,
+    pub(super) header: Header,
+    /// Of the entries that have been restored.
+    pub(super) tally: Tally,
+    bytes: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Header {
+    pub steps: u64,
+    pub watermark: Option<i64>,
+    pub tally: Tally,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tally {
+    entries: u64,
+    checksum: u64,
+}
+
+/// How far a merge has heard from a source partition.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Heard {
+    /// Its position.
+    pub until: i64,
+    /// The time of its last batch of which the query kept a row, in microseconds.
+    pub rows_at: Option<i64>,
+}
+
+impl Tally {
+    pub fn replace(&mut self, key: &[u8], old: Option<&[u8]>, new: Option<&[u8]>) {
+        let sum = |value: Option<&[u8]>| value.map_or(0, |value| hash(hash(1, key), value));
+        self.checksum = self.checksum.wrapping_sub(sum(old)).wrapping_add(sum(new));
+        self.entries = self.entries + u64::from(new.is_some()) - u64::from(old.is_some());
+    }
+}
+
+impl Header {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        [self.steps, self.tally.entries, self.tally.checksum].into_iter().for_each(|number| out.put_number(number));
+        out.put_optional(self.watermark);
+        out
+    }
+
+    fn read(reader: &mut Reader) -> Decoded<Self> {
+        let (steps, entries, checksum) = (reader.number()?, reader.number()?, reader.number()?);
+        Ok(Self { steps, tally: Tally { entries, checksum }, watermark: reader.optional()? })
+    }
+}
+
+pub fn entry_key(kind: u8, rest: &[u8]) -> Vec<u8> {
+    [&[FORMAT, kind], rest].concat()
+}
+
+pub fn entry_value(expires_at: i64, content: &[u8]) -> Vec<u8> {
+    [&expires_at.to_be_bytes(), content].concat()
+}
+
+/// When an entry expires, and its content.
+pub fn split_value(value: &[u8]) -> Decoded<(i64, &[u8])> {
+    let mut reader = Reader(value);
+    Ok((i64::from_be_bytes(reader.array()?), reader.0))
+}
+
+impl State {
+    pub(super) fn new(staged: Staged, shuffle: usize, partition: i32, partitions: i32) -> Self {
+        let (entries, timers, marks, header, tally) = Default::default();
+        Self { staged, shuffle, partition, partitions, entries, timers, marks, header, tally, bytes: 0 }
+    }
+
+    /// Folds one changelog record in.
+    pub fn restore(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<(), String> {
+        let mut rest = Reader::versioned(key)?;
+        if key == HEADER {
+            self.header = Header::read(&mut Reader(value.unwrap_or_default()))?;
+            return Ok(());
+        }
+        let new = value.map(split_value).transpose()?;
+        if let (SENDER, Some((_, content))) = (rest.byte()?, new) {
+            let (topic, index) = read_sender(&mut rest)?;
+            self.marks.insert((topic.to_owned(), index), Mark::read(&mut Reader(content))?);
+        }
+        let (key, old) =
+            self.entries.remove_entry(key).map_or_else(|| (key.into(), None), |(key, old)| (key, Some(old)));
+        self.tally.replace(&key, old.as_deref(), value);
+        let size = |value: Option<&[u8]>| value.map_or(0, |value| key.len() + value.len() + ENTRY_OVERHEAD_BYTES);
+        self.bytes = self.bytes + size(value) - size(old.as_deref());
+        let timer = |entry: Option<(i64, &[u8])>| entry.map(|(at, _)| at).filter(|&at| at != NEVER);
+        let (before, after) = (timer(old.as_deref().map(split_value).transpose()?), timer(new));
+        if before != after {
+            before.map(|at| self.timers.remove(&(at, key.clone())));
+            self.timers.extend(after.map(|at| (at, key.clone())));
+        }
+        self.entries.extend(value.map(|value| (key, value.into())));
+        Ok(())
+    }
+
+    /// How many commits it holds.
+    pub fn steps(&self) -> u64 {
+        self.header.steps
+    }
+
+    /// Checks, at the end of a commit, that nothing is missing from what was restored, and nothing added.
+    pub fn verify(&self) -> Result<(), String> {
+        let (found, written) = (self.tally.entries, self.header.tally.entries);
+        if self.tally == self.header.tally {
+            return Ok(());
+        }
+        Err(format!("its {found} entries are not the {written} that were committed"))
+    }
+
+    /// An estimate of its memory.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// How many groups, distinct values and deduplication keys it holds.
+    pub fn keys(&self) -> usize {
+        self.entries.len().saturating_sub(self.marks.len())
+    }
+
+    /// How far it will have heard from each sender after these messages.
+    pub fn reached(&self, messages: &[&[u8]]) -> Result<BTreeMap<Sender, Heard>, String> {
+        let marks =
+            self.marks_after(&messages.iter().map(|message| Item::decode(message)).collect::<Decoded<Vec<_>>>()?);
+        Ok(marks.into_iter().map(|(sender, Mark { until, rows_at, .. })| (sender, Heard { until, rows_at })).collect())
+    }
+
+    pub(super) fn marks_after(&self, items: &[Item]) -> BTreeMap<Sender, Mark> {
+        let mut marks = self.marks.clone();
+        for item in items {
+            if let Item::Mark(sender, mark) = item {
+                let stored = marks.entry(sender.clone()).or_default();
+                *stored = Mark { rows_at: mark.rows_at.or(stored.rows_at), ..*mark };
+            }
+        }
+        marks
+    }
+}

@@ -1,0 +1,112 @@
+//! The pieces that stored messages and state are written in.
+
+/// The first byte of every message, changelog key and result.
+pub const FORMAT: u8 = 1;
+/// The largest key, partial or state. With its framing it fits Kafka's default limit of 1 MB for a record.
+pub const MAX_VALUE_BYTES: usize = 400 << 10;
+
+/// The result of reading stored bytes. The error says what is wrong with them.
+pub type Decoded<T> = Result<T, String>;
+
+/// Picks partitions and makes checksums. It is part of the stored format.
+pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
+    twox_hash::XxHash64::oneshot(seed, bytes)
+}
+
+pub fn partition_of(key: &[u8], partitions: i32) -> i32 {
+    (hash(0, key) % u64::from(partitions.max(1).unsigned_abs())) as i32
+}
+
+pub trait Put {
+    /// Seven bits a byte, the lowest first.
+    fn put_number(&mut self, number: u64);
+    /// Zigzag, so that small negative numbers are short too.
+    fn put_signed(&mut self, number: i64);
+    fn put_optional(&mut self, number: Option<i64>);
+    /// With their length before them.
+    fn put_bytes(&mut self, bytes: &[u8]);
+}
+
+impl Put for Vec<u8> {
+    fn put_number(&mut self, mut number: u64) {
+        while number >= 0x80 {
+            self.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.push(number as u8);
+    }
+
+    fn put_signed(&mut self, number: i64) {
+        self.put_number((number << 1 ^ number >> 63).cast_unsigned());
+    }
+
+    fn put_optional(&mut self, number: Option<i64>) {
+        self.push(number.is_some().into());
+        number.into_iter().for_each(|number| self.put_signed(number));
+    }
+
+    fn put_bytes(&mut self, bytes: &[u8]) {
+        self.put_number(bytes.len() as u64);
+        self.extend_from_slice(bytes);
+    }
+}
+
+/// The bytes that are left to read.
+pub struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    /// Starts on bytes that begin with their format.
+    pub fn versioned(bytes: &'a [u8]) -> Decoded<Self> {
+        let mut reader = Self(bytes);
+        match reader.byte()? {
+            FORMAT => Ok(reader),
+            other => Err(format!("a record has format {other}, and this version of Lockstep reads format {FORMAT}")),
+        }
+    }
+
+    pub fn take(&mut self, count: usize) -> Decoded<&'a [u8]> {
+        self.0.split_off(..count).ok_or_else(|| "a record ends too soon".to_owned())
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Decoded<[u8; N]> {
+        self.take(N)?.try_into().map_err(|_| "a record ends too soon".to_owned())
+    }
+
+    pub fn byte(&mut self) -> Decoded<u8> {
+        Ok(self.array::<1>()?[0])
+    }
+
+    pub fn flag(&mut self) -> Decoded<bool> {
+        Ok(self.byte()? != 0)
+    }
+
+    pub fn number(&mut self) -> Decoded<u64> {
+        let mut number = 0;
+        for shift in (0..u64::BITS).step_by(7) {
+            let byte = self.byte()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(number);
+            }
+        }
+        Err("a record has a number that is too long".to_owned())
+    }
+
+    pub fn signed(&mut self) -> Decoded<i64> {
+        self.number().map(|number| (number >> 1).cast_signed() ^ -(number & 1).cast_signed())
+    }
+
+    pub fn optional(&mut self) -> Decoded<Option<i64>> {
+        self.flag()?.then(|| self.signed()).transpose()
+    }
+
+    pub fn bytes(&mut self) -> Decoded<&'a [u8]> {
+        let count = self.number()?;
+        self.take(usize::try_from(count).unwrap_or(usize::MAX))
+    }
+
+    /// Reads a count, and then that many values.
+    pub fn list<T, C: FromIterator<T>>(&mut self, mut read: impl FnMut(&mut Self) -> Decoded<T>) -> Decoded<C> {
+        (0..self.number()?).map(|_| read(self)).collect()
+    }
+}

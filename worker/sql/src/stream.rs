@@ -1,0 +1,129 @@
+//! Decides whether a streaming aggregate can be merged in its table, and fingerprints it.
+//!
+//! Each batch gives one row per group, which the sink adds to the row that it has. That equals the aggregate of the
+//! whole stream only if the table is keyed by the whole group, and nothing has been done to the batch's partial values.
+
+use chrono_tz::Tz;
+use lockstep_sql_types::text;
+
+use crate::analyze::Analysis;
+use crate::error::Planned;
+use crate::expr::{ColumnId, ColumnIds, Expr};
+use crate::plan::{Aggregate, Step};
+use crate::query::{ColumnRole, TableAggregate};
+use crate::staged::{Shape, StreamOptions};
+
+const MERGEABLE: &str = "on a stream, an aggregate is merged in its table, so it can select only its keys and plain \
+                         count, count_if, sum, min and max";
+
+/// What gives the keys their meaning besides their own text: the time zone, and the length of a window that a view or
+/// a subquery makes.
+pub fn key_context(analysis: &Analysis, zone: Tz) -> String {
+    let plan = &analysis.relation.plan;
+    let Some((_, aggregate)) = plan.aggregate() else { return String::new() };
+    let is_window_key = |id: &ColumnId| aggregate.keys.contains(id) && analysis.windows.contains(id);
+    let makes_window = |array: &ColumnId| {
+        plan.steps
+            .iter()
+            .any(|step| matches!(step, Step::Explode(it) if it.array == *array && is_window_key(&it.element)))
+    };
+    let mut context = String::new();
+    for step in &plan.steps {
+        if let Step::Compute(array, windows) = step
+            && makes_window(array)
+        {
+            for length in windows.arguments.iter().skip(1).filter_map(Expr::as_literal) {
+                context += "; window by ";
+                text::write_value(length, 0, zone, &mut context);
+            }
+        }
+    }
+    if zone == Tz::UTC { context } else { format!("{context}; in {zone}") }
+}
+
+/// Merges an output's aggregate in its table where that can be done, and otherwise cuts its query into stages.
+pub fn choose_way(analysis: &Analysis, options: &StreamOptions) -> Planned<(Option<TableAggregate>, Option<Shape>)> {
+    let has_totals = analysis.relation.plan.aggregate().is_some_and(|(_, aggregate)| !aggregate.calls.is_empty());
+    let is_plain = !options.append && options.watermark.is_none() && options.deduplicate.is_empty();
+    match table_aggregate(analysis) {
+        Ok(merged) if options.merge_in_table && has_totals && is_plain => Ok((merged, None)),
+        _ => Ok((None, Shape::of(analysis, options)?)),
+    }
+}
+
+/// `None` if the optimised plan has no aggregate over the stream.
+pub fn table_aggregate(analysis: &Analysis) -> Planned<Option<TableAggregate>> {
+    let Some((index, aggregate)) = analysis.relation.plan.aggregate() else { return Ok(None) };
+    let refuse = |reason: String| aggregate.place.saying(format!("{reason}: {MERGEABLE}"));
+    let written = |id: &ColumnId| analysis.written.get(id).map_or("", String::as_str);
+    let later = &analysis.relation.plan.steps[index + 1..];
+
+    let from_keys = made_from_keys(aggregate, later);
+    for step in later {
+        match step {
+            Step::Compute(id, _) if from_keys.contains(id) => {}
+            Step::Filter(condition) if condition.columns().is_subset(&from_keys) => {}
+            Step::Keep(_) => {}
+            Step::Compute(id, _) => return Err(refuse(format!("`{}` is computed after the aggregate", written(id)))),
+            Step::Filter(_) => return Err(refuse("HAVING or WHERE tests an aggregate's value".to_owned())),
+            _ => return Err(refuse("the aggregate is joined, exploded or aggregated again".to_owned())),
+        }
+    }
+
+    let (mut columns, mut lines, mut outputs) = (Vec::new(), Vec::new(), ColumnIds::new());
+    for (name, id) in
+        analysis.relation.columns.iter().filter_map(|column| Some((&column.name, column.value.as_column()?)))
+    {
+        let role = match aggregate.calls.iter().find(|call| call.id == id) {
+            Some(call) => call
+                .reducer
+                .role
+                .filter(|_| !call.distinct)
+                .ok_or_else(|| refuse(format!("`{}` cannot be merged", written(&id))))?,
+            None => ColumnRole::Key,
+        };
+        lines.push(format!(
+            "{} = {}{}",
+            name.to_lowercase(),
+            if role == ColumnRole::Key { "key " } else { "" },
+            written(&id)
+        ));
+        columns.push(role);
+        outputs.insert(id);
+    }
+    if let Some(key) = aggregate.keys.iter().find(|key| !is_selected(key, &outputs, later, analysis)) {
+        return Err(refuse(format!("the group key `{}` is not selected as it is", written(key))));
+    }
+    lines.sort();
+    Ok(Some(TableAggregate { columns, fingerprint: format!("{}; {}", group_by(aggregate, written), lines.join("; ")) }))
+}
+
+/// An aggregate's keys, and the columns that the later steps compute from those alone.
+pub fn made_from_keys(aggregate: &Aggregate, later: &[Step]) -> ColumnIds {
+    let mut columns: ColumnIds = aggregate.keys.iter().copied().collect();
+    for step in later {
+        if let Step::Compute(id, value) = step
+            && value.columns().is_subset(&columns)
+            && !value.varies_by_batch()
+        {
+            columns.insert(*id);
+        }
+    }
+    columns
+}
+
+/// A window counts as selected when its start or its end is, since either tells the other.
+pub fn is_selected(key: &ColumnId, outputs: &ColumnIds, later: &[Step], analysis: &Analysis) -> bool {
+    let is_edge = |step: &Step| {
+        matches!(step, Step::Compute(id, value) if outputs.contains(id)
+            && value.as_field().is_some()
+            && value.arguments[0].as_column() == Some(*key))
+    };
+    outputs.contains(key) || analysis.windows.contains(key) && later.iter().any(is_edge)
+}
+
+fn group_by<'a>(aggregate: &Aggregate, written: impl Fn(&ColumnId) -> &'a str) -> String {
+    let mut keys: Vec<&str> = aggregate.keys.iter().map(written).collect();
+    keys.sort_unstable();
+    format!("group by ({})", keys.join(", "))
+}

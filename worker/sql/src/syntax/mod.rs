@@ -1,0 +1,28 @@
+//! Spark's query grammar: text in, syntax tree out.
+//!
+//! The parser is our own because Spark reserves almost no words (`offset`, `window` and `user` are column names) and
+//! has its own escapes, literals and precedence. Whatever it does not know is an error, never dropped.
+
+pub mod ast;
+mod cursor;
+mod expression;
+mod lexer;
+mod literal;
+mod primary;
+pub mod print;
+mod query;
+mod relation;
+
+use chrono_tz::Tz;
+
+use crate::error::{Fault, Planned};
+use crate::limits::MAX_QUERY_BYTES;
+pub use literal::duration_micros;
+
+/// Parses one query. `zone` is where a timestamp literal without a zone is.
+pub fn parse(sql: &str, zone: Tz) -> Planned<ast::Query> {
+    if sql.len() > MAX_QUERY_BYTES {
+        return Err(Fault::new(0, format!("the query is longer than the limit of {MAX_QUERY_BYTES} bytes")));
+    }
+    cursor::Parser::new(sql, lexer::tokens(sql)?, zone).statement()
+}

@@ -1,0 +1,360 @@
+//! The stages of an aggregation, chained in memory and compared with the batch engine.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use chrono_tz::Tz;
+use lockstep_sql::{Catalog, Input, Message, Mode, Query, Sender, Slicing, Span, Staged, State, StreamOptions};
+use proptest::prelude::*;
+use proptest::test_runner::TestRunner;
+
+use crate::fixture::{NOW_MICROS, Record, block_on, catalog, input, lines};
+use crate::seeded::config;
+
+/// Each value is `seconds,key,number`.
+const EVENTS: &str = "(SELECT timestamp_seconds(int(p[0])) AS at, nullif(p[1], '') AS k, try_cast(p[2] AS INT) AS n \
+                      FROM (SELECT split(CAST(value AS STRING), ',') AS p FROM source))";
+const PER_MINUTE: &str =
+    "SELECT unix_seconds(window.start) AS start, count(*) AS c FROM EVENTS GROUP BY window(at, '1 minute')";
+
+fn options(append: bool, delay_seconds: Option<u64>, deduplicate: &[&str]) -> StreamOptions {
+    StreamOptions {
+        append,
+        watermark: delay_seconds.map(|seconds| ("at".to_owned(), Duration::from_secs(seconds))),
+        deduplicate: deduplicate.iter().map(|&name| name.to_owned()).collect(),
+        merge_in_table: false,
+    }
+}
+
+fn plan(sql: &str, options: &StreamOptions) -> Result<Query, String> {
+    block_on(Query::plan_output(&catalog(), &sql.replace("EVENTS", EVENTS), options)).map_err(|error| error.to_string())
+}
+
+fn staged(sql: &str, options: &StreamOptions) -> Staged {
+    plan(sql, options).unwrap().with_slicing(Slicing { records: 3, ..Slicing::default() }).staged().unwrap()
+}
+
+fn record(partition: i32, offset: usize, value: &str) -> Record {
+    let (topic, ts) = ("events".to_owned(), NOW_MICROS / 1000);
+    Record { topic, partition, offset: offset as i64, ts, key: None, payload: Some(value.to_owned()) }
+}
+
+/// The topics and the stages between them. Each changelog is kept as compaction would leave it.
+struct Chain {
+    staged: Staged,
+    partitions: i32,
+    watermarks: BTreeMap<Sender, Option<i64>>,
+    idle: BTreeMap<Sender, bool>,
+    queues: BTreeMap<(usize, i32), VecDeque<Vec<u8>>>,
+    changelogs: BTreeMap<(usize, i32), BTreeMap<Vec<u8>, Vec<u8>>>,
+    results: Vec<Message>,
+    late: u64,
+}
+
+impl Chain {
+    fn new(staged: &Staged, sources: i32, partitions: i32) -> Self {
+        let idle = (0..sources).map(|index| (("events".to_owned(), index), false)).collect();
+        let (watermarks, queues, changelogs, results) = Default::default();
+        Self { staged: staged.clone(), partitions, watermarks, idle, queues, changelogs, results, late: 0 }
+    }
+
+    fn read(&mut self, records: &[Record]) {
+        let span = |record: &Record| {
+            let sender = (record.topic.clone(), record.partition);
+            (
+                sender.clone(),
+                Span { watermark: self.watermarks.get(&sender).copied().flatten(), until: record.offset + 1 },
+            )
+        };
+        let split =
+            self.staged.first(self.partitions).run(&input(records), &records.iter().map(span).collect()).unwrap();
+        assert_eq!(split.bad, []);
+        self.late += split.late.len() as u64;
+        for (sender, (messages, watermark)) in split.sent {
+            self.watermarks.insert(sender, watermark);
+            self.send(0, messages);
+        }
+    }
+
+    fn feed(&mut self, partition: i32, values: &[&str]) {
+        self.read(&Vec::from_iter(values.iter().enumerate().map(|(offset, value)| record(partition, offset, value))));
+        self.drain(false);
+    }
+
+    fn send(&mut self, shuffle: usize, messages: Vec<Message>) {
+        if shuffle == self.staged.shuffles() {
+            return self.results.extend(messages);
+        }
+        for message in messages {
+            self.queues.entry((shuffle, message.partition)).or_default().push_back(message.value.unwrap());
+        }
+    }
+
+    fn restore(&self, shuffle: usize, partition: i32) -> State {
+        let mut state = self.staged.state(shuffle, partition, self.partitions);
+        for (key, value) in self.changelogs.get(&(shuffle, partition)).into_iter().flatten() {
+            state.restore(key, Some(value)).unwrap();
+        }
+        state
+    }
+
+    fn merge(&mut self, shuffle: usize, partition: i32, most: usize, flush: bool) {
+        let queue = self.queues.entry((shuffle, partition)).or_default();
+        let messages: Vec<_> = queue.drain(..most.min(queue.len())).collect();
+        let mut state = self.restore(shuffle, partition);
+        let update = state.merge(&Vec::from_iter(messages.iter().map(Vec::as_slice)), &self.idle, flush).unwrap();
+        let changelog = self.changelogs.entry((shuffle, partition)).or_default();
+        for Message { key, value, .. } in update.changelog {
+            state.restore(&key, value.as_deref()).unwrap();
+            changelog.remove(&key);
+            changelog.extend(value.map(|value| (key, value)));
+        }
+        state.verify().unwrap();
+        self.late += update.late.iter().map(|late| late.records).sum::<u64>();
+        self.send(shuffle + 1, update.forward);
+    }
+
+    fn drain(&mut self, flush: bool) {
+        for shuffle in 0..self.staged.shuffles() {
+            (0..self.partitions).for_each(|partition| self.merge(shuffle, partition, usize::MAX, flush));
+        }
+    }
+
+    /// What a keyed sink would hold, in order.
+    fn rows(&self) -> Vec<String> {
+        let (outcome, removed) =
+            self.staged.last().run(&Input::new(Message::records(&self.results).unwrap(), 0)).unwrap();
+        assert_eq!(outcome.bad, []);
+        let mut table = BTreeMap::new();
+        for ((line, removed), origin) in lines(&outcome).into_iter().zip(removed).zip(outcome.origins.unwrap()) {
+            let key = (self.results[origin as usize].key.clone(), if self.staged.updates() { 0 } else { origin });
+            table.remove(&key);
+            table.extend((!removed).then_some((key, line)));
+        }
+        sorted(table.into_values().collect())
+    }
+
+    fn keys(&self) -> usize {
+        self.changelogs.keys().map(|&(shuffle, partition)| self.restore(shuffle, partition).keys()).sum()
+    }
+}
+
+fn sorted(mut lines: Vec<String>) -> Vec<String> {
+    lines.sort();
+    lines
+}
+
+/// Records, and for each how much is read and merged after it.
+type Script = Vec<((i32, u32, &'static str, Option<i32>), (bool, usize, i32, usize))>;
+
+fn play(staged: &Staged, script: &Script, partitions: i32) -> (Chain, Vec<Record>) {
+    let (mut chain, mut records, mut unread) = (Chain::new(staged, 3, partitions), Vec::new(), 0);
+    for ((source, seconds, key, number), (cut, shuffle, partition, most)) in script {
+        let number = number.map(|number| number.to_string()).unwrap_or_default();
+        records.push(record(*source, records.len(), &format!("{seconds},{key},{number}")));
+        if *cut {
+            chain.read(&records[std::mem::replace(&mut unread, records.len())..]);
+            chain.merge(shuffle % staged.shuffles(), partition % partitions, *most, false);
+        }
+    }
+    chain.read(&records[unread..]);
+    chain.drain(true);
+    (chain, records)
+}
+
+fn for_scripts(check: impl Fn(Script, i32) -> Result<(), TestCaseError>) {
+    let event = (0..3, 0..300u32, prop::sample::select(vec!["", "a", "b\0", "é"]), prop::option::of(-4..9));
+    let scripts = prop::collection::vec((event, (any::<bool>(), 0..2usize, 0..4, 0..9usize)), 1..40);
+    TestRunner::new(config(24)).run(&(scripts, 1..4), |(script, partitions)| check(script, partitions)).unwrap();
+}
+
+#[test]
+fn results_equal_a_batch_query_whatever_the_cuts_partitions_and_interleaving() {
+    let all = "SELECT k, count(*), count(n), count_if(n > 0), sum(n), avg(n), min(at), max(k), count(DISTINCT n), \
+               sum(DISTINCT n), approx_count_distinct(n), bit_and(n), bit_or(n), bool_and(n > 0), bool_or(n > 7), \
+               sum(n / 4), avg(CAST(n AS DECIMAL(5, 2))), max_by(n * 2, n), min(array(n, 1)), min(struct(n, k)), \
+               approx_percentile(n, array(0, 0.5, 1)), percentile_approx(n / 2, 0.9), sort_array(collect_set(n)), \
+               round(stddev(n), 6), round(var_pop(n), 6), count(*) FILTER (WHERE n < 0) FROM EVENTS GROUP BY k";
+    let sliding = "SELECT window, k, sum(n) AS s FROM EVENTS GROUP BY window(at, '90 seconds', '1 minute'), k";
+    let having = "SELECT upper(k), sum(n) + 1 FROM EVENTS GROUP BY k HAVING sum(n) % 2 = 0";
+    let once =
+        "SELECT k, count(*) FROM (SELECT DISTINCT k, at FROM EVENTS) GROUP BY window(at, '2 minutes', '1 minute'), k";
+    let twice = "SELECT k, count(*) FROM EVENTS GROUP BY window(at, '2 minutes', '1 minute'), k";
+    let cases = [
+        (all, all, options(false, None, &[])),
+        (having, having, options(false, None, &[])),
+        (sliding, sliding, options(true, Some(300), &[])),
+        ("SELECT DISTINCT k, n FROM EVENTS", "SELECT DISTINCT k, n FROM EVENTS", options(false, None, &[])),
+        (
+            "SELECT n, map('k', n) FROM EVENTS",
+            "SELECT n, map('k', n) FROM EVENTS GROUP BY n",
+            options(false, None, &["n"]),
+        ),
+        (twice, once, options(true, Some(300), &["k", "at"])),
+    ];
+    for (streaming, batch, options) in cases {
+        let staged = staged(streaming, &options);
+        let batch = block_on(Query::plan(&catalog(), &batch.replace("EVENTS", EVENTS), Mode::Batch)).unwrap();
+        for_scripts(|script, partitions| {
+            let (chain, records) = play(&staged, &script, partitions);
+            let expected = sorted(lines(&block_on(batch.run(&input(&records))).unwrap()));
+            prop_assert_eq!(chain.rows(), expected.clone());
+            prop_assert_eq!(sorted(lines(&staged.preview(&input(&records), true).unwrap())), expected);
+            prop_assert!(options.watermark.is_none() || chain.keys() == 0);
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn which_records_are_late_depends_on_nothing_but_their_own_partition() {
+    let staged = staged(PER_MINUTE, &options(true, Some(30), &[]));
+    for_scripts(|script, partitions| {
+        let (mut latest, mut counts, mut late) = ([0; 3], BTreeMap::new(), 0);
+        for &((source, seconds, ..), _) in &script {
+            let (start, latest) = (seconds / 60 * 60, &mut latest[source as usize]);
+            *(if start + 60 + 30 <= *latest { &mut late } else { counts.entry(start).or_insert(0) }) += 1;
+            *latest = seconds.max(*latest);
+        }
+        let expected = counts.iter().map(|(start, count)| format!(r#"{{"start":{start},"c":{count}}}"#));
+        let (chain, _) = play(&staged, &script, partitions);
+        prop_assert_eq!((chain.rows(), chain.late), (sorted(expected.collect()), late));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_window_waits_for_a_silent_partition_only_until_it_is_idle() {
+    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 2);
+    chain.feed(0, &["1,,", "2,,", "61,,"]);
+    assert!(chain.rows().is_empty());
+    chain.idle.insert(("events".to_owned(), 1), true);
+    chain.drain(false);
+    assert_eq!((chain.rows(), chain.keys()), (vec![r#"{"start":0,"c":2}"#.to_owned()], 1));
+    chain.feed(1, &["3,,"]);
+    assert_eq!((chain.rows().len(), chain.late), (1, 1));
+}
+
+#[test]
+fn a_partition_that_is_an_hour_behind_has_no_late_records() {
+    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 1);
+    chain.feed(0, &["1,,", "3600,,"]);
+    chain.feed(1, &["2,,", "60,,"]);
+    assert_eq!((chain.rows(), chain.late), (vec![r#"{"start":0,"c":2}"#.to_owned()], 0));
+}
+
+#[test]
+fn a_record_that_is_dated_a_year_ahead_makes_none_late() {
+    let (mut chain, now) =
+        (Chain::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1), NOW_MICROS / 1_000_000);
+    chain.feed(0, &[&format!("{},,", now + 365 * 86_400)]);
+    chain.feed(0, &[&format!("{now},,"), &format!("{},,", now - 5)]);
+    assert_eq!((chain.late, chain.keys()), (0, 3));
+}
+
+#[test]
+fn doubles_are_summed_without_rounding() {
+    let sql = "SELECT sum(double(k)) AS s, var_pop(double(k) * 0 + n + 1e9) AS v FROM EVENTS";
+    let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
+    ["0,1e300,1", "0,0.1,2", "0,-1e300,3", "0,0,6"].iter().for_each(|value| chain.feed(0, &[value]));
+    assert_eq!(chain.rows(), [r#"{"s":0.1,"v":3.5}"#]);
+}
+
+#[test]
+fn a_total_that_overflows_is_a_bad_result() {
+    let mut chain = Chain::new(&staged("SELECT sum(bigint(k)) FROM EVENTS", &options(false, None, &[])), 1, 1);
+    chain.feed(0, &["0,9223372036854775807,", "0,1,"]);
+    let (outcome, _) = chain.staged.last().run(&Input::new(Message::records(&chain.results).unwrap(), 0)).unwrap();
+    assert!(outcome.rows.num_rows() == 0 && outcome.bad[0].reason.contains("ARITHMETIC_OVERFLOW"));
+}
+
+#[test]
+fn a_changelog_with_an_entry_missing_is_not_whole() {
+    let mut chain = Chain::new(&staged(PER_MINUTE, &options(false, None, &[])), 1, 1);
+    chain.feed(0, &["1,,", "61,,"]);
+    assert_eq!(chain.restore(0, 0).verify(), Ok(()));
+    chain.changelogs.values_mut().for_each(|changelog| drop(changelog.pop_first()));
+    assert!(chain.restore(0, 0).verify().is_err());
+}
+
+#[test]
+fn stored_state_opens_and_a_later_format_is_refused() {
+    let sql = "SELECT k, count(DISTINCT n) AS d, sum(n) AS s, avg(n) AS a, max(n) AS m FROM EVENTS GROUP BY window(at, '1 minute'), k";
+    let mut chain = Chain::new(&staged(sql, &options(false, Some(0), &[])), 1, 1);
+    let stored = include_str!("../fixtures/changelog-1.txt").lines().map(|line| {
+        let (key, value) = line.split_once(' ').unwrap();
+        (hex::decode(key).unwrap(), hex::decode(value).unwrap())
+    });
+    chain.changelogs.insert((0, 0), stored.collect());
+    // It holds the records `1,a,3` and `2,a,5`.
+    chain.feed(0, &["3,a,3", "4,a,1"]);
+    assert_eq!(chain.rows(), [r#"{"k":"a","d":3,"s":12,"a":3.0,"m":5}"#]);
+    assert!(chain.restore(0, 0).restore(&[2, 0], Some(&[0; 8])).unwrap_err().contains("format 2"));
+}
+
+#[test]
+fn the_fingerprint_follows_only_what_gives_the_state_its_meaning() {
+    let fingerprint = |sql, delay| staged(sql, &options(false, Some(delay), &[])).fingerprint().to_owned();
+    let base = fingerprint("SELECT k, avg(n), max(n) FROM EVENTS GROUP BY k, window(at, '1 minute')", 1);
+    let edited =
+        "SELECT MAX(n) + 1, upper(k) FROM EVENTS WHERE n > 0 GROUP BY window(at, '1 minute'), k HAVING avg(n) > 2";
+    assert_eq!(fingerprint(edited, 9), base);
+    for other in [
+        "SELECT k, avg(n), min(n) FROM EVENTS GROUP BY k, window(at, '1 minute')",
+        "SELECT k, avg(n), max(n) FROM EVENTS GROUP BY k, window(at, '2 minutes')",
+        "SELECT k, avg(n), max(n) FROM (SELECT at, k, double(n) AS n FROM EVENTS) GROUP BY k, window(at, '1 minute')",
+    ] {
+        assert_ne!(fingerprint(other, 1), base);
+    }
+}
+
+#[test]
+fn what_cannot_be_right_on_a_stream_is_refused_with_the_reason() {
+    for (sql, options, reason) in [
+        ("SELECT first(n) FROM EVENTS", options(false, None, &[]), "order in which records arrive"),
+        ("SELECT max(c) FROM (SELECT count(*) c FROM EVENTS GROUP BY k)", options(false, None, &[]), "aggregated once"),
+        (PER_MINUTE, options(true, None, &[]), "needs a watermark"),
+        ("SELECT count(*) FROM EVENTS GROUP BY k", options(false, Some(1), &[]), "no effect"),
+        ("SELECT k FROM EVENTS", options(false, None, &["id"]), "`id` is not one of the columns here, which are k"),
+        ("SELECT k AS at FROM EVENTS", options(false, Some(1), &["at"]), "make it a TIMESTAMP"),
+    ] {
+        let error = plan(sql, &options).err().unwrap();
+        assert!(error.contains(reason), "{error}");
+    }
+}
+
+#[test]
+fn the_fingerprint_follows_the_zone_and_a_window_that_a_subquery_makes() {
+    let fingerprint = |length: &str, time_zone, merge_in_table| {
+        let sql = format!("SELECT w, count(*) AS c FROM (SELECT window(at, '{length}') AS w FROM {EVENTS}) GROUP BY w");
+        let (catalog, options) =
+            (Catalog { time_zone, ..catalog() }, StreamOptions { merge_in_table, ..Default::default() });
+        let query = block_on(Query::plan_output(&catalog, &sql, &options)).unwrap();
+        query
+            .staged()
+            .map_or_else(|| query.aggregate().unwrap().fingerprint.clone(), |all| all.fingerprint().to_owned())
+    };
+    for in_table in [false, true] {
+        let base = fingerprint("1 minute", Tz::UTC, in_table);
+        assert_ne!(fingerprint("1 hour", Tz::UTC, in_table), base);
+        assert_ne!(fingerprint("1 minute", Tz::Asia__Kolkata, in_table), base);
+    }
+}
+
+#[test]
+fn a_total_that_a_later_one_replaces_cannot_fail() {
+    let sql = "SELECT count(*) / count_if(n = 1) AS r FROM EVENTS";
+    let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
+    ["0,,0", "0,,1"].iter().for_each(|value| chain.feed(0, &[value]));
+    assert_eq!(chain.rows(), [r#"{"r":2.0}"#]);
+}
+
+#[test]
+fn windows_stay_open_again_after_a_bounded_run() {
+    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(3600), &["at"])), 1, 2);
+    chain.feed(0, &["0,,"]);
+    chain.drain(true);
+    ["5400,,", "5410,,"].iter().for_each(|value| chain.feed(0, &[value]));
+    chain.drain(true);
+    assert_eq!(chain.rows(), [r#"{"start":0,"c":1}"#, r#"{"start":5400,"c":2}"#]);
+}
