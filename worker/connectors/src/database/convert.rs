@@ -1,0 +1,264 @@
+//! Converts a column of the query to the few Arrow types that are sent to a server.
+//!
+//! What comes out is a boolean, `Int64`, float, double, decimal, string, binary, UUID (16 bytes), date or timestamp.
+//! A string may be for any column, and is then parsed by the server.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, FixedSizeBinaryBuilder, RecordBatch, StringBuilder, new_null_array};
+use arrow::compute::kernels::cmp::distinct;
+use arrow::compute::{self, CastOptions};
+use arrow::datatypes::{DataType, DurationMicrosecondType, Float64Type, Int64Type, IntervalYearMonthType};
+use chrono_tz::Tz;
+use lockstep_sql_formats::JsonRows;
+use lockstep_sql_types::{cast, text, types};
+
+use super::{Cause, Kind, Limits, Outcome};
+
+/// Why values do not fit, by row. Each reason ends a sentence that starts with "the value for the column".
+pub type Misfits = BTreeMap<usize, String>;
+
+/// Whether any value of this type could be stored in such a column.
+pub fn is_possible(from: &DataType, kind: &Kind) -> bool {
+    match (kind, from) {
+        (_, DataType::Null | DataType::Utf8) | (Kind::Text | Kind::Json, _) => true,
+        (Kind::Boolean | Kind::Integer { .. } | Kind::Float | Kind::Double | Kind::Decimal, _) => {
+            from.is_numeric() || *from == types::BOOLEAN
+        }
+        (Kind::Date | Kind::Instant | Kind::WallClock, _) => types::is_datetime(from),
+        (Kind::Uuid | Kind::Binary, _) => *from == types::BINARY,
+        (Kind::Interval, _) => types::is_interval(from),
+        (Kind::Array(element), DataType::List(field)) => {
+            is_possible(field.data_type(), element) || is_possible(field.data_type(), kind)
+        }
+        (Kind::Array(_), _) => false,
+        (Kind::Label | Kind::Other, _) => !from.is_nested(),
+    }
+}
+
+/// Converts the values of one column. What it gives for a misfit means nothing.
+pub struct Converter {
+    pub zone: Tz,
+    pub limits: Limits,
+    pub misfits: Misfits,
+}
+
+impl Converter {
+    pub fn convert(&mut self, array: &ArrayRef, kind: &Kind) -> Outcome<ArrayRef> {
+        let from = array.data_type();
+        let converted = match (kind, from) {
+            (_, DataType::Null) => return self.convert(&new_null_array(&types::STRING, array.len()), kind),
+            (Kind::Boolean, _) => self.cast_exactly(array, &types::BOOLEAN)?,
+            (Kind::Integer { min, max }, _) => {
+                let integers = self.cast_exactly(array, &types::BIGINT)?;
+                let values = integers.as_primitive::<Int64Type>();
+                let is_outside = |value: &i64| value < min || value > max;
+                if values.values().iter().any(is_outside) {
+                    self.refuse(array, "is out of range", |row| is_outside(&values.value(row)));
+                }
+                integers
+            }
+            (Kind::Float | Kind::Double, _) => self.floating(array, kind)?,
+            (Kind::Decimal, DataType::Decimal128(..)) => array.clone(),
+            (Kind::Decimal, _) if from.is_integer() || *from == types::BOOLEAN => {
+                self.cast(array, &types::decimal(20, 0))?
+            }
+            // A string may name a zone, which a cast straight to a date or a wall-clock time would drop.
+            (Kind::Date | Kind::WallClock, DataType::Utf8) => {
+                let instants = self.cast(array, &types::timestamp())?;
+                self.convert(&instants, kind)?
+            }
+            (Kind::Date, _) => self.cast_exactly(array, &types::DATE)?,
+            (Kind::Instant, _) => self.cast(array, &types::timestamp())?,
+            (Kind::WallClock, _) => self.cast(array, &types::TIMESTAMP_NTZ)?,
+            (Kind::Binary, _) => self.cast(array, &types::BINARY)?,
+            (Kind::Uuid, _) => self.uuids(array)?,
+            (Kind::Interval, DataType::Duration(_)) => {
+                let micros = array.as_primitive::<DurationMicrosecondType>();
+                strings(array, |row, out| _ = write!(out, "{} microseconds", micros.value(row)))
+            }
+            (Kind::Interval, DataType::Interval(_)) => {
+                let months = array.as_primitive::<IntervalYearMonthType>();
+                strings(array, |row, out| _ = write!(out, "{} months", months.value(row)))
+            }
+            (Kind::Array(element), DataType::List(_)) => return self.array_literals(array, kind, element),
+            (_, DataType::Utf8) => array.clone(),
+            (_, DataType::Binary) => {
+                let decoded = compute::cast_with_options(array, &types::STRING, &CastOptions::default())?;
+                self.refuse(array, "is not UTF-8 text", |row| decoded.is_null(row));
+                decoded
+            }
+            _ if from.is_nested() || *kind == Kind::Json => json(array, self.zone)?,
+            _ => self.cast(array, &types::STRING)?,
+        };
+        self.check_limits(&converted);
+        Ok(converted)
+    }
+
+    fn refuse(&mut self, array: &ArrayRef, cause: &str, is_misfit: impl Fn(usize) -> bool) {
+        for row in (0..array.len()).filter(|&row| is_misfit(row) && array.is_valid(row)) {
+            self.misfits.entry(row).or_insert_with(|| {
+                let mut value = String::new();
+                text::write_value(array, row, self.zone, &mut value);
+                format!("{cause}: {:?}", text::excerpt(&value))
+            });
+        }
+    }
+
+    fn try_cast(&self, array: &ArrayRef, to: &DataType) -> Outcome<ArrayRef> {
+        cast::try_cast(array, to, self.zone).map_err(|error| Cause::Invalid.because(error.to_string()))
+    }
+
+    fn cast(&mut self, array: &ArrayRef, to: &DataType) -> Outcome<ArrayRef> {
+        let result = self.try_cast(array, to)?;
+        if result.null_count() != array.null_count() {
+            self.refuse(array, "cannot be converted to that type", |row| result.is_null(row));
+        }
+        Ok(result)
+    }
+
+    /// A cast that may not drop a fraction or a time of day.
+    fn cast_exactly(&mut self, array: &ArrayRef, to: &DataType) -> Outcome<ArrayRef> {
+        let (from, result) = (array.data_type(), self.cast(array, to)?);
+        if from != to && *from != types::STRING && !(from.is_integer() && to.is_integer()) {
+            let changed = distinct(&self.try_cast(&result, from)?, array)?;
+            // Arrow tells the negative zero from zero.
+            let floats = from.is_floating().then(|| self.try_cast(array, &types::DOUBLE)).transpose()?;
+            let is_zero = |row| floats.as_ref().is_some_and(|all| all.as_primitive::<Float64Type>().value(row) == 0.0);
+            self.refuse(array, "would be cut short", |row| changed.value(row) && !is_zero(row));
+        }
+        Ok(result)
+    }
+
+    fn floating(&mut self, array: &ArrayRef, kind: &Kind) -> Outcome<ArrayRef> {
+        let doubles = self.cast(array, &types::DOUBLE)?;
+        let values = doubles.as_primitive::<Float64Type>();
+        if self.limits.only_finite {
+            self.refuse(array, "is not a finite number", |row| !values.value(row).is_finite());
+        }
+        if *kind == Kind::Double {
+            return Ok(doubles);
+        }
+        let overflows = |value: f64| value.is_finite() && (value as f32).is_infinite();
+        self.refuse(array, "is out of range", |row| overflows(values.value(row)));
+        self.cast(&doubles, &types::FLOAT)
+    }
+
+    fn uuids(&mut self, array: &ArrayRef) -> Outcome<ArrayRef> {
+        let bytes = self.cast(array, &types::BINARY)?;
+        let mut builder = FixedSizeBinaryBuilder::with_capacity(array.len(), 16);
+        for value in bytes.as_binary::<i32>() {
+            let raw = value.filter(|_| *array.data_type() == types::BINARY).and_then(|raw| raw.try_into().ok());
+            match raw.or_else(|| parse_uuid(value?)) {
+                Some(uuid) => builder.append_value(uuid)?,
+                None => builder.append_null(),
+            }
+        }
+        let uuids = builder.finish();
+        self.refuse(array, "is not a UUID", |row| uuids.is_null(row));
+        Ok(Arc::new(uuids))
+    }
+
+    /// Spells lists as Postgres does: `{"a",NULL}`.
+    fn array_literals(&mut self, array: &ArrayRef, kind: &Kind, element: &Kind) -> Outcome<ArrayRef> {
+        let lists = array.as_list::<i32>();
+        let is_nested = matches!(lists.value_type(), DataType::List(_)) && *element != Kind::Json;
+        let mut inner = Self { misfits: Misfits::new(), ..*self };
+        let elements = inner.convert(lists.values(), if is_nested { kind } else { element })?;
+        let span = |row: usize| lists.value_offsets()[row] as usize..lists.value_offsets()[row + 1] as usize;
+        for row in (0..lists.len()).filter(|&row| lists.is_valid(row)) {
+            if let Some((_, reason)) = inner.misfits.range(span(row)).next() {
+                self.misfits.insert(row, format!("has an element that {reason}"));
+            }
+        }
+        let mut item = String::new();
+        Ok(strings(array, |row, out| {
+            out.push('{');
+            for (place, index) in span(row).enumerate() {
+                out.push_str(if place > 0 { "," } else { "" });
+                item.clear();
+                write_element(&elements, index, &mut item);
+                if is_nested || elements.is_null(index) {
+                    out.push_str(&item);
+                } else {
+                    out.push('"');
+                    item.chars()
+                        .for_each(|c| out.extend(matches!(c, '"' | '\\').then_some('\\').into_iter().chain([c])));
+                    out.push('"');
+                }
+            }
+            out.push('}');
+        }))
+    }
+
+    fn check_limits(&mut self, array: &ArrayRef) {
+        let Limits { max_chars, max_bytes, no_nul, .. } = self.limits;
+        let too_long = |limit: usize, unit: &str| format!("is too long, with more than {limit} {unit}");
+        if let Some(strings) = array.as_string_opt::<i32>() {
+            if no_nul && memchr::memchr(0, strings.value_data()).is_some() {
+                let cause = "holds a NUL character (0x00), which Postgres cannot store in text";
+                self.refuse(array, cause, |row| strings.value(row).contains('\0'));
+            }
+            if let Some(limit) = max_chars {
+                let exceeds = |value: &str| value.len() > limit && value.chars().count() > limit;
+                self.refuse(array, &too_long(limit, "characters"), |row| exceeds(strings.value(row)));
+            }
+        }
+        if let Some((limit, offsets)) = max_bytes.zip(offsets(array)) {
+            self.refuse(array, &too_long(limit, "bytes"), |row| (offsets[row + 1] - offsets[row]) as usize > limit);
+        }
+    }
+}
+
+/// Where each value starts, if values differ in length.
+pub fn offsets(array: &ArrayRef) -> Option<&[i32]> {
+    let of_strings = array.as_string_opt::<i32>().map(|strings| strings.value_offsets());
+    of_strings.or_else(|| array.as_binary_opt::<i32>().map(|bytes| bytes.value_offsets()))
+}
+
+fn strings(array: &ArrayRef, mut write: impl FnMut(usize, &mut String)) -> ArrayRef {
+    let (mut builder, mut buffer) = (StringBuilder::with_capacity(array.len(), 0), String::new());
+    for row in 0..array.len() {
+        buffer.clear();
+        builder.append_option(array.is_valid(row).then(|| write(row, &mut buffer)).map(|()| &buffer));
+    }
+    Arc::new(builder.finish())
+}
+
+fn json(array: &ArrayRef, zone: Tz) -> Outcome<ArrayRef> {
+    let batch = RecordBatch::try_from_iter([("v", array.clone())])?;
+    let objects = JsonRows::new(&batch, zone, true).map_err(|cause| Cause::Invalid.because(cause))?.with_microseconds();
+    let mut object = Vec::new();
+    Ok(strings(array, |row, out| {
+        object.clear();
+        objects.write(row, &mut object);
+        let value = object.strip_prefix(b"{\"v\":").and_then(|rest| rest.strip_suffix(b"}"));
+        out.push_str(&String::from_utf8_lossy(value.unwrap_or(&object)));
+    }))
+}
+
+fn write_element(array: &ArrayRef, index: usize, out: &mut String) {
+    let hex = |bytes: &[u8], out: &mut String| bytes.iter().for_each(|byte| _ = write!(out, "{byte:02x}"));
+    match array.data_type() {
+        _ if array.is_null(index) => out.push_str("NULL"),
+        DataType::FixedSizeBinary(_) => hex(array.as_fixed_size_binary().value(index), out),
+        DataType::Binary => {
+            out.push_str("\\x");
+            hex(array.as_binary::<i32>().value(index), out);
+        }
+        other => {
+            text::write_value(array, index, Tz::UTC, out);
+            out.push_str(if matches!(other, DataType::Timestamp(_, Some(_))) { "+00" } else { "" });
+        }
+    }
+}
+
+/// Reads 32 hexadecimal digits, with or without hyphens and braces.
+fn parse_uuid(text: &[u8]) -> Option<[u8; 16]> {
+    let text = text.strip_prefix(b"{").and_then(|inner| inner.strip_suffix(b"}")).unwrap_or(text);
+    let mut digits = text.iter().filter(|&&byte| byte != b'-').map(|&byte| char::from(byte).to_digit(16));
+    let value = (0..32).try_fold(0_u128, |value, _| Some(value << 4 | u128::from(digits.next()??)))?;
+    digits.next().is_none().then_some(value.to_be_bytes())
+}

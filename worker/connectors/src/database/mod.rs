@@ -1,0 +1,39 @@
+//! What the Postgres and MySQL sinks share: everything but the SQL that differs and the bytes on the wire.
+//!
+//! # Why each record lands once
+//!
+//! A commit is one transaction: write the rows and the dead letters, lock the ledger rows, ask
+//! [`Change::decide`](lockstep_protocol::Change::decide), store its answer, `COMMIT`. With no answer it rolls back.
+//!
+//! - *Killed before `COMMIT`.* The server rolls the rows and the position back together.
+//! - *The reply to `COMMIT` is lost.* The worker claims again. The claim locks the same ledger rows, so it waits for a
+//!   commit that is still under way, and then sees whether the position moved.
+//! - *Frozen, then woken beside its successor.* The successor's claim raised the epoch, so the rows roll back.
+//! - *Two workers at one epoch.* The second to lock the ledger rows finds that the position is no longer its `from`.
+//! - *Frozen while it holds locks.* The ledger rows are locked last, so a frozen append seldom holds anything that
+//!   another worker needs. Where it does, its session is ended within seconds: see [`Session::end_stalled`].
+//! - *Two workers find a ledger row missing.* Both insert it, the primary key stops the second, and it starts over.
+
+mod convert;
+mod endpoint;
+mod failure;
+mod layout;
+mod ledger;
+mod letters;
+mod link;
+mod loaded;
+mod name;
+mod rows;
+mod session;
+mod sink;
+mod table;
+
+pub(crate) use endpoint::{Access, Endpoint, Product, Tls};
+pub(crate) use failure::{Cause, Failure, Outcome, within};
+pub(crate) use layout::{Field, Layout, Mode, Role};
+pub(crate) use loaded::{Loaded, Loader, load};
+pub(crate) use name::{Location, Name, TableName};
+pub(crate) use rows::{Refusals, Rows, Values};
+pub(crate) use session::{Session, TextRow, join};
+pub(crate) use sink::DatabaseSink;
+pub(crate) use table::{Column, Filling, Index, Kind, Limits, Table};

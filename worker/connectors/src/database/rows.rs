@@ -1,0 +1,121 @@
+//! A batch's rows, converted for one table.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int64Array, RecordBatch};
+use arrow::compute::kernels::zip::zip;
+use arrow::compute::{filter, is_not_null, nullif};
+use chrono_tz::Tz;
+
+use super::convert::{self, Converter, Misfits};
+use super::table::Fit;
+use super::{Cause, Column, Layout, Mode, Outcome, Role};
+
+/// More than any value of fixed length takes, with what frames it, in binary or as text.
+const VALUE_BYTES: usize = 48;
+
+/// Why rows are refused, by row.
+pub type Refusals = BTreeMap<usize, String>;
+
+#[derive(Clone)]
+pub struct Rows {
+    pub mode: Mode,
+    pub columns: Vec<Values>,
+    /// Which rows delete their key. It has no nulls.
+    pub deletes: Option<BooleanArray>,
+    pub holds_null_key: bool,
+    pub takes_bulk: bool,
+    pub count: usize,
+}
+
+/// The values for one column of the table.
+#[derive(Clone)]
+pub struct Values {
+    pub column: Column,
+    pub role: Role,
+    pub array: ArrayRef,
+}
+
+impl Rows {
+    /// Converts every row, and says which of them cannot be stored.
+    pub fn convert(batch: &RecordBatch, layout: &Layout, fit: &Fit, zone: Tz) -> Outcome<(Self, Refusals)> {
+        let column_at = |index: usize| {
+            batch.columns().get(index).ok_or_else(|| Cause::Invalid.because("the rows lack a column of the query"))
+        };
+        let flags = layout.delete_when.map(column_at).transpose()?.and_then(|flags| flags.as_boolean_opt());
+        let deletes = flags.map(|flags| BooleanArray::from_iter(flags.iter().map(|flag| Some(flag == Some(true)))));
+        let (mut columns, mut refusals) = (Vec::new(), Refusals::new());
+        for (field, column) in layout.fields.iter().zip(&fit.columns) {
+            let is_key = field.role == Role::Key;
+            // Only the key of a deleting row counts, so nothing else in it can make it a bad record.
+            let unused = deletes.as_ref().filter(|_| !is_key);
+            let given = column_at(field.index)?;
+            let given = unused.map_or_else(|| Ok(given.clone()), |unused| nullif(given, unused))?;
+            let mut converter = Converter { zone, limits: column.limits, misfits: Misfits::new() };
+            let mut array = converter.convert(&given, &column.kind)?;
+            if array.null_count() > 0 && !column.nullable && field.role == Role::Add {
+                array = zero_for_null(&array)?;
+            }
+            if array.null_count() > 0 && (!column.nullable || is_key && !fit.holds_null_key) {
+                let cause = if is_key {
+                    "is null, and the table cannot hold a null key; replace it with coalesce, or leave the row out"
+                } else {
+                    "is null, and the column is NOT NULL"
+                };
+                for row in (0..array.len()).filter(|&row| array.is_null(row) && !unused.is_some_and(|u| u.value(row))) {
+                    converter.misfits.entry(row).or_insert_with(|| cause.to_owned());
+                }
+            }
+            for (row, cause) in converter.misfits {
+                let Column { name, declared, .. } = column;
+                refusals.entry(row).or_insert_with(|| format!("the value for the column {name} ({declared}) {cause}"));
+            }
+            columns.push(Values { column: column.clone(), role: field.role, array });
+        }
+        let Fit { holds_null_key, takes_bulk, .. } = *fit;
+        let rows = Self { mode: layout.mode, columns, deletes, holds_null_key, takes_bulk, count: batch.num_rows() };
+        Ok((rows, refusals))
+    }
+
+    /// The rows of a range that were not refused, and the place that each of them has here.
+    pub fn without(&self, range: Range<usize>, refusals: &Refusals) -> Outcome<(Self, Vec<usize>)> {
+        let kept = BooleanArray::from_iter(range.clone().map(|row| Some(!refusals.contains_key(&row))));
+        let keep = |array: &dyn Array| filter(&array.slice(range.start, range.len()), &kept);
+        let mut rows = Self { count: kept.true_count(), ..self.clone() };
+        for values in &mut rows.columns {
+            values.array = keep(&values.array)?;
+        }
+        if let Some(deletes) = &mut rows.deletes {
+            *deletes = keep(deletes)?.as_boolean().clone();
+        }
+        Ok((rows, range.filter(|row| !refusals.contains_key(row)).collect()))
+    }
+
+    pub fn is_delete(&self, row: usize) -> bool {
+        self.deletes.as_ref().is_some_and(|deletes| deletes.value(row))
+    }
+
+    /// At least the bytes that these rows take on the wire, before any escaping.
+    pub fn bytes(&self, range: &Range<usize>) -> usize {
+        let varying = self.columns.iter().filter_map(|values| convert::offsets(&values.array));
+        let varying: usize = varying.map(|offsets| (offsets[range.end] - offsets[range.start]) as usize).sum();
+        varying + range.len() * self.columns.len() * VALUE_BYTES
+    }
+
+    /// The rows from `start` that stay within both limits: at least one.
+    pub fn piece(&self, start: usize, max_rows: usize, max_bytes: usize) -> Range<usize> {
+        let mut piece = start..self.count.min(start + max_rows);
+        while piece.len() > 1 && self.bytes(&piece) > max_bytes {
+            piece.end = start + piece.len() / 2;
+        }
+        piece
+    }
+}
+
+/// A sum of nothing but nulls adds nothing, also to a column that cannot hold a null.
+fn zero_for_null(array: &ArrayRef) -> Outcome<ArrayRef> {
+    let zeros: ArrayRef = Arc::new(Int64Array::from_value(0, array.len()));
+    Ok(zip(&is_not_null(array)?, array, &arrow::compute::cast(&zeros, array.data_type())?)?)
+}

@@ -1,0 +1,206 @@
+//! The sink: it connects when it must, and repeats a transaction that lost out to another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use lockstep_crds::spec;
+use lockstep_protocol::{Change, Entries};
+use tokio::time::Instant;
+
+use super::failure::presentable;
+use super::ledger::{self, Ledger};
+use super::link::{Link, Manner, Plan};
+use super::{Access, Cause, Failure, Layout, Mode, Outcome, Session, TableName};
+use crate::external::Writer;
+use crate::sink::{Context, Payload, Rejection, Sink};
+use crate::{Result, Secrets};
+
+/// For how long one call starts new attempts, from its first failure.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// For how long after a deadlock a worker takes turns with the others.
+const TAKING_TURNS: Duration = Duration::from_secs(300);
+/// A connection that was unused for longer is tested first, since a server or a firewall may have closed it.
+const TRUSTED_IDLE: Duration = Duration::from_secs(30);
+
+pub struct DatabaseSink<S> {
+    access: Access,
+    secrets: Secrets,
+    plan: Arc<Plan>,
+    /// Only a connection with no open transaction is here. A call takes it out, so a call that is cancelled closes it,
+    /// and can never leave rows behind for the next one to commit.
+    idle: Option<(Link<S>, Instant)>,
+    /// The ledger as it was last located.
+    ledger: Option<Ledger>,
+    last_deadlock: Option<Instant>,
+    /// The last write was rejected. Its rows are not stored, so a rehearsal can try them against the rows that are.
+    rejected: bool,
+}
+
+/// What one call has learnt from its failed attempts.
+#[derive(Default)]
+struct Setbacks {
+    first: Option<Instant>,
+    /// An upsert collided on another index than its key's, which sorting its rows by key may have caused.
+    collided: bool,
+}
+
+/// Evaluates an attempt, which uses a link, until it succeeds or fails for good.
+macro_rules! persist {
+    ($sink:ident, |$link:ident, $manner:pat_param| $attempt:expr) => {{
+        let mut setbacks = Setbacks::default();
+        loop {
+            let mut $link = $sink.link().await.map_err(|failure| failure.report(&$sink.secrets))?;
+            let $manner = $sink.manner(&setbacks);
+            match $attempt.await {
+                Ok(value) => {
+                    $sink.idle = Some(($link, Instant::now()));
+                    break value;
+                }
+                Err(failure) => $sink.recover($link, failure, &mut setbacks).await?,
+            }
+        }
+    }};
+}
+
+impl<S: Session> DatabaseSink<S> {
+    pub fn new(context: &Context, spec: Option<&spec::DatabaseSink>) -> Result<Self> {
+        Self::checked(context, spec).map_err(|failure| failure.report(&context.secrets))
+    }
+
+    fn checked(context: &Context, spec: Option<&spec::DatabaseSink>) -> Outcome<Self> {
+        let (field, max_name) = (S::PRODUCT.field, S::MAX_NAME_BYTES);
+        let spec = spec.ok_or_else(|| Cause::Invalid.because(format!("sink: set {field}")))?;
+        let access = Access::from(spec);
+        access.check(&S::PRODUCT)?;
+        let table = TableName::parse(&format!("{field}.table"), &spec.table, max_name)?;
+        if table.table.text.eq_ignore_ascii_case(ledger::TABLE) {
+            return Err(Cause::Invalid.because(format!("{field}.table: that is the ledger's name; choose another")));
+        }
+        let layout = Layout::new(spec, &context.schema, context.merge.as_deref(), max_name)
+            .map_err(|cause| Cause::Invalid.because(format!("{field}.{cause}")))?;
+        let letters = context.output.bad_records.target.as_ref();
+        let plan = Plan {
+            pipeline: context.id.clone(),
+            output: context.output.name.clone(),
+            zone: context.zone,
+            table,
+            layout: Arc::new(layout),
+            letters: letters.map(|name| TableName::parse("badRecords.target", name, max_name)).transpose()?,
+        };
+        let (secrets, plan) = (context.secrets.clone(), Arc::new(plan));
+        Ok(Self { access, secrets, plan, idle: None, ledger: None, last_deadlock: None, rejected: false })
+    }
+
+    async fn link(&mut self) -> Outcome<Link<S>> {
+        if let Some((mut link, since)) = self.idle.take()
+            && !link.session.is_closed()
+            && (since.elapsed() < TRUSTED_IDLE || link.session.query("SELECT 1").await.is_ok())
+        {
+            return Ok(link);
+        }
+        let session = S::connect(&self.access.resolve(&S::PRODUCT, &self.secrets)?).await?;
+        let link = Link::new(session, self.plan.clone()).await.map_err(Failure::blaming_no_row)?;
+        self.ledger = Some(link.ledger.clone());
+        Ok(link)
+    }
+
+    /// Rolls back, and returns `Ok` if another attempt is due.
+    async fn recover(&mut self, mut link: Link<S>, mut failure: Failure, setbacks: &mut Setbacks) -> Result<()> {
+        if failure.cause == Cause::Outage {
+            return Err(failure.report(&self.secrets));
+        }
+        let mut recovered = link.session.end("ROLLBACK").await;
+        match failure.cause {
+            Cause::Blocked => {
+                failure.message +=
+                    "; another session holds a lock on the table or its rows, and must finish or be ended";
+                if recovered.is_ok() {
+                    recovered = link.session.end_stalled(&link.target.at).await;
+                }
+            }
+            Cause::Deadlock => self.last_deadlock = Some(Instant::now()),
+            _ => link.forget_tables(),
+        }
+        match recovered {
+            Ok(()) => self.idle = Some((link, Instant::now())),
+            Err(Failure { message, .. }) => {
+                tracing::warn!(cause = presentable(&message, &self.secrets), "could not recover a database session");
+            }
+        }
+        let is_passing = matches!(failure.cause, Cause::Blocked | Cause::Deadlock | Cause::Raced);
+        if is_passing && setbacks.first.get_or_insert_with(Instant::now).elapsed() < PATIENCE {
+            tokio::time::sleep(Duration::from_millis(rand::random_range(5..50))).await;
+            return Ok(());
+        }
+        if failure.cause == Cause::Duplicate && self.plan.layout.mode != Mode::Append && !setbacks.collided {
+            setbacks.collided = true;
+            return Ok(());
+        }
+        self.rejected |= failure.cause.refuses_row();
+        Err(failure.report(&self.secrets))
+    }
+
+    fn manner(&self, setbacks: &Setbacks) -> Manner {
+        let in_turn = self.last_deadlock.is_some_and(|when| when.elapsed() < TAKING_TURNS);
+        Manner { in_turn, in_order: setbacks.collided }
+    }
+
+    async fn find_rejections(&mut self, payload: &Payload) -> Result<Vec<Rejection>> {
+        let refusals = persist!(self, |link, manner| link.rehearse(&payload.rows, self.rejected, manner));
+        let rejection = |(row, reason): (usize, String)| Rejection { row, reason: presentable(&reason, &self.secrets) };
+        Ok(refusals.into_iter().map(rejection).collect())
+    }
+}
+
+#[async_trait]
+impl<S: Session> Sink for DatabaseSink<S> {
+    async fn read(&mut self) -> Result<Entries> {
+        Ok(persist!(self, |link, _| link.ledger.read(&mut link.session)))
+    }
+
+    async fn read_if_allowed(&mut self) -> Result<Entries> {
+        Ok(persist!(self, |link, _| link.ledger.read_if_allowed(&mut link.session)))
+    }
+
+    async fn apply(&mut self, change: &Change, payload: Option<&Payload>) -> Result<Entries> {
+        let entries = persist!(self, |link, manner| link.apply(change, payload, manner));
+        if payload.is_some() {
+            self.rejected = false;
+        }
+        Ok(entries)
+    }
+
+    async fn rehearse(&mut self, payload: &Payload) -> Result<Vec<Rejection>> {
+        self.find_rejections(payload).await
+    }
+
+    async fn other_outputs(&mut self) -> Result<Vec<String>> {
+        Ok(persist!(self, |link, _| link.ledger.other_outputs(&mut link.session)))
+    }
+
+    fn how_to_clear(&self) -> String {
+        match &self.ledger {
+            Some(ledger) => format!("empty or drop the table, and run: {}", ledger.delete::<S>()),
+            None => format!("empty or drop the table, and delete this output's rows from {} beside it", ledger::TABLE),
+        }
+    }
+}
+
+#[async_trait]
+impl<S: Session> Writer for DatabaseSink<S> {
+    async fn target(&mut self) -> Result<String> {
+        let link = self.link().await.map_err(|failure| failure.report(&self.secrets))?;
+        Ok(self.idle.insert((link, Instant::now())).0.target.at.to_string())
+    }
+
+    async fn write(&mut self, payload: &Payload) -> Result<()> {
+        persist!(self, |link, manner| link.write(payload, manner));
+        self.rejected = false;
+        Ok(())
+    }
+
+    async fn rehearse(&mut self, payload: &Payload) -> Result<Vec<Rejection>> {
+        self.find_rejections(payload).await
+    }
+}

@@ -1,0 +1,79 @@
+//! The Kafka sink, and the clients that it shares with the source.
+
+pub(crate) mod cluster;
+mod jaas;
+mod job;
+mod keeper;
+mod ledger;
+pub(crate) mod native;
+mod notice;
+mod oauth;
+mod producer;
+mod progress;
+mod properties;
+mod rows;
+mod tail;
+mod targets;
+pub(crate) mod topics;
+mod writer;
+
+use std::sync::Arc;
+
+use lockstep_crds::names;
+use lockstep_crds::spec::KafkaSink;
+
+use self::cluster::{Cluster, Connection};
+use self::ledger::Ledger;
+use self::progress::Progress;
+use self::rows::{Layout, Mailbox};
+use self::targets::Targets;
+use self::writer::PlainWriter;
+use crate::external::Writer;
+use crate::sink::{Context, Sink};
+use crate::{Error, Result};
+
+/// The `ExactlyOnce` sink, whose ledger is a compacted topic on the sink's cluster.
+pub fn open(context: &Context) -> Result<Box<dyn Sink>> {
+    let targets = targets(context)?;
+    let progress = Progress::new(&context.id, &context.output.name, targets.name());
+    Ok(Box::new(Ledger::new(targets, progress)))
+}
+
+/// The sink without a ledger, for the other deliveries.
+pub fn writer(context: &Context) -> Result<Box<dyn Writer>> {
+    Ok(Box::new(PlainWriter::new(targets(context)?)))
+}
+
+/// Sends only a payload's dead letters, to the topic `badRecords.target` on the source's cluster.
+pub fn dead_letter_writer(context: &Context) -> Result<Box<dyn Writer>> {
+    let connection = Connection::new(Cluster::of_source(&context.source, context.secrets.clone())?);
+    Ok(Box::new(PlainWriter::new(Targets::new(connection, None, mailbox(context, &KafkaSink::default())?))))
+}
+
+fn targets(context: &Context) -> Result<Arc<Targets>> {
+    let sink = context.output.sink.kafka.as_ref().ok_or_else(|| Error::Invalid("sink.kafka is not set".to_owned()))?;
+    if context.merge.is_some() {
+        let cause = "sink.kafka: a topic cannot merge an aggregate; write it to postgres or mysql";
+        return Err(Error::Invalid(cause.to_owned()));
+    }
+    let connection = Connection::new(Cluster::of_sink(sink, &context.source, context.secrets.clone())?);
+    let layout = Layout::new(&context.schema, sink.topic.as_deref())?;
+    Ok(Targets::new(connection, Some(layout), mailbox(context, sink)?))
+}
+
+fn mailbox(context: &Context, sink: &KafkaSink) -> Result<Option<Mailbox>> {
+    let Some(topic) = &context.output.bad_records.target else { return Ok(None) };
+    let is_read = sink.bootstrap_servers.is_none() && context.source.named_topics().contains(&topic.as_str());
+    let cause = if !names::is_topic(topic) {
+        "it names a topic here, so use letters, digits, `.`, `_` and `-`"
+    } else if is_read || sink.topic.as_ref() == Some(topic) {
+        "the pipeline reads or writes that topic; give dead letters one of their own"
+    } else {
+        return Ok(Some(Mailbox {
+            topic: topic.clone(),
+            pipeline: context.id.clone(),
+            output: context.output.name.clone(),
+        }));
+    };
+    Err(Error::Invalid(format!("badRecords.target: {cause}")))
+}

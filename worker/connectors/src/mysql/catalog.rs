@@ -1,0 +1,137 @@
+//! Tables and types, as `SHOW` describes them. Unlike `information_schema`, it also sees temporary tables.
+
+use arrow::datatypes::DataType;
+
+use super::connection::Connection;
+use crate::database::{
+    Cause, Column, Failure, Field, Filling, Index, Kind, Layout, Limits, Location, Outcome, Role, Session, Table,
+    TextRow,
+};
+
+/// InnoDB allows a key 3072 bytes, and counts four for a character. The rest is left for columns of fixed length.
+const KEY_CHARS: usize = 720;
+
+/// The type of a new table's column.
+pub fn column_type(connection: &Connection, field: &Field, layout: &Layout) -> String {
+    let is_key = field.role == Role::Key;
+    let varies = |field: &&Field| !field.data_type.is_primitive() && field.data_type != DataType::Boolean;
+    let key_chars = KEY_CHARS / layout.keys().filter(varies).count().max(1);
+    let name = match &field.data_type {
+        DataType::Boolean => "boolean",
+        DataType::Int8 => "tinyint",
+        DataType::Int16 => "smallint",
+        DataType::Int32 => "int",
+        DataType::Int64 => "bigint",
+        DataType::Float32 => "float",
+        DataType::Float64 => "double",
+        DataType::Decimal128(precision, scale) => return format!("decimal({precision},{scale})"),
+        DataType::Date32 => "date",
+        // A `timestamp` holds only the years 1970 to 2038.
+        DataType::Timestamp(..) => "datetime(6)",
+        DataType::Binary if is_key => return format!("varbinary({})", key_chars * 4),
+        DataType::Binary => "longblob",
+        _ if is_key => return connection.name_type(key_chars),
+        nested if nested.is_nested() => "json",
+        _ => "longtext",
+    };
+    name.to_owned()
+}
+
+/// The table's definition, without the counter that every insert moves.
+pub async fn stamp(connection: &mut Connection, first: &str, at: &Location) -> Outcome<String> {
+    let row = connection.run(&format!("{first}SHOW CREATE TABLE {}", Connection::table(at))).await?.pop();
+    let definition = row.as_ref().map_or("", |row| row.text(1));
+    Ok(definition.split(' ').filter(|word| !word.starts_with("AUTO_INCREMENT=")).collect::<Vec<_>>().join(" "))
+}
+
+pub async fn describe(connection: &mut Connection, at: &Location) -> Outcome<Option<Table>> {
+    // The stamp is read first, so that a change in between makes it stale, and never the columns alone.
+    let stamp = match stamp(connection, "", at).await {
+        Err(Failure { cause: Cause::NoTable, .. }) => return Ok(None),
+        other => other?,
+    };
+    let options = stamp.lines().find(|line| line.starts_with(')')).unwrap_or_default();
+    let flaw = match options.split(' ').find_map(|word| word.strip_prefix("ENGINE=")) {
+        Some("InnoDB") => None,
+        Some(engine) => Some(format!(
+            "is on the engine {engine}, which cannot roll back; run ALTER TABLE {} ENGINE=InnoDB",
+            Connection::table(at)
+        )),
+        None => Some("is a view; write to a table".to_owned()),
+    };
+    let columns = connection.run(&format!("SHOW COLUMNS FROM {}", Connection::table(at))).await?;
+    let index_columns = connection.run(&format!("SHOW INDEX FROM {}", Connection::table(at))).await?;
+    let unique = index_columns.chunk_by(|a, b| a.text(2) == b.text(2)).filter(|rows| !rows[0].is_true(1));
+    let index = |rows: &[TextRow]| Index {
+        name: rows[0].text(2).to_owned(),
+        columns: rows.iter().map(|row| row.text(4).to_owned()).collect(),
+        whole: rows.iter().all(|row| row.text(7).is_empty()),
+        nulls_are_equal: false,
+    };
+    Ok(Some(Table {
+        columns: columns.iter().map(|row| column(row, &stamp)).collect(),
+        stamp,
+        flaw,
+        unique_indexes: unique.map(index).collect(),
+        upserts_on_any_index: true,
+        takes_bulk: false,
+    }))
+}
+
+fn column(row: &TextRow, definition: &str) -> Column {
+    let (declared, extra) = (row.text(1), row.text(5));
+    let (name, rest) = declared.split_at(declared.find(['(', ' ']).unwrap_or(declared.len()));
+    let length = rest.strip_prefix('(').and_then(|rest| rest.split_once(')')?.0.parse::<usize>().ok());
+    let integer = |bits: u32| match rest.contains("unsigned") {
+        true => Kind::Integer { min: 0, max: i64::MAX >> (63 - bits) },
+        false => Kind::Integer { min: i64::MIN >> (64 - bits), max: i64::MAX >> (64 - bits) },
+    };
+    let kind = match name {
+        "tinyint" => integer(8),
+        "smallint" => integer(16),
+        "mediumint" => integer(24),
+        "int" => integer(32),
+        "bigint" if !rest.contains("unsigned") => integer(64),
+        "bit" | "year" => Kind::Integer { min: 0, max: i64::MAX },
+        "bigint" | "decimal" => Kind::Decimal,
+        "float" => Kind::Float,
+        "double" => Kind::Double,
+        // That is how MariaDB keeps a `json` column.
+        "longtext" if definition.contains(&format!("CHECK (json_valid({}))", Connection::identifier(row.text(0)))) => {
+            Kind::Json
+        }
+        "char" | "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" => Kind::Text,
+        "binary" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" => Kind::Binary,
+        "enum" => Kind::Label,
+        "json" => Kind::Json,
+        "date" => Kind::Date,
+        "timestamp" => Kind::Instant,
+        "datetime" => Kind::WallClock,
+        _ => Kind::Other,
+    };
+    let filling = if extra.contains("VIRTUAL GENERATED") || extra.contains("STORED GENERATED") {
+        Filling::Generated
+    } else if extra.contains("auto_increment") {
+        Filling::Counter
+    } else if row.0.get(4).is_some_and(Option::is_some) {
+        Filling::Default
+    } else {
+        Filling::Null
+    };
+    let limits = Limits {
+        max_chars: length.filter(|_| kind == Kind::Text),
+        max_bytes: length.filter(|_| kind == Kind::Binary),
+        no_nul: false,
+        only_finite: true,
+    };
+    Column {
+        name: row.text(0).to_owned(),
+        declared: declared.to_owned(),
+        unbounded: name.to_owned(),
+        loose_collation: None,
+        kind,
+        limits,
+        nullable: row.text(2) == "YES" || filling == Filling::Counter,
+        filling,
+    }
+}

@@ -1,0 +1,182 @@
+//! Connecting, running statements, and what each error means.
+
+use std::time::Duration;
+
+use futures::FutureExt;
+use mysql_async::prelude::Queryable;
+use mysql_async::{Conn, DriverError, Error, OptsBuilder, Row, SslOpts, Value};
+use rustls::pki_types::ServerName;
+
+use crate::database::{Cause, Endpoint, Failure, Outcome, TextRow, Tls, within};
+
+/// Without a strict mode the server cuts and clamps values with only a warning. Setting the whole mode also turns off
+/// `NO_BACKSLASH_ESCAPES`, which [`write_literal`] relies on.
+const SETTINGS: &str = "SET NAMES utf8mb4, time_zone = '+00:00', autocommit = 1, completion_type = 'NO_CHAIN', \
+    sql_mode = 'STRICT_ALL_TABLES,NO_ZERO_DATE,NO_ZERO_IN_DATE,NO_ENGINE_SUBSTITUTION,NO_AUTO_VALUE_ON_ZERO', \
+    sql_select_limit = 18446744073709551615, sql_safe_updates = 0, innodb_lock_wait_timeout = 10, lock_wait_timeout = 10, \
+    sql_quote_show_create = 1; \
+    SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
+    SELECT @@max_allowed_packet, version() LIKE '%MariaDB%', database()";
+
+/// The errors by which a row is refused, beside those of [`REFUSING_CLASSES`]: a row too large, a value cut short, a
+/// character outside the column's character set (as a key to delete, and as a value), no partition, a trigger's signal,
+/// and MySQL's `CHECK`.
+pub const REFUSING_CODES: [u16; 11] = [1118, 1265, 1267, 1270, 1271, 3854, 3988, 1366, 1526, 1644, 3819];
+/// The classes of SQLSTATE by which a value, a constraint or a trigger refuses a row.
+pub const REFUSING_CLASSES: [&str; 3] = ["22", "23", "45"];
+
+pub struct Connection {
+    /// `None` only while it is dropped.
+    conn: Option<Conn>,
+    pub timeout: Duration,
+    pub max_packet_bytes: usize,
+    pub is_mariadb: bool,
+    /// The database that the URL names.
+    pub database: Option<String>,
+    /// What to run when the transaction has ended, to undo what a rollback does not.
+    pub cleanup: String,
+}
+
+impl Connection {
+    /// Connects to the first host that answers and, if `to_write`, takes writes.
+    pub async fn open(endpoint: &Endpoint, to_write: bool) -> Outcome<Self> {
+        let mut cause = String::new();
+        for (host, port) in &endpoint.hosts {
+            match within(endpoint.connect_timeout, Self::open_host(endpoint, host, *port, to_write)).await {
+                Ok(connection) => return Ok(connection),
+                Err(failure) => cause = failure.message,
+            }
+        }
+        Err(Cause::Outage.because(format!("cannot connect to MySQL: {cause}")))
+    }
+
+    async fn open_host(endpoint: &Endpoint, host: &str, port: u16, to_write: bool) -> Outcome<Self> {
+        let mut connection = Self {
+            conn: Some(log_in(endpoint, host, port).await?),
+            timeout: endpoint.reply_timeout,
+            max_packet_bytes: 0,
+            is_mariadb: false,
+            database: None,
+            cleanup: String::new(),
+        };
+        let row = connection.run(&format!("{SETTINGS}, @@read_only")).await?.pop().unwrap_or(TextRow(Vec::new()));
+        if to_write && endpoint.hosts.len() > 1 && !matches!(row.text(3), "0" | "OFF") {
+            return Err(Cause::Outage.because("the server is read-only"));
+        }
+        connection.max_packet_bytes = row.number(0).unwrap_or(1 << 20);
+        connection.is_mariadb = row.is_true(1);
+        connection.database = row.0.into_iter().nth(2).flatten();
+        Ok(connection)
+    }
+
+    pub fn conn(&mut self) -> Outcome<&mut Conn> {
+        self.conn.as_mut().ok_or_else(|| Cause::Outage.because("the connection is closed"))
+    }
+
+    /// Runs statements, and returns the rows of the last one that gives any columns.
+    pub async fn run(&mut self, sql: &str) -> Outcome<Vec<TextRow>> {
+        let (timeout, conn) = (self.timeout, self.conn()?);
+        let text = |value| match value {
+            Value::Bytes(bytes) => Some(String::from_utf8_lossy(&bytes).into_owned()),
+            _ => None,
+        };
+        within(timeout, async {
+            let (mut results, mut rows) = (conn.query_iter(sql).await?, Vec::new());
+            // The error of a later statement shows only when its result is reached, so every result must be.
+            while !results.is_empty() {
+                let has_columns = !results.columns_ref().is_empty();
+                let found = results.map(|row: Row| TextRow(row.unwrap().into_iter().map(text).collect())).await?;
+                if has_columns {
+                    rows = found;
+                }
+            }
+            results.drop_result().await.map(|()| rows)
+        })
+        .await
+    }
+}
+
+impl Drop for Connection {
+    /// Left to itself, the driver would wait without limit for the replies that are still due.
+    fn drop(&mut self) {
+        self.conn.take().map(|conn| conn.disconnect().now_or_never());
+    }
+}
+
+async fn log_in(endpoint: &Endpoint, host: &str, port: u16) -> Result<Conn, Error> {
+    let options = OptsBuilder::default()
+        .ip_or_hostname(host)
+        .tcp_port(port)
+        .user(Some(&endpoint.user))
+        .pass(endpoint.password.as_ref())
+        .db_name(endpoint.database.as_ref())
+        .tcp_keepalive(Some(Duration::from_secs(60)))
+        // Otherwise the driver asks the server for the path of its socket, and tries that path on this machine.
+        .prefer_socket(false);
+    let tls = SslOpts::default()
+        .with_root_certs(endpoint.trusted().await.iter().map(|authority| authority.to_vec().into()).collect())
+        .with_disable_built_in_roots(!endpoint.authorities.is_empty())
+        .with_danger_accept_invalid_certs(endpoint.tls < Tls::VerifyCa);
+    match Conn::new(options.clone().ssl_opts((endpoint.tls != Tls::Disable).then(|| tls.clone()))).await {
+        Err(Error::Driver(DriverError::NoClientSslFlagFromServer)) if endpoint.tls == Tls::Prefer => {
+            Conn::new(options).await
+        }
+        // The driver's own switch for leaving the name unchecked does not work with this version of rustls.
+        Err(error) if endpoint.tls == Tls::VerifyCa => match presented_name(&error.to_string()) {
+            Some(name) => Conn::new(options.ssl_opts(tls.with_danger_tls_hostname_override(Some(name)))).await,
+            None => Err(error),
+        },
+        other => other,
+    }
+}
+
+/// A name that the certificate has, from the message that says that it lacks the one expected.
+fn presented_name(message: &str) -> Option<String> {
+    let name = message.split_once("DnsName(\"")?.1.split_once('"')?.0.replace('*', "any");
+    ServerName::try_from(name.as_str()).is_ok().then_some(name)
+}
+
+/// Quotes a string.
+pub fn write_literal(text: &str, out: &mut String) {
+    out.push('\'');
+    let mut written = 0;
+    for at in memchr::memchr3_iter(b'\'', b'\\', 0, text.as_bytes()) {
+        out.push_str(&text[written..at]);
+        out.push_str(match text.as_bytes()[at] {
+            b'\'' => "''",
+            b'\\' => "\\\\",
+            _ => "\\0",
+        });
+        written = at + 1;
+    }
+    out.push_str(&text[written..]);
+    out.push('\'');
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let refusal = match error {
+            Error::Server(refusal) => refusal,
+            Error::Io(cause) => return Cause::Outage.because(cause.to_string()),
+            other => return Cause::Outage.because(other.to_string()),
+        };
+        let (cause, advice) = match (refusal.code, refusal.state.get(..2).unwrap_or_default()) {
+            (1045, _) => (Cause::Outage, "; check the user and the password"),
+            (1049, _) => (Cause::Outage, "; create it, or correct its name"),
+            (1044 | 1142 | 1143 | 1227, _) => (Cause::Forbidden, "; grant that right to the pipeline's user"),
+            (1062 | 1586, _) => (Cause::Duplicate, ""),
+            (1146, _) => (Cause::NoTable, ""),
+            (1205, _) => (Cause::Blocked, ""),
+            (1213, _) => (Cause::Deadlock, ""),
+            (1412, _) => (Cause::Raced, ""),
+            // These limits on a user's resources share their class with errors of syntax.
+            (1203 | 1226 | 1461, _) => (Cause::Outage, ""),
+            (code, class) if REFUSING_CODES.contains(&code) || REFUSING_CLASSES.contains(&class) => {
+                (Cause::Rejected, "")
+            }
+            (_, "42" | "0A" | "25") => (Cause::Invalid, ""),
+            _ => (Cause::Outage, ""),
+        };
+        cause.because(format!("{}{advice}", refusal.message))
+    }
+}

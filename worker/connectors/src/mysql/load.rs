@@ -1,0 +1,95 @@
+//! Reads a static table.
+
+use std::io::Write;
+
+use arrow::datatypes::DataType;
+use async_trait::async_trait;
+use lockstep_sql_types::types;
+use mysql_async::consts::{ColumnFlags, ColumnType};
+use mysql_async::prelude::Queryable;
+use mysql_async::{Column, Value};
+
+use super::connection::Connection;
+use crate::database::{Endpoint, Loaded, Loader, Outcome, within};
+
+/// The number of the character set `binary`.
+const BINARY: u16 = 63;
+
+#[async_trait]
+impl Loader for Connection {
+    async fn connect_to_read(endpoint: &Endpoint) -> Outcome<Self> {
+        Self::open(endpoint, false).await
+    }
+
+    async fn load(mut self, query: &str, max_bytes: usize) -> Outcome<Loaded> {
+        self.run("SET SESSION TRANSACTION READ ONLY; START TRANSACTION").await?;
+        let (timeout, conn) = (self.timeout, self.conn()?);
+        // Only a single statement can be prepared, and one that gives no columns is refused before it runs.
+        let statement = within(timeout, conn.prep(query)).await?;
+        let columns = statement.columns();
+        let mut loaded = Loaded::new(columns.iter().map(|c| (c.name_str().into_owned(), data_type(c))), max_bytes)?;
+        let (mut rows, mut text) = (within(timeout, conn.exec_iter(&statement, ())).await?, Vec::new());
+        while let Some(row) = within(timeout, rows.next()).await? {
+            for (place, (value, column)) in row.unwrap().into_iter().zip(columns.iter()).enumerate() {
+                text.clear();
+                write_text(&value, column, &mut text);
+                loaded.push(place, (value != Value::NULL).then_some(&text))?;
+            }
+        }
+        Ok(loaded)
+    }
+}
+
+fn write_text(value: &Value, column: &Column, out: &mut Vec<u8>) {
+    _ = match value {
+        Value::NULL => Ok(()),
+        Value::Int(number) if data_type(column) == types::BOOLEAN => write!(out, "{}", *number != 0),
+        Value::Bytes(bits) if column.column_type() == ColumnType::MYSQL_TYPE_BIT => {
+            write!(out, "{}", bits.iter().fold(0_u64, |number, byte| number << 8 | u64::from(*byte)))
+        }
+        Value::Bytes(bytes) => out.write_all(bytes),
+        Value::Int(number) => write!(out, "{number}"),
+        Value::UInt(number) => write!(out, "{number}"),
+        Value::Float(number) => write!(out, "{number:e}"),
+        Value::Double(number) => write!(out, "{number:e}"),
+        Value::Date(year, month, day, hour, minute, second, micros) => {
+            write!(out, "{year:04}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}.{micros:06}")
+        }
+        Value::Time(negative, days, hours, minutes, seconds, micros) => {
+            let (sign, hours) = (if *negative { "-" } else { "" }, u64::from(*days) * 24 + u64::from(*hours));
+            let fraction = if *micros == 0 { String::new() } else { format!(".{micros:06}") };
+            write!(out, "{sign}{hours:02}:{minutes:02}:{seconds:02}{fraction}")
+        }
+    };
+}
+
+fn data_type(column: &Column) -> DataType {
+    use ColumnType::*;
+    let (unsigned, length) = (column.flags().contains(ColumnFlags::UNSIGNED_FLAG), column.column_length());
+    match column.column_type() {
+        MYSQL_TYPE_TINY if length == 1 && !unsigned => types::BOOLEAN,
+        MYSQL_TYPE_BIT if length == 1 => types::BOOLEAN,
+        MYSQL_TYPE_TINY if !unsigned => types::TINYINT,
+        MYSQL_TYPE_TINY => types::SMALLINT,
+        MYSQL_TYPE_SHORT if !unsigned => types::SMALLINT,
+        MYSQL_TYPE_SHORT | MYSQL_TYPE_INT24 | MYSQL_TYPE_YEAR => types::INT,
+        MYSQL_TYPE_LONG if !unsigned => types::INT,
+        MYSQL_TYPE_LONG => types::BIGINT,
+        MYSQL_TYPE_LONGLONG if !unsigned => types::BIGINT,
+        MYSQL_TYPE_LONGLONG | MYSQL_TYPE_BIT => types::decimal(20, 0),
+        MYSQL_TYPE_FLOAT => types::FLOAT,
+        MYSQL_TYPE_DOUBLE => types::DOUBLE,
+        MYSQL_TYPE_DECIMAL | MYSQL_TYPE_NEWDECIMAL => {
+            // The length counts the point and the sign.
+            let scale = column.decimals().min(38);
+            let digits = length.saturating_sub(u32::from(scale > 0) + u32::from(!unsigned));
+            types::decimal((digits.clamp(1, 38) as u8).max(scale), scale as i8)
+        }
+        MYSQL_TYPE_DATE | MYSQL_TYPE_NEWDATE => types::DATE,
+        MYSQL_TYPE_DATETIME => types::TIMESTAMP_NTZ,
+        MYSQL_TYPE_TIMESTAMP => types::timestamp(),
+        MYSQL_TYPE_TIME | MYSQL_TYPE_JSON | MYSQL_TYPE_NULL => types::STRING,
+        _ if column.character_set() == BINARY => types::BINARY,
+        _ => types::STRING,
+    }
+}

@@ -1,0 +1,159 @@
+//! The SQL that writes rows. The server applies the rows of a statement in order, so a key may come more than once.
+
+use std::fmt::Write;
+use std::ops::Range;
+
+use arrow::array::{Array, AsArray};
+use arrow::datatypes::{DataType, Float32Type};
+use chrono_tz::Tz;
+use lockstep_sql_types::text;
+
+use super::connection::{Connection, write_literal};
+use crate::database::{Kind, Location, Mode, Role, Rows, Session, Values, join};
+
+/// Given many more, the server gives up on the index and scans the table.
+const KEYS_PER_DELETE: usize = 200;
+
+pub struct Statements<'a> {
+    rows: &'a Rows,
+    table: String,
+    insert: String,
+    on_duplicate: String,
+}
+
+impl<'a> Statements<'a> {
+    pub fn new(at: &Location, rows: &'a Rows) -> Self {
+        let table = Connection::table(at);
+        let insert = format!("INSERT INTO {table} ({})", join(&rows.columns, ", ", name));
+        let replaced = rows.columns.iter().filter(|values| values.role != Role::Key && rows.mode != Mode::Ignore);
+        let mut updates = join(replaced, ", ", |values| assignment(values, &format!("VALUES({})", name(values))));
+        if let Some(key) = rows.columns.iter().find(|values| values.role == Role::Key && updates.is_empty()) {
+            // `INSERT IGNORE` would also turn errors into warnings.
+            updates = format!("{0} = {0}", name(key));
+        }
+        let on_duplicate =
+            if rows.mode == Mode::Append { String::new() } else { format!(" ON DUPLICATE KEY UPDATE {updates}") };
+        Self { rows, table, insert, on_duplicate }
+    }
+
+    /// Whether the rows are an aggregate without groups, which has no key to collide with.
+    pub fn is_single_row(&self) -> bool {
+        self.rows.mode == Mode::Merge && self.rows.columns.iter().all(|values| values.role != Role::Key)
+    }
+
+    /// Statements that need the same rights as the real ones, and run nothing.
+    pub fn explained(&self) -> String {
+        let Self { rows, table, insert, on_duplicate } = self;
+        let delete =
+            if rows.deletes.is_some() { format!("; EXPLAIN DELETE FROM {table} WHERE false") } else { String::new() };
+        format!("EXPLAIN {insert} VALUES ({}){on_duplicate}{delete}", join(&rows.columns, ", ", |_| "NULL".to_owned()))
+    }
+
+    /// The first of these rows that one call of [`Self::write`] can take.
+    pub fn run(&self, mut range: Range<usize>) -> Range<usize> {
+        if self.rows.is_delete(range.start) {
+            range.end = range.end.min(range.start + KEYS_PER_DELETE);
+        }
+        let differs =
+            |row: &usize| self.is_single_row() || self.rows.is_delete(*row) != self.rows.is_delete(range.start);
+        range.start..range.clone().skip(1).find(differs).unwrap_or(range.end)
+    }
+
+    /// Appends the SQL for a run of rows. If it fails, none of them is written.
+    pub fn write(&self, run: Range<usize>, out: &mut String) {
+        let Self { rows, table, insert, on_duplicate } = self;
+        let all = || rows.columns.iter();
+        if self.is_single_row() {
+            let given = |values: &Values| {
+                let mut value = String::new();
+                write_value(values, run.start, &mut value);
+                value
+            };
+            let (updates, values) = (join(all(), ", ", |v| assignment(v, &given(v))), join(all(), ", ", given));
+            let if_empty = format!("FROM DUAL WHERE NOT EXISTS (SELECT 1 FROM {table})");
+            _ = write!(out, "UPDATE {table} SET {updates}; {insert} SELECT {values} {if_empty}");
+        } else if rows.is_delete(run.start) {
+            // With `(a, b) IN (...)`, MariaDB overlooks rows whose character set is not the connection's.
+            _ = write!(out, "DELETE FROM {table} WHERE false");
+            for row in run {
+                for (place, key) in all().filter(|values| values.role == Role::Key).enumerate() {
+                    _ = write!(out, " {} {} = ", if place == 0 { "OR" } else { "AND" }, name(key));
+                    write_as_stored(key, row, out);
+                }
+            }
+        } else {
+            _ = write!(out, "{insert} VALUES ");
+            write_tuples(run, &rows.columns, out);
+            out.push_str(on_duplicate);
+        }
+    }
+}
+
+fn name(values: &Values) -> String {
+    Connection::identifier(&values.column.name)
+}
+
+fn assignment(values: &Values, given: &str) -> String {
+    let stored = name(values);
+    // Spark orders strings by their bytes in UTF-8, whatever the column's collation.
+    let ordered = |value: &str| match values.column.kind {
+        Kind::Text => format!("CAST(CONVERT({value} USING utf8mb4) AS BINARY)"),
+        _ => value.to_owned(),
+    };
+    let extreme = |beats: char| {
+        format!("{stored} = IF({stored} IS NULL OR {} {beats} {}, {given}, {stored})", ordered(given), ordered(&stored))
+    };
+    match values.role {
+        Role::Key | Role::Replace => format!("{stored} = {given}"),
+        Role::Add => format!("{stored} = COALESCE({stored} + {given}, {stored}, {given})"),
+        Role::Min => extreme('<'),
+        Role::Max => extreme('>'),
+    }
+}
+
+fn write_tuples(run: Range<usize>, columns: &[Values], out: &mut String) {
+    for row in run.clone() {
+        out.push_str(if row == run.start { "(" } else { ",(" });
+        for (place, values) in columns.iter().enumerate() {
+            out.push_str(if place == 0 { "" } else { "," });
+            write_value(values, row, out);
+        }
+        out.push(')');
+    }
+}
+
+/// Rounds a value as storing it does, so that it equals the stored one.
+fn write_as_stored(values: &Values, row: usize, out: &mut String) {
+    let column = &values.column;
+    let rounded = match (&column.kind, column.unbounded.as_str()) {
+        (Kind::Instant | Kind::WallClock, _) => "DATETIME",
+        (_, "decimal") => "DECIMAL",
+        _ => return write_value(values, row, out),
+    };
+    let precision = column.declared.find('(').and_then(|start| column.declared[start..].split_inclusive(')').next());
+    out.push_str("CAST(");
+    write_value(values, row, out);
+    _ = write!(out, " AS {rounded}{})", precision.unwrap_or_default());
+}
+
+fn write_value(Values { array, .. }: &Values, row: usize, out: &mut String) {
+    match array.data_type() {
+        _ if array.is_null(row) => out.push_str("NULL"),
+        DataType::Utf8 => write_literal(array.as_string::<i32>().value(row), out),
+        DataType::Binary => {
+            out.push_str("X'");
+            let digits = array.as_binary::<i32>().value(row).iter().flat_map(|byte| [byte >> 4, byte & 15]);
+            out.extend(digits.map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)])));
+            out.push('\'');
+        }
+        // The server compares a float as a double, and the shortest spelling of the largest one is above its range.
+        DataType::Float32 => _ = write!(out, "{:e}", f64::from(array.as_primitive::<Float32Type>().value(row))),
+        // The session's zone is UTC.
+        DataType::Date32 | DataType::Timestamp(..) => {
+            out.push('\'');
+            text::write_value(array, row, Tz::UTC, out);
+            out.push('\'');
+        }
+        _ => text::write_value(array, row, Tz::UTC, out),
+    }
+}

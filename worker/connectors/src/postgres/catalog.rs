@@ -1,0 +1,177 @@
+//! Tables and types, as the system catalogs have them.
+
+use arrow::datatypes::DataType;
+
+use super::connection::{Connection, literal};
+use crate::database::{
+    Cause, Column, Filling, Index, Kind, Limits, Location, Name, Outcome, Session, Table, TableName, TextRow, join,
+};
+
+/// The type of a new table's column.
+pub fn column_type(data_type: &DataType) -> String {
+    let name = match data_type {
+        DataType::Boolean => "boolean",
+        DataType::Int8 | DataType::Int16 => "smallint",
+        DataType::Int32 => "integer",
+        DataType::Int64 => "bigint",
+        DataType::Float32 => "real",
+        DataType::Float64 => "double precision",
+        DataType::Decimal128(precision, scale) => return format!("numeric({precision},{scale})"),
+        DataType::Binary => "bytea",
+        DataType::Date32 => "date",
+        DataType::Timestamp(_, Some(_)) => "timestamptz",
+        DataType::Timestamp(_, None) => "timestamp",
+        DataType::Duration(_) | DataType::Interval(_) => "interval",
+        DataType::List(element) if !element.data_type().is_nested() => return column_type(element.data_type()) + "[]",
+        nested if nested.is_nested() => "jsonb",
+        _ => "text",
+    };
+    name.to_owned()
+}
+
+/// As in SQL, a name without quotes means its lower case. But a table that has just that spelling is used, if there
+/// is none in lower case.
+pub async fn locate(connection: &Connection, name: &TableName) -> Outcome<Location> {
+    let fold = |name: &Name| if name.quoted { name.text.clone() } else { name.text.to_ascii_lowercase() };
+    let folded = (name.schema.as_ref().map(fold), fold(&name.table));
+    let exact = (name.schema.as_ref().map(|schema| schema.text.clone()), name.table.text.clone());
+    let candidates = join([&folded, &exact], ", ", |(schema, table)| {
+        let name = join(schema.iter().chain([table]), ".", |part| Connection::identifier(part));
+        format!("to_regclass({})", literal(&name))
+    });
+    let sql = format!(
+        "{}; SELECT current_schema(), nspname, relname FROM (VALUES (coalesce({candidates}))) AS found (id) \
+         LEFT JOIN pg_class c ON c.oid = id LEFT JOIN pg_namespace n ON n.oid = relnamespace",
+        connection.settings
+    );
+    let row = connection.run(&sql).await?.pop().unwrap_or(TextRow(Vec::new()));
+    match (row.text(0), row.text(1), folded) {
+        ("", "", (None, _)) => Err(Cause::Outage.because(
+            "no schema on the user's search_path exists and may be used; create one, or write the table as SCHEMA.TABLE",
+        )),
+        (current, "", (schema, table)) => Ok(Location { schema: schema.unwrap_or_else(|| current.to_owned()), table }),
+        (_, schema, _) => Ok(Location { schema: schema.to_owned(), table: row.text(2).to_owned() }),
+    }
+}
+
+/// Selects a table's stamp, and what kind of table it is. Any change to a column rewrites its row of `pg_attribute`.
+pub fn stamp_query(at: &Location) -> String {
+    format!(
+        "SELECT concat_ws(' ', oid, relpersistence, relrowsecurity, relhasrules, \
+           ARRAY(SELECT xmin::text FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum), \
+           ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid ORDER BY 1)), \
+         oid, relkind, relpersistence, relrowsecurity OR relhasrules \
+         FROM pg_class c WHERE oid = to_regclass({})",
+        literal(&Connection::table(at))
+    )
+}
+
+pub async fn describe(connection: &Connection, at: &Location) -> Outcome<Option<Table>> {
+    // The stamp is read first, so that a change in between makes it stale, and never the columns alone.
+    let Some(table) = connection.run(&stamp_query(at)).await?.pop() else { return Ok(None) };
+    let id: u32 = table.number(1).unwrap_or_default();
+    let flaw = match (table.text(2), table.text(3)) {
+        ("r" | "p", "u") => Some("is UNLOGGED, so a crash would empty it and keep the position; make it LOGGED"),
+        ("r" | "p", _) => None,
+        _ => Some("is a view, a foreign table or another kind of relation; write to a plain or partitioned table"),
+    };
+    let layers = connection.run(&columns_query(id)).await?;
+    let index_columns = connection.run(&indexes_query(id)).await?;
+    let index = |rows: &[TextRow]| Index {
+        name: rows[0].text(0).to_owned(),
+        columns: rows.iter().map(|row| row.text(1).to_owned()).collect(),
+        whole: rows[0].is_true(2),
+        nulls_are_equal: rows[0].is_true(3),
+    };
+    let same_name = |a: &TextRow, b: &TextRow| a.text(0) == b.text(0);
+    Ok(Some(Table {
+        stamp: table.text(0).to_owned(),
+        flaw: flaw.map(str::to_owned),
+        columns: layers.chunk_by(same_name).map(column).collect(),
+        unique_indexes: index_columns.chunk_by(same_name).map(index).collect(),
+        upserts_on_any_index: false,
+        // COPY is refused under row-level security, and passes rules by.
+        takes_bulk: !table.is_true(4),
+    }))
+}
+
+/// For each column: its type under any domains, and then, for an array, that of its elements.
+fn columns_query(table: u32) -> String {
+    format!(
+        "WITH RECURSIVE layer (number, type, modifier, depth) AS ( \
+           SELECT attnum, atttypid, atttypmod, 0 FROM pg_attribute \
+           WHERE attrelid = {table} AND attnum > 0 AND NOT attisdropped \
+           UNION ALL \
+           SELECT number, CASE typtype WHEN 'd' THEN typbasetype ELSE typelem END, \
+             CASE typtype WHEN 'd' THEN typtypmod ELSE modifier END, depth + 1 \
+           FROM layer JOIN pg_type t ON t.oid = type WHERE typtype = 'd' OR typcategory = 'A') \
+         SELECT attname, t.typname, t.typtype, modifier, format_type(type, modifier), format_type(type, -1), attnotnull, \
+           CASE WHEN attgenerated <> '' OR attidentity = 'a' THEN 'generated' \
+             WHEN pg_get_expr(adbin, adrelid) LIKE '%nextval(%' THEN 'counter' \
+             WHEN atthasdef OR attidentity <> '' OR own.typdefault IS NOT NULL THEN 'default' END, \
+           (SELECT oid::regcollation FROM pg_collation WHERE oid = attcollation AND NOT collisdeterministic) \
+         FROM layer JOIN pg_type t ON t.oid = type \
+           JOIN pg_attribute ON attrelid = {table} AND attnum = number JOIN pg_type own ON own.oid = atttypid \
+           LEFT JOIN pg_attrdef ON adrelid = {table} AND adnum = number \
+         WHERE t.typtype <> 'd' ORDER BY number, depth"
+    )
+}
+
+/// A row for each column of each unique index. Servers before 15 have no `indnullsnotdistinct`.
+fn indexes_query(table: u32) -> String {
+    format!(
+        "SELECT indexrelid::regclass, attname, indimmediate AND indpred IS NULL AND indexprs IS NULL, \
+           (to_jsonb(i) ->> 'indnullsnotdistinct')::boolean \
+         FROM pg_index i JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY ((indkey::int2[])[0:indnkeyatts - 1]) \
+         WHERE indrelid = {table} AND indisunique AND indisvalid ORDER BY indexrelid"
+    )
+}
+
+fn column(layers: &[TextRow]) -> Column {
+    let (outer, inner) = (&layers[0], &layers[layers.len() - 1]);
+    let (max_chars, max_bytes) = match inner.text(1) {
+        // The modifier counts four bytes of header.
+        "varchar" | "bpchar" => (inner.number::<usize>(3).and_then(|modifier| modifier.checked_sub(4)), None),
+        "name" => (None, Some(Connection::MAX_NAME_BYTES)),
+        "char" => (None, Some(1)),
+        _ => (None, None),
+    };
+    let is_array = layers.len() > 1;
+    Column {
+        name: outer.text(0).to_owned(),
+        declared: outer.text(4).to_owned(),
+        unbounded: outer.text(5).to_owned(),
+        loose_collation: Some(outer.text(8).to_owned()).filter(|name| !name.is_empty()),
+        kind: if is_array { Kind::Array(Box::new(kind(inner))) } else { kind(inner) },
+        limits: Limits { max_chars, max_bytes, no_nul: true, only_finite: false },
+        nullable: !outer.is_true(6),
+        filling: match outer.text(7) {
+            "generated" => Filling::Generated,
+            "counter" => Filling::Counter,
+            "default" => Filling::Default,
+            _ => Filling::Null,
+        },
+    }
+}
+
+fn kind(layer: &TextRow) -> Kind {
+    match (layer.text(2), layer.text(1)) {
+        ("e", _) => Kind::Label,
+        ("b", "bool") => Kind::Boolean,
+        ("b", "int2") => Kind::Integer { min: i16::MIN.into(), max: i16::MAX.into() },
+        ("b", "int4") => Kind::Integer { min: i32::MIN.into(), max: i32::MAX.into() },
+        ("b", "int8") => Kind::Integer { min: i64::MIN, max: i64::MAX },
+        ("b", "float4") => Kind::Float,
+        ("b", "float8") => Kind::Double,
+        ("b", "numeric") => Kind::Decimal,
+        ("b", "text" | "varchar" | "bpchar" | "name" | "citext") => Kind::Text,
+        ("b", "json" | "jsonb") => Kind::Json,
+        ("b", "uuid") => Kind::Uuid,
+        ("b", "bytea") => Kind::Binary,
+        ("b", "date") => Kind::Date,
+        ("b", "timestamptz") => Kind::Instant,
+        ("b", "timestamp") => Kind::WallClock,
+        ("b", "interval") => Kind::Interval,
+        _ => Kind::Other,
+    }
+}

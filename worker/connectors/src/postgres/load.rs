@@ -1,0 +1,85 @@
+//! Reads a static table.
+
+use std::pin::pin;
+
+use arrow::datatypes::DataType;
+use async_trait::async_trait;
+use futures::TryStreamExt;
+use lockstep_sql_types::types;
+use tokio_postgres::config::TargetSessionAttrs;
+use tokio_postgres::types::Type;
+use tokio_postgres::{Column, SimpleQueryMessage};
+
+use super::connection::Connection;
+use crate::database::{Cause, Endpoint, Loaded, Loader, Outcome, within};
+
+/// The server collects this many rows at a time, so a table past the limit is refused long before it is all read.
+const FETCH_ROWS: usize = 5000;
+const EXACT_TEXT: &str = "SET LOCAL timezone = UTC; SET LOCAL datestyle = ISO; SET LOCAL bytea_output = hex; SET LOCAL extra_float_digits = 3";
+
+#[async_trait]
+impl Loader for Connection {
+    async fn connect_to_read(endpoint: &Endpoint) -> Outcome<Self> {
+        Self::open(endpoint, TargetSessionAttrs::Any).await
+    }
+
+    /// The transaction ends with the connection. That makes PgBouncer discard the statements that the driver prepared.
+    async fn load(self, query: &str, max_bytes: usize) -> Outcome<Loaded> {
+        self.run(&format!("BEGIN READ ONLY; {}; {EXACT_TEXT}", self.settings)).await?;
+        // Both of these take a single statement, so the query cannot leave the transaction.
+        let statement = within(self.timeout, self.client.prepare(query)).await?;
+        let cursor = format!("DECLARE lockstep_table NO SCROLL CURSOR FOR {query}");
+        within(self.timeout, self.client.execute_typed(&cursor, &[])).await?;
+        let columns = statement.columns();
+        let mut loaded = Loaded::new(columns.iter().map(|c| (c.name().to_owned(), data_type(c))), max_bytes)?;
+        while within(self.timeout, self.fetch(columns, &mut loaded)).await? == FETCH_ROWS {}
+        Ok(loaded)
+    }
+}
+
+impl Connection {
+    async fn fetch(&self, columns: &[Column], loaded: &mut Loaded) -> Outcome<usize> {
+        let mut messages =
+            pin!(self.client.simple_query_raw(&format!("FETCH {FETCH_ROWS} FROM lockstep_table")).await?);
+        let mut count = 0;
+        while let Some(message) = messages.try_next().await? {
+            let SimpleQueryMessage::Row(row) = message else { continue };
+            for (place, column) in columns.iter().enumerate() {
+                match row.try_get(place)? {
+                    Some(text) if *column.type_() == Type::BYTEA => {
+                        let bytes = hex::decode(text.trim_start_matches("\\x"))
+                            .map_err(|error| Cause::Outage.because(format!("a bytea value is malformed: {error}")))?;
+                        loaded.push(place, Some(&bytes))?;
+                    }
+                    text => loaded.push(place, text.map(str::as_bytes))?,
+                }
+            }
+            count += 1;
+        }
+        Ok(count)
+    }
+}
+
+fn data_type(column: &Column) -> DataType {
+    match *column.type_() {
+        Type::BOOL => types::BOOLEAN,
+        Type::INT2 => types::SMALLINT,
+        Type::INT4 => types::INT,
+        Type::INT8 | Type::OID => types::BIGINT,
+        Type::FLOAT4 => types::FLOAT,
+        Type::FLOAT8 => types::DOUBLE,
+        Type::NUMERIC => {
+            // After four bytes of header, the modifier has the precision in its upper half and the scale in its lower.
+            let modifier = column.type_modifier().saturating_sub(4);
+            match (modifier >> 16, modifier & 0xffff) {
+                (precision @ 1..=38, scale) if scale <= precision => types::decimal(precision as u8, scale as i8),
+                _ => types::decimal(38, 18),
+            }
+        }
+        Type::BYTEA => types::BINARY,
+        Type::DATE => types::DATE,
+        Type::TIMESTAMP => types::TIMESTAMP_NTZ,
+        Type::TIMESTAMPTZ => types::timestamp(),
+        _ => types::STRING,
+    }
+}

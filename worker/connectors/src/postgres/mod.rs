@@ -1,0 +1,38 @@
+//! Postgres, as a sink and as a static table.
+//!
+//! Nothing here outlives a transaction: no session setting, prepared statement, temporary table or advisory lock. That
+//! is what lets it work through PgBouncer in transaction mode.
+
+mod binary;
+mod catalog;
+mod connection;
+mod load;
+mod rehearsal;
+mod session;
+mod statements;
+mod tls;
+mod write;
+
+use arrow::array::RecordBatch;
+use lockstep_crds::spec::DatabaseTable;
+
+use self::connection::Connection;
+use crate::database::{self, DatabaseSink};
+use crate::external::Writer;
+use crate::sink::{Context, Sink};
+use crate::{Result, Secrets};
+
+/// The sink that commits rows and positions in one transaction.
+pub fn open(context: &Context) -> Result<Box<dyn Sink>> {
+    Ok(Box::new(DatabaseSink::<Connection>::new(context, context.output.sink.postgres.as_ref())?))
+}
+
+/// The sink without its ledger, for the other deliveries.
+pub fn writer(context: &Context) -> Result<Box<dyn Writer>> {
+    Ok(Box::new(DatabaseSink::<Connection>::new(context, context.output.sink.postgres.as_ref())?))
+}
+
+/// Reads a static table, in a read-only transaction.
+pub async fn load(table: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
+    database::load::<Connection>(table, secrets, max_bytes).await
+}
