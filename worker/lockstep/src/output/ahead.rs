@@ -1,0 +1,90 @@
+//! Reads the next batch of a backlog while the one before it is queried and committed.
+//!
+//! It is only a guess at the tracker's next step. The batch is used if the tracker then asks for the very same cursors,
+//! and is dropped otherwise, which makes the reader seek.
+
+use std::collections::BTreeMap;
+
+use lockstep_connectors::source::{Fetched, Limits, Reader};
+use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+pub type Cursors = BTreeMap<Partition, Cursor>;
+
+/// A batch that is being read. Dropping it ends the read.
+pub struct OpenBatch {
+    pub cursors: Cursors,
+    pub limits: Limits,
+    close: CancellationToken,
+    read: AbortOnDropHandle<lockstep_connectors::Result<Fetched>>,
+}
+
+impl OpenBatch {
+    /// Starts to read. Shutdown closes the batch with what it has.
+    pub fn start(reader: &Reader, cursors: Cursors, limits: Limits, shutdown: &CancellationToken) -> Self {
+        let close = shutdown.child_token();
+        let (mut reader, from, wake) = (reader.clone(), cursors.clone(), close.clone());
+        let read = tokio::spawn(async move { reader.read(&from, &limits, &wake).await });
+        Self { cursors, limits, close, read: AbortOnDropHandle::new(read) }
+    }
+
+    /// The records, once the trigger has closed the batch, or `news` has, which should not wait for a long interval.
+    /// Also says whether there was news.
+    pub async fn closed(mut self, news: impl Future<Output = ()>) -> Result<(Fetched, bool), Problem> {
+        let (ended, had_news) = tokio::select! {
+            ended = &mut self.read => (ended, false),
+            () = news => {
+                self.close.cancel();
+                (self.read.await, true)
+            }
+        };
+        let fetched = ended.map_err(|error| Problem::new(ProblemKind::Outage, format!("reading failed: {error}")))?;
+        Ok((fetched?, had_news))
+    }
+}
+
+/// Where reading will go on if all of this batch is committed. `None` if there is no backlog, or no telling.
+pub fn next_cursors(cursors: &Cursors, fetched: &Fetched) -> Option<Cursors> {
+    if !fetched.full || !fetched.out_of_range.is_empty() || cursors.values().any(|cursor| cursor.exact) {
+        return None;
+    }
+    let advance = |(partition, cursor): (&Partition, &Cursor)| {
+        let position = fetched.ranges.get(partition).map_or(cursor.position, |range| range.until);
+        cursor.limit.is_none_or(|limit| position < limit).then(|| (partition.clone(), Cursor { position, ..*cursor }))
+    };
+    Some(cursors.iter().filter_map(advance).collect::<Cursors>()).filter(|next| !next.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::RecordBatch;
+    use lockstep_protocol::OffsetRange;
+
+    use super::*;
+
+    fn at(places: &[(i32, i64, Option<i64>)]) -> Cursors {
+        let cursor = |&(index, position, limit)| (Partition::new("t", index), Cursor { position, limit, exact: false });
+        places.iter().map(cursor).collect()
+    }
+
+    fn full(ranges: &[(i32, i64, i64)]) -> Fetched {
+        let range = |&(index, from, until)| (Partition::new("t", index), OffsetRange { from, until });
+        let records = RecordBatch::new_empty(lockstep_sql::source_schema(false));
+        Fetched { records, ranges: ranges.iter().map(range).collect(), out_of_range: Vec::new(), full: true }
+    }
+
+    #[test]
+    fn reading_goes_on_after_the_ranges_except_where_a_partition_has_ended() {
+        let next = next_cursors(&at(&[(0, 5, None), (1, 7, None), (2, 0, Some(9))]), &full(&[(0, 5, 8), (2, 0, 9)]));
+        assert_eq!(next, Some(at(&[(0, 8, None), (1, 7, None)])));
+    }
+
+    #[test]
+    fn nothing_is_read_ahead_without_a_backlog_or_after_a_replay() {
+        let (mut cursors, fetched) = (at(&[(0, 5, Some(20))]), full(&[(0, 5, 8)]));
+        assert_eq!(next_cursors(&cursors, &Fetched { full: false, ..fetched.clone() }), None);
+        cursors.values_mut().for_each(|cursor| cursor.exact = true);
+        assert_eq!(next_cursors(&cursors, &fetched), None);
+    }
+}

@@ -1,0 +1,221 @@
+//! Takes one batch through the query and into the sink, singling out bad records on the way.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use arrow::array::{RecordBatch, UInt32Array};
+use async_trait::async_trait;
+use lockstep_connectors::Error;
+use lockstep_connectors::sink::{DeadLetter, Payload};
+use lockstep_connectors::source::Fetched;
+use lockstep_crds::spec::BadRecordPolicy;
+use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind, Reading};
+use lockstep_sql::{Input, Outcome, RunError};
+
+use super::Board;
+use super::ledger::Ledger;
+use super::records::Records;
+use super::sift::{Faults, Sifted, sift};
+use super::stage::Work;
+use crate::inputs::Inputs;
+use crate::worker;
+
+/// Each attempt finds all the bad records of one kind, so a batch needs only a few. A sink that learns of bad rows only
+/// by writing them may need more; the batch is then read again, and nothing is lost.
+const MAX_ATTEMPTS: usize = 32;
+const LATE: &str = "the record is late: the watermark had passed its window";
+
+/// Records that cannot be processed, by their index in the input, each with the reason.
+type Found = Vec<(usize, String)>;
+
+/// Makes what a stage writes of its records.
+#[async_trait(?Send)]
+pub trait Transform: Send {
+    /// A stage of an aggregation also sets the mark of each reading.
+    async fn run(&mut self, input: &Input, readings: &mut BTreeMap<Partition, Reading>) -> Result<Made, RunError>;
+
+    /// Takes the dead letters that the sink is not to store itself, just before the commit.
+    async fn post(&mut self, _letters: &mut Vec<DeadLetter>) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Whether a row's origin is the record that it was made from, so that a refused row can be blamed on it.
+    fn is_traceable(&self) -> bool {
+        true
+    }
+}
+
+pub struct Made {
+    pub payload: Payload,
+    /// If there are any, the payload is of no use.
+    pub bad: Found,
+    /// The indexes of the records that came too late.
+    pub late: Vec<usize>,
+}
+
+impl Made {
+    pub fn of(Outcome { rows, origins, bad }: Outcome, input: &Input) -> Self {
+        let payload = Payload { rows, records: input.records.clone(), origins, dead_letters: Vec::new() };
+        Self { payload, bad: bad.into_iter().map(|bad| (bad.record, bad.reason)).collect(), late: Vec::new() }
+    }
+}
+
+pub struct Processor {
+    pub transform: Box<dyn Transform>,
+    pub policy: BadRecordPolicy,
+    pub include_headers: bool,
+    pub inputs: Inputs,
+}
+
+#[async_trait(?Send)]
+impl Work for Processor {
+    async fn process(
+        &mut self,
+        ledger: &mut Ledger,
+        _: &BTreeMap<Partition, Cursor>,
+        fetched: &Fetched,
+    ) -> Result<u64, Problem> {
+        if fetched.ranges.is_empty() {
+            return Ok(0);
+        }
+        let (records, mut faults, board) = (Records::new(&fetched.records), Faults::new(), ledger.board.clone());
+        let (time_micros, tables) = (chrono::Utc::now().timestamp_micros(), self.inputs.tables());
+        let mut input = Input { records: fetched.records.clone(), time_micros, tables, traced: false };
+        for _ in 0..MAX_ATTEMPTS {
+            let excused = |record| board.tracker().excuses(&records.partition(record), records.offset(record));
+            let stops = |record| self.policy == BadRecordPolicy::Stop && !excused(record);
+            let mut sifted = sift(&records, &fetched.ranges, &faults, stops);
+            input.records = self.as_source(&fetched.records, &sifted.kept)?;
+            let Made { mut payload, bad: mut found, late } = self.run(&board, &input, &mut sifted.readings).await?;
+            let in_batch = |kept: usize| sifted.kept.get(kept).map(|&record| record as usize);
+            if found.is_empty() {
+                if self.policy == BadRecordPolicy::DeadLetter {
+                    let bad = sifted.passed_over.iter().map(|record| (*record, faults[record].as_str()));
+                    let all = bad.chain(late.into_iter().filter_map(in_batch).map(|record| (record, LATE)));
+                    payload.dead_letters = all.map(|(record, reason)| records.dead_letter(record, reason)).collect();
+                }
+                found = self.write(ledger, &mut input, payload, &sifted.readings).await?;
+            }
+            if found.is_empty() {
+                self.record_faults(&board, &records, &sifted, &faults);
+                let newest = sifted
+                    .newest
+                    .iter()
+                    .filter_map(|&record| Some((records.partition(record), records.timestamp_micros(record)?)));
+                newest.for_each(|(partition, micros)| board.vitals().processed(partition, micros));
+                return Ok(sifted.readings.values().map(|reading| reading.records).max().unwrap_or(0));
+            }
+            faults.extend(found.into_iter().filter_map(|(kept, reason)| Some((in_batch(kept)?, reason))));
+        }
+        Err(stopped("the sink keeps refusing further rows of one batch; lower trigger.maxRecords, or mend the query"))
+    }
+}
+
+impl Processor {
+    /// The kept records, as the table `source`. Headers may have been read for the dead letters alone.
+    fn as_source(&self, batch: &RecordBatch, kept: &[u32]) -> Result<RecordBatch, Problem> {
+        let schema = lockstep_sql::source_schema(self.include_headers);
+        let columns = batch.columns().iter().take(schema.fields().len()).cloned().collect();
+        let source = RecordBatch::try_new(schema, columns).and_then(|all| {
+            if kept.len() == all.num_rows() {
+                return Ok(all);
+            }
+            arrow::compute::take_record_batch(&all, &UInt32Array::from(kept.to_vec()))
+        });
+        source.map_err(|error| stopped(format!("the batch cannot be assembled: {error}")))
+    }
+
+    async fn run(
+        &mut self,
+        board: &Board,
+        input: &Input,
+        readings: &mut BTreeMap<Partition, Reading>,
+    ) -> Result<Made, Problem> {
+        board.vitals().querying_since = Some(Instant::now());
+        let made = self.transform.run(input, readings).await;
+        board.vitals().querying_since = None;
+        made.map_err(|error| match error {
+            RunError::Unavailable(message) => Problem::new(ProblemKind::Outage, message),
+            RunError::Failed(cause) => stopped(format!("the query failed: {cause}")),
+        })
+    }
+
+    /// Commits or rehearses. If the sink refuses rows, it does neither, and gives the records that made them.
+    async fn write(
+        &mut self,
+        ledger: &mut Ledger,
+        input: &mut Input,
+        mut payload: Payload,
+        readings: &BTreeMap<Partition, Reading>,
+    ) -> Result<Found, Problem> {
+        if ledger.board.tracker().is_shadow() {
+            payload.dead_letters.clear();
+            let refused = self.refused(ledger, input, payload).await?;
+            if refused.is_empty() {
+                ledger.board.tracker().close_batch(readings.clone());
+            }
+            return Ok(refused);
+        }
+        self.transform.post(&mut payload.dead_letters).await?;
+        match ledger.commit(readings, &payload).await {
+            Ok(_) => Ok(Found::new()),
+            Err(Error::Rejected(cause)) => Some(self.refused(ledger, input, payload).await?)
+                .filter(|refused| !refused.is_empty())
+                .ok_or_else(|| unexplained(&cause, readings)),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Asks the sink which rows it refuses, and gives the records that made them.
+    async fn refused(
+        &mut self,
+        ledger: &mut Ledger,
+        input: &mut Input,
+        mut payload: Payload,
+    ) -> Result<Found, Problem> {
+        let mut rejections = ledger.sink.rehearse(&payload).await?;
+        let Some(first) = rejections.first() else { return Ok(Found::new()) };
+        let unblamed = stopped(format!("the sink refuses a row that no single record made: {}", first.reason));
+        if payload.origins.is_none() {
+            // An aggregate's row stands for many records, so ask again with a row for each.
+            input.traced = true;
+            let traced = self.run(&ledger.board, input, &mut BTreeMap::new()).await;
+            input.traced = false;
+            payload = traced?.payload;
+            rejections = ledger.sink.rehearse(&payload).await?;
+        }
+        let origins = payload.origins.filter(|_| self.transform.is_traceable()).unwrap_or_default();
+        let blame = |rejection: lockstep_connectors::sink::Rejection| {
+            Some((*origins.get(rejection.row)? as usize, rejection.reason))
+        };
+        rejections.into_iter().map(blame).collect::<Option<Found>>().filter(|found| !found.is_empty()).ok_or(unblamed)
+    }
+
+    fn record_faults(&self, board: &Board, records: &Records, sifted: &Sifted, faults: &Faults) {
+        let mut tracker = board.tracker();
+        for record in &sifted.stops {
+            tracker.stop(worker::now(), &records.partition(*record), records.offset(*record), &faults[record]);
+        }
+        if let Some(&first) = sifted.passed_over.first().filter(|_| !tracker.is_shadow()) {
+            let fate = if self.policy == BadRecordPolicy::Skip { "skipped" } else { "sent to the dead letters" };
+            tracing::warn!(
+                "output {}: bad records {fate}: {}, the first in {} at offset {}: {:.300}",
+                board.name,
+                sifted.passed_over.len(),
+                records.partition(first),
+                records.offset(first),
+                faults[&first]
+            );
+        }
+    }
+}
+
+fn stopped(message: impl Into<String>) -> Problem {
+    Problem::new(ProblemKind::Stopped, message)
+}
+
+fn unexplained(cause: &str, readings: &BTreeMap<Partition, Reading>) -> Problem {
+    let start =
+        readings.first_key_value().map(|(partition, at)| format!(" at offset {} of {partition}", at.range.from));
+    stopped(format!("the sink refuses the batch{}, though no single row of it: {cause}", start.unwrap_or_default()))
+}

@@ -1,0 +1,107 @@
+//! Ends the later stages of a run that ends, each once the stage before it has passed everything on, on every worker.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use lockstep_protocol::Partition;
+
+use crate::output::stage::Stage;
+use crate::output::{Board, Orders};
+use crate::worker::{self, Site};
+
+const POLL: Duration = Duration::from_millis(50);
+
+/// The stage before another.
+pub enum Upstream {
+    First { site: Box<Site>, board: Arc<Board> },
+    Merge { board: Arc<Board>, partitions: i32, ending: Ending },
+}
+
+/// Set once nothing more will arrive for a stage.
+pub type Ending = Arc<OnceLock<End>>;
+
+#[derive(Clone)]
+pub struct End {
+    /// What a merge stores with its last commit, to tell the next stage.
+    pub name: String,
+    /// Whether this is the end of a bounded run, which no later record follows, so that every window is final.
+    pub flush: bool,
+}
+
+pub struct Drain {
+    /// The name of the end, if the run has one.
+    end: Option<String>,
+    local: bool,
+}
+
+impl Drain {
+    pub fn new(first: &Stage) -> Self {
+        let bounded = first.settings.ending.clone();
+        match &first.orders {
+            Orders::Local { finish, .. } => {
+                Self { end: (finish.is_some() || bounded.is_some()).then(|| first.site.owner.to_string()), local: true }
+            }
+            Orders::Cluster { .. } => Self { end: bounded, local: false },
+        }
+    }
+
+    /// Watches a stage's upstream in the background. When that has ended, it tells the stage where to finish.
+    pub fn follow(&self, upstream: Upstream, site: &Site, board: &Arc<Board>) -> Ending {
+        let ending = Ending::default();
+        let Some(name) = self.end.clone() else { return ending };
+        let (site, board, told, local) = (site.clone(), board.clone(), ending.clone(), self.local);
+        let shutdown = site.shutdown.clone();
+        tokio::spawn(shutdown.run_until_cancelled_owned(async move {
+            loop {
+                tokio::time::sleep(POLL).await;
+                let Some(flush) = upstream.ended(&name, local) else { continue };
+                let Some(ends) = ends(&site, &board).await else { continue };
+                board.tracker().finish_at(ends);
+                told.get_or_init(|| End { name, flush });
+                return board.nudge.notify_one();
+            }
+        }));
+        ending
+    }
+}
+
+impl Upstream {
+    /// Once its ledger shows that it has ended: whether it has reached the end of a bounded run.
+    fn ended(&self, name: &str, local: bool) -> Option<bool> {
+        match self {
+            Self::First { site, board } => {
+                let survey = site.survey.borrow().clone();
+                let partitions = Some(survey.partitions(&site.kafka)).filter(|_| survey.problem(&site.kafka).is_none());
+                let mut tracker = board.tracker();
+                let (progress, mut flush) = (tracker.progress(worker::now()), site.kafka.ending_offsets.is_some());
+                for partition in partitions.filter(|all| !all.is_empty())? {
+                    let entry = tracker.entry(&partition)?;
+                    // A local run is about to exit with the error, and passes on what it has until then.
+                    let stopped =
+                        || progress.partitions.iter().any(|at| at.partition == partition && at.stopped_at.is_some());
+                    if entry.until < tracker.end_of(&partition)? && !(local && stopped()) {
+                        return None;
+                    }
+                    flush &= entry.ending.as_ref().is_some_and(|ending| entry.until >= ending.offset);
+                }
+                Some(flush)
+            }
+            Self::Merge { board, partitions, ending } => {
+                let tracker = board.tracker();
+                let marks = tracker.entries().filter_map(|(_, entry)| entry.stage.as_ref()?.drained.as_deref());
+                (marks.filter(|drained| *drained == name).count() >= *partitions as usize)
+                    .then_some(ending.get()?.flush)
+            }
+        }
+    }
+}
+
+/// Where the logs of a stage's topic end, once the stage is running and all of them can be looked up.
+async fn ends(site: &Site, board: &Board) -> Option<BTreeMap<Partition, i64>> {
+    board.tracker().highest()?;
+    let partitions = Vec::from_iter(site.survey.borrow().partitions(&site.kafka));
+    let bounds =
+        site.source.bounds(&partitions).await.ok().filter(|all| !all.is_empty() && all.len() == partitions.len())?;
+    Some(bounds.into_iter().map(|(partition, bounds)| (partition, bounds.high_watermark)).collect())
+}

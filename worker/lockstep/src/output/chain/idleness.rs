@@ -1,0 +1,102 @@
+//! Decides which source partitions windows no longer wait for.
+//!
+//! It is decided where the windows close, from the source's log as it stands then. A mark sent from the first stage
+//! could be stale: after a pause, one partition's backlog would close windows on the backlog of another.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use chrono::{DateTime, Utc};
+use lockstep_crds::spec::Watermark;
+use lockstep_protocol::{Bounds, Partition, Problem};
+use lockstep_sql::{Heard, Sender};
+
+use crate::output::Board;
+use crate::worker::Site;
+
+const DEFAULT_IDLE_AFTER: Duration = Duration::from_secs(10);
+const A_MOMENT: Duration = Duration::from_secs(5);
+
+pub struct Idleness {
+    /// Those of the first stage.
+    site: Site,
+    board: Arc<Board>,
+    after: Duration,
+    /// By merge partition and sender.
+    watches: BTreeMap<(i32, Partition), Watch>,
+    /// The source's logs, as they stood after the batch was read.
+    logs: Option<BTreeMap<Partition, Bounds>>,
+}
+
+/// One sender, as one merge partition sees it.
+struct Watch {
+    /// When this worker first looked at it.
+    since: Instant,
+    /// Where its log ended while it had a backlog, and when that was.
+    goal: Option<(i64, Instant)>,
+}
+
+impl Watch {
+    /// A busy partition of which the query keeps nothing is never quite at the end of its log. It has no backlog if it
+    /// has reached where the log ended a moment ago.
+    fn has_no_backlog(&mut self, position: i64, end: i64) -> bool {
+        let reached = self.goal.take_if(|(goal, _)| position >= *goal);
+        if position < end {
+            self.goal.get_or_insert((end, Instant::now()));
+        }
+        position >= end || reached.is_some_and(|(_, set_at)| set_at.elapsed() <= A_MOMENT)
+    }
+}
+
+impl Idleness {
+    pub fn new(site: &Site, board: &Arc<Board>, watermark: &Watermark) -> Self {
+        let after = watermark.idle_after.map_or(DEFAULT_IDLE_AFTER, |after| after.0);
+        Self { site: site.clone(), board: board.clone(), after, watches: BTreeMap::new(), logs: None }
+    }
+
+    /// Forgets the logs, which say nothing about a batch that was read after them.
+    pub fn next_batch(&mut self) {
+        self.logs = None;
+    }
+
+    /// Every source partition, and whether it is idle, given how far a merge partition has heard from each. At the end
+    /// of a run there is no more waiting for one that has never given a row.
+    pub async fn senders(
+        &mut self,
+        merge: i32,
+        reached: &BTreeMap<Sender, Heard>,
+        at_end: bool,
+    ) -> Result<BTreeMap<Sender, bool>, Problem> {
+        let partitions = Vec::from_iter(self.site.survey.borrow().partitions(&self.site.kafka));
+        if partitions.is_empty() {
+            // No window may close before it is known what to wait for.
+            return Ok(reached.keys().cloned().chain([Sender::default()]).map(|sender| (sender, false)).collect());
+        }
+        let mut senders = BTreeMap::new();
+        for partition in &partitions {
+            let sender = (partition.topic.clone(), partition.index);
+            let Heard { until, rows_at } = reached.get(&sender).copied().unwrap_or_default();
+            let position = until.max(self.passed_over(partition));
+            let fresh = || Watch { since: Instant::now(), goal: None };
+            let watch = self.watches.entry((merge, partition.clone())).or_insert_with(fresh);
+            let quiet = match rows_at.and_then(DateTime::from_timestamp_micros) {
+                Some(at) => (Utc::now() - at).to_std().is_ok_and(|silence| silence >= self.after),
+                None => at_end || watch.since.elapsed() >= self.after,
+            };
+            watch.goal.take_if(|_| !quiet);
+            if quiet && self.logs.is_none() {
+                self.logs = Some(self.site.source.bounds(&partitions).await?);
+            }
+            let log = self.logs.as_ref().and_then(|logs| logs.get(partition));
+            senders.insert(sender, quiet && log.is_some_and(|log| watch.has_no_backlog(position, log.high_watermark)));
+        }
+        Ok(senders)
+    }
+
+    /// The offset before which the first stage reads nothing, and so sends no mark.
+    fn passed_over(&self, partition: &Partition) -> i64 {
+        let tracker = self.board.tracker();
+        tracker.entry(partition).map_or(0, |entry| entry.last_gap.map_or(entry.origin, |gap| gap.until))
+    }
+}

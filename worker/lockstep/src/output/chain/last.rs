@@ -1,0 +1,147 @@
+//! The stage that turns results into the output's rows, and writes them to its sink.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch};
+use arrow::compute::{filter_record_batch, not, nullif, or_kleene};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::error::ArrowError;
+use async_trait::async_trait;
+use lockstep_connectors::Error;
+use lockstep_connectors::external::Writer;
+use lockstep_connectors::sink::{Context, DeadLetter, Payload};
+use lockstep_crds::spec::{BadRecordPolicy, BadRecords, OutputMode};
+use lockstep_protocol::{Partition, Problem, Reading};
+use lockstep_sql::{Input, Last, Outcome, RunError, Staged};
+
+use crate::output::batch::{Made, Transform};
+use crate::pipeline::Pipeline;
+
+/// The column through which a table is told to delete a key, if the output has no `deleteWhen` of its own.
+const REMOVED: &str = "lockstep_removed";
+
+/// How the sink is told that a key no longer has a row.
+#[derive(Clone, Copy)]
+enum Removal {
+    /// By this boolean column, which may be one past the query's last.
+    Flag(usize),
+    /// By a null in this column, which makes a Kafka tombstone.
+    Tombstone(usize),
+    /// It cannot be: the sink keeps all that it was sent.
+    Never,
+}
+
+fn column(schema: &Schema, name: &str) -> Option<usize> {
+    schema.fields().iter().position(|field| field.name().eq_ignore_ascii_case(name))
+}
+
+fn removal(context: &Context) -> Removal {
+    let (sink, schema) = (&context.output.sink, &*context.schema);
+    let flag =
+        sink.postgres.as_ref().or(sink.mysql.as_ref()).and_then(|table| column(schema, table.delete_when.as_ref()?));
+    let value = sink.kafka.as_ref().and(column(schema, "key")).and(column(schema, "value"));
+    flag.map(Removal::Flag).or(value.map(Removal::Tombstone)).unwrap_or(Removal::Never)
+}
+
+/// Fits a sink to results: an aggregate's group becomes a table's key, and dead letters are left to a topic.
+pub fn shape_sink(context: &mut Context, staged: &Staged) -> Result<(), String> {
+    let output = &mut context.output;
+    if output.bad_records.policy == BadRecordPolicy::DeadLetter {
+        output.bad_records = BadRecords { policy: BadRecordPolicy::Skip, target: None };
+    }
+    let Some(table) = output.sink.postgres.as_mut().or(output.sink.mysql.as_mut()) else {
+        let is_keyed = output.sink.kafka.is_some() && column(&context.schema, "key").is_some();
+        if output.output_mode == Some(OutputMode::Complete) && !is_keyed {
+            return Err(
+                "outputMode: Complete needs a table, or a topic and a column `key`; use Update or Append".into()
+            );
+        }
+        return Ok(());
+    };
+    let mut identity = output.deduplicate.iter().flat_map(|by| &by.columns);
+    let is_key = |name: &String| table.keys.iter().any(|key| key.eq_ignore_ascii_case(name));
+    if staged.only_deduplicates() && !table.keys.is_empty() && !identity.all(is_key) {
+        let cause = "deduplicate: it does not keep rows in order, so an earlier row could overwrite a later one with the \
+                     same key; remove it, since the upsert leaves one row for each key anyway, or add its columns to keys";
+        return Err(cause.into());
+    }
+    if staged.updates() && table.keys.is_empty() {
+        let keys = staged.keys().filter(|keys| !keys.is_empty()).ok_or(
+            "sink: the table needs a key, so that each total replaces the last; select every GROUP BY expression, or \
+             name the columns that identify a row in keys",
+        )?;
+        table.keys = keys.into_iter().map(|key| context.schema.field(key).name().clone()).collect();
+    }
+    if staged.retracts() && table.delete_when.is_none() {
+        table.delete_when = Some(REMOVED.to_owned());
+        let fields =
+            context.schema.fields().iter().cloned().chain([Field::new(REMOVED, DataType::Boolean, true).into()]);
+        context.schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+    }
+    Ok(())
+}
+
+pub struct LastStage {
+    finish: Last,
+    /// The columns that the sink takes.
+    schema: SchemaRef,
+    removal: Removal,
+    dead_letters: Option<Box<dyn Writer>>,
+}
+
+impl LastStage {
+    pub fn new(pipeline: &Pipeline, index: usize, mut context: Context, staged: &Staged) -> Result<Self, Problem> {
+        context.output.bad_records = pipeline.manifest.spec.outputs[index].bad_records.clone();
+        let dead_letters = context
+            .output
+            .bad_records
+            .target
+            .as_ref()
+            .map(|_| lockstep_connectors::kafka::dead_letter_writer(&context));
+        Ok(Self {
+            finish: staged.last(),
+            removal: removal(&context),
+            schema: context.schema,
+            dead_letters: dead_letters.transpose()?,
+        })
+    }
+
+    fn remove(&self, outcome: &mut Outcome, removed: &BooleanArray) -> Result<(), ArrowError> {
+        let mut columns = outcome.rows.columns().to_vec();
+        match self.removal {
+            Removal::Flag(flag) if flag == columns.len() => columns.push(Arc::new(removed.clone())),
+            Removal::Flag(flag) => {
+                columns[flag] = Arc::new(or_kleene(columns[flag].as_boolean(), removed)?) as ArrayRef
+            }
+            Removal::Tombstone(value) => columns[value] = nullif(&columns[value], removed)?,
+            Removal::Never => {
+                outcome.rows = filter_record_batch(&outcome.rows, &not(removed)?)?;
+                let mut flags = removed.values().iter();
+                outcome.origins.iter_mut().for_each(|origins| origins.retain(|_| flags.next() == Some(false)));
+                return Ok(());
+            }
+        }
+        outcome.rows = RecordBatch::try_new(self.schema.clone(), columns)?;
+        Ok(())
+    }
+}
+
+#[async_trait(?Send)]
+impl Transform for LastStage {
+    async fn run(&mut self, input: &Input, _: &mut BTreeMap<Partition, Reading>) -> Result<Made, RunError> {
+        let (mut outcome, removed) = self.finish.run(input)?;
+        if outcome.bad.is_empty() {
+            self.remove(&mut outcome, &removed.into()).map_err(|error| RunError::Failed(error.to_string()))?;
+        }
+        Ok(Made::of(outcome, input))
+    }
+
+    /// The sink may be anywhere, so these letters cannot share its commit, and are sent at least once.
+    async fn post(&mut self, letters: &mut Vec<DeadLetter>) -> Result<(), Error> {
+        let Some(writer) = self.dead_letters.as_mut().filter(|_| !letters.is_empty()) else { return Ok(()) };
+        let payload =
+            Payload { dead_letters: std::mem::take(letters), ..crate::output::stage::empty(self.schema.clone()) };
+        writer.write(&payload).await
+    }
+}

@@ -1,0 +1,130 @@
+//! An aggregation through Kafka: stages that are chained by topics, each exactly once on a ledger of its own.
+//!
+//! ```text
+//! source ─▶ first ─▶ repartition ─▶ merge ─▶ results ─▶ last ─▶ sink
+//!                                     └─▶ changelog
+//! ```
+//!
+//! Deduplicating before an aggregate takes a second merge. What the topics carry is fixed by the fingerprint, and all
+//! that an edit may change runs in the first and the last stage, so no revision meets records of another shape.
+
+mod changelog;
+mod drain;
+mod first;
+mod idleness;
+mod last;
+mod mail;
+mod merge;
+mod plumbing;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use lockstep_crds::spec::{BadRecordPolicy, Pace};
+use lockstep_protocol::{Problem, Settings, Tracker};
+use lockstep_sql::{Query, Staged};
+
+use self::changelog::Changelog;
+use self::drain::{Drain, Upstream};
+use self::first::FirstStage;
+use self::idleness::Idleness;
+use self::last::LastStage;
+pub use self::last::shape_sink;
+use self::merge::Merger;
+use self::plumbing::Plumbing;
+use super::stage::{self, Stage};
+use super::{Board, Orders};
+use crate::worker::{self, Site};
+
+/// The output's trigger paces the last stage. The others pass their records on at least this often.
+const FIRST_INTERVAL: Duration = Duration::from_secs(1);
+const MERGE_INTERVAL: Duration = Duration::from_millis(200);
+/// A merge holds its changes beside its state, so its batches are kept small.
+const MERGE_BYTES: usize = 8 << 20;
+const DEFAULT_STATE_BYTES: usize = 256 << 20;
+const HOW_TO_CLEAR: &str = "give the output a new target, since its state is kept under the name of this one";
+
+/// Checks the sink and the topics, creating those of a new output, and gives the stages in order.
+pub async fn stages(
+    site: &Site,
+    index: usize,
+    orders: &Orders,
+    board: &Arc<Board>,
+    query: &Query,
+    staged: Staged,
+) -> Result<Vec<Stage>, Problem> {
+    let spec = &site.pipeline.manifest.spec;
+    let (output, context) = (&spec.outputs[index], super::sink_context(&site.pipeline, index, query)?);
+    let mut plumbing = Plumbing::new(site, &context, &staged);
+    let fingerprint = Some(format!("{}, through {}", staged.fingerprint(), plumbing.results()));
+
+    let mut sink = super::open(site, index, query)?;
+    stage::check(&mut *sink, context.schema.clone()).await?;
+    let mut trial = Tracker::new(Settings {
+        fingerprint: fingerprint.clone(),
+        how_to_clear: HOW_TO_CLEAR.into(),
+        ..Settings::default()
+    });
+    trial.observe_ledger(worker::now(), sink.read().await?);
+    trial.refusal().map_or(Ok(()), Err)?;
+    let partitions = plumbing.lay().await?;
+
+    let pace = output.pace(&spec.trigger);
+    let within = |interval: Duration| Pace { interval: pace.interval.min(interval), ..pace };
+    let later_pace = |pace| Pace { delay: Duration::ZERO, ..pace };
+    let first = FirstStage { split: staged.first(partitions), topic: plumbing.repartition(0), board: board.clone() };
+    let mut first = stage::of_records(site, index, orders, board, plumbing.sink(0)?, Box::new(first));
+    first.pace = within(FIRST_INTERVAL);
+    let drain = Drain::new(&first);
+    let mut upstream = Upstream::First { site: Box::new(site.clone()), board: board.clone() };
+    let mut stages = vec![first];
+
+    for shuffle in 0..staged.shuffles() {
+        let own = plumbing.site_reading(&plumbing.repartition(shuffle))?;
+        let (own_board, pace) = (Board::new(&output.name, false), later_pace(within(MERGE_INTERVAL)));
+        let max_bytes = output.state.as_ref().map_or(DEFAULT_STATE_BYTES, |state| state.max_bytes.bytes());
+        let changelog = plumbing.site_reading(&plumbing.changelog(shuffle))?;
+        let merger = Merger {
+            changelog: Changelog::new(changelog, staged.clone(), shuffle, partitions, max_bytes / staged.shuffles()),
+            forward: plumbing.after(shuffle),
+            idleness: output.watermark.as_ref().filter(|_| shuffle == 0).map(|spec| Idleness::new(site, board, spec)),
+            ending: drain.follow(upstream, &own, &own_board),
+            keeps_late: output.bad_records.policy == BadRecordPolicy::DeadLetter,
+            source: own.source.clone(),
+            chores: Default::default(),
+        };
+        upstream = Upstream::Merge { board: own_board.clone(), partitions, ending: merger.ending.clone() };
+        stages.push(Stage {
+            settings: stage::settings(&own, output, orders, pace),
+            site: own,
+            board: own_board,
+            orders: orders.clone(),
+            pace: Pace { max_bytes: pace.max_bytes.min(MERGE_BYTES), ..pace },
+            with_headers: false,
+            hurries: false,
+            reads_ahead: false,
+            sink: plumbing.sink(shuffle + 1)?,
+            work: Box::new(merger),
+        });
+    }
+    // Which partition a key goes to depends on how many there are, so that number may never change.
+    for stage in &mut stages {
+        stage.settings.fingerprint = Some(format!("{}, in {partitions} partitions", staged.fingerprint()));
+        stage.settings.how_to_clear = HOW_TO_CLEAR.into();
+    }
+
+    let (own, own_board) = (plumbing.site_reading(&plumbing.results())?, Board::new(&output.name, false));
+    let last = LastStage::new(&site.pipeline, index, context, &staged)?;
+    let mut last = stage::of_records(&own, index, orders, &own_board, sink, Box::new(last));
+    (last.pace, last.settings.fingerprint) = (later_pace(pace), fingerprint);
+    last.settings.reads_results = true;
+    drain.follow(upstream, &own, &own_board);
+    stages.push(last);
+
+    for Stage { site, board, .. } in &stages[1..] {
+        let watch = crate::topics::watch(site.source.clone(), site.survey.clone(), vec![board.clone()]);
+        tokio::spawn(site.shutdown.clone().run_until_cancelled_owned(watch));
+    }
+    board.later.get_or_init(|| stages[1..].iter().map(|stage| stage.board.clone()).collect());
+    Ok(stages)
+}

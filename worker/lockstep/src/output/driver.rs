@@ -1,0 +1,239 @@
+//! Carries out a tracker's steps.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use lockstep_connectors::source::Reader;
+use lockstep_crds::spec::{Offsets, Pace, PartitionOffset};
+use lockstep_protocol::{Change, LEDGER_REFRESH, Partition, Problem, ProblemKind, Step, Topics, Tracker};
+use tokio::sync::watch;
+
+use super::ahead::{Cursors, OpenBatch, next_cursors};
+use super::ledger::Ledger;
+use super::schedule::Schedule;
+use super::stage::{Stage, Work};
+use super::{Board, Orders};
+use crate::metrics;
+use crate::topics::{self, Survey};
+use crate::worker::{self, Site};
+
+pub struct Driver {
+    site: Site,
+    orders: Orders,
+    survey: watch::Receiver<Survey>,
+    reader: Reader,
+    schedule: Schedule,
+    hurries: bool,
+    reads_ahead: bool,
+    ahead: Option<OpenBatch>,
+    ledger: Ledger,
+    work: Box<dyn Work>,
+}
+
+impl Driver {
+    pub fn new(stage: Stage) -> Self {
+        let Stage { site, board, orders, settings, pace, with_headers, hurries, reads_ahead, sink, work } = stage;
+        // The batch that is being committed, the rows made of it, and the batch that is read meanwhile share the limit.
+        let pace = Pace { max_bytes: pace.max_bytes.div_ceil(if reads_ahead { 3 } else { 1 }), ..pace };
+        let mut tracker = Tracker::new(settings);
+        if let Orders::Local { finish: Some(offsets), .. } = &orders
+            && board.is_first
+        {
+            tracker.finish_at(offsets.clone());
+        }
+        *board.tracker() = tracker;
+        Self {
+            orders,
+            survey: site.survey.subscribe(),
+            reader: site.source.reader(with_headers),
+            schedule: Schedule::new(pace, site.kafka.max_rate_per_partition, Instant::now()),
+            hurries,
+            reads_ahead,
+            ahead: None,
+            ledger: Ledger { sink, board },
+            work,
+            site,
+        }
+    }
+
+    /// Takes steps up to and including the next batch. Shutdown cuts the steps short, but lets the batch commit.
+    pub async fn cycle(&mut self) -> Result<(), Problem> {
+        match self.site.shutdown.clone().run_until_cancelled(self.prepare()).await {
+            Some(cursors) => self.batch(&cursors?).await,
+            None => Ok(()),
+        }
+    }
+
+    fn tracker(&self) -> std::sync::MutexGuard<'_, Tracker> {
+        self.ledger.board.tracker()
+    }
+
+    async fn prepare(&mut self) -> Result<Cursors, Problem> {
+        // Which entries a ledger has may depend on the topics, so it is not read before they are known.
+        drop(self.survey.wait_for(|survey| survey.topics.is_some()).await);
+        loop {
+            let survey = self.survey.borrow_and_update().clone();
+            // The worker reports the trouble with its source once, for all outputs, which go on with the other topics.
+            survey.problem(&self.site.kafka).filter(|_| !self.ledger.board.is_first).map_or(Ok(()), Err)?;
+            survey.topics.iter().for_each(|topics| self.observe_topics(topics));
+            let duty = self.orders.duty(self.site.revision, &self.ledger.board, survey.partitions(&self.site.kafka))?;
+            let request = duty.seek.clone();
+            self.tracker().assign(duty);
+
+            let step = self.tracker().next(worker::now());
+            match step {
+                Step::Batch(cursors) => return Ok(cursors),
+                Step::ReadLedger => {
+                    let entries = self.ledger.sink.read().await?;
+                    self.tracker().observe_ledger(worker::now(), entries);
+                }
+                Step::ResolveStart { partitions, from_beginning } => {
+                    self.refuse_renaming().await?;
+                    let offsets = if from_beginning { Offsets::Earliest } else { self.site.kafka.start() };
+                    let positions = self.resolve_all(&offsets, "startingOffsets", partitions).await?;
+                    self.tracker().resolved_start(positions);
+                }
+                Step::ResolveEnd(partitions) => {
+                    let offsets = self.site.kafka.ending_offsets.clone().unwrap_or(Offsets::Latest);
+                    let ends = self.resolve_all(&offsets, "endingOffsets", partitions).await?;
+                    self.tracker().resolved_end(ends);
+                }
+                Step::ResolveSeek(partitions) => self.resolve_seek(request, partitions).await?,
+                Step::Apply(change) => {
+                    // After a seek, even the same offset may name another record.
+                    self.ahead = None;
+                    self.ledger.apply(&change, None).await?;
+                    let unread = self.tracker().past_their_end();
+                    self.explain_gaps(&unread).await?;
+                    if self.hurries && matches!(change, Change::Claim(_)) {
+                        self.schedule.hurry(Instant::now());
+                    }
+                }
+            }
+        }
+    }
+
+    fn observe_topics(&mut self, topics: &Topics) {
+        self.ledger.sink.expect_topics(topics);
+        self.tracker().observe_topics(topics);
+    }
+
+    /// A position belongs to the output's name, so under a new name all history would be written to the target again.
+    async fn refuse_renaming(&mut self) -> Result<(), Problem> {
+        if !self.tracker().ledger_is_empty() {
+            return Ok(());
+        }
+        let mut others = self.ledger.sink.other_outputs().await?;
+        let outputs = &self.site.pipeline.manifest.spec.outputs;
+        // A ledger in ConfigMaps cannot list its outputs, but a candidate knows those of the active revision.
+        if let Orders::Cluster { active_outputs, .. } = &self.orders {
+            let own = outputs.iter().find(|output| output.name == self.ledger.board.name).map(|output| &output.sink);
+            others.extend(
+                active_outputs.iter().filter(|active| Some(&active.sink) == own).map(|active| active.name.clone()),
+            );
+        }
+        // The inner stages of aggregations have a dot in their names, which no output has.
+        let is_gone = |other: &&String| !other.contains('.') && outputs.iter().all(|output| output.name != **other);
+        let Some(old) = others.iter().find(is_gone) else { return Ok(()) };
+        let message = format!(
+            "its target was written by the output {old}, which the spec no longer has, so it would write that history \
+             again. To keep the position, name it {old} again. To write anew, choose a new target, or remove the \
+             positions of {old} from the ledger"
+        );
+        Err(Problem::new(ProblemKind::Invalid, message))
+    }
+
+    async fn resolve_all(
+        &self,
+        offsets: &Offsets,
+        field: &str,
+        partitions: Vec<Partition>,
+    ) -> Result<BTreeMap<Partition, i64>, Problem> {
+        let place = |partition: Partition| {
+            let assigned = self.site.kafka.assign.as_ref().and_then(|assign| assign.get(&partition.topic));
+            let unread = assigned.is_some_and(|assigned| !assigned.contains(&partition.index));
+            let place = offsets.of(&partition.topic, partition.index).or(unread.then_some(PartitionOffset::Earliest));
+            let fix = "add it, with -2 for earliest or -1 for latest";
+            let unlisted = format!("spec.source.kafka.{field}: {partition} is not listed; {fix}");
+            Ok((partition, place.ok_or(Problem::new(ProblemKind::Invalid, unlisted))?))
+        };
+        let places = partitions.into_iter().map(place).collect::<Result<_, Problem>>()?;
+        Ok(self.site.source.resolve(&places).await?)
+    }
+
+    async fn resolve_seek(&self, request: Option<String>, partitions: Vec<Partition>) -> Result<(), Problem> {
+        let Some(seek) = request.and_then(|request| self.orders.seek(&request)) else { return Ok(()) };
+        let place = |partition: &Partition| Some((partition.clone(), seek.to.of(&partition.topic, partition.index)?));
+        let positions = self.site.source.resolve(&partitions.iter().filter_map(place).collect()).await?;
+        let target = |partition: Partition| {
+            let position = positions.get(&partition).copied();
+            (partition, position)
+        };
+        self.tracker().resolved_seek(partitions.into_iter().map(target).collect());
+        Ok(())
+    }
+
+    async fn batch(&mut self, cursors: &Cursors) -> Result<(), Problem> {
+        let shadow = self.tracker().is_shadow();
+        let wanted = if shadow && !self.work.shadow_reads() { &Cursors::new() } else { cursors };
+        let open = self.ahead.take().filter(|ahead| ahead.cursors == *wanted);
+        let open = open.unwrap_or_else(|| self.open(wanted.clone(), shadow));
+        let deadline = open.limits.deadline;
+        let (fetched, had_news) = open.closed(news(&mut self.orders, &mut self.survey, &self.ledger.board)).await?;
+        let may_read_ahead = self.reads_ahead && !shadow && !self.site.shutdown.is_cancelled();
+        let ahead = next_cursors(cursors, &fetched).filter(|_| may_read_ahead).map(|next| self.open(next, false));
+
+        let read_any = !fetched.ranges.is_empty();
+        if read_any || !fetched.out_of_range.is_empty() {
+            // The consumer moves on to a topic that was created again without a word, so ask before trusting it.
+            let topics = topics::refresh(&self.site.source, &self.site.survey).await?;
+            self.observe_topics(&topics);
+        }
+        let closed_at = Instant::now();
+        let most_records = self.work.process(&mut self.ledger, cursors, &fetched).await?;
+        if read_any {
+            self.schedule.close(Instant::now(), most_records);
+            metrics::BATCH_SECONDS
+                .with_label_values(&[&self.ledger.board.name])
+                .observe(closed_at.elapsed().as_secs_f64());
+        }
+        self.explain_gaps(&fetched.out_of_range).await?;
+        self.ahead = ahead;
+        if !fetched.full && !had_news {
+            drop(fetched);
+            let deadline = deadline.min(Instant::now() + LEDGER_REFRESH).into();
+            let news = news(&mut self.orders, &mut self.survey, &self.ledger.board);
+            self.site.shutdown.run_until_cancelled(tokio::time::timeout_at(deadline, news)).await;
+        }
+        Ok(())
+    }
+
+    fn open(&mut self, cursors: Cursors, shadow: bool) -> OpenBatch {
+        let limits = self.schedule.open(Instant::now(), chrono::Utc::now().timestamp_micros(), shadow);
+        OpenBatch::start(&self.reader, cursors, limits, &self.site.shutdown)
+    }
+
+    async fn explain_gaps(&mut self, partitions: &[Partition]) -> Result<(), Problem> {
+        if partitions.is_empty() {
+            return Ok(());
+        }
+        let (asked_at, found) = (worker::now(), self.site.source.bounds(partitions).await?);
+        self.tracker().observe_bounds(asked_at, &found);
+        for (partition, bounds) in found {
+            let gap = self.tracker().out_of_range(&partition, bounds);
+            if let Some(gap) = gap {
+                self.ledger.apply(&gap, None).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Returns when the tracker may have another step than reading on.
+async fn news(orders: &mut Orders, survey: &mut watch::Receiver<Survey>, board: &Board) {
+    tokio::select! {
+        () = orders.changed() => {}
+        _ = survey.changed() => {}
+        () = board.nudge.notified() => {}
+    }
+}

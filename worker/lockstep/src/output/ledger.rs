@@ -1,0 +1,63 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use lockstep_connectors::Error;
+use lockstep_connectors::sink::{Payload, Sink};
+use lockstep_protocol::{Change, Entry, Partition, Reading};
+use prometheus::IntCounterVec;
+
+use super::Board;
+use crate::metrics;
+
+/// A sink together with the tracker that has to hear each of its replies.
+pub struct Ledger {
+    pub sink: Box<dyn Sink>,
+    pub board: Arc<Board>,
+}
+
+impl Ledger {
+    pub async fn apply(&mut self, change: &Change, payload: Option<&Payload>) -> Result<(), Error> {
+        let reply = self.sink.apply(change, payload).await?;
+        let mut tracker = self.board.tracker();
+        if let Change::Commit(commit) = change {
+            for (partition, after) in reply.iter().filter(|(partition, entry)| commit.made(partition, entry)) {
+                tracker.entry(partition).into_iter().for_each(|before| self.count(before, after));
+            }
+        }
+        tracker.applied(change, reply);
+        Ok(())
+    }
+
+    /// Commits a batch. Gives the partitions that the ledger took; the others are read from wherever it says.
+    pub async fn commit(
+        &mut self,
+        readings: &BTreeMap<Partition, Reading>,
+        payload: &Payload,
+    ) -> Result<Vec<Partition>, Error> {
+        let change = self.board.tracker().close_batch(readings.clone());
+        let Some(change @ Change::Commit(commit)) = &change else { return Ok(Vec::new()) };
+        let timer = metrics::COMMIT_SECONDS.with_label_values(&[&self.board.name]).start_timer();
+        self.apply(change, Some(payload)).await?;
+        timer.observe_duration();
+        let tracker = self.board.tracker();
+        let is_stored =
+            |partition: &&Partition| tracker.entry(partition).is_some_and(|entry| commit.made(partition, entry));
+        Ok(readings.keys().filter(is_stored).cloned().collect())
+    }
+
+    fn count(&self, before: &Entry, after: &Entry) {
+        let add = |counter: &IntCounterVec, of: fn(&Entry) -> u64| {
+            counter.with_label_values(&[&self.board.name]).inc_by(of(after).saturating_sub(of(before)));
+        };
+        let late = after.late_records().saturating_sub(before.late_records());
+        if late > 0 && before.late_records().checked_ilog2() != after.late_records().checked_ilog2() {
+            tracing::warn!("output {}: records came too late for their window: {late} in this batch", self.board.name);
+        }
+        if self.board.is_first {
+            add(&metrics::RECORDS, |entry| entry.records);
+        }
+        add(&metrics::BAD_RECORDS, |entry| entry.bad_records);
+        add(&metrics::LATE_RECORDS, Entry::late_records);
+        add(&metrics::LOST_RECORDS, |entry| entry.lost_records);
+    }
+}

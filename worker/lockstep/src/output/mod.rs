@@ -1,0 +1,97 @@
+//! One output on one worker: the loop that joins the protocol, the query and the connectors.
+//!
+//! An output is one stage, or for an aggregation through Kafka a [`chain`] of them. Each stage has a [`Board`] with its
+//! tracker, and a driver that carries the tracker's steps out.
+
+mod ahead;
+mod batch;
+mod board;
+mod chain;
+mod driver;
+mod group;
+mod ledger;
+mod orders;
+mod planning;
+mod records;
+mod schedule;
+mod sift;
+mod stage;
+mod vitals;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use lockstep_protocol::Problem;
+use tokio_util::sync::CancellationToken;
+
+pub use self::board::Board;
+use self::driver::Driver;
+pub use self::group::copy_positions;
+pub use self::orders::Orders;
+pub use self::planning::{open, plan, sink_context};
+pub use self::records::Records;
+use self::stage::Stage;
+pub use self::stage::check;
+use crate::worker::Site;
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
+
+/// Runs the output with this index until shutdown. Whatever goes wrong is shown on the board, and tried again.
+pub async fn run(site: Site, index: usize, orders: Orders, board: Arc<Board>) {
+    let mut backoff = Backoff::default();
+    while let Some(stages) = site.shutdown.run_until_cancelled(stages(&site, index, &orders, &board)).await {
+        match stages {
+            Ok(stages) => {
+                let mut threads = tokio::task::JoinSet::new();
+                for stage in stages {
+                    // A thread of its own keeps a long query from holding up anything else, the health endpoint least.
+                    threads.spawn_blocking(move || tokio::runtime::Handle::current().block_on(drive(stage)));
+                }
+                threads.join_all().await;
+                break;
+            }
+            Err(problem) => {
+                board.set_trouble(Some(problem));
+                backoff.wait(&site.shutdown).await;
+            }
+        }
+    }
+    board.ended.cancel();
+}
+
+/// Plans the query and checks the sink. Until both work, nothing touches the ledger.
+async fn stages(site: &Site, index: usize, orders: &Orders, board: &Arc<Board>) -> Result<Vec<Stage>, Problem> {
+    let query = plan(&site.pipeline, &site.inputs, index).await?;
+    match query.staged() {
+        Some(staged) => chain::stages(site, index, orders, board, &query, staged).await,
+        None => Ok(vec![stage::whole(site, index, orders, board, query).await?]),
+    }
+}
+
+async fn drive(stage: Stage) {
+    let (board, shutdown) = (stage.board.clone(), stage.site.shutdown.clone());
+    let (mut driver, mut backoff) = (Driver::new(stage), Backoff::default());
+    board.set_trouble(None);
+    while !shutdown.is_cancelled() {
+        let trouble = driver.cycle().await.err();
+        board.set_trouble(trouble.clone());
+        if trouble.is_some() {
+            board.tracker().failed();
+            backoff.wait(&shutdown).await;
+        } else {
+            backoff = Backoff::default();
+        }
+    }
+}
+
+#[derive(Default)]
+struct Backoff(Duration);
+
+impl Backoff {
+    async fn wait(&mut self, shutdown: &CancellationToken) {
+        self.0 = (self.0 * 2).clamp(FIRST_BACKOFF, LONGEST_BACKOFF);
+        // The jitter parts two workers that fence each other in turns.
+        shutdown.run_until_cancelled(tokio::time::sleep(self.0.mul_f64(rand::random_range(0.5..1.0)))).await;
+    }
+}

@@ -1,0 +1,82 @@
+use std::ops::Range;
+
+use arrow::array::{Array, AsArray, BinaryArray, Int32Array, Int64Array, RecordBatch, StringArray};
+use arrow::datatypes::TimestampMicrosecondType;
+use lockstep_connectors::sink::DeadLetter;
+use lockstep_protocol::Partition;
+
+/// The records of a batch, by index. The source makes the columns, so their types are known.
+pub struct Records<'a> {
+    batch: &'a RecordBatch,
+    topics: &'a StringArray,
+    partitions: &'a Int32Array,
+    offsets: &'a Int64Array,
+}
+
+impl<'a> Records<'a> {
+    pub fn new(batch: &'a RecordBatch) -> Self {
+        Self {
+            batch,
+            topics: batch["topic"].as_string(),
+            partitions: batch["partition"].as_primitive(),
+            offsets: batch["offset"].as_primitive(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.batch.num_rows()
+    }
+
+    pub fn place(&self, record: usize) -> (&'a str, i32) {
+        (self.topics.value(record), self.partitions.value(record))
+    }
+
+    /// The stretches of neighbouring records that are from one partition.
+    pub fn runs(&self) -> impl Iterator<Item = Range<usize>> {
+        let mut start = 0;
+        std::iter::from_fn(move || {
+            let place = (start < self.len()).then(|| self.place(start))?;
+            let end = (start + 1..self.len()).find(|&record| self.place(record) != place).unwrap_or(self.len());
+            Some(std::mem::replace(&mut start, end)..end)
+        })
+    }
+
+    pub fn partition(&self, record: usize) -> Partition {
+        let (topic, index) = self.place(record);
+        Partition::new(topic, index)
+    }
+
+    pub fn offset(&self, record: usize) -> i64 {
+        self.offsets.value(record)
+    }
+
+    pub fn timestamp_micros(&self, record: usize) -> Option<i64> {
+        let timestamps = self.batch["timestamp"].as_primitive::<TimestampMicrosecondType>();
+        timestamps.is_valid(record).then(|| timestamps.value(record))
+    }
+
+    pub fn dead_letter(&self, record: usize, reason: &str) -> DeadLetter {
+        DeadLetter {
+            partition: self.partition(record),
+            offset: self.offset(record),
+            timestamp_micros: self.timestamp_micros(record),
+            key: bytes(self.batch["key"].as_binary(), record),
+            value: bytes(self.batch["value"].as_binary(), record),
+            headers: self.headers(record),
+            reason: reason.to_owned(),
+        }
+    }
+
+    fn headers(&self, record: usize) -> Vec<(String, Option<Vec<u8>>)> {
+        let Some(lists) = self.batch.column_by_name("headers").filter(|lists| lists.is_valid(record)) else {
+            return Vec::new();
+        };
+        let headers = lists.as_list::<i32>().value(record);
+        let (names, values) = (headers.as_struct().column(0).as_string::<i32>(), headers.as_struct().column(1));
+        (0..names.len()).map(|at| (names.value(at).to_owned(), bytes(values.as_binary(), at))).collect()
+    }
+}
+
+fn bytes(array: &BinaryArray, index: usize) -> Option<Vec<u8>> {
+    array.is_valid(index).then(|| array.value(index).to_vec())
+}

@@ -1,0 +1,67 @@
+//! Applies the bad-record policy to a batch.
+
+use std::collections::BTreeMap;
+
+use lockstep_protocol::{OffsetRange, Partition, Reading};
+
+use super::records::Records;
+
+/// Why records cannot be processed, by their index in the batch.
+pub type Faults = BTreeMap<usize, String>;
+
+/// What becomes of each record of a batch.
+#[derive(Default)]
+pub struct Sifted {
+    /// The records to process.
+    pub kept: Vec<u32>,
+    /// The bad records that are passed over.
+    pub passed_over: Vec<usize>,
+    /// The bad records that stop their partitions. What follows them is left for later.
+    pub stops: Vec<usize>,
+    /// The last record of each partition that was looked at.
+    pub newest: Vec<usize>,
+    /// The ranges to commit.
+    pub readings: BTreeMap<Partition, Reading>,
+}
+
+/// Sorts the records, given those that are known to be bad and which of them `stops` its partition.
+pub fn sift(
+    records: &Records,
+    ranges: &BTreeMap<Partition, OffsetRange>,
+    faults: &Faults,
+    stops: impl Fn(usize) -> bool,
+) -> Sifted {
+    let mut sifted = Sifted { kept: Vec::with_capacity(records.len()), ..Sifted::default() };
+    let unread = |range| (Reading { range, ..Reading::default() }, None);
+    let mut readings: BTreeMap<_, _> =
+        ranges.iter().map(|(partition, &range)| ((partition.topic.as_str(), partition.index), unread(range))).collect();
+    for run in records.runs() {
+        let Some((reading, newest)) = readings.get_mut(&records.place(run.start)) else { continue };
+        let mut bad = faults.range(run.clone()).map(|(&record, _)| record).peekable();
+        for record in run {
+            let offset = records.offset(record);
+            if offset >= reading.range.until {
+                break;
+            }
+            *newest = Some(record);
+            if bad.next_if_eq(&record).is_none() {
+                sifted.kept.push(record as u32);
+            } else if stops(record) {
+                reading.range.until = offset;
+                sifted.stops.push(record);
+                break;
+            } else {
+                reading.bad.push(offset);
+                sifted.passed_over.push(record);
+            }
+            reading.records += 1;
+        }
+    }
+    for ((topic, index), (reading, newest)) in readings {
+        sifted.newest.extend(newest);
+        if reading.range.from != reading.range.until {
+            sifted.readings.insert(Partition::new(topic, index), reading);
+        }
+    }
+    sifted
+}

@@ -1,0 +1,113 @@
+//! `lockstep check`: validates a manifest, plans its outputs, and says what each would do.
+
+use std::path::PathBuf;
+
+use lockstep_crds::spec::{Output, SinkKind};
+use lockstep_protocol::{Problem, Topics};
+use lockstep_sql::{ColumnRole, Query};
+use serde_json::json;
+
+use super::print::{self, Format};
+use crate::exit::Failure;
+use crate::worker::Site;
+use crate::{output, topics};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The manifest, or `-` for standard input
+    file: PathBuf,
+    /// Also check that the topics exist, and that each sink can be reached and fits its query. It writes nothing
+    #[arg(long)]
+    connect: bool,
+    /// The folder from which `${secret:NAME/KEY}` is read, as DIR/NAME/KEY
+    #[arg(long, value_name = "DIR")]
+    secrets: Option<PathBuf>,
+    /// How to print the outputs
+    #[arg(short, long, value_name = "FORMAT", default_value = "table")]
+    output: Format,
+}
+
+pub async fn run(arguments: Arguments) -> Result<(), Failure> {
+    let site = super::site(&arguments.file, arguments.secrets)?;
+    let (mut problems, mut topics) = (Vec::new(), None);
+    if arguments.connect {
+        topics = Some(topics::refresh(&site.source, &site.survey).await.unwrap_or_default());
+        problems.extend(site.survey.borrow().problem(&site.kafka));
+    }
+    for (index, spec) in site.pipeline.manifest.spec.outputs.iter().enumerate() {
+        match examine(&site, index, topics.as_ref()).await {
+            Ok(query) => describe(spec, &query, arguments.output)?,
+            Err(problem) => problems.push(problem),
+        }
+    }
+    super::failure(&site, problems)?;
+    print::note(match arguments.connect {
+        true => "The manifest is valid, its topics exist, and its sinks fit.",
+        false => "The manifest is valid. --connect also checks its topics and sinks.",
+    });
+    Ok(())
+}
+
+/// Plans an output. Given the source's topics, it also reads the ledger and rehearses a write.
+async fn examine(site: &Site, index: usize, topics: Option<&Topics>) -> Result<Query, Problem> {
+    let query = output::plan(&site.pipeline, &site.inputs, index).await?;
+    let mut sink = output::open(site, index, &query)?;
+    if let Some(topics) = topics {
+        sink.expect_topics(topics);
+        let connect = async {
+            sink.read().await?;
+            output::check(&mut *sink, output::sink_context(&site.pipeline, index, &query)?.schema).await
+        };
+        connect
+            .await
+            .map_err(|problem| Problem::new(problem.kind, format!("spec.outputs[{index}].sink: {problem}")))?;
+    }
+    Ok(query)
+}
+
+fn merge_name(role: ColumnRole) -> &'static str {
+    match role {
+        ColumnRole::Key => "key",
+        ColumnRole::Count | ColumnRole::Sum => "add",
+        ColumnRole::Min => "min",
+        ColumnRole::Max => "max",
+    }
+}
+
+fn describe(spec: &Output, query: &Query, format: Format) -> Result<(), Failure> {
+    let (schema, types) = (query.schema(), query.type_names());
+    let merge = |index: usize| query.aggregate().map(|aggregate| merge_name(aggregate.columns[index]));
+    let columns =
+        schema.fields().iter().zip(&types).enumerate().map(|(index, (field, kind))| (field.name(), kind, merge(index)));
+    let (sink, delivery) = (spec.sink.kind().map_or("", SinkKind::name), format!("{:?}", spec.delivery_in_force()));
+    let bad_records = format!("{:?}", spec.bad_records.policy);
+    let state = match (query.staged(), query.aggregate()) {
+        (Some(_), _) => "through Kafka",
+        (None, Some(_)) => "in the table",
+        (None, None) => "none",
+    };
+    if query.staged().is_some_and(|staged| staged.grows_for_ever()) {
+        let advice = "to bound it, set a watermark, and group by a window of its column if the query aggregates";
+        print::note(&format!("warning: the state of {} grows for ever, with each new key; {advice}", spec.name));
+    }
+    if format == Format::Json {
+        let columns: Vec<_> =
+            columns.map(|(name, kind, merge)| json!({"name": name, "type": kind, "merge": merge})).collect();
+        let output = json!({
+            "output": spec.name, "sink": sink, "delivery": delivery, "badRecords": bad_records, "state": state, "columns": columns,
+        });
+        return print::lines([output.to_string()]);
+    }
+    let mut table = print::table(["column", "type"].into_iter().chain(query.aggregate().map(|_| "merge")));
+    for (name, kind, merge) in columns {
+        table.add_row([name.as_str(), kind].into_iter().chain(merge).map(print::printable));
+    }
+    let facts = [
+        ("Output:", spec.name.as_str()),
+        ("Sink:", sink),
+        ("Delivery:", &delivery),
+        ("Bad records:", &bad_records),
+        ("State:", state),
+    ];
+    print::lines(facts.map(|(label, fact)| format!("{label:<13}{fact}")).into_iter().chain([format!("{table}\n")]))
+}

@@ -1,0 +1,113 @@
+//! `lockstep preview`: what a manifest's outputs would write for sample records.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use arrow::array::{BooleanArray, RecordBatch};
+use lockstep_crds::spec::{BadRecordPolicy, OutputMode};
+use lockstep_protocol::{Problem, ProblemKind};
+use lockstep_sql::{Input, Outcome, Query};
+
+use super::print::{self, Format};
+use super::samples::Samples;
+use super::sql::SAMPLE_TOPIC;
+use crate::exit::Failure;
+use crate::output::{self, Records};
+use crate::worker::Site;
+
+#[derive(clap::Args)]
+#[command(mut_group("samples", |group| group.required(true)))]
+pub struct Arguments {
+    /// The manifest, or `-` for standard input
+    file: PathBuf,
+    #[command(flatten)]
+    samples: Samples,
+    /// Show only this output
+    #[arg(long, value_name = "NAME")]
+    output_name: Option<String>,
+    /// The folder from which `${secret:NAME/KEY}` is read, as DIR/NAME/KEY
+    #[arg(long, value_name = "DIR")]
+    secrets: Option<PathBuf>,
+    /// How to print the rows
+    #[arg(short, long, value_name = "FORMAT", default_value = "table")]
+    output: Format,
+}
+
+pub async fn run(arguments: Arguments) -> Result<(), Failure> {
+    let site = super::site(&arguments.file, arguments.secrets)?;
+    let names: Vec<&str> = site.pipeline.manifest.spec.outputs.iter().map(|output| output.name.as_str()).collect();
+    if let Some(name) = arguments.output_name.as_deref().filter(|name| !names.contains(name)) {
+        return Err(Failure::Invalid(format!("the manifest has no output {name}; it has {}", names.join(", "))));
+    }
+    let (now_micros, topic) = (super::now_micros(), site.kafka.named_topics().first().copied().unwrap_or(SAMPLE_TOPIC));
+    let records = arguments.samples.read(topic, now_micros, site.kafka.include_headers)?;
+    let mut problems = Vec::new();
+    for (index, name) in names.iter().enumerate() {
+        if arguments.output_name.as_deref().is_none_or(|chosen| chosen == *name) {
+            problems.extend(show(&site, index, Input::new(records.clone(), now_micros), arguments.output).await?);
+        }
+    }
+    super::failure(&site, problems)
+}
+
+/// Prints one output's rows, and returns what would keep it or one of its partitions from running.
+async fn show(site: &Site, index: usize, mut input: Input, format: Format) -> Result<Vec<Problem>, Failure> {
+    let spec = &site.pipeline.manifest.spec;
+    let (name, policy) = (&spec.outputs[index].name, spec.outputs[index].bad_records.policy);
+    let planned = output::plan(&site.pipeline, &site.inputs, index).await;
+    let mut query = match planned.and_then(|query| output::open(site, index, &query).map(|_| query)) {
+        Ok(query) => query,
+        Err(problem) => return Ok(vec![problem]),
+    };
+    input.tables = site.inputs.tables();
+    let is_bounded = site.kafka.ending_offsets.is_some();
+    if query.staged().is_some() && !is_bounded && spec.outputs[index].output_mode == Some(OutputMode::Append) {
+        print::note(&format!("note: {name} appends, so a window shows only once the sample's watermark has passed it"));
+    }
+    let mut outcome = rows(&mut query, &input, is_bounded).await?;
+
+    let (all, mut stops, mut problems) = (input.records.clone(), BTreeMap::new(), Vec::new());
+    let records = Records::new(&all);
+    for bad in &outcome.bad {
+        let (partition, offset) = (records.partition(bad.record), records.offset(bad.record));
+        let tell = |fate: &str| {
+            format!(
+                "{name}: the record at offset {offset} of {partition} would {fate}: {}",
+                print::printable(&bad.reason)
+            )
+        };
+        match policy {
+            BadRecordPolicy::Skip => print::note(&tell("be skipped")),
+            BadRecordPolicy::DeadLetter => print::note(&tell("be a dead letter")),
+            BadRecordPolicy::Stop if stops.contains_key(&records.place(bad.record)) => {}
+            BadRecordPolicy::Stop => {
+                stops.insert(records.place(bad.record), bad.record);
+                problems.push(Problem::new(ProblemKind::Stopped, tell("stop its partition")));
+            }
+        }
+    }
+    if !stops.is_empty() {
+        input.records = keep(&all, |record| stops.get(&records.place(record)).is_none_or(|&stop| record < stop))?;
+        outcome = rows(&mut query, &input, is_bounded).await?;
+    }
+
+    let heading = format!("{name}: {} row(s) from {} record(s)", outcome.rows.num_rows(), input.records.num_rows());
+    match format {
+        Format::Table => print::lines([heading])?,
+        Format::Json => print::note(&heading),
+    }
+    print::rows(&query, &outcome.rows, spec.zone(), format)?;
+    Ok(problems)
+}
+
+/// What a run over the records leaves in the sink. The end of a bounded run closes every window.
+async fn rows(query: &mut Query, input: &Input, is_bounded: bool) -> Result<Outcome, Failure> {
+    let Some(staged) = query.staged() else { return Ok(query.run(input).await?) };
+    let input = input.clone();
+    Ok(tokio::task::spawn_blocking(move || staged.preview(&input, is_bounded)).await??)
+}
+
+fn keep(records: &RecordBatch, is_kept: impl Fn(usize) -> bool) -> Result<RecordBatch, Failure> {
+    let kept: BooleanArray = (0..records.num_rows()).map(|record| Some(is_kept(record))).collect();
+    arrow::compute::filter_record_batch(records, &kept).map_err(|error| Failure::Failed(error.to_string()))
+}

@@ -1,0 +1,180 @@
+//! Runs every output of one revision, for `lockstep run` and in a pod alike.
+
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use lockstep_connectors::external::Ledgers;
+use lockstep_connectors::source::Source;
+use lockstep_crds::contract::{OutputReport, Report};
+use lockstep_crds::spec::KafkaSource;
+use lockstep_protocol::{Owner, Problem};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::exit::Failure;
+use crate::inputs::Inputs;
+use crate::metrics;
+use crate::output::{self, Board, Orders};
+use crate::pipeline::Pipeline;
+use crate::topics::{self, Survey};
+
+/// How long the open batches get to commit at shutdown. One that does not is read again, so nothing is lost.
+const GRACE: Duration = Duration::from_secs(11);
+
+/// What the outputs of one worker share.
+#[derive(Clone)]
+pub struct Site {
+    pub pipeline: Arc<Pipeline>,
+    pub inputs: Inputs,
+    pub kafka: Arc<KafkaSource>,
+    pub source: Source,
+    pub ledgers: Ledgers,
+    pub owner: Owner,
+    pub revision: u32,
+    pub survey: watch::Sender<Survey>,
+    pub shutdown: CancellationToken,
+}
+
+impl Site {
+    pub fn new(
+        pipeline: Pipeline,
+        ledgers: Ledgers,
+        owner: Owner,
+        revision: u32,
+        shutdown: CancellationToken,
+    ) -> Result<Self, Problem> {
+        let kafka = Arc::new(pipeline.manifest.spec.source.kafka.clone());
+        let source = Source::new(&kafka, pipeline.secrets.clone())?;
+        let pipeline = Arc::new(pipeline);
+        let (inputs, survey) = (Inputs::start(&pipeline), watch::Sender::default());
+        Ok(Self { pipeline, inputs, kafka, source, ledgers, owner, revision, survey, shutdown })
+    }
+}
+
+/// The running outputs.
+pub struct Worker {
+    site: Site,
+    boards: Vec<Arc<Board>>,
+    outputs: JoinSet<()>,
+    background: JoinSet<()>,
+}
+
+impl Worker {
+    pub fn start(site: Site, orders: &Orders) -> Self {
+        let (mut boards, mut outputs, mut background) = (Vec::new(), JoinSet::new(), JoinSet::new());
+        for (index, spec) in site.pipeline.manifest.spec.outputs.iter().enumerate() {
+            let board = Board::new(&spec.name, true);
+            outputs.spawn(output::run(site.clone(), index, orders.clone(), board.clone()));
+            outputs.spawn(output::copy_positions(site.clone(), board.clone()));
+            metrics::add_output(&spec.name);
+            boards.push(board);
+        }
+        background.spawn(topics::watch(site.source.clone(), site.survey.clone(), boards.clone()));
+        Self { site, boards, outputs, background }
+    }
+
+    /// What the worker has found and done, with every secret hidden.
+    pub fn report(&self) -> Report {
+        let (pipeline, survey) = (&self.site.pipeline, self.site.survey.borrow().clone());
+        let source = &pipeline.manifest.spec.source.kafka;
+        let known = survey.topics.is_some() && survey.outage.is_none();
+        let mut report = Report {
+            discovered: known.then(|| survey.partitions(source).into_iter().collect()),
+            problems: survey.problem(source).into_iter().chain(self.site.inputs.problems()).collect(),
+            outputs: (self.boards.iter())
+                .map(|board| OutputReport { name: board.name.clone(), progress: board.progress() })
+                .collect(),
+            ..Report::default()
+        };
+        let of_outputs = report.outputs.iter_mut().flat_map(|output| &mut output.progress.problems);
+        for problem in report.problems.iter_mut().chain(of_outputs) {
+            problem.message = shorten(pipeline.secrets.redact(&problem.message));
+        }
+        report
+    }
+
+    /// Brings the gauges up to date.
+    pub fn measure(&self, report: &Report) {
+        for (board, OutputReport { name, progress }) in self.boards.iter().zip(&report.outputs) {
+            let lag = progress.partitions.iter().map(|at| at.lag).sum::<Option<u64>>();
+            metrics::set(&metrics::LAG_RECORDS, name, lag.map(|lag| lag as f64));
+            metrics::set(
+                &metrics::LAG_SECONDS,
+                name,
+                board.vitals().lag_seconds(progress, chrono::Utc::now().timestamp_micros()),
+            );
+            metrics::set(&metrics::STATE_BYTES, name, progress.state.map(|state| state.bytes as f64));
+            metrics::set(&metrics::STATE_KEYS, name, progress.state.map(|state| state.keys as f64));
+        }
+    }
+
+    /// Whether an output has hung, which only a restart mends.
+    pub fn is_stuck(&self, longest_query: Duration) -> bool {
+        self.boards.iter().any(|board| board.is_stuck(longest_query))
+    }
+
+    /// Waits for a while, and says whether to go on. It fails if a task has panicked.
+    pub async fn pause(&mut self, time: Duration) -> Result<bool, Failure> {
+        tokio::select! {
+            () = tokio::time::sleep(time) => {}
+            () = self.site.shutdown.cancelled() => {}
+            Some(ended) = self.outputs.join_next() => ended?,
+            Some(ended) = self.background.join_next() => ended?,
+        }
+        Ok(!self.site.shutdown.is_cancelled())
+    }
+
+    /// Lets each output commit the batch that it has open, and ends it.
+    pub async fn stop(&mut self) -> Result<(), Failure> {
+        self.site.shutdown.cancel();
+        let deadline = tokio::time::Instant::now() + GRACE;
+        while let Ok(Some(ended)) = tokio::time::timeout_at(deadline, self.outputs.join_next()).await {
+            ended?;
+        }
+        Ok(())
+    }
+}
+
+/// A message may quote a record, and a report has to fit a ConfigMap.
+fn shorten(mut message: String) -> String {
+    const MAX_BYTES: usize = 1500;
+    if message.len() > MAX_BYTES {
+        let (head, tail) = (MAX_BYTES * 2 / 3, message.len() - MAX_BYTES / 4);
+        message.replace_range(message.floor_char_boundary(head)..message.ceil_char_boundary(tail), " … ");
+    }
+    message
+}
+
+/// Every problem in a report, each saying which output it belongs to.
+pub fn problems(report: &Report) -> impl Iterator<Item = Problem> {
+    let of_outputs = report.outputs.iter().flat_map(|OutputReport { name, progress }| {
+        progress.problems.iter().map(move |problem| Problem::new(problem.kind, format!("output {name}: {problem}")))
+    });
+    report.problems.iter().cloned().chain(of_outputs)
+}
+
+/// The time on the monotonic clock that the trackers are given.
+pub fn now() -> Duration {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed()
+}
+
+/// A token that SIGTERM or SIGINT cancels. A second signal ends the process at once, which is always safe.
+pub fn shutdown_on_signal() -> std::io::Result<CancellationToken> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let token = CancellationToken::new();
+    let shutdown = token.clone();
+    tokio::spawn(async move {
+        for _ in 0..2 {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            shutdown.cancel();
+        }
+        std::process::exit(1);
+    });
+    Ok(token)
+}
