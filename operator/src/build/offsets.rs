@@ -1,0 +1,138 @@
+//! The ConfigMap that shows every committed range. It is a copy for people, and nothing resumes from it.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use kube::api::DynamicObject;
+use lockstep_crds::contract::OMITTED_KEY;
+use lockstep_crds::names;
+use lockstep_protocol::{Claimed, Partition};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::metadata::owned;
+use crate::object::Kind;
+use crate::observe::{Identity, Reading};
+use crate::plan::{Fleet, State, WorkerId, progress_of};
+
+/// Leaves room under a ConfigMap's 1 MiB for the keys.
+const MAX_BYTES: usize = 960 << 10;
+
+/// The last committed range of one output and partition.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Row {
+    pub topic: String,
+    pub partition: i32,
+    pub from: i64,
+    pub until: i64,
+    /// Absent while no running worker vouches for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lag: Option<u64>,
+    /// The revision that holds the partition.
+    pub revision: u32,
+    /// The first offset that this revision wrote.
+    pub switched_at: i64,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub bad: u64,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub lost: u64,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub late: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
+impl Row {
+    fn new(partition: &Partition, claimed: Claimed, revision: u32, lag: Option<u64>) -> Self {
+        Self {
+            topic: partition.topic.clone(),
+            partition: partition.index,
+            from: claimed.range.from,
+            until: claimed.range.until,
+            lag,
+            revision,
+            switched_at: claimed.switched_at,
+            bad: claimed.bad_records,
+            lost: claimed.lost_records,
+            late: claimed.late_records,
+        }
+    }
+}
+
+/// The rows of each of the active revision's outputs, most lagging first.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Positions(pub BTreeMap<String, Vec<Row>>);
+
+impl Positions {
+    pub fn gather(reading: &Reading, state: &State) -> Self {
+        let outputs =
+            state.active.iter().flat_map(|active| active.content.outputs.iter().map(move |name| (active, name)));
+        Self(outputs.map(|(active, name)| (name.clone(), rows(reading, state, active, name))).collect())
+    }
+
+    /// The ConfigMap: a JSON array for each output, with a row on each line. If not all rows fit, each output keeps
+    /// as many of its most lagging as the others.
+    pub(super) fn config_map(&self, pipeline: &Identity) -> DynamicObject {
+        let mut kept: BTreeMap<&str, Vec<(&Row, String)>> =
+            self.0.keys().map(|name| (name.as_str(), Vec::new())).collect();
+        let longest = self.0.values().map(Vec::len).max().unwrap_or(0);
+        let by_rank =
+            (0..longest).flat_map(|rank| self.0.iter().filter_map(move |(name, rows)| Some((name, rows.get(rank)?))));
+        let mut bytes = 0;
+        for (name, row) in by_rank {
+            let line = json!(row).to_string();
+            bytes += line.len() + ",\n".len();
+            if bytes > MAX_BYTES {
+                break;
+            }
+            kept.entry(name).or_default().push((row, line));
+        }
+        let omitted = self.0.values().map(Vec::len).sum::<usize>() - kept.values().map(Vec::len).sum::<usize>();
+        let mut data = serde_json::Map::new();
+        for (name, mut rows) in kept {
+            rows.sort_by_key(|(row, _)| (&row.topic, row.partition));
+            let lines: Vec<String> = rows.into_iter().map(|(_, line)| line).collect();
+            data.insert(name.to_owned(), format!("[\n{}\n]\n", lines.join(",\n")).into());
+        }
+        data.extend((omitted > 0).then(|| (OMITTED_KEY.to_owned(), omitted.to_string().into())));
+        owned(Kind::ConfigMap, &names::offsets(&pipeline.name), pipeline, None, json!({"data": data}))
+    }
+}
+
+/// A partition's row is its worker's word. Until that worker has claimed, it is the furthest that anyone has reported
+/// or that was shown before, which is how rows outlast a handover or a suspension.
+fn rows(reading: &Reading, state: &State, active: &Fleet, output: &str) -> Vec<Row> {
+    let observed = &reading.observed;
+    let shown = reading.snapshot.text(&names::offsets(&reading.identity.name), output);
+    let shown: Vec<Row> = shown.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
+    let mut best: BTreeMap<Partition, (bool, Row)> = (shown.into_iter())
+        .map(|row| (Partition::new(&row.topic, row.partition), (false, Row { lag: None, ..row })))
+        .collect();
+    for revision in state.retiring.keys().copied().chain([active.revision()]) {
+        for (ordinal, report) in observed.reports_of(revision) {
+            let assigned = active.crew.workers.get(&ordinal).filter(|_| revision == active.revision());
+            let is_current = observed.current_report(WorkerId { revision, ordinal }).is_some();
+            for at in progress_of(report, output).iter().flat_map(|progress| &progress.partitions) {
+                let Some(claimed) = at.claimed else { continue };
+                let is_own = assigned.is_some_and(|set| contains(set, &at.partition));
+                let lag = if at.done { Some(0) } else { at.lag.filter(|_| is_current) };
+                let (is_final, row) = (is_own && is_current, Row::new(&at.partition, claimed, revision, lag));
+                let beats = |(was_final, old): &(bool, Row)| is_final || (!was_final && row.until >= old.until);
+                if best.get(&at.partition).is_none_or(beats) {
+                    best.insert(at.partition.clone(), (is_final, row));
+                }
+            }
+        }
+    }
+    best.retain(|partition, _| active.partitions.as_ref().is_none_or(|set| contains(set, partition)));
+    let mut rows: Vec<Row> = best.into_values().map(|(_, row)| row).collect();
+    rows.sort_by_key(|row| Reverse(row.lag));
+    rows
+}
+
+fn contains(set: &lockstep_crds::contract::PartitionSet, partition: &Partition) -> bool {
+    set.0.get(&partition.topic).is_some_and(|indexes| indexes.contains(&partition.index))
+}

@@ -1,0 +1,195 @@
+//! Compares what a plan calls for with what exists. Where they agree, nothing is written.
+
+use std::collections::BTreeSet;
+
+use kube::ResourceExt;
+use kube::api::DynamicObject;
+use lockstep_crds::contract::{Document, Revision, Switches};
+use lockstep_crds::names;
+use lockstep_crds::spec::{Delivery, Output};
+use serde_json::{Value, json};
+
+use super::assignment::assignment;
+use super::ledger::ledger_names;
+use super::report::report;
+use super::stateful_set::stateful_set;
+use super::{Positions, WorkerImage, access, revision};
+use crate::object::{Kind, Snapshot};
+use crate::observe::Reading;
+use crate::plan::{Fleet, Plan, Scale, State};
+
+/// One write. Each but `Create` is refused if the object is no longer the one that was read.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Write {
+    Create(Kind, Box<DynamicObject>),
+    /// The object carries the resource version that was read.
+    Replace(Kind, Box<DynamicObject>),
+    /// A merge patch, which carries the resource version that was read.
+    Patch {
+        kind: Kind,
+        name: String,
+        patch: Value,
+    },
+    /// A pod is deleted with no grace period.
+    Delete {
+        kind: Kind,
+        name: String,
+        uid: Option<String>,
+    },
+}
+
+/// The writes of one pass, in their order.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Writes {
+    /// The ledgers that must exist before their partitions are assigned.
+    pub ledgers: BTreeSet<String>,
+    /// The rights that workers must have by then.
+    pub rights: Vec<Write>,
+    /// Records and publishes the plan. Nothing after it is done unless it succeeds.
+    pub record: Option<Write>,
+    /// What follows from the plan.
+    pub consequences: Vec<Write>,
+}
+
+impl Writes {
+    pub fn new(reading: &Reading, plan: &Plan, image: &WorkerImage) -> Self {
+        let (snapshot, pipeline, state) = (&reading.snapshot, &reading.identity, &plan.state);
+        let mut writes = Self::default();
+        if *state != State::default() {
+            writes.record = conform(snapshot, Kind::ConfigMap, assignment(pipeline, state), "data");
+        }
+        for (number, scale) in state.scales() {
+            let fleet = state.fleets().find(|fleet| fleet.revision() == number);
+            if let Some(stored) = reading.revisions.get(&number) {
+                writes.provide(reading, state, stored, fleet, scale, image);
+            } else if let Some(new) = fleet.and_then(|fleet| new_revision(reading, fleet, image)) {
+                // Its other objects are built from what was stored, in the next pass.
+                writes.consequences.extend(conform(
+                    snapshot,
+                    Kind::ConfigMap,
+                    revision::revision(pipeline, &new),
+                    "data",
+                ));
+            }
+            let set = snapshot.get(Kind::StatefulSet, &names::revision(&pipeline.name, number));
+            let resized = set.filter(|set| set.data["spec"]["replicas"] != scale.replicas);
+            let replicas = json!({"spec": {"replicas": scale.replicas}});
+            writes.consequences.extend(resized.map(|set| patch(Kind::StatefulSet, set, replicas)));
+        }
+        writes.remove_leftovers(reading, state);
+        writes.consequences.extend(plan.evictions.iter().map(|&worker| Write::Delete {
+            kind: Kind::Pod,
+            name: pipeline.pod(worker),
+            uid: reading.observed.pods.get(&worker).map(|pod| pod.uid.clone()),
+        }));
+        writes
+    }
+
+    /// Whether there is nothing to do, once the ledgers exist.
+    pub fn is_empty(&self) -> bool {
+        self.rights.is_empty() && self.record.is_none() && self.consequences.is_empty()
+    }
+
+    /// Makes what a revision's workers need, and then the workers.
+    fn provide(
+        &mut self,
+        reading: &Reading,
+        state: &State,
+        revision: &Revision,
+        fleet: Option<&Fleet>,
+        scale: Scale,
+        image: &WorkerImage,
+    ) {
+        let (snapshot, pipeline) = (&reading.snapshot, &reading.identity);
+        let reports = reports_needed(reading, revision.number, scale);
+        // A retiring revision keeps the rights that it had.
+        if let Some(fleet) = fleet {
+            let role = access::role(pipeline, revision, fleet, state, reports);
+            // A role that is refused holds the plan up only if there are partitions that could be assigned.
+            let stage = if fleet.partitions.is_some() { &mut self.rights } else { &mut self.consequences };
+            stage.extend(conform(snapshot, Kind::Role, role, "rules"));
+            let is_external = |output: &Output| output.delivery_in_force() != Delivery::ExactlyOnce;
+            self.ledgers.extend(ledger_names(pipeline, revision, fleet, is_external));
+        }
+        let account = access::service_account(pipeline, revision).map(|account| (Kind::ServiceAccount, account));
+        let needed = (account.into_iter())
+            .chain([(Kind::RoleBinding, access::role_binding(pipeline, revision))])
+            .chain((0..reports).map(|ordinal| (Kind::ConfigMap, report(pipeline, revision.number, ordinal))))
+            .chain([(Kind::StatefulSet, stateful_set(pipeline, revision, scale.replicas, image))]);
+        let missing = needed.filter(|(kind, object)| snapshot.get(*kind, &object.name_any()).is_none());
+        self.consequences.extend(missing.map(|(kind, object)| Write::Create(kind, Box::new(object))));
+    }
+
+    /// Deletes what belongs to revisions that are over. A worker keeps its rights and its report until it has gone.
+    fn remove_leftovers(&mut self, reading: &Reading, state: &State) {
+        let (name, scales) = (&reading.identity.name, state.scales());
+        let needed: BTreeSet<String> = (scales.iter())
+            .flat_map(|(&number, &scale)| {
+                (0..reports_needed(reading, number, scale)).map(move |at| names::report(name, number, at))
+            })
+            .collect();
+        for kind in [Kind::StatefulSet, Kind::RoleBinding, Kind::Role, Kind::ServiceAccount, Kind::ConfigMap] {
+            for (number, object) in reading.snapshot.of_revisions(kind) {
+                let has_gone = state.is_over(number) && !reading.observed.has_pods(number);
+                let is_left_over = match kind {
+                    Kind::StatefulSet => state.is_over(number),
+                    Kind::ConfigMap if object.name_any() == names::revision(name, number) => state.is_forgotten(number),
+                    Kind::ConfigMap if scales.contains_key(&number) => !needed.contains(&object.name_any()),
+                    _ => has_gone,
+                };
+                if is_left_over && object.metadata.deletion_timestamp.is_none() {
+                    self.consequences.push(Write::Delete { kind, name: object.name_any(), uid: object.uid() });
+                }
+            }
+        }
+    }
+}
+
+/// The writes that bring the copies of the ledgers up to date: each revision's switch offsets, and all ranges.
+pub fn copies(reading: &Reading, state: &State, positions: &Positions) -> Vec<Write> {
+    let (snapshot, pipeline) = (&reading.snapshot, &reading.identity);
+    let switches =
+        state.active.iter().map(Fleet::revision).chain(state.retiring.keys().copied()).filter_map(|number| {
+            let name = names::revision(&pipeline.name, number);
+            let stored: Switches = snapshot.document(&name).ok()?.unwrap_or_default();
+            let known = Some(revision::with_reported(stored.clone(), number, &reading.observed))
+                .filter(|known| *known != stored)?;
+            Some(patch(
+                Kind::ConfigMap,
+                snapshot.get(Kind::ConfigMap, &name)?,
+                json!({"data": {Switches::KEY: known.encode()}}),
+            ))
+        });
+    let offsets = (!positions.0.is_empty()).then(|| positions.config_map(pipeline));
+    switches.chain(offsets.and_then(|offsets| conform(snapshot, Kind::ConfigMap, offsets, "data"))).collect()
+}
+
+/// The revision to store for a fleet, if the spec is still the one that it was made for.
+fn new_revision(reading: &Reading, fleet: &Fleet, image: &WorkerImage) -> Option<Revision> {
+    reading.observed.wanted.as_ref().ok().filter(|wanted| wanted.content == fleet.content)?;
+    let spec = reading.spec.as_ref()?.revised_part();
+    let image = spec.workers.image.clone().unwrap_or_else(|| image.name.clone());
+    Some(Revision { number: fleet.revision(), image, spec })
+}
+
+fn reports_needed(reading: &Reading, revision: u32, scale: Scale) -> u32 {
+    let pods = reading.observed.pods.keys().filter(|worker| worker.revision == revision);
+    // The bound is that of `maxReplicas`, in case a pod that is not ours has our labels.
+    pods.map(|worker| worker.ordinal.min(999) + 1).fold(scale.size, u32::max)
+}
+
+/// The write that gives an object the wanted value of one field. Labels and annotations of others are kept.
+fn conform(snapshot: &Snapshot, kind: Kind, mut wanted: DynamicObject, field: &str) -> Option<Write> {
+    let Some(existing) = snapshot.get(kind, &wanted.name_any()) else {
+        return Some(Write::Create(kind, Box::new(wanted)));
+    };
+    (existing.data[field] != wanted.data[field]).then(|| {
+        wanted.metadata = existing.metadata.clone();
+        Write::Replace(kind, Box::new(wanted))
+    })
+}
+
+fn patch(kind: Kind, existing: &DynamicObject, mut patch: Value) -> Write {
+    patch["metadata"] = json!({"resourceVersion": existing.resource_version()});
+    Write::Patch { kind, name: existing.name_any(), patch }
+}

@@ -1,0 +1,179 @@
+//! Turns a pipeline's objects into typed values. It does no I/O.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use kube::ResourceExt;
+use kube::api::DynamicObject;
+use lockstep_crds::contract::{Document, DocumentError, Report, Revision, Switches};
+use lockstep_crds::names::{self, LEDGER_SHARD_PARTITIONS};
+use lockstep_crds::{SpecError, StreamPipelineSpec, manifest};
+use lockstep_protocol::{Owner, Problem, ProblemKind};
+
+use super::pod::PodReader;
+use crate::object::{Kind, Snapshot};
+use crate::permissions::Permissions;
+use crate::plan::{Content, Fleet, Observed, Pod, Probe, Settings, State, Tenure, Trouble, Wanted, WorkerId};
+
+/// The most ledgers that one output may need: one for each topic, and another for each further shard of it.
+const MAX_LEDGERS: u64 = 10_000;
+
+/// Which resource a pipeline is.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Identity {
+    pub namespace: String,
+    pub name: String,
+    pub uid: String,
+}
+
+impl Identity {
+    pub fn of(pipeline: &DynamicObject) -> Self {
+        let (namespace, uid) = (pipeline.namespace().unwrap_or_default(), pipeline.uid().unwrap_or_default());
+        Self { namespace, name: pipeline.name_any(), uid }
+    }
+
+    /// The name of a worker's pod.
+    pub fn pod(&self, worker: WorkerId) -> String {
+        format!("{}-{}", names::revision(&self.name, worker.revision), worker.ordinal)
+    }
+}
+
+/// What is known of a pipeline besides its objects.
+#[derive(Clone, Debug, Default)]
+pub struct Surroundings {
+    pub now: Duration,
+    pub connected: bool,
+    pub permissions: Permissions,
+    /// What each pod has answered, by its UID.
+    pub probes: BTreeMap<String, Probe>,
+    pub rejections: BTreeMap<u32, Trouble>,
+}
+
+/// A snapshot, understood.
+#[derive(Clone, Debug)]
+pub struct Reading {
+    pub snapshot: Snapshot,
+    pub identity: Identity,
+    /// The spec, if it is valid.
+    pub spec: Option<StreamPipelineSpec>,
+    /// The stored revisions that the state names.
+    pub revisions: BTreeMap<u32, Revision>,
+    pub observed: Observed,
+}
+
+impl Reading {
+    /// Fails if the stored state cannot be read, since any plan would then be a guess.
+    pub fn new(snapshot: Snapshot, surroundings: Surroundings) -> Result<Self, DocumentError> {
+        let identity = Identity::of(&snapshot.pipeline);
+        let name = &identity.name;
+        let state = snapshot.document(&names::assignment(name))?.unwrap_or_else(|| recover(&snapshot, name));
+        let mut revisions = BTreeMap::new();
+        for number in state.scales().into_keys().chain(state.refusal.iter().map(|refusal| refusal.revision)) {
+            revisions.extend(snapshot.document(&names::revision(name, number))?.map(|revision| (number, revision)));
+        }
+        let spec = manifest::spec(&snapshot.pipeline.data["spec"])
+            .map_err(blame_version)
+            .and_then(|spec| surroundings.permissions.check(&spec).map(|()| spec));
+        let wanted = spec.as_ref().map_err(ToString::to_string).map(|spec| Wanted {
+            generation: snapshot.pipeline.metadata.generation.unwrap_or_default(),
+            content: content_among(&spec.revised_part(), &state, &revisions),
+            settings: Settings::new(spec.suspend, &spec.workers, &spec.upgrade, spec.seek.clone()),
+        });
+        let worker = |revision, object: &DynamicObject, suffix: &str| {
+            let prefix = names::revision(name, revision) + "-";
+            let ordinal = object.metadata.name.as_ref()?.strip_prefix(&prefix)?.strip_suffix(suffix)?.parse().ok()?;
+            Some(WorkerId { revision, ordinal })
+        };
+        // A pod that lingers after its forced deletion, on a finalizer, is past anything that the operator can do.
+        let pods: BTreeMap<_, _> = (snapshot.of_revisions(Kind::Pod))
+            .filter(|(_, object)| object.metadata.deletion_grace_period_seconds != Some(0))
+            .filter_map(|(revision, object)| {
+                let pod = PodReader::new(object);
+                let probe = surroundings.probes.get(&pod.uid()).cloned().unwrap_or(Probe::Pending);
+                Some((worker(revision, object, "")?, pod.read(probe)))
+            })
+            .collect();
+        // A report that is damaged counts as none, so its worker is given nothing.
+        let reports = snapshot.of_revisions(Kind::ConfigMap).filter_map(|(revision, object)| {
+            let worker = worker(revision, object, "-report")?;
+            match Report::decode(object.data["data"][Report::KEY].as_str()?) {
+                Ok(report) => Some((worker, bounded(report))),
+                Err(DocumentError::Damaged { .. }) => None,
+                Err(later) => Some((worker, unreadable(pods.get(&worker)?, &later))),
+            }
+        });
+        let reports = reports.collect();
+        let approval = snapshot.pipeline.annotations().get(names::PROMOTE_ANNOTATION);
+        let observed = Observed {
+            now: surroundings.now,
+            connected: surroundings.connected,
+            owner: Owner::resource(&identity.uid),
+            wanted,
+            approved: approval.and_then(|number| number.trim().parse().ok()),
+            state,
+            pods,
+            reports,
+            rejections: surroundings.rejections,
+        };
+        Ok(Self { snapshot, identity, spec: spec.ok(), revisions, observed })
+    }
+}
+
+/// The API server stores no field that its CRD lacks, so one that is unknown here is likely from a later CRD.
+fn blame_version(error: SpecError) -> SpecError {
+    if !error.cause.starts_with("unknown field") {
+        return error;
+    }
+    SpecError::new(error.field, format!("{} (for a field of a later version, upgrade the operator)", error.cause))
+}
+
+/// What stands for the report of a worker whose image is later than the operator's.
+fn unreadable(pod: &Pod, error: &DocumentError) -> Report {
+    let boot = if let Probe::Answered(boot) = &pod.probe { boot } else { &pod.uid };
+    let problem = Problem::new(ProblemKind::Invalid, format!("{error} as the operator, or check workers.image"));
+    Report { boot: boot.clone(), problems: vec![problem], ..Report::default() }
+}
+
+/// Takes a report's partitions out if they are too many. Each shard up to a topic's last partition is named in a Role
+/// and may become a ConfigMap, so a few forged numbers could otherwise exhaust the operator.
+fn bounded(mut report: Report) -> Report {
+    let last_partitions = report.discovered.iter().flat_map(|set| set.0.values()).map(|indexes| indexes.last());
+    let ledgers = last_partitions.map(|last| last.map_or(0, |last| last / LEDGER_SHARD_PARTITIONS).unsigned_abs() + 1);
+    if ledgers.map(u64::from).sum::<u64>() > MAX_LEDGERS {
+        let message = format!(
+            "spec.source.kafka: there are too many topics or partitions; a pipeline reads at most {MAX_LEDGERS} topics, \
+             where a topic counts once for each {LEDGER_SHARD_PARTITIONS} partitions. Split it into several pipelines"
+        );
+        report.discovered = None;
+        report.problems.insert(0, Problem::new(ProblemKind::Invalid, message));
+    }
+    report
+}
+
+fn content(spec: &StreamPipelineSpec) -> Content {
+    let digest = names::digest([serde_json::json!(spec).to_string().as_str()]);
+    Content { digest, outputs: spec.outputs.iter().map(|output| output.name.clone()).collect() }
+}
+
+/// A spec that equals a stored revision's keeps that revision's digest. A later operator may spell the same spec
+/// another way, with a new default, and that must not start an upgrade.
+fn content_among(spec: &StreamPipelineSpec, state: &State, revisions: &BTreeMap<u32, Revision>) -> Content {
+    let refused = state.refusal.iter().map(|refusal| (refusal.revision, &state.content));
+    (state.fleets().map(|fleet| (fleet.revision(), &fleet.content)).chain(refused))
+        .find(|(number, _)| revisions.get(number).is_some_and(|revision| revision.spec == *spec))
+        .map_or_else(|| content(spec), |(_, content)| content.clone())
+}
+
+/// The state of a new pipeline, or of one whose assignment somebody has deleted. The latest revision that is on
+/// record as having written goes on, so that the spec must still pass its trial.
+fn recover(snapshot: &Snapshot, name: &str) -> State {
+    let has_written = |number| snapshot.text(&names::revision(name, number), Switches::KEY).is_some();
+    let sets = snapshot.of_revisions(Kind::StatefulSet).filter(|(number, _)| has_written(*number));
+    let active = sets.max_by_key(|(number, _)| *number).and_then(|(number, set)| {
+        let revision: Revision = snapshot.document(&names::revision(name, number)).ok()??;
+        let size = u32::try_from(set.data["spec"]["replicas"].as_u64()?).ok()?.max(1);
+        Some(Fleet { running: true, tenure: Tenure::Assigned, ..Fleet::new(number, content(&revision.spec), size) })
+    });
+    let numbers = Kind::OWNED.into_iter().flat_map(|kind| snapshot.of_revisions(kind)).map(|(number, _)| number);
+    State { last_revision: numbers.max().unwrap_or(0), active, ..State::default() }
+}

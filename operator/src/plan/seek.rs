@@ -1,0 +1,73 @@
+//! Makes a seek all or nothing.
+//!
+//! Only workers can tell whether a request would make an aggregate count records twice, and each knows only its own
+//! partitions. So a request is first held: the partitions that it concerns wait, and every worker judges it. One refusal
+//! withdraws it before any position has moved.
+
+use lockstep_crds::spec::Seek;
+use lockstep_protocol::{Epoch, ProblemKind, Progress};
+use serde::{Deserialize, Serialize};
+
+use super::roster::{Roster, progress_of};
+use super::{Fleet, State, shortened};
+
+/// What the workers have said about the spec's seek request.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SeekVerdict {
+    #[default]
+    Pending,
+    Accepted,
+    /// It has the cause.
+    Refused(String),
+}
+
+/// What one worker has said about one output, since the request was published.
+struct Answer<'a> {
+    ordinal: u32,
+    output: &'a str,
+    progress: Option<&'a Progress>,
+}
+
+impl Answer<'_> {
+    fn accepts(&self) -> Option<bool> {
+        self.progress?.accepts_seek
+    }
+}
+
+fn answers<'a>(seek: &Seek, active: &'a Fleet, roster: &Roster<'a>, epoch: Epoch) -> Vec<Answer<'a>> {
+    let outputs = || active.content.outputs.iter().filter(|output| seek.request_for(output).is_some());
+    let answer = |ordinal: u32, output: &'a str| {
+        let progress = roster.reports.get(&ordinal).and_then(|report| progress_of(report, output));
+        Answer { ordinal, output, progress: progress.filter(|progress| progress.epoch >= epoch) }
+    };
+    active.crew.workers.keys().flat_map(|&ordinal| outputs().map(move |output| answer(ordinal, output))).collect()
+}
+
+/// The verdict on a request that was published with this epoch.
+pub(super) fn judge(seek: &Seek, active: &Fleet, roster: &Roster, epoch: Epoch) -> SeekVerdict {
+    let answers = answers(seek, active, roster, epoch);
+    if let Some(refusal) = answers.iter().find(|answer| answer.accepts() == Some(false)) {
+        let mut problems = refusal.progress.iter().flat_map(|progress| &progress.problems);
+        let cause = problems.find(|problem| problem.kind == ProblemKind::Invalid);
+        let cause = cause.map_or("spec.seek is refused", |problem| &problem.message);
+        return SeekVerdict::Refused(shortened(&format!("output {}: {cause}", refusal.output)));
+    }
+    let assigned: usize = active.crew.workers.values().map(|partitions| partitions.len()).sum();
+    let accepts = |answer: &Answer| answer.accepts() == Some(true);
+    if active.partitions.is_some() && assigned == active.partition_count() && answers.iter().all(accepts) {
+        SeekVerdict::Accepted
+    } else {
+        SeekVerdict::Pending
+    }
+}
+
+/// Says whom a request waits for, if it is holding workers up. No time limit ends that wait: going on from the old
+/// positions might write just what the user has asked to skip.
+pub(super) fn hold(state: &State, roster: &Roster) -> Option<String> {
+    let (seek, active) = (state.held_seek()?, state.active.as_ref().filter(|active| active.running)?);
+    let judges = match answers(seek, active, roster, state.epoch).iter().find(|answer| answer.accepts().is_none()) {
+        Some(awaited) => format!("{} has judged it for output {}", roster.worker(awaited.ordinal), awaited.output),
+        None => "every worker has judged it".to_owned(),
+    };
+    Some(format!("the seek request {} holds its outputs until {judges}, or spec.seek is removed", seek.request))
+}

@@ -1,0 +1,163 @@
+//! What survives the operator.
+
+use std::collections::BTreeMap;
+
+use lockstep_crds::contract::{Assignment, Crew, Document, PartitionSet};
+use lockstep_crds::spec::Seek;
+use lockstep_protocol::Epoch;
+use serde::{Deserialize, Serialize};
+
+use super::{Content, SeekVerdict, Settings};
+
+/// How many revisions are kept, besides any older one that still runs.
+pub const KEPT_REVISIONS: u32 = 10;
+
+/// Every decision about one pipeline. It is stored with its [`Assignment`] in one conditional write, so a decision
+/// is never recorded without being published, and one that was made from an old copy is never recorded.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct State {
+    pub epoch: Epoch,
+    /// The generation of the last valid spec.
+    pub generation: i64,
+    /// What that spec asked for. It stays in force under an invalid edit.
+    pub content: Content,
+    pub settings: Settings,
+    /// The verdict on the seek request in those settings.
+    pub seek_verdict: SeekVerdict,
+    /// The highest number that a revision has had. Numbers are never used again.
+    pub last_revision: u32,
+    pub active: Option<Fleet>,
+    pub candidate: Option<Fleet>,
+    /// The sizes of former active revisions, which write until their partitions are claimed.
+    pub retiring: BTreeMap<u32, u32>,
+    /// Why the spec's revision was removed. While this is set, it is not tried again.
+    pub refusal: Option<Refusal>,
+    /// Who took the ledger over. While this is set, nothing runs.
+    pub superseded: Option<String>,
+}
+
+impl Document for State {
+    const KEY: &str = "state.json";
+}
+
+/// One revision and its workers.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Fleet {
+    pub content: Content,
+    /// Its part of the assignment.
+    pub crew: Crew,
+    /// The partitions that its workers have found; absent until one has looked.
+    pub partitions: Option<PartitionSet>,
+    /// How many workers it has, with those that are still handing their partitions over.
+    pub size: u32,
+    /// Whether its pods should exist.
+    pub running: bool,
+    pub tenure: Tenure,
+}
+
+/// How far a revision has come with its ledgers. It only goes forward, unless a seek reopens a completed run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Tenure {
+    /// No assignment has let it claim, so it is known to have written nothing.
+    #[default]
+    Untried,
+    /// It may have claimed.
+    Assigned,
+    /// It has been seen to hold every partition, as the active revision.
+    Established,
+    /// It is a bounded run that has reached its end.
+    Completed,
+}
+
+/// A candidate that failed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Refusal {
+    pub revision: u32,
+    pub cause: String,
+}
+
+/// What a revision needs from Kubernetes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Scale {
+    /// How many workers have a report.
+    pub size: u32,
+    /// How many pods run.
+    pub replicas: u32,
+}
+
+impl Fleet {
+    pub fn new(revision: u32, content: Content, size: u32) -> Self {
+        Self { content, crew: Crew { revision, ..Crew::default() }, size, ..Self::default() }
+    }
+
+    pub fn revision(&self) -> u32 {
+        self.crew.revision
+    }
+
+    pub fn partition_count(&self) -> usize {
+        self.partitions.as_ref().map_or(0, PartitionSet::len)
+    }
+
+    /// How many workers it should have. The size holds while the partitions are unknown.
+    pub fn wanted_size(&self, settings: &Settings) -> u32 {
+        self.partitions.as_ref().map_or(self.size, |partitions| settings.workers_for(partitions.len()))
+    }
+
+    /// Whether every partition has a worker, and every output may be claimed.
+    pub fn is_fully_assigned(&self) -> bool {
+        let assigned: usize = self.crew.workers.values().map(PartitionSet::len).sum();
+        self.partitions.as_ref().is_some_and(|partitions| partitions.len() == assigned)
+            && (assigned == 0 || self.content.outputs.iter().all(|output| self.crew.cleared.contains(output)))
+    }
+}
+
+impl State {
+    /// What the workers are told.
+    pub fn assignment(&self) -> Assignment {
+        Assignment {
+            epoch: self.epoch,
+            active: self.active.as_ref().map(|fleet| fleet.crew.clone()).unwrap_or_default(),
+            candidate: self.candidate.as_ref().map(|fleet| fleet.crew.clone()),
+            seek: self.settings.seek.clone().filter(|_| !matches!(self.seek_verdict, SeekVerdict::Refused(_))),
+            seek_is_held: self.held_seek().is_some(),
+        }
+    }
+
+    /// The seek request that the workers have yet to judge.
+    pub fn held_seek(&self) -> Option<&Seek> {
+        self.settings.seek.as_ref().filter(|_| self.seek_verdict == SeekVerdict::Pending)
+    }
+
+    /// The active revision and the candidate.
+    pub fn fleets(&self) -> impl Iterator<Item = &Fleet> {
+        self.active.iter().chain(&self.candidate)
+    }
+
+    /// The revisions that have a StatefulSet.
+    pub fn scales(&self) -> BTreeMap<u32, Scale> {
+        let retiring = self.retiring.iter().map(|(&revision, &size)| (revision, Scale { size, replicas: size }));
+        let scale = |fleet: &Fleet| Scale { size: fleet.size, replicas: if fleet.running { fleet.size } else { 0 } };
+        self.fleets().map(|fleet| (fleet.revision(), scale(fleet))).chain(retiring).collect()
+    }
+
+    /// Whether a revision will never run again. That cannot be undone, so even an old copy of the state is right
+    /// when it says so.
+    pub fn is_over(&self, revision: u32) -> bool {
+        revision <= self.last_revision
+            && !self.retiring.contains_key(&revision)
+            && self.fleets().all(|fleet| fleet.revision() != revision)
+    }
+
+    /// Whether a revision is over, and too old to be kept.
+    pub fn is_forgotten(&self, revision: u32) -> bool {
+        self.is_over(revision) && self.last_revision - revision >= KEPT_REVISIONS
+    }
+
+    /// Makes the next revision, from the spec.
+    pub(super) fn next_fleet(&mut self, size: u32) -> Fleet {
+        self.last_revision = self.last_revision.saturating_add(1);
+        Fleet::new(self.last_revision, self.content.clone(), size)
+    }
+}

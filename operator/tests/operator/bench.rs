@@ -1,0 +1,229 @@
+//! One pipeline in a cluster that is only a map of objects. Each tick is a second.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use kube::api::DynamicObject;
+use lockstep_crds::names;
+use lockstep_crds::status::StreamPipelineStatus;
+use lockstep_operator::Permissions;
+use lockstep_operator::build::{self, Positions, WorkerImage, Write, Writes};
+use lockstep_operator::object::{Kind, Snapshot};
+use lockstep_operator::observe::{Reading, Surroundings};
+use lockstep_operator::plan::{self, Course, Event, Outlook, Reason, State, Timers};
+use serde_json::{Value, json};
+
+use crate::stand_in::StandIns;
+
+pub const UID: &str = "5f1c2a9e-0000-4000-8000-000000000001";
+
+pub struct Bench {
+    pub name: String,
+    pub cluster: Snapshot,
+    pub workers: StandIns,
+    pub image: WorkerImage,
+    pub permissions: Permissions,
+    pub connected: bool,
+    pub seconds: u64,
+    pub timers: Timers,
+    /// The operator is killed once it has made this many more writes.
+    pub writes_to_live: Option<usize>,
+    pub writes: Vec<Write>,
+    pub ledgers: Vec<String>,
+    pub events: Vec<Event>,
+    pub status: StreamPipelineStatus,
+    pub outlook: Option<Outlook>,
+}
+
+impl Bench {
+    pub fn named(name: &str, partitions: i32) -> Self {
+        let sink = json!({"postgres": {"url": "${secret:db/uri}", "table": "a"}});
+        let spec = json!({
+            "source": {"kafka": {"bootstrapServers": "kafka:9092", "subscribe": ["t"]}},
+            "outputs": [{"name": "out", "sql": "SELECT 1", "sink": sink}],
+            "workers": {"partitionsPerWorker": 3, "failoverAfter": "10s"},
+            "upgrade": {"soak": "5s", "timeout": "2m"},
+        });
+        let mut pipeline =
+            DynamicObject::new(name, &Kind::StreamPipeline.resource()).within("ns").data(json!({"spec": spec}));
+        (pipeline.metadata.uid, pipeline.metadata.generation) = (Some(UID.to_owned()), Some(1));
+        Self {
+            name: name.to_owned(),
+            cluster: Snapshot { pipeline: Arc::new(pipeline), objects: BTreeMap::new() },
+            workers: StandIns::new(partitions),
+            image: WorkerImage { name: "lockstep:1".to_owned(), pull_policy: "Never".to_owned() },
+            permissions: Permissions::default(),
+            connected: true,
+            seconds: 0,
+            timers: Timers::default(),
+            writes_to_live: None,
+            writes: Vec::new(),
+            ledgers: Vec::new(),
+            events: Vec::new(),
+            status: StreamPipelineStatus::default(),
+            outlook: None,
+        }
+    }
+
+    pub fn new(partitions: i32) -> Self {
+        Self::named("p", partitions)
+    }
+
+    /// A pipeline that is ready.
+    pub fn running(partitions: i32) -> Self {
+        let mut bench = Self::new(partitions);
+        bench.settle();
+        bench
+    }
+
+    /// Merges a patch into the spec.
+    pub fn edit(&mut self, patch: Value) {
+        let pipeline = Arc::make_mut(&mut self.cluster.pipeline);
+        merge(&mut pipeline.data["spec"], &patch);
+        pipeline.metadata.generation = pipeline.metadata.generation.map(|generation| generation + 1);
+    }
+
+    pub fn edit_sql(&mut self, sql: &str) {
+        let mut outputs = self.cluster.pipeline.data["spec"]["outputs"].clone();
+        outputs[0]["sql"] = sql.into();
+        self.edit(json!({"outputs": outputs}));
+    }
+
+    pub fn approve(&mut self, revision: u32) {
+        let annotations = Arc::make_mut(&mut self.cluster.pipeline).annotations_mut();
+        annotations.insert(names::PROMOTE_ANNOTATION.to_owned(), revision.to_string());
+    }
+
+    pub fn tick(&mut self) {
+        self.seconds += 1;
+        self.workers.act(&self.name, &mut self.cluster);
+        self.pass();
+    }
+
+    pub fn ticks(&mut self, count: u64) {
+        (0..count).for_each(|_| self.tick());
+    }
+
+    /// Returns how many seconds it took.
+    #[track_caller]
+    pub fn until(&mut self, holds: impl Fn(&Self) -> bool) -> u64 {
+        for seconds in 1..=400 {
+            self.tick();
+            if holds(self) {
+                return seconds;
+            }
+        }
+        panic!("it never came about: {:?}\n{:#?}", self.outlook, self.events);
+    }
+
+    #[track_caller]
+    pub fn settle(&mut self) -> u64 {
+        self.until(|bench| bench.outlook.as_ref().is_some_and(|outlook| outlook.course == Course::Ready))
+    }
+
+    /// Returns the message that goes with the reason.
+    #[track_caller]
+    pub fn until_reason(&mut self, reason: Reason) -> String {
+        self.until(|bench| bench.outlook.as_ref().is_some_and(|outlook| outlook.reason == reason));
+        self.status.conditions[0].message.clone()
+    }
+
+    pub fn reading(&self) -> Reading {
+        let surroundings = Surroundings {
+            now: Duration::from_secs(self.seconds),
+            connected: self.connected,
+            permissions: self.permissions,
+            probes: self.workers.probes.clone(),
+            rejections: self.workers.rejections.clone(),
+        };
+        Reading::new(self.cluster.clone(), surroundings).unwrap()
+    }
+
+    pub fn pass(&mut self) {
+        let reading = self.reading();
+        let plan = plan::plan(&reading.observed, &mut self.timers);
+        if !self.connected {
+            return;
+        }
+        let Writes { ledgers, rights, record, consequences } = Writes::new(&reading, &plan, &self.image);
+        let positions = Positions::gather(&reading, &plan.state);
+        self.ledgers = ledgers.into_iter().collect();
+        self.outlook = None;
+        let copies = build::copies(&reading, &plan.state, &positions);
+        for write in rights.into_iter().chain(record).chain(consequences).chain(copies) {
+            self.apply(write);
+            self.writes_to_live = self.writes_to_live.map(|left| left - 1);
+            if self.writes_to_live.take_if(|left| *left == 0).is_some() {
+                self.timers = Timers::default();
+                return;
+            }
+        }
+        let now = Time(Timestamp::from_second(self.seconds as i64).unwrap());
+        self.status = build::status(&reading, &plan, &positions, &self.status, &now);
+        self.events.extend(plan.events);
+        self.outlook = Some(plan.outlook);
+    }
+
+    fn apply(&mut self, write: Write) {
+        let objects = &mut self.cluster.objects;
+        match &write {
+            Write::Create(kind, object) | Write::Replace(kind, object) => {
+                let before = objects.insert((*kind, object.name_any()), Arc::new(*object.clone()));
+                assert_eq!(before.is_some(), matches!(write, Write::Replace(..)), "{write:?}");
+            }
+            Write::Patch { kind, name, patch } => {
+                let object = Arc::make_mut(objects.get_mut(&(*kind, name.clone())).unwrap());
+                merge(&mut object.data, patch);
+                object.data.as_object_mut().unwrap().remove("metadata");
+            }
+            Write::Delete { kind, name, .. } => drop(objects.remove(&(*kind, name.clone())).unwrap()),
+        }
+        self.writes.push(write);
+    }
+
+    pub fn state(&self) -> State {
+        self.cluster.document(&names::assignment(&self.name)).unwrap().unwrap_or_default()
+    }
+
+    pub fn active(&self) -> u32 {
+        self.state().assignment().active.revision
+    }
+
+    /// The partitions of each of the active revision's workers.
+    pub fn shares(&self) -> BTreeMap<u32, Vec<i32>> {
+        let workers = self.state().assignment().active.workers;
+        workers.iter().map(|(&ordinal, set)| (ordinal, set.iter().map(|partition| partition.index).collect())).collect()
+    }
+
+    pub fn names(&self, kind: Kind) -> Vec<&str> {
+        self.cluster.objects.keys().filter(|(each, _)| *each == kind).map(|(_, name)| name.as_str()).collect()
+    }
+
+    pub fn object(&self, kind: Kind, name: &str) -> &Value {
+        &self.cluster.get(kind, name).unwrap_or_else(|| panic!("there is no {kind} {name}")).data
+    }
+
+    pub fn count(&self, reason: Reason) -> usize {
+        self.events.iter().filter(|event| event.reason == reason).count()
+    }
+
+    /// The pods that the operator has deleted.
+    pub fn evicted(&self) -> Vec<&str> {
+        let pods = self.writes.iter().filter_map(|write| match write {
+            Write::Delete { kind: Kind::Pod, name, .. } => Some(name.as_str()),
+            _ => None,
+        });
+        pods.collect()
+    }
+}
+
+fn merge(target: &mut Value, patch: &Value) {
+    match patch.as_object().filter(|_| target.is_object()) {
+        Some(fields) => fields.iter().for_each(|(key, value)| merge(&mut target[key], value)),
+        None => *target = patch.clone(),
+    }
+}

@@ -1,0 +1,56 @@
+//! The report of a worker that does at once what it is assigned.
+
+use lockstep_crds::contract::{Assignment, OutputReport, Report};
+use lockstep_operator::plan::WorkerId;
+use lockstep_protocol::{Claimed, Highest, OffsetRange, Partition, PartitionProgress, Progress, Role};
+
+/// What such a worker finds.
+pub struct Obedient {
+    /// How many partitions the topic `t` has.
+    pub partitions: i32,
+    /// The position of every partition.
+    pub position: i64,
+    pub highest: Highest,
+}
+
+impl Obedient {
+    pub fn report<'a>(
+        &self,
+        boot: String,
+        worker: WorkerId,
+        outputs: impl IntoIterator<Item = &'a str>,
+        assignment: &Assignment,
+    ) -> Report {
+        let output =
+            |name: &str| OutputReport { name: name.to_owned(), progress: self.progress(worker, name, assignment) };
+        let discovered = Some((0..self.partitions).map(|index| Partition::new("t", index)).collect());
+        Report { boot, discovered, outputs: outputs.into_iter().map(output).collect(), ..Report::default() }
+    }
+
+    fn progress(&self, worker: WorkerId, output: &str, assignment: &Assignment) -> Progress {
+        let duty = assignment.duty(worker.revision, worker.ordinal, output);
+        let shadow = duty.role != Role::Active;
+        let claimed = Claimed {
+            range: OffsetRange { from: self.position - 80, until: self.position },
+            switched_at: i64::from(worker.revision) * 100,
+            records: 10_000,
+            ..Claimed::default()
+        };
+        let state = |partition: Partition| PartitionProgress {
+            claimed: (!shadow).then_some(claimed),
+            lag: Some(if shadow { 0 } else { partition.index as u64 }),
+            caught_up: shadow,
+            stopped_at: None,
+            done: false,
+            partition,
+        };
+        Progress {
+            epoch: duty.epoch,
+            highest: Some(self.highest.clone()),
+            shadow,
+            accepts_seek: (duty.seek_is_held && duty.seek.is_some() && !duty.partitions.is_empty()).then_some(true),
+            partitions: duty.partitions.into_iter().map(state).collect(),
+            ..Progress::default()
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! Pods that come and go with their StatefulSets, and workers that do at once what they are assigned.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use kube::ResourceExt;
+use kube::api::DynamicObject;
+use lockstep_crds::contract::{Assignment, Document, Report, Revision};
+use lockstep_crds::names;
+use lockstep_operator::object::{Kind, Snapshot};
+use lockstep_operator::plan::{Probe, Trouble, WorkerId};
+use lockstep_protocol::{Highest, PartitionProgress, Problem, ProblemKind, Progress};
+use serde_json::{Value, json};
+
+use crate::obedient::Obedient;
+
+/// The position of every partition.
+pub const POSITION: i64 = 1_000_000_000_180;
+
+type Quirk = Box<dyn FnMut(WorkerId, &mut Report)>;
+
+#[derive(Default)]
+pub struct StandIns {
+    pub partitions: i32,
+    pub highest: Highest,
+    /// What the pods with these names answer, in place of their boot ids. They do not report, unless unreachable.
+    pub ailing: BTreeMap<String, Probe>,
+    /// The statuses of pods that do not run, by name.
+    pub statuses: BTreeMap<String, Value>,
+    /// Pods that answer, but do not report.
+    pub cut_off: Vec<String>,
+    pub rejections: BTreeMap<u32, Trouble>,
+    pub probes: BTreeMap<String, Probe>,
+    pub pods_made: u32,
+    quirks: BTreeMap<u32, Quirk>,
+}
+
+impl StandIns {
+    pub fn new(partitions: i32) -> Self {
+        Self { partitions, ..Self::default() }
+    }
+
+    /// Changes every report of a revision from now on.
+    pub fn quirk(&mut self, revision: u32, quirk: impl FnMut(WorkerId, &mut Report) + 'static) {
+        self.quirks.insert(revision, Box::new(quirk));
+    }
+
+    /// Changes the first output in every report of a revision.
+    pub fn output_quirk(&mut self, revision: u32, mut quirk: impl FnMut(&mut Progress) + 'static) {
+        self.quirk(revision, move |_, report| quirk(&mut report.outputs[0].progress));
+    }
+
+    /// Changes every partition in every report of a revision.
+    pub fn partition_quirk(&mut self, revision: u32, quirk: impl Fn(&mut PartitionProgress) + 'static) {
+        self.output_quirk(revision, move |progress| progress.partitions.iter_mut().for_each(&quirk));
+    }
+
+    pub fn problem(&mut self, revision: u32, kind: ProblemKind, message: &'static str) {
+        self.output_quirk(revision, move |progress| progress.problems.push(Problem::new(kind, message)));
+    }
+
+    pub fn cure(&mut self, revision: u32) {
+        self.quirks.remove(&revision);
+    }
+
+    pub fn act(&mut self, pipeline: &str, cluster: &mut Snapshot) {
+        let before = cluster.clone();
+        let assignment: Assignment = before.document(&names::assignment(pipeline)).unwrap().unwrap_or_default();
+        cluster.objects.retain(|(kind, _), _| *kind != Kind::Pod);
+        self.probes.clear();
+        for (number, set) in before.of_revisions(Kind::StatefulSet) {
+            let revision: Revision = before.document(&set.name_any()).unwrap().unwrap();
+            let replicas =
+                if self.rejections.contains_key(&number) { 0 } else { set.data["spec"]["replicas"].as_u64().unwrap() };
+            for ordinal in 0..replicas as u32 {
+                let name = format!("{}-{ordinal}", set.name_any());
+                let mut pod = before.get(Kind::Pod, &name).cloned().unwrap_or_else(|| self.new_pod(&name, set));
+                let running = json!({"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]});
+                pod.data =
+                    json!({"spec": {"nodeName": "node"}, "status": self.statuses.get(&name).unwrap_or(&running)});
+                let boot = pod.uid().unwrap();
+                let ailment = self.ailing.get(&name).cloned().or(self.statuses.get(&name).map(|_| Probe::Pending));
+                let reports = matches!(ailment, None | Some(Probe::Unreachable)) && !self.cut_off.contains(&name);
+                self.probes.insert(boot.clone(), ailment.unwrap_or(Probe::Answered(boot.clone())));
+                cluster.objects.insert((Kind::Pod, name), Arc::new(pod));
+                let slot = cluster.objects.get_mut(&(Kind::ConfigMap, names::report(pipeline, number, ordinal)));
+                if let Some(slot) = slot.filter(|_| reports) {
+                    let report = self.report(boot, WorkerId { revision: number, ordinal }, &revision, &assignment);
+                    Arc::make_mut(slot).data = json!({"data": {Report::KEY: report.encode()}});
+                }
+            }
+        }
+    }
+
+    fn new_pod(&mut self, name: &str, set: &DynamicObject) -> DynamicObject {
+        self.pods_made += 1;
+        let mut pod = DynamicObject::new(name, &Kind::Pod.resource());
+        pod.metadata.uid = Some(format!("pod-{}", self.pods_made));
+        pod.metadata.labels =
+            serde_json::from_value(set.data["spec"]["template"]["metadata"]["labels"].clone()).unwrap();
+        pod
+    }
+
+    fn report(&mut self, boot: String, worker: WorkerId, revision: &Revision, assignment: &Assignment) -> Report {
+        let obedient = Obedient { partitions: self.partitions, position: POSITION, highest: self.highest.clone() };
+        let outputs = revision.spec.outputs.iter().map(|output| output.name.as_str());
+        let mut report = obedient.report(boot, worker, outputs, assignment);
+        if let Some(quirk) = self.quirks.get_mut(&worker.revision) {
+            quirk(worker, &mut report);
+        }
+        report
+    }
+}
+
+/// The status of a pod whose container waits for this reason.
+pub fn waiting(reason: &str, restarts: i32) -> Value {
+    let phase = if restarts > 0 { "Running" } else { "Pending" };
+    json!({"phase": phase, "startTime": "2026-01-01T00:00:00Z", "containerStatuses": [{
+        "name": "worker",
+        "image": "example/absent:1",
+        "imageID": "",
+        "ready": false,
+        "restartCount": restarts,
+        "state": {"waiting": {"reason": reason}},
+        "lastState": {"terminated": {"exitCode": 137, "reason": "OOMKilled"}},
+    }]})
+}
