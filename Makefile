@@ -1,0 +1,111 @@
+# Every target installs what it needs, and leaves no process behind. See docs/testing.md.
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+
+export CARGO_TARGET_DIR ?= $(HOME)/.cache/lockstep-target
+# The tests may install Debian's older rustc for WebAssembly, which must not come first.
+export PATH := $(HOME)/.cargo/bin:$(PATH)
+TESTBED_CACHE ?= $(HOME)/.cache/lockstep-testbed
+PROFILE ?= debug
+
+# Cargo picks features by the packages that it is given, so anything less than the workspace would build dependencies twice.
+CARGO_FLAGS := --workspace --locked $(if $(filter release,$(PROFILE)),--release)
+BINARIES := $(CARGO_TARGET_DIR)/$(PROFILE)
+TESTBED := e2e/testbed/testbed
+PYTHON_TOOLS := $(TESTBED_CACHE)/python/bin
+ON_KIND := $(TESTBED) with cluster,kafka,postgres,s3
+TUTORIAL := env BINARIES=$(BINARIES) bash --rcfile $(CURDIR)/e2e/demo/tutorial.sh -i
+
+# Most tests spend their time waiting on a server, so more of them run at once than there are cores.
+export RUST_TEST_THREADS ?= 4
+
+.PHONY: help build test fuzz e2e chaos soak demo demo-local tutorial tutorial-kind bench bench-handover bench-state scale scale-partitions dist lint crd
+
+help: ## List the targets
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 16
+
+build: ## Build lockstep and lockstep-operator; PROFILE=release optimises them
+	@$(TESTBED) install rust
+	@echo "==> Building into $(BINARIES)"
+	@cargo build $(CARGO_FLAGS)
+
+test: build ## Run every test that needs no cluster; ONLY=word picks tests by name
+	@$(TESTBED) install wasm
+	@cargo test $(CARGO_FLAGS) --no-run
+	@$(TESTBED) with kafka,postgres,pgbouncer,mariadb,s3,python cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)
+
+# The names of the functions in every `proptest!` block.
+PROPERTIES := git grep -lz '^ *proptest! {' -- '*.rs' | xargs -0 sed -sn '/^ *proptest! {/,/^}/s/^ *fn \([a-z0-9_]*\).*/\1/p'
+
+fuzz: ## Run every property test with more cases, under a cap on memory; SEED=2 and CASES=5000 choose them
+	@$(TESTBED) install rust
+	@cargo test $(CARGO_FLAGS) --no-run
+	@PROPTEST_RNG_SEED=$(or $(firstword $(SEED)),2) PROPTEST_CASES=$(or $(CASES),5000) prlimit --data=4000000000 \
+		cargo test $(CARGO_FLAGS) --tests --no-fail-fast -- $(or $(ONLY),$$($(PROPERTIES)))
+
+e2e: build ## Run the tests on a kind cluster, and then one fault of each kind; ONLY=word picks tests by name
+	@$(TESTBED) install prometheus
+	@cargo test $(CARGO_FLAGS) --test kind --no-run
+	@$(ON_KIND),mariadb bash -c 'cargo test $(CARGO_FLAGS) --offline --test kind $(ONLY) \
+		$(if $(ONLY),,&& $(BINARIES)/lockstep-chaos faults --count 0 1)'
+
+chaos: build ## Inject FAULTS=70 faults into pipelines on a kind cluster, in a run for each of SEED="1 2 3"
+	@$(ON_KIND),mariadb $(BINARIES)/lockstep-chaos faults --count $(or $(FAULTS),70) $(or $(SEED),1 2 3)
+
+soak: build ## Run a pipeline against a slow sink for MINUTES=30, and check that nothing grows
+	@$(TESTBED) with kafka,postgres $(BINARIES)/lockstep-chaos soak --minutes $(or $(MINUTES),30)
+
+demo: build ## Run examples/error-counts on a kind cluster, and upgrade it under load
+	@$(ON_KIND) e2e/demo/cluster.sh $(BINARIES)
+
+demo-local: build ## Run examples/error-counts with no cluster and no Docker
+	@$(TESTBED) with kafka,postgres e2e/demo/local.sh $(BINARIES)
+
+tutorial: build ## Open a shell with lockstep, Kafka and Postgres, for docs/tutorial.md
+	@$(TESTBED) with kafka,postgres $(TUTORIAL)
+
+tutorial-kind: build ## The same, with a kind cluster that has the chart installed
+	@$(ON_KIND) $(TUTORIAL)
+
+bench: ## Measure a release build beside Spark, Flink and Kafka Streams; BENCH=--help lists the options
+	@$(TESTBED) install rust,bench
+	cargo build --workspace --locked --release --bin lockstep --bin bare-read
+	@$(TESTBED) with kafka,postgres env PYTHONPATH=e2e/bench $(TESTBED_CACHE)/bench/python/bin/python -Bm harness \
+		--binaries $(CARGO_TARGET_DIR)/release --results target/bench $(BENCH)
+
+bench-handover: build ## Measure the longest pause in a partition's commits across a handover, on a kind cluster
+	@$(ON_KIND) $(BINARIES)/handover-pause
+
+bench-state: build ## Measure the memory and the restore of an aggregation's state
+	@$(TESTBED) with kafka,postgres $(BINARIES)/state-size
+
+scale: ## Measure a release operator with 100 and 1,000 pipelines on a bare API server; PIPELINES=N picks the sizes
+	@$(TESTBED) install rust
+	cargo build --workspace --locked --release --bin lockstep-operator
+	@cargo test $(CARGO_FLAGS) --test scale --no-run
+	@for count in $(or $(PIPELINES),100 1000); do $(TESTBED) with apiserver \
+		cargo test $(CARGO_FLAGS) --quiet --test scale -- $(CARGO_TARGET_DIR)/release/lockstep-operator $$count; done
+
+scale-partitions: build ## Measure a worker with 100 and 1,000 partitions; use PROFILE=release, and PARTITIONS=N for other sizes
+	@$(TESTBED) with kafka,postgres $(BINARIES)/scale-partitions $(PARTITIONS)
+
+dist: build ## Pack the binaries and the chart into target/dist; PROFILE=release optimises them
+	@$(TESTBED) install lint
+	@PATH="$$PATH:$(TESTBED_CACHE)/bin" e2e/dist.sh $(BINARIES) target/dist
+
+lint: ## Check the format and run the linters
+	@$(TESTBED) install lint
+	cargo fmt --all --check
+	git grep -lIzE '^(#!.*(/|env )(ba)?sh$$|# shellcheck shell=)' -- ':!*.md' ':!*.rs' | xargs -0 shellcheck -x
+	git ls-files -z '*.py' | xargs -0r $(PYTHON_TOOLS)/ruff check --no-cache --line-length 120
+	git ls-files -z '*.py' | xargs -0r $(PYTHON_TOOLS)/ruff format --no-cache --line-length 120 --check
+	git ls-files -z '*.py' | xargs -0rn1 $(PYTHON_TOOLS)/mypy --strict --ignore-missing-imports --cache-dir $(TESTBED_CACHE)/mypy
+	git ls-files -z '*.java' | xargs -0r checkstyle -c e2e/bench/peers/checkstyle.xml
+	$(PYTHON_TOOLS)/python e2e/licences.py
+	PATH="$$PATH:$(TESTBED_CACHE)/bin" charts/check
+	PATH="$$PATH:$(TESTBED_CACHE)/bin" actionlint
+	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
+
+crd: build ## Write the generated files: the CRD, its schema and the reference in docs/
+	UPDATE_GENERATED=1 cargo test $(CARGO_FLAGS) --test api
+	UPDATE_GENERATED=1 cargo test $(CARGO_FLAGS) the_reference_has_

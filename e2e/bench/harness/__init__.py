@@ -1,0 +1,1 @@
+"""Measures Lockstep beside Spark, Flink and Kafka Streams. See docs/performance.md."""

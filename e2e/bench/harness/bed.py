@@ -1,0 +1,64 @@
+"""The test bed's broker and database, and a scratch folder."""
+
+import itertools
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import psycopg
+from confluent_kafka.admin import AdminClient, NewTopic
+
+BENCH = Path(__file__).resolve().parent.parent
+PATIENCE_S = 900
+
+
+class Failure(Exception):
+    """A run that gives no figure."""
+
+
+def progress(text: str) -> None:
+    print(f"==> {time.strftime('%H:%M:%S')} {text}", file=sys.stderr, flush=True)
+
+
+class Bed:
+    """Names and makes topics and databases, and removes them again."""
+
+    def __init__(self, scratch: Path) -> None:
+        self.scratch = scratch
+        self.brokers = os.environ["TESTBED_KAFKA_PLAINTEXT"]
+        self.postgres = os.environ["TESTBED_POSTGRES"]
+        self.psql = os.environ["TESTBED_PSQL"]
+        self.prefix = f"bench{os.urandom(3).hex()}x"
+        self._numbers = itertools.count()
+        self._admin = AdminClient({"bootstrap.servers": self.brokers, "log_level": 3})
+
+    def new_name(self) -> str:
+        """A name that suits a topic, a database and a pipeline, and is part of no other."""
+        return f"{self.prefix}{next(self._numbers):04}"
+
+    def create_topic(self, name: str, partitions: int) -> None:
+        self._admin.create_topics([NewTopic(name, partitions, 1)])[name].result()
+
+    def url(self, database: str) -> str:
+        return f"postgres://postgres@{self.postgres}/{database}?sslmode=disable"
+
+    def query(self, database: str, sql: str, *values: object) -> list[tuple[Any, ...]]:
+        with psycopg.connect(self.url(database), autocommit=True) as connection:
+            cursor = connection.execute(sql, values or None)
+            return list(cursor) if cursor.description else []
+
+    def create_database(self, name: str, schema: str) -> None:
+        self.query("postgres", f"CREATE DATABASE {name}")
+        self.query(name, schema)
+
+    def remove(self, name: str) -> None:
+        """Removes every topic and database that has the name in its own, as the topics that an engine adds do."""
+        if topics := [topic for topic in self._admin.list_topics(timeout=60).topics if name in topic]:
+            for deletion in self._admin.delete_topics(topics).values():
+                deletion.result()
+        for (database,) in self.query(
+            "postgres", "SELECT datname FROM pg_database WHERE strpos(datname, %s) > 0", name
+        ):
+            self.query("postgres", f"DROP DATABASE {database} WITH (FORCE)")

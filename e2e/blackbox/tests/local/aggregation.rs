@@ -1,0 +1,229 @@
+//! Windows and state, through Kafka.
+
+use std::collections::BTreeMap;
+use std::thread::sleep;
+use std::time::Duration;
+
+use lockstep_blackbox::checker::{await_counts, counted};
+use lockstep_blackbox::{Feed, Pipeline, counts_output, table_sink};
+use lockstep_e2e::{Database, Kafka, Record, Signal, Topic, wait_until};
+use serde_json::{Value, json};
+
+use crate::Scene;
+
+/// Each record's value is its event time, in seconds.
+const PER_MINUTE: &str = "SELECT unix_seconds(window.start) AS start, count(*) AS n \
+    FROM (SELECT timestamp_seconds(bigint(string(value))) AS at FROM source) GROUP BY window(at, '1 minute')";
+const WINDOWS: &str = "SELECT start, n FROM windows ORDER BY start";
+
+fn scene_with(partitions: i32, output: impl Fn(&str) -> Value) -> Scene {
+    let mut scene = Scene::new(partitions);
+    scene.pipeline = Pipeline::new(&scene.topic, [output(&scene.database.url())]);
+    scene
+}
+
+/// The usual counts, which `HAVING` sends through Kafka.
+fn staged_counts(url: &str) -> Value {
+    let mut output = counts_output(url);
+    output["sql"] = format!("{} HAVING count(DISTINCT id) = count(*)", output["sql"].as_str().unwrap()).into();
+    output
+}
+
+fn windows(url: &str) -> Value {
+    json!({
+        "name": "windows",
+        "sql": PER_MINUTE,
+        "outputMode": "Append",
+        "watermark": {"column": "at", "delay": "10s", "idleAfter": "1s"},
+        "sink": table_sink(url, "windows"),
+    })
+}
+
+fn own_topic(scene: &Scene, suffix: &str) -> Topic {
+    let kafka = Kafka::shared();
+    let is_it = |name: &String| name.contains(&format!(".{}.", scene.pipeline.name)) && name.ends_with(suffix);
+    kafka.existing_topic(&kafka.topic_names().into_iter().find(is_it).unwrap())
+}
+
+#[test]
+fn counts_are_exact_through_kills_and_a_frozen_worker() {
+    let scene = scene_with(3, staged_counts);
+    let feed = Feed::start(&scene.topic);
+    let await_more = || {
+        let before = counted(&scene.database, "counts");
+        wait_until("more events to be counted", || counted(&scene.database, "counts") > before);
+    };
+    for round in 0..4 {
+        let worker = scene.workspace.run(&scene.pipeline);
+        await_more();
+        sleep(Duration::from_millis(round * 70));
+        worker.stop(Signal::SIGKILL);
+    }
+    let frozen = scene.workspace.run(&scene.pipeline);
+    await_more();
+    frozen.signal(Signal::SIGSTOP);
+    let successor = scene.workspace.run(&scene.pipeline);
+    (0..3).for_each(|_| await_more());
+    frozen.stop(Signal::SIGCONT).expect(1, &["superseded"]);
+    successor.stop(Signal::SIGTERM).expect(0, &[]);
+    let sent = feed.finish();
+    scene.workspace.catch_up(&scene.pipeline);
+    assert_eq!(counted(&scene.database, "counts"), sent);
+    await_counts(&scene.database, "counts", sent);
+}
+
+#[test]
+fn windows_close_beside_a_partition_that_is_never_written_and_late_records_are_kept() {
+    let letters = Kafka::shared().topic(1);
+    let mut scene = scene_with(2, windows);
+    scene.pipeline =
+        scene.pipeline.with_output(json!({"badRecords": {"policy": "DeadLetter", "target": letters.name}}));
+    scene.topic.produce_values(0, ["1", "59", "61", "5", "70", "7", "130"]);
+    let worker = scene.workspace.run(&scene.pipeline);
+    scene.database.await_lines(WINDOWS, &["0|3", "60|2"]);
+    assert_eq!(letters.consume().iter().map(Record::text).collect::<Vec<_>>(), ["7"]);
+
+    // The idle partition's own watermark is still behind, so only the merge can tell that this one is late.
+    scene.topic.produce_values(1, ["2", "200"]);
+    scene.database.await_lines(WINDOWS, &["0|3", "60|2", "120|1"]);
+    assert_eq!(letters.consume().len(), 2);
+    worker.stop(Signal::SIGTERM).expect(0, &[]);
+}
+
+#[test]
+fn a_partition_with_a_backlog_is_waited_for_in_every_run() {
+    let mut scene = scene_with(2, windows);
+    scene.pipeline = scene.pipeline.with(json!({"trigger": {"maxRecords": 20}}));
+    for hour in 0..2 {
+        scene.topic.produce_values(0, [(hour * 3600 + 3600).to_string()]);
+        scene.topic.produce_values(1, (0..100).map(|step| (hour * 3600 + step * 36).to_string()));
+        scene.workspace.catch_up(&scene.pipeline);
+    }
+    // The last window, which ends at 7200, is still open: it has one record, and one more lies beyond it.
+    assert_eq!(scene.database.lines("SELECT count(*), sum(n) FROM windows"), ["119|200"]);
+}
+
+#[test]
+fn a_bounded_run_closes_every_window() {
+    let scene = scene_with(2, windows);
+    scene.topic.produce_values(0, ["1", "61"]);
+    scene.topic.produce_values(1, ["2"]);
+    let bounded = scene.pipeline.with_source(json!({"endingOffsets": "latest"}));
+    for _ in 0..2 {
+        scene.workspace.run(&bounded).wait().expect(0, &[]);
+        assert_eq!(scene.database.lines(WINDOWS), ["0|2", "60|1"]);
+    }
+}
+
+#[test]
+fn a_row_that_stops_passing_having_leaves_a_table_and_a_topic() {
+    let (totals, mariadb) = (Kafka::shared().topic(2), Database::mariadb());
+    let sql = "SELECT string(key) AS key, string(sum(int(string(value)))) AS value FROM source GROUP BY 1 \
+               HAVING sum(int(string(value))) > 0";
+    let mut scene = Scene::new(2);
+    let sinks = [
+        table_sink(&scene.database.url(), "totals"),
+        table_sink(&mariadb.url(), "totals"),
+        json!({"kafka": {"topic": totals.name}}),
+    ];
+    let outputs = sinks
+        .into_iter()
+        .enumerate()
+        .map(|(index, sink)| json!({"name": format!("o{index}"), "sql": sql, "outputMode": "Complete", "sink": sink}));
+    scene.pipeline = Pipeline::new(&scene.topic, outputs);
+    for (records, expected) in
+        [([("a", "2"), ("b", "3")], vec!["a|2", "b|3"]), ([("a", "-2"), ("b", "1")], vec!["b|4"])]
+    {
+        scene
+            .topic
+            .produce((0..).zip(records).map(|(partition, (key, value))| Record::new(partition, value).keyed(key)));
+        scene.workspace.catch_up(&scene.pipeline);
+        for database in [&scene.database, &mariadb] {
+            assert_eq!(database.lines("SELECT * FROM totals ORDER BY 1"), expected);
+        }
+        let compacted: BTreeMap<_, _> =
+            totals.consume().into_iter().map(|record| (record.key.unwrap(), record.value)).collect();
+        let line = |(key, value): (Vec<u8>, Option<Vec<u8>>)| String::from_utf8([key, value?].join(&b'|')).ok();
+        assert_eq!(compacted.into_iter().filter_map(line).collect::<Vec<_>>(), expected);
+    }
+}
+
+#[test]
+fn repeats_are_dropped_across_partitions_and_runs() {
+    let mut scene = Scene::new(3).with_counts();
+    for output in scene.pipeline.spec["outputs"].as_array_mut().unwrap() {
+        output["deduplicate"] = json!({"columns": ["id"]});
+    }
+    for partitions in [3, 2] {
+        scene.topic.produce(lockstep_blackbox::Event::spread(0..60, partitions));
+        scene.topic.produce(lockstep_blackbox::Event::spread(30..90, 1));
+        scene.workspace.catch_up(&scene.pipeline);
+        assert_eq!((scene.landed(), counted(&scene.database, "counts")), ((0..90).collect(), 90));
+    }
+    await_counts(&scene.database, "counts", 90);
+}
+
+#[test]
+fn an_edit_keeps_the_state_or_is_refused() {
+    let scene = scene_with(2, staged_counts);
+    let sql = scene.pipeline.spec["outputs"][0]["sql"].as_str().unwrap().to_owned();
+    let edited = |from, to| scene.pipeline.with_output(json!({"sql": sql.replace(from, to)}));
+    scene.send(0..50);
+    scene.workspace.catch_up(&scene.pipeline);
+    scene.send(50..80);
+    for (from, to) in [("min(amount)", "min(id)"), ("HAVING count(DISTINCT id) = count(*)", "")] {
+        scene.workspace.try_catch_up(&edited(from, to)).expect(2, &["other keys or aggregates", "new target"]);
+    }
+    scene.workspace.catch_up(&edited("FROM events", "FROM events WHERE id >= 0"));
+    await_counts(&scene.database, "counts", 80);
+}
+
+#[test]
+fn state_that_is_not_whole_is_never_used() {
+    let scene = scene_with(1, staged_counts);
+    scene.send(0..20);
+    scene.workspace.catch_up(&scene.pipeline);
+    scene.send(20..40);
+    let changelog = own_topic(&scene, ".changelog-0");
+    changelog.delete();
+    scene.workspace.try_catch_up(&scene.pipeline).expect(2, &[&changelog.name, "does not exist"]);
+    Kafka::shared().create_topic(&changelog.name, 1, &[("cleanup.policy", "compact")]);
+    scene.workspace.try_catch_up(&scene.pipeline).expect(2, &[&changelog.name, "is not whole"]);
+    assert_eq!(counted(&scene.database, "counts"), 20);
+}
+
+#[test]
+fn state_stops_at_its_bound_and_what_was_merged_is_trimmed() {
+    let scene = scene_with(1, staged_counts);
+    scene.send(0..100);
+    let bounded = scene.pipeline.with_output(json!({"state": {"maxBytes": "4Ki"}, "trigger": {"maxRecords": 10}}));
+    let mut worker = scene.workspace.run(&bounded);
+    worker.await_log(&["state has reached the bound", "state.maxBytes"]);
+    worker.stop(Signal::SIGTERM).expect(0, &[]);
+    assert!(counted(&scene.database, "counts") < 100);
+
+    let worker = scene.workspace.run(&scene.pipeline);
+    await_counts(&scene.database, "counts", 100);
+    let repartition = own_topic(&scene, ".repartition-0");
+    wait_until("the repartition topic to be trimmed", || repartition.consume().is_empty());
+    worker.stop(Signal::SIGTERM).expect(0, &[]);
+}
+
+#[test]
+fn a_partition_that_is_an_hour_behind_is_not_idle_when_a_run_ends() {
+    let scene = scene_with(2, windows);
+    let patient = scene.pipeline.with_output(json!({"watermark": {"idleAfter": "24h"}}));
+    scene.topic.produce_values(0, ["3600"]);
+    for values in [&["1"][..], &["2", "70"]] {
+        scene.topic.produce_values(1, values.iter().copied());
+        scene.workspace.catch_up(&patient);
+    }
+    assert_eq!(scene.database.lines(WINDOWS), ["0|2"]);
+}
+
+#[test]
+fn deduplicating_is_refused_where_it_could_undo_an_upsert() {
+    let scene = Scene::new(1);
+    let unordered = json!({"deduplicate": {"columns": ["id"]}, "sink": {"postgres": {"keys": ["version"]}}});
+    scene.workspace.try_catch_up(&scene.pipeline.with_output(unordered)).expect(2, &["does not keep rows in order"]);
+}

@@ -1,0 +1,59 @@
+//! Black-box tests of `lockstep run`, against the test bed's servers.
+
+mod aggregation;
+mod bad_input;
+mod bad_records;
+mod checking;
+mod crashes;
+mod deliveries;
+mod examples;
+mod lifecycle;
+mod limits;
+mod log_shapes;
+mod manual;
+mod outages;
+mod reading;
+mod released;
+mod secrets;
+mod seeking;
+mod sinks;
+mod tables;
+
+use lockstep_blackbox::{Event, Pipeline, Workspace, counts_output, rows_output};
+use lockstep_e2e::{Database, Kafka, Topic};
+
+/// A topic, a database, and a pipeline from one to the other that fills the table `landed`.
+struct Scene {
+    topic: Topic,
+    database: Database,
+    workspace: Workspace,
+    pipeline: Pipeline,
+}
+
+impl Scene {
+    fn new(partitions: i32) -> Self {
+        Self::of(Kafka::shared().topic(partitions), Database::postgres())
+    }
+
+    fn of(topic: Topic, database: Database) -> Self {
+        let pipeline = Pipeline::new(&topic, [rows_output(&database.url())]);
+        Self { topic, database, workspace: Workspace::default(), pipeline }
+    }
+
+    /// Adds an output that fills the table `counts`.
+    fn with_counts(mut self) -> Self {
+        self.pipeline.spec["outputs"].as_array_mut().unwrap().push(counts_output(&self.database.url()));
+        self
+    }
+
+    fn send(&self, numbers: std::ops::Range<u64>) {
+        self.topic.produce(Event::spread(numbers, self.topic.partitions()));
+    }
+
+    /// The events in `landed`, in order.
+    fn landed(&self) -> Vec<u64> {
+        let mut ids = lockstep_blackbox::checker::ids(&self.database, "landed");
+        ids.sort();
+        ids
+    }
+}
