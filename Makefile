@@ -7,6 +7,7 @@ export CARGO_TARGET_DIR ?= $(HOME)/.cache/lockstep-target
 export PATH := $(HOME)/.cargo/bin:$(PATH)
 TESTBED_CACHE ?= $(HOME)/.cache/lockstep-testbed
 PROFILE ?= debug
+MYSQL ?= mariadb
 
 # Cargo picks features by the packages that it is given, so anything less than the workspace would build dependencies twice.
 CARGO_FLAGS := --workspace --locked $(if $(filter release,$(PROFILE)),--release)
@@ -32,7 +33,7 @@ build: ## Build lockstep and lockstep-operator; PROFILE=release optimises them
 test: build ## Run every test that needs no cluster; ONLY=word picks tests by name
 	@$(TESTBED) install wasm
 	@cargo test $(CARGO_FLAGS) --no-run
-	@$(TESTBED) with kafka,postgres,pgbouncer,mariadb,s3,python cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)
+	@$(TESTBED) with kafka,postgres,pgbouncer,$(MYSQL),s3,python cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)
 
 # The names of the functions in every `proptest!` block.
 PROPERTIES := git grep -lz '^ *proptest! {' -- '*.rs' | xargs -0 sed -sn '/^ *proptest! {/,/^}/s/^ *fn \([a-z0-9_]*\).*/\1/p'
@@ -46,11 +47,11 @@ fuzz: ## Run every property test with more cases, under a cap on memory; SEED=2 
 e2e: build ## Run the tests on a kind cluster, and then one fault of each kind; ONLY=word picks tests by name
 	@$(TESTBED) install prometheus
 	@cargo test $(CARGO_FLAGS) --test kind --no-run
-	@$(ON_KIND),mariadb bash -c 'cargo test $(CARGO_FLAGS) --offline --test kind $(ONLY) \
+	@$(ON_KIND),$(MYSQL) bash -c 'cargo test $(CARGO_FLAGS) --offline --test kind $(ONLY) \
 		$(if $(ONLY),,&& $(BINARIES)/lockstep-chaos faults --count 0 1)'
 
 chaos: build ## Inject FAULTS=70 faults into pipelines on a kind cluster, in a run for each of SEED="1 2 3"
-	@$(ON_KIND),mariadb $(BINARIES)/lockstep-chaos faults --count $(or $(FAULTS),70) $(or $(SEED),1 2 3)
+	@$(ON_KIND),$(MYSQL) $(BINARIES)/lockstep-chaos faults --count $(or $(FAULTS),70) $(or $(SEED),1 2 3)
 
 soak: build ## Run a pipeline against a slow sink for MINUTES=30, and check that nothing grows
 	@$(TESTBED) with kafka,postgres $(BINARIES)/lockstep-chaos soak --minutes $(or $(MINUTES),30)

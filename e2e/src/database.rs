@@ -1,4 +1,4 @@
-//! A database of a test's own, on Postgres or MariaDB, queried as text.
+//! A database of a test's own, on Postgres or MySQL, queried as text.
 
 use std::sync::{LazyLock, mpsc};
 
@@ -25,7 +25,7 @@ pub struct Database {
 #[derive(Clone)]
 enum Connection {
     Postgres(std::sync::Arc<tokio_postgres::Client>),
-    Mariadb(std::sync::Arc<tokio::sync::Mutex<mysql_async::Conn>>),
+    Mysql(std::sync::Arc<tokio::sync::Mutex<mysql_async::Conn>>),
 }
 
 impl Database {
@@ -34,9 +34,9 @@ impl Database {
         Self::open_postgres("postgres").create()
     }
 
-    /// Creates an empty database on MariaDB.
-    pub fn mariadb() -> Self {
-        Self::open_mariadb("mysql").create()
+    /// Creates an empty database on MariaDB or MySQL, whichever the test bed runs.
+    pub fn mysql() -> Self {
+        Self::open_mysql("mysql").create()
     }
 
     /// Opens another connection to this database, with its own transactions.
@@ -67,8 +67,8 @@ impl Database {
         in_background(async move {
             match connection {
                 Connection::Postgres(client) => postgres_rows(&client, &sql).await.map_err(|e| format!("{e:?}")),
-                Connection::Mariadb(lock) => {
-                    mariadb_rows(&mut *lock.lock().await, &sql).await.map_err(|e| e.to_string())
+                Connection::Mysql(lock) => {
+                    mysql_rows(&mut *lock.lock().await, &sql).await.map_err(|e| e.to_string())
                 }
             }
         })
@@ -111,7 +111,7 @@ impl Database {
     fn open(&self, name: &str) -> Self {
         match self.connection {
             Connection::Postgres(_) => Self::open_postgres(name),
-            Connection::Mariadb(_) => Self::open_mariadb(name),
+            Connection::Mysql(_) => Self::open_mysql(name),
         }
     }
 
@@ -126,11 +126,11 @@ impl Database {
         Self { name: name.to_owned(), address, connection: Connection::Postgres(client.unwrap().into()), owned: false }
     }
 
-    fn open_mariadb(name: &str) -> Self {
-        let address = services::mariadb();
+    fn open_mysql(name: &str) -> Self {
+        let address = services::mysql();
         let url = format!("mysql://{USER}:{PASSWORD}@{address}/{name}?prefer_socket=false");
         let connection = tokio::sync::Mutex::new(in_background(mysql_async::Conn::from_url(url)).unwrap());
-        Self { name: name.to_owned(), address, connection: Connection::Mariadb(connection.into()), owned: false }
+        Self { name: name.to_owned(), address, connection: Connection::Mysql(connection.into()), owned: false }
     }
 }
 
@@ -156,7 +156,7 @@ async fn postgres_rows(client: &tokio_postgres::Client, sql: &str) -> Result<Row
     Ok(rows.collect())
 }
 
-async fn mariadb_rows(connection: &mut mysql_async::Conn, sql: &str) -> Result<Rows, mysql_async::Error> {
+async fn mysql_rows(connection: &mut mysql_async::Conn, sql: &str) -> Result<Rows, mysql_async::Error> {
     let text = |value| match value {
         mysql_async::Value::Bytes(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
         other => other.as_sql(false),

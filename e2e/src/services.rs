@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-/// The user that Kafka's SASL listeners, Postgres and MariaDB know. The databases also know `tls_only`.
+/// The user that Kafka's SASL listeners, Postgres and MySQL know. The databases also know `tls_only`.
 pub const USER: &str = "test";
 /// The password of every user.
 pub const PASSWORD: &str = "test-password";
@@ -56,9 +56,9 @@ pub fn pgbouncer() -> String {
     setting("PGBOUNCER")
 }
 
-/// MariaDB.
-pub fn mariadb() -> String {
-    setting("MARIADB")
+/// MariaDB or MySQL.
+pub fn mysql() -> String {
+    setting("MYSQL")
 }
 
 /// The URL of the S3 server, which takes any keys.

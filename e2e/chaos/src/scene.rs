@@ -24,7 +24,7 @@ impl<'a> Scene<'a> {
         let topic = kafka.topic(PARTITIONS as i32);
         let target = |sink| match sink {
             Sink::Postgres => Target::Tables(Database::postgres()),
-            Sink::Mysql => Target::Tables(Database::mariadb()),
+            Sink::Mysql => Target::Tables(Database::mysql()),
             Sink::Kafka => Target::Topic(kafka.topic(2)),
             Sink::S3 => Target::Folders(unique("chaos")),
         };

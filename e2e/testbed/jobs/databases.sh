@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Postgres, PgBouncer in front of it, and MariaDB.
-: "${state?}" "${address?}"
+# Postgres, PgBouncer in front of it, and either MariaDB or MySQL.
+: "${state?}" "${address?}" "${cache?}"
 
 # Postgres and PgBouncer refuse to run as root.
 unprivileged=(env -C /)
@@ -12,6 +12,14 @@ postgres_directory() { printf '%s\n' /usr/lib/postgresql/*/bin/initdb | sort -V 
 install_postgres() { [[ $(postgres_directory) ]] || packages postgresql; }
 install_pgbouncer() { has pgbouncer || packages pgbouncer; }
 install_mariadb() { { has mariadbd && has mariadb-install-db; } || packages mariadb-server; }
+
+# Debian does not package MySQL.
+install_mysql() {
+  [[ -x $cache/mysql/bin/mysqld ]] && return
+  has micromamba || fail "MySQL comes from conda-forge. Install micromamba, or put a MySQL 8 server in $cache/mysql."
+  progress "Installing MySQL"
+  micromamba create -qy -p "$cache/mysql" -c conda-forge mysql-server=8.4 >/dev/null
+}
 
 start_postgres() {
   progress "Starting Postgres"
@@ -74,24 +82,35 @@ SETTINGS
 
 start_mariadb() {
   progress "Starting MariaDB"
-  local port data=$state/mariadb
-  local common=(--no-defaults "--user=$(id -un)" "--datadir=$data" --skip-name-resolve --innodb-log-file-size=32M)
+  local options=(--no-defaults "--user=$(id -un)" "--datadir=$state/mysql" --innodb-log-file-size=32M)
+  mariadb-install-db "${options[@]}" --skip-name-resolve --skip-test-db >"$state/logs/mysql.log" 2>&1
+  serve_mysql mariadbd "${options[@]}"
+}
+
+start_mysql() {
+  progress "Starting MySQL"
+  local server=("$cache/mysql/bin/mysqld" --no-defaults "--user=$(id -un)" "--datadir=$state/mysql" --mysqlx=OFF)
+  "${server[@]}" --initialize-insecure >"$state/logs/mysql.log" 2>&1
+  serve_mysql "${server[@]}"
+}
+
+serve_mysql() { # SERVER OPTION...
+  local port data=$state/mysql
   port=$(free_port)
-  mariadb-install-db "${common[@]}" --skip-test-db >"$state/logs/mariadb.log" 2>&1
   cat >"$data/init.sql" <<SQL
 CREATE USER IF NOT EXISTS test IDENTIFIED BY 'test-password';
 GRANT ALL ON *.* TO test WITH GRANT OPTION;
 CREATE USER IF NOT EXISTS tls_only IDENTIFIED BY 'test-password' REQUIRE SSL;
 GRANT ALL ON *.* TO tls_only;
 SQL
-  start mariadb mariadbd "${common[@]}" --socket="$data/socket" --bind-address="$address" --port="$port" --max-connections=500 \
-    --character-set-server=utf8mb4 --init-file="$data/init.sql" \
+  start mysql "$@" --socket="$data/socket" --bind-address="$address" --port="$port" --max-connections=500 \
+    --skip-name-resolve --character-set-server=utf8mb4 --init-file="$data/init.sql" \
     --ssl-ca="$state/tls/ca.crt" --ssl-cert="$state/tls/server.crt" --ssl-key="$state/tls/server.key"
-  await mariadb grep -q 'ready for connections' "$state/logs/mariadb.log"
-  publish TESTBED_MARIADB "$address:$port"
+  await mysql grep -q 'ready for connections' "$state/logs/mysql.log"
+  publish TESTBED_MYSQL "$address:$port"
 }
 
-crash_mariadb() {
-  restart mariadb KILL
-  await mariadb grep -q 'ready for connections' "$state/logs/mariadb.log"
+crash_mysql() {
+  restart mysql KILL
+  await mysql grep -q 'ready for connections' "$state/logs/mysql.log"
 }

@@ -117,13 +117,13 @@ fn a_bounded_run_closes_every_window() {
 
 #[test]
 fn a_row_that_stops_passing_having_leaves_a_table_and_a_topic() {
-    let (totals, mariadb) = (Kafka::shared().topic(2), Database::mariadb());
+    let (totals, mysql) = (Kafka::shared().topic(2), Database::mysql());
     let sql = "SELECT string(key) AS key, string(sum(int(string(value)))) AS value FROM source GROUP BY 1 \
                HAVING sum(int(string(value))) > 0";
     let mut scene = Scene::new(2);
     let sinks = [
         table_sink(&scene.database.url(), "totals"),
-        table_sink(&mariadb.url(), "totals"),
+        table_sink(&mysql.url(), "totals"),
         json!({"kafka": {"topic": totals.name}}),
     ];
     let outputs = sinks
@@ -138,7 +138,7 @@ fn a_row_that_stops_passing_having_leaves_a_table_and_a_topic() {
             .topic
             .produce((0..).zip(records).map(|(partition, (key, value))| Record::new(partition, value).keyed(key)));
         scene.workspace.catch_up(&scene.pipeline);
-        for database in [&scene.database, &mariadb] {
+        for database in [&scene.database, &mysql] {
             assert_eq!(database.lines("SELECT * FROM totals ORDER BY 1"), expected);
         }
         let compacted: BTreeMap<_, _> =

@@ -52,8 +52,8 @@ fn repeated_sigkill_on_postgres() {
 }
 
 #[test]
-fn repeated_sigkill_on_mariadb() {
-    killed_again_and_again(Database::mariadb());
+fn repeated_sigkill_on_mysql() {
+    killed_again_and_again(Database::mysql());
 }
 
 #[test]

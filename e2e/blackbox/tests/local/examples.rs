@@ -45,7 +45,7 @@ fn error_counts() {
 
 #[test]
 fn error_counts_into_an_existing_mysql_table() {
-    let database = Database::mariadb();
+    let database = Database::mysql();
     database.execute("CREATE TABLE error_log (log_time datetime primary key, log_count int not null default 0)");
     database.execute("INSERT INTO error_log VALUES ('2024-01-01 12:00:00', 40)");
     run(&workspace_with(&[("db/uri", &database.url())]), "error-counts", &LOG_LINES, &[("postgres:", "mysql:")]);

@@ -14,7 +14,7 @@ fn a_restored_postgres_is_refilled_though_the_topic_is_quiet() {
 
 #[test]
 fn a_restored_mysql_is_refilled_though_the_topic_is_quiet() {
-    restore_while_running_and_between_runs(Database::mariadb());
+    restore_while_running_and_between_runs(Database::mysql());
 }
 
 fn restore_while_running_and_between_runs(database: Database) {

@@ -34,7 +34,7 @@ fn echoing_server() -> String {
 }
 
 /// Pipelines that cannot connect, each with a phrase that shows that it failed where it was meant to.
-fn failing_pipelines(scene: &Scene, mariadb: &Database, down: &str) -> Vec<(&'static str, Pipeline)> {
+fn failing_pipelines(scene: &Scene, mysql: &Database, down: &str) -> Vec<(&'static str, Pipeline)> {
     let (pipeline, echo) = (&scene.pipeline, echoing_server());
     let secret = |value: &str| plant(&scene.workspace, value);
     let sink = |sink: Value| {
@@ -73,7 +73,7 @@ fn failing_pipelines(scene: &Scene, mariadb: &Database, down: &str) -> Vec<(&'st
     ]);
 
     for (kind, refusal, database) in
-        [("postgres", "authentication failed", &scene.database), ("mysql", "denied", mariadb)]
+        [("postgres", "authentication failed", &scene.database), ("mysql", "denied", mysql)]
     {
         let in_url = database.url().replace(services::PASSWORD, "planted%40url");
         let apart = json!({"url": database.url(), "username": secret("planted-login"), "password": secret("planted-word"), "table": "a"});
@@ -150,11 +150,11 @@ fn plant(workspace: &Workspace, value: &str) -> String {
 
 #[test]
 fn no_connection_setting_is_shown_when_its_connection_fails() {
-    let (scene, mariadb) = (Scene::new(1), Database::mariadb());
+    let (scene, mysql) = (Scene::new(1), Database::mysql());
     let down = Proxy::to(&scene.database.address);
     down.go_down();
     scene.topic.produce([Record::new(0, "a")]);
-    let mut cases = failing_pipelines(&scene, &mariadb, &down.address());
+    let mut cases = failing_pipelines(&scene, &mysql, &down.address());
     let mut faults = Vec::new();
     for group in cases.chunks_mut(8) {
         let start = |(phrase, pipeline): &mut (&'static str, Pipeline)| {

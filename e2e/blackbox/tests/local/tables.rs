@@ -26,13 +26,13 @@ fn a_table_from_postgres_is_refreshed() {
 }
 
 #[test]
-fn tables_come_from_mariadb_and_from_files() {
-    let (scene, mariadb) = (Scene::new(1), Database::mariadb());
-    mariadb.execute("CREATE TABLE names (bucket varchar(9), label text); INSERT INTO names VALUES ('b0', 'zero')");
+fn tables_come_from_mysql_and_from_files() {
+    let (scene, mysql) = (Scene::new(1), Database::mysql());
+    mysql.execute("CREATE TABLE names (bucket varchar(9), label text); INSERT INTO names VALUES ('b0', 'zero')");
     let file = scene.workspace.path("colours.csv");
     std::fs::write(&file, "label,colour\r\nzero,red\r\n").unwrap();
     let tables = json!({"tables": [
-        {"name": "labels", "mysql": {"url": mariadb.url(), "table": "names"}},
+        {"name": "labels", "mysql": {"url": mysql.url(), "table": "names"}},
         {"name": "colours", "files": {"path": format!("file://{}", file.display()), "format": "csv"}},
     ]});
     scene.send(0..2);

@@ -12,7 +12,7 @@ use crate::subject::{Sink, Subject};
 
 pub fn crash(subject: &Subject) -> Effect {
     let sessions = met(sessions(subject.sink, &subject.database()), "sessions open")?;
-    services::testbed(&["crash", if subject.sink == Sink::Postgres { "postgres" } else { "mariadb" }]);
+    services::testbed(&["crash", if subject.sink == Sink::Postgres { "postgres" } else { "mysql" }]);
     Ok(sessions)
 }
 

@@ -84,7 +84,7 @@ fn a_zookeeper_string_is_read_strictly() {
 
 #[test]
 fn a_table_is_read_by_the_names_of_its_columns() {
-    for database in [Database::postgres(), Database::mariadb()] {
+    for database in [Database::postgres(), Database::mysql()] {
         database.execute("CREATE TABLE saved (next_offset DECIMAL(20, 2), kafka_partition INT, topic VARCHAR(9))");
         database.execute("INSERT INTO saved VALUES (12, 0, 'a'), (3, 1, 'a'), (8, 0, 'b')");
         let read = |query, more: &[&str]| import(&[&["--url", &database.url(), "--query", query], more].concat());

@@ -38,7 +38,7 @@ macro_rules! conformance {
 conformance! {
     postgres: Table::postgres(), ExactlyOnce;
     pgbouncer: Table::pgbouncer(), ExactlyOnce;
-    mysql: Table::mariadb(), ExactlyOnce;
+    mysql: Table::mysql(), ExactlyOnce;
     kafka: Topics::on(lockstep_e2e::Kafka::shared()), ExactlyOnce;
     local_files: Folder::local(), ExactlyOnce;
     s3: Folder::s3(), ExactlyOnce;

@@ -36,8 +36,8 @@ impl Table {
         Self { server: services::pgbouncer(), ..Self::postgres() }
     }
 
-    pub fn mariadb() -> Self {
-        Self { database: Database::mariadb(), kind: "mysql", server: services::mariadb(), keys: Vec::new() }
+    pub fn mysql() -> Self {
+        Self { database: Database::mysql(), kind: "mysql", server: services::mysql(), keys: Vec::new() }
     }
 
     pub fn keyed(self) -> Self {

@@ -33,7 +33,7 @@ pub struct Rig {
 impl Rig {
     /// `columns` are the query's, as in `id INT, name STRING`. `settings` are fields of the sink.
     pub fn new(server: Server, columns: &str, settings: Value) -> Self {
-        let db = server.pick(Database::postgres as fn() -> Database, Database::mariadb)();
+        let db = server.pick(Database::postgres as fn() -> Database, Database::mysql)();
         let sink = json!({server.pick("postgres", "mysql"): {"url": db.url(), "table": "t"}});
         let context = Context {
             id: "team/pipeline".into(),
