@@ -67,9 +67,7 @@ impl Database {
         in_background(async move {
             match connection {
                 Connection::Postgres(client) => postgres_rows(&client, &sql).await.map_err(|e| format!("{e:?}")),
-                Connection::Mysql(lock) => {
-                    mysql_rows(&mut *lock.lock().await, &sql).await.map_err(|e| e.to_string())
-                }
+                Connection::Mysql(lock) => mysql_rows(&mut *lock.lock().await, &sql).await.map_err(|e| e.to_string()),
             }
         })
     }

@@ -227,3 +227,23 @@ fn deduplicating_is_refused_where_it_could_undo_an_upsert() {
     let unordered = json!({"deduplicate": {"columns": ["id"]}, "sink": {"postgres": {"keys": ["version"]}}});
     scene.workspace.try_catch_up(&scene.pipeline.with_output(unordered)).expect(2, &["does not keep rows in order"]);
 }
+
+#[test]
+fn a_group_whose_every_total_is_bad_holds_no_other_back() {
+    let sql = "SELECT string(value) AS k, count(*) DIV min(int(string(value))) AS n FROM source GROUP BY 1";
+    let output = |url: &str| json!({"name": "o", "sql": sql, "sink": table_sink(url, "totals")});
+    let scene = scene_with(1, output);
+    let mut worker = scene.workspace.run(&scene.pipeline.with(json!({"trigger": {"interval": "20ms"}})));
+    scene.topic.produce_values(0, ["0"]);
+    worker.await_log(&["DIVIDE_BY_ZERO"]);
+    // The last stage has stopped, so totals of the one group pile up before it.
+    let results = own_topic(&scene, ".results");
+    wait_until("more totals than a batch has attempts", || {
+        scene.topic.produce_values(0, ["0"]);
+        results.watermarks(0).1 > 100
+    });
+    worker.stop(Signal::SIGTERM).expect(0, &[]);
+    scene.topic.produce_values(0, ["1", "1"]);
+    scene.workspace.catch_up(&scene.pipeline.with_output(json!({"badRecords": {"policy": "Skip"}})));
+    assert_eq!(scene.database.lines("SELECT * FROM totals"), ["1|2"]);
+}

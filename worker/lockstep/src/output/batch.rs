@@ -43,6 +43,11 @@ pub trait Transform: Send {
     fn is_traceable(&self) -> bool {
         true
     }
+
+    /// Whether a record stands for all earlier ones with its key.
+    fn takes_latest(&self) -> bool {
+        false
+    }
 }
 
 pub struct Made {
@@ -85,6 +90,9 @@ impl Work for Processor {
             let excused = |record| board.tracker().excuses(&records.partition(record), records.offset(record));
             let stops = |record| self.policy == BadRecordPolicy::Stop && !excused(record);
             let mut sifted = sift(&records, &fetched.ranges, &faults, stops);
+            if self.transform.takes_latest() {
+                sifted.drop_replaced(&records, &faults);
+            }
             input.records = self.as_source(&fetched.records, &sifted.kept)?;
             let Made { mut payload, bad: mut found, late } = self.run(&board, &input, &mut sifted.readings).await?;
             let in_batch = |kept: usize| sifted.kept.get(kept).map(|&record| record as usize);

@@ -8,6 +8,7 @@ use lockstep_protocol::Partition;
 /// The records of a batch, by index. The source makes the columns, so their types are known.
 pub struct Records<'a> {
     batch: &'a RecordBatch,
+    keys: &'a BinaryArray,
     topics: &'a StringArray,
     partitions: &'a Int32Array,
     offsets: &'a Int64Array,
@@ -17,6 +18,7 @@ impl<'a> Records<'a> {
     pub fn new(batch: &'a RecordBatch) -> Self {
         Self {
             batch,
+            keys: batch["key"].as_binary(),
             topics: batch["topic"].as_string(),
             partitions: batch["partition"].as_primitive(),
             offsets: batch["offset"].as_primitive(),
@@ -50,6 +52,10 @@ impl<'a> Records<'a> {
         self.offsets.value(record)
     }
 
+    pub fn key(&self, record: usize) -> Option<&'a [u8]> {
+        self.keys.is_valid(record).then(|| self.keys.value(record))
+    }
+
     pub fn timestamp_micros(&self, record: usize) -> Option<i64> {
         let timestamps = self.batch["timestamp"].as_primitive::<TimestampMicrosecondType>();
         timestamps.is_valid(record).then(|| timestamps.value(record))
@@ -60,7 +66,7 @@ impl<'a> Records<'a> {
             partition: self.partition(record),
             offset: self.offset(record),
             timestamp_micros: self.timestamp_micros(record),
-            key: bytes(self.batch["key"].as_binary(), record),
+            key: bytes(self.keys, record),
             value: bytes(self.batch["value"].as_binary(), record),
             headers: self.headers(record),
             reason: reason.to_owned(),

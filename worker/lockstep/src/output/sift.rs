@@ -24,6 +24,16 @@ pub struct Sifted {
     pub readings: BTreeMap<Partition, Reading>,
 }
 
+impl Sifted {
+    /// Leaves out the records that a bad one with the same key replaces. Each would otherwise be the latest in its turn,
+    /// and might take an attempt of its own to fail.
+    pub fn drop_replaced(&mut self, records: &Records, faults: &Faults) {
+        let latest: BTreeMap<_, _> = faults.keys().map(|&record| (records.key(record), record)).collect();
+        let is_replaced = |record: usize| latest.get(&records.key(record)).is_some_and(|&bad| record < bad);
+        self.kept.retain(|&record| !is_replaced(record as usize));
+    }
+}
+
 /// Sorts the records, given those that are known to be bad and which of them `stops` its partition.
 pub fn sift(
     records: &Records,

@@ -84,6 +84,7 @@ pub fn shape_sink(context: &mut Context, staged: &Staged) -> Result<(), String> 
 
 pub struct LastStage {
     finish: Last,
+    updates: bool,
     /// The columns that the sink takes.
     schema: SchemaRef,
     removal: Removal,
@@ -101,6 +102,7 @@ impl LastStage {
             .map(|_| lockstep_connectors::kafka::dead_letter_writer(&context));
         Ok(Self {
             finish: staged.last(),
+            updates: staged.updates(),
             removal: removal(&context),
             schema: context.schema,
             dead_letters: dead_letters.transpose()?,
@@ -143,5 +145,9 @@ impl Transform for LastStage {
         let payload =
             Payload { dead_letters: std::mem::take(letters), ..crate::output::stage::empty(self.schema.clone()) };
         writer.write(&payload).await
+    }
+
+    fn takes_latest(&self) -> bool {
+        self.updates
     }
 }
