@@ -247,3 +247,10 @@ fn a_group_whose_every_total_is_bad_holds_no_other_back() {
     scene.workspace.catch_up(&scene.pipeline.with_output(json!({"badRecords": {"policy": "Skip"}})));
     assert_eq!(scene.database.lines("SELECT * FROM totals"), ["1|2"]);
 }
+
+#[test]
+fn ignoring_conflicts_is_refused_where_totals_replace_each_other() {
+    let scene = scene_with(1, staged_counts);
+    let ignoring = scene.pipeline.with_output(json!({"sink": {"postgres": {"onConflict": "Ignore"}}}));
+    scene.workspace.try_catch_up(&ignoring).expect(2, &["only a group's first total"]);
+}

@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use lockstep_connectors::Error;
 use lockstep_connectors::external::Writer;
 use lockstep_connectors::sink::{Context, DeadLetter, Payload};
-use lockstep_crds::spec::{BadRecordPolicy, BadRecords, OutputMode};
+use lockstep_crds::spec::{BadRecordPolicy, BadRecords, OnConflict, OutputMode};
 use lockstep_protocol::{Partition, Problem, Reading};
 use lockstep_sql::{Input, Last, Outcome, RunError, Staged};
 
@@ -65,6 +65,9 @@ pub fn shape_sink(context: &mut Context, staged: &Staged) -> Result<(), String> 
         let cause = "deduplicate: it does not keep rows in order, so an earlier row could overwrite a later one with the \
                      same key; remove it, since the upsert leaves one row for each key anyway, or add its columns to keys";
         return Err(cause.into());
+    }
+    if staged.updates() && table.on_conflict == Some(OnConflict::Ignore) {
+        return Err("onConflict: Ignore would keep only a group's first total; remove it".into());
     }
     if staged.updates() && table.keys.is_empty() {
         let keys = staged.keys().filter(|keys| !keys.is_empty()).ok_or(
