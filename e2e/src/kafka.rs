@@ -5,7 +5,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures::executor::block_on;
-use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
+use rdkafka::admin::{
+    AdminClient, AdminOptions, AlterConfig, NewPartitions, NewTopic, ResourceSpecifier, TopicReplication,
+};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
@@ -221,6 +223,15 @@ impl Topic {
         block_on(self.kafka.admin.create_partitions([&request], &options())).unwrap().remove(0).unwrap();
         self.await_partitions(total);
         self.producer.lock().unwrap().take();
+    }
+
+    /// Replaces all of the topic's own settings.
+    pub fn configure(&self, settings: &[(&str, &str)]) {
+        let request = AlterConfig {
+            specifier: ResourceSpecifier::Topic(&self.name),
+            entries: settings.iter().copied().collect(),
+        };
+        block_on(self.kafka.admin.alter_configs([&request], &options())).unwrap().remove(0).unwrap();
     }
 
     /// Removes a partition's records before the offset, as retention would.

@@ -254,3 +254,14 @@ fn ignoring_conflicts_is_refused_where_totals_replace_each_other() {
     let ignoring = scene.pipeline.with_output(json!({"sink": {"postgres": {"onConflict": "Ignore"}}}));
     scene.workspace.try_catch_up(&ignoring).expect(2, &["only a group's first total"]);
 }
+
+#[test]
+fn final_results_may_have_a_retention() {
+    let scene = scene_with(1, windows);
+    scene.workspace.catch_up(&scene.pipeline);
+    let results = own_topic(&scene, ".results");
+    results.configure(&[("retention.ms", "86400000")]);
+    scene.topic.produce_values(0, ["1", "200"]);
+    scene.workspace.catch_up(&scene.pipeline);
+    assert_eq!(scene.database.lines(WINDOWS), ["0|1"]);
+}

@@ -81,7 +81,10 @@ impl Plumbing {
                     format!("the topic {name} has fewer partitions than {}; write to a new target", wanted[0].0);
                 return Err(Problem::new(ProblemKind::Invalid, message));
             }
-            own.check_topic(name, *compacted).await?;
+            // Final results may expire: no state rests on them, and the last stage stops at a gap.
+            if *compacted || *name != self.results() {
+                own.check_topic(name, *compacted).await?;
+            }
         }
         Ok(partitions.unwrap_or(1))
     }
