@@ -61,6 +61,11 @@ impl Converter {
                 integers
             }
             (Kind::Float | Kind::Double, _) => self.floating(array, kind)?,
+            (Kind::Decimal, DataType::Utf8) if self.limits.only_whole => {
+                let decimals = self.cast(array, &types::decimal(38, 18))?;
+                self.convert(&decimals, kind)?
+            }
+            (Kind::Decimal, _) if self.limits.only_whole => self.cast_exactly(array, &types::decimal(20, 0))?,
             (Kind::Decimal, DataType::Decimal128(..)) => array.clone(),
             (Kind::Decimal, _) if from.is_integer() || *from == types::BOOLEAN => {
                 self.cast(array, &types::decimal(20, 0))?
@@ -84,6 +89,11 @@ impl Converter {
                 strings(array, |row, out| _ = write!(out, "{} months", months.value(row)))
             }
             (Kind::Array(element), DataType::List(_)) => return self.array_literals(array, kind, element),
+            // The lengths are those of an element, which only the server can pick out.
+            (Kind::Array(_), DataType::Utf8) => {
+                self.check_limits(array, Limits { max_chars: None, max_bytes: None, ..self.limits });
+                return Ok(array.clone());
+            }
             (_, DataType::Utf8) => array.clone(),
             (_, DataType::Binary) => {
                 let decoded = compute::cast_with_options(array, &types::STRING, &CastOptions::default())?;
@@ -93,7 +103,7 @@ impl Converter {
             _ if from.is_nested() || *kind == Kind::Json => json(array, self.zone)?,
             _ => self.cast(array, &types::STRING)?,
         };
-        self.check_limits(&converted);
+        self.check_limits(&converted, self.limits);
         Ok(converted)
     }
 
@@ -193,8 +203,7 @@ impl Converter {
         }))
     }
 
-    fn check_limits(&mut self, array: &ArrayRef) {
-        let Limits { max_chars, max_bytes, no_nul, .. } = self.limits;
+    fn check_limits(&mut self, array: &ArrayRef, Limits { max_chars, max_bytes, no_nul, .. }: Limits) {
         let too_long = |limit: usize, unit: &str| format!("is too long, with more than {limit} {unit}");
         if let Some(strings) = array.as_string_opt::<i32>() {
             if no_nul && memchr::memchr(0, strings.value_data()).is_some() {

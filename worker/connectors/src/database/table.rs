@@ -68,6 +68,8 @@ pub struct Limits {
     pub max_bytes: Option<usize>,
     pub no_nul: bool,
     pub only_finite: bool,
+    /// For integers that are sent as decimals, since they may not fit 64 signed bits.
+    pub only_whole: bool,
 }
 
 /// What a column holds when a row does not name it.

@@ -123,6 +123,7 @@ fn column(row: &TextRow, definition: &str) -> Column {
         max_bytes: length.filter(|_| kind == Kind::Binary),
         no_nul: false,
         only_finite: true,
+        only_whole: name == "bigint",
     };
     Column {
         name: row.text(0).to_owned(),

@@ -143,7 +143,7 @@ fn column(layers: &[TextRow]) -> Column {
         unbounded: outer.text(5).to_owned(),
         loose_collation: Some(outer.text(8).to_owned()).filter(|name| !name.is_empty()),
         kind: if is_array { Kind::Array(Box::new(kind(inner))) } else { kind(inner) },
-        limits: Limits { max_chars, max_bytes, no_nul: true, only_finite: false },
+        limits: Limits { max_chars, max_bytes, no_nul: true, ..Limits::default() },
         nullable: !outer.is_true(6),
         filling: match outer.text(7) {
             "generated" => Filling::Generated,

@@ -15,7 +15,7 @@ const SAFE_ROW_BYTES: usize = 2000;
 pub async fn is_sure_to_take(connection: &Connection, at: &Location, rows: &Rows) -> Outcome<bool> {
     // An explicit cast to such a type may cut short what storing it would refuse.
     let is_opaque = |values: &Values| match &values.column.kind {
-        Kind::Array(element) => **element == Kind::Other,
+        Kind::Array(element) => **element == Kind::Other || values.column.limits.max_chars.is_some(),
         kind => *kind == Kind::Other,
     };
     if rows.columns.iter().any(is_opaque) {

@@ -53,6 +53,15 @@ async fn what_a_lenient_server_would_bend_is_rejected() {
 }
 
 #[tokio::test]
+async fn an_unsigned_bigint_takes_its_whole_range_and_no_fraction() {
+    let rig = Rig::new(Mysql, "a STRING, b DOUBLE, c DECIMAL(9,2)", json!({}));
+    rig.db.execute("CREATE TABLE t (a bigint unsigned, b bigint unsigned, c bigint unsigned)");
+    let lines = ["1.5|2|3", "1|2.5|3", "1|2|3.5", "-1|2|3", "18446744073709551615|2|3"];
+    assert_eq!(rig.worker().await.commit_good(&lines).await.0, [0, 1, 2, 3]);
+    assert_eq!(rig.stored(), lines[4..]);
+}
+
+#[tokio::test]
 async fn keys_are_deleted_in_any_character_set() {
     let rig = Rig::new(Mysql, "a STRING, b INT, gone BOOLEAN", json!({"keys": ["a", "b"], "deleteWhen": "gone"}));
     rig.db.execute("CREATE TABLE t (a varchar(9) CHARSET latin1, b int, PRIMARY KEY (a, b))");

@@ -39,6 +39,17 @@ async fn strings_are_parsed_as_the_type_of_their_column() {
 }
 
 #[tokio::test]
+async fn the_length_of_an_array_type_bounds_each_element_of_a_string() {
+    let rig = Rig::new(Postgres, "tags STRING", json!({}));
+    rig.db.execute("CREATE TABLE t (tags varchar(3)[])");
+    let lines = ["{ab,cd,ef}", "{abcd}"];
+    let found = rig.open().unwrap().rehearse(&payload(batch(&rig.context.schema, &lines))).await.unwrap();
+    assert_eq!(Vec::from_iter(found.iter().map(|rejection| rejection.row)), [1]);
+    assert_eq!(rig.worker().await.commit_good(&lines).await.0, [1]);
+    assert_eq!(rig.stored(), ["{ab,cd,ef}"]);
+}
+
+#[tokio::test]
 async fn a_partitioned_table_takes_appends_and_upserts() {
     let mut rig = Rig::new(Postgres, "id INT, name STRING", json!({}));
     rig.db.execute(
