@@ -10,7 +10,7 @@ use arrow::array::{
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::{CastOptions, cast, cast_with_options};
-use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
+use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, IntervalYearMonthType};
 use arrow::error::ArrowError;
 use lockstep_sql_types::types;
 
@@ -52,6 +52,7 @@ impl Encoder {
                 Content::List(array.as_map().offsets().clone(), Box::new(Self::new(&entries)?))
             }
             DataType::Struct(_) => Content::Struct(Self::all(array.as_struct().columns())?),
+            DataType::Interval(_) => Content::Integers(array.as_primitive::<IntervalYearMonthType>().unary(i64::from)),
             _ => Content::Integers(cast(array, &types::BIGINT)?.as_primitive::<Int64Type>().clone()),
         };
         Ok(Self { nulls: array.logical_nulls(), content })

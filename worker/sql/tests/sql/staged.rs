@@ -261,6 +261,15 @@ fn doubles_are_summed_without_rounding() {
 }
 
 #[test]
+fn intervals_pass_through_state() {
+    let sql = "SELECT INTERVAL 1 MONTH * n = INTERVAL 2 MONTHS AS two, max(INTERVAL 1 MONTH * n) = INTERVAL 2 MONTHS AS most, \
+               min(INTERVAL 1 DAY * n) = INTERVAL 2 DAYS AS least FROM EVENTS GROUP BY INTERVAL 1 MONTH * n";
+    let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
+    chain.feed(0, &["0,a,2"]);
+    assert_eq!(chain.rows(), [r#"{"two":true,"most":true,"least":true}"#]);
+}
+
+#[test]
 fn a_total_that_overflows_is_a_bad_result() {
     let mut chain = Chain::new(&staged("SELECT sum(bigint(k)) FROM EVENTS", &options(false, None, &[])), 1, 1);
     chain.feed(0, &["0,9223372036854775807,", "0,1,"]);
