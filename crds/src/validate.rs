@@ -193,18 +193,13 @@ fn feedback(output: &Output, source: &KafkaSource, at: &str) -> Checked {
     if sink.kafka.as_ref().is_some_and(is_elsewhere) {
         return Ok(());
     }
-    let pattern =
-        source.subscribe_pattern.as_ref().and_then(|pattern| regex::Regex::new(&format!("^(?:{pattern})$")).ok());
-    let is_read = |topic: &&String| {
-        source.named_topics().contains(&topic.as_str()) || pattern.as_ref().is_some_and(|it| it.is_match(topic))
-    };
     let keeps_own_letters = sink.postgres.is_some() || sink.mysql.is_some() || sink.files.is_some();
     let letters = output.bad_records.target.as_ref().filter(|_| !keeps_own_letters || output.watermark.is_some());
     for (field, topic) in [
         ("sink.kafka.topic", sink.kafka.as_ref().and_then(|kafka| kafka.topic.as_ref())),
         ("badRecords.target", letters),
     ] {
-        if let Some(topic) = topic.filter(is_read) {
+        if let Some(topic) = topic.filter(|topic| source.reads(topic)) {
             let cause =
                 format!("the pipeline also reads {topic}, so it would feed on its own records; choose another topic");
             return Err(SpecError::new(format!("{at}.{field}"), cause));

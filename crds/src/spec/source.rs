@@ -74,6 +74,13 @@ impl KafkaSource {
         self.subscribe.iter().flatten().chain(self.assign.iter().flat_map(BTreeMap::keys)).map(String::as_str).collect()
     }
 
+    /// Whether a topic is named, or matches the pattern.
+    pub fn reads(&self, topic: &str) -> bool {
+        let matches =
+            |pattern: &String| regex::Regex::new(&format!("^(?:{pattern})$")).is_ok_and(|it| it.is_match(topic));
+        self.named_topics().contains(&topic) || self.subscribe_pattern.as_ref().is_some_and(matches)
+    }
+
     /// The partitions to read of a topic that has `count`.
     pub fn partitions_of(&self, topic: &str, count: i32) -> Vec<i32> {
         let chosen = self.assign.as_ref().and_then(|assign| assign.get(topic));

@@ -265,3 +265,12 @@ fn final_results_may_have_a_retention() {
     scene.workspace.catch_up(&scene.pipeline);
     assert_eq!(scene.database.lines(WINDOWS), ["0|1"]);
 }
+
+#[test]
+fn dead_letters_may_not_go_to_a_topic_that_the_pattern_matches() {
+    let scene = scene_with(1, staged_counts);
+    let name = &scene.topic.name;
+    let looping = (scene.pipeline.with_source(json!({"subscribe": null, "subscribePattern": format!("{name}.*")})))
+        .with_output(json!({"badRecords": {"policy": "DeadLetter", "target": format!("{name}-dead")}}));
+    scene.workspace.try_catch_up(&looping).expect(2, &["badRecords.target", "reads or writes that topic"]);
+}

@@ -63,7 +63,7 @@ fn targets(context: &Context) -> Result<Arc<Targets>> {
 
 fn mailbox(context: &Context, sink: &KafkaSink) -> Result<Option<Mailbox>> {
     let Some(topic) = &context.output.bad_records.target else { return Ok(None) };
-    let is_read = sink.bootstrap_servers.is_none() && context.source.named_topics().contains(&topic.as_str());
+    let is_read = sink.bootstrap_servers.is_none() && context.source.reads(topic);
     let cause = if !names::is_topic(topic) {
         "it names a topic here, so use letters, digits, `.`, `_` and `-`"
     } else if is_read || sink.topic.as_ref() == Some(topic) {
