@@ -41,6 +41,7 @@ impl Obedient {
             lag: Some(if shadow { 0 } else { partition.index as u64 }),
             caught_up: shadow,
             stopped_at: None,
+            is_stopped_later: false,
             done: false,
             partition,
         };

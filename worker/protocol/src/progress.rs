@@ -42,6 +42,7 @@ impl Progress {
         let stopped_at = later.partitions.iter().find_map(|at| at.stopped_at);
         for partition in &mut self.partitions {
             partition.caught_up &= caught_up;
+            partition.is_stopped_later |= partition.stopped_at.is_none() && stopped_at.is_some();
             partition.stopped_at = partition.stopped_at.or(stopped_at);
             partition.done &= done;
             partition.claimed.take_if(|_| !claimed);
@@ -115,6 +116,9 @@ pub struct PartitionProgress {
     /// that the active revision processed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stopped_at: Option<i64>,
+    /// Whether that offset is not its own, but one of a later stage's topic.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_stopped_later: bool,
     /// Whether a bounded run has reached its end.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub done: bool,

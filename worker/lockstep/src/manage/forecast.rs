@@ -101,7 +101,11 @@ pub fn past_stopped(positions: &[Position]) -> Result<(Offsets, Vec<String>), Fa
     let names: Vec<String> = outputs.keys().cloned().collect();
     let mut targets: BTreeSet<_> = outputs.into_values().collect();
     match targets.pop_first() {
-        None => Err(Failure::Failed("no partition is stopped, so there is no record to go past".to_owned())),
+        None => Err(Failure::Failed(
+            "no partition is stopped at a record of the source, so there is none to go past. To pass a bad result of \
+             an aggregation, set badRecords.policy"
+                .to_owned(),
+        )),
         Some(target) if targets.is_empty() => Ok((Offsets::Each(target), names)),
         Some(_) => Err(Failure::Invalid(format!(
             "the outputs {} are stopped at different records; move one at a time, with --output-name",

@@ -53,7 +53,8 @@ impl Positions {
             })?;
             rows.extend(parsed.into_iter().map(|row| {
                 let at = reported.get(&(output, &row.partition));
-                let stopped_at = at.and_then(|at| at.stopped_at).filter(|&offset| offset >= row.range.until);
+                let own_stop = at.filter(|at| !at.is_stopped_later).and_then(|at| at.stopped_at);
+                let stopped_at = own_stop.filter(|&offset| offset >= row.range.until);
                 Position {
                     output: output.clone(),
                     stopped_at,

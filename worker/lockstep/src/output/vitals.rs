@@ -44,7 +44,15 @@ mod tests {
 
     fn with_lag(lag: Option<u64>) -> Progress {
         let partition = Partition::new("a", 0);
-        let at = PartitionProgress { partition, claimed: None, lag, caught_up: false, stopped_at: None, done: false };
+        let at = PartitionProgress {
+            partition,
+            claimed: None,
+            lag,
+            caught_up: false,
+            stopped_at: None,
+            is_stopped_later: false,
+            done: false,
+        };
         Progress { partitions: vec![at], ..Progress::default() }
     }
 

@@ -196,6 +196,7 @@ impl Tracker {
             lag,
             caught_up: matches!(self.duty.role, Role::Candidate { .. }) && reached,
             stopped_at: lane.filter(stopped).map(|lane| lane.position),
+            is_stopped_later: false,
             done: at_end && writer.is_some_and(is_in_the_log) && !self.is_seeking(partition),
         }
     }

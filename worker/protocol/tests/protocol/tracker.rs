@@ -212,6 +212,7 @@ fn a_stop_in_a_later_stage_stops_the_output() {
     assert!(progress.partitions[0].caught_up);
     progress.absorb(later.progress(world.now));
     assert_eq!((progress.partitions[0].caught_up, progress.partitions[0].stopped_at), (false, Some(4)));
+    assert!(progress.partitions[0].is_stopped_later);
 }
 
 #[test]
