@@ -212,7 +212,8 @@ impl<'a> Pass<'a> {
         }
         if claimed && active.partition_count() > 0 {
             active.tenure = Tenure::Established;
-            if roster.everywhere(&active, epoch, |at| at.done) {
+            // A topic that is missing shows only as an outage, and has not been read.
+            if roster.everywhere(&active, epoch, |at| at.done) && roster.problem(ProblemKind::Outage).is_none() {
                 (active.tenure, active.running) = (Tenure::Completed, false);
                 self.tell(Reason::Completed, "every partition has reached its ending offset");
             }

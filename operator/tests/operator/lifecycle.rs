@@ -1,7 +1,7 @@
 use lockstep_crds::status::Phase;
 use lockstep_operator::object::Kind;
 use lockstep_operator::plan::{Reason, Timers};
-use lockstep_protocol::{Epoch, Highest, Owner, ProblemKind, StateSize};
+use lockstep_protocol::{Epoch, Highest, Owner, Problem, ProblemKind, StateSize};
 use serde_json::{Value, json};
 
 use crate::bench::{Bench, UID};
@@ -132,6 +132,18 @@ fn a_bounded_run_completes_with_no_pod_and_an_edit_runs_again() {
     bench.edit_sql("SELECT 2");
     bench.settle();
     assert_eq!((bench.status.phase, bench.active()), (Phase::Running, 2));
+}
+
+#[test]
+fn a_bounded_run_does_not_complete_while_a_topic_is_missing() {
+    let mut bench = Bench::running(3);
+    bench.workers.quirk(1, |_, report| {
+        report.problems.push(Problem::new(ProblemKind::Outage, "the topic u does not exist"));
+        report.outputs[0].progress.partitions.iter_mut().for_each(|at| at.done = true);
+    });
+    bench.ticks(20);
+    assert!(bench.until_reason(Reason::Outage).contains("topic u"));
+    assert_eq!(bench.count(Reason::Completed), 0);
 }
 
 #[test]
