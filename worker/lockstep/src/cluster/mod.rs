@@ -47,6 +47,11 @@ pub struct Arguments {
     stuck_after: lockstep_crds::spec::Duration,
 }
 
+/// Never a kubeconfig, which the pipeline's author could mount, and which may name a program to run.
+fn own_account() -> Result<kube::Client, Box<dyn std::error::Error>> {
+    Ok(kube::Config::incluster()?.try_into()?)
+}
+
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let shutdown = worker::shutdown_on_signal()?;
     let ordinal = arguments.pod.rsplit('-').next().and_then(|ordinal| ordinal.parse().ok()).ok_or_else(|| {
@@ -57,9 +62,8 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     })?;
     let boot = format!("{:016x}", rand::random::<u64>());
     let pulse = health::serve(boot.clone()).await?;
-    let client = kube::Client::try_default()
-        .await
-        .map_err(|error| Failure::Failed(format!("the pod cannot use its service account: {error}")))?;
+    let client =
+        own_account().map_err(|error| Failure::Failed(format!("the pod cannot use its service account: {error}")))?;
     let api = Api::namespaced(client.clone(), &arguments.namespace);
     let reporter = Reporter::start(api.clone(), names::report(&arguments.pipeline, arguments.revision, ordinal), boot);
     let mut journal = Journal::default();
