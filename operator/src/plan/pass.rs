@@ -43,6 +43,7 @@ impl<'a> Pass<'a> {
         self.start_and_stop();
         self.tend_active();
         self.try_candidate();
+        self.publish_deferred_seek();
         let evictions = self.evict();
         let before = &self.observed.state;
         if self.needed_epoch > before.epoch || !self.is_published() {
@@ -93,9 +94,7 @@ impl<'a> Pass<'a> {
             self.tell(Reason::SeekRequested, format!("the request {} asks to go to {}", seek.request, seek.to));
             self.state.active.iter_mut().for_each(|active| active.tenure = active.tenure.min(Tenure::Established));
         }
-        if wanted.settings.seek != before.settings.seek {
-            self.state.seek_verdict = SeekVerdict::Pending;
-        }
+        self.state.seek_verdict = seek::on_reading(before, wanted);
         self.state.generation = wanted.generation;
         self.state.content = wanted.content.clone();
         self.state.settings = wanted.settings.clone();
@@ -225,13 +224,20 @@ impl<'a> Pass<'a> {
         let Some(held) = self.state.held_seek() else { return };
         let verdict = seek::judge(held, active, roster, self.state.epoch);
         match &verdict {
-            SeekVerdict::Pending => {}
+            SeekVerdict::Pending | SeekVerdict::Deferred => {}
             SeekVerdict::Accepted => {
                 self.tell(Reason::SeekAccepted, format!("every worker has accepted the request {}", held.request));
             }
             SeekVerdict::Refused(cause) => self.tell(Reason::SeekRefused, cause),
         }
         self.state.seek_verdict = verdict;
+    }
+
+    fn publish_deferred_seek(&mut self) {
+        let has_taken_over = self.state.active.as_ref().is_some_and(|active| active.content == self.state.content);
+        if has_taken_over && self.state.seek_verdict == SeekVerdict::Deferred {
+            self.state.seek_verdict = SeekVerdict::Pending;
+        }
     }
 
     fn try_candidate(&mut self) {

@@ -3,22 +3,44 @@
 //! Only workers can tell whether a request would make an aggregate count records twice, and each knows only its own
 //! partitions. So a request is first held: the partitions that it concerns wait, and every worker judges it. One refusal
 //! withdraws it before any position has moved.
+//!
+//! A request that comes with an edit is not published until the edit has taken over, since it is the new query that the
+//! user wants to replay with.
 
 use lockstep_crds::spec::Seek;
 use lockstep_protocol::{Epoch, ProblemKind, Progress};
 use serde::{Deserialize, Serialize};
 
 use super::roster::{Roster, progress_of};
-use super::{Fleet, State, shortened};
+use super::{Fleet, State, Wanted, shortened};
 
 /// What the workers have said about the spec's seek request.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SeekVerdict {
     #[default]
     Pending,
+    /// They are not asked until the spec's revision is the active one.
+    Deferred,
     Accepted,
     /// It has the cause.
     Refused(String),
+}
+
+/// The verdict to start from, or to go on with, now that the spec has been read.
+pub(super) fn on_reading(before: &State, wanted: &Wanted) -> SeekVerdict {
+    let is_revised = wanted.content != before.content;
+    let is_active = before.active.as_ref().is_none_or(|active| active.content == wanted.content);
+    let is_new = wanted.settings.seek != before.settings.seek;
+    // Edits that are made during a suspension take effect together.
+    let comes_with_edit = wanted.settings.seek.is_some() && !is_active && (is_revised || before.settings.suspend);
+    match &before.seek_verdict {
+        _ if is_new && comes_with_edit => SeekVerdict::Deferred,
+        _ if is_new => SeekVerdict::Pending,
+        SeekVerdict::Deferred if is_active => {
+            SeekVerdict::Refused("the request came with an edit that has been withdrawn".to_owned())
+        }
+        verdict => verdict.clone(),
+    }
 }
 
 /// What one worker has said about one output, since the request was published.

@@ -116,11 +116,12 @@ impl Fleet {
 impl State {
     /// What the workers are told.
     pub fn assignment(&self) -> Assignment {
+        let shows_seek = matches!(self.seek_verdict, SeekVerdict::Pending | SeekVerdict::Accepted);
         Assignment {
             epoch: self.epoch,
             active: self.active.as_ref().map(|fleet| fleet.crew.clone()).unwrap_or_default(),
             candidate: self.candidate.as_ref().map(|fleet| fleet.crew.clone()),
-            seek: self.settings.seek.clone().filter(|_| !matches!(self.seek_verdict, SeekVerdict::Refused(_))),
+            seek: self.settings.seek.clone().filter(|_| shows_seek),
             seek_is_held: self.held_seek().is_some(),
         }
     }

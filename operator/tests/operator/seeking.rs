@@ -116,3 +116,30 @@ fn no_edit_hides_a_hold_and_removing_the_request_ends_it() {
     bench.until_reason(Reason::AwaitingPromotion);
     assert_eq!((bench.state().assignment().seek, bench.count(Reason::SeekAccepted)), (None, 0));
 }
+
+#[test]
+fn a_request_that_comes_with_an_edit_is_carried_out_by_the_new_revision() {
+    for is_suspended in [false, true] {
+        let mut bench = Bench::running(6);
+        bench.edit(json!({"suspend": is_suspended}));
+        bench.edit_sql("SELECT 2");
+        bench.ticks(if is_suspended { 5 } else { 0 });
+        bench.edit(json!({"suspend": false, "seek": {"request": "r1", "to": "earliest"}}));
+        bench.until(|bench| bench.state().assignment().seek.is_some());
+        assert_eq!(bench.active(), 2);
+        bench.settle();
+        assert_eq!(bench.count(Reason::SeekAccepted), 1);
+    }
+}
+
+#[test]
+fn a_request_is_withdrawn_with_the_edit_that_it_came_with() {
+    let mut bench = Bench::running(6);
+    bench.workers.problem(2, ProblemKind::Invalid, "no such column");
+    bench.edit_sql("SELECT 2");
+    bench.edit(json!({"seek": {"request": "r1", "to": "earliest"}}));
+    bench.until_reason(Reason::UpgradeFailed);
+    bench.edit_sql("SELECT 1");
+    assert!(bench.until_reason(Reason::SeekRefused).contains("withdrawn"));
+    assert_eq!((bench.state().assignment().seek, bench.count(Reason::SeekAccepted)), (None, 0));
+}
