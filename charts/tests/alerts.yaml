@@ -9,6 +9,7 @@ tests:
       - {series: 'lockstep_pipeline_status{pipeline="down", condition="Reconciling", reason="Starting"}', values: 1x45 stale}
       - {series: 'lockstep_pipeline_status{pipeline="down", condition="Reconciling", reason="Outage"}', values: _x45 1x15}
       - {series: 'lockstep_pipeline_status{pipeline="rebuilding", condition="Reconciling", reason="Upgrading"}', values: 1x60}
+      - {series: 'lockstep_pipeline_status{pipeline="forgotten", phase="Degraded", condition="Reconciling", reason="AwaitingPromotion"}', values: 1x60}
       - {series: 'lockstep_pipeline_status{pipeline="well", condition="Ready", reason="Running"}', values: 1x60}
       - {series: 'lockstep_pipeline_lag_records{pipeline="slow"}', values: 0+500x60}
       - {series: 'lockstep_pipeline_lag_records{pipeline="catching-up"}', values: 900000-500x60}
@@ -31,6 +32,7 @@ tests:
           - {labels: '{alertname="LockstepPipelineStalled", pipeline="stopped"}', value: 1}
           - {labels: '{alertname="LockstepEditRefused", pipeline="refused"}', value: 1}
           - {labels: '{alertname="LockstepPipelineNotReady", pipeline="down"}', value: 1}
+          - {labels: '{alertname="LockstepPipelineNotReady", pipeline="forgotten"}', value: 1}
           - {labels: '{alertname="LockstepLagGrowing", pipeline="slow"}', value: 1}
           - {labels: '{alertname="LockstepBadRecords", pipeline="dirty"}', value: 1}
           - {labels: '{alertname="LockstepLateRecords", pipeline="dirty"}', value: 1}

@@ -16,7 +16,11 @@ groups:
           summary: "{{ $labels.namespace }}/{{ $labels.pipeline }} does not run its latest spec: {{ $labels.reason }}"
           runbook_url: docs/failures.md#lockstepeditrefused
       - alert: LockstepPipelineNotReady
-        expr: max by (namespace, pipeline) (lockstep_pipeline_status{condition="Reconciling", reason!~"Upgrading|AwaitingPromotion"})
+        expr: |
+          max by (namespace, pipeline) (
+            lockstep_pipeline_status{condition="Reconciling", reason!~"Upgrading|AwaitingPromotion"}
+              or lockstep_pipeline_status{condition="Reconciling", phase="Degraded"}
+          )
         for: 15m
         labels: {severity: critical}
         annotations:

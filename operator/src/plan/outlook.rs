@@ -81,7 +81,14 @@ impl Outlook {
         if let (Some(candidate), Some(trial)) = (&state.candidate, trial) {
             let reason = if trial.awaits_approval { Reason::AwaitingPromotion } else { Reason::Upgrading };
             let message = format!("revision {} is on trial: {}", candidate.revision(), trial.message);
-            return reconciling(Phase::Upgrading, reason, &message);
+            // The phase tells an alert that records do not flow meanwhile.
+            let is_left_stopped = !active.running && active.tenure != Tenure::Completed && trial.awaits_approval;
+            let stopped = is_left_stopped.then(|| format!("revision {revision} has been stopped"));
+            let fault = Self::fault(active, roster).filter(|_| active.running).map(|fault| fault.message);
+            return match fault.or(stopped) {
+                Some(cause) => reconciling(Phase::Degraded, reason, &format!("{message}; meanwhile, {cause}")),
+                None => reconciling(Phase::Upgrading, reason, &message),
+            };
         }
         if active.content != state.content {
             let message = format!("the edit waits for revision {revision} to claim its partitions");

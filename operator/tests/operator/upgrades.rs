@@ -187,3 +187,18 @@ fn a_later_edit_gets_past_a_successor_that_never_claims() {
     bench.settle();
     assert_eq!(bench.names(Kind::Pod), ["p-r3-0"]);
 }
+
+#[test]
+fn a_trial_is_degraded_while_no_revision_writes() {
+    for strategy in ["Parallel", "Recreate"] {
+        let mut bench = Bench::running(6);
+        bench.edit(json!({"upgrade": {"promotion": "Manual", "strategy": strategy}}));
+        bench.edit_sql("SELECT 2");
+        bench.until_reason(Reason::AwaitingPromotion);
+        assert_eq!(bench.status.phase == Phase::Degraded, strategy == "Recreate");
+        bench.workers.problem(1, ProblemKind::Stopped, "stopped at offset 7");
+        bench.ticks(2);
+        assert!(bench.until_reason(Reason::AwaitingPromotion).contains("stopped"));
+        assert_eq!(bench.status.phase, Phase::Degraded);
+    }
+}
