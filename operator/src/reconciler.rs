@@ -119,6 +119,13 @@ impl<'a> Reconciler<'a> {
             let plan = refusal.plan.clone();
             return self.show(&decision.reading, &plan).await.map(|_| Pace::Busy);
         }
+        // There may be thousands, so each takes a turn of its own. A failure shows when the plan is carried out.
+        for name in &decision.writes.ledgers - &self.ledgers {
+            let _turn = writers.acquire().await;
+            if self.ensure_ledger(&name).await.is_err() {
+                break;
+            }
+        }
         let _turn = writers.acquire().await;
         let live = observe::fetch(cluster, &self.identity).await?;
         let Some(live) = live.filter(|live| live.pipeline.metadata.deletion_timestamp.is_none()) else {
@@ -129,12 +136,17 @@ impl<'a> Reconciler<'a> {
     }
 
     async fn carry_out(&mut self, Decision { reading, mut plan, writes }: Decision) -> Result<Pace, CallError> {
-        let outcome = match self.record(&writes).await {
-            Ok(()) => self.follow_up(&plan, &writes).await,
-            Err(error) => {
-                (plan.state, plan.trial) = (reading.observed.state.clone(), None);
-                Err(error)
+        let outcome = match self.provide(&writes).await {
+            Ok(()) => self.enact(&reading, &mut plan, &writes).await,
+            // That keeps new partitions from being assigned, but must not stop a failover or a suspension.
+            Err(refusal @ CallError::Refused { .. }) => {
+                let known = reading.without_discoveries();
+                plan = plan::plan(&known.observed, &mut self.timers);
+                let writes = Writes::new(&known, &plan, &self.controller.image);
+                _ = self.enact(&reading, &mut plan, &writes).await;
+                Err(refusal)
             }
+            Err(error) => return Err(error),
         };
         self.refusal = None;
         match &outcome {
@@ -169,18 +181,34 @@ impl<'a> Reconciler<'a> {
         Ok(Decision { reading, plan, writes })
     }
 
-    /// Makes the writes that the plan depends on, and then the one that records it.
-    async fn record(&mut self, writes: &Writes) -> Result<(), CallError> {
-        for name in &writes.ledgers {
-            if !self.ledgers.contains(name) {
-                self.applier().ensure_ledger(name).await?;
-                self.ledgers.insert(name.clone());
-            }
+    async fn ensure_ledger(&mut self, name: &str) -> Result<(), CallError> {
+        if !self.ledgers.contains(name) {
+            self.applier().ensure_ledger(name).await?;
+            self.ledgers.insert(name.to_owned());
         }
-        for write in writes.rights.iter().chain(&writes.record) {
+        Ok(())
+    }
+
+    /// Makes what the plan's partitions need before they are assigned.
+    async fn provide(&mut self, writes: &Writes) -> Result<(), CallError> {
+        for name in &writes.ledgers {
+            self.ensure_ledger(name).await?;
+        }
+        for write in &writes.rights {
             self.applier().write(write).await?;
         }
         Ok(())
+    }
+
+    /// Records a plan and follows it up. One that cannot be recorded is taken back.
+    async fn enact(&mut self, reading: &Reading, plan: &mut Plan, writes: &Writes) -> Result<(), CallError> {
+        if let Some(record) = &writes.record
+            && let Err(error) = self.applier().write(record).await
+        {
+            (plan.state, plan.trial) = (reading.observed.state.clone(), None);
+            return Err(error);
+        }
+        self.follow_up(plan, writes).await
     }
 
     /// Makes the writes that follow from the plan. One that is refused does not keep the others from being tried.

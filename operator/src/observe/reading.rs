@@ -16,7 +16,7 @@ use crate::permissions::Permissions;
 use crate::plan::{Content, Fleet, Observed, Pod, Probe, Settings, State, Tenure, Trouble, Wanted, WorkerId};
 
 /// The most ledgers that one output may need: one for each topic, and another for each further shard of it.
-const MAX_LEDGERS: u64 = 10_000;
+const MAX_LEDGERS: usize = 10_000;
 
 /// Which resource a pipeline is.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,13 +67,14 @@ impl Reading {
         let identity = Identity::of(&snapshot.pipeline);
         let name = &identity.name;
         let state = snapshot.document(&names::assignment(name))?.unwrap_or_else(|| recover(&snapshot, name));
-        let mut revisions = BTreeMap::new();
+        let mut revisions = BTreeMap::<u32, Revision>::new();
         for number in state.scales().into_keys().chain(state.refusal.iter().map(|refusal| refusal.revision)) {
             revisions.extend(snapshot.document(&names::revision(name, number))?.map(|revision| (number, revision)));
         }
         let spec = manifest::spec(&snapshot.pipeline.data["spec"])
             .map_err(blame_version)
-            .and_then(|spec| surroundings.permissions.check(&spec).map(|()| spec));
+            .and_then(|spec| surroundings.permissions.check(&spec).map(|()| spec))
+            .and_then(|spec| check_ledgers(spec.source.kafka.named_topics().len(), spec.outputs.len()).map(|()| spec));
         let wanted = spec.as_ref().map_err(ToString::to_string).map(|spec| Wanted {
             generation: snapshot.pipeline.metadata.generation.unwrap_or_default(),
             content: content_among(&spec.revised_part(), &state, &revisions),
@@ -93,11 +94,12 @@ impl Reading {
                 Some((worker(revision, object, "")?, pod.read(probe)))
             })
             .collect();
+        let outputs_of = |number| revisions.get(&number).map_or(1, |revision| revision.spec.outputs.len());
         // A report that is damaged counts as none, so its worker is given nothing.
         let reports = snapshot.of_revisions(Kind::ConfigMap).filter_map(|(revision, object)| {
             let worker = worker(revision, object, "-report")?;
             match Report::decode(object.data["data"][Report::KEY].as_str()?) {
-                Ok(report) => Some((worker, bounded(report))),
+                Ok(report) => Some((worker, bounded(report, outputs_of(revision)))),
                 Err(DocumentError::Damaged { .. }) => None,
                 Err(later) => Some((worker, unreadable(pods.get(&worker)?, &later))),
             }
@@ -117,6 +119,13 @@ impl Reading {
         };
         Ok(Self { snapshot, identity, spec: spec.ok(), revisions, observed })
     }
+
+    /// The same, as if no worker had looked for partitions. A plan made from it assigns only those on record.
+    pub fn without_discoveries(&self) -> Self {
+        let mut reading = self.clone();
+        reading.observed.reports.values_mut().for_each(|report| report.discovered = None);
+        reading
+    }
 }
 
 /// The API server stores no field that its CRD lacks, so one that is unknown here is likely from a later CRD.
@@ -134,18 +143,25 @@ fn unreadable(pod: &Pod, error: &DocumentError) -> Report {
     Report { boot: boot.clone(), problems: vec![problem], ..Report::default() }
 }
 
-/// Takes a report's partitions out if they are too many. Each shard up to a topic's last partition is named in a Role
-/// and may become a ConfigMap, so a few forged numbers could otherwise exhaust the operator.
-fn bounded(mut report: Report) -> Report {
+/// Each output has a ledger for each shard of each topic, which is named in a Role and may become a ConfigMap.
+fn check_ledgers(shards: usize, outputs: usize) -> Result<(), SpecError> {
+    if shards.saturating_mul(outputs) <= MAX_LEDGERS {
+        return Ok(());
+    }
+    let cause = format!(
+        "there are too many topics or partitions; topics times outputs is at most {MAX_LEDGERS}, where a topic counts \
+         once for each {LEDGER_SHARD_PARTITIONS} partitions. Split the pipeline into several"
+    );
+    Err(SpecError::new("spec.source.kafka", cause))
+}
+
+/// Takes a report's partitions out if they are too many. A few forged numbers could otherwise exhaust the operator.
+fn bounded(mut report: Report, outputs: usize) -> Report {
     let last_partitions = report.discovered.iter().flat_map(|set| set.0.values()).map(|indexes| indexes.last());
-    let ledgers = last_partitions.map(|last| last.map_or(0, |last| last / LEDGER_SHARD_PARTITIONS).unsigned_abs() + 1);
-    if ledgers.map(u64::from).sum::<u64>() > MAX_LEDGERS {
-        let message = format!(
-            "spec.source.kafka: there are too many topics or partitions; a pipeline reads at most {MAX_LEDGERS} topics, \
-             where a topic counts once for each {LEDGER_SHARD_PARTITIONS} partitions. Split it into several pipelines"
-        );
+    let shards = last_partitions.map(|last| last.map_or(0, |last| last / LEDGER_SHARD_PARTITIONS).unsigned_abs() + 1);
+    if let Err(error) = check_ledgers(shards.map(|count| count as usize).sum(), outputs) {
         report.discovered = None;
-        report.problems.insert(0, Problem::new(ProblemKind::Invalid, message));
+        report.problems.insert(0, Problem::new(ProblemKind::Invalid, error.to_string()));
     }
     report
 }

@@ -147,3 +147,13 @@ fn a_report_of_too_many_partitions_is_refused_and_creates_nothing() {
     bench.workers.cure(1);
     bench.settle();
 }
+
+#[test]
+fn a_spec_that_needs_too_many_ledgers_creates_none() {
+    let mut bench = Bench::new(3);
+    let topics = Vec::from_iter((0..1000).map(|topic| format!("t{topic}")));
+    let output = |index| json!({"name": format!("o{index}"), "sql": "SELECT 1", "sink": {"console": {}}});
+    bench.edit(json!({"source": {"kafka": {"subscribe": topics}}, "outputs": Vec::from_iter((0..11).map(output))}));
+    assert!(bench.until_reason(Reason::InvalidSpec).contains("topics times outputs"));
+    assert_eq!((bench.ledgers.len(), bench.writes.len()), (0, 0));
+}

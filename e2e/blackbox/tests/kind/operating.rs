@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use lockstep_blackbox::checker::await_rows;
 use lockstep_blackbox::cluster::{Deployed, OPERATOR_NAMESPACE, control_plane, create, docker, get, kubectl, tool};
 use lockstep_blackbox::{Event, Pipeline, counts_output, repository, rows_output, rows_sql};
-use lockstep_e2e::{Finished, Process, services, wait_for, wait_until};
+use lockstep_e2e::{Finished, Kafka, Process, services, wait_for, wait_until};
 use serde_json::{Map, Value, json};
 
 use crate::prometheus::Prometheus;
@@ -205,4 +205,27 @@ fn assert_memory_ignores_other_config_maps(deployed: &Deployed, operator: &str) 
     }
     let growth = resident_kib().saturating_sub(before);
     assert!(growth < COUNT * KIB_EACH / 2, "the operator grew by {growth} KiB");
+}
+
+#[test]
+fn a_ledger_that_a_quota_refuses_holds_back_only_its_topic() {
+    let scene = Scene::prepare(1, json!({}));
+    let (deployed, name) = (&scene.deployed, &scene.topic.name);
+    let pipeline = (scene.pipeline.with_source(json!({"subscribe": null, "subscribePattern": format!("{name}.*")})))
+        .with_output(json!({"delivery": "AtLeastOnce"}));
+    scene.topic.produce(Event::spread(0..3, 1));
+    deployed.apply(&pipeline);
+    deployed.await_running(1, 1);
+    deployed.kubectl(&["create", "quota", "full", "--hard=configmaps=1"]);
+    wait_until("the quota to count", || deployed.list("resourcequotas")[0]["status"]["used"].is_object());
+
+    Kafka::shared().create_topic(&format!("{name}-next"), 1, &[]).produce(Event::spread(3..6, 1));
+    deployed.await_condition("Stalled", true, &["exceeded quota"]);
+    await_rows(&scene.database, "landed", 3);
+    deployed.apply(&pipeline.with(json!({"suspend": true})));
+    deployed.await_pods(0);
+
+    deployed.kubectl(&["delete", "quota", "full"]);
+    deployed.apply(&pipeline);
+    await_rows(&scene.database, "landed", 6);
 }
