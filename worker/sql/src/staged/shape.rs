@@ -7,7 +7,7 @@ use super::StreamOptions;
 use super::cell::Cell;
 use crate::analyze::Analysis;
 use crate::error::{Fault, Planned};
-use crate::expr::{ColumnId, ColumnIds};
+use crate::expr::{ColumnId, ColumnIds, Expr};
 use crate::plan::{Aggregate, AggregateCall, Step, Watched};
 use crate::stream::{is_selected, made_from_keys};
 
@@ -115,6 +115,13 @@ impl Grouping {
             .iter()
             .copied()
             .find(|key| time.is_some() && (analysis.windows.contains(key) || time == Some(*key)));
+        let earlier = &analysis.relation.plan.steps[..cut];
+        if closer.zip(time).is_some_and(|(key, time)| key != time && !is_window_of(earlier, key, time)) {
+            return Err(refuse(
+                "window(...) must be of the watermark's column, or records that are on time could count as late; \
+                 compute that time in a view or a subquery, and name it in watermark.column",
+            ));
+        }
         let append = options.append && !calls.is_empty();
         if append && closer.is_none() {
             return Err(refuse(
@@ -160,6 +167,42 @@ impl Grouping {
             from_keys,
         })
     }
+}
+
+/// Whether a column that `window()` made is a window of this time.
+fn is_window_of(steps: &[Step], window: ColumnId, time: ColumnId) -> bool {
+    let definition = |wanted: ColumnId| {
+        steps.iter().find_map(|step| {
+            if let Step::Compute(id, value) = step
+                && *id == wanted
+            {
+                Some(value)
+            } else {
+                None
+            }
+        })
+    };
+    // The column that a value is taken from, and the fields on the way, the last one first.
+    let path = |mut column: ColumnId, mut value: Option<&Expr>| {
+        let mut fields = Vec::new();
+        while let Some(expr) = value {
+            match (expr.as_column(), expr.as_field()) {
+                (Some(id), _) => (column, value) = (id, definition(id)),
+                (_, Some(field)) => {
+                    fields.push(field);
+                    value = expr.arguments.first();
+                }
+                _ => return (Err(expr.clone()), fields),
+            }
+        }
+        (Ok(column), fields)
+    };
+    let windows = steps.iter().find_map(|step| match step {
+        Step::Explode(explode) if explode.element == window => definition(explode.array),
+        _ => None,
+    });
+    let argument = windows.and_then(|call| call.arguments.first());
+    argument.is_some() && path(time, argument) == path(time, definition(time))
 }
 
 fn typed(text: &str, data_type: &DataType) -> String {

@@ -324,11 +324,25 @@ fn what_cannot_be_right_on_a_stream_is_refused_with_the_reason() {
         ("SELECT max(c) FROM (SELECT count(*) c FROM EVENTS GROUP BY k)", options(false, None, &[]), "aggregated once"),
         (PER_MINUTE, options(true, None, &[]), "needs a watermark"),
         ("SELECT count(*) FROM EVENTS GROUP BY k", options(false, Some(1), &[]), "no effect"),
+        (
+            &PER_MINUTE.replace("(at,", "(at - INTERVAL 5 HOURS,"),
+            options(false, Some(1), &[]),
+            "the watermark's column",
+        ),
         ("SELECT k FROM EVENTS", options(false, None, &["id"]), "`id` is not one of the columns here, which are k"),
         ("SELECT k AS at FROM EVENTS", options(false, Some(1), &["at"]), "make it a TIMESTAMP"),
     ] {
         let error = plan(sql, &options).err().unwrap();
         assert!(error.contains(reason), "{error}");
+    }
+}
+
+#[test]
+fn a_window_may_reach_the_watermark_s_column_by_any_name() {
+    let nested = "(SELECT e, e.at AS alias, e.at - INTERVAL 1 HOUR AS other FROM (SELECT struct(at) AS e FROM EVENTS))";
+    for (time, is_same) in [("e.at", true), ("alias", true), ("other", false)] {
+        let sql = format!("SELECT count(*) FROM {nested} GROUP BY window({time}, '1 minute')");
+        assert_eq!(plan(&sql, &options(true, Some(1), &[])).is_ok(), is_same, "{time}");
     }
 }
 
