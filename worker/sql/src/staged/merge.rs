@@ -89,6 +89,12 @@ impl<'a> Draft<'a> {
         self.writes.contains_key(key) || self.state.entries.contains_key(key)
     }
 
+    fn expiry(&self, key: &[u8]) -> Decoded<Option<i64>> {
+        let written = self.writes.get(key).and_then(Option::as_deref);
+        let value = written.or_else(|| self.state.entries.get(key).map(|value| &value[..]));
+        value.map(|value| Ok(split_value(value)?.0)).transpose()
+    }
+
     fn take(&mut self, item: &Keyed<'a>) -> Decoded<()> {
         let Keyed { key, closes_at, source, body } = *item;
         if self.state.header.watermark.is_some_and(|watermark| closes_at <= watermark) {
@@ -116,7 +122,8 @@ impl<'a> Draft<'a> {
             }
             Body::Row { expires_at, row } => {
                 let seen = entry_key(SEEN, key);
-                if self.has(&seen) {
+                // A key lasts until the watermark has passed, which may be long after its time has.
+                if self.expiry(&seen)?.is_some_and(|earlier| closes_at <= earlier) {
                     return Ok(());
                 }
                 self.writes.insert(seen, Some(entry_value(expires_at, &[])));
@@ -198,7 +205,11 @@ impl<'a> Draft<'a> {
         let mut due: Vec<_> = due.map(|(at, key)| (at, key.to_vec())).collect();
         due.sort_unstable();
         due.dedup();
-        for (_, key) in due {
+        for (at, key) in due {
+            // This merge may have renewed it.
+            if self.expiry(&key)? != Some(at) {
+                continue;
+            }
             let stored = self.state.entries.get(&key[..]);
             let value =
                 self.writes.remove(&key).flatten().or_else(|| stored.map(|value| value.to_vec())).unwrap_or_default();

@@ -253,6 +253,17 @@ fn a_record_that_is_dated_a_year_ahead_makes_none_late() {
 }
 
 #[test]
+fn a_key_is_forgotten_after_the_delay_wherever_batches_are_cut() {
+    let values = ["0,a,1", "10,a,2", "11,a,3", "100,a,4", "105,a,5", "109,b,6", "110,a,7"];
+    for size in 1..=values.len() {
+        let mut chain = Chain::new(&staged("SELECT at, k, n FROM EVENTS", &options(false, Some(10), &["k"])), 1, 1);
+        values.chunks(size).for_each(|batch| chain.feed(0, batch));
+        let number = |line: &String| serde_json::from_str::<serde_json::Value>(line).unwrap()["n"].as_i64().unwrap();
+        assert_eq!(Vec::from_iter(chain.rows().iter().map(number)), [1, 3, 4, 6], "{size}");
+    }
+}
+
+#[test]
 fn doubles_are_summed_without_rounding() {
     let sql = "SELECT sum(double(k)) AS s, var_pop(double(k) * 0 + n + 1e9) AS v FROM EVENTS";
     let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
