@@ -28,4 +28,6 @@ pub use execute::Slicing;
 pub use lockstep_sql_formats::{Registry, RegistryAccess, UserFunction, json_lines};
 pub use query::{BadRecord, ColumnRole, Input, Mode, Outcome, Query, TableAggregate};
 pub use reference::function_reference;
-pub use staged::{First, Heard, Last, Late, Message, Sender, Span, Split, Staged, State, StreamOptions, Update};
+pub use staged::{
+    First, Heard, Last, Late, Message, Preview, Sender, Span, Split, Staged, State, StreamOptions, Update,
+};

@@ -1,12 +1,12 @@
 //! `lockstep preview`: what a manifest's outputs would write for sample records.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use arrow::array::{BooleanArray, RecordBatch};
 use lockstep_crds::spec::{BadRecordPolicy, OutputMode};
 use lockstep_protocol::{Problem, ProblemKind};
-use lockstep_sql::{Input, Outcome, Query};
+use lockstep_sql::{Input, Preview, Query, RunError};
 
 use super::print::{self, Format};
 use super::samples::Samples;
@@ -34,6 +34,11 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
+    if arguments.file == Path::new("-") && arguments.samples.is_standard_input() {
+        return Err(Failure::Invalid(
+            "standard input can give the manifest or the records; name a file for one".into(),
+        ));
+    }
     let site = super::site(&arguments.file, arguments.secrets)?;
     let names: Vec<&str> = site.pipeline.manifest.spec.outputs.iter().map(|output| output.name.as_str()).collect();
     if let Some(name) = arguments.output_name.as_deref().filter(|name| !names.contains(name)) {
@@ -64,31 +69,41 @@ async fn show(site: &Site, index: usize, mut input: Input, format: Format) -> Re
     if query.staged().is_some() && !is_bounded && spec.outputs[index].output_mode == Some(OutputMode::Append) {
         print::note(&format!("note: {name} appends, so a window shows only once the sample's watermark has passed it"));
     }
-    let mut outcome = rows(&mut query, &input, is_bounded).await?;
+    let failed = |error| Failure::Failed(format!("output {name}: {error}"));
+    let mut preview = rows(&mut query, &input, is_bounded).await.map_err(failed)?;
 
     let (all, mut stops, mut problems) = (input.records.clone(), BTreeMap::new(), Vec::new());
     let records = Records::new(&all);
-    for bad in &outcome.bad {
+    for bad in &preview.outcome.bad {
         let (partition, offset) = (records.partition(bad.record), records.offset(bad.record));
-        let tell = |fate: &str| {
-            format!(
-                "{name}: the record at offset {offset} of {partition} would {fate}: {}",
-                print::printable(&bad.reason)
-            )
-        };
+        let reason = print::printable(&bad.reason);
+        let text = format!("{name}: the record at offset {offset} of {partition} would {}: {reason}", fate(policy));
         match policy {
-            BadRecordPolicy::Skip => print::note(&tell("be skipped")),
-            BadRecordPolicy::DeadLetter => print::note(&tell("be a dead letter")),
+            BadRecordPolicy::Skip | BadRecordPolicy::DeadLetter => print::note(&text),
             BadRecordPolicy::Stop if stops.contains_key(&records.place(bad.record)) => {}
             BadRecordPolicy::Stop => {
                 stops.insert(records.place(bad.record), bad.record);
-                problems.push(Problem::new(ProblemKind::Stopped, tell("stop its partition")));
+                problems.push(Problem::new(ProblemKind::Stopped, text));
             }
         }
     }
     if !stops.is_empty() {
         input.records = keep(&all, |record| stops.get(&records.place(record)).is_none_or(|&stop| record < stop))?;
-        outcome = rows(&mut query, &input, is_bounded).await?;
+        preview = rows(&mut query, &input, is_bounded).await.map_err(failed)?;
+    }
+    let Preview { outcome, late, bad_results } = preview;
+    let read = Records::new(&input.records);
+    for record in late {
+        let fate = if policy == BadRecordPolicy::DeadLetter { "a dead letter" } else { "dropped" };
+        let (partition, offset) = (read.partition(record), read.offset(record));
+        print::note(&format!("{name}: the record at offset {offset} of {partition} is late, and would be {fate}"));
+    }
+    for reason in bad_results {
+        let text = format!("{name}: a group's result would {}: {}", fate(policy), print::printable(&reason));
+        match policy {
+            BadRecordPolicy::Stop => problems.push(Problem::new(ProblemKind::Stopped, text)),
+            _ => print::note(&text),
+        }
     }
 
     let heading = format!("{name}: {} row(s) from {} record(s)", outcome.rows.num_rows(), input.records.num_rows());
@@ -100,11 +115,22 @@ async fn show(site: &Site, index: usize, mut input: Input, format: Format) -> Re
     Ok(problems)
 }
 
+fn fate(policy: BadRecordPolicy) -> &'static str {
+    match policy {
+        BadRecordPolicy::Stop => "stop its partition",
+        BadRecordPolicy::Skip => "be skipped",
+        BadRecordPolicy::DeadLetter => "be a dead letter",
+    }
+}
+
 /// What a run over the records leaves in the sink. The end of a bounded run closes every window.
-async fn rows(query: &mut Query, input: &Input, is_bounded: bool) -> Result<Outcome, Failure> {
-    let Some(staged) = query.staged() else { return Ok(query.run(input).await?) };
+async fn rows(query: &mut Query, input: &Input, is_bounded: bool) -> Result<Preview, RunError> {
+    let Some(staged) = query.staged() else {
+        return Ok(Preview { outcome: query.run(input).await?, late: Vec::new(), bad_results: Vec::new() });
+    };
     let input = input.clone();
-    Ok(tokio::task::spawn_blocking(move || staged.preview(&input, is_bounded)).await??)
+    let finished = tokio::task::spawn_blocking(move || staged.preview(&input, is_bounded)).await;
+    finished.map_err(|error| RunError::Failed(format!("the query crashed: {error}")))?
 }
 
 fn keep(records: &RecordBatch, is_kept: impl Fn(usize) -> bool) -> Result<RecordBatch, Failure> {

@@ -1,5 +1,6 @@
 //! Records from a file: what `kcat -C -J` prints, or one value a line.
 
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use arrow::error::ArrowError;
 use lockstep_connectors::json;
 use lockstep_sql_types::types;
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::{MAX_INPUT_BYTES, print};
 use crate::exit::Failure;
@@ -55,6 +57,10 @@ struct Record {
 impl Samples {
     pub fn is_given(&self) -> bool {
         self.records.is_some() || self.lines.is_some()
+    }
+
+    pub fn is_standard_input(&self) -> bool {
+        self.records.iter().chain(&self.lines).any(|path| path == Path::new("-"))
     }
 
     /// The table `source`. A record that does not say otherwise is in partition 0 of `topic`, with the time `now_micros`.
@@ -142,18 +148,23 @@ fn parse_records(bytes: &[u8]) -> Result<Vec<Record>, String> {
         let value = value.map_err(|cause| format!("{cause}; {KCAT_FORM}"))?;
         let located = |cause| format!("the record that ends on line {}: {cause}", json::last_line(&text, value));
         let object = serde_json::from_str(value).map_err(|error| error.to_string());
-        records.push(object.and_then(|object| record(&object)).map_err(located)?);
+        records.push(object.and_then(|object| record(&object, value)).map_err(located)?);
         check_count(records.len())?;
     }
     Ok(records)
 }
 
-fn record(object: &Value) -> Result<Record, String> {
-    let value = object.get("payload").ok_or_else(|| format!("it has no `payload`; {KCAT_FORM}"))?;
+fn record(object: &Value, text: &str) -> Result<Record, String> {
+    object.get("payload").ok_or_else(|| format!("it has no `payload`; {KCAT_FORM}"))?;
+    // A value that is not a string is taken as it was written, since parsing has rounded its numbers.
+    let part = |name: &str| match &object[name] {
+        value @ (Value::Null | Value::String(_)) => bytes(value),
+        _ => Some(serde_json::from_str::<BTreeMap<String, &RawValue>>(text).ok()?.get(name)?.get().into()),
+    };
     let timestamp_millis: Option<i64> = number(object, "ts")?;
     Ok(Record {
-        key: bytes(&object["key"]),
-        value: bytes(value),
+        key: part("key"),
+        value: part("payload"),
         topic: bytes(&object["topic"]).map(|name| String::from_utf8_lossy(&name).into_owned()),
         partition: number(object, "partition")?.unwrap_or(0),
         offset: number(object, "offset")?,

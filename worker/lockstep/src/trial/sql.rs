@@ -14,6 +14,7 @@ pub const SAMPLE_TOPIC: &str = "sample";
 #[derive(clap::Args)]
 pub struct Arguments {
     /// A Spark SQL query. The records are in the table `source`
+    #[arg(allow_hyphen_values = true, value_parser = not_a_flag)]
     query: String,
     #[command(flatten)]
     samples: Samples,
@@ -28,6 +29,15 @@ pub struct Arguments {
     /// How to print the rows
     #[arg(short, long, value_name = "FORMAT", default_value = "table")]
     output: Format,
+}
+
+/// A query may start with a comment, which ends at a line break.
+fn not_a_flag(text: &str) -> Result<String, &'static str> {
+    if text.starts_with('-') && !text.contains('\n') {
+        Err("there is no such option; see --help")
+    } else {
+        Ok(text.to_owned())
+    }
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {

@@ -156,3 +156,27 @@ fn an_aggregate_through_kafka_is_checked_and_previewed() {
     let rows = run(&["preview", path(&pipeline), "--lines", path(&file("1\n2\n")), "-o", "json"]).expect(0, &[]).stdout;
     assert_eq!(rows.trim_end(), r#"{"topic":"numbers","mean":1.5}"#);
 }
+
+#[test]
+fn preview_tells_of_late_records_and_bad_results() {
+    let sql = "SELECT 2 DIV (count(*) - 2) AS n FROM (SELECT timestamp_seconds(int(string(value))) AS at FROM source) \
+               GROUP BY window(at, '1 minute')";
+    let output =
+        json!({"name": "o", "sql": sql, "watermark": {"column": "at", "delay": "1s"}, "sink": {"console": {}}});
+    let (mut skipping, lines) = (output.clone(), file("x\n1\n2\n200\n3\n"));
+    skipping["badRecords"] = json!({"policy": "Skip"});
+    let told =
+        ["offset 4 of", "is late, and would be dropped", "result would be skipped: [DIVIDE_BY_ZERO]", "1 row(s)"];
+    run(&["preview", path(&offline(json!([skipping]))), "--lines", path(&lines), "-o", "json"]).expect(0, &told);
+    run(&["preview", path(&offline(json!([output]))), "--lines", path(&file("1\n2\n"))])
+        .expect(1, &["result would stop"]);
+    run(&["preview", "-", "--lines", "-"]).expect(2, &["name a file for one"]);
+}
+
+#[test]
+fn a_payload_that_is_not_a_string_keeps_its_digits() {
+    let records = file(r#"{"payload": {"n": 12345678901234567890.10}}"#);
+    let query = "-- A pasted query may start so.\nSELECT string(value) FROM source";
+    let table = run(&["sql", query, "--records", path(&records)]).expect(0, &[]).stdout;
+    assert!(table.contains(r#"{"n": 12345678901234567890.10}"#), "{table}");
+}

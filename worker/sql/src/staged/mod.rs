@@ -24,6 +24,7 @@ use std::time::Duration;
 pub use first::{First, Span, Split};
 pub use last::Last;
 pub use merge::{Late, Update};
+pub use preview::Preview;
 pub(crate) use shape::Shape;
 pub(crate) use sketch::Sketch;
 pub use state::{Heard, State};

@@ -7,14 +7,23 @@ use arrow::array::{ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, ne
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{FieldRef, Int32Type};
 
-use super::{Message, Span, Staged};
+use super::{Message, Span, Split, Staged};
 use crate::error::RunError;
 use crate::query::{Input, Outcome};
 
+/// What all the stages make of some records.
+pub struct Preview {
+    /// The rows, without those of its bad records.
+    pub outcome: Outcome,
+    /// The indexes of the records that came too late.
+    pub late: Vec<usize>,
+    /// Why each result that fails does.
+    pub bad_results: Vec<String>,
+}
+
 impl Staged {
     /// The rows that a run over these records leaves once it has caught up, or with `flush` once a bounded run has ended.
-    /// The bad records are left out, and a result that fails is an error.
-    pub fn preview(&self, input: &Input, flush: bool) -> Result<Outcome, RunError> {
+    pub fn preview(&self, input: &Input, flush: bool) -> Result<Preview, RunError> {
         let (topics, indexes) =
             (input.records["topic"].as_string::<i32>(), input.records["partition"].as_primitive::<Int32Type>());
         let sender =
@@ -23,9 +32,10 @@ impl Staged {
         let bad = self.first(1).run(input, &spans)?.bad;
         let mut is_good = vec![true; input.records.num_rows()];
         bad.iter().for_each(|bad| is_good[bad.record] = false);
+        let places = Vec::from_iter((0..is_good.len()).filter(|&record| is_good[record]));
         let good = Input { records: filter_record_batch(&input.records, &is_good.into())?, ..input.clone() };
 
-        let sent = self.first(1).run(&good, &spans)?.sent;
+        let Split { sent, late, .. } = self.first(1).run(&good, &spans)?;
         let idle = sent.iter().map(|(sender, (_, watermark))| (sender.clone(), watermark.is_none())).collect();
         let mut messages: Vec<_> = sent.into_values().flat_map(|(messages, _)| messages).collect();
         for shuffle in 0..self.shuffles() {
@@ -33,11 +43,12 @@ impl Staged {
             messages = self.state(shuffle, 0, 1).merge(&values, &idle, flush).map_err(RunError::Failed)?.forward;
         }
         let (outcome, removed) = self.last().run(&Input { records: Message::records(&messages)?, ..input.clone() })?;
-        if let Some(failed) = outcome.bad.into_iter().next() {
-            return Err(RunError::Failed(failed.reason));
-        }
         let kept: BooleanArray = removed.into_iter().map(|removed| Some(!removed)).collect();
-        Ok(Outcome { rows: filter_record_batch(&outcome.rows, &kept)?, origins: None, bad })
+        Ok(Preview {
+            outcome: Outcome { rows: filter_record_batch(&outcome.rows, &kept)?, origins: None, bad },
+            late: late.into_iter().map(|record| places[record]).collect(),
+            bad_results: outcome.bad.into_iter().map(|bad| bad.reason).collect(),
+        })
     }
 }
 

@@ -199,7 +199,7 @@ fn results_equal_a_batch_query_whatever_the_cuts_partitions_and_interleaving() {
             let (chain, records) = play(&staged, &script, partitions);
             let expected = sorted(lines(&block_on(batch.run(&input(&records))).unwrap()));
             prop_assert_eq!(chain.rows(), expected.clone());
-            prop_assert_eq!(sorted(lines(&staged.preview(&input(&records), true).unwrap())), expected);
+            prop_assert_eq!(sorted(lines(&staged.preview(&input(&records), true).unwrap().outcome)), expected);
             prop_assert!(options.watermark.is_none() || chain.keys() == 0);
             Ok(())
         });
