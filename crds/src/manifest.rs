@@ -156,6 +156,9 @@ fn explain(message: &str) -> String {
 fn unknown_field(name: &str, known: &[&str]) -> String {
     match SPARK_OPTIONS.iter().find(|(option, _)| option.eq_ignore_ascii_case(name)) {
         Some((_, fix)) => format!("`{name}` is Spark's option; {fix}"),
+        None if name.starts_with("kafka.") && known.contains(&"properties") => {
+            format!("`{name}` is Spark's option; move it under properties")
+        }
         None => format!("unknown field `{name}`; {}", suggestion(name, known)),
     }
 }

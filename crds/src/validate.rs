@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::spec::{
     BadRecordPolicy, Delivery, Duration, Function, KafkaSink, KafkaSource, Offsets, Output, Part, Setting, SinkKind,
-    Table, Trigger,
+    Table, Trigger, parse_zone,
 };
 use crate::{SpecError, StreamPipelineSpec, names, text};
 
@@ -21,10 +21,7 @@ fn exactly_one(set: &[bool]) -> bool {
 pub(crate) fn spec(spec: &StreamPipelineSpec) -> Checked {
     let id_fits = |id: &String| (1..=320).contains(&id.len()) && !id.contains(char::is_control);
     require(spec.id.as_ref().is_none_or(id_fits), "spec.id", "give it 1 to 320 bytes, with no control characters")?;
-    if let Some(zone) = spec.time_zone.as_ref().filter(|zone| zone.parse::<chrono_tz::Tz>().is_err()) {
-        let example = text::nearest(zone, chrono_tz::TZ_VARIANTS.iter().map(|zone| zone.name())).unwrap_or("UTC");
-        return Err(SpecError::new("spec.timeZone", format!("unknown zone `{zone}`; use a name such as {example}")));
-    }
+    spec.time_zone.as_deref().map(parse_zone).transpose().map_err(|cause| SpecError::new("spec.timeZone", cause))?;
     source(&spec.source.kafka)?;
     trigger(&spec.trigger, "spec.trigger")?;
     for (list, count, most) in

@@ -9,6 +9,7 @@ mod secret;
 mod sink;
 mod size;
 mod source;
+mod zone;
 
 use kube::{CustomResource, KubeSchema};
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,7 @@ pub use sink::{
 };
 pub use size::Size;
 pub use source::{KafkaSource, Source};
+pub use zone::parse_zone;
 
 use crate::status::StreamPipelineStatus;
 
@@ -112,7 +114,7 @@ impl StreamPipelineSpec {
 
     /// The time zone. One that is unknown does not pass validation.
     pub fn zone(&self) -> chrono_tz::Tz {
-        self.time_zone.as_deref().and_then(|zone| zone.parse().ok()).unwrap_or(chrono_tz::UTC)
+        self.time_zone.as_deref().and_then(|zone| parse_zone(zone).ok()).unwrap_or(chrono_tz::UTC)
     }
 
     /// The spec less what only the operator reads. An edit makes a new revision exactly if it changes this.

@@ -1,6 +1,7 @@
 //! `lockstep sql`: one batch query, over a file, a topic, or nothing.
 
 use chrono_tz::Tz;
+use lockstep_crds::spec::parse_zone;
 use lockstep_sql::{Catalog, Input, Mode, Query};
 
 use super::print::{self, Format};
@@ -24,7 +25,7 @@ pub struct Arguments {
     #[arg(long)]
     include_headers: bool,
     /// The session's time zone, such as Europe/Berlin
-    #[arg(long, value_name = "ZONE", default_value = "UTC")]
+    #[arg(long, value_name = "ZONE", default_value = "UTC", allow_hyphen_values = true, value_parser = parse_zone)]
     time_zone: Tz,
     /// How to print the rows
     #[arg(short, long, value_name = "FORMAT", default_value = "table")]
