@@ -96,3 +96,13 @@ fn what_is_missing_is_named_and_waited_for() {
     let log = worker.stderr();
     assert!(!log.contains("hunter2") && !log.contains(services::PASSWORD), "a password was logged:\n{log}");
 }
+
+#[test]
+fn the_column_topic_cannot_send_records_back_to_the_source() {
+    let scene = Scene::new(1);
+    scene.send(0..1);
+    let output = json!({"name": "echo", "sql": "SELECT topic, value FROM source", "sink": {"kafka": {}}});
+    let looping = scene.pipeline.with(json!({"outputs": [output]}));
+    scene.workspace.try_catch_up(&looping).expect(2, &["would feed on its own records"]);
+    assert_eq!(scene.topic.consume().len(), 1);
+}

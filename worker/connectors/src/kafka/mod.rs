@@ -47,7 +47,7 @@ pub fn writer(context: &Context) -> Result<Box<dyn Writer>> {
 /// Sends only a payload's dead letters, to the topic `badRecords.target` on the source's cluster.
 pub fn dead_letter_writer(context: &Context) -> Result<Box<dyn Writer>> {
     let connection = Connection::new(Cluster::of_source(&context.source, context.secrets.clone())?);
-    Ok(Box::new(PlainWriter::new(Targets::new(connection, None, mailbox(context, &KafkaSink::default())?))))
+    Ok(Box::new(PlainWriter::new(Targets::new(connection, None, mailbox(context, &KafkaSink::default())?, None))))
 }
 
 fn targets(context: &Context) -> Result<Arc<Targets>> {
@@ -58,7 +58,8 @@ fn targets(context: &Context) -> Result<Arc<Targets>> {
     }
     let connection = Connection::new(Cluster::of_sink(sink, &context.source, context.secrets.clone())?);
     let layout = Layout::new(&context.schema, sink.topic.as_deref())?;
-    Ok(Targets::new(connection, Some(layout), mailbox(context, sink)?))
+    let is_elsewhere = sink.bootstrap_servers.as_ref().is_some_and(|own| *own != context.source.bootstrap_servers);
+    Ok(Targets::new(connection, Some(layout), mailbox(context, sink)?, (!is_elsewhere).then(|| context.source.clone())))
 }
 
 fn mailbox(context: &Context, sink: &KafkaSink) -> Result<Option<Mailbox>> {

@@ -8,13 +8,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use lockstep_crds::names;
+use lockstep_crds::spec::KafkaSource;
 use lockstep_protocol::Partition;
 
 use super::cluster::Connection;
 use super::native::{Code, Failure, Message};
 use super::producer::Producer;
 use super::rows::{Layout, Mailbox, Rows, wire_bytes};
-use super::topics::{self, DEFAULT_MAX_BYTES, is_progress_topic};
+use super::topics::{self, DEFAULT_MAX_BYTES, is_own, is_progress_topic};
 use crate::sink::{DeadLetter, Payload, Rejection};
 use crate::{Error, Result};
 
@@ -46,6 +47,8 @@ pub(super) struct Targets {
     /// Absent for a writer of dead letters only.
     layout: Option<Layout>,
     mailbox: Option<Mailbox>,
+    /// What the pipeline reads, if that is on the same cluster.
+    source: Option<KafkaSource>,
     known: Mutex<BTreeMap<String, Facts>>,
 }
 
@@ -60,8 +63,13 @@ pub(super) struct Outgoing {
 }
 
 impl Targets {
-    pub fn new(connection: Connection, layout: Option<Layout>, mailbox: Option<Mailbox>) -> Arc<Self> {
-        Arc::new(Self { connection, layout, mailbox, known: Mutex::default() })
+    pub fn new(
+        connection: Connection,
+        layout: Option<Layout>,
+        mailbox: Option<Mailbox>,
+        source: Option<KafkaSource>,
+    ) -> Arc<Self> {
+        Arc::new(Self { connection, layout, mailbox, source, known: Mutex::default() })
     }
 
     /// The name that positions are stored under.
@@ -117,6 +125,13 @@ impl Targets {
                     Some(facts) => facts.refusal(&message),
                     None if !names::is_topic(message.topic) || is_progress_topic(message.topic) => {
                         Some("the column topic does not hold the name of a topic that can be written".to_owned())
+                    }
+                    None if !is_own(message.topic) && self.source.iter().any(|source| source.reads(message.topic)) => {
+                        return Err(Error::Invalid(format!(
+                            "sink.kafka: the column topic names {}, which the pipeline also reads, so it would feed on \
+                             its own records; set sink.kafka.topic, or select another",
+                            message.topic
+                        )));
                     }
                     None if topics.len() == MAX_TOPICS => {
                         return Err(Error::Invalid(format!(
