@@ -18,6 +18,7 @@ mod optimise;
 mod plan;
 mod query;
 mod reference;
+mod reorder;
 mod staged;
 mod stream;
 mod syntax;

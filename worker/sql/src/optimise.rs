@@ -1,14 +1,11 @@
-//! Reorders a plan so that a value is computed only for the rows, and only if the query needs it.
-//!
-//! This is about meaning as much as speed. Spark filters first and drops unused columns, so a cast in a subquery does
-//! not fail on the rows that an outer `WHERE` removes. Queries rely on that.
+//! Drops from a plan what its outputs do not need, once its steps are in their best order.
 
 use std::collections::BTreeSet;
 
 use crate::decoding;
 use crate::expr::{ColumnId, ColumnIds, Expr, Kind};
 use crate::plan::{Plan, Source, Step};
-use crate::syntax::ast::JoinKind;
+use crate::reorder::reorder;
 
 /// What an optimised plan reads.
 #[derive(Default)]
@@ -21,7 +18,8 @@ pub struct Dependencies {
 
 /// Rewrites a plan to produce only `outputs`, and notes what it still reads.
 pub fn optimise(plan: &mut Plan, outputs: ColumnIds, found: &mut Dependencies) {
-    let steps = delay_computing(advance_filters(std::mem::take(&mut plan.steps)));
+    reorder(plan, &outputs);
+    let steps = std::mem::take(&mut plan.steps);
     let mut needed = outputs.clone();
     needed.insert(ColumnId::Origin);
     plan.steps.push(Step::Keep(needed.clone()));
@@ -106,67 +104,4 @@ fn inspect(expr: &mut Expr, found: &mut Dependencies) {
         _ => {}
     }
     expr.arguments.iter_mut().for_each(|argument| inspect(argument, found));
-}
-
-/// Moves each filter that cannot fail ahead of the generators and joins that it does not depend on.
-fn advance_filters(steps: Vec<Step>) -> Vec<Step> {
-    let mut ordered: Vec<Step> = Vec::with_capacity(steps.len());
-    for step in steps {
-        let mut place = ordered.len();
-        if let Step::Filter(condition) = &step
-            && cannot_fail(condition)
-        {
-            let read = condition.columns();
-            let independent = |earlier: &&Step| match earlier {
-                Step::Compute(id, _) => !read.contains(id),
-                Step::Explode(explode) => !read.contains(&explode.position) && !read.contains(&explode.element),
-                Step::Join(join) => join.kind != JoinKind::Full && read.is_disjoint(&join.right_columns),
-                _ => false,
-            };
-            place -= ordered.iter().rev().take_while(independent).count();
-        }
-        ordered.insert(place, step);
-    }
-    ordered
-}
-
-fn cannot_fail(expr: &Expr) -> bool {
-    const TESTS: &[&str] = &["=", "!=", "<", "<=", ">", ">=", "<=>", "not", "isnull", "isnotnull", "in"];
-    let here = match &expr.kind {
-        Kind::Column(_) | Kind::Literal(_) | Kind::And | Kind::Or => true,
-        Kind::Call(call) => TESTS.contains(&&*call.name),
-        _ => false,
-    };
-    here && expr.arguments.iter().all(cannot_fail)
-}
-
-/// Moves each computation past the filters, sorts and limits that do not read it.
-fn delay_computing(steps: Vec<Step>) -> Vec<Step> {
-    let (mut ordered, mut waiting) = (Vec::with_capacity(steps.len()), Vec::new());
-    for step in steps {
-        let mut read = match &step {
-            Step::Compute(..) => {
-                waiting.push(step);
-                continue;
-            }
-            Step::Filter(condition) => condition.columns(),
-            Step::Sort(keys) => keys.iter().map(|(id, _)| *id).collect(),
-            Step::Limit { .. } => ColumnIds::new(),
-            _ => {
-                ordered.append(&mut waiting);
-                ColumnIds::new()
-            }
-        };
-        for earlier in waiting.iter().rev() {
-            if let Step::Compute(id, value) = earlier
-                && read.contains(id)
-            {
-                read.extend(value.columns());
-            }
-        }
-        ordered.extend(waiting.extract_if(.., |earlier| matches!(earlier, Step::Compute(id, _) if read.contains(id))));
-        ordered.push(step);
-    }
-    ordered.append(&mut waiting);
-    ordered
 }
