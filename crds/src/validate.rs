@@ -6,7 +6,7 @@ use crate::spec::{
     BadRecordPolicy, Delivery, Duration, Function, KafkaSink, KafkaSource, Offsets, Output, Part, Setting, SinkKind,
     Table, Trigger, parse_zone,
 };
-use crate::{SpecError, StreamPipelineSpec, names, text};
+use crate::{SpecError, StreamPipelineSpec, names};
 
 type Checked = Result<(), SpecError>;
 

@@ -148,12 +148,21 @@ impl Analyzer<'_> {
     }
 
     fn unknown_function(&self, at: usize, name: &str) -> Fault {
+        // The name that is spelt most like it, such as `mean` for `median`, would run and give another answer.
+        if is_only_in_spark(name) {
+            let advice = "that is one of Spark's which it lacks; docs/functions.md lists those that it has";
+            return Fault::new(at, format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`: {advice}"));
+        }
         let aggregates = aggregates::ALL.iter().flat_map(|function| function.names);
         let fixed = aggregates.chain(SPECIAL_FORMS.iter().flat_map(|form| form.names)).copied();
         let hint =
             did_you_mean(name, self.functions.keys().map(String::as_str).chain(fixed.map(|name| -> &str { name })));
         Fault::new(at, format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`{hint}"))
     }
+}
+
+pub(super) fn is_only_in_spark(name: &str) -> bool {
+    include_str!("only_in_spark.txt").split_whitespace().any(|known| known == name)
 }
 
 fn holds_structs(data_type: &DataType) -> bool {

@@ -95,7 +95,10 @@ impl Scope {
         let candidates =
             self.parameters.iter().chain(&self.columns).filter(|column| !in_table || column.is_in(&parts[0]));
         let hint = match &parts[usize::from(in_table)] {
-            name if same_name(name, "headers") => "; `source` has it only with includeHeaders: true".to_owned(),
+            name if same_name(name, "headers") => {
+                "; `source` has it only with includeHeaders: true, or --include-headers".to_owned()
+            }
+            name if same_name(name, "session_window") => "; Lockstep has no session windows".to_owned(),
             name => hint(name, "columns", candidates.map(|column| &*column.name).collect()),
         };
         Fault::new(at, format!("[UNRESOLVED_COLUMN] there is no column `{}`{hint}", parts.join(".")))

@@ -3,6 +3,7 @@
 use lockstep_sql_types::schema;
 
 use super::Analyzer;
+use super::call::is_only_in_spark;
 use super::expression::text;
 use super::lambda::element_type;
 use super::scope::Scope;
@@ -117,7 +118,9 @@ impl Analyzer<'_> {
                 let advice = "make it a whole item of the SELECT list, or use LATERAL VIEW";
                 return Err(Fault::new(at, format!("[UNSUPPORTED_GENERATOR] {name} cannot stand here; {advice}")));
             }
-            _ if arguments.iter().any(|argument| matches!(argument.kind, ExprKind::Lambda(..))) => {
+            _ if arguments.iter().any(|argument| matches!(argument.kind, ExprKind::Lambda(..)))
+                && !is_only_in_spark(name) =>
+            {
                 self.higher_order(at, call, scope)?
             }
             _ => return self.conditional(at, call, scope),

@@ -171,38 +171,32 @@ impl Grouping {
 
 /// Whether a column that `window()` made is a window of this time.
 fn is_window_of(steps: &[Step], window: ColumnId, time: ColumnId) -> bool {
-    let definition = |wanted: ColumnId| {
-        steps.iter().find_map(|step| {
-            if let Step::Compute(id, value) = step
-                && *id == wanted
-            {
-                Some(value)
-            } else {
-                None
-            }
-        })
-    };
-    // The column that a value is taken from, and the fields on the way, the last one first.
-    let path = |mut column: ColumnId, mut value: Option<&Expr>| {
-        let mut fields = Vec::new();
-        while let Some(expr) = value {
-            match (expr.as_column(), expr.as_field()) {
-                (Some(id), _) => (column, value) = (id, definition(id)),
-                (_, Some(field)) => {
-                    fields.push(field);
-                    value = expr.arguments.first();
-                }
-                _ => return (Err(expr.clone()), fields),
-            }
-        }
-        (Ok(column), fields)
-    };
     let windows = steps.iter().find_map(|step| match step {
-        Step::Explode(explode) if explode.element == window => definition(explode.array),
+        Step::Explode(explode) if explode.element == window => definition(steps, explode.array),
         _ => None,
     });
-    let argument = windows.and_then(|call| call.arguments.first());
-    argument.is_some() && path(time, argument) == path(time, definition(time))
+    let Some(argument) = windows.and_then(|call| call.arguments.first()) else { return false };
+    origin(steps, argument) == origin(steps, &argument.stored_as(time))
+}
+
+fn definition(steps: &[Step], column: ColumnId) -> Option<&Expr> {
+    steps.iter().find_map(|step| match step {
+        Step::Compute(id, value) if *id == column => Some(value),
+        _ => None,
+    })
+}
+
+/// What a value is taken from, whatever it has been named since, and the fields on the way, the last one first.
+fn origin<'a>(steps: &'a [Step], mut value: &'a Expr) -> (&'a Expr, Vec<usize>) {
+    let mut fields = Vec::new();
+    loop {
+        fields.extend(value.as_field());
+        let parent = value.arguments.first().filter(|_| value.as_field().is_some());
+        match parent.or_else(|| definition(steps, value.as_column()?)) {
+            Some(earlier) => value = earlier,
+            None => return (value, fields),
+        }
+    }
 }
 
 fn typed(text: &str, data_type: &DataType) -> String {

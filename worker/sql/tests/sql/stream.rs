@@ -255,6 +255,8 @@ async fn an_error_says_where_it_is_and_what_was_meant() {
     assert_eq!(message, format!("{expected}\n         valeu\n         ^"));
     for (sql, hint) in [
         ("SELECT form_json(value) FROM source", "did you mean `from_json`?"),
+        ("SELECT median(offset) FROM source", "one of Spark's which it lacks"),
+        ("SELECT map_zip_with(map(), map(), (k, a, b) -> a)", "one of Spark's which it lacks"),
         ("SELECT * FROM sorce", "did you mean `source`?"),
         ("SELECT named_struct('name', s).nmae FROM lines", "did you mean `name`?"),
         ("SELECT headers FROM source", "includeHeaders"),
