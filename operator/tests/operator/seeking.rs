@@ -103,6 +103,7 @@ fn an_answer_from_before_the_request_was_edited_does_not_count() {
 #[test]
 fn no_edit_hides_a_hold_and_removing_the_request_ends_it() {
     let mut bench = seeking(None);
+    bench.ticks(3);
     bench.edit(json!({"upgrade": {"promotion": "Manual"}}));
     bench.edit_sql("SELECT 2");
     bench.ticks(20);

@@ -126,7 +126,8 @@ fn advance_filters(steps: Vec<Step>) -> Vec<Step> {
 
 fn cannot_fail(expr: &Expr) -> bool {
     const TESTS: &[&str] = &["=", "!=", "<", "<=", ">", ">=", "<=>", "not", "isnull", "isnotnull", "in"];
-    const SEARCHES: &[&str] = &["like", "ilike", "regexp_like", "contains", "startswith", "endswith"];
+    const SEARCHES: &[&str] =
+        &["like", "ilike", "rlike", "regexp", "regexp_like", "contains", "startswith", "endswith"];
     let here = match &expr.kind {
         Kind::Column(_) | Kind::Literal(_) | Kind::And | Kind::Or => true,
         // A pattern that is malformed fails on any row, wherever it stands.
