@@ -161,7 +161,8 @@ impl From<Error> for Failure {
             other => return Cause::Outage.because(other.to_string()),
         };
         let (cause, advice) = match (refusal.code, refusal.state.get(..2).unwrap_or_default()) {
-            (1045, _) => (Cause::Outage, "; check the user and the password"),
+            // To hide that a user does not exist, MySQL picks a plugin for it, which may be one that is turned off.
+            (1045 | 1524, _) => (Cause::Outage, "; check the user and the password"),
             (1049, _) => (Cause::Outage, "; create it, or correct its name"),
             (1044 | 1142 | 1143 | 1227, _) => (Cause::Forbidden, "; grant that right to the pipeline's user"),
             (1062 | 1586, _) => (Cause::Duplicate, ""),

@@ -70,8 +70,8 @@ async fn a_failed_login_names_its_cause(server: Server) {
     rig.context.secrets = Secrets::new(Some(secrets.path().to_owned()));
     rig.set(json!({"url": "${secret:db/url}"}));
     let stranger = rig.db.url().replacen(&format!("{USER}:"), "stranger:", 1);
-    for (url, name) in [(rig.db.url() + "_missing", format!("{}_missing", rig.db.name)), (stranger, "stranger".into())]
-    {
+    let cause = server.pick("stranger", "check the user").to_owned();
+    for (url, name) in [(rig.db.url() + "_missing", format!("{}_missing", rig.db.name)), (stranger, cause)] {
         std::fs::write(secrets.path().join("db/url"), url).unwrap();
         assert_outage(rig.claim(0, 1).await, &name);
     }

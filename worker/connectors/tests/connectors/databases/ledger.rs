@@ -49,7 +49,9 @@ async fn the_plain_columns_are_the_truth(server: Server) {
 
 async fn format_1_opens_and_a_later_one_is_refused(server: Server) {
     let rig = Rig::new(server, COLUMNS, json!({}));
-    rig.db.execute(server.pick(include_str!("../stored/1/postgres.sql"), include_str!("../stored/1/mysql.sql")));
+    let stored = server.pick(include_str!("../stored/1/postgres.sql"), include_str!("../stored/1/mysql.sql"));
+    // MySQL has another name for the collation.
+    rig.db.execute(&if rig.is_mariadb() { stored.to_owned() } else { stored.replace("_nopad_bin", "_0900_bin") });
     let mut worker = rig.claim(3, 8).await.unwrap();
     assert_eq!(worker.position, 3);
     worker.commit(&["4|d"]).await;

@@ -13,8 +13,8 @@ async fn an_engine_without_transactions_is_refused() {
     assert_invalid(worker.try_commit(&["1|a"]).await, "MyISAM");
     assert_eq!(rig.db.count("t"), 0);
     rig.db.execute("ALTER TABLE t ENGINE = InnoDB; DROP TABLE lockstep_offsets");
-    rig.db.execute("CREATE TABLE lockstep_offsets (a int) ENGINE = Aria");
-    assert_invalid(worker.claim().await, "Aria");
+    rig.db.execute("CREATE TABLE lockstep_offsets (a int) ENGINE = MEMORY");
+    assert_invalid(worker.claim().await, "MEMORY");
 }
 
 #[tokio::test]

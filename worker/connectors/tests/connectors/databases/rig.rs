@@ -49,6 +49,10 @@ impl Rig {
         rig
     }
 
+    pub fn is_mariadb(&self) -> bool {
+        self.db.lines("SELECT version()")[0].contains("MariaDB")
+    }
+
     /// The query `id INT, name STRING`, into a table with this definition.
     pub fn with_table(server: Server, definition: &str, settings: Value) -> Self {
         let rig = Self::new(server, "id INT, name STRING", settings);

@@ -48,9 +48,10 @@ async fn a_query_can_only_read(server: Server) {
 
 async fn a_table_past_the_limit_is_refused(server: Server) {
     let rig = Rig::with_table(server, "id int", json!({}));
-    let numbers = |count: u64| {
-        server.pick(format!("SELECT generate_series(1, {count})"), format!("SELECT seq FROM seq_1_to_{count}"))
-    };
-    assert_eq!(load(&rig, json!({"query": numbers(12_345)})).await.unwrap().num_rows(), 12_345);
-    assert_invalid(load(&rig, json!({"query": numbers(1 << 40)})).await, "larger than the limit of 1048576 bytes");
+    rig.db.execute(&format!("INSERT INTO t VALUES {}", ["(1)"; 111].join(", ")));
+    assert_eq!(load(&rig, json!({"query": "SELECT a.id FROM t a, t b"})).await.unwrap().num_rows(), 111 * 111);
+    assert_invalid(
+        load(&rig, json!({"query": "SELECT a.id FROM t a, t b, t c, t d, t e, t f"})).await,
+        "larger than the limit of 1048576 bytes",
+    );
 }

@@ -20,6 +20,11 @@ on_both!(
     wall_clock_columns_take_the_zone_of_the_pipeline,
 );
 
+/// Without the spaces that some servers put into JSON.
+fn compact(lines: impl IntoIterator<Item = String>) -> Vec<String> {
+    lines.into_iter().map(|line| line.replace("\": ", "\":").replace("\", ", "\",")).collect()
+}
+
 async fn a_created_table_holds_every_type(server: Server) {
     let columns = "id INT, a BOOLEAN, b TINYINT, c SMALLINT, d BIGINT, e FLOAT, f DOUBLE, g DECIMAL(10,2), h STRING, \
         i BINARY, j DATE, k TIMESTAMP, l TIMESTAMP_NTZ, m ARRAY<STRING>, n STRUCT<x: INT>, o MAP<STRING, INT>";
@@ -35,7 +40,7 @@ async fn a_created_table_holds_every_type(server: Server) {
         let mut rig = Rig::new(server, columns, json!({"keys": keys}));
         rig.context.schema = rig.context.schema.project(&Vec::from_iter(0..count)).unwrap().into();
         rig.worker().await.commit(&[given, &nulls]).await;
-        assert_eq!(rig.stored(), [first(expected), first(&nulls)]);
+        assert_eq!(compact(rig.stored()), compact([first(expected), first(&nulls)]));
     }
 }
 
@@ -71,7 +76,7 @@ async fn an_existing_table_is_matched_by_name_and_converted_to(server: Server) {
          price numeric(6,2), doc json, note varchar(9) NOT NULL DEFAULT 'none')"
     ));
     rig.worker().await.commit(&[r#"{"a":1}|12.5|-0.0|2024-03-01|7|é|2024-01-01T10:00:00+02:00"#]).await;
-    assert_eq!(rig.stored(), [r#"1|2024-01-01 08:00:00|é|7|2024-03-01|0|12.50|{"a":1}|none"#]);
+    assert_eq!(compact(rig.stored()), [r#"1|2024-01-01 08:00:00|é|7|2024-03-01|0|12.50|{"a":1}|none"#]);
 }
 
 async fn reserved_words_and_quotes_are_names(server: Server) {
