@@ -74,3 +74,21 @@ fn a_bad_record_leaves_the_rest_of_its_group_counted() {
     })));
     assert_eq!(scene.database.lines("SELECT partition, n, total FROM landed ORDER BY 1"), ["0|2|2", "1|1|3"]);
 }
+
+#[test]
+fn bad_records_are_singled_out_in_a_backlog_whose_batches_are_queried_ahead() {
+    let scene = Scene::new(1);
+    scene.database.execute("CREATE TABLE landed (id bigint CHECK (id % 31 <> 30))");
+    let (unreadable, refused) = (|id: &u64| id % 47 == 46, |id: &u64| id % 31 == 30);
+    let value = |id: u64| if unreadable(&id) { "word".to_owned() } else { id.to_string() };
+    scene.topic.produce((0..400).map(|id| Record::new(0, value(id))));
+    scene.workspace.catch_up(&scene.pipeline.with_output(json!({
+        "sql": "SELECT CAST(CAST(value AS STRING) AS BIGINT) AS id FROM source",
+        "trigger": {"maxRecords": 10},
+        "badRecords": {"policy": "DeadLetter", "target": "dead"},
+    })));
+    let (bad, good): (Vec<_>, Vec<_>) = (0..400).partition(|id| unreadable(id) || refused(id));
+    assert_eq!(scene.landed(), good);
+    let letters = scene.database.lines(r#"SELECT "offset" FROM dead ORDER BY 1"#);
+    assert_eq!(letters, Vec::from_iter(bad.iter().map(u64::to_string)));
+}

@@ -10,6 +10,8 @@ use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::head_start::{HeadStart, Starter};
+
 pub type Cursors = BTreeMap<Partition, Cursor>;
 
 /// A batch that is being read. Dropping it ends the read.
@@ -17,21 +19,38 @@ pub struct OpenBatch {
     pub cursors: Cursors,
     pub limits: Limits,
     close: CancellationToken,
-    read: AbortOnDropHandle<lockstep_connectors::Result<Fetched>>,
+    read: AbortOnDropHandle<lockstep_connectors::Result<Read>>,
+}
+
+pub struct Read {
+    pub fetched: Fetched,
+    pub head_start: Option<HeadStart>,
 }
 
 impl OpenBatch {
-    /// Starts to read. Shutdown closes the batch with what it has.
-    pub fn start(reader: &Reader, cursors: Cursors, limits: Limits, shutdown: &CancellationToken) -> Self {
+    /// Starts to read, and with a starter then to run the query. Shutdown closes the batch with what it has.
+    pub fn start(
+        reader: &Reader,
+        cursors: Cursors,
+        limits: Limits,
+        starter: Option<Starter>,
+        shutdown: &CancellationToken,
+    ) -> Self {
         let close = shutdown.child_token();
         let (mut reader, from, wake) = (reader.clone(), cursors.clone(), close.clone());
-        let read = tokio::spawn(async move { reader.read(&from, &limits, &wake).await });
+        let read = tokio::spawn(async move {
+            let fetched = reader.read(&from, &limits, &wake).await?;
+            Ok(Read {
+                head_start: starter.filter(|_| fetched.full).map(|starter| starter.begin(&fetched.records)),
+                fetched,
+            })
+        });
         Self { cursors, limits, close, read: AbortOnDropHandle::new(read) }
     }
 
     /// The records, once the trigger has closed the batch, or `news` has, which should not wait for a long interval.
     /// Also says whether there was news.
-    pub async fn closed(mut self, news: impl Future<Output = ()>) -> Result<(Fetched, bool), Problem> {
+    pub async fn closed(mut self, news: impl Future<Output = ()>) -> Result<(Read, bool), Problem> {
         let (ended, had_news) = tokio::select! {
             ended = &mut self.read => (ended, false),
             () = news => {
@@ -39,8 +58,8 @@ impl OpenBatch {
                 (self.read.await, true)
             }
         };
-        let fetched = ended.map_err(|error| Problem::new(ProblemKind::Outage, format!("reading failed: {error}")))?;
-        Ok((fetched?, had_news))
+        let read = ended.map_err(|error| Problem::new(ProblemKind::Outage, format!("reading failed: {error}")))?;
+        Ok((read?, had_news))
     }
 }
 

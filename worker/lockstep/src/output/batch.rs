@@ -10,9 +10,10 @@ use lockstep_connectors::sink::{DeadLetter, Payload};
 use lockstep_connectors::source::Fetched;
 use lockstep_crds::spec::BadRecordPolicy;
 use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind, Reading};
-use lockstep_sql::{Input, Outcome, RunError};
+use lockstep_sql::{Input, Outcome, Query, RunError};
 
 use super::Board;
+use super::head_start::{self, HeadStart, Starter};
 use super::ledger::Ledger;
 use super::records::Records;
 use super::sift::{Faults, Sifted, sift};
@@ -44,6 +45,11 @@ pub trait Transform: Send {
         true
     }
 
+    /// The query, if that is all that it runs.
+    fn as_query(&self) -> Option<&Query> {
+        None
+    }
+
     /// Whether a record stands for all earlier ones with its key.
     fn takes_latest(&self) -> bool {
         false
@@ -70,6 +76,7 @@ pub struct Processor {
     pub policy: BadRecordPolicy,
     pub include_headers: bool,
     pub inputs: Inputs,
+    pub head_start: Option<HeadStart>,
 }
 
 #[async_trait(?Send)]
@@ -80,12 +87,14 @@ impl Work for Processor {
         _: &BTreeMap<Partition, Cursor>,
         fetched: &Fetched,
     ) -> Result<u64, Problem> {
+        let mut begun = self.head_start.take();
         if fetched.ranges.is_empty() {
             return Ok(0);
         }
         let (records, mut faults, board) = (Records::new(&fetched.records), Faults::new(), ledger.board.clone());
-        let (time_micros, tables) = (chrono::Utc::now().timestamp_micros(), self.inputs.tables());
-        let mut input = Input { records: fetched.records.clone(), time_micros, tables, traced: false };
+        let mut input = begun
+            .as_ref()
+            .map_or_else(|| head_start::input(&fetched.records, &self.inputs), |begun| begun.input.clone());
         for _ in 0..MAX_ATTEMPTS {
             let excused = |record| board.tracker().excuses(&records.partition(record), records.offset(record));
             let stops = |record| self.policy == BadRecordPolicy::Stop && !excused(record);
@@ -94,7 +103,11 @@ impl Work for Processor {
                 sifted.drop_replaced(&records, &faults);
             }
             input.records = self.as_source(&fetched.records, &sifted.kept)?;
-            let Made { mut payload, bad: mut found, late } = self.run(&board, &input, &mut sifted.readings).await?;
+            let made = match begun.take().filter(|_| sifted.kept.len() == records.len()) {
+                Some(begun) => Made::of(watched(&board, begun.outcome()).await?, &input),
+                None => watched(&board, self.transform.run(&input, &mut sifted.readings)).await?,
+            };
+            let Made { mut payload, bad: mut found, late } = made;
             let in_batch = |kept: usize| sifted.kept.get(kept).map(|&record| record as usize);
             if found.is_empty() {
                 if self.policy == BadRecordPolicy::DeadLetter {
@@ -117,6 +130,14 @@ impl Work for Processor {
         }
         Err(stopped("the sink keeps refusing further rows of one batch; lower trigger.maxRecords, or mend the query"))
     }
+
+    fn starter(&self) -> Option<Starter> {
+        Some(Starter { query: self.transform.as_query()?.clone(), inputs: self.inputs.clone() })
+    }
+
+    fn adopt(&mut self, head_start: HeadStart) {
+        self.head_start = Some(head_start);
+    }
 }
 
 impl Processor {
@@ -131,21 +152,6 @@ impl Processor {
             arrow::compute::take_record_batch(&all, &UInt32Array::from(kept.to_vec()))
         });
         source.map_err(|error| stopped(format!("the batch cannot be assembled: {error}")))
-    }
-
-    async fn run(
-        &mut self,
-        board: &Board,
-        input: &Input,
-        readings: &mut BTreeMap<Partition, Reading>,
-    ) -> Result<Made, Problem> {
-        board.vitals().querying_since = Some(Instant::now());
-        let made = self.transform.run(input, readings).await;
-        board.vitals().querying_since = None;
-        made.map_err(|error| match error {
-            RunError::Unavailable(message) => Problem::new(ProblemKind::Outage, message),
-            RunError::Failed(cause) => stopped(format!("the query failed: {cause}")),
-        })
     }
 
     /// Commits or rehearses. If the sink refuses rows, it does neither, and gives the records that made them.
@@ -187,7 +193,7 @@ impl Processor {
         if payload.origins.is_none() {
             // An aggregate's row stands for many records, so ask again with a row for each.
             input.traced = true;
-            let traced = self.run(&ledger.board, input, &mut BTreeMap::new()).await;
+            let traced = watched(&ledger.board, self.transform.run(input, &mut BTreeMap::new())).await;
             input.traced = false;
             payload = traced?.payload;
             rejections = ledger.sink.rehearse(&payload).await?;
@@ -216,6 +222,17 @@ impl Processor {
             );
         }
     }
+}
+
+/// Waits for a query, where the health check can see for how long.
+async fn watched<T>(board: &Board, query: impl Future<Output = Result<T, RunError>>) -> Result<T, Problem> {
+    board.vitals().querying_since = Some(Instant::now());
+    let made = query.await;
+    board.vitals().querying_since = None;
+    made.map_err(|error| match error {
+        RunError::Unavailable(message) => Problem::new(ProblemKind::Outage, message),
+        RunError::Failed(cause) => stopped(format!("the query failed: {cause}")),
+    })
 }
 
 fn stopped(message: impl Into<String>) -> Problem {

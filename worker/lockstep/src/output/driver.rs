@@ -8,7 +8,8 @@ use lockstep_crds::spec::{Offsets, Pace, PartitionOffset};
 use lockstep_protocol::{Change, LEDGER_REFRESH, Partition, Problem, ProblemKind, Step, Topics, Tracker};
 use tokio::sync::watch;
 
-use super::ahead::{Cursors, OpenBatch, next_cursors};
+use super::ahead::{Cursors, OpenBatch, Read, next_cursors};
+use super::head_start::Starter;
 use super::ledger::Ledger;
 use super::schedule::Schedule;
 use super::stage::{Stage, Work};
@@ -33,8 +34,8 @@ pub struct Driver {
 impl Driver {
     pub fn new(stage: Stage) -> Self {
         let Stage { site, board, orders, settings, pace, with_headers, hurries, reads_ahead, sink, work } = stage;
-        // The batch that is being committed, the rows made of it, and the batch that is read meanwhile share the limit.
-        let pace = Pace { max_bytes: pace.max_bytes.div_ceil(if reads_ahead { 3 } else { 1 }), ..pace };
+        // The batch that is being committed, the one that is read meanwhile, and the rows made of each share the limit.
+        let pace = Pace { max_bytes: pace.max_bytes.div_ceil(if reads_ahead { 4 } else { 1 }), ..pace };
         let mut tracker = Tracker::new(settings);
         if let Orders::Local { finish: Some(offsets), .. } = &orders
             && board.is_first
@@ -177,11 +178,14 @@ impl Driver {
         let shadow = self.tracker().is_shadow();
         let wanted = if shadow && !self.work.shadow_reads() { &Cursors::new() } else { cursors };
         let open = self.ahead.take().filter(|ahead| ahead.cursors == *wanted);
-        let open = open.unwrap_or_else(|| self.open(wanted.clone(), shadow));
+        let open = open.unwrap_or_else(|| self.open(wanted.clone(), shadow, None));
         let deadline = open.limits.deadline;
-        let (fetched, had_news) = open.closed(news(&mut self.orders, &mut self.survey, &self.ledger.board)).await?;
+        let (Read { fetched, head_start }, had_news) =
+            open.closed(news(&mut self.orders, &mut self.survey, &self.ledger.board)).await?;
         let may_read_ahead = self.reads_ahead && !shadow && !self.site.shutdown.is_cancelled();
-        let ahead = next_cursors(cursors, &fetched).filter(|_| may_read_ahead).map(|next| self.open(next, false));
+        let ahead = next_cursors(cursors, &fetched)
+            .filter(|_| may_read_ahead)
+            .map(|next| self.open(next, false, self.work.starter()));
 
         let read_any = !fetched.ranges.is_empty();
         if read_any || !fetched.out_of_range.is_empty() {
@@ -190,6 +194,7 @@ impl Driver {
             self.observe_topics(&topics);
         }
         let closed_at = Instant::now();
+        head_start.into_iter().for_each(|head_start| self.work.adopt(head_start));
         let most_records = self.work.process(&mut self.ledger, cursors, &fetched).await?;
         if read_any {
             self.schedule.close(Instant::now(), most_records);
@@ -208,9 +213,9 @@ impl Driver {
         Ok(())
     }
 
-    fn open(&mut self, cursors: Cursors, shadow: bool) -> OpenBatch {
+    fn open(&mut self, cursors: Cursors, shadow: bool, starter: Option<Starter>) -> OpenBatch {
         let limits = self.schedule.open(Instant::now(), chrono::Utc::now().timestamp_micros(), shadow);
-        OpenBatch::start(&self.reader, cursors, limits, &self.site.shutdown)
+        OpenBatch::start(&self.reader, cursors, limits, starter, &self.site.shutdown)
     }
 
     async fn explain_gaps(&mut self, partitions: &[Partition]) -> Result<(), Problem> {

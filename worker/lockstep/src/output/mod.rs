@@ -9,6 +9,7 @@ mod board;
 mod chain;
 mod driver;
 mod group;
+mod head_start;
 mod ledger;
 mod orders;
 mod planning;

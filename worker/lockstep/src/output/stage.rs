@@ -14,6 +14,7 @@ use lockstep_protocol::{Cursor, Partition, Problem, Reading, Settings};
 use lockstep_sql::{Input, Query, RunError};
 
 use super::batch::{Made, Processor, Transform};
+use super::head_start::{HeadStart, Starter};
 use super::ledger::Ledger;
 use super::{Board, Orders};
 use crate::worker::Site;
@@ -28,7 +29,7 @@ pub struct Stage {
     pub with_headers: bool,
     /// Whether the first batch after a claim closes early. For files that would make a needlessly small one.
     pub hurries: bool,
-    /// Whether a backlog is read while the batch before commits. That halves a batch, so files do without.
+    /// Whether a backlog is read while the batch before commits. That makes it smaller, so files do without.
     pub reads_ahead: bool,
     pub sink: Box<dyn Sink>,
     pub work: Box<dyn Work>,
@@ -45,6 +46,14 @@ pub trait Work: Send {
         cursors: &BTreeMap<Partition, Cursor>,
         fetched: &Fetched,
     ) -> Result<u64, Problem>;
+
+    /// What can begin on a batch while the one before it commits.
+    fn starter(&self) -> Option<Starter> {
+        None
+    }
+
+    /// Takes what was begun on the batch that it is given next.
+    fn adopt(&mut self, _: HeadStart) {}
 
     /// Whether a shadow needs the records.
     fn shadow_reads(&self) -> bool {
@@ -90,7 +99,7 @@ pub fn of_records(
         hurries: matches!(orders, Orders::Cluster { .. }) && output.sink.files.is_none(),
         reads_ahead: board.is_first && output.sink.files.is_none() && site.kafka.max_rate_per_partition.is_none(),
         sink,
-        work: Box::new(Processor { transform, policy, include_headers, inputs: site.inputs.clone() }),
+        work: Box::new(Processor { transform, policy, include_headers, inputs: site.inputs.clone(), head_start: None }),
     }
 }
 
@@ -131,5 +140,9 @@ pub fn empty(columns: SchemaRef) -> Payload {
 impl Transform for Query {
     async fn run(&mut self, input: &Input, _: &mut BTreeMap<Partition, Reading>) -> Result<Made, RunError> {
         Ok(Made::of(Query::run(self, input).await?, input))
+    }
+
+    fn as_query(&self) -> Option<&Query> {
+        Some(self)
     }
 }
