@@ -18,6 +18,8 @@
 //!   the partition next either sees its notice and fences it, or has posted one that it will see when it wakes.
 //! - **The reply to a commit is lost.** Step 1 settles the transaction. The read shows whether the position moved, and
 //!   if it did, [`Change::decide`] refuses the second attempt.
+//! - **A request to commit is held up, and librdkafka's retry gets through.** The first would commit half of the next
+//!   transaction. So that producer is dropped too, and step 1 fences the request before another transaction begins.
 //! - **A worker wakes after its successor claimed.** Its commit fails, since it is fenced. It reads before step 1, finds
 //!   the higher epoch, and leaves the owner alone. If it slips through, the owner loses one attempt.
 //! - **One partition moves, and its old owner keeps the others.** The fence costs the old owner one attempt. It takes the

@@ -34,6 +34,8 @@ pub(super) struct Producer {
     batch_bytes: usize,
     /// The topics whose leaders it has asked for.
     topics: BTreeSet<String>,
+    /// How many requests to end a transaction it had sent when the last one began.
+    earlier_endings: u64,
 }
 
 impl Producer {
@@ -57,12 +59,19 @@ impl Producer {
             fixed.extend([("transactional.id", id.to_owned()), ("socket.timeout.ms", socket_ms.to_string())]);
         }
         let client = cluster.connect(Kind::Producer, &defaults, &fixed)?;
-        Ok(Self { client, timeout: Duration::from_millis(timeout_ms as u64), batch_bytes, topics: BTreeSet::new() })
+        let timeout = Duration::from_millis(timeout_ms as u64);
+        Ok(Self { client, timeout, batch_bytes, topics: BTreeSet::new(), earlier_endings: 0 })
     }
 
     /// Whether it still works, and its batches fit topics with this limit.
     pub fn suits(&self, max_batch_bytes: usize) -> bool {
-        self.batch_bytes <= max_batch_bytes && self.client.check().is_ok()
+        self.batch_bytes <= max_batch_bytes && self.client.check().is_ok() && !self.repeated_a_commit()
+    }
+
+    /// The first request may then still be on its way. All of a producer's transactions share one epoch, so the broker
+    /// would take it for the end of the next one, however little of that had been written.
+    fn repeated_a_commit(&self) -> bool {
+        self.client.endings_sent() > self.earlier_endings + 1
     }
 
     /// Connects and asks for a topic's leaders, for which librdkafka on its own would wait up to a second.
@@ -103,7 +112,8 @@ impl Producer {
         self.persist(Client::fence)
     }
 
-    pub fn begin(&self) -> Outcome<()> {
+    pub fn begin(&mut self) -> Outcome<()> {
+        self.earlier_endings = self.client.endings_sent();
         self.client.begin()
     }
 

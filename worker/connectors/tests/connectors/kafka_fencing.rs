@@ -1,10 +1,13 @@
 //! How the writers of a Kafka ledger keep out of each other's way, each with one producer for all of its partitions.
 
 use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
 
 use lockstep_crds::spec::Delivery::ExactlyOnce;
-use lockstep_e2e::{Fault, Kafka, Proxy, wait_for, wait_until};
+use lockstep_e2e::{Fault, Kafka, Proxy, services, wait_for, wait_until};
 use lockstep_protocol::{Change, Claim, Epoch, Partition, TopicIdentity};
 
 use crate::conformance::targets::Topics;
@@ -115,6 +118,30 @@ async fn an_owner_goes_on_when_the_worker_that_fenced_it_dies_before_its_claim()
 
     owner.advance().await;
     assert!(owner.entries.values().all(|entry| entry.epoch == Epoch(1)));
+    rig.check(0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_request_to_commit_that_arrives_late_does_not_commit_half_of_the_next_batch() {
+    let (rig, proxy) = rig();
+    let mut worker = rig.worker(1, Some(&proxy));
+    worker.claim().await;
+    let (keep, kept) = mpsc::channel();
+    proxy.when(move |request| request[5] == END_TXN && keep.send(request.to_vec()).is_ok(), Fault::DropRequest);
+    worker.advance().await;
+    let late = kept.try_recv().unwrap();
+
+    // The brokers have the rows by the time that the progress topic joins the transaction.
+    let progress = progress_topic(&worker).name;
+    let joins = move |request: &[u8]| String::from_utf8_lossy(request).contains(&progress);
+    proxy.when(move |request| request[5] == ADD_PARTITIONS_TO_TXN && joins(request), Fault::HoldRequest);
+    let commit = tokio::spawn(async move { worker.advance().await });
+    proxy.await_fault();
+    let mut broker = TcpStream::connect(services::kafka()).unwrap();
+    broker.write_all(&late).and_then(|()| broker.read_exact(&mut [0; 4])).unwrap();
+    commit.abort();
+    proxy.go_down();
+
     rig.check(0).await;
 }
 

@@ -11,6 +11,7 @@ use rdkafka::config::{NativeClientConfig, RDKafkaLogLevel};
 use rdkafka::error::KafkaError;
 use rdkafka::types::RDKafkaType;
 
+use super::endings::Endings;
 use super::{Code, Failure, Outcome, Owned, c_string, millis, sys, text};
 use crate::Secrets;
 
@@ -45,6 +46,8 @@ struct Health {
 struct Shared {
     events: Queue,
     client: rdkafka::client::Client,
+    /// The client's threads write to it, so it is dropped after the client.
+    endings: Endings,
     health: Mutex<Health>,
     closing: AtomicBool,
 }
@@ -62,12 +65,15 @@ impl Client {
         let wanted = sys::RD_KAFKA_EVENT_ERROR | sys::RD_KAFKA_EVENT_DR | sys::RD_KAFKA_EVENT_OAUTHBEARER_TOKEN_REFRESH;
         // SAFETY: The configuration is alive, and no client has it yet.
         unsafe { sys::rd_kafka_conf_set_events(native.ptr(), wanted) };
+        // SAFETY: Both here and in `Shared`, the client is dropped first.
+        let endings = unsafe { Endings::of(&native) }?;
         let kind = if kind == Kind::Consumer { RDKafkaType::RD_KAFKA_CONSUMER } else { RDKafkaType::RD_KAFKA_PRODUCER };
         let client = rdkafka::client::Client::new(&config, native, kind, DefaultClientContext).map_err(refused)?;
         // SAFETY: The call returns a new reference to the queue.
         let events =
             unsafe { Owned::new(sys::rd_kafka_queue_get_main(client.native_ptr()), sys::rd_kafka_queue_destroy) }?;
-        let shared = Arc::new(Shared { events, client, health: Mutex::default(), closing: AtomicBool::new(false) });
+        let shared =
+            Arc::new(Shared { events, client, endings, health: Mutex::default(), closing: AtomicBool::new(false) });
         let (served, (released, release)) = (shared.clone(), mpsc::channel());
         let serve = move || {
             while !served.closing.load(Ordering::Acquire) {
@@ -128,6 +134,11 @@ impl Client {
             sys::rd_kafka_mem_free(self.ptr(), pointer.cast());
             id
         }
+    }
+
+    /// How many requests to commit or abort a transaction it has sent.
+    pub fn endings_sent(&self) -> u64 {
+        self.shared.endings.sent()
     }
 
     pub(super) fn ptr(&self) -> *mut sys::rd_kafka_t {

@@ -16,6 +16,7 @@
 
 mod admin;
 mod client;
+mod endings;
 mod feed;
 mod produce;
 
