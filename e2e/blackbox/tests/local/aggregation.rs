@@ -179,6 +179,28 @@ fn an_edit_keeps_the_state_or_is_refused() {
 }
 
 #[test]
+fn an_edit_that_adds_or_drops_state_is_refused_under_every_delivery() {
+    let refused = |scene: &Scene, before: &Pipeline, after: &Pipeline| {
+        scene.send(0..20);
+        scene.workspace.catch_up(before);
+        scene.workspace.try_catch_up(after).expect(2, &["other keys or aggregates", "new target"]);
+    };
+    let counts = scene_with(2, counts_output);
+    refused(&counts, &counts.pipeline.with_output(json!({"delivery": "AtLeastOnce"})), &counts.pipeline);
+    assert_eq!(counted(&counts.database, "counts"), 20);
+
+    for starts_with_state in [true, false] {
+        let scene = Scene::new(2);
+        let plain = (scene.pipeline.with_source(json!({"subscribe": null, "subscribePattern": scene.topic.name})))
+            .with_output(json!({"delivery": "AtLeastOnce"}));
+        let staged = plain.with_output(json!({"deduplicate": {"columns": ["id"]}}));
+        let (before, after) = if starts_with_state { (&staged, &plain) } else { (&plain, &staged) };
+        refused(&scene, before, after);
+        assert_eq!(scene.landed(), Vec::from_iter(0..20));
+    }
+}
+
+#[test]
 fn state_that_is_not_whole_is_never_used() {
     let scene = scene_with(1, staged_counts);
     scene.send(0..20);

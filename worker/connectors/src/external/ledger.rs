@@ -91,7 +91,10 @@ impl Keys {
 
 impl<S: Store> Ledger<S> {
     pub(super) fn new(context: &Context, store: S) -> Self {
-        let last_shards = context.source.named_topics().into_iter().map(|topic| (topic.to_owned(), 0)).collect();
+        // If an earlier query aggregated through Kafka, its position is in the results, and must be seen to be refused.
+        let results = names::results(&context.id, &context.output);
+        let topics = context.source.named_topics().into_iter().map(str::to_owned).chain([results]);
+        let last_shards = topics.map(|topic| (topic, 0)).collect();
         Self { store, id: context.id.clone(), output: context.output.name.clone(), last_shards }
     }
 

@@ -65,6 +65,9 @@ pub async fn stages(
         how_to_clear: HOW_TO_CLEAR.into(),
         ..Settings::default()
     });
+    // An earlier query that kept no state has its position in the source's topics.
+    let survey = site.survey.subscribe().wait_for(|survey| survey.topics.is_some()).await.map(|survey| survey.clone());
+    survey.into_iter().filter_map(|survey| survey.topics).for_each(|topics| sink.expect_topics(&topics));
     trial.observe_ledger(worker::now(), sink.read().await?);
     trial.refusal().map_or(Ok(()), Err)?;
     let partitions = plumbing.lay().await?;
