@@ -126,7 +126,9 @@ impl<S: Store> Delivering<S> {
     /// Saves the neighbours of rows that only the real write refused, and returns the refused ones.
     async fn write_the_rest(&mut self, payload: &Payload) -> Result<BTreeSet<usize>> {
         let refused: BTreeSet<_> = self.writer.rehearse(payload).await?.iter().map(|rejection| rejection.row).collect();
-        self.writer.write(&only_rows(payload, |row| !refused.contains(&row))?).await?;
+        if !self.writer.sends_past_refusals() {
+            self.writer.write(&only_rows(payload, |row| !refused.contains(&row))?).await?;
+        }
         Ok(refused)
     }
 

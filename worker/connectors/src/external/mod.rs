@@ -28,6 +28,11 @@ pub trait Writer: Send {
     /// Makes the rows and the dead letters durable, and creates a missing target.
     async fn write(&mut self, payload: &Payload) -> Result<()>;
 
+    /// Whether a write that was rejected has sent all the rows but the refused ones.
+    fn sends_past_refusals(&self) -> bool {
+        false
+    }
+
     /// As [`Sink::rehearse`].
     async fn rehearse(&mut self, payload: &Payload) -> Result<Vec<Rejection>>;
 }

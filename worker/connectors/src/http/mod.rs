@@ -102,6 +102,10 @@ impl Writer for HttpWriter {
         Ok(())
     }
 
+    fn sends_past_refusals(&self) -> bool {
+        !self.stops_at_refusal
+    }
+
     /// A request cannot be tried without its effect, so this gives the rows that the last write found to be refused.
     async fn rehearse(&mut self, payload: &Payload) -> Result<Vec<Rejection>> {
         let endpoint = Endpoint::resolve(&self.receiver)?;

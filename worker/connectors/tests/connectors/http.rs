@@ -191,6 +191,15 @@ async fn at_most_once_repeats_no_request_and_says_what_it_lost() {
 }
 
 #[tokio::test]
+async fn at_most_once_sends_the_other_rows_of_a_refused_rows_record_once() {
+    let receiver = Receiver::start(refuse_bad_rows).await;
+    let mut worker = receiver.worker(&receiver.output(1, json!({"delivery": "AtMostOnce"}))).await;
+    let rows = payload(values(["bad", "b", "c"]), 0, [0, 0, 0]);
+    assert_fails(worker.commit(0, 0..1, &rows).await, Error::Outage, "rows (1) of topic events partition 0 offset 0");
+    assert_eq!(receiver.taken(), ["b", "c"]);
+}
+
+#[tokio::test]
 async fn at_most_once_commits_nothing_while_the_receiver_is_known_to_be_down() {
     let mut receiver = Receiver::start(|_, _| (StatusCode::OK, [("connection", "close")]).into_response()).await;
     let proxy = Proxy::to(receiver.url.split('/').nth(2).unwrap());
