@@ -23,6 +23,8 @@ pub struct Idleness {
     site: Site,
     board: Arc<Board>,
     after: Duration,
+    /// The trigger's delay, by which the first stage trails a busy log.
+    delay: Duration,
     /// By merge partition and sender.
     watches: BTreeMap<(i32, Partition), Watch>,
     /// The source's logs, as they stood after the batch was read.
@@ -39,20 +41,20 @@ struct Watch {
 
 impl Watch {
     /// A busy partition of which the query keeps nothing is never quite at the end of its log. It has no backlog if it
-    /// has reached where the log ended a moment ago.
-    fn has_no_backlog(&mut self, position: i64, end: i64) -> bool {
+    /// has reached where the log ended a moment before the trigger's delay.
+    fn has_no_backlog(&mut self, position: i64, end: i64, delay: Duration) -> bool {
         let reached = self.goal.take_if(|(goal, _)| position >= *goal);
         if position < end {
             self.goal.get_or_insert((end, Instant::now()));
         }
-        position >= end || reached.is_some_and(|(_, set_at)| set_at.elapsed() <= A_MOMENT)
+        position >= end || reached.is_some_and(|(_, set_at)| set_at.elapsed() <= A_MOMENT + delay)
     }
 }
 
 impl Idleness {
-    pub fn new(site: &Site, board: &Arc<Board>, watermark: &Watermark) -> Self {
+    pub fn new(site: &Site, board: &Arc<Board>, watermark: &Watermark, delay: Duration) -> Self {
         let after = watermark.idle_after.map_or(DEFAULT_IDLE_AFTER, |after| after.0);
-        Self { site: site.clone(), board: board.clone(), after, watches: BTreeMap::new(), logs: None }
+        Self { site: site.clone(), board: board.clone(), after, delay, watches: BTreeMap::new(), logs: None }
     }
 
     /// Forgets the logs, which say nothing about a batch that was read after them.
@@ -89,7 +91,8 @@ impl Idleness {
                 self.logs = Some(self.site.source.bounds(&partitions).await?);
             }
             let log = self.logs.as_ref().and_then(|logs| logs.get(partition));
-            senders.insert(sender, quiet && log.is_some_and(|log| watch.has_no_backlog(position, log.high_watermark)));
+            let has_no_backlog = |log: &Bounds| watch.has_no_backlog(position, log.high_watermark, self.delay);
+            senders.insert(sender, quiet && log.is_some_and(has_no_backlog));
         }
         Ok(senders)
     }
@@ -98,5 +101,19 @@ impl Idleness {
     fn passed_over(&self, partition: &Partition) -> i64 {
         let tracker = self.board.tracker();
         tracker.entry(partition).map_or(0, |entry| entry.last_gap.map_or(entry.origin, |gap| gap.until))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn trailing_a_busy_log_by_the_delay_is_no_backlog() {
+        let (lag, since) = (Duration::from_secs(10), Instant::now());
+        let trailing = || Watch { since, goal: Some((100, since - lag)) };
+        assert!(trailing().has_no_backlog(100, 200, lag));
+        assert!(!trailing().has_no_backlog(100, 200, Duration::ZERO));
+        assert!(!trailing().has_no_backlog(99, 200, lag));
     }
 }

@@ -84,13 +84,15 @@ pub async fn stages(
 
     for shuffle in 0..staged.shuffles() {
         let own = plumbing.site_reading(&plumbing.repartition(shuffle))?;
+        let idleness = |spec| Idleness::new(site, board, spec, pace.delay);
+        let idleness = output.watermark.as_ref().filter(|_| shuffle == 0).map(idleness);
         let (own_board, pace) = (Board::new(&output.name, false), later_pace(within(MERGE_INTERVAL)));
         let max_bytes = output.state.as_ref().map_or(DEFAULT_STATE_BYTES, |state| state.max_bytes.bytes());
         let changelog = plumbing.site_reading(&plumbing.changelog(shuffle))?;
         let merger = Merger {
             changelog: Changelog::new(changelog, staged.clone(), shuffle, partitions, max_bytes / staged.shuffles()),
             forward: plumbing.after(shuffle),
-            idleness: output.watermark.as_ref().filter(|_| shuffle == 0).map(|spec| Idleness::new(site, board, spec)),
+            idleness,
             ending: drain.follow(upstream, &own, &own_board),
             keeps_late: output.bad_records.policy == BadRecordPolicy::DeadLetter,
             source: own.source.clone(),
