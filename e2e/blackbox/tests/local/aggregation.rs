@@ -289,6 +289,20 @@ fn final_results_may_have_a_retention() {
 }
 
 #[test]
+fn results_that_expired_unwritten_are_a_gap_that_may_be_allowed() {
+    let scene = scene_with(1, windows);
+    scene.database.execute("CREATE TABLE windows (start bigint CHECK (start > 0), n bigint)");
+    scene.topic.produce_values(0, ["1", "200"]);
+    scene.workspace.try_catch_up(&scene.pipeline).expect(1, &["is stopped"]);
+    let results = own_topic(&scene, ".results");
+    results.delete_before(0, results.watermarks(0).1);
+    scene.topic.produce_values(0, ["400"]);
+    scene.workspace.try_catch_up(&scene.pipeline).expect(1, &["removed from the log", "failOnDataLoss: false"]);
+    scene.workspace.catch_up(&scene.pipeline.with_source(json!({"failOnDataLoss": false})));
+    assert_eq!(scene.database.lines(WINDOWS), ["180|1"]);
+}
+
+#[test]
 fn dead_letters_may_not_go_to_a_topic_that_the_pattern_matches() {
     let scene = scene_with(1, staged_counts);
     let name = &scene.topic.name;

@@ -35,6 +35,8 @@ pub struct Settings {
     /// Whether the active revision has an output of this name with the very same sink. A candidate then shadows it even
     /// if the ledger is still empty.
     pub same_sink_as_active: bool,
+    /// Whether its records are an aggregation's partial results, of which none may be lost.
+    pub reads_partials: bool,
     /// Whether its records are an aggregation's results. No seek reaches those, and a later one may replace a bad one.
     pub reads_results: bool,
     /// The trigger's interval.
@@ -267,10 +269,11 @@ impl Tracker {
             return None;
         };
         if self.settings.fail_on_data_loss {
-            let message = format!(
-                "{partition} is stopped at offset {from}: {loss}. To go on at {until} and record the gap, set \
-                 failOnDataLoss: false"
-            );
+            let way_out = match self.settings.reads_partials {
+                true => format!("To start afresh, {}", self.settings.how_to_clear),
+                false => format!("To go on at {until} and record the gap, set failOnDataLoss: false"),
+            };
+            let message = format!("{partition} is stopped at offset {from}: {loss}. {way_out}");
             lane.stop = Some(Stop { offset: from, message, retry_at: None });
             return None;
         }

@@ -100,7 +100,7 @@ pub async fn stages(
         };
         upstream = Upstream::Merge { board: own_board.clone(), partitions, ending: merger.ending.clone() };
         stages.push(Stage {
-            settings: stage::settings(&own, output, orders, pace),
+            settings: Settings { reads_partials: true, ..stage::settings(&own, output, orders, pace) },
             site: own,
             board: own_board,
             orders: orders.clone(),
@@ -122,7 +122,7 @@ pub async fn stages(
     let last = LastStage::new(&site.pipeline, index, context, &staged)?;
     let mut last = stage::of_records(&own, index, orders, &own_board, sink, Box::new(last));
     (last.pace, last.settings.fingerprint) = (later_pace(pace), fingerprint);
-    last.settings.reads_results = true;
+    (last.settings.reads_results, last.settings.fail_on_data_loss) = (true, stages[0].settings.fail_on_data_loss);
     drain.follow(upstream, &own, &own_board);
     stages.push(last);
 
