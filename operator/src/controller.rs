@@ -9,7 +9,7 @@ use tracing::Instrument;
 use crate::build::WorkerImage;
 use crate::cluster::{CallError, Cluster};
 use crate::metrics::Metrics;
-use crate::observe::{Cache, Identity, Prober, Rejections, Subscription};
+use crate::observe::{Identity, Prober, Rejections, Subscription};
 use crate::permissions::Permissions;
 use crate::reconciler::{Pace, Reconciler};
 use crate::rota::Rota;
@@ -59,14 +59,9 @@ impl Controller {
     }
 
     /// Looks after every pipeline that arrives. It returns only if a task panics, which a restart may mend.
-    pub async fn run(
-        self,
-        cache: &Cache,
-        mut pipelines: mpsc::UnboundedReceiver<Subscription>,
-    ) -> tokio::task::JoinError {
+    pub async fn run(self, mut pipelines: mpsc::UnboundedReceiver<Subscription>) -> tokio::task::JoinError {
         let (controller, mut tasks) = (Arc::new(self), tokio::task::JoinSet::new());
         tasks.spawn(controller.cluster.clone().heartbeat());
-        cache.filled().await;
         tracing::info!("watching pipelines");
         loop {
             tokio::select! {
@@ -88,6 +83,7 @@ impl Controller {
     }
 
     async fn follow(self: Arc<Self>, pipeline: Subscription, identity: Identity) {
+        pipeline.filled().await;
         let mut probes = self.prober.follow(pipeline.clone());
         // A pass before the first poll would show every worker as silent after each restart of the operator.
         if probes.wait_for(Option::is_some).await.is_err() {

@@ -61,8 +61,8 @@ async fn main() -> anyhow::Result<()> {
 
     // The operator may be killed between any two writes, so there is nothing to finish on a signal.
     tokio::select! {
-        panic = controller.run(&cache, pipelines) => Err(panic).context("a pipeline's task failed"),
-        ended = axum::serve(listener, routes(cache.clone(), metrics)) => ended.context("the health endpoint failed"),
+        panic = controller.run(pipelines) => Err(panic).context("a pipeline's task failed"),
+        ended = axum::serve(listener, routes(cache, metrics)) => ended.context("the health endpoint failed"),
         _ = terminate.recv() => Ok(()),
         _ = tokio::signal::ctrl_c() => Ok(()),
     }

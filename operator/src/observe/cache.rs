@@ -19,6 +19,9 @@ use crate::object::{Kind, Objects, Snapshot};
 /// A pipeline's namespace and UID. With the namespace in it, no label can lend an object to another tenant.
 type Key = (String, String);
 
+/// A namespace, or all of them.
+type Scope = Option<String>;
+
 #[derive(Default)]
 struct Group {
     pipeline: Option<Arc<DynamicObject>>,
@@ -31,8 +34,9 @@ pub struct Cache {
     groups: Mutex<HashMap<Key, Group>>,
     /// Has at most one entry for each pipeline.
     arrivals: mpsc::UnboundedSender<Subscription>,
-    /// How many watches have yet to finish their first list.
-    unlisted: watch::Sender<usize>,
+    /// How many watches of each scope have yet to finish their first list. Those of a namespace that has been deleted,
+    /// and its Role with it, never do.
+    unlisted: watch::Sender<HashMap<Scope, usize>>,
 }
 
 /// One pipeline's part of the cache.
@@ -45,6 +49,14 @@ pub struct Subscription {
 }
 
 impl Subscription {
+    /// Returns once the cache has all that the pipeline's namespace held at the start.
+    pub async fn filled(&self) {
+        let scopes = [None, Some(self.key.0.clone())];
+        let is_listed = |unlisted: &HashMap<_, _>| scopes.iter().any(|scope| unlisted.get(scope) == Some(&0));
+        // The sender is a field of the cache, so the wait cannot fail.
+        let _ = self.cache.unlisted.subscribe().wait_for(is_listed).await;
+    }
+
     /// The pipeline's objects, or nothing once it has been deleted.
     pub fn snapshot(&self) -> Option<Snapshot> {
         let groups = self.cache.groups();
@@ -59,7 +71,7 @@ impl Cache {
         let (arrivals, pipelines) = mpsc::unbounded_channel();
         let mut scopes: BTreeSet<_> = namespaces.iter().cloned().map(Some).collect();
         scopes.extend(namespaces.is_empty().then_some(None));
-        let unlisted = watch::Sender::new((Kind::OWNED.len() + 1) * scopes.len());
+        let unlisted = watch::Sender::new(scopes.iter().map(|scope| (scope.clone(), Kind::OWNED.len() + 1)).collect());
         let cache = Arc::new(Self { groups: Mutex::default(), arrivals, unlisted });
         for kind in Kind::OWNED.into_iter().chain([Kind::StreamPipeline]) {
             for scope in &scopes {
@@ -69,20 +81,16 @@ impl Cache {
         (cache, pipelines)
     }
 
+    /// Whether the pipelines of at least one namespace can be looked after.
     pub fn is_filled(&self) -> bool {
-        *self.unlisted.borrow() == 0
-    }
-
-    pub async fn filled(&self) {
-        // The sender is a field of `self`, so the wait cannot fail.
-        let _ = self.unlisted.subscribe().wait_for(|&unlisted| unlisted == 0).await;
+        self.unlisted.borrow().values().any(|&unlisted| unlisted == 0)
     }
 
     fn groups(&self) -> MutexGuard<'_, HashMap<Key, Group>> {
         self.groups.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    async fn follow(self: Arc<Self>, cluster: Cluster, kind: Kind, scope: Option<String>) {
+    async fn follow(self: Arc<Self>, cluster: Cluster, kind: Kind, scope: Scope) {
         let mut config = watcher::Config::default().page_size(100);
         if kind != Kind::StreamPipeline {
             config = config.labels(&format!("{}={},{UID_LABEL}", MANAGED_BY.0, MANAGED_BY.1));
@@ -94,10 +102,10 @@ impl Cache {
             let is_listed = matches!(event, Ok(watcher::Event::InitDone));
             match event {
                 Ok(event) => feed.take(event),
-                Err(error) => tracing::warn!(%kind, %error, "a watch failed, and is started again"),
+                Err(error) => tracing::warn!(%kind, namespace = scope, %error, "a watch failed, and is started again"),
             }
             if is_listed && std::mem::take(&mut is_first_list) {
-                self.unlisted.send_modify(|unlisted| *unlisted -= 1);
+                self.unlisted.send_modify(|unlisted| unlisted.get_mut(&scope).into_iter().for_each(|left| *left -= 1));
             }
         }
     }
@@ -182,10 +190,12 @@ pub(super) fn slimmed(kind: Kind, mut object: DynamicObject) -> DynamicObject {
 
 #[cfg(test)]
 mod tests {
+    use futures::FutureExt;
+
     use super::*;
 
     fn feed() -> Feed {
-        let (arrivals, unlisted) = (mpsc::unbounded_channel().0, watch::Sender::new(0));
+        let (arrivals, unlisted) = (mpsc::unbounded_channel().0, watch::Sender::default());
         Feed::new(Arc::new(Cache { groups: Mutex::default(), arrivals, unlisted }), Kind::ConfigMap)
     }
 
@@ -211,6 +221,21 @@ mod tests {
         assert_eq!(groups(&feed), ["other/a", "own/c"]);
         feed.take(watcher::Event::Delete(report("2", "own", "d")));
         assert_eq!((groups(&feed), feed.homes.len()), (vec!["other/a".to_owned()], 1));
+    }
+
+    #[test]
+    fn a_namespace_that_cannot_be_listed_holds_up_only_its_own_pipelines() {
+        let cache = feed().cache;
+        let is_served = |namespace: &str| {
+            let key = (namespace.to_owned(), "uid".to_owned());
+            Subscription { cache: cache.clone(), key, changed: Arc::default() }.filled().now_or_never().is_some()
+        };
+        for (left, expected) in [(1, false), (0, true)] {
+            cache.unlisted.send_replace([(Some("kept".to_owned()), left), (Some("deleted".to_owned()), 6)].into());
+            assert_eq!((is_served("kept"), is_served("deleted"), cache.is_filled()), (expected, false, expected));
+        }
+        cache.unlisted.send_replace([(None, 0)].into());
+        assert!(is_served("any"));
     }
 
     #[test]
