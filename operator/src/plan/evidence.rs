@@ -1,5 +1,6 @@
 //! Holds a candidate's failures against the active revision's. One that they share does not count.
 
+use lockstep_crds::spec::Seek;
 use lockstep_protocol::{Comparison, Partition, PartitionProgress, ProblemKind, Progress};
 
 use super::roster::{Roster, about, progress_of};
@@ -87,6 +88,22 @@ impl Baseline<'_> {
                 None => problems.next().filter(|_| progress.shadow).map(|problem| about(output, problem)),
             }
         })
+    }
+
+    /// Why a candidate whose source is on another Kafka cluster fails, if it does. It would stop at every position,
+    /// unless the seek that it came with gives it new ones.
+    pub fn other_cluster(&self, roster: &Roster, seek: Option<&Seek>) -> Option<String> {
+        let is_shared = |output: &str| {
+            let mut reports = self.observed.reports_of(self.active.revision());
+            reports.any(|(_, report)| progress_of(report, output).is_some_and(|active| active.reads_other_cluster))
+        };
+        let is_moved = |output: &str| seek.is_some_and(|seek| seek.request_for(output).is_some());
+        let mut strays = roster.progress().filter(|(_, progress)| progress.shadow && progress.reads_other_cluster);
+        let (output, _) = strays.find(|(output, _)| !is_shared(output) && !is_moved(output))?;
+        Some(format!(
+            "output {output}: the source is now on another Kafka cluster, where the stored offsets name other records; \
+             check bootstrapServers. To move there, undo the edit, then make it again together with a spec.seek"
+        ))
     }
 
     /// Why a candidate has too many bad records, if it does.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
-use lockstep_crds::spec::{Promotion, Strategy, Upgrade};
+use lockstep_crds::spec::{Promotion, Seek, Strategy, Upgrade};
 use lockstep_protocol::{PartitionProgress, ProblemKind};
 
 use super::evidence::{Baseline, Moment, Stop};
@@ -38,6 +38,8 @@ pub(super) struct Gate<'a> {
     pub active: &'a Fleet,
     pub observed: &'a Observed,
     pub upgrade: &'a Upgrade,
+    /// The seek request that waits for the candidate to take over.
+    pub seek: Option<&'a Seek>,
     /// The assignment that the workers may have seen is the one that is planned.
     pub published: bool,
 }
@@ -95,6 +97,7 @@ impl Gate<'_> {
     fn failure(&self) -> Option<String> {
         (self.roster.problem(ProblemKind::Invalid))
             .or_else(|| self.baseline().own_stop(self.roster))
+            .or_else(|| self.baseline().other_cluster(self.roster, self.seek))
             .or_else(|| self.excess_of_bad(Moment::CatchingUp))
             .or_else(|| self.roster.trouble().filter(|trouble| trouble.fatal).map(|trouble| trouble.message))
     }

@@ -263,6 +263,7 @@ impl<'a> Pass<'a> {
             active: &active,
             observed: self.observed,
             upgrade: &self.state.settings.upgrade,
+            seek: self.state.settings.seek.as_ref().filter(|_| self.state.seek_verdict == SeekVerdict::Deferred),
             published: recorded.is_some_and(|recorded| recorded.crew == candidate.crew),
         };
         let (new, old) = (candidate.revision(), active.revision());

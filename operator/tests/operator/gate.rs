@@ -1,5 +1,6 @@
 use lockstep_operator::plan::{Probe, Reason};
 use lockstep_protocol::{Claimed, Comparison, Epoch, OffsetRange, ProblemKind, Progress};
+use serde_json::json;
 
 use crate::bench::Bench;
 use crate::stand_in::{POSITION, waiting};
@@ -181,6 +182,23 @@ fn a_new_targets_share_of_bad_records_is_held_against_the_active_revisions() {
         });
         bench.ticks(10);
         bench.workers.output_quirk(2, move |progress| rebuilding(progress, 10_000, bad));
+        assert_eq!(is_promoted(bench), expected);
+    }
+}
+
+#[test]
+fn a_source_on_another_cluster_needs_a_seek_unless_the_active_revision_is_there_too() {
+    let moved = |revisions: &[u32]| {
+        let mut bench = upgrading();
+        revisions.iter().for_each(|&at| bench.workers.output_quirk(at, |progress| progress.reads_other_cluster = true));
+        bench
+    };
+    assert!(moved(&[2]).until_reason(Reason::UpgradeFailed).contains("another Kafka cluster"));
+    assert!(is_promoted(moved(&[1, 2])));
+    for (output, expected) in [("out", true), ("other", false)] {
+        let mut bench = moved(&[2]);
+        let outputs = ["out", "other"].map(|name| json!({"name": name, "sql": "SELECT 2", "sink": {"console": {}}}));
+        bench.edit(json!({"outputs": outputs, "seek": {"request": "r1", "to": "earliest", "outputs": [output]}}));
         assert_eq!(is_promoted(bench), expected);
     }
 }

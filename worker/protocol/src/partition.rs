@@ -52,9 +52,17 @@ pub struct TopicIdentity {
 impl TopicIdentity {
     /// Whether the two are known to be different topics.
     pub fn differs_from(&self, other: &Self) -> bool {
-        let differ = |a: &str, b: &str| !a.is_empty() && !b.is_empty() && a != b;
-        differ(&self.cluster_id, &other.cluster_id) || differ(&self.topic_id, &other.topic_id)
+        self.is_on_other_cluster(other) || ids_differ(&self.topic_id, &other.topic_id)
     }
+
+    pub(crate) fn is_on_other_cluster(&self, other: &Self) -> bool {
+        ids_differ(&self.cluster_id, &other.cluster_id)
+    }
+}
+
+/// An empty id is unknown.
+fn ids_differ(one: &str, other: &str) -> bool {
+    !one.is_empty() && !other.is_empty() && one != other
 }
 
 /// A source topic, as the brokers describe it.

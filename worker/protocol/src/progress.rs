@@ -14,6 +14,9 @@ pub struct Progress {
     pub highest: Option<Highest>,
     /// Whether it is a shadow. A candidate that is not one builds a new target.
     pub shadow: bool,
+    /// Whether its positions were stored for another Kafka cluster than the one that it reads.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub reads_other_cluster: bool,
     /// Goes up whenever a candidate that had caught up falls behind or meets an outage, so that the operator restarts
     /// the soak even if it never sees the report in between.
     pub lapses: u64,
@@ -58,6 +61,7 @@ impl Progress {
         }
         self.highest = self.highest.take().zip(later.highest).map(|(a, b)| std::cmp::max_by_key(b, a, |at| at.epoch));
         self.lapses += later.lapses;
+        self.reads_other_cluster |= later.reads_other_cluster;
         // Few results stand for many records, so each stage is judged by its own share, and the worst counts.
         let excess = |of: &Comparison| of.bad.saturating_sub(of.active_bad) as f64 / of.records.max(1) as f64;
         if let Some(theirs) =

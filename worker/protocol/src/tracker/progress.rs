@@ -33,6 +33,7 @@ impl Tracker {
             epoch: self.duty.epoch,
             highest: self.highest(),
             shadow: self.shadow,
+            reads_other_cluster: self.reads_other_cluster(),
             lapses: self.lapses,
             comparison: self.shadow.then(|| self.comparison()),
             state: None,
@@ -71,6 +72,12 @@ impl Tracker {
         })?;
         let way_out = "Write to a new target, which is built from startingOffsets. To start afresh";
         Some(Problem::new(ProblemKind::Invalid, format!("{cause}. {way_out}, {}", settings.how_to_clear)))
+    }
+
+    fn reads_other_cluster(&self) -> bool {
+        self.entries().filter(|(partition, _)| self.exists(partition)).any(|(partition, entry)| {
+            self.topics.get(&partition.topic).is_some_and(|topic| topic.identity.is_on_other_cluster(&entry.source))
+        })
     }
 
     fn supersession(&self) -> Option<Problem> {

@@ -179,6 +179,17 @@ fn records_of_a_recreated_topic_are_not_committed() {
 }
 
 #[test]
+fn another_cluster_is_told_from_a_recreated_topic() {
+    let (mut world, _) = World::with_active_at(2, &[]);
+    for (cluster, expected) in [("c", false), ("staging", true)] {
+        let (mut shadow, mut topics) = (tracker(settings(2), 1, CANDIDATE), topics("other"));
+        topics.values_mut().for_each(|topic| topic.identity.cluster_id = cluster.into());
+        shadow.observe_topics(&topics);
+        assert_eq!((world.cursor(&mut shadow), shadow.progress(world.now).reads_other_cluster), (None, expected));
+    }
+}
+
+#[test]
 fn a_bad_record_is_tried_again_on_its_own() {
     let (mut world, mut active) = World::with_active_at(4, &[]);
     active.stop(world.now, &partition(), 4, "too long");
