@@ -16,6 +16,9 @@ pub struct Assignment {
     pub active: Crew,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub candidate: Option<Crew>,
+    /// Set beside a candidate while the active revision has yet to claim every partition.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_handing_over: bool,
     /// The spec's seek request, which makes no new revision.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seek: Option<Seek>,
@@ -91,6 +94,7 @@ impl Assignment {
             epoch: self.epoch,
             role,
             partitions: partitions.iter().flat_map(|set| set.iter()).collect(),
+            is_handing_over: self.is_handing_over,
             seek: self.seek.as_ref().and_then(|seek| seek.request_for(output)),
             // A candidate only takes note of a request, so it has nothing to wait for.
             seek_is_held: self.seek_is_held && !matches!(role, Role::Candidate { .. }),

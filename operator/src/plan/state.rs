@@ -121,6 +121,8 @@ impl State {
             epoch: self.epoch,
             active: self.active.as_ref().map(|fleet| fleet.crew.clone()).unwrap_or_default(),
             candidate: self.candidate.as_ref().map(|fleet| fleet.crew.clone()),
+            is_handing_over: self.candidate.is_some()
+                && self.active.as_ref().is_some_and(|active| active.tenure < Tenure::Established),
             seek: self.settings.seek.clone().filter(|_| shows_seek),
             seek_is_held: self.held_seek().is_some(),
         }

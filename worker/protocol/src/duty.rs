@@ -8,6 +8,8 @@ pub struct Duty {
     pub epoch: Epoch,
     pub role: Role,
     pub partitions: BTreeSet<Partition>,
+    /// For a candidate: whether the active revision has yet to claim everything, so that an earlier one may be writing.
+    pub is_handing_over: bool,
     /// The name of the seek request that concerns the output, if one does.
     pub seek: Option<String>,
     /// Whether the request is only to be judged for now. The partitions that it concerns wait, so the verdict holds.

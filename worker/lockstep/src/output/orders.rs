@@ -45,6 +45,7 @@ impl Orders {
                     epoch: epoch.unwrap_or_default(),
                     role: Role::Active,
                     partitions: epoch.map(|_| partitions).unwrap_or_default(),
+                    is_handing_over: false,
                     seek: seek.as_ref().and_then(|seek| seek.request_for(&board.name)),
                     seek_is_held: *seek_is_held.borrow_and_update(),
                 }

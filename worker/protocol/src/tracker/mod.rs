@@ -321,13 +321,18 @@ impl Tracker {
         self.ledger.as_ref()?.get(partition)
     }
 
-    /// A candidate that has once seen the active revision hold the ledger is a shadow until it is promoted.
+    /// A candidate that has once seen the active revision hold the ledger, or one that it has yet to take over from, is a
+    /// shadow until it is promoted.
     fn choose_mode(&mut self) {
         let Role::Candidate { active } = self.duty.role else {
             self.shadow = false;
             return;
         };
-        let held = || self.entries().any(|(_, entry)| entry.is_held_by(&self.settings.owner, active));
+        let is_live = |entry: &Entry| {
+            let may_write = entry.revision == active || (self.duty.is_handing_over && entry.trial.is_none());
+            may_write && entry.is_held_by(&self.settings.owner, entry.revision)
+        };
+        let held = || self.entries().any(|(_, entry)| is_live(entry));
         if !self.shadow && (self.settings.same_sink_as_active || held()) {
             self.shadow = true;
             self.lanes.clear();

@@ -134,6 +134,18 @@ fn a_shadow_starts_behind_and_never_passes_the_active_revision() {
 }
 
 #[test]
+fn an_earlier_revisions_target_is_shadowed_until_its_successor_has_claimed() {
+    for is_handing_over in [true, false] {
+        let (mut world, _) = World::with_active_at(10, &[]);
+        let mut third = tracker(settings(3), 3, Role::Retired);
+        third.assign(Duty { is_handing_over, ..duty(3, Role::Candidate { active: 2 }) });
+        world.cursor(&mut third);
+        let writer = if is_handing_over { 1 } else { 3 };
+        assert_eq!((third.is_shadow(), world.ledger[&partition()].revision), (is_handing_over, writer));
+    }
+}
+
+#[test]
 fn a_target_that_an_abandoned_candidate_wrote_takes_only_the_same_sql() {
     let mut world = World::default();
     world.batch(&mut tracker(settings(2), 1, CANDIDATE), 10, &[]);
