@@ -325,7 +325,10 @@ impl Tracker {
     /// shadow until it is promoted.
     fn choose_mode(&mut self) {
         let Role::Candidate { active } = self.duty.role else {
-            self.shadow = false;
+            // `latest` means the moment of the claim, not that of the trial.
+            if std::mem::take(&mut self.shadow) {
+                self.endings.clear();
+            }
             return;
         };
         let is_live = |entry: &Entry| {

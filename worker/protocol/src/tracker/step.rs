@@ -68,7 +68,10 @@ impl Tracker {
 
     fn claim(&self) -> Option<Step> {
         if self.shadow {
-            return None;
+            // It has no use for them yet, but a revision whose endings cannot be looked up must not take over.
+            let partitions = self.duty.partitions.iter().filter(|_| self.settings.ending.is_some());
+            let untried = partitions.filter(|at| self.exists(at) && !self.endings.contains_key(at));
+            return Some(Vec::from_iter(untried.cloned())).filter(|untried| !untried.is_empty()).map(Step::ResolveEnd);
         }
         let epoch = self.duty.epoch;
         let unresolved = self.awaiting_seek().filter(|(partition, _)| !self.seek_targets.contains_key(partition));

@@ -225,6 +225,18 @@ fn a_bounded_run_keeps_the_end_that_it_first_stored() {
 }
 
 #[test]
+fn a_shadow_tries_its_endings_and_looks_them_up_again_when_it_takes_over() {
+    let (mut world, _) = World::with_active_at(10, &[]);
+    let mut next = tracker(Settings { ending: Some("latest".into()), ..settings(2) }, 1, CANDIDATE);
+    next.observe_ledger(world.now, world.ledger.clone());
+    assert_eq!(next.next(world.now), Step::ResolveEnd(vec![partition()]));
+    next.resolved_end([(partition(), 20)].into());
+    assert_eq!(world.cursor(&mut next).unwrap().limit, Some(10));
+    next.assign(duty(2, Role::Active));
+    assert_eq!(world.cursor(&mut next).unwrap().limit, Some(50));
+}
+
+#[test]
 fn a_stop_in_a_later_stage_stops_the_output() {
     let (mut world, _) = World::with_active_at(4, &[]);
     let [mut first, mut later] = [(); 2].map(|()| tracker(settings(2), 1, CANDIDATE));
