@@ -100,6 +100,9 @@ sasl.oauthbearer.jwks.endpoint.url=file://$state/tls/jwks.json
 sasl.oauthbearer.expected.audience=kafka
 sasl.oauthbearer.expected.issuer=testbed
 broker.session.timeout.ms=600000
+authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+allow.everyone.if.no.acl.found=true
+super.users=User:ANONYMOUS
 PROPERTIES
   } >"$state/kafka.properties"
   format_broker kafka "$(new_cluster_id)" --add-scram 'SCRAM-SHA-256=[name=test,password=test-password]' \

@@ -90,6 +90,12 @@ pub trait Sink: Send {
     /// as invalid if the columns do not fit the target, also when there are no rows.
     async fn rehearse(&mut self, payload: &Payload) -> Result<Vec<Rejection>>;
 
+    /// Fails if this login could not claim or commit, as far as a rehearsal does not show that. It moves no position
+    /// and fences no other worker.
+    async fn try_rights(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     /// The other outputs of this pipeline that have a position for the same target.
     async fn other_outputs(&mut self) -> Result<Vec<String>>;
 

@@ -227,6 +227,13 @@ impl<S: Store> Sink for Delivering<S> {
         self.writer.rehearse(payload).await
     }
 
+    async fn try_rights(&mut self) -> Result<()> {
+        for writer in std::iter::once(&mut self.writer).chain(&mut self.dead_letters) {
+            writer.try_rights().await?;
+        }
+        Ok(())
+    }
+
     /// A shard is named by its output and cannot be listed, so the other outputs cannot be found.
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
         Ok(Vec::new())

@@ -35,6 +35,11 @@ pub trait Writer: Send {
 
     /// As [`Sink::rehearse`].
     async fn rehearse(&mut self, payload: &Payload) -> Result<Vec<Rejection>>;
+
+    /// As [`Sink::try_rights`].
+    async fn try_rights(&mut self) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Where the ledgers that are outside their sinks are kept.

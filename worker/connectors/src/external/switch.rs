@@ -235,6 +235,10 @@ impl Sink for Switch {
         self.own.rehearse(payload).await
     }
 
+    async fn try_rights(&mut self) -> Result<()> {
+        self.own.try_rights().await
+    }
+
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
         let mut outputs = self.own.other_outputs().await?;
         // The login may have no right to the other ledger.

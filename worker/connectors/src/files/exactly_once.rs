@@ -114,10 +114,7 @@ impl Sink for ExactlyOnce {
     }
 
     async fn apply(&mut self, change: &Change, payload: Option<&Payload>) -> Result<Entries> {
-        if !self.is_probed {
-            self.probe().await?;
-            self.is_probed = true;
-        }
+        self.try_rights().await?;
         let (Change::Commit(commit), Some(payload)) = (change, payload) else {
             return self.append(change, BTreeMap::new()).await;
         };
@@ -132,6 +129,14 @@ impl Sink for ExactlyOnce {
 
     async fn rehearse(&mut self, payload: &Payload) -> Result<Vec<Rejection>> {
         self.target.rejections(payload).await
+    }
+
+    async fn try_rights(&mut self) -> Result<()> {
+        if !self.is_probed {
+            self.probe().await?;
+            self.is_probed = true;
+        }
+        Ok(())
     }
 
     async fn other_outputs(&mut self) -> Result<Vec<String>> {

@@ -99,6 +99,15 @@ impl Keeper {
         self.commit(job, &outgoing, decided).map_err(Setback::Passing)
     }
 
+    pub fn try_rights(&mut self) -> Result<()> {
+        self.targets.try_rights(Some(self.progress.topic()))?;
+        // Without the topic there is no earlier writer to replace, and the first claim tries the id.
+        if self.tenure.is_none() && self.view(READ_PATIENCE)?.exists {
+            self.take_id(&self.name, 1)?;
+        }
+        Ok(())
+    }
+
     fn holds(&self, partition: &Partition) -> bool {
         self.tenure.as_ref().is_some_and(|tenure| tenure.held.contains(partition))
     }

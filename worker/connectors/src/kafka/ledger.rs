@@ -116,6 +116,10 @@ impl Sink for Ledger {
         blocking(move || targets.rehearse(&payload)).await
     }
 
+    async fn try_rights(&mut self) -> Result<()> {
+        self.keep(Keeper::try_rights).await
+    }
+
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
         self.keep(|keeper| Ok(keeper.view(PLAIN_READ)?.other_outputs.into_iter().collect())).await
     }

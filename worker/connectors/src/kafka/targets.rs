@@ -86,6 +86,19 @@ impl Targets {
         Ok(self.check(Some(payload), Missing::Suppose)?.1)
     }
 
+    /// Fails if the brokers say that this login may not write a topic that the spec names, or the progress topic.
+    pub fn try_rights(&self, progress: Option<&str>) -> Result<()> {
+        let own = self.layout.as_ref().and_then(|layout| layout.topic.as_deref());
+        let letters = self.mailbox.as_ref().map(|mailbox| mailbox.topic.as_str());
+        for topic in own.into_iter().chain(letters).chain(progress) {
+            if self.connection.ask("look topics up", |client| client.is_unwritable(topic))? {
+                let failure = Failure::new(Code::TopicAuthorizationFailed, "this login lacks the right Write");
+                return Err(self.connection.cluster.outage(&format!("write to {topic}"), &failure));
+            }
+        }
+        Ok(())
+    }
+
     /// Creates the topics that the spec names, and fails if a row would be refused.
     pub fn prepare(&self, payload: Option<&Payload>) -> Result<Outgoing> {
         let (mut outgoing, mut rejections) = self.check(payload, Missing::Create)?;

@@ -52,4 +52,9 @@ impl Writer for PlainWriter {
         let (targets, payload) = (self.targets.clone(), payload.clone());
         blocking(move || targets.rehearse(&payload)).await
     }
+
+    async fn try_rights(&mut self) -> Result<()> {
+        let targets = self.targets.clone();
+        blocking(move || targets.try_rights(None)).await
+    }
 }

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
 
 use arrow::array::{ArrayRef, BinaryArray, Int32Array, ListArray, RecordBatch, StringArray, StructArray};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::Field;
 use lockstep_connectors::sink::{Context, DeadLetter, Payload};
 use lockstep_connectors::{Error, Result, Secrets, kafka};
-use lockstep_e2e::{Fault, Kafka, Proxy, Record, Topic, services, unique, wait_for, wait_until};
+use lockstep_e2e::{Fault, Kafka, PATIENCE, Proxy, Record, Topic, services, unique, wait_for, wait_until};
 use lockstep_protocol::{Change, Epoch};
 use serde_json::{Value, json};
 
@@ -357,4 +358,39 @@ async fn a_sink_logs_in_with_the_sources_properties_only_on_the_sources_cluster(
         commit(&mut claimed(&context, 1).await, &rows).await.unwrap();
     }
     consumed(&topic, 2);
+}
+
+#[tokio::test]
+async fn a_login_that_may_not_write_is_found_out_before_it_claims() {
+    let login = json!({
+        "security.protocol": "SASL_PLAINTEXT",
+        "sasl.mechanism": "PLAIN",
+        "sasl.username": services::USER,
+        "sasl.password": services::PASSWORD,
+    });
+    for kind in ["--topic", "--transactional-id"] {
+        let (topic, rows) = (Kafka::shared().topic(1), values(&["a"]));
+        let sink = json!({"topic": topic.name, "bootstrapServers": services::kafka_sasl(), "properties": login});
+        let context = context(sink, &rows);
+        let (mut owner, mut shadow) = (claimed(&context, 1).await, kafka::open(&context).unwrap());
+        shadow.try_rights().await.unwrap();
+        commit(&mut owner, &rows).await.unwrap();
+
+        // Once a resource has an ACL, only what the ACLs allow is allowed.
+        let prefix = format!("lockstep.{}.", context.id.replace('/', "."));
+        let name = if kind == "--topic" { &topic.name } else { &prefix };
+        let (tool, brokers) = ("kafka-tool org.apache.kafka.tools.AclCommand", services::kafka());
+        let rule = format!("--add --allow-principal User:{} --operation Describe", services::USER);
+        let command =
+            format!("{tool} --bootstrap-server {brokers} {rule} {kind} {name} --resource-pattern-type prefixed");
+        services::testbed(&Vec::from_iter(command.split(' ')));
+        let began = Instant::now();
+        let refusal = loop {
+            match shadow.try_rights().await {
+                Ok(()) => assert!(began.elapsed() < PATIENCE, "{kind} is never refused"),
+                Err(refusal) => break refusal,
+            }
+        };
+        assert!(matches!(&refusal, Error::Outage(text) if text.contains(name.as_str())), "{refusal}");
+    }
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use lockstep_connectors::source::Reader;
 use lockstep_crds::spec::{Offsets, Pace, PartitionOffset};
-use lockstep_protocol::{Change, LEDGER_REFRESH, Partition, Problem, ProblemKind, Step, Topics, Tracker};
+use lockstep_protocol::{Change, LEDGER_REFRESH, Partition, Problem, ProblemKind, Role, Step, Topics, Tracker};
 use tokio::sync::watch;
 
 use super::ahead::{Cursors, OpenBatch, Read, next_cursors};
@@ -26,6 +26,8 @@ pub struct Driver {
     schedule: Schedule,
     hurries: bool,
     reads_ahead: bool,
+    /// Whether the sink has been seen to let this worker write, which a shadow would not find out by itself.
+    has_rights: bool,
     ahead: Option<OpenBatch>,
     ledger: Ledger,
     work: Box<dyn Work>,
@@ -50,6 +52,7 @@ impl Driver {
             schedule: Schedule::new(pace, site.kafka.max_rate_per_partition, Instant::now()),
             hurries,
             reads_ahead,
+            has_rights: false,
             ahead: None,
             ledger: Ledger { sink, board },
             work,
@@ -78,6 +81,10 @@ impl Driver {
             survey.problem(&self.site.kafka).filter(|_| !self.ledger.board.is_first).map_or(Ok(()), Err)?;
             survey.topics.iter().for_each(|topics| self.observe_topics(topics));
             let duty = self.orders.duty(self.site.revision, &self.ledger.board, survey.partitions(&self.site.kafka))?;
+            if matches!(duty.role, Role::Candidate { .. }) && !self.has_rights {
+                self.ledger.sink.try_rights().await?;
+                self.has_rights = true;
+            }
             let request = duty.seek.clone();
             self.tracker().assign(duty);
 

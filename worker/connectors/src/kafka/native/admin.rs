@@ -47,14 +47,9 @@ type Options = sys::rd_kafka_AdminOptions_t;
 impl Client {
     /// What the brokers say about each topic. It creates none.
     pub fn describe(&self, topics: &[&str]) -> Outcome<BTreeMap<String, Outcome<Description>>> {
-        let names = topics.iter().map(|topic| c_string(topic)).collect::<Outcome<Vec<_>>>()?;
-        let mut names: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
-        // SAFETY: The request copies the names, and the result is copied while its event lives.
+        let event = self.ask_about(topics, false)?;
+        // SAFETY: The result is copied while its event lives.
         unsafe {
-            let topics = sys::rd_kafka_TopicCollection_of_topic_names(names.as_mut_ptr(), names.len());
-            let topics = Owned::new(topics, sys::rd_kafka_TopicCollection_destroy)?;
-            let event =
-                self.ask(|options, queue| sys::rd_kafka_DescribeTopics(self.ptr(), topics.ptr(), options, queue))?;
             let describe = |topic| {
                 Failure::read(sys::rd_kafka_TopicDescription_error(topic))?;
                 let id = sys::rd_kafka_TopicDescription_topic_id(topic);
@@ -73,6 +68,39 @@ impl Client {
             };
             let found = items(event.ptr().cast_const(), sys::rd_kafka_DescribeTopics_result_topics);
             Ok(found.map(|topic| (text(sys::rd_kafka_TopicDescription_name(topic)), describe(topic))).collect())
+        }
+    }
+
+    /// Whether the brokers say that this login may not write the topic. Of one that does not exist they say nothing.
+    pub fn is_unwritable(&self, topic: &str) -> Outcome<bool> {
+        let event = self.ask_about(&[topic], true)?;
+        // SAFETY: The result is read while its event lives. librdkafka lists only operations that the enum has.
+        unsafe {
+            let is_unwritable = |topic| {
+                let mut count = 0;
+                let first = sys::rd_kafka_TopicDescription_authorized_operations(topic, &raw mut count);
+                let write = sys::rd_kafka_AclOperation_t::RD_KAFKA_ACL_OPERATION_WRITE;
+                slice(first, count).is_some_and(|allowed| !allowed.is_empty() && !allowed.contains(&write))
+            };
+            Ok(items(event.ptr().cast_const(), sys::rd_kafka_DescribeTopics_result_topics).any(is_unwritable))
+        }
+    }
+
+    fn ask_about(&self, topics: &[&str], with_rights: bool) -> Outcome<Event> {
+        let names = topics.iter().map(|topic| c_string(topic)).collect::<Outcome<Vec<_>>>()?;
+        let mut names: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
+        // SAFETY: The request copies the names.
+        unsafe {
+            let topics = sys::rd_kafka_TopicCollection_of_topic_names(names.as_mut_ptr(), names.len());
+            let topics = Owned::new(topics, sys::rd_kafka_TopicCollection_destroy)?;
+            self.ask(|options, queue| {
+                // Both values are in the option's range.
+                _ = Failure::take(sys::rd_kafka_AdminOptions_set_include_authorized_operations(
+                    options,
+                    with_rights.into(),
+                ));
+                sys::rd_kafka_DescribeTopics(self.ptr(), topics.ptr(), options, queue);
+            })
         }
     }
 

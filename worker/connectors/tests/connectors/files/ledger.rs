@@ -236,7 +236,19 @@ async fn a_server_that_ignores_conditions_is_refused() {
     let agreeable = serve(Router::new().fallback(async || (StatusCode::OK, [("etag", "\"1\"")]))).await;
     let lake = Lake::s3();
     let mut worker = Worker::new(&lake.output_via("ExactlyOnce", &agreeable), &lake.ledgers(), 1);
+    assert_fails(worker.sink.try_rights().await, Error::Invalid, "ignores conditional writes");
     assert_fails(worker.claim(0).await, Error::Invalid, "ignores conditional writes");
+}
+
+#[tokio::test]
+async fn a_key_that_may_only_read_is_found_out_before_it_claims() {
+    let (lake, proxy) = (Lake::s3(), Proxy::to(services::s3().trim_start_matches("http://")));
+    let mut owner = successor(&lake, 1).await;
+    let mut shadow = Worker::new(&lake.output_via("ExactlyOnce", &proxy.address()), &lake.ledgers(), 1).sink;
+    proxy.on("PUT /", Fault::Answer(b"HTTP/1.1 403 Forbidden\r\ncontent-length: 0\r\n\r\n"));
+    assert_fails(shadow.try_rights().await, Error::Outage, "check the credentials");
+    shadow.try_rights().await.unwrap();
+    assert_eq!(owner.send(0, 0..1).await, Ok((1, 1)));
 }
 
 #[tokio::test]
