@@ -2,7 +2,6 @@
 //! `1.234` or `01/02/2024`.
 
 use std::borrow::Cow;
-use std::io::Read;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
@@ -11,6 +10,7 @@ use encoding_rs::Encoding;
 use lockstep_crds::spec::CsvOptions;
 use lockstep_crds::text;
 
+use super::quoting::Quoting;
 use super::rows::{MAX_COLUMNS, too_wide};
 use super::{BATCH_ROWS, Decoded};
 use crate::files::format::stated_separator;
@@ -20,8 +20,6 @@ const SEPARATORS: [u8; 4] = *b",;\t|";
 /// How many rows the separator and the header are told from.
 const SAMPLE_ROWS: usize = 200;
 const MAX_TITLE_ROWS: usize = 10;
-/// Follows the text as a row of its own, unless a quote that was never closed swallows it.
-const END: &str = "\n\0";
 
 pub(super) struct Dialect {
     separator: Option<u8>,
@@ -33,6 +31,7 @@ pub(super) struct Dialect {
 struct Split<'a> {
     text: &'a str,
     separator: u8,
+    escape: Option<u8>,
 }
 
 impl Dialect {
@@ -61,7 +60,7 @@ impl Dialect {
         }
         let (text, declared) = declared_separator(text);
         match self.separator.or(declared) {
-            Some(separator) => Split { text, separator }.read(add),
+            Some(separator) => Split::new(text, separator).read(add),
             None => detect(text)?.read(add),
         }
     }
@@ -86,7 +85,7 @@ fn declared_separator(text: &str) -> (&str, Option<u8>) {
 
 /// The separator that gives the earliest header, of those by which most rows are as wide as the header.
 fn detect(text: &str) -> Decoded<Split<'_>> {
-    let splits = SEPARATORS.map(|separator| Split { text, separator });
+    let splits = SEPARATORS.map(|separator| Split::new(text, separator));
     let mut fitting: Vec<_> = splits.into_iter().filter_map(|split| Some((split.fit()?, split))).collect();
     fitting.sort_by_key(|(fit, _)| *fit);
     match fitting[..] {
@@ -106,24 +105,20 @@ fn reach(row: &StringRecord) -> usize {
 }
 
 impl<'a> Split<'a> {
-    /// The rows that are not empty, and then [`END`].
+    fn new(text: &'a str, separator: u8) -> Self {
+        Self { text, separator, escape: Quoting::of(text, separator, false).ok().and_then(|quoting| quoting.escape) }
+    }
+
+    /// The rows that are not empty.
     fn rows(self) -> impl Iterator<Item = StringRecord> + 'a {
         let mut builder = ReaderBuilder::new();
-        builder.has_headers(false).flexible(true).delimiter(self.separator);
-        // Spark escapes a quote with a backslash. Under RFC 4180, no ordinary character could follow the two.
-        let ends_cell =
-            |rest: &str| rest.bytes().next().is_none_or(|next| next == self.separator || b"\"\r\n".contains(&next));
-        builder.escape((!self.text.split("\\\"").skip(1).all(ends_cell)).then_some(b'\\'));
+        builder.has_headers(false).flexible(true).delimiter(self.separator).escape(self.escape);
         // Text in memory, split at an ASCII character, gives the reader no cause for an error.
-        builder
-            .from_reader(self.text.as_bytes().chain(END.as_bytes()))
-            .into_records()
-            .flatten()
-            .filter(|row| reach(row) > 0)
+        builder.from_reader(self.text.as_bytes()).into_records().flatten().filter(|row| reach(row) > 0)
     }
 
     fn sample(self) -> Vec<StringRecord> {
-        self.rows().take(SAMPLE_ROWS).filter(|row| !row.as_slice().ends_with('\0')).collect()
+        self.rows().take(SAMPLE_ROWS).collect()
     }
 
     /// How many rows stand above the header. Those of a title have only their first cell.
@@ -144,24 +139,43 @@ impl<'a> Split<'a> {
     }
 
     fn line(self, row: &StringRecord) -> usize {
-        let start = row.position().map_or(0, |position| position.byte() as usize);
+        self.line_at(row.position().map_or(0, |position| position.byte() as usize))
+    }
+
+    fn line_at(self, start: usize) -> usize {
         let (before, after) = self.text.as_bytes().split_at(start.min(self.text.len()));
         let skipped = after.iter().take_while(|byte| b"\r\n".contains(byte));
         let line_end = if self.text.contains('\n') { b'\n' } else { b'\r' };
         before.iter().chain(skipped).filter(|&&byte| byte == line_end).count() + 1
     }
 
+    fn header_and_rows(self) -> Decoded<(StringRecord, impl Iterator<Item = StringRecord> + 'a)> {
+        let mut rows = self.rows().skip(Self::title_rows(&self.sample()));
+        Ok((rows.next().ok_or("it has no header row")?, rows))
+    }
+
     fn read(self, add: &mut dyn FnMut(RecordBatch) -> Decoded) -> Decoded {
-        let mut rows = self.rows().skip(Self::title_rows(&self.sample())).filter(|row| row.as_slice() != "\0");
-        let header = rows.next().ok_or("it has no header row")?;
-        self.check(&header, &header)?;
+        // Spaces around the names show that those around the values are layout as well.
+        let is_padded = self.header_and_rows()?.0.iter().any(|name| name.trim() != name);
+        let Quoting { text, escape } = Quoting::of(self.text, self.separator, is_padded).map_err(|place| {
+            format!(
+                "a quote on line {} is never closed at the end of its value; write a quote inside a value as \"\", or set \
+                 csv.separator",
+                self.line_at(place)
+            )
+        })?;
+        Split { text: &text, separator: self.separator, escape }.read_rows(is_padded, add)
+    }
+
+    fn read_rows(self, is_padded: bool, add: &mut dyn FnMut(RecordBatch) -> Decoded) -> Decoded {
+        let (header, mut rows) = self.header_and_rows()?;
         if reach(&header) > MAX_COLUMNS {
             return Err(too_wide());
         }
         loop {
             let chunk: Vec<_> = rows.by_ref().take(BATCH_ROWS).collect();
             chunk.iter().try_for_each(|row| self.check(row, &header))?;
-            add(batch(&header, &chunk)?)?;
+            add(batch(&header, &chunk, is_padded)?)?;
             if chunk.len() < BATCH_ROWS {
                 return Ok(());
             }
@@ -169,12 +183,6 @@ impl<'a> Split<'a> {
     }
 
     fn check(self, row: &StringRecord, header: &StringRecord) -> Decoded {
-        if row.as_slice().ends_with('\0') {
-            return Err(format!(
-                "a quote on line {} is never closed; write a quote inside a value as \"\"",
-                self.line(row)
-            ));
-        }
         if row.len() < reach(header) || reach(row) > reach(header) {
             return Err(format!(
                 "line {} has {} values, and the header on line {} has {}; quote values and titles that hold {:?}, remove \
@@ -190,9 +198,7 @@ impl<'a> Split<'a> {
     }
 }
 
-fn batch(header: &StringRecord, rows: &[StringRecord]) -> Decoded<RecordBatch> {
-    // Spaces around the names show that those around the values are layout as well.
-    let is_padded = header.iter().any(|name| name.trim() != name);
+fn batch(header: &StringRecord, rows: &[StringRecord], is_padded: bool) -> Decoded<RecordBatch> {
     let column = |(index, name): (usize, &str)| {
         let name = if name.trim().is_empty() { format!("_c{index}") } else { name.trim().to_owned() };
         let cells = rows.iter().map(|row| row.get(index).map(|cell| if is_padded { cell.trim() } else { cell }));

@@ -6,6 +6,7 @@ mod columnar;
 mod csv;
 mod json;
 mod orc_bounds;
+mod quoting;
 mod rows;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -34,6 +34,7 @@ async fn every_way_of_saving_gives_the_same_table() {
         "sep=|\nid|city\n007|Zürich\n2|Paris, TX",
         "Cities,,\n,,\nid,city,\n007,Zürich,\n,,\n\n2,\"Paris, TX\",\n , ,\n",
         "id\tcity\n007\tZürich\n2\tParis, TX\n",
+        "\"id\", \"city\"\n007, \"Zürich\"\n2,  \"Paris, TX\" \n",
         "id | city\n007 | Zürich\n2 | Paris, TX\n",
     ];
     let encoded = [utf16(&format!("\u{feff}{PLAIN}"), u16::to_be_bytes), utf16(PLAIN, u16::to_le_bytes)];
@@ -47,11 +48,13 @@ async fn every_way_of_saving_gives_the_same_table() {
 
 #[tokio::test]
 async fn look_alikes_of_a_title_or_a_separator_stay_data() {
-    let cases: [(&str, &[&str]); 5] = [
+    let cases: [(&str, &[&str]); 7] = [
         ("name;price\ntea;1,5\njam;2,5\n", &[r#"{"name":"tea","price":"1,5"}"#, r#"{"name":"jam","price":"2,5"}"#]),
         ("tags\na\nb;c\n", &[r#"{"tags":"a"}"#, r#"{"tags":"b;c"}"#]),
         (",a\n0,\n", &[r#"{"_c0":"0","a":null}"#]),
         ("a,b\n\"say \\\"hi\\\"\",2\n", &[r#"{"a":"say \"hi\"","b":"2"}"#]),
+        ("a\n\"55\\\"\"\n\"65\\\"\"\n", &[r#"{"a":"55\""}"#, r#"{"a":"65\""}"#]),
+        ("a,b\n\"C:\\\",5\" pipe\n", &[r#"{"a":"C:\\","b":"5\" pipe"}"#]),
         ("a,b\n", &[]),
     ];
     for (text, expected) in cases {
@@ -61,12 +64,13 @@ async fn look_alikes_of_a_title_or_a_separator_stay_data() {
 
 #[tokio::test]
 async fn what_is_ambiguous_gets_the_line_and_the_fix() {
-    let cases: [(&[u8], &str); 7] = [
+    let cases: [(&[u8], &str); 8] = [
         (b"id,city\n1,Z\xfcrich\n", "line 2 is not valid UTF-8; save the file as UTF-8, or set csv.encoding"),
         (b"a,b;c\n1,2;3\n", "set csv.separator"),
         (b"a,b\r\n1,2\r\n\r\n3,4,5\r\n6,7\r\n", "line 4 has 3 values, and the header on line 1 has 2"),
         (b"a;b\n1,5;2\n3,5;4\nTotal\n", "line 4 has 1 values"),
         (b"a,b\n1,\"two\n3,4\n", "a quote on line 2 is never closed"),
+        (b"a,b\n1,\"one\"\n2,\"two\n3,\"three\"\n", "a quote on line 3 is never closed"),
         (b"id,ID\n1,2\n", "two columns named `ID`"),
         (b"\n , \n", "no header"),
     ];
