@@ -1,10 +1,10 @@
 //! Tables in JSON: objects one after another, or arrays of objects. The types are those that fit all of the files.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Fields, Schema, SchemaRef};
 use arrow::json::ReaderBuilder;
 use arrow::json::reader::{Decoder, infer_json_schema_from_iterator};
 use lockstep_crds::text;
@@ -37,39 +37,54 @@ pub(super) fn infer(files: &[File]) -> Result<SchemaRef> {
     if schema.fields().is_empty() {
         return Err(invalid("it has no field, so the columns cannot be told".into()));
     }
-    let fields = schema.fields().iter().map(|field| types::field(field.name(), typed(field.data_type())));
+    let fields = paths.typed_fields(0, schema.fields()).map(|(name, data_type)| types::field(name, data_type));
     Ok(Arc::new(Schema::new(fields.collect::<Vec<_>>())))
 }
 
 /// Numbers the fields at any depth as they are met, so that objects whose keys are data are refused early.
 #[derive(Default)]
-struct Paths(HashMap<(usize, String), usize>);
+struct Paths {
+    numbers: HashMap<(usize, String), usize>,
+    /// The fields that hold a number which neither a BIGINT nor a DECIMAL(38,0) can.
+    inexact: HashSet<usize>,
+}
 
 impl Paths {
     fn add(&mut self, parent: usize, value: &Value) -> Decoded {
         match value {
             Value::Array(items) => items.iter().try_for_each(|item| self.add(parent, item)),
             Value::Object(fields) => fields.iter().try_for_each(|(name, value)| {
-                let next = self.0.len() + 1;
-                match *self.0.entry((parent, name.clone())).or_insert(next) {
+                let next = self.numbers.len() + 1;
+                match *self.numbers.entry((parent, name.clone())).or_insert(next) {
                     number @ ..=MAX_COLUMNS => self.add(number, value),
                     _ => Err(too_wide()),
                 }
             }),
+            Value::Number(number) if !number.is_i64() => {
+                let is_long_integer = |float: f64| (i64::MAX as f64..1e38).contains(&float.abs());
+                self.inexact.extend((!number.as_f64().is_some_and(is_long_integer)).then_some(parent));
+                Ok(())
+            }
             _ => Ok(()),
         }
     }
-}
 
-/// As in Spark, a field that is always null is a STRING.
-fn typed(data_type: &DataType) -> DataType {
-    match data_type {
-        DataType::Null => types::STRING,
-        DataType::List(item) => types::array(typed(item.data_type())),
-        DataType::Struct(fields) => {
-            types::structure(fields.iter().map(|field| (field.name(), typed(field.data_type()))))
+    fn typed_fields<'a>(&'a self, parent: usize, fields: &'a Fields) -> impl Iterator<Item = (&'a String, DataType)> {
+        fields.iter().map(move |field| {
+            let path = self.numbers.get(&(parent, field.name().clone())).copied().unwrap_or_default();
+            (field.name(), self.typed(path, field.data_type()))
+        })
+    }
+
+    /// As in Spark, a field that is always null is a STRING, and ids past a BIGINT keep their digits.
+    fn typed(&self, path: usize, data_type: &DataType) -> DataType {
+        match data_type {
+            DataType::Null => types::STRING,
+            DataType::Float64 if !self.inexact.contains(&path) => types::decimal(38, 0),
+            DataType::List(item) => types::array(self.typed(path, item.data_type())),
+            DataType::Struct(fields) => types::structure(self.typed_fields(path, fields)),
+            other => other.clone(),
         }
-        other => other.clone(),
     }
 }
 

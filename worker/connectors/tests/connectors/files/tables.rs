@@ -41,6 +41,17 @@ async fn json_is_read_as_lines_or_as_an_array_with_types_that_fit_every_file() {
 }
 
 #[tokio::test]
+async fn json_integers_past_a_bigint_keep_their_digits() {
+    let lake = Lake::local();
+    let rows = [
+        r#"{"id":89014103211118510721,"of":[{"id":18446744073709551615}],"share":0.5}"#,
+        r#"{"id":7,"of":[{"id":-9223372036854775809}],"share":2.0}"#,
+    ];
+    lake.put("data", rows.join("\n")).await;
+    assert_eq!(lines(&load(lake.files("json"), ROOMY).await.unwrap()), rows);
+}
+
+#[tokio::test]
 async fn what_is_no_table_gets_the_cause() {
     let lake = Lake::local();
     assert_fails(load(lake.files("csv"), ROOMY).await, Error::Outage, "is missing or empty");
