@@ -126,15 +126,15 @@ fn advance_filters(steps: Vec<Step>) -> Vec<Step> {
 
 fn cannot_fail(expr: &Expr) -> bool {
     const TESTS: &[&str] = &["=", "!=", "<", "<=", ">", ">=", "<=>", "not", "isnull", "isnotnull", "in"];
-    const SEARCHES: &[&str] =
-        &["like", "ilike", "rlike", "regexp", "regexp_like", "contains", "startswith", "endswith"];
+    const GUARDS: &[&str] = &["size", "length", "lower", "upper", "trim", "array_contains"];
+    const SEARCHES: &[&str] = &["like", "ilike", "regexp_like", "contains", "startswith", "endswith"];
     let here = match &expr.kind {
         Kind::Column(_) | Kind::Literal(_) | Kind::And | Kind::Or => true,
         // A pattern that is malformed fails on any row, wherever it stands.
         Kind::Call(call) if SEARCHES.contains(&&*call.name) => {
             expr.arguments[1..].iter().all(|it| it.as_literal().is_some())
         }
-        Kind::Call(call) => TESTS.contains(&&*call.name) || expr.as_field().is_some(),
+        Kind::Call(call) => TESTS.contains(&&*call.name) || GUARDS.contains(&&*call.name) || expr.as_field().is_some(),
         _ => false,
     };
     here && expr.arguments.iter().all(cannot_fail)

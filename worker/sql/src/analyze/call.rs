@@ -133,6 +133,8 @@ impl Analyzer<'_> {
             }
             other => Fault::from_kernel(at, other),
         })?;
+        // Calls of one function under two of its names must compare equal, as in a GROUP BY.
+        let name = &*function.name.clone();
         let mut arguments: Vec<Expr> = operands.into_iter().map(|(_, value)| value).collect();
         let span = match &bound.arguments[..] {
             _ if PRODUCTS.contains(&name) => None,

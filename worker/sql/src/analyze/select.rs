@@ -163,12 +163,16 @@ impl Analyzer<'_> {
                     _ => return Err(Fault::new(at, "only a generator, such as explode, takes several names")),
                 };
                 let defined = with_aliases(&self.definition(expr, scope), &aliases);
-                if !names.is_empty() && !scope.columns.iter().any(|column| same_name(&column.name, &name)) {
+                // A field that is selected goes by its own name, as if that had been written after it.
+                let is_field =
+                    matches!(&expr.kind, ExprKind::Name(parts) if parts.len() > 1) && value.as_field().is_some();
+                let is_aliased = is_field || !names.is_empty();
+                if is_aliased && !scope.columns.iter().any(|column| same_name(&column.name, &name)) {
                     aliases.insert(name.to_lowercase(), defined);
                 }
                 let written = self.print(expr, scope, true);
                 items.push(Item { at, name: name.clone(), value: value.clone(), written, defined });
-                scope.aliases.extend(names.first().map(|_| Named::new(name, value)));
+                scope.aliases.extend(is_aliased.then(|| Named::new(name, value)));
             }
         }
         if items.is_empty() {

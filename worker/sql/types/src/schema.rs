@@ -37,6 +37,18 @@ fn check_depth(depth: usize) -> Result<(), String> {
     if depth > MAX_DEPTH { Err(format!("the type is nested more than {MAX_DEPTH} levels deep")) } else { Ok(()) }
 }
 
+/// The text after white space and comments.
+fn past_blanks(mut text: &str) -> &str {
+    loop {
+        text = text.trim_start();
+        let line = text.strip_prefix("--").map(|comment| comment.split_once('\n').map_or("", |(_, rest)| rest));
+        match line.or_else(|| Some(text.strip_prefix("/*")?.split_once("*/")?.1)) {
+            Some(rest) => text = rest,
+            None => return text,
+        }
+    }
+}
+
 struct Reader<'a> {
     rest: &'a str,
 }
@@ -45,7 +57,7 @@ impl<'a> Reader<'a> {
     fn whole(input: &'a str, read: impl Fn(&mut Self) -> Result<DataType, String>) -> Result<DataType, String> {
         let mut reader = Self { rest: input };
         let data_type = read(&mut reader)?;
-        if reader.rest.trim().is_empty() { Ok(data_type) } else { Err(reader.expected("a comma or the end")) }
+        if past_blanks(reader.rest).is_empty() { Ok(data_type) } else { Err(reader.expected("a comma or the end")) }
     }
 
     fn expected(&self, what: &str) -> String {
@@ -56,7 +68,7 @@ impl<'a> Reader<'a> {
     }
 
     fn eat(&mut self, symbol: char) -> bool {
-        self.rest.trim_start().strip_prefix(symbol).inspect(|rest| self.rest = rest).is_some()
+        past_blanks(self.rest).strip_prefix(symbol).inspect(|rest| self.rest = rest).is_some()
     }
 
     fn expect(&mut self, symbol: char) -> Result<(), String> {
@@ -64,7 +76,7 @@ impl<'a> Reader<'a> {
     }
 
     fn word(&mut self) -> &'a str {
-        let input = self.rest.trim_start();
+        let input = past_blanks(self.rest);
         let (word, rest) =
             input.split_at(input.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(input.len()));
         self.rest = rest;
@@ -184,7 +196,7 @@ impl<'a> Reader<'a> {
                 self.expect(',')?;
                 types::map(key, self.data_type(depth + 1)?)
             }
-            _ if self.rest.trim_start().starts_with('>') => DataType::Struct(Default::default()),
+            _ if past_blanks(self.rest).starts_with('>') => DataType::Struct(Default::default()),
             _ => self.fields(depth)?,
         };
         self.expect('>')?;
