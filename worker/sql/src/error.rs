@@ -138,10 +138,13 @@ impl Fault {
         Self { at: self.at, error: PlanError { message: message.into(), ..self.error.clone() } }
     }
 
-    /// Adds advice to a fault of this class, unless it has it already.
+    /// Adds advice to a fault of this class, unless it has it already. It comes before any guess at a name, which might
+    /// run and give another answer.
     pub fn advising(mut self, class: &str, advice: &str) -> Self {
         if self.error.message.starts_with(class) && !self.error.message.contains(advice) {
-            self.error.message += &format!(" ({advice})");
+            let (fact, guess) = self.error.message.split_once("; ").unwrap_or((&self.error.message, ""));
+            let guess = if guess.is_empty() { String::new() } else { format!(". If it is misspelt: {guess}") };
+            self.error.message = format!("{fact}; {advice}{guess}");
         }
         self
     }

@@ -26,6 +26,12 @@ pub enum Unfinished {
 }
 
 pub fn read(dir: &Path, source: Option<&str>, unfinished: Option<Unfinished>) -> Result<Found, String> {
+    if !dir.is_dir() {
+        return Err(format!(
+            "there is no folder {}; copy the query's checkpointLocation to this machine",
+            dir.display()
+        ));
+    }
     let found = position(dir, source, unfinished)?;
     if !entries(&dir.join("state"))?.is_empty() {
         print::note(

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use lockstep_crds::spec::{Output, SinkKind};
 use lockstep_protocol::{Problem, Topics};
-use lockstep_sql::{ColumnRole, Query};
+use lockstep_sql::{ColumnRole, Mode, Query};
 use serde_json::json;
 
 use super::print::{self, Format};
@@ -41,11 +41,22 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         }
     }
     super::failure(&site, problems)?;
+    warn_of_broken_view(&site).await;
     print::note(match arguments.connect {
         true => "The manifest is valid, its topics exist, and its sinks fit.",
         false => "The manifest is valid. --connect also checks its topics and sinks.",
     });
     Ok(())
+}
+
+/// A view that no output uses is never planned, and so keeps no pipeline from running.
+async fn warn_of_broken_view(site: &Site) {
+    let (catalog, _) = site.inputs.catalog().await;
+    for (index, view) in site.pipeline.manifest.spec.views.iter().enumerate() {
+        if let Err(error) = Query::plan(&catalog, &format!("SELECT * FROM `{}`", view.name), Mode::Batch).await {
+            return print::note(&format!("warning: no output uses spec.views[{index}], which does not work: {error}"));
+        }
+    }
 }
 
 /// Plans an output. Given the source's topics, it also reads the ledger and rehearses a write.

@@ -116,6 +116,14 @@ fn check_tells_of_every_output_that_is_wrong() {
 }
 
 #[test]
+fn check_warns_of_a_broken_view_that_no_output_uses() {
+    let text = std::fs::read_to_string(path(&offline(json!([counts("postgres://db/a")])))).unwrap();
+    let mut pipeline: Value = serde_json::from_str(&text).unwrap();
+    pipeline["spec"]["views"] = json!([{"name": "v", "sql": "SELECT nope FROM source"}]);
+    run(&["check", path(&file(&pipeline.to_string()))]).expect(0, &["warning", "spec.views[0]", "`nope`"]);
+}
+
+#[test]
 fn check_connects_to_topics_and_sinks_and_creates_nothing() {
     let (kafka, database) = (Kafka::shared(), Database::postgres());
     let topic = kafka.topic(1);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, TimestampMicrosecondArray};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::{DataType, DurationMicrosecondType, TimestampMicrosecondType};
-use lockstep_sql_types::{Bound, Call, types};
+use lockstep_sql_types::{Bound, Call, text, types};
 
 use crate::limits::MAX_WINDOWS_PER_ROW;
 use crate::syntax::duration_micros;
@@ -17,7 +17,11 @@ fn duration(call: &Call, index: usize) -> Result<Option<i64>, String> {
         Some(interval) => interval.iter().next().flatten(),
         None => call.constant_str(index).and_then(|text| duration_micros(&text)),
     };
-    micros.map(Some).ok_or_else(|| call.mismatch(index, "a constant duration in weeks or less, such as '10 minutes'"))
+    let wanted = "a constant duration in weeks or less, such as '10 minutes'";
+    micros.map(Some).ok_or_else(|| match call.constant_str(index) {
+        Some(text) => format!("[CANNOT_PARSE_INTERVAL] window needs {wanted}, not '{}'", text::excerpt(&text)),
+        None => call.mismatch(index, wanted),
+    })
 }
 
 /// Binds `window(time, size[, slide[, start]])` to a kernel that gives the array of each row's windows.

@@ -70,10 +70,12 @@ pub fn shape_sink(context: &mut Context, staged: &Staged) -> Result<(), String> 
         return Err("onConflict: Ignore would keep only a group's first total; remove it".into());
     }
     if staged.updates() && table.keys.is_empty() {
-        let keys = staged.keys().filter(|keys| !keys.is_empty()).ok_or(
-            "sink: the table needs a key, so that each total replaces the last; select every GROUP BY expression, or \
-             name the columns that identify a row in keys",
-        )?;
+        let refusal = |fix| format!("sink: the table needs a key, so that each total replaces the last; {fix}");
+        let keys = match staged.keys() {
+            None => Err(refusal("select every GROUP BY expression, or name the columns that identify a row in keys")),
+            Some(keys) if keys.is_empty() => Err(refusal("select a constant, such as 1 AS id, and name it in keys")),
+            Some(keys) => Ok(keys),
+        }?;
         table.keys = keys.into_iter().map(|key| context.schema.field(key).name().clone()).collect();
     }
     if staged.retracts() && table.delete_when.is_none() {
