@@ -120,7 +120,7 @@ impl Builder {
         push_f64(f64) => F64,
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push_bytes(&mut self, value: &[u8]) {
         if let Values::Bytes { offsets, data } = &mut self.values {
             data.extend_from_slice(value);

@@ -14,6 +14,9 @@ mod options;
 mod payload;
 mod protobuf;
 mod registry;
+#[cfg(test)]
+#[path = "../../tests/seeded/mod.rs"]
+mod seeded;
 mod times;
 mod wasm;
 

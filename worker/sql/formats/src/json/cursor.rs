@@ -4,6 +4,7 @@ use super::lexer::{MAX_DIGITS, plain_prefix};
 
 /// How deep a value that is passed over may be. It bounds the recursion.
 const MAX_SKIPPED_DEPTH: usize = 32;
+const POWERS_OF_TEN: [u64; 9] = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
 
 /// A place in a document.
 pub(super) struct Cursor<'a> {
@@ -81,7 +82,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Passes the string that starts here, and says whether it has escapes.
-    #[inline]
+    #[inline(always)]
     fn skip_string(&mut self) -> Option<bool> {
         self.at += 1;
         let mut escaped = false;
@@ -100,7 +101,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// The string that starts here, without its quotes, and whether it has escapes.
-    #[inline]
+    #[inline(always)]
     pub(super) fn string(&mut self) -> Option<(&'a str, bool)> {
         let start = self.at + 1;
         let escaped = self.skip_string()?;
@@ -108,7 +109,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// The name of an entry, as [`Cursor::string`] gives it. The colon is passed too.
-    #[inline]
+    #[inline(always)]
     pub(super) fn name(&mut self) -> Option<(&'a str, bool)> {
         self.peek().filter(|&byte| byte == b'"')?;
         let name = self.string()?;
@@ -140,13 +141,15 @@ impl<'a> Cursor<'a> {
     /// Adds one digit or more to `value`, and counts them. A number has three such parts at most.
     #[inline(always)]
     fn digits(&mut self, value: &mut u64) -> Option<usize> {
-        let mut count = 0;
-        for digit in self.rest().iter().map(|byte| byte.wrapping_sub(b'0')).take_while(|&digit| digit < 10) {
-            *value = value.wrapping_mul(10).wrapping_add(digit.into());
-            count += 1;
+        let start = self.at;
+        loop {
+            let (part, count) = leading_digits(first_word(self.rest()));
+            *value = value.wrapping_mul(POWERS_OF_TEN[count]).wrapping_add(part);
+            self.at += count;
+            if count < 8 {
+                return Some(self.at - start).filter(|count| (1..=MAX_DIGITS / 3).contains(count));
+            }
         }
-        self.at += count;
-        (1..=MAX_DIGITS / 3).contains(&count).then_some(count)
     }
 
     /// Checks and passes the next value, which is inside `depth` others that are being passed.
@@ -172,6 +175,29 @@ impl<'a> Cursor<'a> {
     }
 }
 
+/// The first eight bytes, the first of them lowest, with zeros for any that are missing.
+#[inline(always)]
+fn first_word(bytes: &[u8]) -> u64 {
+    match bytes.first_chunk() {
+        Some(word) => u64::from_le_bytes(*word),
+        None => bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    }
+}
+
+/// The value of the digits that a word starts with, and their count. It has no branch that a number's length decides.
+#[inline(always)]
+fn leading_digits(word: u64) -> (u64, usize) {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let values = word ^ (ONES * u64::from(b'0'));
+    let above_nine = (((values & (ONES * 0x7f)) + ONES * (0x7f - 9)) | values) & (ONES * 0x80);
+    let count = above_nine.trailing_zeros() / 8;
+    // The shift puts zeros before the digits. Neighbours are then joined into pairs, fours, and the whole.
+    let digits = values.unbounded_shl(64 - 8 * count);
+    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    ((fours.wrapping_mul(10_000) + (fours >> 32)) & 0xffff_ffff, count as usize)
+}
+
 /// As the slice's own method, but with no call for the short prefixes that names make.
 #[inline]
 fn starts_with(bytes: &[u8], prefix: &[u8]) -> bool {
@@ -183,5 +209,23 @@ fn starts_with(bytes: &[u8], prefix: &[u8]) -> bool {
         4..8 => ends_match::<4>(head, prefix),
         8..=16 => ends_match::<8>(head, prefix),
         _ => head == prefix,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded::config(2000))]
+
+        #[test]
+        fn digits_are_read_as_they_would_be_one_by_one(digits in "[0-9]{0,19}|9{8,19}", rest in "([^0-9].{0,9})?") {
+            let (text, mut value) = (format!("{digits}{rest}"), 0);
+            let count = Cursor::new(&text).digits(&mut value);
+            prop_assert_eq!(count.map(|count| (value, count)), digits.parse().ok().map(|value| (value, digits.len())));
+        }
     }
 }

@@ -352,7 +352,7 @@ impl<'a> Lexer<'a> {
 }
 
 /// The number of bytes before the first `quote`, backslash or control character. It looks at eight at a time.
-#[inline]
+#[inline(always)]
 pub(super) fn plain_prefix(bytes: &[u8], quote: u8) -> usize {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
     // The subtraction can flag a byte wrongly only above one that it flags rightly, so the lowest flag is exact.
