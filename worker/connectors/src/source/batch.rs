@@ -130,6 +130,7 @@ impl<'a> Batch<'a> {
                 let had = self.columns.len();
                 self.take_turn(index).map_err(|failure| (self.parts[index].partition.clone(), failure))?;
                 if self.columns.len() > had {
+                    self.columns.end_turn(self.parts[index].partition);
                     *self.turn = index + 1;
                 }
             }
@@ -181,7 +182,7 @@ impl<'a> Batch<'a> {
             } else if columns.bytes() + size > MAX_BYTES {
                 return Err(Failure::new(Code::MessageSizeTooLarge, "the ranges to replay exceed 2 GiB; add workers"));
             }
-            columns.push(part.partition, &record, size);
+            columns.push(&record, size);
             part.track.feed.pop();
             (part.track.next, part.records) = (offset.saturating_add(1), part.records + 1);
             self.full |= columns.len() >= limits.max_records || columns.bytes() >= limits.max_bytes;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    ArrayRef, BinaryBuilder, Int32Array, Int64Array, ListArray, RecordBatch, StringBuilder, StructArray,
+    ArrayRef, BinaryBuilder, Int32Array, Int64Array, ListArray, RecordBatch, StringArray, StringBuilder, StructArray,
     TimestampMicrosecondArray,
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
@@ -52,15 +52,14 @@ pub(super) struct Sizes {
     records: usize,
     key_bytes: usize,
     value_bytes: usize,
-    topic_bytes: usize,
 }
 
 /// A batch's records so far.
 pub(super) struct Columns {
     keys: BinaryBuilder,
     values: BinaryBuilder,
-    topics: StringBuilder,
-    partitions: Vec<i32>,
+    /// Each partition's turn, and how many records there were at its end.
+    turns: Vec<(Partition, usize)>,
     offsets: Vec<i64>,
     timestamps: Vec<i64>,
     timestamp_types: Vec<i32>,
@@ -75,8 +74,7 @@ impl Columns {
         Self {
             keys: BinaryBuilder::with_capacity(records, room(like.key_bytes)),
             values: BinaryBuilder::with_capacity(records, room(like.value_bytes)),
-            topics: StringBuilder::with_capacity(records, room(like.topic_bytes)),
-            partitions: Vec::with_capacity(records),
+            turns: Vec::new(),
             offsets: Vec::with_capacity(records),
             timestamps: Vec::with_capacity(records),
             timestamp_types: Vec::with_capacity(records),
@@ -90,7 +88,6 @@ impl Columns {
             records: self.len(),
             key_bytes: self.keys.values_slice().len(),
             value_bytes: self.values.values_slice().len(),
-            topic_bytes: self.topics.values_slice().len(),
         }
     }
 
@@ -104,6 +101,7 @@ impl Columns {
     }
 
     /// What the record would add to [`Columns::bytes`].
+    #[inline]
     pub fn size_of(&self, partition: &Partition, record: &Record) -> usize {
         let length = |bytes: Option<&[u8]>| bytes.map_or(0, <[u8]>::len);
         let headers = match self.headers {
@@ -113,12 +111,12 @@ impl Columns {
         FIXED_BYTES + partition.topic.len() + length(record.key()) + length(record.value()) + headers
     }
 
-    pub fn push(&mut self, partition: &Partition, record: &Record, size: usize) {
+    /// Adds a record, whose partition [`Columns::end_turn`] is to name.
+    #[inline]
+    pub fn push(&mut self, record: &Record, size: usize) {
         let (millis, timestamp_type) = record.timestamp();
         self.keys.append_option(record.key());
         self.values.append_option(record.value());
-        self.topics.append_value(&partition.topic);
-        self.partitions.push(partition.index);
         self.offsets.push(record.offset());
         self.timestamps.push(millis.saturating_mul(1000));
         self.timestamp_types.push(timestamp_type);
@@ -132,13 +130,31 @@ impl Columns {
         self.bytes += size;
     }
 
+    /// Names the partition of the records that have been added since the last call.
+    pub fn end_turn(&mut self, partition: &Partition) {
+        self.turns.push((partition.clone(), self.len()));
+    }
+
+    /// The columns `topic` and `partition`.
+    fn places(&self) -> Result<(StringArray, Int32Array), ArrowError> {
+        let (mut names, mut ends, mut indexes) = (Vec::new(), Vec::with_capacity(self.len() + 1), Vec::new());
+        ends.push(0);
+        for (Partition { topic, index }, end) in &self.turns {
+            let (start, count) = (names.len(), end - indexes.len());
+            names.append(&mut topic.as_bytes().repeat(count));
+            ends.extend((1..count + 1).map(|records| (start + records * topic.len()) as i32));
+            indexes.resize(*end, *index);
+        }
+        Ok((StringArray::try_new(OffsetBuffer::new(ends.into()), names.into(), None)?, indexes.into()))
+    }
+
     pub fn finish(mut self) -> Result<RecordBatch, ArrowError> {
-        let schema = schema(self.headers.is_some());
+        let (schema, (topics, partitions)) = (schema(self.headers.is_some()), self.places()?);
         let mut columns: Vec<ArrayRef> = vec![
             Arc::new(self.keys.finish()),
             Arc::new(self.values.finish()),
-            Arc::new(self.topics.finish()),
-            Arc::new(Int32Array::from(self.partitions)),
+            Arc::new(topics),
+            Arc::new(partitions),
             Arc::new(Int64Array::from(self.offsets)),
             Arc::new(TimestampMicrosecondArray::from(self.timestamps).with_timezone("UTC")),
             Arc::new(Int32Array::from(self.timestamp_types)),

@@ -14,7 +14,7 @@ use crate::kafka::native::{Bell, Client, Failure, Feed, Kind};
 use crate::{Error, Result};
 
 /// What a reader fetches ahead, over all of its partitions, and the least and the most for each.
-const PREFETCH_BYTES: usize = 16 << 20;
+const PREFETCH_BYTES: usize = 8 << 20;
 const PARTITION_PREFETCH_BYTES: (usize, usize) = (512 << 10, 8 << 20);
 /// librdkafka's own memory for each record, which it does not count toward its limit in bytes.
 const RECORD_OVERHEAD_BYTES: usize = 256;

@@ -35,12 +35,22 @@ impl<'a> Records<'a> {
 
     /// The stretches of neighbouring records that are from one partition.
     pub fn runs(&self) -> impl Iterator<Item = Range<usize>> {
-        let mut start = 0;
+        let (mut start, indexes) = (0, self.partitions.values());
+        let has_one_topic = self.has_one_topic();
         std::iter::from_fn(move || {
-            let place = (start < self.len()).then(|| self.place(start))?;
-            let end = (start + 1..self.len()).find(|&record| self.place(record) != place).unwrap_or(self.len());
+            let (topic, index) = (start < self.len()).then(|| self.place(start))?;
+            let differs = |&at: &usize| indexes[at] != index || !has_one_topic && self.topics.value(at) != topic;
+            let end = (start + 1..self.len()).find(differs).unwrap_or(self.len());
             Some(std::mem::replace(&mut start, end)..end)
         })
+    }
+
+    /// Names of one length are all the same if their bytes equal themselves, moved along by one name.
+    fn has_one_topic(&self) -> bool {
+        let (offsets, mut lengths) = (self.topics.offsets(), self.topics.offsets().lengths());
+        let names = &self.topics.values()[offsets[0] as usize..offsets[self.len()] as usize];
+        let length = lengths.next().unwrap_or(0);
+        lengths.all(|other| other == length) && names[length..] == names[..names.len() - length]
     }
 
     pub fn partition(&self, record: usize) -> Partition {
@@ -85,4 +95,32 @@ impl<'a> Records<'a> {
 
 fn bytes(array: &BinaryArray, index: usize) -> Option<Vec<u8>> {
     array.is_valid(index).then(|| array.value(index).to_vec())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow::array::ArrayRef;
+
+    use super::*;
+
+    #[test]
+    fn a_run_ends_with_its_topic_or_its_partition() {
+        for (topics, ends) in [
+            (["ab", "ab", "ab", "ab"], vec![3, 4]),
+            (["ab", "ba", "ba", "ba"], vec![1, 3, 4]),
+            (["aa", "a", "aaa", "aa"], vec![1, 2, 3, 4]),
+        ] {
+            let columns: [(&str, ArrayRef); 4] = [
+                ("key", Arc::new(BinaryArray::new_null(4))),
+                ("topic", Arc::new(StringArray::from_iter_values(topics))),
+                ("partition", Arc::new(Int32Array::from(vec![0, 0, 0, 1]))),
+                ("offset", Arc::new(Int64Array::from(vec![0; 4]))),
+            ];
+            let batch = RecordBatch::try_from_iter(columns).unwrap();
+            assert_eq!(Vec::from_iter(Records::new(&batch).runs().map(|run| run.end)), ends);
+            assert_eq!(Records::new(&batch.slice(2, 0)).runs().count(), 0);
+        }
+    }
 }
