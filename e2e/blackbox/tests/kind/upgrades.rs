@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use lockstep_blackbox::checker::{assert_exactly_once, assert_versions, await_rows, id_of, switches};
 use lockstep_blackbox::cluster::{OPERATOR_NAMESPACE, get, kubectl};
 use lockstep_blackbox::{Feed, bucket, rows_sql, table_sink};
-use lockstep_e2e::{Kafka, PATIENCE, unique, wait_until};
+use lockstep_e2e::{Brokers, Kafka, PATIENCE, unique, wait_until};
 use serde_json::json;
 
 use crate::{DATABASE, Scene, own_operator};
@@ -78,6 +78,23 @@ fn a_revision_that_the_table_would_refuse_never_takes_over() {
     // Going back to what runs needs no new revision.
     scene.deployed.apply(&scene.pipeline);
     scene.deployed.await_running(1, 1);
+    scene.finish(feed);
+    assert_versions(&scene.database, "landed", &[1]);
+}
+
+#[test]
+fn a_revision_whose_source_cannot_be_read_as_it_says_never_takes_over() {
+    let staging = Brokers::start(1);
+    let (scene, feed) = Scene::under_load(2, 1, json!({}));
+    let namesake = staging.kafka().create_topic(&scene.topic.name, 2, &[]);
+    let one_of_two = json!({&scene.topic.name: {"0": 1_000_000}}).to_string();
+    for (edit, cause) in [
+        (json!({"bootstrapServers": namesake.bootstrap()}), "another Kafka cluster"),
+        (json!({"endingOffsets": one_of_two}), "is not listed"),
+    ] {
+        scene.deployed.apply(&scene.version(2).with_source(edit));
+        assert_eq!(scene.deployed.await_condition("Stalled", true, &[cause])["revision"], 1);
+    }
     scene.finish(feed);
     assert_versions(&scene.database, "landed", &[1]);
 }
