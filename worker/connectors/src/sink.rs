@@ -96,6 +96,11 @@ pub trait Sink: Send {
         Ok(())
     }
 
+    /// Warnings about the target or the connection, as last seen, for the log and the status. It does no I/O.
+    fn notices(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// The other outputs of this pipeline that have a position for the same target.
     async fn other_outputs(&mut self) -> Result<Vec<String>>;
 

@@ -234,6 +234,10 @@ impl<S: Store> Sink for Delivering<S> {
         Ok(())
     }
 
+    fn notices(&self) -> Vec<String> {
+        std::iter::once(&self.writer).chain(&self.dead_letters).flat_map(|writer| writer.notices()).collect()
+    }
+
     /// A shard is named by its output and cannot be listed, so the other outputs cannot be found.
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
         Ok(Vec::new())

@@ -40,6 +40,11 @@ pub trait Writer: Send {
     async fn try_rights(&mut self) -> Result<()> {
         Ok(())
     }
+
+    /// As [`Sink::notices`].
+    fn notices(&self) -> Vec<String> {
+        Vec::new()
+    }
 }
 
 /// Where the ledgers that are outside their sinks are kept.

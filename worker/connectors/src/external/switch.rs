@@ -239,6 +239,10 @@ impl Sink for Switch {
         self.own.try_rights().await
     }
 
+    fn notices(&self) -> Vec<String> {
+        self.own.notices()
+    }
+
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
         let mut outputs = self.own.other_outputs().await?;
         // The login may have no right to the other ledger.

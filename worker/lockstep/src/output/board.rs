@@ -1,7 +1,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use lockstep_protocol::{Partition, Problem, Progress, StateSize, Tracker};
+use lockstep_protocol::{Partition, Problem, ProblemKind, Progress, StateSize, Tracker};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
@@ -31,6 +31,8 @@ struct Notes {
     trouble: Option<Problem>,
     /// Why a chore beside the cycle fails.
     notice: Option<Problem>,
+    /// The warnings of the stage's sink.
+    sink_notices: Vec<String>,
     state: Option<StateSize>,
 }
 
@@ -69,6 +71,10 @@ impl Board {
         lock(&self.notes).notice = problem;
     }
 
+    pub fn set_sink_notices(&self, notices: Vec<String>) {
+        lock(&self.notes).sink_notices = notices;
+    }
+
     pub fn set_state(&self, size: StateSize) {
         lock(&self.notes).state = Some(size);
     }
@@ -79,6 +85,7 @@ impl Board {
         {
             let notes = lock(&self.notes);
             progress.problems.extend(notes.trouble.iter().chain(&notes.notice).cloned());
+            progress.problems.extend(notes.sink_notices.iter().map(|text| Problem::new(ProblemKind::Notice, text)));
             progress.state = notes.state;
         }
         for later in self.later.get().into_iter().flatten() {

@@ -93,6 +93,7 @@ impl Driver {
                 Step::Batch(cursors) => return Ok(cursors),
                 Step::ReadLedger => {
                     let entries = self.ledger.sink.read().await?;
+                    self.ledger.show_notices();
                     self.tracker().observe_ledger(worker::now(), entries);
                 }
                 Step::ResolveStart { partitions, from_beginning } => {

@@ -17,7 +17,9 @@ pub struct Ledger {
 
 impl Ledger {
     pub async fn apply(&mut self, change: &Change, payload: Option<&Payload>) -> Result<(), Error> {
-        let reply = self.sink.apply(change, payload).await?;
+        let reply = self.sink.apply(change, payload).await;
+        self.show_notices();
+        let reply = reply?;
         let mut tracker = self.board.tracker();
         if let Change::Commit(commit) = change {
             for (partition, after) in reply.iter().filter(|(partition, entry)| commit.made(partition, entry)) {
@@ -26,6 +28,11 @@ impl Ledger {
         }
         tracker.applied(change, reply);
         Ok(())
+    }
+
+    /// Copies the sink's warnings to the stage's status.
+    pub fn show_notices(&self) {
+        self.board.set_sink_notices(self.sink.notices());
     }
 
     /// Commits a batch. Gives the partitions that the ledger took; the others are read from wherever it says.

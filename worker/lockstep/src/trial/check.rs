@@ -72,6 +72,9 @@ async fn examine(site: &Site, index: usize, topics: Option<&Topics>) -> Result<Q
         connect
             .await
             .map_err(|problem| Problem::new(problem.kind, format!("spec.outputs[{index}].sink: {problem}")))?;
+        for notice in sink.notices() {
+            print::note(&format!("warning: spec.outputs[{index}].sink: {}", site.pipeline.secrets.redact(&notice)));
+        }
     }
     Ok(query)
 }
