@@ -1,4 +1,4 @@
-//! What every TLS client here starts from.
+//! What every rustls client here starts from.
 
 use std::sync::{Arc, LazyLock};
 
@@ -24,7 +24,7 @@ pub fn install_tls_provider() {
 }
 
 /// A client's settings, up to the choice of how it verifies the server.
-pub(crate) fn builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, Error> {
+fn builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, Error> {
     ClientConfig::builder_with_provider(Arc::new(provider())).with_safe_default_protocol_versions()
 }
 

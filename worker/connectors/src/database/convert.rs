@@ -7,15 +7,23 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, FixedSizeBinaryBuilder, RecordBatch, StringBuilder, new_null_array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, FixedSizeBinaryBuilder, RecordBatch, StringBuilder, new_null_array,
+};
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::{self, CastOptions};
-use arrow::datatypes::{DataType, DurationMicrosecondType, Float64Type, Int64Type, IntervalYearMonthType};
+use arrow::datatypes::{
+    DataType, Date32Type, DurationMicrosecondType, Float64Type, Int64Type, IntervalYearMonthType,
+    TimestampMicrosecondType,
+};
 use chrono_tz::Tz;
 use lockstep_sql_formats::JsonRows;
+use lockstep_sql_types::time::MICROS_PER_DAY;
 use lockstep_sql_types::{cast, text, types};
 
-use super::{Cause, Kind, Limits, Outcome};
+use super::array_literal::write_element;
+use super::layout::same_name;
+use super::{Cause, Kind, Labels, Limits, Outcome};
 
 /// Why values do not fit, by row. Each reason ends a sentence that starts with "the value for the column".
 pub type Misfits = BTreeMap<usize, String>;
@@ -54,7 +62,9 @@ impl Converter {
             (Kind::Integer { min, max }, _) => {
                 let integers = self.cast_exactly(array, &types::BIGINT)?;
                 let values = integers.as_primitive::<Int64Type>();
-                let is_outside = |value: &i64| value < min || value > max;
+                let is_short_year = |value: &i64| (1..=1900).contains(value);
+                let no_short_years = self.limits.no_short_years;
+                let is_outside = |value: &i64| value < min || value > max || no_short_years && is_short_year(value);
                 if values.values().iter().any(is_outside) {
                     self.refuse(array, "is out of range", |row| is_outside(&values.value(row)));
                 }
@@ -70,11 +80,7 @@ impl Converter {
             (Kind::Decimal, _) if from.is_integer() || *from == types::BOOLEAN => {
                 self.cast(array, &types::decimal(20, 0))?
             }
-            // A string may name a zone, which a cast straight to a date or a wall-clock time would drop.
-            (Kind::Date | Kind::WallClock, DataType::Utf8) => {
-                let instants = self.cast(array, &types::timestamp())?;
-                self.convert(&instants, kind)?
-            }
+            (Kind::Date | Kind::Instant | Kind::WallClock, DataType::Utf8) => return self.parse_times(array, kind),
             (Kind::Date, _) => self.cast_exactly(array, &types::DATE)?,
             (Kind::Instant, _) => self.cast(array, &types::timestamp())?,
             (Kind::WallClock, _) => self.cast(array, &types::TIMESTAMP_NTZ)?,
@@ -105,6 +111,41 @@ impl Converter {
         };
         self.check_limits(&converted, self.limits);
         Ok(converted)
+    }
+
+    /// Labels are compared as MySQL's usual collations do, and the server has the last word.
+    pub fn check_labels(&mut self, array: &ArrayRef, Labels { names, is_set }: &Labels) {
+        let Some(values) = array.as_string_opt::<i32>() else { return };
+        let is_label = |value: &str| {
+            // The server describes a column with `?` for each character of four bytes.
+            let shown = || value.trim_end_matches(' ').replace(|c: char| c.len_utf8() == 4, "?");
+            names.iter().any(|name| name == value) || names.iter().any(|name| same_name(name, &shown()))
+        };
+        let fits =
+            |value: &str| if *is_set { value.is_empty() || value.split(',').all(is_label) } else { is_label(value) };
+        self.refuse(array, "is not one of its labels", |row| !fits(values.value(row)));
+    }
+
+    fn parse_times(&mut self, array: &ArrayRef, kind: &Kind) -> Outcome<ArrayRef> {
+        let texts = array.as_string::<i32>();
+        let infinity = |row: usize| {
+            let spellings = [("infinity", "infinity"), ("+infinity", "infinity"), ("-infinity", "-infinity")];
+            let found = spellings.iter().find(|(given, _)| texts.value(row).trim().eq_ignore_ascii_case(given));
+            found.map(|(_, sent)| *sent)
+        };
+        let is_infinite = |row| Some(self.limits.has_infinity && infinity(row).is_some());
+        let infinite: BooleanArray = (0..array.len()).map(is_infinite).collect();
+        // A string may name a zone, which a cast straight to a date or a wall-clock time would drop.
+        let instants = self.cast(&compute::nullif(array, &infinite)?, &types::timestamp())?;
+        let times = self.convert(&instants, kind)?;
+        if infinite.true_count() == 0 {
+            return Ok(times);
+        }
+        // No number stands for infinity, so the server is sent text.
+        Ok(strings(array, |row, out| match infinity(row) {
+            Some(word) => out.push_str(word),
+            None => write_element(&times, row, out),
+        }))
     }
 
     fn refuse(&mut self, array: &ArrayRef, cause: &str, is_misfit: impl Fn(usize) -> bool) {
@@ -143,6 +184,10 @@ impl Converter {
     }
 
     fn floating(&mut self, array: &ArrayRef, kind: &Kind) -> Outcome<ArrayRef> {
+        if array.data_type().is_integer() {
+            // A whole number is mostly an id or a count, for which the nearest float is another.
+            self.cast_exactly(array, if *kind == Kind::Double { &types::DOUBLE } else { &types::FLOAT })?;
+        }
         let doubles = self.cast(array, &types::DOUBLE)?;
         let values = doubles.as_primitive::<Float64Type>();
         if self.limits.only_finite {
@@ -152,7 +197,8 @@ impl Converter {
             return Ok(doubles);
         }
         let overflows = |value: f64| value.is_finite() && (value as f32).is_infinite();
-        self.refuse(array, "is out of range", |row| overflows(values.value(row)));
+        let underflows = |value: f64| value != 0.0 && value as f32 == 0.0;
+        self.refuse(array, "is out of range", |row| overflows(values.value(row)) || underflows(values.value(row)));
         self.cast(&doubles, &types::FLOAT)
     }
 
@@ -171,39 +217,17 @@ impl Converter {
         Ok(Arc::new(uuids))
     }
 
-    /// Spells lists as Postgres does: `{"a",NULL}`.
-    fn array_literals(&mut self, array: &ArrayRef, kind: &Kind, element: &Kind) -> Outcome<ArrayRef> {
-        let lists = array.as_list::<i32>();
-        let is_nested = matches!(lists.value_type(), DataType::List(_)) && *element != Kind::Json;
-        let mut inner = Self { misfits: Misfits::new(), ..*self };
-        let elements = inner.convert(lists.values(), if is_nested { kind } else { element })?;
-        let span = |row: usize| lists.value_offsets()[row] as usize..lists.value_offsets()[row + 1] as usize;
-        for row in (0..lists.len()).filter(|&row| lists.is_valid(row)) {
-            if let Some((_, reason)) = inner.misfits.range(span(row)).next() {
-                self.misfits.insert(row, format!("has an element that {reason}"));
+    fn check_limits(&mut self, array: &ArrayRef, Limits { max_chars, max_bytes, no_nul, days, .. }: Limits) {
+        if let Some(days) = days.map(|(first, last)| first..=last) {
+            if let Some(dates) = array.as_primitive_opt::<Date32Type>() {
+                self.refuse(array, "is out of range", |row| !days.contains(&dates.value(row).into()));
+            }
+            if let Some(micros) = array.as_primitive_opt::<TimestampMicrosecondType>() {
+                self.refuse(array, "is out of range", |row| {
+                    !days.contains(&micros.value(row).div_euclid(MICROS_PER_DAY))
+                });
             }
         }
-        let mut item = String::new();
-        Ok(strings(array, |row, out| {
-            out.push('{');
-            for (place, index) in span(row).enumerate() {
-                out.push_str(if place > 0 { "," } else { "" });
-                item.clear();
-                write_element(&elements, index, &mut item);
-                if is_nested || elements.is_null(index) {
-                    out.push_str(&item);
-                } else {
-                    out.push('"');
-                    item.chars()
-                        .for_each(|c| out.extend(matches!(c, '"' | '\\').then_some('\\').into_iter().chain([c])));
-                    out.push('"');
-                }
-            }
-            out.push('}');
-        }))
-    }
-
-    fn check_limits(&mut self, array: &ArrayRef, Limits { max_chars, max_bytes, no_nul, .. }: Limits) {
         let too_long = |limit: usize, unit: &str| format!("is too long, with more than {limit} {unit}");
         if let Some(strings) = array.as_string_opt::<i32>() {
             if no_nul && memchr::memchr(0, strings.value_data()).is_some() {
@@ -227,7 +251,7 @@ pub fn offsets(array: &ArrayRef) -> Option<&[i32]> {
     of_strings.or_else(|| array.as_binary_opt::<i32>().map(|bytes| bytes.value_offsets()))
 }
 
-fn strings(array: &ArrayRef, mut write: impl FnMut(usize, &mut String)) -> ArrayRef {
+pub fn strings(array: &ArrayRef, mut write: impl FnMut(usize, &mut String)) -> ArrayRef {
     let (mut builder, mut buffer) = (StringBuilder::with_capacity(array.len(), 0), String::new());
     for row in 0..array.len() {
         buffer.clear();
@@ -246,22 +270,6 @@ fn json(array: &ArrayRef, zone: Tz) -> Outcome<ArrayRef> {
         let value = object.strip_prefix(b"{\"v\":").and_then(|rest| rest.strip_suffix(b"}"));
         out.push_str(&String::from_utf8_lossy(value.unwrap_or(&object)));
     }))
-}
-
-fn write_element(array: &ArrayRef, index: usize, out: &mut String) {
-    let hex = |bytes: &[u8], out: &mut String| bytes.iter().for_each(|byte| _ = write!(out, "{byte:02x}"));
-    match array.data_type() {
-        _ if array.is_null(index) => out.push_str("NULL"),
-        DataType::FixedSizeBinary(_) => hex(array.as_fixed_size_binary().value(index), out),
-        DataType::Binary => {
-            out.push_str("\\x");
-            hex(array.as_binary::<i32>().value(index), out);
-        }
-        other => {
-            text::write_value(array, index, Tz::UTC, out);
-            out.push_str(if matches!(other, DataType::Timestamp(_, Some(_))) { "+00" } else { "" });
-        }
-    }
 }
 
 /// Reads 32 hexadecimal digits, with or without hyphens and braces.

@@ -28,6 +28,8 @@ pub enum Cause {
     Duplicate,
     /// The statement named a table that does not exist.
     NoTable,
+    /// The server creates no table without a primary key.
+    NoPrimaryKey,
     /// The wait for a lock timed out.
     Blocked,
     Deadlock,
@@ -60,7 +62,7 @@ impl Failure {
     pub fn report(self, secrets: &Secrets) -> Error {
         let message = presentable(&self.message, secrets);
         match self.cause {
-            Cause::Invalid => Error::Invalid(message),
+            Cause::Invalid | Cause::NoPrimaryKey => Error::Invalid(message),
             Cause::Rejected | Cause::Duplicate => Error::Rejected(message),
             _ => Error::Outage(message),
         }

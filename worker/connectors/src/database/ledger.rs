@@ -39,6 +39,17 @@ impl Ledger {
         session.create(&self.at, &definition).await.map_err(|failure| self.failed("create", failure))
     }
 
+    /// Fails unless the user could create the ledger, or write it. It changes nothing.
+    pub async fn check_rights<S: Session>(&self, session: &mut S) -> Outcome<()> {
+        let Some(table) = session.describe(&self.at).await? else {
+            return session.check_creatable(&self.at).await.map_err(|failure| self.failed("create", failure));
+        };
+        table.check(&self.at)?;
+        let insert = self.insert::<S>(&[(&Partition::new("", 0), &Entry::default())]);
+        let explained = session.query(&format!("EXPLAIN {insert} {}", replacing::<S>())).await;
+        explained.map(drop).map_err(|failure| self.failed("write", failure))
+    }
+
     pub async fn read<S: Session>(&self, session: &mut S) -> Outcome<Entries> {
         self.select(session, "").await
     }
@@ -77,8 +88,7 @@ impl Ledger {
         if known.is_empty() {
             return session.end("COMMIT").await;
         }
-        let replacing = S::replacing(&join(KEY, ", ", S::identifier), &VALUES.map(S::identifier));
-        session.end(&format!("{} {replacing}; COMMIT", self.insert::<S>(&known))).await
+        session.end(&format!("{} {}; COMMIT", self.insert::<S>(&known), replacing::<S>())).await
     }
 
     pub async fn other_outputs<S: Session>(&self, session: &mut S) -> Outcome<Vec<String>> {
@@ -143,4 +153,8 @@ impl Ledger {
     fn failed(&self, verb: &str, failure: Failure) -> Failure {
         failure.blaming_no_row().during(&format!("cannot {verb} the ledger {}", self.at))
     }
+}
+
+fn replacing<S: Session>() -> String {
+    S::replacing(&join(KEY, ", ", S::identifier), &VALUES.map(S::identifier))
 }

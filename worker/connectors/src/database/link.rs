@@ -1,5 +1,6 @@
 //! One connection with what it has learnt of the tables, and one attempt at each kind of transaction.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -22,15 +23,7 @@ pub struct Plan {
     pub letters: Option<TableName>,
 }
 
-/// How to write, after a plain write has run into trouble.
-#[derive(Clone, Copy)]
-pub struct Manner {
-    /// Waits for other workers that do the same, since they have been locking the same rows in other orders.
-    pub in_turn: bool,
-    /// Row by row where needed, since the table may refuse rows together that it takes one after another.
-    pub in_order: bool,
-}
-
+/// A transaction that is `in_turn` waits for those of other workers, which have been locking the same rows in other orders.
 pub struct Link<S> {
     pub session: S,
     pub ledger: Ledger,
@@ -39,15 +32,19 @@ pub struct Link<S> {
     plan: Arc<Plan>,
 }
 
+/// Checks a table against a layout, and says what to do about one that does not fit.
+type Fitting = fn(&Table, &Layout, &Location) -> Outcome<Fit>;
+
 /// A table that rows go to.
 pub struct Destination {
     pub at: Location,
     layout: Arc<Layout>,
     zone: Tz,
-    /// Checks a table against the layout, and says what to do about one that does not fit.
-    fitting: fn(&Table, &Layout, &Location) -> Outcome<Fit>,
+    fitting: Fitting,
     /// The table as it last was. Each transaction checks that it still is.
     fit: Option<Arc<Fit>>,
+    /// The columns that have dropped digits of a value since the table was last described.
+    rounded: BTreeSet<String>,
 }
 
 /// Rows that are ready to be sent, provided that their table still has this stamp.
@@ -60,7 +57,7 @@ struct Parcel {
 impl<S: Session> Link<S> {
     pub async fn new(mut session: S, plan: Arc<Plan>) -> Outcome<Self> {
         let at = session.locate(&plan.table).await?;
-        let target = Destination { at, layout: plan.layout.clone(), zone: plan.zone, fitting: Table::fit, fit: None };
+        let target = Destination::new(at, plan.layout.clone(), plan.zone, Table::fit);
         let mut letters = None;
         if let Some(name) = &plan.letters {
             let at = session.locate(&name.beside(&target.at)).await?;
@@ -68,9 +65,20 @@ impl<S: Session> Link<S> {
                 return Err(Cause::Invalid.because("badRecords.target: dead letters need a table of their own"));
             }
             let layout = Arc::new(Layout::append(&letters::rows("", "", &[])?.schema()));
-            letters = Some(Destination { at, layout, zone: Tz::UTC, fitting: Table::fit_letters, fit: None });
+            letters = Some(Destination::new(at, layout, Tz::UTC, Table::fit_letters));
         }
         Ok(Self { session, ledger: Ledger::new(&plan.pipeline, &plan.output, &target.at), target, letters, plan })
+    }
+
+    pub fn notices(&self) -> Vec<String> {
+        let rounding = self.target.rounded.iter().map(|column| {
+            format!(
+                "the column {column} of the table {} keeps fewer digits than values had, so they were rounded; widen \
+                 it, or round them in the query",
+                self.target.at
+            )
+        });
+        self.session.notice().into_iter().chain(rounding).collect()
     }
 
     /// Makes the next attempt look at the tables again.
@@ -79,7 +87,7 @@ impl<S: Session> Link<S> {
         self.letters.iter_mut().for_each(|letters| letters.fit = None);
     }
 
-    pub async fn apply(&mut self, change: &Change, payload: Option<&Payload>, manner: Manner) -> Outcome<Entries> {
+    pub async fn apply(&mut self, change: &Change, payload: Option<&Payload>, in_turn: bool) -> Outcome<Entries> {
         if matches!(change, Change::Claim(_)) {
             self.forget_tables();
             self.create_missing_tables().await?;
@@ -87,7 +95,7 @@ impl<S: Session> Link<S> {
         if !matches!(change, Change::Commit(_) | Change::Intend(_)) {
             self.ledger.create_if_missing(&mut self.session).await?;
         }
-        match self.begin_with(payload, manner).await {
+        match self.begin_with(payload, in_turn).await {
             Err(failure) if failure.cause.refuses_row() || matches!(failure.cause, Cause::Invalid | Cause::NoTable) => {
                 // A stale batch may collide with its own rows, as another worker wrote them. Only the ledger can tell.
                 self.session.end("ROLLBACK").await?;
@@ -110,14 +118,14 @@ impl<S: Session> Link<S> {
     }
 
     /// Writes without a ledger.
-    pub async fn write(&mut self, payload: &Payload, manner: Manner) -> Outcome<()> {
+    pub async fn write(&mut self, payload: &Payload, in_turn: bool) -> Outcome<()> {
         self.create_missing_tables().await?;
-        self.begin_with(Some(payload), manner).await?;
+        self.begin_with(Some(payload), in_turn).await?;
         self.session.end("COMMIT").await
     }
 
     /// Writes to a stand-in, or with `for_real` to the target itself, and rolls back.
-    pub async fn rehearse(&mut self, batch: &RecordBatch, for_real: bool, manner: Manner) -> Outcome<Refusals> {
+    pub async fn rehearse(&mut self, batch: &RecordBatch, for_real: bool, in_turn: bool) -> Outcome<Refusals> {
         let (session, target) = (&mut self.session, &self.target);
         if let Some(letters) = &self.letters
             && let Some(table) = session.describe(&letters.at).await?
@@ -137,7 +145,7 @@ impl<S: Session> Link<S> {
         };
         let (all, mut refusals) = target.convert(batch, Arc::new(table.fit(&target.layout, &target.at)?)).await?;
         let (rows, places) = all.without(0..all.count, &refusals)?;
-        session.begin(&target.at, for_real && manner.in_turn).await?;
+        session.begin(&target.at, for_real && in_turn).await?;
         if original.is_some() {
             session.check_rights(&target.at, &rows).await.map_err(Failure::blaming_no_row)?;
         }
@@ -156,6 +164,17 @@ impl<S: Session> Link<S> {
         Ok(refusals)
     }
 
+    /// Fails unless the user could create the tables that are missing, and `with_ledger` write that.
+    pub async fn check_rights(&mut self, with_ledger: bool) -> Outcome<()> {
+        for Destination { at, .. } in [&self.target].into_iter().chain(&self.letters) {
+            if self.session.describe(at).await?.is_none() {
+                let allowed = self.session.check_creatable(at).await;
+                allowed.map_err(|failure| failure.during(&format!("cannot create the table {at}")))?;
+            }
+        }
+        if with_ledger { self.ledger.check_rights(&mut self.session).await } else { Ok(()) }
+    }
+
     async fn create_missing_tables(&mut self) -> Outcome<()> {
         for destination in [&mut self.target].into_iter().chain(&mut self.letters) {
             if destination.fit.is_none() && destination.describe(&mut self.session).await?.is_none() {
@@ -170,7 +189,7 @@ impl<S: Session> Link<S> {
     }
 
     /// Starts a transaction and writes the payload in it. Rows are converted first, so that it is never left idle.
-    async fn begin_with(&mut self, payload: Option<&Payload>, manner: Manner) -> Outcome<()> {
+    async fn begin_with(&mut self, payload: Option<&Payload>, in_turn: bool) -> Outcome<()> {
         let session = &mut self.session;
         let (mut rows, mut letters) = (None, None);
         if let Some(payload) = payload.filter(|payload| payload.rows.num_rows() > 0) {
@@ -186,21 +205,25 @@ impl<S: Session> Link<S> {
         // Without a key, only taking turns keeps two workers from each inserting the one row of an aggregate.
         let is_single_row = self.plan.layout.mode == Mode::Merge && self.plan.layout.key.is_empty();
         match &rows {
-            Some(rows) => rows.check(session.begin_holding(&rows.at, manner.in_turn || is_single_row).await)?,
+            Some(rows) => rows.check(session.begin_holding(&rows.at, in_turn || is_single_row).await)?,
             None => session.begin(&self.target.at, false).await?,
         }
         if let Some(letters) = letters {
             letters.check(session.hold(&letters.at).await).map_err(about_letters)?;
-            letters.send(session, false).await.map_err(about_letters)?;
+            letters.send(session).await.map_err(about_letters)?;
         }
         match rows {
-            Some(rows) => rows.send(session, manner.in_order).await,
+            Some(rows) => rows.send(session).await,
             None => Ok(()),
         }
     }
 }
 
 impl Destination {
+    fn new(at: Location, layout: Arc<Layout>, zone: Tz, fitting: Fitting) -> Self {
+        Self { at, layout, zone, fitting, fit: None, rounded: BTreeSet::new() }
+    }
+
     /// The columns and the key of a new table.
     fn definition<S: Session>(&self, session: &S) -> String {
         let columns = join(&self.layout.fields, ", ", |field| {
@@ -213,6 +236,7 @@ impl Destination {
 
     async fn describe<S: Session>(&mut self, session: &mut S) -> Outcome<Option<Arc<Fit>>> {
         self.fit = None;
+        self.rounded.clear();
         if let Some(table) = session.describe(&self.at).await? {
             self.fit = Some(Arc::new((self.fitting)(&table, &self.layout, &self.at)?));
         }
@@ -238,6 +262,7 @@ impl Destination {
             }
             return Err(Cause::Rejected.because(format!("cannot write to the table {}: {reason}", self.at)));
         }
+        self.rounded.extend(rows.rounded.iter().cloned());
         Ok(Parcel { at: self.at.clone(), stamp: fit.stamp.clone(), rows })
     }
 
@@ -252,13 +277,8 @@ impl Parcel {
         check_unchanged(held, &self.at, &self.stamp)
     }
 
-    async fn send<S: Session>(&self, session: &mut S, in_order: bool) -> Outcome<()> {
-        let written = if in_order {
-            let refused = session.sift(&self.at, &self.rows).await.map(|refusals| refusals.into_values().next());
-            refused.and_then(|reason| reason.map_or(Ok(()), |reason| Err(Cause::Rejected.because(reason))))
-        } else {
-            session.write(&self.at, &self.rows).await
-        };
+    async fn send<S: Session>(&self, session: &mut S) -> Outcome<()> {
+        let written = session.write(&self.at, &self.rows).await;
         written.map_err(|failure| failure.during(&format!("cannot write to the table {}", self.at)))
     }
 }

@@ -14,6 +14,7 @@
 //!   another worker needs. Where it does, its session is ended within seconds: see [`Session::end_stalled`].
 //! - *Two workers find a ledger row missing.* Both insert it, the primary key stops the second, and it starts over.
 
+mod array_literal;
 mod convert;
 mod endpoint;
 mod failure;
@@ -23,6 +24,7 @@ mod letters;
 mod link;
 mod loaded;
 mod name;
+mod rounding;
 mod rows;
 mod session;
 mod sink;
@@ -36,4 +38,4 @@ pub(crate) use name::{Location, Name, TableName};
 pub(crate) use rows::{Refusals, Rows, Values};
 pub(crate) use session::{Session, TextRow, join};
 pub(crate) use sink::DatabaseSink;
-pub(crate) use table::{Column, Filling, Index, Kind, Limits, Table};
+pub(crate) use table::{Column, Filling, Folding, Index, Kind, Labels, Limits, Table};

@@ -11,7 +11,7 @@ use chrono_tz::Tz;
 
 use super::convert::{self, Converter, Misfits};
 use super::table::Fit;
-use super::{Cause, Column, Layout, Mode, Outcome, Role};
+use super::{Cause, Column, Folding, Layout, Mode, Outcome, Role, rounding};
 
 /// More than any value of fixed length takes, with what frames it, in binary or as text.
 const VALUE_BYTES: usize = 48;
@@ -27,6 +27,11 @@ pub struct Rows {
     pub deletes: Option<BooleanArray>,
     pub holds_null_key: bool,
     pub takes_bulk: bool,
+    pub folding: Folding,
+    /// The columns for which the server draws a number.
+    pub counters: Vec<Column>,
+    /// The columns, with their types, that drop digits of a value.
+    pub rounded: Vec<String>,
     pub count: usize,
 }
 
@@ -46,7 +51,7 @@ impl Rows {
         };
         let flags = layout.delete_when.map(column_at).transpose()?.and_then(|flags| flags.as_boolean_opt());
         let deletes = flags.map(|flags| BooleanArray::from_iter(flags.iter().map(|flag| Some(flag == Some(true)))));
-        let (mut columns, mut refusals) = (Vec::new(), Refusals::new());
+        let (mut columns, mut refusals, mut rounded) = (Vec::new(), Refusals::new(), Vec::new());
         for (field, column) in layout.fields.iter().zip(&fit.columns) {
             let is_key = field.role == Role::Key;
             // Only the key of a deleting row counts, so nothing else in it can make it a bad record.
@@ -55,12 +60,19 @@ impl Rows {
             let given = unused.map_or_else(|| Ok(given.clone()), |unused| nullif(given, unused))?;
             let mut converter = Converter { zone, limits: column.limits, misfits: Misfits::new() };
             let mut array = converter.convert(&given, &column.kind)?;
+            if let Some(labels) = &column.labels {
+                converter.check_labels(&array, labels);
+            }
             if array.null_count() > 0 && !column.nullable && field.role == Role::Add {
                 array = zero_for_null(&array)?;
             }
             if array.null_count() > 0 && (!column.nullable || is_key && !fit.holds_null_key) {
-                let cause = if is_key {
-                    "is null, and the table cannot hold a null key; replace it with coalesce, or leave the row out"
+                let cause = if is_key && layout.mode == Mode::Merge {
+                    "is null, and the table cannot hold a null key; leave such rows out with WHERE, or write to a new \
+                     table and replace the null with coalesce"
+                } else if is_key {
+                    "is null, and the table cannot hold a null key; replace it with coalesce, for which the key of an \
+                     aggregate needs a new table"
                 } else {
                     "is null, and the column is NOT NULL"
                 };
@@ -72,10 +84,15 @@ impl Rows {
                 let Column { name, declared, .. } = column;
                 refusals.entry(row).or_insert_with(|| format!("the value for the column {name} ({declared}) {cause}"));
             }
-            columns.push(Values { column: column.clone(), role: field.role, array });
+            let values = Values { column: column.clone(), role: field.role, array };
+            if rounding::rounds_any(&given, &values) {
+                rounded.push(format!("{} ({})", column.name, column.declared));
+            }
+            columns.push(values);
         }
-        let Fit { holds_null_key, takes_bulk, .. } = *fit;
-        let rows = Self { mode: layout.mode, columns, deletes, holds_null_key, takes_bulk, count: batch.num_rows() };
+        let Fit { holds_null_key, takes_bulk, folding, .. } = *fit;
+        let (mode, counters, count) = (layout.mode, fit.counters.clone(), batch.num_rows());
+        let rows = Self { mode, columns, deletes, holds_null_key, takes_bulk, folding, counters, rounded, count };
         Ok((rows, refusals))
     }
 

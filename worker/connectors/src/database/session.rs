@@ -51,6 +51,11 @@ pub trait Session: Send + Sized + 'static {
     /// Connects to a server that takes writes.
     async fn connect(endpoint: &Endpoint) -> Outcome<Self>;
 
+    /// A warning about the connection.
+    fn notice(&self) -> Option<String> {
+        None
+    }
+
     /// Whether the server is known to have closed the connection.
     fn is_closed(&mut self) -> bool;
 
@@ -64,6 +69,9 @@ pub trait Session: Send + Sized + 'static {
 
     /// Creates a table unless it exists. No transaction may be open.
     async fn create(&mut self, at: &Location, definition: &str) -> Outcome<()>;
+
+    /// Fails if it is known that the user could not create the table. No transaction may be open.
+    async fn check_creatable(&mut self, at: &Location) -> Outcome<()>;
 
     /// Starts a transaction for writing to this table. Those that are `in_turn` run one at a time.
     async fn begin(&mut self, target: &Location, in_turn: bool) -> Outcome<()>;
@@ -81,6 +89,7 @@ pub trait Session: Send + Sized + 'static {
     async fn write(&mut self, at: &Location, rows: &Rows) -> Outcome<()>;
 
     /// Writes those of the rows that the table takes when it is given them in order, and returns the others.
+    /// It fails if a refusal is the fault of a counter, which would refuse any row.
     async fn sift(&mut self, at: &Location, rows: &Rows) -> Outcome<Refusals>;
 
     /// Fails unless the user may write such rows to the table. It writes nothing.

@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use super::failure::presentable;
 use super::ledger::{self, Ledger};
-use super::link::{Link, Manner, Plan};
-use super::{Access, Cause, Failure, Layout, Mode, Outcome, Session, TableName};
+use super::link::{Link, Plan};
+use super::{Access, Cause, Failure, Layout, Outcome, Session, TableName};
 use crate::external::Writer;
 use crate::sink::{Context, Payload, Rejection, Sink};
 use crate::{Result, Secrets};
@@ -35,29 +35,23 @@ pub struct DatabaseSink<S> {
     last_deadlock: Option<Instant>,
     /// The last write was rejected. Its rows are not stored, so a rehearsal can try them against the rows that are.
     rejected: bool,
-}
-
-/// What one call has learnt from its failed attempts.
-#[derive(Default)]
-struct Setbacks {
-    first: Option<Instant>,
-    /// An upsert collided on another index than its key's, which sorting its rows by key may have caused.
-    collided: bool,
+    notices: Vec<String>,
 }
 
 /// Evaluates an attempt, which uses a link, until it succeeds or fails for good.
 macro_rules! persist {
-    ($sink:ident, |$link:ident, $manner:pat_param| $attempt:expr) => {{
-        let mut setbacks = Setbacks::default();
+    ($sink:ident, |$link:ident, $in_turn:pat_param| $attempt:expr) => {{
+        let mut first_failure = None;
         loop {
             let mut $link = $sink.link().await.map_err(|failure| failure.report(&$sink.secrets))?;
-            let $manner = $sink.manner(&setbacks);
+            let $in_turn = $sink.last_deadlock.is_some_and(|when| when.elapsed() < TAKING_TURNS);
             match $attempt.await {
                 Ok(value) => {
+                    $sink.notices = $link.notices().iter().map(|notice| presentable(notice, &$sink.secrets)).collect();
                     $sink.idle = Some(($link, Instant::now()));
                     break value;
                 }
-                Err(failure) => $sink.recover($link, failure, &mut setbacks).await?,
+                Err(failure) => $sink.recover($link, failure, &mut first_failure).await?,
             }
         }
     }};
@@ -89,7 +83,16 @@ impl<S: Session> DatabaseSink<S> {
             letters: letters.map(|name| TableName::parse("badRecords.target", name, max_name)).transpose()?,
         };
         let (secrets, plan) = (context.secrets.clone(), Arc::new(plan));
-        Ok(Self { access, secrets, plan, idle: None, ledger: None, last_deadlock: None, rejected: false })
+        Ok(Self {
+            access,
+            secrets,
+            plan,
+            idle: None,
+            ledger: None,
+            last_deadlock: None,
+            rejected: false,
+            notices: Vec::new(),
+        })
     }
 
     async fn link(&mut self) -> Outcome<Link<S>> {
@@ -106,7 +109,12 @@ impl<S: Session> DatabaseSink<S> {
     }
 
     /// Rolls back, and returns `Ok` if another attempt is due.
-    async fn recover(&mut self, mut link: Link<S>, mut failure: Failure, setbacks: &mut Setbacks) -> Result<()> {
+    async fn recover(
+        &mut self,
+        mut link: Link<S>,
+        mut failure: Failure,
+        first_failure: &mut Option<Instant>,
+    ) -> Result<()> {
         if failure.cause == Cause::Outage {
             return Err(failure.report(&self.secrets));
         }
@@ -129,25 +137,16 @@ impl<S: Session> DatabaseSink<S> {
             }
         }
         let is_passing = matches!(failure.cause, Cause::Blocked | Cause::Deadlock | Cause::Raced);
-        if is_passing && setbacks.first.get_or_insert_with(Instant::now).elapsed() < PATIENCE {
+        if is_passing && first_failure.get_or_insert_with(Instant::now).elapsed() < PATIENCE {
             tokio::time::sleep(Duration::from_millis(rand::random_range(5..50))).await;
-            return Ok(());
-        }
-        if failure.cause == Cause::Duplicate && self.plan.layout.mode != Mode::Append && !setbacks.collided {
-            setbacks.collided = true;
             return Ok(());
         }
         self.rejected |= failure.cause.refuses_row();
         Err(failure.report(&self.secrets))
     }
 
-    fn manner(&self, setbacks: &Setbacks) -> Manner {
-        let in_turn = self.last_deadlock.is_some_and(|when| when.elapsed() < TAKING_TURNS);
-        Manner { in_turn, in_order: setbacks.collided }
-    }
-
     async fn find_rejections(&mut self, payload: &Payload) -> Result<Vec<Rejection>> {
-        let refusals = persist!(self, |link, manner| link.rehearse(&payload.rows, self.rejected, manner));
+        let refusals = persist!(self, |link, in_turn| link.rehearse(&payload.rows, self.rejected, in_turn));
         let rejection = |(row, reason): (usize, String)| Rejection { row, reason: presentable(&reason, &self.secrets) };
         Ok(refusals.into_iter().map(rejection).collect())
     }
@@ -164,7 +163,7 @@ impl<S: Session> Sink for DatabaseSink<S> {
     }
 
     async fn apply(&mut self, change: &Change, payload: Option<&Payload>) -> Result<Entries> {
-        let entries = persist!(self, |link, manner| link.apply(change, payload, manner));
+        let entries = persist!(self, |link, in_turn| link.apply(change, payload, in_turn));
         if payload.is_some() {
             self.rejected = false;
         }
@@ -173,6 +172,15 @@ impl<S: Session> Sink for DatabaseSink<S> {
 
     async fn rehearse(&mut self, payload: &Payload) -> Result<Vec<Rejection>> {
         self.find_rejections(payload).await
+    }
+
+    async fn try_rights(&mut self) -> Result<()> {
+        persist!(self, |link, _| link.check_rights(true));
+        Ok(())
+    }
+
+    fn notices(&self) -> Vec<String> {
+        self.notices.clone()
     }
 
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
@@ -194,8 +202,17 @@ impl<S: Session> Writer for DatabaseSink<S> {
         Ok(self.idle.insert((link, Instant::now())).0.target.at.to_string())
     }
 
+    fn notices(&self) -> Vec<String> {
+        self.notices.clone()
+    }
+
+    async fn try_rights(&mut self) -> Result<()> {
+        persist!(self, |link, _| link.check_rights(false));
+        Ok(())
+    }
+
     async fn write(&mut self, payload: &Payload) -> Result<()> {
-        persist!(self, |link, manner| link.write(payload, manner));
+        persist!(self, |link, in_turn| link.write(payload, in_turn));
         self.rejected = false;
         Ok(())
     }

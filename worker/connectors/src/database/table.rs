@@ -18,6 +18,19 @@ pub struct Table {
     pub upserts_on_any_index: bool,
     /// Whether rows may be sent by the server's bulk protocol.
     pub takes_bulk: bool,
+    pub folding: Folding,
+}
+
+/// Whether an upsert may leave out the changes of a key that a later one in the batch replaces.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Folding {
+    /// Nothing can tell.
+    #[default]
+    Free,
+    /// The table must be offered them, since it may refuse one, or keep the first one's spelling of the key.
+    Checked,
+    /// Something sees each change, so they are made one by one, in order.
+    Never,
 }
 
 #[derive(Clone, Debug)]
@@ -31,8 +44,19 @@ pub struct Column {
     pub loose_collation: Option<String>,
     pub kind: Kind,
     pub limits: Limits,
+    /// For a MySQL `ENUM` or `SET`, which would take any number for the place of a label.
+    pub labels: Option<Labels>,
     pub nullable: bool,
     pub filling: Filling,
+    /// For a Postgres serial or identity column: the id of its sequence, if the user may draw from it.
+    pub sequence: Option<u32>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Labels {
+    pub names: Vec<String>,
+    /// Whether a value lists any number of them, with commas between.
+    pub is_set: bool,
 }
 
 /// What a column holds, as far as the conversion to it differs.
@@ -70,6 +94,12 @@ pub struct Limits {
     pub only_finite: bool,
     /// For integers that are sent as decimals, since they may not fit 64 signed bits.
     pub only_whole: bool,
+    /// For MySQL's `YEAR`, which would store 24 as 2024.
+    pub no_short_years: bool,
+    /// The first and the last day that a date or a time can have, counted from 1970.
+    pub days: Option<(i64, i64)>,
+    /// Whether `infinity` and `-infinity` are dates and times.
+    pub has_infinity: bool,
 }
 
 /// What a column holds when a row does not name it.
@@ -101,13 +131,41 @@ pub struct Fit {
     /// Whether the table holds at most one row with a null key.
     pub holds_null_key: bool,
     pub takes_bulk: bool,
+    pub folding: Folding,
+    /// The columns that the query does not give, and for which the server draws a number.
+    pub counters: Vec<Column>,
 }
 
 impl Column {
+    /// How many digits it keeps after the point, of a decimal or of a second, if its type says.
+    pub fn scale(&self) -> Option<i8> {
+        let arguments = self.declared.split_once('(').and_then(|(_, rest)| Some(rest.split_once(')')?.0));
+        match self.kind {
+            Kind::Decimal => arguments?.split_once(',')?.1.parse().ok(),
+            // Only MySQL's types keep whole seconds by default. Postgres's names go on to mention the zone.
+            Kind::Instant | Kind::WallClock if matches!(&*self.declared, "datetime" | "timestamp") => Some(0),
+            Kind::Instant | Kind::WallClock => arguments?.parse().ok(),
+            _ => None,
+        }
+    }
+
+    /// Whether it is an integer that a number drawn for each update would soon outgrow.
+    pub fn is_narrow(&self) -> bool {
+        matches!(self.kind, Kind::Integer { max, .. } if max < i64::MAX)
+    }
+
     /// Whether it keeps fewer digits after the point than a decimal of this type has.
     fn rounds(&self, from: &DataType) -> bool {
-        let scale = || self.declared.split_once(',')?.1.split_once(')')?.0.parse::<i8>().ok();
-        matches!(from, DataType::Decimal128(_, given) if self.kind == Kind::Decimal && scale().is_some_and(|own| own < *given))
+        let has_fewer = |given: i8| self.kind == Kind::Decimal && self.scale().is_some_and(|own| own < given);
+        matches!(from, DataType::Decimal128(_, given) if has_fewer(*given))
+    }
+
+    /// Whether values that are spelt differently can be equal.
+    fn is_loose(&self) -> bool {
+        self.loose_collation.is_some()
+            || self.unbounded.ends_with("citext")
+            || matches!(self.kind, Kind::Float | Kind::Double | Kind::Json | Kind::Interval | Kind::Other)
+            || self.kind == Kind::Decimal && self.scale().is_none()
     }
 }
 
@@ -156,16 +214,16 @@ impl Table {
                 && index.columns.len() == key.len()
                 && key.iter().all(|key| index.columns.iter().any(|c| c == key))
         };
+        let counts = |column: &&Column| column.filling == Filling::Counter || column.sequence.is_some();
+        let counters: Vec<_> = self.columns.iter().filter(counts).filter(|c| !is_written(&c.name)).cloned().collect();
+        // A number that the server draws meets a stored one only when its counter is at fault, which is an outage.
+        let is_drawn = |name: &String| counters.iter().any(|counter| counter.name == *name);
+        let other = self.unique_indexes.iter().find(|index| !is_key(index) && !index.columns.iter().any(is_drawn));
         if !key.is_empty() {
             let key = key.join(", ");
             if !self.unique_indexes.iter().any(|index| is_key(&index)) {
                 return Err(format!("has no primary key or unique index on exactly the keys ({key}); add one"));
             }
-            // A number that the server draws for each new row never meets a stored one.
-            let is_drawn = |name: &String| {
-                !is_written(name) && self.columns.iter().any(|c| c.name == *name && c.filling == Filling::Counter)
-            };
-            let other = self.unique_indexes.iter().find(|index| !is_key(index) && !index.columns.iter().any(is_drawn));
             if let Some(Index { name, .. }) = other.filter(|_| self.upserts_on_any_index) {
                 return Err(format!(
                     "has a second unique index, {name}, through which an upsert on ({key}) could overwrite another \
@@ -175,7 +233,21 @@ impl Table {
         }
         let holds_null_key = self.unique_indexes.iter().filter(is_key).any(|index| index.nulls_are_equal);
         let takes_bulk = self.takes_bulk && layout.mode == Mode::Append;
-        Ok(Fit { stamp: self.stamp.clone(), columns, holds_null_key, takes_bulk })
+        let has_loose_key = layout.key.iter().any(|&place| columns[place].is_loose());
+        let folding = if matches!(layout.mode, Mode::Append | Mode::Merge) {
+            Folding::Free
+        } else if self.folding == Folding::Never || other.is_some() {
+            // Which of two rows another unique index refuses depends on the changes that came between them.
+            Folding::Never
+        } else if self.folding == Folding::Free && !has_loose_key {
+            Folding::Free
+        } else if counters.iter().any(Column::is_narrow) || has_loose_key && layout.delete_when.is_some() {
+            // Offering the rows would draw a number for each, and cannot tell which is the first after a delete.
+            Folding::Never
+        } else {
+            Folding::Checked
+        };
+        Ok(Fit { stamp: self.stamp.clone(), columns, holds_null_key, takes_bulk, folding, counters })
     }
 
     fn column_for(&self, field: &Field) -> Result<&Column, String> {

@@ -4,12 +4,16 @@ use arrow::datatypes::DataType;
 
 use super::connection::Connection;
 use crate::database::{
-    Cause, Column, Failure, Field, Filling, Index, Kind, Layout, Limits, Location, Outcome, Role, Session, Table,
-    TextRow,
+    Cause, Column, Failure, Field, Filling, Folding, Index, Kind, Labels, Layout, Limits, Location, Outcome, Role,
+    Rows, Session, Table, TextRow,
 };
 
 /// InnoDB allows a key 3072 bytes, and counts four for a character. The rest is left for columns of fixed length.
 const KEY_CHARS: usize = 720;
+/// The years 0 to 9999.
+const DAYS: (i64, i64) = (-719_528, 2_932_896);
+/// The name of the temporary table that a shadow writes.
+pub const STAND_IN: &str = "lockstep_rehearsal";
 
 /// The type of a new table's column.
 pub fn column_type(connection: &Connection, field: &Field, layout: &Layout) -> String {
@@ -44,14 +48,37 @@ pub async fn stamp(connection: &mut Connection, first: &str, at: &Location) -> O
     Ok(definition.split(' ').filter(|word| !word.starts_with("AUTO_INCREMENT=")).collect::<Vec<_>>().join(" "))
 }
 
+/// Fails if the table's `AUTO_INCREMENT` counter has run out. MySQL then draws the last number again and again, so that an
+/// append is refused as a duplicate, and an upsert overwrites the row that has that number.
+pub async fn check_counter(connection: &mut Connection, at: &Location, rows: &Rows) -> Outcome<()> {
+    let Some(counter) = rows.counters.first().filter(|_| at.table != STAND_IN) else { return Ok(()) };
+    let last = match counter.kind {
+        Kind::Integer { max, .. } => max.unsigned_abs(),
+        _ => u64::MAX,
+    };
+    let row = connection.run(&format!("SHOW CREATE TABLE {}", Connection::table(at))).await?.pop();
+    let next = row.as_ref().and_then(|row| table_option(row.text(1), "AUTO_INCREMENT=")?.parse::<u64>().ok());
+    if next.is_some_and(|next| next > last.saturating_sub(connection.counter_step)) {
+        return Err(Cause::Outage.because(format!(
+            "the AUTO_INCREMENT counter of the column {} ({}) has run out; make the column BIGINT",
+            counter.name, counter.declared
+        )));
+    }
+    Ok(())
+}
+
+fn table_option<'a>(definition: &'a str, prefix: &str) -> Option<&'a str> {
+    let options = definition.lines().find(|line| line.starts_with(')'))?;
+    options.split(' ').find_map(|word| word.strip_prefix(prefix))
+}
+
 pub async fn describe(connection: &mut Connection, at: &Location) -> Outcome<Option<Table>> {
     // The stamp is read first, so that a change in between makes it stale, and never the columns alone.
     let stamp = match stamp(connection, "", at).await {
         Err(Failure { cause: Cause::NoTable, .. }) => return Ok(None),
         other => other?,
     };
-    let options = stamp.lines().find(|line| line.starts_with(')')).unwrap_or_default();
-    let flaw = match options.split(' ').find_map(|word| word.strip_prefix("ENGINE=")) {
+    let flaw = match table_option(&stamp, "ENGINE=") {
         Some("InnoDB") => None,
         Some(engine) => Some(format!(
             "is on the engine {engine}, which cannot roll back; run ALTER TABLE {} ENGINE=InnoDB",
@@ -75,6 +102,7 @@ pub async fn describe(connection: &mut Connection, at: &Location) -> Outcome<Opt
         unique_indexes: unique.map(index).collect(),
         upserts_on_any_index: true,
         takes_bulk: false,
+        folding: Folding::Never,
     }))
 }
 
@@ -124,6 +152,9 @@ fn column(row: &TextRow, definition: &str) -> Column {
         no_nul: false,
         only_finite: true,
         only_whole: name == "bigint",
+        no_short_years: name == "year",
+        days: Some(DAYS),
+        has_infinity: false,
     };
     Column {
         name: row.text(0).to_owned(),
@@ -132,7 +163,31 @@ fn column(row: &TextRow, definition: &str) -> Column {
         loose_collation: None,
         kind,
         limits,
+        labels: matches!(name, "enum" | "set").then(|| Labels { names: labels(rest), is_set: name == "set" }),
+        sequence: None,
         nullable: row.text(2) == "YES" || filling == Filling::Counter,
         filling,
     }
+}
+
+/// Reads a list such as `('a','it''s')`.
+fn labels(list: &str) -> Vec<String> {
+    let (mut labels, mut chars) = (Vec::new(), list.chars().peekable());
+    while chars.any(|c| c == '\'') {
+        let mut label = String::new();
+        while let Some(c) = chars.next() {
+            match c {
+                '\'' if chars.next_if_eq(&'\'').is_none() => break,
+                '\\' => label.extend(chars.next().map(|escaped| match escaped {
+                    'n' => '\n',
+                    'r' => '\r',
+                    '0' => '\0',
+                    other => other,
+                })),
+                _ => label.push(c),
+            }
+        }
+        labels.push(label);
+    }
+    labels
 }

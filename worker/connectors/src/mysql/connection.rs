@@ -1,4 +1,4 @@
-//! Connecting, running statements, and what each error means.
+//! Connecting, and running statements.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, DriverError, Error, OptsBuilder, Row, SslOpts, Value};
 use rustls::pki_types::ServerName;
 
-use crate::database::{Cause, Endpoint, Failure, Outcome, TextRow, Tls, within};
+use crate::database::{Cause, Endpoint, Outcome, TextRow, Tls, within};
 
 /// Without a strict mode the server cuts and clamps values with only a warning. Setting the whole mode also turns off
 /// `NO_BACKSLASH_ESCAPES`, which [`write_literal`] relies on.
@@ -18,19 +18,14 @@ const SETTINGS: &str = "SET NAMES utf8mb4, time_zone = '+00:00', autocommit = 1,
     SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
     SELECT @@max_allowed_packet, version() LIKE '%MariaDB%', database()";
 
-/// The errors by which a row is refused, beside those of [`REFUSING_CLASSES`]: a row too large, a value cut short, a
-/// character outside the column's character set (as a key to delete, and as a value), no partition, a trigger's signal,
-/// and MySQL's `CHECK`.
-pub const REFUSING_CODES: [u16; 11] = [1118, 1265, 1267, 1270, 1271, 3854, 3988, 1366, 1526, 1644, 3819];
-/// The classes of SQLSTATE by which a value, a constraint or a trigger refuses a row.
-pub const REFUSING_CLASSES: [&str; 3] = ["22", "23", "45"];
-
 pub struct Connection {
     /// `None` only while it is dropped.
     conn: Option<Conn>,
     pub timeout: Duration,
     pub max_packet_bytes: usize,
     pub is_mariadb: bool,
+    /// The step between two `AUTO_INCREMENT` numbers.
+    pub counter_step: u64,
     /// The database that the URL names.
     pub database: Option<String>,
     /// What to run when the transaction has ended, to undo what a rollback does not.
@@ -56,15 +51,21 @@ impl Connection {
             timeout: endpoint.reply_timeout,
             max_packet_bytes: 0,
             is_mariadb: false,
+            counter_step: 1,
             database: None,
             cleanup: String::new(),
         };
-        let row = connection.run(&format!("{SETTINGS}, @@read_only")).await?.pop().unwrap_or(TextRow(Vec::new()));
+        let row = connection
+            .run(&format!("{SETTINGS}, @@read_only, @@auto_increment_increment"))
+            .await?
+            .pop()
+            .unwrap_or(TextRow(Vec::new()));
         if to_write && endpoint.hosts.len() > 1 && !matches!(row.text(3), "0" | "OFF") {
             return Err(Cause::Outage.because("the server is read-only"));
         }
         connection.max_packet_bytes = row.number(0).unwrap_or(1 << 20);
         connection.is_mariadb = row.is_true(1);
+        connection.counter_step = row.number(4).unwrap_or(1);
         connection.database = row.0.into_iter().nth(2).flatten();
         Ok(connection)
     }
@@ -151,33 +152,4 @@ pub fn write_literal(text: &str, out: &mut String) {
     }
     out.push_str(&text[written..]);
     out.push('\'');
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        let refusal = match error {
-            Error::Server(refusal) => refusal,
-            Error::Io(cause) => return Cause::Outage.because(cause.to_string()),
-            other => return Cause::Outage.because(other.to_string()),
-        };
-        let (cause, advice) = match (refusal.code, refusal.state.get(..2).unwrap_or_default()) {
-            // To hide that a user does not exist, MySQL picks a plugin for it, which may be one that is turned off.
-            (1045 | 1524, _) => (Cause::Outage, "; check the user and the password"),
-            (1049, _) => (Cause::Outage, "; create it, or correct its name"),
-            (1044 | 1142 | 1143 | 1227, _) => (Cause::Forbidden, "; grant that right to the pipeline's user"),
-            (1062 | 1586, _) => (Cause::Duplicate, ""),
-            (1146, _) => (Cause::NoTable, ""),
-            (1205, _) => (Cause::Blocked, ""),
-            (1213, _) => (Cause::Deadlock, ""),
-            (1412, _) => (Cause::Raced, ""),
-            // These limits on a user's resources share their class with errors of syntax.
-            (1203 | 1226 | 1461, _) => (Cause::Outage, ""),
-            (code, class) if REFUSING_CODES.contains(&code) || REFUSING_CLASSES.contains(&class) => {
-                (Cause::Rejected, "")
-            }
-            (_, "42" | "0A" | "25") => (Cause::Invalid, ""),
-            _ => (Cause::Outage, ""),
-        };
-        cause.because(format!("{}{advice}", refusal.message))
-    }
 }

@@ -17,15 +17,31 @@ use crate::database::{
 /// worker loses its locks without anybody's help.
 const IMPATIENT: &str = "SET wait_timeout = 5, net_read_timeout = 5, net_write_timeout = 5";
 const PATIENT: &str = "SET wait_timeout = 3600, net_read_timeout = 30, net_write_timeout = 60";
-const STAND_IN: &str = "lockstep_rehearsal";
 const TABLE_OPTIONS: &str = "ENGINE=InnoDB DEFAULT CHARSET=utf8mb4";
 
 fn beginning() -> String {
     format!("{IMPATIENT}; START TRANSACTION")
 }
 
+/// Reading a table keeps it from being altered. `FOR UPDATE` would need a right that an append does not.
 fn holding(at: &Location) -> String {
-    format!("SELECT 1 FROM {} LIMIT 0 FOR UPDATE; ", Connection::table(at))
+    format!("SELECT 1 FROM {} LIMIT 0; ", Connection::table(at))
+}
+
+impl Connection {
+    /// Creates a table from what comes before and after its columns. Where the server demands a primary key, a table
+    /// that has none gets one that `SELECT *` does not show.
+    async fn create_with_key(&mut self, before: &str, columns: &str, after: &str) -> Outcome<()> {
+        let listed = if columns.is_empty() { String::new() } else { format!("({columns})") };
+        match self.run(&format!("{before} {listed} {after}")).await {
+            Err(failure) if failure.cause == Cause::NoPrimaryKey => {}
+            other => return other.map(drop),
+        }
+        let hidden = if self.is_mariadb { "INVISIBLE" } else { "/*!80023 INVISIBLE */" };
+        let comma = if columns.is_empty() { "" } else { "," };
+        let key = format!("lockstep_id bigint unsigned NOT NULL AUTO_INCREMENT {hidden} PRIMARY KEY");
+        self.run(&format!("{before} ({columns}{comma} {key}) {after}")).await.map(drop)
+    }
 }
 
 #[async_trait]
@@ -86,9 +102,16 @@ impl Session for Connection {
     }
 
     async fn create(&mut self, at: &Location, definition: &str) -> Outcome<()> {
-        self.run(&format!("CREATE TABLE IF NOT EXISTS {} ({definition}) {TABLE_OPTIONS}", Self::table(at)))
+        self.create_with_key(&format!("CREATE TABLE IF NOT EXISTS {}", Self::table(at)), definition, TABLE_OPTIONS)
             .await
-            .map(drop)
+    }
+
+    /// The server checks the right before it finds that no table can have a column twice.
+    async fn check_creatable(&mut self, at: &Location) -> Outcome<()> {
+        match self.run(&format!("CREATE TABLE {} (twice int, twice int)", Self::table(at))).await {
+            Err(failure) if failure.cause == Cause::Invalid => Ok(()),
+            other => other.map(drop),
+        }
     }
 
     async fn begin(&mut self, target: &Location, in_turn: bool) -> Outcome<()> {
@@ -123,11 +146,14 @@ impl Session for Connection {
     }
 
     async fn write(&mut self, at: &Location, rows: &Rows) -> Outcome<()> {
-        write::write(self, at, rows).await
+        write::write(self, at, rows).await?;
+        catalog::check_counter(self, at, rows).await
     }
 
     async fn sift(&mut self, at: &Location, rows: &Rows) -> Outcome<Refusals> {
-        write::sift(self, at, rows).await
+        let refusals = write::sift(self, at, rows).await?;
+        catalog::check_counter(self, at, rows).await?;
+        Ok(refusals)
     }
 
     async fn check_rights(&mut self, at: &Location, rows: &Rows) -> Outcome<()> {
@@ -135,13 +161,13 @@ impl Session for Connection {
     }
 
     async fn stand_in(&mut self, at: &Location, original: Option<&Table>, definition: &str) -> Outcome<Location> {
-        let stand_in = at.sibling(STAND_IN);
+        let stand_in = at.sibling(catalog::STAND_IN);
         let (create, table) = (format!("CREATE TEMPORARY TABLE {}", Self::table(&stand_in)), Self::table(at));
         if original.is_none() {
-            self.run(&format!("{create} ({definition}) {TABLE_OPTIONS}")).await?;
+            self.create_with_key(&create, definition, TABLE_OPTIONS).await?;
         } else if self.run(&format!("{create} LIKE {table}")).await.is_err() {
             // A temporary table can have no partitions or full-text index. The columns alone still refuse most.
-            self.run(&format!("{create} {TABLE_OPTIONS} SELECT * FROM {table} LIMIT 0")).await?;
+            self.create_with_key(&create, "", &format!("{TABLE_OPTIONS} SELECT * FROM {table} LIMIT 0")).await?;
         }
         self.cleanup += &format!("; DROP TEMPORARY TABLE IF EXISTS {}", Self::table(&stand_in));
         Ok(stand_in)

@@ -8,6 +8,7 @@ use arrow::datatypes::{DataType, Float32Type};
 use chrono_tz::Tz;
 use lockstep_sql_types::text;
 
+use super::catalog::STAND_IN;
 use super::connection::{Connection, write_literal};
 use crate::database::{Kind, Location, Mode, Role, Rows, Session, Values, join};
 
@@ -19,6 +20,9 @@ pub struct Statements<'a> {
     table: String,
     insert: String,
     on_duplicate: String,
+    /// An upsert draws an `AUTO_INCREMENT` number also where it only updates, and so would use up a narrow column's.
+    /// This is such a column, for which each row is given the number that its key has.
+    counter: Option<String>,
 }
 
 impl<'a> Statements<'a> {
@@ -33,7 +37,10 @@ impl<'a> Statements<'a> {
         }
         let on_duplicate =
             if rows.mode == Mode::Append { String::new() } else { format!(" ON DUPLICATE KEY UPDATE {updates}") };
-        Self { rows, table, insert, on_duplicate }
+        let has_key = rows.columns.iter().any(|values| values.role == Role::Key);
+        let counter = rows.counters.iter().find(|counter| counter.is_narrow() && has_key && at.table != STAND_IN);
+        let counter = counter.map(|counter| Connection::identifier(&counter.name));
+        Self { rows, table, insert, on_duplicate, counter }
     }
 
     /// Whether the rows are an aggregate without groups, which has no key to collide with.
@@ -43,7 +50,7 @@ impl<'a> Statements<'a> {
 
     /// Statements that need the same rights as the real ones, and run nothing.
     pub fn explained(&self) -> String {
-        let Self { rows, table, insert, on_duplicate } = self;
+        let Self { rows, table, insert, on_duplicate, .. } = self;
         let delete =
             if rows.deletes.is_some() { format!("; EXPLAIN DELETE FROM {table} WHERE false") } else { String::new() };
         format!("EXPLAIN {insert} VALUES ({}){on_duplicate}{delete}", join(&rows.columns, ", ", |_| "NULL".to_owned()))
@@ -54,14 +61,15 @@ impl<'a> Statements<'a> {
         if self.rows.is_delete(range.start) {
             range.end = range.end.min(range.start + KEYS_PER_DELETE);
         }
-        let differs =
-            |row: &usize| self.is_single_row() || self.rows.is_delete(*row) != self.rows.is_delete(range.start);
+        // A statement draws a number for each of its rows as soon as one row needs one.
+        let is_alone = self.is_single_row() || self.counter.is_some() && !self.rows.is_delete(range.start);
+        let differs = |row: &usize| is_alone || self.rows.is_delete(*row) != self.rows.is_delete(range.start);
         range.start..range.clone().skip(1).find(differs).unwrap_or(range.end)
     }
 
     /// Appends the SQL for a run of rows. If it fails, none of them is written.
     pub fn write(&self, run: Range<usize>, out: &mut String) {
-        let Self { rows, table, insert, on_duplicate } = self;
+        let Self { rows, table, insert, on_duplicate, .. } = self;
         let all = || rows.columns.iter();
         if self.is_single_row() {
             let given = |values: &Values| {
@@ -76,15 +84,31 @@ impl<'a> Statements<'a> {
             // With `(a, b) IN (...)`, MariaDB overlooks rows whose character set is not the connection's.
             _ = write!(out, "DELETE FROM {table} WHERE false");
             for row in run {
-                for (place, key) in all().filter(|values| values.role == Role::Key).enumerate() {
-                    _ = write!(out, " {} {} = ", if place == 0 { "OR" } else { "AND" }, name(key));
-                    write_as_stored(key, row, out);
-                }
+                out.push_str(" OR ");
+                self.write_key_condition(row, out);
             }
+        } else if let Some(counter) = &self.counter {
+            _ = write!(out, "INSERT INTO {table} ({counter}, {}) VALUES (", join(all(), ", ", name));
+            // MySQL reads the table that it inserts into only through a derived table.
+            _ = write!(out, "(SELECT * FROM (SELECT {counter} FROM {table} WHERE ");
+            self.write_key_condition(run.start, out);
+            out.push_str(" LIMIT 1 FOR UPDATE) AS known)");
+            for values in all() {
+                out.push(',');
+                write_value(values, run.start, out);
+            }
+            _ = write!(out, "){on_duplicate}");
         } else {
             _ = write!(out, "{insert} VALUES ");
             write_tuples(run, &rows.columns, out);
             out.push_str(on_duplicate);
+        }
+    }
+
+    fn write_key_condition(&self, row: usize, out: &mut String) {
+        for (place, key) in self.rows.columns.iter().filter(|values| values.role == Role::Key).enumerate() {
+            _ = write!(out, "{}{} = ", if place == 0 { "" } else { " AND " }, name(key));
+            write_as_stored(key, row, out);
         }
     }
 }

@@ -3,7 +3,8 @@
 use std::fmt::Write;
 use std::ops::Range;
 
-use super::connection::{Connection, REFUSING_CLASSES, REFUSING_CODES};
+use super::connection::Connection;
+use super::errors::{BLAMELESS_CODES, REFUSING_CLASSES, REFUSING_CODES};
 use super::statements::Statements;
 use crate::database::{Cause, Location, Outcome, Refusals, Rows, join};
 
@@ -96,6 +97,7 @@ async fn row_by_row(
     range: Range<usize>,
 ) -> Outcome<Option<Refusals>> {
     let codes = join(REFUSING_CODES, ", ", |code| code.to_string());
+    let blameless = join(BLAMELESS_CODES, ", ", |code| code.to_string());
     let classes = join(REFUSING_CLASSES, ", ", |class| format!("'{class}'"));
     // Any other error must end the block: a deadlock has ended the transaction, and each later row would be committed.
     // Beside a warning, nothing says which condition is the error. A local variable would hide a column of its name.
@@ -104,7 +106,8 @@ async fn row_by_row(
          BEGIN NOT ATOMIC DECLARE CONTINUE HANDLER FOR SQLEXCEPTION BEGIN \
            GET DIAGNOSTICS @conditions = NUMBER; \
            GET DIAGNOSTICS CONDITION 1 @code = MYSQL_ERRNO, @state = RETURNED_SQLSTATE, @reason = MESSAGE_TEXT; \
-           IF @conditions <> 1 OR (@code NOT IN ({codes}) AND LEFT(@state, 2) NOT IN ({classes})) THEN RESIGNAL; END IF; \
+           IF @conditions <> 1 OR @code IN ({blameless}) \
+             OR (@code NOT IN ({codes}) AND LEFT(@state, 2) NOT IN ({classes})) THEN RESIGNAL; END IF; \
            SET @refused = CONCAT(@refused, @row, ':', HEX(@reason), ' '); \
          END;"
     );

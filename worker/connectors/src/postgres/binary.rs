@@ -123,12 +123,9 @@ impl<'a> Encoder<'a> {
             Source::Jsonb(values) => walk.each(&[JSONB_VERSION], |row| values.value(row)),
             Source::Bytea(values) => walk.each(&[], |row| values.value(row)),
             Source::Uuid(values) => walk.each(&[], |row| values.value(row)),
-            // The lowest number means `-infinity`. The one above it is refused as out of range, as it should be.
-            Source::Date(days) => {
-                walk.each(&[], |row| days[row].saturating_sub(EPOCH_DAYS).max(i32::MIN + 1).to_be_bytes());
-            }
+            Source::Date(days) => walk.each(&[], |row| days[row].saturating_sub(EPOCH_DAYS).to_be_bytes()),
             Source::Timestamp(micros) | Source::TimestampTz(micros) => {
-                walk.each(&[], |row| micros[row].saturating_sub(EPOCH_MICROS).max(i64::MIN + 1).to_be_bytes());
+                walk.each(&[], |row| micros[row].saturating_sub(EPOCH_MICROS).to_be_bytes());
             }
         }
     }

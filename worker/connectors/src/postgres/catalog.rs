@@ -4,8 +4,13 @@ use arrow::datatypes::DataType;
 
 use super::connection::{Connection, literal};
 use crate::database::{
-    Cause, Column, Filling, Index, Kind, Limits, Location, Name, Outcome, Session, Table, TableName, TextRow, join,
+    Cause, Column, Filling, Folding, Index, Kind, Limits, Location, Name, Outcome, Session, Table, TableName, TextRow,
+    join,
 };
+
+pub const TEMPORARY_SCHEMA: &str = "pg_temp";
+/// From 24 November 4714 BC to the end of the year 5874897. No timestamp of a query is after the last that Postgres has.
+const DAYS: (i64, i64) = (-2_440_588, 2_145_042_905);
 
 /// The type of a new table's column.
 pub fn column_type(data_type: &DataType) -> String {
@@ -54,27 +59,58 @@ pub async fn locate(connection: &Connection, name: &TableName) -> Outcome<Locati
     }
 }
 
-/// Selects a table's stamp, and what kind of table it is. Any change to a column rewrites its row of `pg_attribute`.
-pub fn stamp_query(at: &Location) -> String {
+/// Defines `tree`, the ids of a table and of all its partitions. Unlike `pg_partition_tree`, it locks none of them.
+pub fn with_tree(at: &Location) -> String {
     format!(
-        "SELECT concat_ws(' ', oid, relpersistence, relrowsecurity, relhasrules, \
-           ARRAY(SELECT xmin::text FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum), \
-           ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid ORDER BY 1)), \
-         oid, relkind, relpersistence, relrowsecurity OR relhasrules \
-         FROM pg_class c WHERE oid = to_regclass({})",
+        "WITH RECURSIVE tree (id) AS (SELECT to_regclass({})::oid UNION ALL \
+           SELECT inhrelid FROM tree JOIN pg_class ON oid = id AND relkind = 'p' JOIN pg_inherits ON inhparent = id)",
         literal(&Connection::table(at))
     )
+}
+
+/// Selects a table's stamp, what kind of table it is, a partition that is unsafe, and what could tell that changes were
+/// folded. Any change to a column rewrites its row of `pg_attribute`.
+pub fn stamp_query(at: &Location) -> String {
+    format!(
+        "{}, parts AS (SELECT \
+           min(oid::regclass::text) FILTER (WHERE relpersistence = 'u' AND relkind = 'r') AS unlogged, \
+           min(oid::regclass::text) FILTER (WHERE relkind = 'f') AS foreign_table, \
+           bool_or(relchecks > 0) AS checks, \
+           bool_or(relrowsecurity OR relhasrules \
+             OR relhastriggers AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = p.oid AND tgenabled <> 'D' \
+               AND (NOT tgisinternal OR tgconstrrelid IN (TABLE tree))) \
+             OR EXISTS (SELECT FROM pg_index WHERE indrelid = p.oid AND (indisexclusion OR indisunique AND (indexprs IS NOT NULL \
+               OR p.relispartition AND NOT (SELECT relispartition FROM pg_class WHERE oid = indexrelid))))) AS watched \
+           FROM pg_class p WHERE oid = ANY (ARRAY(TABLE tree))) \
+         SELECT concat_ws(' ', oid, relpersistence, relrowsecurity, relhasrules, parts, \
+           ARRAY(SELECT xmin::text FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum), \
+           ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid ORDER BY 1)), \
+         oid, relkind, relpersistence, relrowsecurity OR relhasrules, unlogged, foreign_table, checks, watched \
+         FROM pg_class c, parts WHERE oid = to_regclass({})",
+        with_tree(at),
+        literal(&Connection::table(at))
+    )
+}
+
+fn flaw(table: &TextRow) -> Option<String> {
+    const LOST: &str = "so a crash would empty it and keep the position; make it LOGGED";
+    match (table.text(2), table.text(3), table.text(5), table.text(6)) {
+        ("r", "u", ..) => Some(format!("is UNLOGGED, {LOST}")),
+        ("r" | "p", _, "", "") => None,
+        ("r" | "p", _, "", foreign) => Some(format!(
+            "has the foreign partition {foreign}, whose rows would not commit together with the position; detach it"
+        )),
+        ("r" | "p", _, unlogged, _) => Some(format!("has the UNLOGGED partition {unlogged}, {LOST}")),
+        _ => {
+            Some("is a view, a foreign table or another kind of relation; write to a plain or partitioned table".into())
+        }
+    }
 }
 
 pub async fn describe(connection: &Connection, at: &Location) -> Outcome<Option<Table>> {
     // The stamp is read first, so that a change in between makes it stale, and never the columns alone.
     let Some(table) = connection.run(&stamp_query(at)).await?.pop() else { return Ok(None) };
     let id: u32 = table.number(1).unwrap_or_default();
-    let flaw = match (table.text(2), table.text(3)) {
-        ("r" | "p", "u") => Some("is UNLOGGED, so a crash would empty it and keep the position; make it LOGGED"),
-        ("r" | "p", _) => None,
-        _ => Some("is a view, a foreign table or another kind of relation; write to a plain or partitioned table"),
-    };
     let layers = connection.run(&columns_query(id)).await?;
     let index_columns = connection.run(&indexes_query(id)).await?;
     let index = |rows: &[TextRow]| Index {
@@ -84,9 +120,18 @@ pub async fn describe(connection: &Connection, at: &Location) -> Outcome<Option<
         nulls_are_equal: rows[0].is_true(3),
     };
     let same_name = |a: &TextRow, b: &TextRow| a.text(0) == b.text(0);
+    let has_domain = layers.iter().any(|layer| layer.is_true(10));
+    let folding = if table.is_true(8) {
+        Folding::Never
+    } else if table.is_true(7) || has_domain {
+        Folding::Checked
+    } else {
+        Folding::Free
+    };
     Ok(Some(Table {
+        folding,
         stamp: table.text(0).to_owned(),
-        flaw: flaw.map(str::to_owned),
+        flaw: flaw(&table),
         columns: layers.chunk_by(same_name).map(column).collect(),
         unique_indexes: index_columns.chunk_by(same_name).map(index).collect(),
         upserts_on_any_index: false,
@@ -109,7 +154,13 @@ fn columns_query(table: u32) -> String {
            CASE WHEN attgenerated <> '' OR attidentity = 'a' THEN 'generated' \
              WHEN pg_get_expr(adbin, adrelid) LIKE '%nextval(%' THEN 'counter' \
              WHEN atthasdef OR attidentity <> '' OR own.typdefault IS NOT NULL THEN 'default' END, \
-           (SELECT oid::regcollation FROM pg_collation WHERE oid = attcollation AND NOT collisdeterministic) \
+           (SELECT oid::regcollation FROM pg_collation WHERE oid = attcollation AND NOT collisdeterministic), \
+           (SELECT seqrelid FROM pg_sequence WHERE seqrelid IN ( \
+               SELECT refobjid FROM pg_depend WHERE classid = 'pg_attrdef'::regclass AND objid = pg_attrdef.oid \
+                 AND pg_get_expr(adbin, adrelid) ~ '^nextval[(][^()]*[)]$' \
+               UNION SELECT objid FROM pg_depend WHERE refobjid = {table} AND refobjsubid = number AND deptype = 'i') \
+             AND has_sequence_privilege(seqrelid, 'USAGE, UPDATE') LIMIT 1), \
+           own.typtype = 'd' \
          FROM layer JOIN pg_type t ON t.oid = type \
            JOIN pg_attribute ON attrelid = {table} AND attnum = number JOIN pg_type own ON own.oid = atttypid \
            LEFT JOIN pg_attrdef ON adrelid = {table} AND adnum = number \
@@ -143,7 +194,16 @@ fn column(layers: &[TextRow]) -> Column {
         unbounded: outer.text(5).to_owned(),
         loose_collation: Some(outer.text(8).to_owned()).filter(|name| !name.is_empty()),
         kind: if is_array { Kind::Array(Box::new(kind(inner))) } else { kind(inner) },
-        limits: Limits { max_chars, max_bytes, no_nul: true, ..Limits::default() },
+        limits: Limits {
+            max_chars,
+            max_bytes,
+            no_nul: true,
+            days: Some(DAYS),
+            has_infinity: true,
+            ..Limits::default()
+        },
+        labels: None,
+        sequence: outer.number(9),
         nullable: !outer.is_true(6),
         filling: match outer.text(7) {
             "generated" => Filling::Generated,

@@ -1,25 +1,22 @@
-//! Connecting, running statements, and what each error means.
+//! Connecting, and running statements.
 
-use std::error::Error as _;
 use std::time::Duration;
 
 use tokio_postgres::config::{ChannelBinding, SslMode, TargetSessionAttrs};
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Config, SimpleQueryMessage};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::tls;
 use crate::database::{Cause, Endpoint, Failure, Outcome, TextRow, Tls, within};
 
-/// The classes of SQLSTATE by which a value, a constraint, a size limit or a trigger refuses a row.
-pub const REFUSING_CLASSES: [&str; 7] = ["22", "23", "44", "45", "54", "P0", "U0"];
-/// It is in one of those classes, but a sequence that has run out is no fault of any row.
-pub const SEQUENCE_EXHAUSTED: &str = "2200H";
-
 pub struct Connection {
     pub client: Client,
     pub timeout: Duration,
     /// The statements that apply the URL's settings to a transaction.
     pub settings: String,
+    /// Why the connection is not encrypted, though the server offered that.
+    pub tls_failure: Option<String>,
     _socket: AbortOnDropHandle<()>,
 }
 
@@ -51,14 +48,25 @@ impl Connection {
         });
         let limit = endpoint.connect_timeout.saturating_mul(endpoint.hosts.len() as u32);
         let tls = tls::connector(endpoint).await?;
+        let mut tls_failure = None;
         let connecting = async {
-            match config.connect(tls.clone()).await {
-                // As with libpq, `prefer` does without TLS where it cannot be agreed on.
-                Err(error) if endpoint.tls == Tls::Prefer && error.to_string().contains("TLS handshake") => {
-                    config.ssl_mode(SslMode::Disable).connect(tls).await
-                }
-                other => other,
+            let error = match config.connect(tls.clone()).await {
+                Ok(connected) => return Ok(connected),
+                Err(error) => error,
+            };
+            // As with libpq, `prefer` does without TLS where it cannot be agreed on, or `pg_hba.conf` forbids it.
+            let is_about_tls = error.to_string().contains("TLS handshake");
+            let is_unlisted = error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION);
+            if endpoint.tls != Tls::Prefer || !(is_about_tls || is_unlisted) {
+                return Err(Failure::from(error));
             }
+            let first = Failure::from(error).message;
+            let plain = config.ssl_mode(SslMode::Disable).connect(tls).await.map_err(Failure::from);
+            tls_failure = Some(first.clone());
+            plain.map_err(|second| match second.message == first {
+                true => second,
+                false => Cause::Outage.because(format!("{first}; and without TLS: {}", second.message)),
+            })
         };
         let (client, socket) = within(limit, connecting)
             .await
@@ -69,7 +77,7 @@ impl Connection {
         if let Some(path) = &endpoint.search_path {
             settings += &format!("; SELECT set_config('search_path', {}, true)", literal(path));
         }
-        Ok(Self { client, timeout: endpoint.reply_timeout, settings, _socket: socket })
+        Ok(Self { client, timeout: endpoint.reply_timeout, settings, tls_failure, _socket: socket })
     }
 
     /// Runs statements, and returns the rows of the last one that gives any columns.
@@ -93,34 +101,4 @@ impl Connection {
 pub fn literal(text: &str) -> String {
     let quoted = text.replace('\'', "''");
     if text.contains('\\') { format!("E'{}'", quoted.replace('\\', "\\\\")) } else { format!("'{quoted}'") }
-}
-
-impl From<tokio_postgres::Error> for Failure {
-    fn from(error: tokio_postgres::Error) -> Self {
-        let Some(refusal) = error.as_db_error() else {
-            let cause = error.source().map(|cause| format!(": {cause}")).unwrap_or_default();
-            return Cause::Outage.because(format!("{error}{cause}"));
-        };
-        let code = refusal.code().code();
-        let cause = match code {
-            "23505" | "23P01" => Cause::Duplicate,
-            "42P01" | "3F000" => Cause::NoTable,
-            "55P03" => Cause::Blocked,
-            "40P01" | "40001" => Cause::Deadlock,
-            // Behind PgBouncer, another client may have left a prepared statement with the name that the driver chose.
-            "42P05" | "42P07" | "42710" => Cause::Raced,
-            "42501" => Cause::Forbidden,
-            SEQUENCE_EXHAUSTED => Cause::Outage,
-            _ if REFUSING_CLASSES.iter().any(|class| code.starts_with(class)) => Cause::Rejected,
-            _ if code.starts_with("42") || code.starts_with("0A") => Cause::Invalid,
-            _ => Cause::Outage,
-        };
-        let advice = match code {
-            "28P01" => "; check the user and the password",
-            "3D000" => "; create it, or correct the URL",
-            "42501" => "; grant that right to the pipeline's user",
-            _ => "",
-        };
-        cause.because(format!("{}{advice}", refusal.message()))
-    }
 }

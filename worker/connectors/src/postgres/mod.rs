@@ -6,7 +6,10 @@
 mod binary;
 mod catalog;
 mod connection;
+mod counters;
+mod errors;
 mod load;
+mod one_by_one;
 mod rehearsal;
 mod session;
 mod statements;

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::connection::{Connection, REFUSING_CLASSES, SEQUENCE_EXHAUSTED, literal};
-use super::statements;
-use super::write::{execute, groups, insert, parameters, pieces};
-use crate::database::{Kind, Location, Mode, Outcome, Refusals, Role, Rows, Session, Values, join};
+use super::connection::{Connection, literal};
+use super::write::{at_once, execute, groups, insert, parameters, pieces};
+use super::{one_by_one, statements};
+use crate::database::{Folding, Kind, Location, Mode, Outcome, Refusals, Role, Rows, Session, Values, join};
 
 /// A B-tree takes an entry of about 2,700 bytes, and a page a row of about 8,000.
 const SAFE_ROW_BYTES: usize = 2000;
@@ -64,15 +64,13 @@ fn rules_query(at: &Location, rows: &Rows) -> String {
 /// Tries each piece whole, and has the server go through one that fails row by row. So the round trips depend on the
 /// number of pieces, and not on the number of bad rows.
 pub async fn sift(connection: &Connection, at: &Location, rows: &Rows) -> Outcome<Refusals> {
-    // Values pass through text on their way to the loop, and must come back the same.
-    let exact = "SET LOCAL extra_float_digits = 3; SET LOCAL datestyle = ISO";
-    connection.run(&format!("{exact}; SET CONSTRAINTS ALL IMMEDIATE; SAVEPOINT piece")).await?;
+    connection.run("SET CONSTRAINTS ALL IMMEDIATE; SAVEPOINT piece").await?;
     let mut refusals = Refusals::new();
     for piece in pieces(rows) {
         if !try_whole(connection, at, rows, piece.clone()).await? {
             refusals.extend(row_by_row(connection, at, rows, piece.clone()).await?);
             // Each update of a row within one transaction is slower than the last, so they are redone as one.
-            if rows.mode != Mode::Append {
+            if rows.mode != Mode::Append && rows.folding != Folding::Never {
                 connection.run("ROLLBACK TO piece").await?;
                 let (good, _) = rows.without(piece.clone(), &refusals)?;
                 if good.count > 0 && !try_whole(connection, at, &good, 0..good.count).await? {
@@ -86,46 +84,28 @@ pub async fn sift(connection: &Connection, at: &Location, rows: &Rows) -> Outcom
 }
 
 async fn try_whole(connection: &Connection, at: &Location, rows: &Rows, piece: Range<usize>) -> Outcome<bool> {
-    match insert(connection, "", at, rows, piece).await {
+    match insert(connection, at, rows, piece).await {
         Err(failure) if failure.cause.refuses_row() => connection.run("ROLLBACK TO piece").await.map(|_| false),
         other => other.map(|()| true),
     }
 }
 
-/// A `DO` block takes no parameters and returns nothing, so both travel in settings that end with the transaction.
-/// Unlike a temporary table or function, those leave no dead rows in the catalogs.
+/// Where the server's loop cannot go on, as when a value is refused on its way in, each row gets a round trip.
 async fn row_by_row(connection: &Connection, at: &Location, rows: &Rows, piece: Range<usize>) -> Outcome<Refusals> {
-    let parameters = parameters(rows, piece.clone())?;
-    let stored =
-        join(1..=parameters.len(), " || ", |n| format!("left(set_config('lockstep.c{n}', ${n}::text, true), 0)"));
-    execute(connection, &format!("SELECT {stored}"), &parameters).await?;
-    let arrays = join(parameters.iter().zip(1..), ", ", |(array, n)| {
-        format!("current_setting('lockstep.c{n}')::{}[]", array.element_type().name())
-    });
-    let all = statements::unnested(rows, &arrays);
-    let one = join(statements::source_columns(rows), ", ", |name| format!("lockstep_row.{name} AS {name}"));
-    let writing = statements::writing(at, rows, &format!("(SELECT {one}) AS r")).join("; ");
-    let classes = join(REFUSING_CLASSES, ", ", literal);
-    let block = format!(
-        "#variable_conflict use_column
-         DECLARE lockstep_row record; lockstep_refused text[] := '{{}}';
-         BEGIN
-           FOR lockstep_row IN SELECT * FROM {all} LOOP
-             BEGIN {writing};
-             EXCEPTION WHEN OTHERS THEN
-               IF left(SQLSTATE, 2) NOT IN ({classes}) OR SQLSTATE = '{SEQUENCE_EXHAUSTED}' THEN RAISE; END IF;
-               lockstep_refused[lockstep_row.n] := left(SQLERRM, 1000);
-             END;
-           END LOOP;
-           PERFORM set_config('lockstep.refused', lockstep_refused::text, true);
-         END"
-    );
-    let sql = format!(
-        "DO {}; SELECT n, reasons[n] FROM CAST(current_setting('lockstep.refused') AS text[]) AS reasons, \
-         generate_subscripts(reasons, 1) AS n WHERE reasons[n] IS NOT NULL",
-        literal(&block)
-    );
-    let refused = connection.run(&sql).await?;
-    let place = |n: usize| piece.clone().nth(n.checked_sub(1)?);
-    Ok(refused.iter().filter_map(|row| Some((place(row.number(0)?)?, row.text(1).to_owned()))).collect())
+    match one_by_one::sift(connection, at, rows, piece.clone()).await {
+        Err(failure) if failure.cause.refuses_row() => connection.run("ROLLBACK TO piece; SAVEPOINT one").await?,
+        other => return other,
+    };
+    let mut refusals = Refusals::new();
+    for row in piece {
+        match at_once(connection, "", at, rows, row..row + 1).await {
+            Ok(()) => connection.run("RELEASE one; SAVEPOINT one").await?,
+            Err(failure) if failure.cause.refuses_row() => {
+                refusals.insert(row, failure.message);
+                connection.run("ROLLBACK TO one").await?
+            }
+            Err(failure) => return Err(failure),
+        };
+    }
+    Ok(refusals)
 }

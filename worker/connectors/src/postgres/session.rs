@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use tokio_postgres::config::TargetSessionAttrs;
 
 use super::connection::{self, Connection};
-use super::{catalog, rehearsal, write};
+use super::{catalog, counters, rehearsal, write};
 use crate::database::{
     Cause, Endpoint, Field, Filling, Layout, Location, Outcome, Product, Refusals, Rows, Session, Table, TableName,
     TextRow, join,
@@ -77,6 +77,15 @@ impl Session for Connection {
         Self::open(endpoint, TargetSessionAttrs::ReadWrite).await
     }
 
+    fn notice(&self) -> Option<String> {
+        self.tls_failure.as_ref().map(|cause| {
+            format!(
+                "the connection to Postgres is not encrypted, since it failed with TLS: {cause}. Set sslmode=require \
+                 to refuse that, or sslmode=disable to accept it"
+            )
+        })
+    }
+
     fn is_closed(&mut self) -> bool {
         self.client.is_closed()
     }
@@ -103,6 +112,14 @@ impl Session for Connection {
         }
     }
 
+    async fn check_creatable(&mut self, at: &Location) -> Outcome<()> {
+        let may = self.run(&format!("SELECT has_schema_privilege({}, 'CREATE')", Self::literal(&at.schema))).await?;
+        if may.iter().any(|row| row.is_true(0)) {
+            return Ok(());
+        }
+        Err(Cause::Forbidden.because(format!("grant CREATE on the schema {} to the pipeline's user", at.schema)))
+    }
+
     async fn begin(&mut self, target: &Location, in_turn: bool) -> Outcome<()> {
         self.run(&beginning(self, target, in_turn)).await.map(drop)
     }
@@ -124,11 +141,13 @@ impl Session for Connection {
     }
 
     async fn sift(&mut self, at: &Location, rows: &Rows) -> Outcome<Refusals> {
-        rehearsal::sift(self, at, rows).await
+        let refusals = rehearsal::sift(self, at, rows).await?;
+        counters::check(self, at, rows, &refusals).await?;
+        Ok(refusals)
     }
 
     async fn check_rights(&mut self, at: &Location, rows: &Rows) -> Outcome<()> {
-        write::insert(self, "EXPLAIN ", at, rows, 0..0).await
+        write::at_once(self, "EXPLAIN ", at, rows, 0..0).await
     }
 
     async fn is_sure_to_take(&mut self, at: &Location, rows: &Rows) -> Outcome<bool> {
@@ -136,7 +155,7 @@ impl Session for Connection {
     }
 
     async fn stand_in(&mut self, at: &Location, original: Option<&Table>, definition: &str) -> Outcome<Location> {
-        let stand_in = Location { schema: "pg_temp".to_owned(), table: at.table.clone() };
+        let stand_in = Location { schema: catalog::TEMPORARY_SCHEMA.to_owned(), table: at.table.clone() };
         let (table, copy) = (Self::table(&stand_in), format!("LIKE {} INCLUDING ALL", Self::table(at)));
         let mut sql = format!("CREATE TABLE {table} ({})", if original.is_some() { &copy } else { definition });
         // A rollback does not give back the numbers that a copied default would draw from the real sequence.

@@ -3,8 +3,9 @@
 //! It reads a relation with the columns `c0`, `c1` and so on, `deletes` if rows may delete, and `n` for their order.
 //! Rows with one key are reduced to one here and not in the worker, since only the server knows which keys are equal.
 
+use super::catalog::TEMPORARY_SCHEMA;
 use super::connection::Connection;
-use crate::database::{Kind, Location, Mode, Role, Rows, Session, Values, join};
+use crate::database::{Folding, Kind, Location, Mode, Role, Rows, Session, Values, join};
 
 /// The names of the relation's columns.
 pub fn source_columns(rows: &Rows) -> Vec<String> {
@@ -40,12 +41,12 @@ pub fn writing(at: &Location, rows: &Rows, source: &str) -> Vec<String> {
     } else {
         format!("UPDATE SET {updates}")
     };
-    let conflict = format!("ON CONFLICT ({}) DO {action}", join(keys(), ", ", |(_, values)| name(values)));
+    let on_conflict = format!("ON CONFLICT ({}) DO", join(keys(), ", ", |(_, values)| name(values)));
+    let upsert = |select: String| format!("{} {on_conflict} {action}", insert_keeping_counters(at, rows, &select));
     // Sorting by key also makes workers lock the rows that they share in the same order.
     let order = if rows.mode == Mode::Ignore { "n" } else { "n DESC" };
-    let upsert = |source: &str| {
-        format!("{insert} SELECT DISTINCT ON ({key}) {selected} FROM {source} ORDER BY {key}, {order} {conflict}")
-    };
+    let folded =
+        |source: &str| upsert(format!("SELECT DISTINCT ON ({key}) {selected} FROM {source} ORDER BY {key}, {order}"));
     match rows.mode {
         Mode::Append => vec![format!("{insert} SELECT {selected} FROM {source}")],
         Mode::Merge if key.is_empty() => {
@@ -58,22 +59,63 @@ pub fn writing(at: &Location, rows: &Rows, source: &str) -> Vec<String> {
         }
         Mode::Merge => {
             let reduced = join(columns(), ", ", aggregate);
-            vec![format!("{insert} SELECT {reduced} FROM {source} GROUP BY {key} ORDER BY {key} {conflict}")]
+            vec![upsert(format!("SELECT {reduced} FROM {source} GROUP BY {key} ORDER BY {key}"))]
         }
-        Mode::Update | Mode::Ignore if rows.deletes.is_none() => vec![upsert(source)],
         Mode::Update | Mode::Ignore => {
-            let same_key = join(keys(), " AND ", |column| {
-                let (stored, given) = (format!("t.{}", name(column.1)), value(column));
-                let both_null = format!(" OR {stored} IS NULL AND {given} IS NULL");
-                format!("({stored} = {given}{})", if rows.holds_null_key { &both_null } else { "" })
-            });
+            let mut statements = Vec::new();
+            if rows.folding == Folding::Checked {
+                // The table checks a row before it looks for its key, and stores a new key as it is first spelt.
+                let changes = format!("(SELECT *, count(*) OVER (PARTITION BY {key}) AS changes FROM {source}) AS r");
+                let stored = if rows.deletes.is_some() { " AND NOT deletes" } else { "" };
+                statements.push(format!(
+                    "{insert} SELECT {selected} FROM {changes} WHERE changes > 1{stored} ORDER BY {key}, n {on_conflict} NOTHING"
+                ));
+            }
+            if rows.deletes.is_none() {
+                statements.push(folded(source));
+                return statements;
+            }
             let last_delete = format!("max(n) FILTER (WHERE deletes) OVER (PARTITION BY {key})");
-            vec![
-                format!("DELETE FROM {table} AS t USING {source} WHERE r.deletes AND {same_key}"),
-                upsert(&format!("(SELECT *, {last_delete} AS last FROM {source}) AS r WHERE n > coalesce(last, 0)")),
-            ]
+            statements.extend([
+                format!("DELETE FROM {table} AS t USING {source} WHERE r.deletes AND {}", has_key(rows, "t")),
+                folded(&format!("(SELECT *, {last_delete} AS last FROM {source}) AS r WHERE n > coalesce(last, 0)")),
+            ]);
+            statements
         }
     }
+}
+
+/// The condition that a stored row has the key of the row `r`.
+fn has_key(rows: &Rows, stored: &str) -> String {
+    join(rows.columns.iter().enumerate().filter(|(_, values)| values.role == Role::Key), " AND ", |column| {
+        let (stored, given) = (format!("{stored}.{}", name(column.1)), value(column));
+        let both_null = format!(" OR {stored} IS NULL AND {given} IS NULL");
+        format!("({stored} = {given}{})", if rows.holds_null_key { &both_null } else { "" })
+    })
+}
+
+/// Inserts what is selected. An upsert would draw a serial number also where it only updates, and so use up a narrow
+/// column's. Such a row is given the number that it has.
+fn insert_keeping_counters(at: &Location, rows: &Rows, select: &str) -> String {
+    let (table, columns) = (Connection::table(at), column_list(rows));
+    let narrow = rows.counters.iter().filter(|counter| counter.is_narrow() && at.schema != TEMPORARY_SCHEMA);
+    let counters: Vec<_> =
+        narrow.filter_map(|counter| Some((Connection::identifier(&counter.name), counter.sequence?))).collect();
+    if counters.is_empty() {
+        return format!("INSERT INTO {table} AS t ({columns}) {select}");
+    }
+    let names = join(&counters, ", ", |(name, _)| name.clone());
+    let numbers = join(&counters, ", ", |(name, sequence)| {
+        format!(
+            "coalesce((SELECT s.{name} FROM {table} AS s WHERE {} LIMIT 1), nextval({sequence}))",
+            has_key(rows, "s")
+        )
+    });
+    let places = join(0..rows.columns.len(), ", ", |place| format!("c{place}"));
+    format!(
+        "INSERT INTO {table} AS t ({columns}, {names}) OVERRIDING SYSTEM VALUE \
+         SELECT r.*, {numbers} FROM ({select}) AS r ({places})"
+    )
 }
 
 fn name(values: &Values) -> String {

@@ -1,76 +1,67 @@
 //! The meanings of `sslmode`.
+//!
+//! It uses OpenSSL, as libpq does. The recipes in Postgres's manual make certificates that rustls refuses: of X.509
+//! version 1, self-signed, and with the host in the common name alone.
 
-use std::sync::Arc;
+use std::sync::LazyLock;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use openssl::error::ErrorStack;
+use openssl::nid::Nid;
+use openssl::ssl::{SslConnector, SslMethod, SslVerifyMode, SslVersion};
+use openssl::x509::store::X509StoreBuilder;
+use openssl::x509::verify::X509VerifyFlags;
+use openssl::x509::{X509, X509Ref, X509StoreContextRef};
+use postgres_openssl::MakeTlsConnector;
 
 use crate::database::{Cause, Endpoint, Outcome, Tls};
 
-pub async fn connector(endpoint: &Endpoint) -> Outcome<MakeRustlsConnect> {
-    let builder =
-        crate::tls::builder().map_err(|error| Cause::Invalid.because(format!("TLS cannot be set up: {error}")))?;
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(endpoint.trusted().await);
-    if endpoint.authorities.is_empty() {
-        roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+/// Making one reads all of the machine's certificates, so every connection starts from the same.
+static CONNECTOR: LazyLock<Result<SslConnector, ErrorStack>> = LazyLock::new(|| {
+    let mut builder = SslConnector::builder(SslMethod::tls_client())?;
+    builder.set_min_proto_version(Some(SslVersion::TLS1_2))?;
+    Ok(builder.build())
+});
+
+pub async fn connector(endpoint: &Endpoint) -> Outcome<MakeTlsConnector> {
+    let mode = endpoint.tls;
+    let mut trusted = endpoint.trusted().await;
+    if mode >= Tls::VerifyCa && endpoint.authorities.is_empty() {
+        trusted.extend_from_slice(webpki_root_certs::TLS_SERVER_ROOT_CERTS);
     }
-    let algorithms = builder.crypto_provider().signature_verification_algorithms;
-    let verifier = Verifier { mode: endpoint.tls, roots, algorithms };
-    let config = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth();
-    Ok(MakeRustlsConnect::new(config))
-}
-
-#[derive(Debug)]
-struct Verifier {
-    mode: Tls,
-    roots: RootCertStore,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        _ocsp_response: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        if self.mode >= Tls::VerifyCa {
-            let parsed = ParsedCertificate::try_from(certificate)?;
-            verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, intermediates, now, self.algorithms.all)?;
-            if self.mode == Tls::VerifyFull {
-                verify_server_name(&parsed, name)?;
-            }
+    let authorities: Vec<X509> = trusted.iter().filter_map(|der| X509::from_der(der).ok()).collect();
+    let shared = CONNECTOR.clone().map_err(|error| Cause::Invalid.because(format!("TLS cannot be set up: {error}")))?;
+    let mut connector = MakeTlsConnector::new(shared);
+    connector.set_callback(move |connection, host| {
+        connection.set_verify_hostname(mode == Tls::VerifyFull);
+        if mode < Tls::VerifyCa {
+            connection.set_verify(SslVerifyMode::NONE);
+            return Ok(());
         }
-        Ok(ServerCertVerified::assertion())
-    }
+        let mut store = X509StoreBuilder::new()?;
+        for authority in &authorities {
+            store.add_cert(authority.clone())?;
+        }
+        connection.set_verify_cert_store(store.build())?;
+        // An intermediate authority may be the only one that is given.
+        connection.param_mut().set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
+        let host = host.to_owned();
+        connection
+            .set_verify_callback(SslVerifyMode::PEER, move |is_valid, context| is_valid || excused(context, &host));
+        Ok(())
+    });
+    Ok(connector)
+}
 
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
+/// OpenSSL looks for an IP address only among a certificate's addresses. libpq also takes it as a name.
+fn excused(context: &mut X509StoreContextRef, host: &str) -> bool {
+    context.error().as_raw() == openssl_sys::X509_V_ERR_IP_ADDRESS_MISMATCH
+        && context.current_cert().is_some_and(|certificate| names_address(certificate, host))
+}
 
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
+fn names_address(certificate: &X509Ref, address: &str) -> bool {
+    let others: Vec<_> = certificate.subject_alt_names().into_iter().flatten().collect();
+    let mut common = certificate.subject_name().entries_by_nid(Nid::COMMONNAME);
+    others.iter().any(|name| name.dnsname() == Some(address))
+        || others.iter().all(|name| name.ipaddress().is_none())
+            && common.any(|name| name.data().as_slice() == address.as_bytes())
 }

@@ -11,8 +11,8 @@ use tokio_postgres::types::ToSql;
 
 use super::binary::{COPY_HEADER, COPY_TRAILER, Encoder, Parameter, Tuples};
 use super::connection::Connection;
-use super::statements;
-use crate::database::{Location, Outcome, Rows, Session, within};
+use super::{one_by_one, statements};
+use crate::database::{Folding, Location, Outcome, Rows, Session, within};
 
 /// A piece is one message of a `COPY`, and what [`super::rehearsal::sift`] tries at once.
 const PIECE_ROWS: usize = 1024;
@@ -42,8 +42,12 @@ pub fn groups(rows: &Rows) -> impl Iterator<Item = (Range<usize>, Vec<Range<usiz
 
 pub async fn write(connection: &Connection, at: &Location, rows: &Rows) -> Outcome<()> {
     let Some(tuples) = Tuples::new(rows).filter(|_| rows.takes_bulk) else {
-        for (range, _) in groups(rows) {
-            insert(connection, "", at, rows, range).await?;
+        let ranges: Vec<_> = match rows.folding {
+            Folding::Never => pieces(rows).collect(),
+            _ => groups(rows).map(|(range, _)| range).collect(),
+        };
+        for range in ranges {
+            insert(connection, at, rows, range).await?;
         }
         return Ok(());
     };
@@ -72,8 +76,16 @@ async fn copy(
     stream.finish().await.map(drop)
 }
 
+/// Writes these rows, with the result of writing them one after another.
+pub async fn insert(connection: &Connection, at: &Location, rows: &Rows, range: Range<usize>) -> Outcome<()> {
+    if rows.folding == Folding::Never && range.len() > 1 {
+        return one_by_one::write(connection, at, rows, range).await;
+    }
+    at_once(connection, "", at, rows, range).await
+}
+
 /// Runs the statements that write these rows, each after the prefix.
-pub async fn insert(
+pub async fn at_once(
     connection: &Connection,
     prefix: &str,
     at: &Location,

@@ -1,0 +1,44 @@
+//! Tells a row that is refused from a sequence that would have any row refused.
+
+use super::catalog::with_tree;
+use super::connection::{Connection, literal};
+use crate::database::{Cause, Kind, Location, Outcome, Refusals, Rows, join};
+
+/// Fails if a sequence has outgrown its column, or has given a number that the table holds already.
+pub async fn check(connection: &Connection, at: &Location, rows: &Rows, refusals: &Refusals) -> Outcome<()> {
+    if refusals.is_empty() {
+        return Ok(());
+    }
+    for counter in &rows.counters {
+        let (Some(sequence), Kind::Integer { max, .. }) = (counter.sequence, &counter.kind) else { continue };
+        let last = connection.run(&format!("SELECT pg_sequence_last_value({sequence})")).await?;
+        if last.iter().any(|row| row.number::<i64>(0).is_some_and(|last| last > *max)) {
+            return Err(Cause::Outage.because(format!(
+                "the sequence of the column {} of the table {at} has outgrown the type {}; make the column bigint",
+                counter.name, counter.declared
+            )));
+        }
+    }
+    let written = join(&rows.columns, ", ", |values| literal(&values.column.name));
+    let drawn_indexes = format!(
+        "{} SELECT relname, attname FROM pg_index JOIN pg_class ON oid = indexrelid \
+           JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY ((indkey::int2[])[0:indnkeyatts - 1]) \
+           LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum \
+         WHERE indrelid IN (TABLE tree) AND indisunique AND attname NOT IN ({written}) \
+           AND (attidentity <> '' OR pg_get_expr(adbin, adrelid) LIKE 'nextval(%')",
+        with_tree(at)
+    );
+    for index in connection.run(&drawn_indexes).await? {
+        // Each language quotes the name in its own way.
+        let names_it =
+            |reason: &&String| reason.split(['"', '«', '»', '\u{a0}']).any(|part| part.trim() == index.text(0));
+        if let Some(reason) = refusals.values().find(names_it) {
+            return Err(Cause::Outage.because(format!(
+                "the sequence of the column {} of the table {at} gives numbers that are stored already ({reason}); move \
+                 it past the highest with setval",
+                index.text(1)
+            )));
+        }
+    }
+    Ok(())
+}
