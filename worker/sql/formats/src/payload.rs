@@ -9,6 +9,7 @@ use lockstep_sql_types::{Bound, Call, Context, KernelError, types};
 use crate::builder::Builder;
 use crate::kernel::{bound_arguments, first_column};
 use crate::options::Mode;
+use crate::registry::headers::IdHeaders;
 
 /// Why a value was not decoded.
 pub(crate) enum DecodeError {
@@ -89,11 +90,12 @@ pub(crate) struct Decoding {
 }
 
 impl Decoding {
-    /// Binds a call whose first argument is the bytes. `decode` pushes one row or fails.
+    /// Binds a call whose first argument is the bytes. `decode` is given them and the Kafka header that has their
+    /// schema id, if there is one, and pushes one row or fails.
     pub(crate) fn bind(
         self,
         call: &Call,
-        decode: impl Fn(&[u8], &mut Builder) -> Result<(), DecodeError> + Send + Sync + 'static,
+        decode: impl Fn(&[u8], Option<&[u8]>, &mut Builder) -> Result<(), DecodeError> + Send + Sync + 'static,
     ) -> Bound {
         Bound::new(bound_arguments(call, types::BINARY), self.returns.clone(), move |columns, context| {
             self.decode_all(&first_column(columns, context)?, context, &decode)
@@ -104,11 +106,12 @@ impl Decoding {
         &self,
         values: &ArrayRef,
         context: &mut Context,
-        decode: impl Fn(&[u8], &mut Builder) -> Result<(), DecodeError>,
+        decode: impl Fn(&[u8], Option<&[u8]>, &mut Builder) -> Result<(), DecodeError>,
     ) -> Result<ArrayRef, KernelError> {
         let mut out = Builder::new(&self.returns, context.rows)?;
+        let id_headers = IdHeaders::of(context);
         for (row, value) in values.as_binary::<i32>().iter().enumerate() {
-            match value.map(|value| decode(value, &mut out)) {
+            match value.map(|value| decode(value, id_headers.as_ref().and_then(|all| all.find(row, value)), &mut out)) {
                 None => out.push_null(),
                 Some(Ok(())) => {}
                 Some(Err(DecodeError::Unavailable(why))) => return Err(KernelError::Unavailable(why)),

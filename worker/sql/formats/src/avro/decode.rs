@@ -2,6 +2,7 @@
 
 use lockstep_sql_types::decimal;
 
+use super::encode::write_sized;
 use super::resolve::{FieldStep, Step, resolve};
 use super::schema::{MAX_DEPTH, Schema, Type, TypeId};
 use crate::builder::Builder;
@@ -21,6 +22,16 @@ impl Decoder {
     /// Pushes one record. As in Spark, bytes after its end are ignored.
     pub(super) fn decode(&self, bytes: &[u8], out: &mut Builder) -> Result<(), DecodeError> {
         Reading::new(&self.writer, bytes).read(&self.step, out)
+    }
+
+    /// As [`Decoder::decode`], for what follows the schema id of the Confluent wire format.
+    pub(super) fn decode_framed(&self, bytes: &[u8], out: &mut Builder) -> Result<(), DecodeError> {
+        if !self.writer.is_bytes() {
+            return self.decode(bytes, out);
+        }
+        let mut sized = Vec::with_capacity(bytes.len() + 5);
+        write_sized(bytes, &mut sized);
+        self.decode(&sized, out)
     }
 
     /// Pushes the `count` records that make up `bytes`.
@@ -84,26 +95,41 @@ impl<'a> Reading<'a> {
     fn read(&mut self, step: &Step, out: &mut Builder) -> Result<(), DecodeError> {
         match step {
             Step::Null => out.push_null(),
-            Step::Boolean => out.push_bool(self.input.array()? == [1]),
+            Step::Boolean => match self.input.array()? {
+                [byte @ (0 | 1)] => out.push_bool(byte == 1),
+                _ => return Err("it has a boolean that is neither 0 nor 1".into()),
+            },
             Step::Int => {
                 out.push_i32(i32::try_from(self.input.zigzag()?).map_err(|_| "it has an int that is too large")?)
             }
-            Step::Long { factor } => {
-                out.push_i64(
-                    self.input.zigzag()?.checked_mul(*factor).ok_or("it has a timestamp that is out of range")?,
-                );
+            Step::Long { factor, divisor: 1 } => {
+                out.push_i64(self.input.zigzag()?.checked_mul(*factor).ok_or("it has a time that is out of range")?);
             }
-            Step::IntegerAsFloat => out.push_f32(self.input.zigzag()? as f32),
-            Step::IntegerAsDouble => out.push_f64(self.input.zigzag()? as f64),
+            Step::Long { divisor, .. } => match self.input.zigzag()? {
+                time if time % divisor == 0 => out.push_i64(time / divisor),
+                _ => return Err("it has a time that is more precise than the reader's type".into()),
+            },
+            Step::IntegerAsFloat => match self.input.zigzag()? {
+                whole if whole as f32 as i128 == i128::from(whole) => out.push_f32(whole as f32),
+                whole => return Err(format!("the reader's float cannot hold {whole} exactly").into()),
+            },
+            Step::IntegerAsDouble => match self.input.zigzag()? {
+                whole if whole as f64 as i128 == i128::from(whole) => out.push_f64(whole as f64),
+                whole => return Err(format!("the reader's double cannot hold {whole} exactly").into()),
+            },
             Step::Float => out.push_f32(f32::from_le_bytes(self.input.array()?)),
             Step::FloatAsDouble => out.push_f64(f32::from_le_bytes(self.input.array()?).into()),
             Step::Double => out.push_f64(f64::from_le_bytes(self.input.array()?)),
             Step::String => out.push_bytes(utf8(self.bytes(None)?)?),
             Step::Bytes { size } => out.push_bytes(self.bytes(*size)?),
             Step::Decimal { size, written_scale, precision, scale } => {
-                let written = unscaled(self.bytes(*size)?);
-                let value = written.and_then(|value| decimal::rescale(value, *written_scale, *precision, *scale));
-                out.push_i128(value.ok_or("it has a decimal that does not fit its precision")?);
+                const TOO_LARGE: &str = "it has a decimal that does not fit its precision";
+                let written = unscaled(self.bytes(*size)?).ok_or(TOO_LARGE)?;
+                let dropped = u32::try_from(written_scale - scale).unwrap_or(0);
+                if 10_i128.checked_pow(dropped).map_or(written, |step| written % step) != 0 {
+                    return Err(format!("it has a decimal with more than the reader's {scale} places").into());
+                }
+                out.push_i128(decimal::rescale(written, *written_scale, *precision, *scale).ok_or(TOO_LARGE)?);
             }
             Step::Enum(symbols) => out.push_bytes(self.choose(symbols)?.as_ref().map_err(String::clone)?.as_bytes()),
             Step::Union(branches) => {

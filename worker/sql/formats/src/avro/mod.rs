@@ -90,14 +90,14 @@ fn from_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelEr
     };
     if !framed {
         let decoder = Decoder::new(Schema::parse(&inline.ok_or_else(|| no_schema(call))?, &[])?, &reader)?;
-        return Ok(decoding.bind(call, move |bytes, out| decoder.decode(bytes, out)));
+        return Ok(decoding.bind(call, move |bytes, _, out| decoder.decode(bytes, out)));
     }
-    let writers = Writers::new(Registry::required(registry)?, Language::Avro, move |sources| {
+    let writers = Writers::new(Registry::required(registry)?, subject.as_ref(), Language::Avro, move |sources| {
         Decoder::new(Schema::parse(&sources.text, &sources.references)?, &reader)
     });
-    let bound = decoding.bind(call, move |bytes, out| {
-        let (decoder, payload) = writers.open(bytes)?;
-        decoder.decode(payload, out)
+    let bound = decoding.bind(call, move |bytes, id_header, out| {
+        let opened = writers.open(bytes, id_header)?;
+        opened.schema.decode_framed(opened.payload, out)
     });
     Ok(bound.unpinned_if(subject.as_ref().is_some_and(Subject::is_latest)))
 }
@@ -125,7 +125,13 @@ fn to_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelErro
         let encoder = Encoder::new(&values, &schema, schema.root)?;
         write_bytes(&values, &types::BINARY, context, |row, out| {
             out.extend(&header);
-            encoder.write(row, out).map_err(|why| format!("to_avro cannot write the value: {why}"))
+            let start = out.len();
+            encoder.write(row, out).map_err(|why| format!("to_avro cannot write the value: {why}"))?;
+            if !header.is_empty() && schema.is_bytes() {
+                let length_bytes = out[start..].iter().take_while(|&&byte| byte >= 0x80).count() + 1;
+                out.drain(start..start + length_bytes);
+            }
+            Ok(())
         })
     });
     Ok(bound.unpinned_if(unpinned))

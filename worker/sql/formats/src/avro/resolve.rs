@@ -5,13 +5,17 @@ use serde_json::Value;
 use super::encode::{write_long, write_sized};
 use super::schema::{Field, MAX_DEPTH, MAX_TYPES, Schema, Type, TypeId, UnionForm};
 
+const NANOS_PER_MICRO: i64 = 1000;
+
 /// How to read one value of the writer's into a column of the reader's.
 pub(super) enum Step {
     Null,
     Boolean,
     Int,
+    /// The number is brought to the reader's unit. One of the two is 1.
     Long {
         factor: i64,
+        divisor: i64,
     },
     IntegerAsFloat,
     IntegerAsDouble,
@@ -70,6 +74,10 @@ impl Resolver<'_> {
             return Err("the schemas are too large to resolve".to_owned());
         }
         let (writer, reader) = (self.writer, self.reader);
+        let (said, meant) = (writer.meaning(written), reader.meaning(read));
+        if said.zip(meant).is_some_and(|(said, meant)| said.name != meant.name) {
+            return Err(self.mismatch(written, read));
+        }
         Ok(match (&writer[written], &reader[read]) {
             (Type::Union(branches), _) => Step::Union(branches.iter().map(|&branch| self.step(branch, read)).collect()),
             (_, Type::Union(branches)) => {
@@ -79,11 +87,15 @@ impl Resolver<'_> {
             (Null, Null) => Step::Null,
             (Boolean, Boolean) => Step::Boolean,
             (Int | Date, Int | Date) => Step::Int,
-            // The writer's unit is the true one. The reader's counts only for a plain number.
-            (Timestamp { micros_per_unit, .. }, Timestamp { .. }) | (Int | Long, Timestamp { micros_per_unit, .. }) => {
-                Step::Long { factor: *micros_per_unit }
+            (Int | Date | Long | Timestamp { .. }, Long | Timestamp { .. }) => {
+                // The writer's unit is the true one. The reader's counts only for a plain number.
+                let from = said.or(meant).map_or(1, |meaning| meaning.nanos_per_unit);
+                let to = match &reader[read] {
+                    Timestamp { .. } => NANOS_PER_MICRO,
+                    _ => meant.map_or(from, |meaning| meaning.nanos_per_unit),
+                };
+                Step::Long { factor: (from / to).max(1), divisor: (to / from).max(1) }
             }
-            (Int | Date | Long | Timestamp { .. }, Long) => Step::Long { factor: 1 },
             (Int | Long, Float) => Step::IntegerAsFloat,
             (Int | Long, Double) => Step::IntegerAsDouble,
             (Float, Float) => Step::Float,
@@ -91,10 +103,12 @@ impl Resolver<'_> {
             (Double, Double) => Step::Double,
             (Type::String | Bytes { size: None, decimal: None }, Type::String) => Step::String,
             (Type::String, Bytes { size: None, decimal: None }) => Step::Bytes { size: None },
-            (Bytes { size, decimal: written }, Bytes { size: wanted, decimal }) if size == wanted => match *decimal {
+            (Bytes { size, decimal: given }, Bytes { size: wanted, decimal }) if size == wanted => match *decimal {
                 None => Step::Bytes { size: *size },
+                // The writer has a scale, but not one that could be used.
+                Some(_) if said.is_some() && given.is_none() => return Err(self.mismatch(written, read)),
                 Some((precision, scale)) => {
-                    let written_scale = written.map_or(scale, |(_, scale)| scale);
+                    let written_scale = given.map_or(scale, |(_, scale)| scale);
                     Step::Decimal { size: *size, written_scale, precision, scale }
                 }
             },
@@ -122,7 +136,13 @@ impl Resolver<'_> {
             |branch: &TypeId| std::mem::discriminant(&writer[written]) == std::mem::discriminant(&reader[*branch]);
         let mut candidates = branches.iter().copied();
         let Some(name) = writer.names(written).first() else {
-            let same = candidates.clone().filter(same_kind).find(|&branch| reader.names(branch).is_empty());
+            let means_the_same = |branch: &TypeId| {
+                writer
+                    .meaning(written)
+                    .is_some_and(|said| reader.meaning(*branch).is_some_and(|it| it.name == said.name))
+            };
+            let unnamed = candidates.clone().filter(|&branch| reader.names(branch).is_empty());
+            let same = unnamed.clone().find(same_kind).or_else(|| unnamed.clone().find(means_the_same));
             return same.or_else(|| candidates.find(|&branch| self.step(written, branch).is_ok()));
         };
         let named = |matches: &dyn Fn(&String) -> bool| {

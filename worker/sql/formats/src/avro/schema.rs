@@ -53,6 +53,15 @@ pub(super) struct Field {
     pub(super) default: Option<Value>,
 }
 
+/// What a logical type says that a number or some bytes stand for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Meaning {
+    /// The logical type's name, without its unit.
+    pub(super) name: &'static str,
+    /// For a time, the length of its unit. Otherwise 1.
+    pub(super) nanos_per_unit: i64,
+}
+
 /// How Spark presents a union.
 pub(super) enum UnionForm {
     /// As one of its branches, the widest.
@@ -67,6 +76,7 @@ pub(super) struct Schema {
     /// The full name and then the aliases of each named type.
     names: HashMap<TypeId, Vec<String>>,
     by_name: HashMap<String, TypeId>,
+    meanings: HashMap<TypeId, Meaning>,
     pub(super) root: TypeId,
 }
 
@@ -92,6 +102,29 @@ fn decimal(json: &Value) -> Option<(u8, i8)> {
     let scale =
         i8::try_from(json["scale"].as_u64().unwrap_or(0)).ok().filter(|scale| scale.unsigned_abs() <= precision)?;
     (json["logicalType"] == "decimal").then_some((precision, scale))
+}
+
+/// What a type stands for, if it has a logical type that belongs on its kind.
+fn meaning(kind: &str, json: &Value) -> Option<Meaning> {
+    const MILLI: i64 = 1_000_000;
+    let (name, nanos_per_unit) = match (kind, json["logicalType"].as_str()?) {
+        ("int", "date") => ("date", 1),
+        ("int", "time-millis") => ("time", MILLI),
+        ("long", "time-micros") => ("time", 1000),
+        ("long", "time-nanos") => ("time", 1),
+        ("long", "timestamp-millis") => ("timestamp", MILLI),
+        ("long", "timestamp-micros") => ("timestamp", 1000),
+        ("long", "timestamp-nanos") => ("timestamp", 1),
+        ("long", "local-timestamp-millis") => ("local-timestamp", MILLI),
+        ("long", "local-timestamp-micros") => ("local-timestamp", 1000),
+        ("long", "local-timestamp-nanos") => ("local-timestamp", 1),
+        ("bytes" | "fixed", "decimal") => ("decimal", 1),
+        ("bytes", "big-decimal") => ("big-decimal", 1),
+        ("fixed", "duration") => ("duration", 1),
+        ("string" | "fixed", "uuid") => ("uuid", 1),
+        _ => return None,
+    };
+    Some(Meaning { name, nanos_per_unit })
 }
 
 impl Schema {
@@ -146,7 +179,9 @@ impl Schema {
                 return known.copied().ok_or_else(|| format!("the type '{name}' is not defined"));
             }
         };
-        Ok(self.add(defined))
+        let id = self.add(defined);
+        self.meanings.extend(meaning(kind, json).map(|meaning| (id, meaning)));
+        Ok(id)
     }
 
     fn define_named(&mut self, kind: &str, json: &Value, namespace: &str) -> Result<TypeId, String> {
@@ -157,6 +192,7 @@ impl Schema {
         // The name is known before the fields are read, since they may use it.
         let id = self.add(Type::Null);
         self.by_name.insert(name.clone(), id);
+        self.meanings.extend(meaning(kind, json).map(|meaning| (id, meaning)));
         self.names.insert(id, [name.clone()].into_iter().chain(strings(&json["aliases"])).collect());
         self.types[id] = match kind {
             "fixed" => {
@@ -187,8 +223,20 @@ impl Schema {
         self.names.get(&id).map_or(&[], Vec::as_slice)
     }
 
+    pub(super) fn meaning(&self, id: TypeId) -> Option<Meaning> {
+        self.meanings.get(&id).copied()
+    }
+
+    /// Whether the whole schema is `bytes`. Confluent's serializers write such a value without its length.
+    pub(super) fn is_bytes(&self) -> bool {
+        matches!(self[self.root], Type::Bytes { size: None, .. })
+    }
+
     /// What to call a type in a message.
     pub(super) fn describe(&self, id: TypeId) -> &str {
+        if let Some(meaning) = self.meaning(id) {
+            return meaning.name;
+        }
         match &self[id] {
             Type::Null => "null",
             Type::Boolean => "boolean",

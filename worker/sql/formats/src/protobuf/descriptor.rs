@@ -2,15 +2,14 @@
 
 use std::collections::HashMap;
 
-use prost_reflect::prost_types::FileDescriptorProto;
 use prost_reflect::{DescriptorPool, MessageDescriptor};
 use protox::Compiler;
 use protox::file::{File, FileResolver, GoogleFileResolver};
 
-use crate::payload::{DecodeError, Payload};
+use super::built_in;
 
 /// The name that is given to the text that a query or the registry supplies.
-const MAIN_FILE: &str = "<schema>.proto";
+pub(super) const MAIN_FILE: &str = "<schema>.proto";
 
 struct InMemory(HashMap<String, String>);
 
@@ -18,25 +17,32 @@ impl FileResolver for InMemory {
     fn open_file(&self, name: &str) -> Result<File, protox::Error> {
         match self.0.get(name) {
             Some(text) => File::from_source(name, text.trim_start_matches('\u{feff}')),
-            None => GoogleFileResolver::new().open_file(name),
+            None => match built_in::text(name) {
+                Some(text) => File::from_source(name, &text),
+                None => GoogleFileResolver::new().open_file(name),
+            },
         }
     }
 }
 
-fn invalid(error: impl std::fmt::Display) -> String {
+pub(super) fn invalid(error: impl std::fmt::Display) -> String {
     format!("the Protobuf schema is invalid: {error}")
 }
 
-/// Compiles `text`, which may import `references` and Google's well-known types. Without a `name`, the message is the
-/// first in the text.
+/// Compiles `text`, which may import `references`, Google's well-known types and the registry's own files.
+pub(super) fn compile(text: &str, references: &[(String, String)]) -> Result<DescriptorPool, String> {
+    let files = references.iter().cloned().chain([(MAIN_FILE.to_owned(), text.to_owned())]);
+    let mut compiler = Compiler::with_file_resolver(InMemory(files.collect()));
+    Ok(compiler.open_file(MAIN_FILE).map_err(|error| invalid(format_args!("{error:?}")))?.descriptor_pool())
+}
+
+/// Without a `name`, the message is the first in the text.
 pub(super) fn from_text(
     text: &str,
     references: &[(String, String)],
     name: Option<&str>,
 ) -> Result<MessageDescriptor, String> {
-    let files = references.iter().cloned().chain([(MAIN_FILE.to_owned(), text.to_owned())]);
-    let mut compiler = Compiler::with_file_resolver(InMemory(files.collect()));
-    let pool = compiler.open_file(MAIN_FILE).map_err(|error| invalid(format_args!("{error:?}")))?.descriptor_pool();
+    let pool = compile(text, references)?;
     match name {
         Some(name) => find(&pool, name),
         None => {
@@ -60,30 +66,5 @@ fn find(pool: &DescriptorPool, name: &str) -> Result<MessageDescriptor, String> 
             Err(format!("the message {name} may be {} or {}; give its full name", one.full_name(), other.full_name()))
         }
         (None, None, _) => Err(format!("[PROTOBUF_MESSAGE_NOT_FOUND] the Protobuf schema has no message {name}")),
-    }
-}
-
-/// The messages of a writer's schema. Fields are matched by number, so only their names are needed.
-pub(super) struct Outline(FileDescriptorProto);
-
-impl Outline {
-    pub(super) fn parse(text: &str) -> Result<Self, String> {
-        Ok(Self(File::from_source(MAIN_FILE, text).map_err(invalid)?.file_descriptor_proto().clone()))
-    }
-
-    /// Reads the indexes that follow the schema id, and checks that they lead to the message `wanted`.
-    pub(super) fn expect_message(&self, payload: &mut Payload, wanted: &str) -> Result<(), DecodeError> {
-        const NO_SUCH: &str = "it names a message that its schema does not have";
-        let count = u64::try_from(payload.zigzag()?).map_err(|_| NO_SUCH)?;
-        let mut name = self.0.package().to_owned();
-        let mut messages = &self.0.message_type;
-        // No indexes at all stand for the first message.
-        for _ in 0..count.max(1) {
-            let index = if count == 0 { 0 } else { payload.zigzag()? };
-            let message = usize::try_from(index).ok().and_then(|index| messages.get(index)).ok_or(NO_SUCH)?;
-            name.extend([if name.is_empty() { "" } else { "." }, message.name()]);
-            messages = &message.nested_type;
-        }
-        if name == wanted { Ok(()) } else { Err(format!("it is a {name}, not a {wanted}").into()) }
     }
 }

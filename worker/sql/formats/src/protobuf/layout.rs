@@ -11,6 +11,8 @@ use crate::payload::DecodeError;
 
 const MAX_DEPTH: usize = 100;
 const MAX_FIELDS: usize = 100_000;
+/// Spark's name for the one field, always null, of the struct that stands for an empty message.
+const DUMMY_FIELD: &str = "__dummy_field_in_empty_struct";
 
 /// The options that decide types and values. Their names are Spark's.
 pub(super) struct Settings {
@@ -18,6 +20,7 @@ pub(super) struct Settings {
     enums_as_ints: bool,
     upcast_unsigned: bool,
     unwrap_wrappers: bool,
+    retain_empty: bool,
     /// How often a message may appear on one path before the field that holds it is left out.
     recursion: Option<usize>,
 }
@@ -33,6 +36,7 @@ impl Settings {
             enums_as_ints: options.flag("enums.as.ints", false)?,
             upcast_unsigned: options.flag("upcast.unsigned.ints", false)?,
             unwrap_wrappers: options.flag("unwrap.primitive.wrapper.types", false)?,
+            retain_empty: options.flag("retain.empty.message.types", false)?,
             recursion: recursion.flatten(),
         })
     }
@@ -108,7 +112,10 @@ impl Planner<'_> {
             fields.push(Field { descriptor, layout, has_default });
         }
         self.outer.pop();
-        Ok((!fields.is_empty()).then(|| (Layout::Message(fields), types::structure(columns))))
+        if columns.is_empty() && self.settings.retain_empty {
+            columns.push((DUMMY_FIELD.to_owned(), types::STRING));
+        }
+        Ok((!columns.is_empty()).then(|| (Layout::Message(fields), types::structure(columns))))
     }
 
     fn field(&mut self, field: &FieldDescriptor) -> Planned {
@@ -225,5 +232,8 @@ impl Layout {
 
 fn micros(time: &DynamicMessage) -> Option<i64> {
     let (seconds, nanos) = (time.get_field_by_number(1)?.as_i64()?, time.get_field_by_number(2)?.as_i32()?);
+    if nanos.unsigned_abs() > 999_999_999 {
+        return None;
+    }
     seconds.checked_mul(MICROS_PER_SECOND)?.checked_add(i64::from(nanos / 1000))
 }

@@ -1,7 +1,9 @@
 //! `from_protobuf`.
 
+mod built_in;
 mod descriptor;
 mod layout;
+mod writer;
 
 use arrow::array::AsArray;
 use arrow::datatypes::DataType;
@@ -10,12 +12,12 @@ use base64::engine::general_purpose::STANDARD;
 use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
 use prost_reflect::{DynamicMessage, MessageDescriptor, Value};
 
-use self::descriptor::Outline;
 use self::layout::Settings;
+use self::writer::Writer;
 use crate::options::{Mode, Options};
 use crate::payload::{Decoding, Payload};
-use crate::registry::wire::{self, Writers};
-use crate::registry::{Language, Registry, Subject};
+use crate::registry::wire::{self, Opened, Writers};
+use crate::registry::{Language, Registry, Sources, Subject};
 
 pub(crate) fn function(registry: Option<&Registry>) -> Function {
     let registry = registry.cloned();
@@ -35,8 +37,7 @@ fn bind(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelError> 
     let mode = options.mode(Mode::FailFast)?;
     let settings = Settings::new(&mut options)?;
     let mut framed = wire::is_requested(&mut options)?;
-    let mut unpinned = false;
-    let message = if only_options {
+    let (message, subject) = if only_options {
         framed = true;
         let subject = Subject::from_options(&mut options, "schema.registry.subject", "schema.registry.version")?;
         let name = options.take("schema.registry.protobuf.name");
@@ -44,33 +45,37 @@ fn bind(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelError> 
         let no_schema =
             || "from_protobuf needs a message and its schema, or the option schema.registry.subject".to_owned();
         let subject = subject.ok_or_else(no_schema)?;
-        unpinned = subject.is_latest();
         let (sources, _) = Registry::required(registry)?.by_subject(&subject, Language::Protobuf)?;
-        descriptor::from_text(&sources.text, &sources.references, name.as_deref())?
+        (descriptor::from_text(&sources.text, &sources.references, name.as_deref())?, Some(subject))
     } else {
         options.finish()?;
-        inline_message(call)?
+        (inline_message(call)?, None)
     };
 
     let (layout, returns) = layout::of_message(&message, &settings)?;
+    let reader = message.clone();
+    let compile = move |sources: &Sources| Writer::new(sources, &reader);
     let writers = match framed {
-        true => {
-            Some(Writers::new(Registry::required(registry)?, Language::Protobuf, |found| Outline::parse(&found.text)))
-        }
+        true => Some(Writers::new(Registry::required(registry)?, subject.as_ref(), Language::Protobuf, compile)),
         false => None,
     };
     let complaint = "[MALFORMED_PROTOBUF_MESSAGE] the value is not Protobuf of this schema";
-    let bound = Decoding { complaint, returns, mode, fields_are_null: false }.bind(call, move |bytes, out| {
-        let mut payload = Payload(bytes);
-        if let Some(writers) = &writers {
-            let (outline, rest) = writers.open(bytes)?;
-            payload = Payload(rest);
-            outline.expect_message(&mut payload, message.full_name())?;
-        }
-        let decoded = DynamicMessage::decode(message.clone(), payload.0).map_err(|error| error.to_string())?;
-        layout.push(&Value::Message(decoded), out)
-    });
-    Ok(bound.unpinned_if(unpinned))
+    let bound =
+        Decoding { complaint, returns, mode, fields_are_null: false }.bind(call, move |bytes, id_header, out| {
+            let decode = |bytes| DynamicMessage::decode(message.clone(), bytes).map_err(|error| error.to_string());
+            let Some(writers) = &writers else { return layout.push(&Value::Message(decode(bytes)?), out) };
+            let Opened { schema: writer, rest_of_header, payload } = writers.open(bytes, id_header)?;
+            let mut payload = Payload(payload);
+            match rest_of_header {
+                Some([]) => writer.expect_message(&mut Payload(&[0]), message.full_name())?,
+                Some(indexes) => writer.expect_message(&mut Payload(indexes), message.full_name())?,
+                None => writer.expect_message(&mut payload, message.full_name())?,
+            }
+            let decoded = decode(payload.0)?;
+            writer.expect_values(payload.0, &decoded)?;
+            layout.push(&Value::Message(decoded), out)
+        });
+    Ok(bound.unpinned_if(subject.as_ref().is_some_and(Subject::is_latest)))
 }
 
 fn inline_message(call: &Call) -> Result<MessageDescriptor, String> {

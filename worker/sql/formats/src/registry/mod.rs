@@ -1,10 +1,11 @@
 //! A client for the Confluent schema registry's REST API. It only reads: no schema is ever registered.
 
+pub(crate) mod headers;
 mod http;
 pub(crate) mod wire;
 
-use std::collections::HashSet;
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use lockstep_sql_types::KernelError;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -30,6 +31,42 @@ pub struct RegistryAccess {
 #[derive(Clone)]
 pub struct Registry {
     access: Arc<dyn Fn() -> Result<RegistryAccess, String> + Send + Sync>,
+    /// The versions to take for the latest.
+    chosen: Versions,
+    /// What the latest versions turned out to be.
+    found: Arc<Mutex<Versions>>,
+}
+
+/// A version for each of some subjects.
+pub type Versions = BTreeMap<String, u32>;
+
+/// What a record says of its writer's schema.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Id {
+    Number(u32),
+    Guid(u128),
+}
+
+impl std::fmt::Display for Id {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Number(number) => write!(formatter, "{number}"),
+            Self::Guid(guid) => {
+                let hex = format!("{guid:032x}");
+                write!(formatter, "{}-{}-{}-{}-{}", &hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..])
+            }
+        }
+    }
+}
+
+/// The start of a subject's name that names its context, as in `:.prod:`. It is empty for the default context.
+fn context_of(subject: &str) -> &str {
+    let end = subject.strip_prefix(":.").and_then(|rest| rest.find(':'));
+    end.map_or("", |end| &subject[..end + ":.:".len()])
+}
+
+fn encoded(subject: &str) -> impl std::fmt::Display {
+    utf8_percent_encode(subject, NON_ALPHANUMERIC)
 }
 
 impl std::fmt::Debug for Registry {
@@ -42,7 +79,9 @@ impl std::fmt::Debug for Registry {
 pub(crate) enum LookupError {
     /// The registry gave no answer that can be trusted.
     Unavailable(String),
-    /// The registry says that there is no such schema, or has one that cannot be used.
+    /// The registry says that there is no such schema.
+    Missing(String),
+    /// The registry has one that cannot be used.
     Unusable(String),
 }
 
@@ -50,7 +89,7 @@ impl From<LookupError> for KernelError {
     fn from(error: LookupError) -> Self {
         match error {
             LookupError::Unavailable(message) => Self::Unavailable(message),
-            LookupError::Unusable(message) => Self::Failed(message),
+            LookupError::Missing(message) | LookupError::Unusable(message) => Self::Failed(message),
         }
     }
 }
@@ -98,9 +137,10 @@ impl Subject {
         self.version.is_none()
     }
 
+    /// A version that was soft-deleted still describes the records that were written with it.
     fn path(&self) -> String {
-        let version = self.version.map_or("latest".to_owned(), |number| number.to_string());
-        format!("subjects/{}/versions/{version}", utf8_percent_encode(&self.name, NON_ALPHANUMERIC))
+        let version = self.version.map_or("latest".to_owned(), |number| format!("{number}?deleted=true"));
+        format!("subjects/{}/versions/{version}", encoded(&self.name))
     }
 }
 
@@ -117,6 +157,7 @@ impl std::fmt::Display for Subject {
 #[serde(rename_all = "camelCase")]
 struct Reply {
     id: Option<u32>,
+    version: Option<i64>,
     schema: String,
     schema_type: Option<String>,
     references: Option<Vec<Reference>>,
@@ -133,7 +174,21 @@ struct Reference {
 impl Registry {
     /// A registry that asks `access` before each request, so that a rotated secret is picked up.
     pub fn new(access: Arc<dyn Fn() -> Result<RegistryAccess, String> + Send + Sync>) -> Self {
-        Self { access }
+        Self { access, chosen: Versions::new(), found: Arc::default() }
+    }
+
+    /// The same registry, but with these versions standing for the latest of their subjects.
+    pub fn with_versions(self, chosen: Versions) -> Self {
+        Self { chosen, found: Arc::default(), ..self }
+    }
+
+    /// The subjects whose latest version this registry and its clones were asked for, each with the answer.
+    pub fn latest_versions(&self) -> Versions {
+        self.found().clone()
+    }
+
+    fn found(&self) -> MutexGuard<'_, Versions> {
+        self.found.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The pipeline's registry, for a call that needs one.
@@ -141,22 +196,37 @@ impl Registry {
         registry.ok_or_else(|| "this call needs a schema registry; set spec.schemaRegistry in the pipeline".to_owned())
     }
 
-    pub(crate) fn by_id(&self, id: u32, language: Language) -> Result<Sources, LookupError> {
-        let reply = self.get(&format!("schemas/ids/{id}"), &format!("schema with the id {id}"), language)?;
-        self.with_references(reply, language)
+    pub(crate) fn by_id(&self, id: Id, subject: Option<&str>, language: Language) -> Result<Sources, LookupError> {
+        let (what, context) = (format!("schema with the id {id}"), subject.map_or("", context_of));
+        let ask = |subject: &str| match (id, subject) {
+            (Id::Guid(_), _) => self.get(&format!("schemas/guids/{id}"), &what, language),
+            (_, "") => self.get(&format!("schemas/ids/{id}"), &what, language),
+            _ => self.get(&format!("schemas/ids/{id}?subject={}", encoded(subject)), &what, language),
+        };
+        let reply = match ask(subject.unwrap_or_default()) {
+            // A topic may also hold records that were registered under another subject of the context.
+            Err(LookupError::Missing(_)) if subject.is_some() && matches!(id, Id::Number(_)) => ask(context),
+            other => other,
+        };
+        self.with_references(reply?, context, language)
     }
 
     /// A subject's schema, and its id.
     pub(crate) fn by_subject(&self, subject: &Subject, language: Language) -> Result<(Sources, u32), LookupError> {
-        let reply = self.get(&subject.path(), subject, language)?;
+        let version = subject.version.or(self.chosen.get(&subject.name).copied());
+        let asked = Subject { name: subject.name.clone(), version };
+        let reply = self.get(&asked.path(), &asked, language)?;
+        if let Some(latest) = reply.version.and_then(|number| number.try_into().ok()).filter(|_| asked.is_latest()) {
+            self.found().insert(asked.name, latest);
+        }
         let id = reply.id.ok_or_else(|| http::unavailable("its reply has no schema id"))?;
-        Ok((self.with_references(reply, language)?, id))
+        Ok((self.with_references(reply, context_of(&subject.name), language)?, id))
     }
 
     fn get(&self, path: &str, what: &dyn std::fmt::Display, language: Language) -> Result<Reply, LookupError> {
         let access = (self.access)().map_err(http::unavailable)?;
         let body = http::get(&access, path)?;
-        let body = body.ok_or_else(|| LookupError::Unusable(format!("the schema registry has no {what}")))?;
+        let body = body.ok_or_else(|| LookupError::Missing(format!("the schema registry has no {what}")))?;
         let reply: Reply = serde_json::from_slice(&body).map_err(|_| http::unavailable("its reply is not a schema"))?;
         let wanted = match language {
             Language::Avro => "AVRO",
@@ -168,15 +238,16 @@ impl Registry {
         }
     }
 
-    fn with_references(&self, reply: Reply, language: Language) -> Result<Sources, LookupError> {
+    fn with_references(&self, reply: Reply, context: &str, language: Language) -> Result<Sources, LookupError> {
         let mut references = Vec::new();
-        self.collect(reply.references, language, &mut HashSet::new(), &mut references)?;
+        self.collect(reply.references, context, language, &mut HashSet::new(), &mut references)?;
         Ok(Sources { text: reply.schema, references })
     }
 
     fn collect(
         &self,
         wanted: Option<Vec<Reference>>,
+        context: &str,
         language: Language,
         seen: &mut HashSet<String>,
         found: &mut Vec<(String, String)>,
@@ -189,9 +260,11 @@ impl Registry {
                 return Err(LookupError::Unusable(format!("a schema refers to more than {MAX_REFERENCES} others")));
             }
             let version = u32::try_from(reference.version).ok().filter(|&number| number > 0);
-            let subject = Subject { name: reference.subject, version };
+            // A reference that names no context is in that of the schema which has it.
+            let inherited = if context_of(&reference.subject).is_empty() { context } else { "" };
+            let subject = Subject { name: format!("{inherited}{}", reference.subject), version };
             let reply = self.get(&subject.path(), &subject, language)?;
-            self.collect(reply.references, language, seen, found)?;
+            self.collect(reply.references, context_of(&subject.name), language, seen, found)?;
             found.push((reference.name, reply.schema));
         }
         Ok(())

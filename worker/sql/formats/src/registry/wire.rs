@@ -1,10 +1,10 @@
-//! The Confluent wire format, in which each value begins with a zero byte and the id of its writer's schema.
+//! The Confluent wire format, in which the id of the writer's schema comes before each value, or in a header.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::{Language, LookupError, Registry, Sources};
+use super::{Id, Language, LookupError, Registry, Sources, Subject};
 use crate::options::Options;
 use crate::payload::DecodeError;
 
@@ -31,19 +31,29 @@ type Compile<T> = Box<dyn Fn(&Sources) -> Result<T, String> + Send + Sync>;
 /// What one call of a function has made of each writer's schema that it has met.
 pub(crate) struct Writers<T> {
     registry: Registry,
+    /// Ids belong to a context, which the subject names.
+    subject: Option<String>,
     language: Language,
     compile: Compile<T>,
     cache: Mutex<Cache<T>>,
 }
 
+/// A value with its writer's compiled schema.
+pub(crate) struct Opened<'a, T> {
+    pub(crate) schema: Arc<T>,
+    /// What follows the id, if that is in a header.
+    pub(crate) rest_of_header: Option<&'a [u8]>,
+    pub(crate) payload: &'a [u8],
+}
+
 /// Unknown ids are kept apart, so that garbage cannot push out the schemas that are in use.
 struct Cache<T> {
     /// An id's schema never changes, and so neither does whether it compiles.
-    known: HashMap<u32, Result<Arc<T>, String>>,
-    unknown: HashMap<u32, (Instant, String)>,
+    known: HashMap<Id, Result<Arc<T>, String>>,
+    unknown: HashMap<Id, (Instant, String)>,
 }
 
-fn remember<V>(entries: &mut HashMap<u32, V>, id: u32, value: V) {
+fn remember<V>(entries: &mut HashMap<Id, V>, id: Id, value: V) {
     if entries.len() >= MAX_CACHED_IDS
         && let Some(&any) = entries.keys().next()
     {
@@ -55,24 +65,42 @@ fn remember<V>(entries: &mut HashMap<u32, V>, id: u32, value: V) {
 impl<T> Writers<T> {
     pub(crate) fn new(
         registry: &Registry,
+        subject: Option<&Subject>,
         language: Language,
         compile: impl Fn(&Sources) -> Result<T, String> + Send + Sync + 'static,
     ) -> Self {
         let cache = Mutex::new(Cache { known: HashMap::new(), unknown: HashMap::new() });
-        Self { registry: registry.clone(), language, compile: Box::new(compile), cache }
+        let subject = subject.map(|subject| subject.name.clone());
+        Self { registry: registry.clone(), subject, language, compile: Box::new(compile), cache }
     }
 
-    /// Splits a value into its writer's compiled schema and its payload.
-    pub(crate) fn open<'a>(&self, value: &'a [u8]) -> Result<(Arc<T>, &'a [u8]), DecodeError> {
-        let Some((&[0, id @ ..], payload)) = value.split_first_chunk::<5>() else {
-            return Err("it does not begin with a zero byte and a schema id, as the Confluent wire format does".into());
+    /// Finds the schema of a value's writer. A header with an id overrules what the value begins with.
+    pub(crate) fn open<'a>(&self, value: &'a [u8], header: Option<&'a [u8]>) -> Result<Opened<'a, T>, DecodeError> {
+        let (id, rest) = match header.unwrap_or(value) {
+            [0, a, b, c, d, rest @ ..] => {
+                // Ids are signed, and a registry answers a negative one with an error that would look like an outage.
+                let id =
+                    u32::try_from(i32::from_be_bytes([*a, *b, *c, *d])).map_err(|_| "its schema id is negative")?;
+                (Id::Number(id), rest)
+            }
+            [1, rest @ ..] if let (Some(_), Some((guid, rest))) = (header, rest.split_first_chunk()) => {
+                (Id::Guid(u128::from_be_bytes(*guid)), rest)
+            }
+            _ if header.is_some() => return Err("its schema id header holds neither an id nor a GUID".into()),
+            _ => {
+                return Err(
+                    "it does not begin with a zero byte and a schema id, as the Confluent wire format does".into()
+                );
+            }
         };
-        // Ids are signed, and a registry answers a negative one with an error that would look like an outage.
-        let id = u32::try_from(i32::from_be_bytes(id)).map_err(|_| "its schema id is negative")?;
-        Ok((self.find(id)?, payload))
+        let schema = self.find(id)?;
+        Ok(match header {
+            Some(_) => Opened { schema, rest_of_header: Some(rest), payload: value },
+            None => Opened { schema, rest_of_header: None, payload: rest },
+        })
     }
 
-    fn find(&self, id: u32) -> Result<Arc<T>, DecodeError> {
+    fn find(&self, id: Id) -> Result<Arc<T>, DecodeError> {
         let lock = || self.cache.lock().unwrap_or_else(PoisonError::into_inner);
         {
             let cache = lock();
@@ -83,13 +111,13 @@ impl<T> Writers<T> {
                 return Err(why.clone().into());
             }
         }
-        match self.registry.by_id(id, self.language) {
+        match self.registry.by_id(id, self.subject.as_deref(), self.language) {
             Ok(sources) => {
                 let compiled = (self.compile)(&sources).map(Arc::new).map_err(|why| format!("schema {id}: {why}"));
                 remember(&mut lock().known, id, compiled.clone());
                 Ok(compiled?)
             }
-            Err(LookupError::Unusable(why)) => {
+            Err(LookupError::Missing(why) | LookupError::Unusable(why)) => {
                 remember(&mut lock().unknown, id, (Instant::now(), why.clone()));
                 Err(why.into())
             }
