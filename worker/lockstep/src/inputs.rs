@@ -144,11 +144,15 @@ async fn load_table(table: &Table, secrets: &Secrets, last: Option<RecordBatch>)
         _ => return Err(Error::Invalid("set exactly one of postgres, mysql and files".to_owned())),
     };
     let rows = lockstep_sql::normalise_table(rows).map_err(Error::Invalid)?;
-    if last.is_some_and(|last| last.schema().fields() != rows.schema().fields()) {
+    let Some(planned) = last.map(|last| last.schema()) else { return Ok(rows) };
+    // The queries go on with the columns that they were planned for, wherever those now stand.
+    let schema = rows.schema();
+    let places: Option<Vec<_>> =
+        planned.fields().iter().map(|field| schema.fields().iter().position(|now| now == field)).collect();
+    places.and_then(|places| rows.project(&places).ok()).ok_or_else(|| {
         let cause = "its columns have changed since the queries were planned; change them back, or restart the workers";
-        return Err(Error::Invalid(cause.to_owned()));
-    }
-    Ok(rows)
+        Error::Invalid(cause.to_owned())
+    })
 }
 
 async fn load_function(function: &Function, pipeline: &Pipeline) -> Result<UserFunction, Error> {

@@ -32,7 +32,7 @@ pub struct Arguments {
     /// The folder for the positions of outputs whose delivery is not ExactlyOnce
     #[arg(long, value_name = "DIR", default_value = ".lockstep")]
     state_dir: PathBuf,
-    /// Stop at the offsets that are latest now; the next run goes on from there
+    /// Stop at the offsets that are latest now; the next run goes on from there. An outage is retried for 60 s
     #[arg(long)]
     until_caught_up: bool,
     /// Take the positions over from a pipeline on a cluster, which then stops
@@ -80,13 +80,26 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     }
 }
 
+/// How long a run that is meant to end has been failing.
+#[derive(Default)]
+struct Patience(Option<Instant>);
+
+impl Patience {
+    /// Takes note that it fails now.
+    fn has_run_out(&mut self) -> bool {
+        let since = self.0.get_or_insert_with(|| {
+            tracing::warn!("this run keeps trying for {} s, and then gives up", PATIENCE.as_secs());
+            Instant::now()
+        });
+        since.elapsed() >= PATIENCE
+    }
+}
+
 /// Plans every output before any of them starts, so that an invalid manifest writes nothing.
 async fn refuse_invalid(site: &Site) -> Result<(), Failure> {
     for index in 0..site.pipeline.manifest.spec.outputs.len() {
-        match output::plan(&site.pipeline, &site.inputs, index)
-            .await
-            .and_then(|query| output::open(site, index, &query))
-        {
+        let open = |query| std::future::ready(output::open(site, index, &query));
+        match output::with_fitting_versions(site, index, open).await {
             Err(problem) if problem.kind == ProblemKind::Invalid => return Err(redacted(site, &problem)),
             _ => {}
         }
@@ -99,11 +112,11 @@ fn redacted(site: &Site, problem: &Problem) -> Failure {
 }
 
 async fn latest_offsets(site: &Site) -> Result<BTreeMap<Partition, i64>, Failure> {
-    let (began, mut journal) = (Instant::now(), Journal::default());
+    let (mut patience, mut journal) = (Patience::default(), Journal::default());
     loop {
         let problem = match look_up_latest(site).await {
             Ok(offsets) => return Ok(offsets),
-            Err(problem) if problem.kind == ProblemKind::Outage && began.elapsed() < PATIENCE => problem,
+            Err(problem) if problem.kind == ProblemKind::Outage && !patience.has_run_out() => problem,
             Err(problem) => return Err(redacted(site, &problem)),
         };
         let problem = Problem::new(problem.kind, site.pipeline.secrets.redact(&problem.message));
@@ -130,11 +143,22 @@ async fn supervise(
     mut bar: RunBar,
     mut held: Option<(Seek, watch::Sender<bool>)>,
 ) -> Result<(), Failure> {
-    let (mut journal, mut well_at) = (Journal::default(), Instant::now());
+    let (mut journal, mut patience) = (Journal::default(), Patience::default());
     while worker.pause(POLL).await? {
-        let report = worker.report();
-        let worst = worker::problems(&report).min_by_key(|problem| problem.kind);
-        if let Some(problem) = worst.clone().filter(|problem| problem.kind < ProblemKind::Stopped) {
+        // A board is asked on both sides of the report, since its trouble may begin or end in between.
+        let broken = || Vec::from_iter(worker.boards().iter().map(|board| board.was_broken_from_outside()));
+        let (before, report, is_broken) = (broken(), worker.report(), broken());
+        if before != is_broken {
+            continue;
+        }
+        // An output that worked until something outside changed is retried, and the others go on.
+        let mut sound = report.clone();
+        let mut flags = is_broken.iter();
+        if is_broken.contains(&false) || worker.boards().iter().any(|board| board.has_claimed()) {
+            sound.outputs.retain(|_| flags.next() == Some(&false));
+        }
+        let is_final = |problem: &Problem| problem.kind < ProblemKind::Stopped;
+        if let Some(problem) = worker::problems(&sound).filter(is_final).min_by_key(|problem| problem.kind) {
             return Err(problem.into());
         }
         let is_accepted = |seek: &Seek| {
@@ -152,21 +176,21 @@ async fn supervise(
         if !ends {
             continue;
         }
-        let partitions = || report.outputs.iter().flat_map(|output| &output.progress.partitions);
-        let assigned = report.outputs.iter().all(|output| !output.progress.partitions.is_empty());
-        let outage = worker::problems(&report).find(|problem| problem.kind == ProblemKind::Outage);
+        let partitions = || sound.outputs.iter().flat_map(|output| &output.progress.partitions);
+        let assigned = sound.outputs.iter().all(|output| !output.progress.partitions.is_empty());
+        let outage = worker::problems(&sound).find(|problem| problem.kind == ProblemKind::Outage);
         if assigned && outage.is_none() && partitions().all(|at| at.done || at.stopped_at.is_some()) {
-            let stopped = worst.filter(|problem| problem.kind == ProblemKind::Stopped);
-            return stopped.map_or(Ok(()), |problem| Err(problem.into()));
+            let worst = worker::problems(&report).min_by_key(|problem| problem.kind);
+            return worst.filter(|problem| problem.kind <= ProblemKind::Stopped).map_or(Ok(()), |it| Err(it.into()));
         }
         // An output can also fail as a whole, with no partition to blame.
         let unblamed =
-            report.outputs.iter().filter(|it| it.progress.partitions.iter().all(|at| at.stopped_at.is_none()));
+            sound.outputs.iter().filter(|it| it.progress.partitions.iter().all(|at| at.stopped_at.is_none()));
         let failed = unblamed.flat_map(|it| &it.progress.problems).find(|problem| problem.kind == ProblemKind::Stopped);
         match outage.or(failed.cloned()) {
-            Some(problem) if well_at.elapsed() >= PATIENCE => return Err(problem.into()),
+            Some(problem) if patience.has_run_out() => return Err(problem.into()),
             Some(_) => {}
-            None => well_at = Instant::now(),
+            None => patience = Patience::default(),
         }
     }
     Ok(())

@@ -115,6 +115,11 @@ impl Worker {
         self.boards.iter().any(|board| board.is_stuck(longest_query))
     }
 
+    /// The state of each output, in the order of the report.
+    pub fn boards(&self) -> &[Arc<Board>] {
+        &self.boards
+    }
+
     /// Waits for a while, and says whether to go on. It fails if a task has panicked.
     pub async fn pause(&mut self, time: Duration) -> Result<bool, Failure> {
         tokio::select! {

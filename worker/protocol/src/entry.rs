@@ -74,11 +74,24 @@ pub struct StageMark {
     /// The partition's watermark, in microseconds.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watermark: Option<i64>,
+    /// Where the partition's last record would move the watermark, if the next one bears it out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub jump: Option<HeldJump>,
     /// How many records came too late.
     pub late_records: u64,
     /// Names the end of the input up to which the stage has passed everything on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub drained: Option<String>,
+}
+
+/// A jump of a watermark that does not count yet. Times are in microseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct HeldJump {
+    pub to: i64,
+    /// The record's event time.
+    pub dated: i64,
+    pub read_at: i64,
 }
 
 /// The mark that a candidate leaves on a new target.

@@ -16,7 +16,8 @@ mod tracker;
 pub use change::{Advance, Change, Claim, Commit, Seek, Start};
 pub use duty::{Duty, Role};
 pub use entry::{
-    Ending, Entries, Entry, EntryError, FORMAT, LOOKBACK_RECORDS, Owner, StageMark, Trial, read_stored, refuse_negative,
+    Ending, Entries, Entry, EntryError, FORMAT, HeldJump, LOOKBACK_RECORDS, Owner, StageMark, Trial, read_stored,
+    refuse_negative,
 };
 pub use epoch::Epoch;
 pub use partition::{Bounds, Cursor, OffsetRange, Partition, Topic, TopicIdentity, Topics};

@@ -62,6 +62,9 @@ pub enum RunError {
     /// A service is down. The same batch may run later.
     #[error("{0}")]
     Unavailable(String),
+    /// The batch makes too much, or takes too long. A part of it may run.
+    #[error("{0}")]
+    TooLarge(String),
     /// The batch cannot be run.
     #[error("{0}")]
     Failed(String),
@@ -71,6 +74,7 @@ impl From<KernelError> for RunError {
     fn from(error: KernelError) -> Self {
         match error {
             KernelError::Unavailable(message) => Self::Unavailable(message),
+            KernelError::TooLarge(message) => Self::TooLarge(message),
             KernelError::Failed(message) => Self::Failed(message),
         }
     }
@@ -78,7 +82,7 @@ impl From<KernelError> for RunError {
 
 impl From<ArrowError> for RunError {
     fn from(error: ArrowError) -> Self {
-        Self::Failed(error.to_string())
+        KernelError::from(error).into()
     }
 }
 

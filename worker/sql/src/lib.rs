@@ -25,10 +25,11 @@ mod syntax;
 
 pub use catalog::{Catalog, normalise_table, source_schema};
 pub use error::{PlanError, RunError};
-pub use execute::Slicing;
-pub use lockstep_sql_formats::{Registry, RegistryAccess, UserFunction, json_lines};
+pub use execute::{Budget, Slicing};
+pub use lockstep_sql_formats::{Registry, RegistryAccess, UserFunction, Versions, json_lines};
 pub use query::{BadRecord, ColumnRole, Input, Mode, Outcome, Query, TableAggregate};
 pub use reference::function_reference;
 pub use staged::{
-    First, Heard, Last, Late, Message, Preview, Sender, Span, Split, Staged, State, StreamOptions, Update,
+    First, Heard, Jump, Last, Late, Message, Preview, Sender, Span, Split, Staged, State, StreamOptions, Update,
+    Watermark,
 };

@@ -18,11 +18,9 @@ pub const MAX_WINDOWS_PER_ROW: i64 = 10_000;
 pub const MAX_SORTED_WITH_LAMBDA: usize = 1_000;
 /// How many rows `range()` may have.
 pub const MAX_RANGE_ROWS: usize = 1_000_000;
-/// How many rows a join or a generator may make of one batch.
+/// How many rows a join or a generator may make at once.
 pub const MAX_ROWS: usize = 50_000_000;
-/// How many elements the arrays that are made of one batch may have, and how many bytes its rows. Kernels have such
-/// limits too, but see only one slice.
-pub const MAX_BATCH_ELEMENTS: usize = 32_000_000;
+/// How many bytes the rows may take that are made of one record, or of a batch that cannot be cut short.
 pub const MAX_BATCH_BYTES: usize = 2 << 30;
 /// The stack for planning, enough for the deepest query in a debug build. Untouched pages cost nothing.
 pub const STACK_BYTES: usize = 64 << 20;

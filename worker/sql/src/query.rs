@@ -14,7 +14,7 @@ use crate::analyze::analyze;
 use crate::catalog::Catalog;
 use crate::error::{Fault, PlanError, Planned, RunError};
 use crate::execute::frame::Frame;
-use crate::execute::{Ran, Run, Slicing, StaticsCache, with_stack};
+use crate::execute::{Budget, Ran, Run, SliceWidth, Slicing, StaticsCache, with_stack};
 use crate::expr::ColumnId;
 use crate::limits::STACK_BYTES;
 use crate::lineage::Lineage;
@@ -45,12 +45,14 @@ pub struct Input {
     pub tables: HashMap<String, RecordBatch>,
     /// Whether a streaming aggregate is also grouped by record, so that its rows have origins.
     pub traced: bool,
+    /// How much a stream's query may make of the records.
+    pub budget: Budget,
 }
 
 impl Input {
     /// Records with no static tables.
     pub fn new(records: RecordBatch, time_micros: i64) -> Self {
-        Self { records, time_micros, tables: HashMap::new(), traced: false }
+        Self { records, time_micros, tables: HashMap::new(), traced: false, budget: Budget::unlimited() }
     }
 }
 
@@ -118,6 +120,7 @@ pub(crate) struct Program {
     reads_time: bool,
     unpinned: bool,
     statics: StaticsCache,
+    width: SliceWidth,
 }
 
 impl Query {
@@ -264,6 +267,7 @@ impl Program {
             reads_time: found.reads_time,
             unpinned: analysis.unpinned,
             statics: StaticsCache::default(),
+            width: SliceWidth::default(),
         })
     }
 
@@ -272,12 +276,17 @@ impl Program {
     }
 
     fn run(&self, input: &Input, slicing: Slicing) -> Result<Outcome, RunError> {
-        let (frame, bad) = self.run_part(input, |run| run.in_slices(&self.plan, self.plan.steps.len(), slicing))?;
+        let (frame, bad) = self.run_until(input, self.plan.steps.len(), slicing)?;
         Ok(Outcome {
             rows: RecordBatch::try_new(self.schema.clone(), frame.arrays(self.output_ids())?)?,
             origins: frame.origins().filter(|_| self.mode == Mode::Stream).map(|origins| origins.values().to_vec()),
             bad,
         })
+    }
+
+    /// As [`Program::run_part`], for the plan's first steps.
+    pub fn run_until(&self, input: &Input, steps: usize, slicing: Slicing) -> Ran<(Frame, Vec<BadRecord>)> {
+        self.run_part(input, |run| run.in_slices(&self.plan, steps, slicing, &self.width))
     }
 
     /// Runs some of the plan's steps, and gives the rows of the good records, and the bad records.

@@ -127,7 +127,7 @@ impl Keeper {
         if !wanted.keys().any(|partition| job.open.contains_key(partition)) {
             return Ok(());
         }
-        let limit = self.progress.ensure(&self.targets.connection, before.exists)?.min(max_batch_bytes);
+        let limit = self.progress.ensure(&self.targets, before.exists)?.min(max_batch_bytes);
         let mut tenure = match self.tenure.take() {
             Some(tenure) => tenure,
             None => Tenure::new(self.take_id(&self.name, limit).map_err(Setback::Passing)?),

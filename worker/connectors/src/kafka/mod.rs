@@ -11,6 +11,7 @@ mod oauth;
 mod producer;
 mod progress;
 mod properties;
+pub(crate) mod replication;
 mod rows;
 mod tail;
 mod targets;
@@ -34,9 +35,17 @@ use crate::{Error, Result};
 
 /// The `ExactlyOnce` sink, whose ledger is a compacted topic on the sink's cluster.
 pub fn open(context: &Context) -> Result<Box<dyn Sink>> {
-    let targets = targets(context)?;
+    Ok(with_ledger(context, targets(context)?))
+}
+
+/// As [`open`], for a stage of an aggregation, whose ledger is to be as replicated as this topic of its own.
+pub fn open_for_stage(context: &Context, topic: &str) -> Result<Box<dyn Sink>> {
+    Ok(with_ledger(context, targets(context)?.as_replicated_as(topic)))
+}
+
+fn with_ledger(context: &Context, targets: Targets) -> Box<dyn Sink> {
     let progress = Progress::new(&context.id, &context.output.name, targets.name());
-    Ok(Box::new(Ledger::new(targets, progress)))
+    Box::new(Ledger::new(Arc::new(targets), progress))
 }
 
 /// The sink without a ledger, for the other deliveries.
@@ -47,10 +56,15 @@ pub fn writer(context: &Context) -> Result<Box<dyn Writer>> {
 /// Sends only a payload's dead letters, to the topic `badRecords.target` on the source's cluster.
 pub fn dead_letter_writer(context: &Context) -> Result<Box<dyn Writer>> {
     let connection = Connection::new(Cluster::of_source(&context.source, context.secrets.clone())?);
-    Ok(Box::new(PlainWriter::new(Targets::new(connection, None, mailbox(context, &KafkaSink::default())?, None))))
+    Ok(Box::new(PlainWriter::new(Targets::new(
+        connection,
+        None,
+        mailbox(context, &KafkaSink::default())?,
+        Some(context.source.clone()),
+    ))))
 }
 
-fn targets(context: &Context) -> Result<Arc<Targets>> {
+fn targets(context: &Context) -> Result<Targets> {
     let sink = context.output.sink.kafka.as_ref().ok_or_else(|| Error::Invalid("sink.kafka is not set".to_owned()))?;
     if context.merge.is_some() {
         let cause = "sink.kafka: a topic cannot merge an aggregate; write it to postgres or mysql";

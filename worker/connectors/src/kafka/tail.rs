@@ -20,6 +20,8 @@ const GLANCE: Duration = Duration::from_millis(50);
 #[derive(Default)]
 pub(super) struct View {
     pub exists: bool,
+    /// Whether it exists and has never held a record, or has lost them all.
+    pub is_empty: bool,
     pub entries: Entries,
     /// By name, each with the time at which this reader first saw it.
     pub notices: BTreeMap<String, (Notice, Instant)>,
@@ -36,11 +38,13 @@ pub(super) struct Tail {
     stored: HashMap<Vec<u8>, (Vec<u8>, Instant)>,
     /// The position at which an open transaction last held the reader up, and since when.
     stalled: Option<(i64, Instant)>,
+    /// Where the topic ended when it was found to have lost records that this reader had seen.
+    shrunk_to: Option<i64>,
 }
 
 impl Tail {
     pub fn new(progress: Arc<Progress>) -> Self {
-        Self { progress, topic_id: String::new(), position: 0, stored: HashMap::new(), stalled: None }
+        Self { progress, topic_id: String::new(), position: 0, stored: HashMap::new(), stalled: None, shrunk_to: None }
     }
 
     /// Reads what has been committed since the last call. An open transaction is waited for as long as `patience`.
@@ -54,12 +58,24 @@ impl Tail {
         let settled = connection.ask(&format!("read the positions in {topic}"), |client| {
             // The last stable offset would not do: a transaction that is open before our last commit would hide it.
             let end = self.offset(client, Lookup::End, Isolation::Uncommitted)?;
-            if self.topic_id != description.id || self.position > end {
+            // Without ids, a topic that has shrunk cannot be told from one that was deleted and created again.
+            if self.topic_id != description.id || self.position > end && description.id.is_empty() {
                 *self = Self { topic_id: description.id, ..Self::new(progress.clone()) };
             }
-            self.catch_up(client, end, patience)
+            if self.position > end {
+                self.shrunk_to.get_or_insert(end);
+            }
+            if self.shrunk_to.is_some() { Ok(false) } else { self.catch_up(client, end, patience) }
         })?;
-        let mut view = View { exists: true, settled, ..View::default() };
+        if let Some(end) = self.shrunk_to {
+            return Err(Error::Invalid(format!(
+                "the ledger in the topic {topic} has shrunk from offset {} to {end}, as after the loss of a disk or an \
+                 unclean election, so records that the target has would be written again. To accept that, restart \
+                 the workers; to avoid it, restart them with spec.seek set to the offsets last shown",
+                self.position
+            )));
+        }
+        let mut view = View { exists: true, is_empty: self.position == 0 && settled, settled, ..View::default() };
         for (key, (value, seen_at)) in &self.stored {
             match Key::parse(key) {
                 Some((output, Key::Entry(partition))) if output == progress.output => {

@@ -4,7 +4,7 @@
 //! topic's limits before any is sent.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use lockstep_crds::names;
@@ -14,6 +14,7 @@ use lockstep_protocol::Partition;
 use super::cluster::Connection;
 use super::native::{Code, Failure, Message};
 use super::producer::Producer;
+use super::replication;
 use super::rows::{Layout, Mailbox, Rows, wire_bytes};
 use super::topics::{self, DEFAULT_MAX_BYTES, is_own, is_progress_topic};
 use crate::sink::{DeadLetter, Payload, Rejection};
@@ -49,6 +50,8 @@ pub(super) struct Targets {
     mailbox: Option<Mailbox>,
     /// What the pipeline reads, if that is on the same cluster.
     source: Option<KafkaSource>,
+    /// Another topic whose replication those that it creates are to have.
+    peer: Option<String>,
     known: Mutex<BTreeMap<String, Facts>>,
 }
 
@@ -68,8 +71,25 @@ impl Targets {
         layout: Option<Layout>,
         mailbox: Option<Mailbox>,
         source: Option<KafkaSource>,
-    ) -> Arc<Self> {
-        Arc::new(Self { connection, layout, mailbox, source, known: Mutex::default() })
+    ) -> Self {
+        Self { connection, layout, mailbox, source, peer: None, known: Mutex::default() }
+    }
+
+    pub fn as_replicated_as(self, topic: &str) -> Self {
+        Self { peer: Some(topic.to_owned()), ..self }
+    }
+
+    /// The topic that the spec names for the rows.
+    pub fn topic(&self) -> Option<&str> {
+        self.layout.as_ref()?.topic.as_deref()
+    }
+
+    /// The most replicas among the topics that the output reads and writes on this cluster.
+    pub fn replicas(&self) -> Result<usize> {
+        let written: Vec<_> = self.known.lock().unwrap_or_else(PoisonError::into_inner).keys().cloned().collect();
+        let named = self.topic().into_iter().chain(self.peer.as_deref());
+        let others: Vec<_> = named.chain(written.iter().map(String::as_str)).collect();
+        replication::most_replicas(&self.connection, self.source.as_ref(), &others)
     }
 
     /// The name that positions are stored under.
@@ -88,7 +108,7 @@ impl Targets {
 
     /// Fails if the brokers say that this login may not write a topic that the spec names, or the progress topic.
     pub fn try_rights(&self, progress: Option<&str>) -> Result<()> {
-        let own = self.layout.as_ref().and_then(|layout| layout.topic.as_deref());
+        let own = self.topic();
         let letters = self.mailbox.as_ref().map(|mailbox| mailbox.topic.as_str());
         for topic in own.into_iter().chain(letters).chain(progress) {
             if self.connection.ask("look topics up", |client| client.is_unwritable(topic))? {
@@ -127,7 +147,7 @@ impl Targets {
     fn check(&self, payload: Option<&Payload>, missing: Missing) -> Result<(Outgoing, Vec<Rejection>)> {
         let rows = self.layout.as_ref().zip(payload).map(|(layout, payload)| layout.rows(payload)).transpose()?;
         let mut topics = BTreeMap::new();
-        if let Some(topic) = self.layout.as_ref().and_then(|layout| layout.topic.as_deref()) {
+        if let Some(topic) = self.topic() {
             topics.insert(topic, self.facts(topic, Some((missing, &[])))?);
         }
         let mut rejections = Vec::new();
@@ -193,7 +213,7 @@ impl Targets {
         facts.partitions = Some(match (self.connection.describe(&[topic])?.remove(topic), named) {
             (Some(description), _) => description.led.len(),
             (None, Some((Missing::Create, settings))) => {
-                topics::create(&self.connection, topic, None, &[settings, &[]])?
+                topics::create(&self.connection, topic, None, self.replicas()?, &[settings, &[]])?
             }
             (None, Some((Missing::Suppose, _))) => return Ok(facts),
             (None, None) => {

@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 use lockstep_protocol::Partition;
 
 use super::cluster::Connection;
-use super::native::{Code, Failure, Isolation, Lookup};
+use super::native::{Code, Failure, Isolation, Lookup, Outcome};
+use super::replication;
 use crate::{Error, Result};
 
 const CREATION_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const LISTING_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Kafka's default `max.message.bytes`, for a topic whose settings cannot be read or that does not exist yet.
 pub(super) const DEFAULT_MAX_BYTES: usize = 1_048_588;
@@ -63,23 +65,38 @@ pub(super) fn max_bytes(settings: &BTreeMap<String, String>) -> Option<usize> {
     settings.get("max.message.bytes")?.parse().ok()
 }
 
-/// Creates a topic with the first settings that the cluster's policy takes, and waits until it serves. Returns how many
-/// partitions it has.
+/// Creates a topic with at least this many replicas and the first settings that the cluster's policy takes, and waits
+/// until it serves. Returns how many partitions it has.
 pub(crate) fn create(
     connection: &Connection,
     topic: &str,
     partitions: Option<i32>,
+    replicas: usize,
     choices: &[&[(&str, &str)]],
 ) -> Result<usize> {
     let action = format!("create the topic {topic}");
+    let is_against_policy = |outcome: &Outcome<()>| {
+        let codes = [Code::PolicyViolation, Code::InvalidConfig, Code::InvalidRequest];
+        outcome.as_ref().is_err_and(|failure| codes.contains(&failure.code))
+    };
     connection.ask(&action, |client| {
+        let with_replicas = |replicas: Option<i32>| {
+            let clean = choices.iter().map(|settings| [*settings, &[replication::CLEAN_ELECTIONS]].concat());
+            let mut outcome = Ok(());
+            for settings in clean.chain(choices.iter().map(|settings| settings.to_vec())) {
+                outcome = client.create_topic(topic, partitions, replicas, &settings);
+                if !is_against_policy(&outcome) {
+                    break;
+                }
+            }
+            outcome
+        };
         let mut outcome = Ok(());
-        for settings in choices {
-            outcome = client.create_topic(topic, partitions, settings);
-            if !outcome
-                .as_ref()
-                .is_err_and(|failure| matches!(failure.code, Code::PolicyViolation | Code::InvalidConfig))
-            {
+        for count in replication::counts_to_try(replicas) {
+            outcome = with_replicas(count);
+            let lacks_brokers = outcome.as_ref().is_err_and(|failure| failure.code == Code::InvalidReplicationFactor);
+            let is_more_than_needed = count.is_some_and(|count| count as usize > replicas);
+            if !(is_against_policy(&outcome) || lacks_brokers && is_more_than_needed) {
                 break;
             }
         }

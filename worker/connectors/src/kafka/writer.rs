@@ -18,8 +18,8 @@ pub(super) struct PlainWriter {
 }
 
 impl PlainWriter {
-    pub fn new(targets: Arc<Targets>) -> Self {
-        Self { targets, producer: None }
+    pub fn new(targets: Targets) -> Self {
+        Self { targets: Arc::new(targets), producer: None }
     }
 }
 

@@ -39,6 +39,8 @@ pub struct Fetched {
     pub ranges: BTreeMap<Partition, OffsetRange>,
     /// The partitions whose logs do not hold the cursor's position.
     pub out_of_range: Vec<Partition>,
+    /// The partitions that `not_after_micros` holds, each with the offset and the timestamp in milliseconds of its next record.
+    pub too_young: BTreeMap<Partition, (i64, i64)>,
     /// Whether `max_records` or `max_bytes` closed the batch.
     pub full: bool,
 }
@@ -54,6 +56,8 @@ enum State {
     Open,
     /// A limit holds the next record back for a later batch.
     Held,
+    /// The next record has this timestamp, which is too late.
+    TooYoung(i64),
     OutOfRange,
 }
 
@@ -168,10 +172,12 @@ impl<'a> Batch<'a> {
             }
             let size = columns.size_of(part.partition, &record);
             if !exact {
-                let too_young = |latest| record.timestamp().0.saturating_mul(1000) > latest;
-                if limits.max_per_partition.is_some_and(|most| part.records >= most)
-                    || limits.not_after_micros.is_some_and(too_young)
-                {
+                let stamp = record.timestamp().0;
+                if limits.not_after_micros.is_some_and(|latest| stamp.saturating_mul(1000) > latest) {
+                    part.state = State::TooYoung(stamp);
+                    break;
+                }
+                if limits.max_per_partition.is_some_and(|most| part.records >= most) {
                     part.state = State::Held;
                     break;
                 }
@@ -196,6 +202,7 @@ impl<'a> Batch<'a> {
             records: self.columns.finish()?,
             ranges: BTreeMap::new(),
             out_of_range: Vec::new(),
+            too_young: BTreeMap::new(),
             full: self.full,
         };
         let mut ended = Vec::new();
@@ -209,6 +216,9 @@ impl<'a> Batch<'a> {
                 fetched.ranges.insert(part.partition.clone(), range);
             } else if part.state == State::OutOfRange {
                 fetched.out_of_range.push(part.partition.clone());
+            }
+            if let State::TooYoung(stamp) = part.state {
+                fetched.too_young.insert(part.partition.clone(), (part.track.next, stamp));
             }
             ended.extend((part.state == State::OutOfRange).then(|| part.partition.clone()));
         }

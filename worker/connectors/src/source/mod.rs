@@ -18,13 +18,13 @@ pub use reader::Reader;
 
 use crate::kafka::cluster::{Cluster, Connection, blocking};
 use crate::kafka::native::{Code, Failure, Isolation, Kind, Lookup, Outcome};
-use crate::kafka::topics::{self, COMPACTED, KEPT};
+use crate::kafka::replication;
+use crate::kafka::topics::{self, COMPACTED, KEPT, LISTING_TIMEOUT};
 use crate::{Error, Result, Secrets};
 
 /// Listing a large cluster's topics is costly, so a pattern is matched against a list that may be this old.
 const LISTING_AGE: Duration = Duration::from_secs(2);
 const COORDINATOR_PATIENCE: Duration = Duration::from_secs(15);
-const LISTING_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A pipeline's topics. Clones share one client, which is made anew, with the Secrets as they are then, after a failure.
 #[derive(Clone)]
@@ -108,7 +108,7 @@ impl Source {
     }
 
     /// Creates a topic for an aggregation's own records, unless it exists. Retention removes nothing from it.
-    pub async fn create_topic(&self, name: &str, partitions: i32, compacted: bool) -> Result<()> {
+    pub async fn create_topic(&self, name: &str, partitions: i32, replicas: usize, compacted: bool) -> Result<()> {
         let (shared, name) = (self.0.clone(), name.to_owned());
         blocking(move || {
             // A login may lack the right to create a topic that has been created for it.
@@ -117,6 +117,7 @@ impl Source {
                     &shared.connection,
                     &name,
                     Some(partitions),
+                    replicas,
                     &[if compacted { COMPACTED } else { KEPT }],
                 )?;
             }
@@ -129,6 +130,27 @@ impl Source {
     pub async fn check_topic(&self, name: &str, compacted: bool) -> Result<()> {
         let (shared, name) = (self.0.clone(), name.to_owned());
         blocking(move || topics::require(&shared.connection, &name, if compacted { COMPACTED } else { KEPT })).await
+    }
+
+    /// The most replicas among the spec's topics and another.
+    pub async fn replicas(&self, spec: &KafkaSource, other: Option<&str>) -> Result<usize> {
+        let (shared, spec, other) = (self.0.clone(), spec.clone(), other.map(str::to_owned));
+        blocking(move || replication::most_replicas(&shared.connection, Some(&spec), other.as_deref().as_slice())).await
+    }
+
+    /// A warning if a topic for an aggregation's own records is less safe than one with this many replicas.
+    pub async fn weakness(&self, name: &str, replicas: usize) -> Result<Option<String>> {
+        let (shared, name) = (self.0.clone(), name.to_owned());
+        blocking(move || replication::weakness(&shared.connection, &name, replicas)).await
+    }
+
+    /// For how long a topic keeps a tombstone, if it is compacted and the login may read its settings.
+    pub async fn tombstone_life(&self, name: &str) -> Result<Option<Duration>> {
+        let (shared, name) = (self.0.clone(), name.to_owned());
+        let settings = blocking(move || topics::settings(&shared.connection, &name)).await?;
+        let is_compacted = settings.get("cleanup.policy").is_some_and(|policy| policy.contains("compact"));
+        let millis = settings.get("delete.retention.ms").and_then(|millis| millis.parse().ok());
+        Ok(millis.filter(|_| is_compacted).map(Duration::from_millis))
     }
 
     /// Deletes the records before these positions.

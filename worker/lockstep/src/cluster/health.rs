@@ -28,8 +28,8 @@ impl Pulse {
         let before = self.0.send_replace(Beat { at: Instant::now(), query_hangs });
         if query_hangs && !before.query_hangs {
             tracing::error!(
-                "a query has run for too long, so the worker counts as stuck and will be restarted; lower \
-                 trigger.maxRecords, or raise LOCKSTEP_STUCK_AFTER in workers.env"
+                "a query has run for too long, so the worker counts as stuck and will be restarted; if one \
+                 record can take that long, raise LOCKSTEP_STUCK_AFTER in workers.env"
             );
         }
     }

@@ -90,7 +90,13 @@ mod tests {
     fn full(ranges: &[(i32, i64, i64)]) -> Fetched {
         let range = |&(index, from, until)| (Partition::new("t", index), OffsetRange { from, until });
         let records = RecordBatch::new_empty(lockstep_sql::source_schema(false));
-        Fetched { records, ranges: ranges.iter().map(range).collect(), out_of_range: Vec::new(), full: true }
+        Fetched {
+            records,
+            ranges: ranges.iter().map(range).collect(),
+            out_of_range: Vec::new(),
+            too_young: BTreeMap::new(),
+            full: true,
+        }
     }
 
     #[test]

@@ -10,19 +10,21 @@ use lockstep_connectors::sink::{DeadLetter, Payload};
 use lockstep_connectors::source::Fetched;
 use lockstep_crds::spec::BadRecordPolicy;
 use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind, Reading};
-use lockstep_sql::{Input, Outcome, Query, RunError};
+use lockstep_sql::{Budget, Input, Outcome, Query, RunError};
 
 use super::Board;
 use super::head_start::{self, HeadStart, Starter};
 use super::ledger::Ledger;
 use super::records::Records;
 use super::sift::{Faults, Sifted, sift};
-use super::stage::Work;
+use super::stage::{Processed, Work};
 use crate::inputs::Inputs;
 use crate::worker;
 
 /// Each attempt finds all the bad records of one kind, so a batch needs only a few. A sink that learns of bad rows only
-/// by writing them may need more; the batch is then read again, and nothing is lost.
+/// by writing them may need more, so after this many the batch is halved.
+const ATTEMPTS_PER_SIZE: usize = 8;
+/// For a batch that cannot be cut. It is then read again, and nothing is lost.
 const MAX_ATTEMPTS: usize = 32;
 const LATE: &str = "the record is late: the watermark had passed its window";
 
@@ -34,6 +36,11 @@ type Found = Vec<(usize, String)>;
 pub trait Transform: Send {
     /// A stage of an aggregation also sets the mark of each reading.
     async fn run(&mut self, input: &Input, readings: &mut BTreeMap<Partition, Reading>) -> Result<Made, RunError>;
+
+    /// The partitions for which it has something to commit without any record, each with an empty range.
+    async fn due_without_records(&mut self) -> Result<BTreeMap<Partition, Reading>, Problem> {
+        Ok(BTreeMap::new())
+    }
 
     /// Takes the dead letters that the sink is not to store itself, just before the commit.
     async fn post(&mut self, _letters: &mut Vec<DeadLetter>) -> Result<(), Error> {
@@ -74,7 +81,8 @@ impl Made {
 pub struct Processor {
     pub transform: Box<dyn Transform>,
     pub policy: BadRecordPolicy,
-    pub include_headers: bool,
+    /// The bytes that the query may make of a batch.
+    pub max_bytes: usize,
     pub inputs: Inputs,
     pub head_start: Option<HeadStart>,
 }
@@ -84,30 +92,77 @@ impl Work for Processor {
     async fn process(
         &mut self,
         ledger: &mut Ledger,
-        _: &BTreeMap<Partition, Cursor>,
+        cursors: &BTreeMap<Partition, Cursor>,
         fetched: &Fetched,
-    ) -> Result<u64, Problem> {
-        let mut begun = self.head_start.take();
-        if fetched.ranges.is_empty() {
-            return Ok(0);
+    ) -> Result<Processed, Problem> {
+        let begun = self.head_start.take();
+        let mut processed = Processed::default();
+        if !fetched.ranges.is_empty() {
+            // A range that is replayed must be sent as it was the first time.
+            let can_cut = cursors.values().all(|cursor| !cursor.exact);
+            processed = self.take_batch(ledger, fetched, begun, can_cut).await?;
         }
+        let mut readings = self.transform.due_without_records().await?;
+        if !readings.is_empty() {
+            let input = head_start::input(&fetched.records.slice(0, 0), &self.inputs);
+            let made =
+                watched(&ledger.board, self.transform.run(&input, &mut readings)).await.map_err(query_problem)?;
+            ledger.commit(&readings, &made.payload).await?;
+        }
+        Ok(processed)
+    }
+
+    fn starter(&self) -> Option<Starter> {
+        Some(Starter {
+            query: self.transform.as_query()?.clone(),
+            inputs: self.inputs.clone(),
+            max_bytes: self.max_bytes,
+        })
+    }
+
+    fn adopt(&mut self, head_start: HeadStart) {
+        self.head_start = Some(head_start);
+    }
+}
+
+impl Processor {
+    /// Commits the batch, or as many of its first records as the query and the sink can take at once.
+    async fn take_batch(
+        &mut self,
+        ledger: &mut Ledger,
+        fetched: &Fetched,
+        mut begun: Option<HeadStart>,
+        can_cut: bool,
+    ) -> Result<Processed, Problem> {
         let (records, mut faults, board) = (Records::new(&fetched.records), Faults::new(), ledger.board.clone());
         let mut input = begun
             .as_ref()
             .map_or_else(|| head_start::input(&fetched.records, &self.inputs), |begun| begun.input.clone());
-        for _ in 0..MAX_ATTEMPTS {
+        let (mut most, mut attempts) = (records.len(), 0);
+        loop {
             let excused = |record| board.tracker().excuses(&records.partition(record), records.offset(record));
             let stops = |record| self.policy == BadRecordPolicy::Stop && !excused(record);
-            let mut sifted = sift(&records, &fetched.ranges, &faults, stops);
+            let mut sifted = sift(&records, &fetched.ranges, &faults, most, stops);
             if self.transform.takes_latest() {
-                sifted.drop_replaced(&records, &faults);
+                sifted.drop_replaced(&records, &faults, most);
             }
-            input.records = self.as_source(&fetched.records, &sifted.kept)?;
-            let made = match begun.take().filter(|_| sifted.kept.len() == records.len()) {
-                Some(begun) => Made::of(watched(&board, begun.outcome()).await?, &input),
-                None => watched(&board, self.transform.run(&input, &mut sifted.readings)).await?,
+            input.records = kept_records(&fetched.records, &sifted.kept)?;
+            let may_cut = can_cut && most > 1;
+            let made = match begun.take().filter(|_| may_cut && sifted.kept.len() == records.len()) {
+                Some(begun) => watched(&board, begun.outcome()).await.map(|outcome| Made::of(outcome, &input)),
+                None => {
+                    input.budget = if may_cut { Budget::of(self.max_bytes) } else { Budget::unlimited() };
+                    watched(&board, self.transform.run(&input, &mut sifted.readings)).await
+                }
             };
-            let Made { mut payload, bad: mut found, late } = made;
+            let Made { mut payload, bad: mut found, late } = match made {
+                Err(RunError::TooLarge(_)) if may_cut => {
+                    most = most.div_ceil(4);
+                    continue;
+                }
+                made => made.map_err(query_problem)?,
+            };
+            let share_of_memory = input.budget.bytes_spent() as f64 / self.max_bytes as f64;
             let in_batch = |kept: usize| sifted.kept.get(kept).map(|&record| record as usize);
             if found.is_empty() {
                 if self.policy == BadRecordPolicy::DeadLetter {
@@ -124,34 +179,17 @@ impl Work for Processor {
                     .iter()
                     .filter_map(|&record| Some((records.partition(record), records.timestamp_micros(record)?)));
                 newest.for_each(|(partition, micros)| board.vitals().processed(partition, micros));
-                return Ok(sifted.readings.values().map(|reading| reading.records).max().unwrap_or(0));
+                let most_of_a_partition = sifted.readings.values().map(|reading| reading.records).max().unwrap_or(0);
+                return Ok(Processed { records: most, most_of_a_partition, share_of_memory });
             }
             faults.extend(found.into_iter().filter_map(|(kept, reason)| Some((in_batch(kept)?, reason))));
-        }
-        Err(stopped("the sink keeps refusing further rows of one batch; lower trigger.maxRecords, or mend the query"))
-    }
-
-    fn starter(&self) -> Option<Starter> {
-        Some(Starter { query: self.transform.as_query()?.clone(), inputs: self.inputs.clone() })
-    }
-
-    fn adopt(&mut self, head_start: HeadStart) {
-        self.head_start = Some(head_start);
-    }
-}
-
-impl Processor {
-    /// The kept records, as the table `source`. Headers may have been read for the dead letters alone.
-    fn as_source(&self, batch: &RecordBatch, kept: &[u32]) -> Result<RecordBatch, Problem> {
-        let schema = lockstep_sql::source_schema(self.include_headers);
-        let columns = batch.columns().iter().take(schema.fields().len()).cloned().collect();
-        let source = RecordBatch::try_new(schema, columns).and_then(|all| {
-            if kept.len() == all.num_rows() {
-                return Ok(all);
+            attempts += 1;
+            if may_cut && attempts == ATTEMPTS_PER_SIZE {
+                (most, attempts) = (most / 2, 0);
+            } else if attempts == MAX_ATTEMPTS {
+                return Err(stopped("the sink keeps refusing further rows of one batch; mend the query or the target"));
             }
-            arrow::compute::take_record_batch(&all, &UInt32Array::from(kept.to_vec()))
-        });
-        source.map_err(|error| stopped(format!("the batch cannot be assembled: {error}")))
+        }
     }
 
     /// Commits or rehearses. If the sink refuses rows, it does neither, and gives the records that made them.
@@ -195,7 +233,7 @@ impl Processor {
             input.traced = true;
             let traced = watched(&ledger.board, self.transform.run(input, &mut BTreeMap::new())).await;
             input.traced = false;
-            payload = traced?.payload;
+            payload = traced.map_err(query_problem)?.payload;
             rejections = ledger.sink.rehearse(&payload).await?;
         }
         let origins = payload.origins.filter(|_| self.transform.is_traceable()).unwrap_or_default();
@@ -224,15 +262,27 @@ impl Processor {
     }
 }
 
+fn kept_records(batch: &RecordBatch, kept: &[u32]) -> Result<RecordBatch, Problem> {
+    if kept.len() == batch.num_rows() {
+        return Ok(batch.clone());
+    }
+    let taken = arrow::compute::take_record_batch(batch, &UInt32Array::from(kept.to_vec()));
+    taken.map_err(|error| stopped(format!("the batch cannot be assembled: {error}")))
+}
+
 /// Waits for a query, where the health check can see for how long.
-async fn watched<T>(board: &Board, query: impl Future<Output = Result<T, RunError>>) -> Result<T, Problem> {
+async fn watched<T>(board: &Board, query: impl Future<Output = T>) -> T {
     board.vitals().querying_since = Some(Instant::now());
     let made = query.await;
     board.vitals().querying_since = None;
-    made.map_err(|error| match error {
+    made
+}
+
+fn query_problem(error: RunError) -> Problem {
+    match error {
         RunError::Unavailable(message) => Problem::new(ProblemKind::Outage, message),
-        RunError::Failed(cause) => stopped(format!("the query failed: {cause}")),
-    })
+        RunError::TooLarge(cause) | RunError::Failed(cause) => stopped(format!("the query failed: {cause}")),
+    }
 }
 
 fn stopped(message: impl Into<String>) -> Problem {

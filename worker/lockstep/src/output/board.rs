@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -6,6 +7,9 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::vitals::Vitals;
+
+/// Keeps a report small when every partition has the same warning.
+const MAX_NOTICES: usize = 8;
 
 /// A stage's state, shared with the tasks that report on it. They can read it while the stage waits on its sink.
 #[derive(Default)]
@@ -29,10 +33,12 @@ pub struct Board {
 struct Notes {
     /// Why the last cycle failed.
     trouble: Option<Problem>,
-    /// Why a chore beside the cycle fails.
-    notice: Option<Problem>,
-    /// The warnings of the stage's sink.
-    sink_notices: Vec<String>,
+    /// Warnings, by what they are about.
+    notices: BTreeMap<&'static str, Vec<String>>,
+    /// Whether the stage has claimed in this process.
+    has_claimed: bool,
+    /// Whether its target was found not to fit, though the ledger shows that it has.
+    fitted_before: bool,
     state: Option<StateSize>,
 }
 
@@ -67,12 +73,31 @@ impl Board {
         lock(&self.notes).trouble = problem;
     }
 
-    pub fn set_notice(&self, problem: Option<Problem>) {
-        lock(&self.notes).notice = problem;
+    /// Replaces the warnings about one thing.
+    pub fn set_notices(&self, about: &'static str, notices: impl IntoIterator<Item = String>) {
+        lock(&self.notes).notices.insert(about, notices.into_iter().take(MAX_NOTICES).collect());
     }
 
-    pub fn set_sink_notices(&self, notices: Vec<String>) {
-        lock(&self.notes).sink_notices = notices;
+    pub fn note_claim(&self) {
+        lock(&self.notes).has_claimed = true;
+    }
+
+    pub fn note_that_it_fitted_before(&self) {
+        lock(&self.notes).fitted_before = true;
+    }
+
+    pub fn has_claimed(&self) -> bool {
+        lock(&self.notes).has_claimed
+    }
+
+    /// Whether this stage or a later one is invalid though it has worked, as after an `ALTER TABLE`.
+    pub fn was_broken_from_outside(&self) -> bool {
+        let is_broken = {
+            let notes = lock(&self.notes);
+            let is_invalid = notes.trouble.as_ref().is_some_and(|trouble| trouble.kind == ProblemKind::Invalid);
+            is_invalid && (notes.has_claimed || notes.fitted_before)
+        };
+        is_broken || self.later.get().into_iter().flatten().any(|later| later.was_broken_from_outside())
     }
 
     pub fn set_state(&self, size: StateSize) {
@@ -84,8 +109,9 @@ impl Board {
         let mut progress = self.tracker().progress(crate::worker::now());
         {
             let notes = lock(&self.notes);
-            progress.problems.extend(notes.trouble.iter().chain(&notes.notice).cloned());
-            progress.problems.extend(notes.sink_notices.iter().map(|text| Problem::new(ProblemKind::Notice, text)));
+            progress.problems.extend(notes.trouble.clone());
+            let notices = notes.notices.values().flatten();
+            progress.problems.extend(notices.map(|text| Problem::new(ProblemKind::Notice, text)));
             progress.state = notes.state;
         }
         for later in self.later.get().into_iter().flatten() {

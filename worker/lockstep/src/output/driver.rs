@@ -1,9 +1,9 @@
 //! Carries out a tracker's steps.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use lockstep_connectors::source::Reader;
+use lockstep_connectors::source::{Limits, Reader};
 use lockstep_crds::spec::{Offsets, Pace, PartitionOffset};
 use lockstep_protocol::{Change, LEDGER_REFRESH, Partition, Problem, ProblemKind, Role, Step, Topics, Tracker};
 use tokio::sync::watch;
@@ -12,11 +12,16 @@ use super::ahead::{Cursors, OpenBatch, Read, next_cursors};
 use super::head_start::Starter;
 use super::ledger::Ledger;
 use super::schedule::Schedule;
-use super::stage::{Stage, Work};
+use super::size::BatchSize;
+use super::stage::{self, Stage, Work};
+use super::warnings::{self, Warnings};
 use super::{Board, Orders};
 use crate::metrics;
 use crate::topics::{self, Survey};
 use crate::worker::{self, Site};
+
+/// A batch that fails after this long has probably met a timeout.
+const SLOW_FAILURE: Duration = Duration::from_secs(5);
 
 pub struct Driver {
     site: Site,
@@ -24,6 +29,8 @@ pub struct Driver {
     survey: watch::Receiver<Survey>,
     reader: Reader,
     schedule: Schedule,
+    size: BatchSize,
+    warnings: Warnings,
     hurries: bool,
     reads_ahead: bool,
     /// Whether the sink has been seen to let this worker write, which a shadow would not find out by itself.
@@ -35,9 +42,8 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(stage: Stage) -> Self {
-        let Stage { site, board, orders, settings, pace, with_headers, hurries, reads_ahead, sink, work } = stage;
-        // The batch that is being committed, the one that is read meanwhile, and the rows made of each share the limit.
-        let pace = Pace { max_bytes: pace.max_bytes.div_ceil(if reads_ahead { 4 } else { 1 }), ..pace };
+        let Stage { site, board, orders, settings, pace, with_headers, hurries, reads_ahead, size, sink, work } = stage;
+        let pace = Pace { max_bytes: stage::record_bytes(&pace, reads_ahead), ..pace };
         let mut tracker = Tracker::new(settings);
         if let Orders::Local { finish: Some(offsets), .. } = &orders
             && board.is_first
@@ -50,6 +56,8 @@ impl Driver {
             survey: site.survey.subscribe(),
             reader: site.source.reader(with_headers),
             schedule: Schedule::new(pace, site.kafka.max_rate_per_partition, Instant::now()),
+            size,
+            warnings: Warnings::default(),
             hurries,
             reads_ahead,
             has_rights: false,
@@ -66,6 +74,19 @@ impl Driver {
             Some(cursors) => self.batch(&cursors?).await,
             None => Ok(()),
         }
+    }
+
+    /// Takes every step that comes before the first batch, and looks for gaps. Later stages, whose topics may not exist
+    /// yet, only read their ledger. It is for a sink that stores nothing.
+    pub async fn try_start(&mut self) -> Result<(), Problem> {
+        if !self.ledger.board.is_first {
+            let entries = self.ledger.sink.read().await?;
+            self.ledger.show_notices();
+            self.tracker().observe_ledger(worker::now(), entries);
+            return self.refuse_renaming().await;
+        }
+        let cursors = self.prepare().await?;
+        self.explain_gaps(&Vec::from_iter(cursors.into_keys())).await
     }
 
     fn tracker(&self) -> std::sync::MutexGuard<'_, Tracker> {
@@ -104,7 +125,14 @@ impl Driver {
                 }
                 Step::ResolveEnd(partitions) => {
                     let offsets = self.site.kafka.ending_offsets.clone().unwrap_or(Offsets::Latest);
-                    let ends = self.resolve_all(&offsets, "endingOffsets", partitions).await?;
+                    let mut ends = self.resolve_all(&offsets, "endingOffsets", partitions).await?;
+                    // A run that stops at what was latest a moment ago would otherwise never reach its ending.
+                    if let Orders::Local { finish: Some(finish), .. } = &self.orders {
+                        let is_latest =
+                            |at: &Partition| offsets.of(&at.topic, at.index) == Some(PartitionOffset::Latest);
+                        let asked = finish.iter().filter(|(at, _)| is_latest(at) && ends.contains_key(at));
+                        ends.extend(Vec::from_iter(asked.map(|(at, offset)| (at.clone(), *offset))));
+                    }
                     self.tracker().resolved_end(ends);
                 }
                 Step::ResolveSeek(partitions) => self.resolve_seek(request, partitions).await?,
@@ -114,6 +142,9 @@ impl Driver {
                     self.ledger.apply(&change, None).await?;
                     let unread = self.tracker().past_their_end();
                     self.explain_gaps(&unread).await?;
+                    if matches!(change, Change::Claim(_)) && self.ledger.board.is_first {
+                        self.warnings.after_claim(&self.site, &self.ledger.board, &change.partitions()).await;
+                    }
                     if self.hurries && matches!(change, Change::Claim(_)) {
                         self.schedule.hurry(Instant::now());
                     }
@@ -185,7 +216,9 @@ impl Driver {
     async fn batch(&mut self, cursors: &Cursors) -> Result<(), Problem> {
         let shadow = self.tracker().is_shadow();
         let wanted = if shadow && !self.work.shadow_reads() { &Cursors::new() } else { cursors };
-        let open = self.ahead.take().filter(|ahead| ahead.cursors == *wanted);
+        // Batches may have become much smaller since this one began to be read.
+        let most = self.size.records(Instant::now()).saturating_mul(2);
+        let open = self.ahead.take().filter(|ahead| ahead.cursors == *wanted && ahead.limits.max_records <= most);
         let open = open.unwrap_or_else(|| self.open(wanted.clone(), shadow, None));
         let deadline = open.limits.deadline;
         let (Read { fetched, head_start }, had_news) =
@@ -203,16 +236,20 @@ impl Driver {
         }
         let closed_at = Instant::now();
         head_start.into_iter().for_each(|head_start| self.work.adopt(head_start));
-        let most_records = self.work.process(&mut self.ledger, cursors, &fetched).await?;
+        warnings::of_records_ahead(&self.ledger.board, &fetched);
+        let (outcome, records) =
+            (self.work.process(&mut self.ledger, cursors, &fetched).await, fetched.records.num_rows());
+        let processed = outcome.map_err(|problem| self.failed(problem, records, closed_at.elapsed()))?;
+        self.size.committed(processed.records, closed_at.elapsed(), processed.share_of_memory);
         if read_any {
-            self.schedule.close(Instant::now(), most_records);
+            self.schedule.close(Instant::now(), processed.most_of_a_partition);
             metrics::BATCH_SECONDS
                 .with_label_values(&[&self.ledger.board.name])
                 .observe(closed_at.elapsed().as_secs_f64());
         }
         self.explain_gaps(&fetched.out_of_range).await?;
         self.ahead = ahead;
-        if !fetched.full && !had_news {
+        if !fetched.full && !had_news && processed.records == records {
             drop(fetched);
             let deadline = deadline.min(Instant::now() + LEDGER_REFRESH).into();
             let news = news(&mut self.orders, &mut self.survey, &self.ledger.board);
@@ -221,8 +258,17 @@ impl Driver {
         Ok(())
     }
 
+    fn failed(&mut self, mut problem: Problem, records: usize, took: Duration) -> Problem {
+        self.size.failed(Instant::now(), records);
+        if records > 1 && took >= SLOW_FAILURE && problem.kind == ProblemKind::Outage {
+            problem.message += "; in case the batch was too large, the next is smaller";
+        }
+        problem
+    }
+
     fn open(&mut self, cursors: Cursors, shadow: bool, starter: Option<Starter>) -> OpenBatch {
         let limits = self.schedule.open(Instant::now(), chrono::Utc::now().timestamp_micros(), shadow);
+        let limits = Limits { max_records: self.size.records(Instant::now()), ..limits };
         OpenBatch::start(&self.reader, cursors, limits, starter, &self.site.shutdown)
     }
 

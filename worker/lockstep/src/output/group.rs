@@ -2,8 +2,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lockstep_protocol::{Problem, ProblemKind};
-
 use super::Board;
 use crate::worker::Site;
 
@@ -27,10 +25,8 @@ pub async fn copy_positions(site: Site, board: Arc<Board>) {
             if result.is_ok() {
                 (copied, copied_at) = (positions, Instant::now());
             }
-            board.set_notice(result.err().map(|error| {
-                let message = format!("positions are not being copied to the consumer group {group}: {error}");
-                Problem::new(ProblemKind::Notice, message)
-            }));
+            let warning = |error| format!("positions are not being copied to the consumer group {group}: {error}");
+            board.set_notices("the consumer group", result.err().map(warning));
         }
     };
     board.ended.run_until_cancelled(keep_copying).await;

@@ -3,7 +3,7 @@
 //! Only a query that keeps no state can be run so early, since its rows may be thrown away.
 
 use arrow::array::RecordBatch;
-use lockstep_sql::{Input, Outcome, Query, RunError};
+use lockstep_sql::{Budget, Input, Outcome, Query, RunError};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::inputs::Inputs;
@@ -12,6 +12,8 @@ use crate::inputs::Inputs;
 pub struct Starter {
     pub query: Query,
     pub inputs: Inputs,
+    /// The bytes that the query may make of a batch.
+    pub max_bytes: usize,
 }
 
 /// A run over all the records of a batch.
@@ -22,7 +24,7 @@ pub struct HeadStart {
 
 impl Starter {
     pub fn begin(self, records: &RecordBatch) -> HeadStart {
-        let input = input(records, &self.inputs);
+        let input = Input { budget: Budget::of(self.max_bytes), ..input(records, &self.inputs) };
         let own = input.clone();
         HeadStart { input, run: AbortOnDropHandle::new(tokio::spawn(async move { self.query.run(&own).await })) }
     }
@@ -37,5 +39,5 @@ impl HeadStart {
 /// The records, with the time and the static tables as they are now.
 pub fn input(records: &RecordBatch, inputs: &Inputs) -> Input {
     let time_micros = chrono::Utc::now().timestamp_micros();
-    Input { records: records.clone(), time_micros, tables: inputs.tables(), traced: false }
+    Input { tables: inputs.tables(), ..Input::new(records.clone(), time_micros) }
 }

@@ -20,6 +20,9 @@ impl Ledger {
         let reply = self.sink.apply(change, payload).await;
         self.show_notices();
         let reply = reply?;
+        if matches!(change, Change::Claim(_)) {
+            self.board.note_claim();
+        }
         let mut tracker = self.board.tracker();
         if let Change::Commit(commit) = change {
             for (partition, after) in reply.iter().filter(|(partition, entry)| commit.made(partition, entry)) {
@@ -32,7 +35,7 @@ impl Ledger {
 
     /// Copies the sink's warnings to the stage's status.
     pub fn show_notices(&self) {
-        self.board.set_sink_notices(self.sink.notices());
+        self.board.set_notices("the sink", self.sink.notices());
     }
 
     /// Commits a batch. Gives the partitions that the ledger took; the others are read from wherever it says.

@@ -8,6 +8,7 @@ mod batch;
 mod board;
 mod chain;
 mod driver;
+mod dry_run;
 mod group;
 mod head_start;
 mod ledger;
@@ -16,23 +17,28 @@ mod planning;
 mod records;
 mod schedule;
 mod sift;
+mod size;
 mod stage;
+mod versions;
 mod vitals;
+mod warnings;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use lockstep_protocol::Problem;
+use lockstep_sql::Query;
 use tokio_util::sync::CancellationToken;
 
 pub use self::board::Board;
 use self::driver::Driver;
+pub use self::dry_run::try_start;
 pub use self::group::copy_positions;
 pub use self::orders::Orders;
 pub use self::planning::{open, plan, sink_context};
 pub use self::records::Records;
 use self::stage::Stage;
-pub use self::stage::check;
+pub use self::versions::with_fitting_versions;
 use crate::worker::Site;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
@@ -41,9 +47,11 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 /// Runs the output with this index until shutdown. Whatever goes wrong is shown on the board, and tried again.
 pub async fn run(site: Site, index: usize, orders: Orders, board: Arc<Board>) {
     let mut backoff = Backoff::default();
-    while let Some(stages) = site.shutdown.run_until_cancelled(stages(&site, index, &orders, &board)).await {
+    while let Some(stages) =
+        site.shutdown.run_until_cancelled(stages(&site, index, &orders, &board, Purpose::Run)).await
+    {
         match stages {
-            Ok(stages) => {
+            Ok((_, stages)) => {
                 let mut threads = tokio::task::JoinSet::new();
                 for stage in stages {
                     // A thread of its own keeps a long query from holding up anything else, the health endpoint least.
@@ -61,13 +69,32 @@ pub async fn run(site: Site, index: usize, orders: Orders, board: Arc<Board>) {
     board.ended.cancel();
 }
 
-/// Plans the query and checks the sink. Until both work, nothing touches the ledger.
-async fn stages(site: &Site, index: usize, orders: &Orders, board: &Arc<Board>) -> Result<Vec<Stage>, Problem> {
-    let query = plan(&site.pipeline, &site.inputs, index).await?;
-    match query.staged() {
-        Some(staged) => chain::stages(site, index, orders, board, &query, staged).await,
-        None => Ok(vec![stage::whole(site, index, orders, board, query).await?]),
-    }
+/// What stages are made for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Run,
+    /// To see whether they could run. Nothing is created for them.
+    Check,
+}
+
+/// Plans the query and checks the sink. Until both work, nothing is written to the ledger.
+async fn stages(
+    site: &Site,
+    index: usize,
+    orders: &Orders,
+    board: &Arc<Board>,
+    purpose: Purpose,
+) -> Result<(Query, Vec<Stage>), Problem> {
+    let build = |query: Query| async move {
+        let stages = match query.staged() {
+            Some(staged) => chain::stages(site, index, orders, board, &query, staged, purpose).await?,
+            None => vec![stage::whole(site, index, orders, board, query.clone()).await?],
+        };
+        Ok((query, stages))
+    };
+    let (built, warning) = with_fitting_versions(site, index, build).await?;
+    board.set_notices("the schema registry", warning);
+    Ok(built)
 }
 
 async fn drive(stage: Stage) {

@@ -3,7 +3,7 @@
 use lockstep_connectors::sink::{Context, Merge, Sink};
 use lockstep_crds::spec::{Delivery, Output, OutputMode};
 use lockstep_protocol::{Problem, ProblemKind};
-use lockstep_sql::{ColumnRole, Query, StreamOptions};
+use lockstep_sql::{ColumnRole, Query, StreamOptions, Versions};
 
 use crate::inputs::Inputs;
 use crate::pipeline::Pipeline;
@@ -11,17 +11,29 @@ use crate::worker::Site;
 
 /// Plans the query of the output with this index.
 pub async fn plan(pipeline: &Pipeline, inputs: &Inputs, index: usize) -> Result<Query, Problem> {
+    plan_with(pipeline, inputs, index, Versions::new()).await.0
+}
+
+/// As [`plan`], with these versions for the latest of their subjects. It also gives the latest of the others that it read.
+pub async fn plan_with(
+    pipeline: &Pipeline,
+    inputs: &Inputs,
+    index: usize,
+    versions: Versions,
+) -> (Result<Query, Problem>, Versions) {
     let spec = &pipeline.manifest.spec;
-    let (catalog, missing) = inputs.catalog().await;
+    let (mut catalog, missing) = inputs.catalog().await;
+    catalog.registry = catalog.registry.map(|registry| registry.with_versions(versions));
     let output = &spec.outputs[index];
-    Query::plan_output(&catalog, &output.sql, &options(output)).await.map_err(|error| {
+    let planned = Query::plan_output(&catalog, &output.sql, &options(output)).await.map_err(|error| {
         let view =
             error.view().and_then(|name| spec.views.iter().position(|view| view.name.eq_ignore_ascii_case(name)));
         let field = view.map_or_else(|| format!("spec.outputs[{index}].sql"), |view| format!("spec.views[{view}].sql"));
         let kind = if error.is_unavailable() { ProblemKind::Outage } else { ProblemKind::Invalid };
         // The query may need just what has not loaded, so it cannot be blamed yet.
         missing.unwrap_or_else(|| Problem::new(kind, format!("{field}: {error}")))
-    })
+    });
+    (planned, catalog.registry.map(|registry| registry.latest_versions()).unwrap_or_default())
 }
 
 fn options(output: &Output) -> StreamOptions {

@@ -27,18 +27,20 @@ pub struct Sifted {
 impl Sifted {
     /// Leaves out the records that a bad one with the same key replaces. Each would otherwise be the latest in its turn,
     /// and might take an attempt of its own to fail.
-    pub fn drop_replaced(&mut self, records: &Records, faults: &Faults) {
-        let latest: BTreeMap<_, _> = faults.keys().map(|&record| (records.key(record), record)).collect();
+    pub fn drop_replaced(&mut self, records: &Records, faults: &Faults, most: usize) {
+        let latest: BTreeMap<_, _> = faults.range(..most).map(|(&record, _)| (records.key(record), record)).collect();
         let is_replaced = |record: usize| latest.get(&records.key(record)).is_some_and(|&bad| record < bad);
         self.kept.retain(|&record| !is_replaced(record as usize));
     }
 }
 
-/// Sorts the records, given those that are known to be bad and which of them `stops` its partition.
+/// Sorts the records, given those that are known to be bad and which of them `stops` its partition. Those after the
+/// first `most` are left for later.
 pub fn sift(
     records: &Records,
     ranges: &BTreeMap<Partition, OffsetRange>,
     faults: &Faults,
+    most: usize,
     stops: impl Fn(usize) -> bool,
 ) -> Sifted {
     let mut sifted = Sifted { kept: Vec::with_capacity(records.len()), ..Sifted::default() };
@@ -51,6 +53,10 @@ pub fn sift(
         for record in run {
             let offset = records.offset(record);
             if offset >= reading.range.until {
+                break;
+            }
+            if record >= most {
+                reading.range.until = offset;
                 break;
             }
             *newest = Some(record);

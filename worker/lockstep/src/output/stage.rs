@@ -10,14 +10,19 @@ use lockstep_connectors::sink::{Payload, Sink};
 use lockstep_connectors::source::Fetched;
 use lockstep_crds::names;
 use lockstep_crds::spec::{BadRecordPolicy, Output, Pace};
-use lockstep_protocol::{Cursor, Partition, Problem, Reading, Settings};
+use lockstep_protocol::{Cursor, Entries, Partition, Problem, ProblemKind, Reading, Settings, Tracker};
 use lockstep_sql::{Input, Query, RunError};
 
 use super::batch::{Made, Processor, Transform};
 use super::head_start::{HeadStart, Starter};
 use super::ledger::Ledger;
+use super::size::{self, BatchSize};
 use super::{Board, Orders};
-use crate::worker::Site;
+use crate::topics;
+use crate::worker::{self, Site};
+
+/// However small `trigger.maxBytes` is, a query may make this much of a batch.
+const MIN_ROW_BYTES: usize = 1 << 20;
 
 pub struct Stage {
     /// Its `kafka`, `source` and `survey` are those of the topics that this stage reads.
@@ -31,21 +36,32 @@ pub struct Stage {
     pub hurries: bool,
     /// Whether a backlog is read while the batch before commits. That makes it smaller, so files do without.
     pub reads_ahead: bool,
+    pub size: BatchSize,
     pub sink: Box<dyn Sink>,
     pub work: Box<dyn Work>,
+}
+
+/// How much of a batch was taken.
+#[derive(Default)]
+pub struct Processed {
+    /// The rest is to be read again.
+    pub records: usize,
+    /// The most records of any one partition.
+    pub most_of_a_partition: u64,
+    /// How much of its budget of memory the query took, from 0 to 1.
+    pub share_of_memory: f64,
 }
 
 /// What a stage does with each batch.
 #[async_trait(?Send)]
 pub trait Work: Send {
-    /// Commits what was read from the cursors, which may be nothing, or for a shadow rehearses it. Gives the most records
-    /// that it took of any one partition.
+    /// Commits what was read from the cursors, which may be nothing, or for a shadow rehearses it.
     async fn process(
         &mut self,
         ledger: &mut Ledger,
         cursors: &BTreeMap<Partition, Cursor>,
         fetched: &Fetched,
-    ) -> Result<u64, Problem>;
+    ) -> Result<Processed, Problem>;
 
     /// What can begin on a batch while the one before it commits.
     fn starter(&self) -> Option<Starter> {
@@ -70,7 +86,7 @@ pub async fn whole(
     query: Query,
 ) -> Result<Stage, Problem> {
     let mut sink = super::open(site, index, &query)?;
-    check(&mut *sink, query.schema()).await?;
+    check(site, board, &mut *sink, query.schema()).await?;
     let fingerprint = query.aggregate().map(|aggregate| aggregate.fingerprint.clone());
     let mut stage = of_records(site, index, orders, board, sink, Box::new(query));
     stage.settings.fingerprint = fingerprint;
@@ -87,20 +103,35 @@ pub fn of_records(
     transform: Box<dyn Transform>,
 ) -> Stage {
     let spec = &site.pipeline.manifest.spec;
-    let (output, include_headers) = (&spec.outputs[index], site.kafka.include_headers);
+    let output = &spec.outputs[index];
     let (pace, policy) = (output.pace(&spec.trigger), output.bad_records.policy);
+    let is_files = output.sink.files.is_some();
+    let reads_ahead = board.is_first && !is_files && site.kafka.max_rate_per_partition.is_none();
+    let max_bytes = record_bytes(&pace, reads_ahead).saturating_mul(2).max(MIN_ROW_BYTES);
+    // An endpoint may be slow and yet answer each request in time, so that no failure would make its batches smaller.
+    let first_size = if output.sink.http.is_some() { size::CAUTIOUS } else { pace.max_records };
     Stage {
         site: site.clone(),
         board: board.clone(),
         orders: orders.clone(),
         settings: Settings { how_to_clear: sink.how_to_clear(), ..settings(site, output, orders, pace) },
         pace,
-        with_headers: include_headers || policy == BadRecordPolicy::DeadLetter,
-        hurries: matches!(orders, Orders::Cluster { .. }) && output.sink.files.is_none(),
-        reads_ahead: board.is_first && output.sink.files.is_none() && site.kafka.max_rate_per_partition.is_none(),
+        // A record may have the id of its schema in a header.
+        with_headers: site.kafka.include_headers
+            || policy == BadRecordPolicy::DeadLetter
+            || spec.schema_registry.is_some(),
+        hurries: matches!(orders, Orders::Cluster { .. }) && !is_files,
+        reads_ahead,
+        size: BatchSize::new(pace.max_records, first_size, !is_files),
         sink,
-        work: Box::new(Processor { transform, policy, include_headers, inputs: site.inputs.clone(), head_start: None }),
+        work: Box::new(Processor { transform, policy, max_bytes, inputs: site.inputs.clone(), head_start: None }),
     }
+}
+
+/// The most bytes of records in one batch. With reading ahead, the batch that is being committed, the one that is read
+/// meanwhile, and the rows made of each share the trigger's limit.
+pub fn record_bytes(pace: &Pace, reads_ahead: bool) -> usize {
+    pace.max_bytes.div_ceil(if reads_ahead { 4 } else { 1 })
 }
 
 pub fn settings(site: &Site, output: &Output, orders: &Orders, pace: Pace) -> Settings {
@@ -121,9 +152,31 @@ pub fn settings(site: &Site, output: &Output, orders: &Orders, pace: Pace) -> Se
 }
 
 /// Checks that rows with these columns fit the target, and writes nothing.
-pub async fn check(sink: &mut dyn Sink, columns: SchemaRef) -> Result<(), Problem> {
-    sink.rehearse(&empty(columns)).await?;
-    Ok(())
+pub async fn check(site: &Site, board: &Board, sink: &mut dyn Sink, columns: SchemaRef) -> Result<(), Problem> {
+    let Err(error) = sink.rehearse(&empty(columns)).await else { return Ok(()) };
+    let problem = Problem::from(error);
+    if problem.kind == ProblemKind::Invalid && read_ledger(site, sink).await.is_ok_and(|entries| !entries.is_empty()) {
+        board.note_that_it_fitted_before();
+    }
+    Err(problem)
+}
+
+/// Reads a ledger before a driver has told it of the source's topics.
+pub async fn read_ledger(site: &Site, sink: &mut dyn Sink) -> Result<Entries, Problem> {
+    let known = site.survey.borrow().topics.clone();
+    let topics = match known {
+        Some(topics) => topics,
+        None => topics::refresh(&site.source, &site.survey).await?,
+    };
+    sink.expect_topics(&topics);
+    Ok(sink.read().await?)
+}
+
+/// Fails if the ledger shows that the target's rows were made with other keys or aggregates than these.
+pub fn check_fingerprint(entries: Entries, fingerprint: Option<String>, how_to_clear: String) -> Result<(), Problem> {
+    let mut trial = Tracker::new(Settings { fingerprint, how_to_clear, ..Settings::default() });
+    trial.observe_ledger(worker::now(), entries);
+    trial.refusal().map_or(Ok(()), Err)
 }
 
 /// A payload with these columns and no rows.

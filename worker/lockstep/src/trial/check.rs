@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
+use lockstep_connectors::external::Ledgers;
 use lockstep_crds::spec::{Output, SinkKind};
-use lockstep_protocol::{Problem, Topics};
+use lockstep_protocol::{Problem, ProblemKind};
 use lockstep_sql::{ColumnRole, Mode, Query};
 use serde_json::json;
 
@@ -16,26 +17,35 @@ use crate::{output, topics};
 pub struct Arguments {
     /// The manifest, or `-` for standard input
     file: PathBuf,
-    /// Also check that the topics exist, and that each sink can be reached and fits its query. It writes nothing
+    /// Also take the steps with which `run` starts: find the topics, fit each sink to its query, and read the positions.
+    /// It writes nothing
     #[arg(long)]
     connect: bool,
     /// The folder from which `${secret:NAME/KEY}` is read, as DIR/NAME/KEY
     #[arg(long, value_name = "DIR")]
     secrets: Option<PathBuf>,
+    /// The folder with the positions of outputs whose delivery is not ExactlyOnce
+    #[arg(long, value_name = "DIR", default_value = ".lockstep")]
+    state_dir: PathBuf,
     /// How to print the outputs
     #[arg(short, long, value_name = "FORMAT", default_value = "table")]
     output: Format,
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let site = super::site(&arguments.file, arguments.secrets)?;
-    let (mut problems, mut topics) = (Vec::new(), None);
+    let mut site = super::site(&arguments.file, arguments.secrets)?;
+    site.ledgers = Ledgers::Directory(arguments.state_dir);
+    let (mut problems, mut connects) = (Vec::new(), false);
     if arguments.connect {
-        topics = Some(topics::refresh(&site.source, &site.survey).await.unwrap_or_default());
+        connects = topics::refresh(&site.source, &site.survey).await.is_ok();
         problems.extend(site.survey.borrow().problem(&site.kafka));
+        if site.pipeline.manifest.spec.suspend {
+            print::note("warning: spec.suspend: the pipeline is suspended, and does not run until that is false");
+        }
     }
     for (index, spec) in site.pipeline.manifest.spec.outputs.iter().enumerate() {
-        match examine(&site, index, topics.as_ref()).await {
+        let examined = if connects { start(&site, index).await } else { plan(&site, index).await };
+        match examined {
             Ok(query) => describe(spec, &query, arguments.output)?,
             Err(problem) => problems.push(problem),
         }
@@ -59,22 +69,24 @@ async fn warn_of_broken_view(site: &Site) {
     }
 }
 
-/// Plans an output. Given the source's topics, it also reads the ledger and rehearses a write.
-async fn examine(site: &Site, index: usize, topics: Option<&Topics>) -> Result<Query, Problem> {
+async fn plan(site: &Site, index: usize) -> Result<Query, Problem> {
     let query = output::plan(&site.pipeline, &site.inputs, index).await?;
-    let mut sink = output::open(site, index, &query)?;
-    if let Some(topics) = topics {
-        sink.expect_topics(topics);
-        let connect = async {
-            sink.read().await?;
-            output::check(&mut *sink, output::sink_context(&site.pipeline, index, &query)?.schema).await
-        };
-        connect
-            .await
-            .map_err(|problem| Problem::new(problem.kind, format!("spec.outputs[{index}].sink: {problem}")))?;
-        for notice in sink.notices() {
-            print::note(&format!("warning: spec.outputs[{index}].sink: {}", site.pipeline.secrets.redact(&notice)));
+    output::open(site, index, &query)?;
+    Ok(query)
+}
+
+/// Takes the steps with which a run starts the output, and prints its warnings.
+async fn start(site: &Site, index: usize) -> Result<Query, Problem> {
+    let placed = |problem: Problem| match problem.message.starts_with("spec.") {
+        true => problem,
+        false => Problem::new(problem.kind, format!("spec.outputs[{index}].sink: {problem}")),
+    };
+    let (query, problems) = output::try_start(site, index).await.map_err(placed)?;
+    for problem in problems {
+        if problem.kind != ProblemKind::Notice {
+            return Err(placed(problem));
         }
+        print::note(&format!("warning: spec.outputs[{index}]: {}", site.pipeline.secrets.redact(&problem.message)));
     }
     Ok(query)
 }

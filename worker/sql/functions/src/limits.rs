@@ -1,5 +1,7 @@
 //! Bounds on the results that can be far larger than their arguments.
 
+use lockstep_sql_types::KernelError;
+
 /// The longest string or binary value that a function may grow.
 const MAX_VALUE_BYTES: usize = 16 << 20;
 /// The longest array that `sequence` and `array_repeat` may make.
@@ -22,10 +24,10 @@ pub fn check_elements(elements: usize) -> Result<(), String> {
     Ok(())
 }
 
-/// No one record is to blame for this, so it fails the whole call.
-pub fn check_batch_elements(elements: usize) -> Result<(), String> {
+/// No one record is to blame for this, so it fails the whole call, which is then made for fewer records.
+pub fn check_batch_elements(elements: usize) -> Result<(), KernelError> {
     if elements > MAX_BATCH_ELEMENTS {
-        return Err(format!("the arrays of one batch have over {MAX_BATCH_ELEMENTS} elements; use smaller batches"));
+        return Err(KernelError::TooLarge(format!("the arrays would have over {MAX_BATCH_ELEMENTS} elements")));
     }
     Ok(())
 }

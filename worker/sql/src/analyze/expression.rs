@@ -168,7 +168,9 @@ impl Analyzer<'_> {
         match Run::fold(&expr, self.catalog.time_zone) {
             Ok(Ok(value)) => Ok(Expr::literal(value.array).with_span(expr.span)),
             Ok(Err(_)) if self.guarded => Ok(expr),
-            Ok(Err(message)) | Err(RunError::Failed(message)) => Err(Fault::new(at, message)),
+            Ok(Err(message)) | Err(RunError::Failed(message) | RunError::TooLarge(message)) => {
+                Err(Fault::new(at, message))
+            }
             Err(RunError::Unavailable(message)) => Err(Fault::from_kernel(at, KernelError::Unavailable(message))),
         }
     }

@@ -53,7 +53,7 @@ impl Run<'_> {
         if rows.len() == frame.rows {
             return self.evaluate(expr, frame, failures);
         }
-        let some = frame.only(&expr.columns()).take(&UInt32Array::from(rows.to_vec()))?;
+        let some = self.needed_by(expr, frame).take(&UInt32Array::from(rows.to_vec()))?;
         let known = failures.len();
         let column = self.evaluate(expr, &some, failures)?;
         failures[known..].iter_mut().for_each(|failure| failure.row = rows[failure.row] as usize);
@@ -74,6 +74,7 @@ impl Run<'_> {
         let constant = !call.reads_time && columns.iter().all(|column| column.constant);
         let mut context = Context::new(if constant { 1 } else { frame.rows }, self.input.time_micros, self.zone);
         context.read_fields.clone_from(&call.read_fields);
+        context.records = self.records_with_headers(frame).filter(|_| !constant);
         let array = run_kernel(call, &columns, &expr.data_type, &mut context)?;
         match context.failures.first() {
             Some(failure) if constant => {
@@ -131,7 +132,7 @@ impl Run<'_> {
     }
 
     fn subquery(&mut self, subquery: &Subquery) -> Ran<Column> {
-        self.statics.subqueries.get(subquery.column, || self.run_subquery(subquery))
+        self.statics.subqueries.get(subquery.column, || self.of_static_tables(|run| run.run_subquery(subquery)))
     }
 
     fn run_subquery(&mut self, subquery: &Subquery) -> Ran<Column> {

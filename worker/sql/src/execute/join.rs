@@ -9,7 +9,7 @@ use arrow::row::{RowConverter, Rows, SortField};
 use lockstep_sql_types::order;
 
 use super::frame::Frame;
-use super::{Ran, Run, check_rows};
+use super::{Ran, Run};
 use crate::expr::ColumnId;
 use crate::plan::{Join, JoinKey};
 use crate::syntax::ast::JoinKind;
@@ -61,7 +61,7 @@ impl Run<'_> {
             untested.extend(partners.into_iter().flatten().take(wanted).map(|&partner| (row as u32, partner)));
             if untested.len() >= PAIRS_PER_TEST || row + 1 == left.rows {
                 pairs.extend(self.matching(join, left, &index.frame, std::mem::take(&mut untested))?);
-                check_rows(pairs.len())?;
+                self.check_rows(pairs.len())?;
             }
         }
         let (mut left_matched, mut right_matched) = (vec![false; left.rows], Vec::new());
@@ -82,7 +82,7 @@ impl Run<'_> {
             rows.sort_by_key(|(left, _)| *left);
             rows.extend(unmatched(right_matched).map(|row| (None, Some(row))));
         }
-        side_by_side(
+        self.side_by_side(
             left,
             &rows.iter().map(|pair| pair.0).collect(),
             &index.frame,
@@ -96,7 +96,7 @@ impl Run<'_> {
         let mut read = condition.columns();
         read.insert(ColumnId::Origin);
         let (left_rows, right_rows): (Vec<u32>, Vec<u32>) = pairs.iter().copied().unzip();
-        let both = side_by_side(&left.only(&read), &left_rows.into(), &right.only(&read), &right_rows.into())?;
+        let both = self.side_by_side(&left.only(&read), &left_rows.into(), &right.only(&read), &right_rows.into())?;
         let passed = self.test(condition, &both)?;
         Ok(pairs.into_iter().zip(&passed).filter(|(_, passed)| *passed == Some(true)).map(|(pair, _)| pair).collect())
     }
@@ -105,7 +105,7 @@ impl Run<'_> {
         if join.right.reads_records() {
             return self.build_index(join);
         }
-        self.statics.indexes.get(join.id, || self.build_index(join))
+        self.statics.indexes.get(join.id, || self.of_static_tables(|run| run.build_index(join)))
     }
 
     fn build_index(&mut self, join: &Join) -> Ran<Arc<Index>> {
@@ -118,10 +118,16 @@ impl Run<'_> {
         }
         Ok(Arc::new(Index { frame, rows_by_key }))
     }
-}
 
-fn side_by_side(left: &Frame, left_rows: &UInt32Array, right: &Frame, right_rows: &UInt32Array) -> Ran<Frame> {
-    let mut both = left.take(left_rows)?;
-    both.columns.append(&mut right.take(right_rows)?.columns);
-    Ok(both)
+    fn side_by_side(
+        &mut self,
+        left: &Frame,
+        left_rows: &UInt32Array,
+        right: &Frame,
+        right_rows: &UInt32Array,
+    ) -> Ran<Frame> {
+        let mut both = self.multiply(left, left_rows)?;
+        both.columns.append(&mut self.multiply(right, right_rows)?.columns);
+        Ok(both)
+    }
 }

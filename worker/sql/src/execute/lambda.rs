@@ -11,7 +11,7 @@ use lockstep_sql_types::{Column, RowFailure, types};
 
 use super::evaluate::{Failures, Patchwork, truth};
 use super::frame::Frame;
-use super::{Ran, Run, check_rows};
+use super::{Ran, Run};
 use crate::error::RunError;
 use crate::expr::{Expr, HigherOrder, Kind};
 use crate::limits::MAX_SORTED_WITH_LAMBDA;
@@ -85,8 +85,8 @@ impl Run<'_> {
         failures: &mut Failures,
     ) -> Ran<Column> {
         let (Kind::Lambda(parameters), [body]) = (&lambda.kind, &lambda.arguments[..]) else { return Err(malformed()) };
-        check_rows(owners.len())?;
-        let mut inner = frame.only(&lambda.columns()).take(&UInt32Array::from(owners.to_vec()))?;
+        self.check_rows(owners.len())?;
+        let mut inner = self.multiply(&self.needed_by(lambda, frame), &UInt32Array::from(owners.to_vec()))?;
         parameters.iter().zip(values).for_each(|(id, array)| inner.insert(*id, array));
         self.evaluate(body, &inner, failures)
     }

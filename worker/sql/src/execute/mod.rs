@@ -4,6 +4,7 @@
 //! and the row is dropped on the spot. The record's other rows are dropped before an aggregate and at the end. So a
 //! batch is read once, however many of its records are bad.
 
+mod budget;
 mod evaluate;
 pub mod frame;
 mod group;
@@ -28,8 +29,9 @@ use crate::expr::{ColumnId, Expr};
 use crate::limits::{MAX_ROWS, STACK_BYTES, STEP_STACK_BYTES};
 use crate::plan::{Explode, Plan, Source, Step};
 use crate::query::{Input, Mode};
+pub use budget::Budget;
 use frame::Frame;
-pub use slices::Slicing;
+pub use slices::{SliceWidth, Slicing};
 pub use statics::{Statics, StaticsCache};
 
 pub type Ran<T> = Result<T, RunError>;
@@ -42,13 +44,17 @@ pub struct Run<'a> {
     statics: &'a Statics,
     /// The records that it reads.
     records: Range<usize>,
+    /// The most bytes that one step may make, and the most that one has made.
+    room: usize,
+    largest: usize,
     /// The first failure of each bad record.
     pub bad: BTreeMap<u32, String>,
 }
 
 impl<'a> Run<'a> {
     pub fn new(input: &'a Input, mode: Mode, zone: Tz, statics: &'a Statics) -> Self {
-        Self { input, mode, zone, statics, records: 0..input.records.num_rows(), bad: BTreeMap::new() }
+        let records = 0..input.records.num_rows();
+        Self { input, mode, zone, statics, records, room: usize::MAX, largest: 0, bad: BTreeMap::new() }
     }
 
     /// Computes an expression that reads no row. The inner error says why it has no value.
@@ -149,7 +155,7 @@ impl<'a> Run<'a> {
                 let kept = if let Some(Step::Keep(ids)) = next { frame.only(ids) } else { frame };
                 kept.filter(&passed)
             }
-            Step::Explode(generator) => explode(generator, &frame),
+            Step::Explode(generator) => self.explode(generator, &frame),
             Step::Join(join) => self.join(join, &frame),
             Step::Aggregate(aggregate) => self.aggregate(aggregate, frame),
             Step::Sort(keys) => sort(&frame, keys),
@@ -161,11 +167,86 @@ impl<'a> Run<'a> {
     fn compute(&mut self, id: ColumnId, value: &Expr, mut frame: Frame) -> Ran<Frame> {
         let mut failures = Vec::new();
         let column = self.evaluate(value, &frame, &mut failures)?;
+        if !column.constant {
+            self.check_bytes(budget::column_bytes(&column, frame.rows))?;
+        }
         frame.columns.insert(id, column);
         match self.survivors(&frame, failures)? {
             Some(survivors) => frame.filter(&survivors),
             None => Ok(frame),
         }
+    }
+
+    fn explode(&mut self, generator: &Explode, frame: &Frame) -> Ran<Frame> {
+        let column = frame.column(generator.array)?;
+        let list = column.array.as_list::<i32>();
+        let (mut parents, mut elements, mut positions) = (Vec::new(), Vec::new(), Vec::new());
+        for row in 0..frame.rows {
+            let range = lambda::elements_of(list, column.index(row));
+            if range.is_empty() && generator.outer {
+                elements.push(None);
+                positions.push(None);
+            }
+            positions.extend((0..range.len() as i32).map(Some));
+            elements.extend(range.map(Some));
+            parents.resize(elements.len(), row as u32);
+            self.check_rows(parents.len())?;
+        }
+        let mut exploded = self.multiply(&frame.only(&generator.carried), &parents.into())?;
+        let elements = UInt32Array::from(elements);
+        self.check_bytes(budget::taken_bytes(list.values(), &elements))?;
+        exploded.insert(generator.element, take(list.values(), &elements, None)?);
+        exploded.insert(generator.position, Arc::new(Int32Array::from(positions)));
+        Ok(exploded)
+    }
+
+    /// [`Frame::take`], where a row may be taken many times.
+    fn multiply(&mut self, frame: &Frame, rows: &UInt32Array) -> Ran<Frame> {
+        let varying = frame.columns.values().filter(|column| !column.constant);
+        self.check_bytes(varying.map(|column| budget::taken_bytes(&column.array, rows)).sum())?;
+        frame.take(rows)
+    }
+
+    fn check_rows(&mut self, rows: usize) -> Ran<()> {
+        if rows > MAX_ROWS {
+            return Err(RunError::TooLarge(format!(
+                "the query makes more than {MAX_ROWS} rows; narrow the join or the generator"
+            )));
+        }
+        self.check_bytes(rows * budget::ROW_BYTES)
+    }
+
+    fn check_bytes(&mut self, bytes: usize) -> Ran<()> {
+        self.largest = self.largest.max(bytes);
+        if bytes > self.room {
+            return Err(RunError::TooLarge(format!("the query makes over {} MiB of rows", self.room >> 20)));
+        }
+        Ok(())
+    }
+
+    /// Does work that reads no record, and so gets no smaller with the batch.
+    fn of_static_tables<T>(&mut self, work: impl FnOnce(&mut Self) -> Ran<T>) -> Ran<T> {
+        let (room, largest) = (std::mem::replace(&mut self.room, usize::MAX), self.largest);
+        let result = work(self);
+        (self.room, self.largest) = (room, largest);
+        result.map_err(|error| match error {
+            RunError::TooLarge(cause) => RunError::Failed(cause),
+            other => other,
+        })
+    }
+
+    /// The records with the index of each row's, for a function that may need their headers.
+    fn records_with_headers(&self, frame: &Frame) -> Option<(RecordBatch, UInt32Array)> {
+        let headers = self.input.records.column_by_name("headers")?;
+        let origins = frame.origins().filter(|_| headers.null_count() < headers.len())?;
+        Some((self.input.records.clone(), origins.clone()))
+    }
+
+    /// The columns of a frame that it takes to compute an expression.
+    fn needed_by(&self, expr: &Expr, frame: &Frame) -> Frame {
+        let mut ids = expr.columns();
+        ids.extend(self.records_with_headers(frame).map(|_| ColumnId::Origin));
+        frame.only(&ids)
     }
 
     /// Which rows pass a condition. Those that it fails on do not.
@@ -223,35 +304,6 @@ impl<'a> Run<'a> {
 /// Goes one level deeper into a plan. Only a deep one needs more stack than its thread has.
 pub fn with_stack<T>(work: impl FnOnce() -> T) -> T {
     stacker::maybe_grow(STEP_STACK_BYTES, STACK_BYTES, work)
-}
-
-fn check_rows(rows: usize) -> Ran<()> {
-    if rows > MAX_ROWS {
-        let advice = "narrow the join or the generator, or lower trigger.maxRecords";
-        return Err(RunError::Failed(format!("one batch makes more than {MAX_ROWS} rows; {advice}")));
-    }
-    Ok(())
-}
-
-fn explode(generator: &Explode, frame: &Frame) -> Ran<Frame> {
-    let column = frame.column(generator.array)?;
-    let list = column.array.as_list::<i32>();
-    let (mut parents, mut elements, mut positions) = (Vec::new(), Vec::new(), Vec::new());
-    for row in 0..frame.rows {
-        let range = lambda::elements_of(list, column.index(row));
-        if range.is_empty() && generator.outer {
-            elements.push(None);
-            positions.push(None);
-        }
-        positions.extend((0..range.len() as i32).map(Some));
-        elements.extend(range.map(Some));
-        parents.resize(elements.len(), row as u32);
-        check_rows(parents.len())?;
-    }
-    let mut exploded = frame.only(&generator.carried).take(&parents.into())?;
-    exploded.insert(generator.element, take(list.values(), &UInt32Array::from(elements), None)?);
-    exploded.insert(generator.position, Arc::new(Int32Array::from(positions)));
-    Ok(exploded)
 }
 
 /// A stable sort, so rows that tie stay in the order of their records.

@@ -2,26 +2,46 @@
 //!
 //! Up to its aggregate, a stream's plan treats each record by itself, so the slices' rows, one after another, are the
 //! batch's rows. The aggregate and the steps after it run once.
+//!
+//! Slices also bound the memory. One that makes too much is cut smaller, down to a single record, and the batch fails
+//! as too large as soon as its slices together have spent its budget.
 
 use std::collections::BTreeMap;
 use std::num::NonZero;
+use std::ops::Range;
 use std::panic::resume_unwind;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
+use std::time::{Duration, Instant};
 
-use arrow::array::{ArrayData, AsArray};
-use arrow::datatypes::DataType;
+use arrow::array::AsArray;
 
+use super::budget::frame_bytes;
 use super::frame::Frame;
 use super::group::Numbered;
-use super::{Ran, Run, check_rows};
+use super::{Ran, Run};
 use crate::error::RunError;
-use crate::limits::{MAX_BATCH_BYTES, MAX_BATCH_ELEMENTS, STEP_STACK_BYTES};
+use crate::limits::{MAX_BATCH_BYTES, STEP_STACK_BYTES};
 use crate::plan::Plan;
 use crate::query::Mode;
 
 /// A thread is worth starting for this many slices.
 const SLICES_PER_THREAD: usize = 2;
+/// The most that one step may make of a slice of several records.
+const SLICE_BYTES: usize = 16 << 20;
+/// A slice is made wider only while it takes less than this, so that a batch can be ended soon after its time is up.
+const QUICK_SLICE: Duration = Duration::from_secs(1);
+/// How long a batch that can be cut short may run.
+const LONGEST_RUN: Duration = Duration::from_secs(60);
+
+/// How many records a query's slices can have, as far as its earlier ones show.
+pub struct SliceWidth(AtomicUsize);
+
+impl Default for SliceWidth {
+    fn default() -> Self {
+        Self(AtomicUsize::new(16))
+    }
+}
 
 /// How a stream's batches are cut.
 #[derive(Clone, Copy, Debug)]
@@ -50,17 +70,31 @@ impl Slicing {
     }
 }
 
+/// What is done to each slice of one batch.
+struct Job<'a> {
+    plan: &'a Plan,
+    steps: usize,
+    width: &'a AtomicUsize,
+    began: Instant,
+}
+
+type Finish<'a, T> = &'a (dyn Fn(Frame) -> Ran<T> + Sync);
+/// What was made of some slices, and their bad records.
+type Made<T> = (Vec<T>, BTreeMap<u32, String>);
+
 impl Run<'_> {
     /// Runs a plan's first steps.
-    pub fn in_slices(&mut self, plan: &Plan, steps: usize, slicing: Slicing) -> Ran<Frame> {
-        let size = self.slice_records(slicing);
-        if self.mode == Mode::Batch || self.records.len() <= size {
+    pub fn in_slices(&mut self, plan: &Plan, steps: usize, slicing: Slicing, width: &SliceWidth) -> Ran<Frame> {
+        self.input.budget.renew();
+        if self.mode == Mode::Batch || self.records.is_empty() {
             return self.until(plan, steps);
         }
+        let mut job = Job { plan, steps, width: &width.0, began: Instant::now() };
         let Some((cut, aggregate)) = plan.aggregate().filter(|(cut, _)| *cut < steps) else {
-            return Frame::concat(self.each_slice(plan, steps, size, slicing, Ok)?);
+            return Frame::concat(self.each_slice(&job, slicing, &Ok)?);
         };
-        let slices = self.each_slice(plan, cut, size, slicing, |frame| Numbered::new(aggregate, &frame))?;
+        job.steps = cut;
+        let slices = self.each_slice(&job, slicing, &|frame| Numbered::new(aggregate, &frame))?;
         let totals = self.aggregate_slices(aggregate, slices)?;
         self.steps(&plan.steps[cut + 1..steps], totals)
     }
@@ -74,58 +108,57 @@ impl Run<'_> {
     }
 
     /// What `finish` makes of each slice's rows, in order. The slices' bad records become this run's.
-    fn each_slice<T: Send>(
-        &mut self,
-        plan: &Plan,
-        steps: usize,
-        size: usize,
-        slicing: Slicing,
-        finish: impl Fn(Frame) -> Ran<T> + Sync,
-    ) -> Ran<Vec<T>> {
-        let (total, made) = (self.records.len(), Made::default());
-        let slices = total.div_ceil(size);
-        let results = spread(slices, slicing.threads_for(slices), |index| {
-            let mut run = Run { records: index * size..total.min((index + 1) * size), bad: BTreeMap::new(), ..*self };
-            let frame = run.until(plan, steps)?;
-            made.add(&frame)?;
-            Ok((finish(run.without_bad_records(frame)?)?, run.bad))
+    fn each_slice<T: Send>(&mut self, job: &Job, slicing: Slicing, finish: Finish<T>) -> Ran<Vec<T>> {
+        let (total, size) = (self.records.len(), self.slice_records(slicing));
+        let shares = total.div_ceil(size);
+        let results = spread(shares, slicing.threads_for(shares), |index| {
+            self.go_through(job, index * size..total.min((index + 1) * size), finish)
         })?;
-        let (parts, bad): (Vec<T>, Vec<_>) = results.into_iter().unzip();
+        let (parts, bad): (Vec<_>, Vec<_>) = results.into_iter().unzip();
         self.bad.extend(bad.into_iter().flatten());
-        Ok(parts)
+        Ok(parts.into_iter().flatten().collect())
     }
-}
 
-/// What the slices of one batch have made so far.
-#[derive(Default)]
-struct Made {
-    rows: AtomicUsize,
-    elements: AtomicUsize,
-    bytes: AtomicUsize,
-}
-
-impl Made {
-    fn add(&self, frame: &Frame) -> Ran<()> {
-        let add = |total: &AtomicUsize, more: usize| total.fetch_add(more, Relaxed) + more;
-        check_rows(add(&self.rows, frame.rows))?;
-        let columns = Vec::from_iter(frame.columns.values().filter(|it| !it.constant).map(|it| it.array.to_data()));
-        let bytes = columns.iter().map(ArrayData::get_slice_memory_size).sum::<Result<_, _>>()?;
-        let elements = columns.iter().map(most_elements).max().unwrap_or(0);
-        if add(&self.elements, elements) > MAX_BATCH_ELEMENTS || add(&self.bytes, bytes) > MAX_BATCH_BYTES {
-            return Err(RunError::Failed(format!(
-                "one batch makes over {} GiB, or arrays of over {MAX_BATCH_ELEMENTS} elements; lower trigger.maxRecords",
-                MAX_BATCH_BYTES >> 30
-            )));
+    /// Runs some records: in one slice, or in as many as it takes.
+    fn go_through<T>(&self, job: &Job, mut rest: Range<usize>, finish: Finish<T>) -> Ran<Made<T>> {
+        let (budget, mut made) = (&self.input.budget, Made::default());
+        while !rest.is_empty() {
+            if budget.is_limited() && job.began.elapsed() > LONGEST_RUN {
+                return Err(RunError::TooLarge(format!("one batch takes over {} s", LONGEST_RUN.as_secs())));
+            }
+            let (count, began) = (rest.len().min(job.width.load(Relaxed)), Instant::now());
+            let room = if count == 1 { MAX_BATCH_BYTES } else { SLICE_BYTES };
+            let records = rest.start..rest.start + count;
+            let mut run = Run { records, room, largest: 0, bad: BTreeMap::new(), ..*self };
+            let frame = match run.slice(job) {
+                Err(RunError::TooLarge(_)) if count > 1 => {
+                    job.width.store(count.div_ceil(4), Relaxed);
+                    continue;
+                }
+                Err(RunError::TooLarge(cause)) => {
+                    run.bad.insert(rest.start as u32, format!("for this one record, {cause}"));
+                    run.records.end = rest.start;
+                    run.until(job.plan, job.steps)?
+                }
+                Ok(frame) => run.without_bad_records(frame)?,
+                Err(error) => return Err(error),
+            };
+            if run.largest < SLICE_BYTES / 8 && began.elapsed() < QUICK_SLICE {
+                job.width.fetch_max(count * 4, Relaxed);
+            }
+            budget.spend(frame_bytes(&frame))?;
+            made.0.push(finish(frame)?);
+            made.1.append(&mut run.bad);
+            rest.start += count;
         }
-        Ok(())
+        Ok(made)
     }
-}
 
-/// How many elements the largest column of arrays in a column has.
-fn most_elements(column: &ArrayData) -> usize {
-    let is_list = matches!(column.data_type(), DataType::List(_));
-    let of_child = |child: &ArrayData| most_elements(child).max(if is_list { child.len() } else { 0 });
-    column.child_data().iter().map(of_child).max().unwrap_or(0)
+    fn slice(&mut self, job: &Job) -> Ran<Frame> {
+        let frame = self.until(job.plan, job.steps)?;
+        self.check_bytes(frame_bytes(&frame))?;
+        Ok(frame)
+    }
 }
 
 /// Does `count` jobs on this thread and up to `threads - 1` others, and gives their results, or the earliest error.
@@ -150,15 +183,9 @@ fn spread<T: Send>(count: usize, threads: usize, job: impl Fn(usize) -> Ran<T> +
 #[cfg(test)]
 mod tests {
     use std::collections::HashSet;
-    use std::sync::{Arc, Barrier};
-
-    use arrow::array::{ArrayRef, BinaryArray, NullArray};
-    use arrow::buffer::OffsetBuffer;
-    use lockstep_sql_types::types;
+    use std::sync::Barrier;
 
     use super::*;
-    use crate::expr::ColumnId;
-    use crate::limits::MAX_ROWS;
 
     #[test]
     fn jobs_run_at_once_on_as_many_threads_as_are_allowed() {
@@ -170,26 +197,6 @@ mod tests {
         }
         let many_cores = Slicing { threads: Some(8), ..Slicing::default() };
         assert_eq!([1, 3, 4, 100].map(|slices| many_cores.threads_for(slices)), [1, 1, 2, 8]);
-    }
-
-    #[test]
-    fn a_batch_s_limits_hold_for_its_slices_together() {
-        let holding = |array: ArrayRef| {
-            let mut frame = Frame::new(1);
-            frame.insert(ColumnId::Origin, array);
-            frame
-        };
-        let list =
-            |length| types::list_array(OffsetBuffer::from_lengths([length]), Arc::new(NullArray::new(length)), None);
-        for (frame, fitting, limit) in [
-            (Frame::new(MAX_ROWS / 2), 2, "more than 50000000 rows"),
-            (holding(list(MAX_BATCH_ELEMENTS / 2).unwrap()), 2, "over 32000000 elements"),
-            (holding(Arc::new(BinaryArray::from_iter_values([vec![0; 1 << 20]]))), 2047, "over 2 GiB"),
-        ] {
-            let made = Made::default();
-            (0..fitting).for_each(|_| made.add(&frame).unwrap());
-            assert!(made.add(&frame).unwrap_err().to_string().contains(limit));
-        }
     }
 
     #[test]

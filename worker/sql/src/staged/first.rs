@@ -11,7 +11,7 @@ use super::codec::{Encoder, encode};
 use super::item::{Body, Keyed, Mark, NEVER, Source};
 use super::shape::Grouping;
 use super::wire::{MAX_VALUE_BYTES, Put};
-use super::{Message, Sender, Staged};
+use super::{Message, Sender, Staged, Watermark};
 use crate::error::RunError;
 use crate::execute::Ran;
 use crate::execute::frame::Frame;
@@ -21,8 +21,10 @@ use crate::query::{BadRecord, Input};
 /// One source partition's part of a batch. It may have no records.
 #[derive(Clone, Copy, Debug)]
 pub struct Span {
-    /// The partition's watermark so far, in microseconds.
-    pub watermark: Option<i64>,
+    /// The partition's watermark so far.
+    pub watermark: Watermark,
+    /// Whether the partition has no more records for now.
+    pub is_idle: bool,
     /// The offset that the batch reaches.
     pub until: i64,
 }
@@ -34,7 +36,7 @@ pub struct Split {
     /// The indexes of the records that had a row which came too late.
     pub late: Vec<usize>,
     /// Each source partition's messages, and its new watermark.
-    pub sent: BTreeMap<Sender, (Vec<Message>, Option<i64>)>,
+    pub sent: BTreeMap<Sender, (Vec<Message>, Watermark)>,
 }
 
 pub struct First {
@@ -72,9 +74,10 @@ struct Group<'a> {
 /// What one sender has made so far.
 #[derive(Default)]
 struct Outbox<'a> {
-    /// As it stood before the record in hand, and after it.
-    watermark: (Option<i64>, Option<i64>),
-    last_record: Option<usize>,
+    /// As it stood before the record in hand.
+    watermark: Watermark,
+    /// The record in hand, and the latest event time of its rows.
+    last_record: Option<(usize, Option<i64>)>,
     groups: HashMap<Vec<u8>, Group<'a>>,
     messages: Vec<Message>,
 }
@@ -90,17 +93,23 @@ impl First {
     /// Runs one batch. Lateness is judged record by record, so it does not depend on where batches are cut.
     pub fn run(&mut self, input: &Input, spans: &BTreeMap<Sender, Span>) -> Result<Split, RunError> {
         let (program, shape) = (&self.staged.program, &self.staged.shape);
-        let (frame, bad) =
-            program.run_part(input, |run| run.in_slices(&program.plan, shape.cut, self.staged.slicing))?;
+        let (frame, bad) = program.run_until(input, shape.cut, self.staged.slicing)?;
         let mut split = Split { bad, ..Split::default() };
         let columns = Columns::new(&self.staged, &frame)?;
         let records = &input.records;
         let (topics, indexes) = (records["topic"].as_string::<i32>(), records["partition"].as_primitive::<Int32Type>());
         let offsets = records["offset"].as_primitive::<Int64Type>();
         let stamps = records["timestamp"].as_primitive::<TimestampMicrosecondType>();
-        let outbox = |span: &Span| Outbox { watermark: (span.watermark, span.watermark), ..Outbox::default() };
+        let outbox = |span: &Span| Outbox { watermark: span.watermark, ..Outbox::default() };
         let mut outboxes: BTreeMap<_, _> =
             spans.iter().map(|((topic, index), span)| ((topic.as_str(), *index), outbox(span))).collect();
+
+        let finish_record = |outbox: &mut Outbox| {
+            if let (Some((record, Some(time))), Some((_, delay))) = (outbox.last_record, shape.watermark) {
+                let stamp = Some(stamps.value(record)).filter(|&stamp| stamps.is_valid(record) && stamp >= 0);
+                outbox.watermark.observe(time, stamp.unwrap_or(input.time_micros), delay);
+            }
+        };
 
         let (mut late, mut oversized) = (BTreeSet::new(), BTreeSet::new());
         for (row, record) in frame.origins().into_iter().flat_map(|all| all.values()).map(|&at| at as usize).enumerate()
@@ -108,15 +117,13 @@ impl First {
             let (topic, partition) = (topics.value(record), indexes.value(record));
             let outbox =
                 outboxes.get_mut(&(topic, partition)).ok_or(RunError::Failed("a record is in no range".into()))?;
-            if outbox.last_record.replace(record) != Some(record) {
-                outbox.watermark.0 = outbox.watermark.1;
-            }
             let time = columns.time.as_ref().and_then(|time| time.integer(row)).map(|time| time as i64);
-            if let Some((time, (_, delay))) = time.zip(shape.watermark) {
-                // One record that is dated far ahead must not make all that follow it late.
-                let stamp = Some(stamps.value(record)).filter(|&stamp| stamps.is_valid(record) && stamp >= 0);
-                let reached = time.min(stamp.unwrap_or(input.time_micros)).saturating_sub(delay);
-                outbox.watermark.1 = outbox.watermark.1.max(Some(reached));
+            match &mut outbox.last_record {
+                Some((same, latest)) if *same == record => *latest = time.max(*latest),
+                _ => {
+                    finish_record(outbox);
+                    outbox.last_record = Some((record, time));
+                }
             }
             let source = Source { topic, partition, first_offset: offsets.value(record), records: 1 };
             match self.take(&columns, row, time, source, outbox) {
@@ -131,15 +138,19 @@ impl First {
         split.late = late.into_iter().collect();
 
         for ((sender, span), mut outbox) in spans.iter().zip(outboxes.into_values()) {
+            finish_record(&mut outbox);
+            if span.is_idle {
+                outbox.watermark.go_idle(input.time_micros);
+            }
             for (key, group) in &outbox.groups {
                 group.each_item(key, |item| outbox.messages.push(item.message(self.partitions)));
             }
-            let (watermark, until) = (outbox.watermark.1, span.until);
+            let (watermark, until) = (outbox.watermark.reached, span.until);
             if shape.watermark.is_some() {
                 let mark = Mark { watermark, until, rows_at: outbox.last_record.map(|_| input.time_micros) };
                 outbox.messages.extend(mark.broadcast(sender, self.partitions));
             }
-            split.sent.insert(sender.clone(), (outbox.messages, watermark));
+            split.sent.insert(sender.clone(), (outbox.messages, outbox.watermark));
         }
         Ok(split)
     }
@@ -152,7 +163,7 @@ impl First {
         source: Source<'a>,
         outbox: &mut Outbox<'a>,
     ) -> Taken {
-        let is_late = |closes_at: i64| outbox.watermark.0.is_some_and(|watermark| closes_at <= watermark);
+        let is_late = |closes_at: i64| outbox.watermark.reached.is_some_and(|watermark| closes_at <= watermark);
         let shape = &self.staged.shape;
         if let Some(groups) = columns.groups.as_ref().filter(|_| !shape.deduplicates()) {
             let (key, closes_at) = (encode(&groups.keys, row), groups.closes_at(row));

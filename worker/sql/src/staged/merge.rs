@@ -20,13 +20,15 @@ pub struct Update {
     pub changed: bool,
 }
 
-/// Records whose window became final while their partition was idle.
+/// Records whose window became final while their partition was idle, or was written at the end of a bounded run.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Late {
     pub sender: Sender,
     /// The offset of the first.
     pub offset: i64,
     pub records: u64,
+    /// Whether it was a bounded run that wrote their window, before the watermark had reached it.
+    pub after_flush: bool,
 }
 
 /// The changes of one merge, over the state.
@@ -39,8 +41,8 @@ struct Draft<'a> {
 }
 
 impl State {
-    /// Merges these messages. `senders` has every source partition, and whether it is idle. With `flush`, no more will
-    /// come, so every window is final. The cost follows the keys that change or close, not those that are held.
+    /// Merges these messages. `senders` has every source partition, and whether it is idle. With `flush`, a bounded run
+    /// has ended, so every window is written. The cost follows the keys that change or close, not those that are held.
     pub fn merge(&self, messages: &[&[u8]], senders: &BTreeMap<Sender, bool>, flush: bool) -> Result<Update, String> {
         let items = messages.iter().map(|message| Item::decode(message)).collect::<Decoded<Vec<_>>>()?;
         let mut draft =
@@ -62,11 +64,11 @@ impl State {
         // A second merge hears from each partition of the first, and none of those is ever idle.
         let earlier: BTreeMap<_, _> = (0..self.partitions).map(|index| ((String::new(), index), false)).collect();
         let senders = if self.shuffle == 0 { senders } else { &earlier };
-        let mut watermark = self.header.watermark.max(common_watermark(&marks, senders));
-        if flush {
-            watermark = watermark.max(draft.last_expiry()?);
-        }
+        let watermark = self.header.watermark.max(common_watermark(&marks, senders));
         watermark.map_or(Ok(()), |watermark| draft.close(watermark))?;
+        if flush && draft.appends() {
+            draft.flush()?;
+        }
 
         let moved = watermark != self.header.watermark;
         if self.shuffle + 1 < self.staged.shuffles() && moved {
@@ -97,11 +99,14 @@ impl<'a> Draft<'a> {
 
     fn take(&mut self, item: &Keyed<'a>) -> Decoded<()> {
         let Keyed { key, closes_at, source, body } = *item;
-        if self.state.header.watermark.is_some_and(|watermark| closes_at <= watermark) {
+        let is_closed = self.state.header.watermark.is_some_and(|watermark| closes_at <= watermark);
+        let after_flush = self.appends() && self.has(&entry_key(SEEN, key));
+        if is_closed || after_flush {
             let late = Late {
                 sender: (source.topic.to_owned(), source.partition),
                 offset: source.first_offset,
                 records: source.records,
+                after_flush,
             };
             self.update.late.extend((late.records > 0).then_some(late));
             return Ok(());
@@ -161,8 +166,10 @@ impl<'a> Draft<'a> {
         })
     }
 
+    /// Whether this merge holds groups that are each written once.
     fn appends(&self) -> bool {
-        self.state.staged.shape.grouping.as_ref().is_some_and(|grouping| grouping.append)
+        let staged = &self.state.staged;
+        self.state.shuffle + 1 == staged.shuffles() && staged.shape.grouping.as_ref().is_some_and(|it| it.append)
     }
 
     /// Writes the groups that have changed. With no aggregates, as for `DISTINCT`, only a new group has.
@@ -194,30 +201,48 @@ impl<'a> Draft<'a> {
         timers.filter(|timer| !matches!(timer, Ok((NEVER, _)))).collect()
     }
 
-    fn last_expiry(&self) -> Decoded<Option<i64>> {
-        Ok(self.new_timers()?.into_iter().map(|(at, _)| at).chain(self.state.timers.last().map(|(at, _)| *at)).max())
+    /// The entries that expire by this time, in order.
+    fn due(&self, time: i64) -> Decoded<Vec<(i64, Vec<u8>)>> {
+        let stored = self.state.timers.iter().map(|(at, key)| (*at, &key[..])).take_while(|(at, _)| *at <= time);
+        let due = stored.chain(self.new_timers()?.into_iter().filter(|(at, _)| *at <= time));
+        let mut due: Vec<_> = due.map(|(at, key)| (at, key.to_vec())).collect();
+        due.sort_unstable();
+        due.dedup();
+        Ok(due)
+    }
+
+    /// Writes the groups that are still open. The watermark stays, so that a later run can go on with other groups, and
+    /// each of these is remembered until the watermark passes it.
+    fn flush(&mut self) -> Decoded<()> {
+        for (at, key) in self.due(NEVER)? {
+            let is_dropped = self.writes.get(&key).is_some_and(Option::is_none);
+            if let Some(group) = key.strip_prefix(&[FORMAT, GROUP]).filter(|_| !is_dropped) {
+                self.writes.insert(entry_key(SEEN, group), Some(entry_value(at, &[])));
+                self.remove(key)?;
+            }
+        }
+        Ok(())
     }
 
     /// Drops all that the watermark has reached, and under `Append` writes those groups.
     fn close(&mut self, watermark: i64) -> Decoded<()> {
-        let stored = self.state.timers.iter().map(|(at, key)| (*at, &key[..])).take_while(|(at, _)| *at <= watermark);
-        let due = stored.chain(self.new_timers()?.into_iter().filter(|(at, _)| *at <= watermark));
-        let mut due: Vec<_> = due.map(|(at, key)| (at, key.to_vec())).collect();
-        due.sort_unstable();
-        due.dedup();
-        for (at, key) in due {
+        for (at, key) in self.due(watermark)? {
             // This merge may have renewed it.
-            if self.expiry(&key)? != Some(at) {
-                continue;
+            if self.expiry(&key)? == Some(at) {
+                self.remove(key)?;
             }
-            let stored = self.state.entries.get(&key[..]);
-            let value =
-                self.writes.remove(&key).flatten().or_else(|| stored.map(|value| value.to_vec())).unwrap_or_default();
-            if self.appends() && key.get(1) == Some(&GROUP) {
-                self.emit(&key, split_value(&value)?.1);
-            }
-            self.writes.extend(stored.map(|_| (key, None)));
         }
+        Ok(())
+    }
+
+    fn remove(&mut self, key: Vec<u8>) -> Decoded<()> {
+        let stored = self.state.entries.get(&key[..]);
+        let value =
+            self.writes.remove(&key).flatten().or_else(|| stored.map(|value| value.to_vec())).unwrap_or_default();
+        if self.appends() && key.get(1) == Some(&GROUP) {
+            self.emit(&key, split_value(&value)?.1);
+        }
+        self.writes.extend(stored.map(|_| (key, None)));
         Ok(())
     }
 

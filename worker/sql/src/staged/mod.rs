@@ -16,6 +16,7 @@ mod preview;
 mod shape;
 mod sketch;
 mod state;
+mod watermark;
 mod wire;
 
 use std::sync::Arc;
@@ -28,6 +29,7 @@ pub use preview::Preview;
 pub(crate) use shape::Shape;
 pub(crate) use sketch::Sketch;
 pub use state::{Heard, State};
+pub use watermark::{Jump, Watermark};
 
 use crate::execute::Slicing;
 use crate::query::Program;

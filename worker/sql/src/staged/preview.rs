@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, ne
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{FieldRef, Int32Type};
 
-use super::{Message, Span, Split, Staged};
+use super::{Message, Span, Split, Staged, Watermark};
 use crate::error::RunError;
 use crate::query::{Input, Outcome};
 
@@ -26,8 +26,12 @@ impl Staged {
     pub fn preview(&self, input: &Input, flush: bool) -> Result<Preview, RunError> {
         let (topics, indexes) =
             (input.records["topic"].as_string::<i32>(), input.records["partition"].as_primitive::<Int32Type>());
-        let sender =
-            |record| ((topics.value(record).to_owned(), indexes.value(record)), Span { watermark: None, until: 0 });
+        let sender = |record| {
+            (
+                (topics.value(record).to_owned(), indexes.value(record)),
+                Span { watermark: Watermark::default(), is_idle: true, until: 0 },
+            )
+        };
         let spans: BTreeMap<_, _> = (0..input.records.num_rows()).map(sender).collect();
         let bad = self.first(1).run(input, &spans)?.bad;
         let mut is_good = vec![true; input.records.num_rows()];
@@ -36,7 +40,7 @@ impl Staged {
         let good = Input { records: filter_record_batch(&input.records, &is_good.into())?, ..input.clone() };
 
         let Split { sent, late, .. } = self.first(1).run(&good, &spans)?;
-        let idle = sent.iter().map(|(sender, (_, watermark))| (sender.clone(), watermark.is_none())).collect();
+        let idle = sent.iter().map(|(sender, (_, watermark))| (sender.clone(), watermark.reached.is_none())).collect();
         let mut messages: Vec<_> = sent.into_values().flat_map(|(messages, _)| messages).collect();
         for shuffle in 0..self.shuffles() {
             let values: Vec<_> = messages.iter().filter_map(|message| message.value.as_deref()).collect();

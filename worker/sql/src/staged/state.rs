@@ -12,6 +12,7 @@ use super::{Sender, Staged};
 
 pub const GROUP: u8 = 0;
 pub const MEMBER: u8 = 1;
+/// A key to deduplicate by. In a merge of groups, one that was written at the end of a bounded run.
 pub const SEEN: u8 = 2;
 pub const SENDER: u8 = 3;
 pub const HEADER: [u8; 2] = [FORMAT, 4];

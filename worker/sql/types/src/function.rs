@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{DataType, Int64Type};
 use arrow::error::ArrowError;
 use chrono_tz::Tz;
@@ -278,12 +278,14 @@ pub struct Context {
     pub failures: Vec<RowFailure>,
     /// If the result is a struct of which only some fields are read, their indices. The others may hold anything.
     pub read_fields: Option<Arc<BTreeSet<usize>>>,
+    /// If any of the batch's records has headers: the records, and the index of each row's.
+    pub records: Option<(RecordBatch, UInt32Array)>,
 }
 
 impl Context {
     /// A context with no failures yet.
     pub fn new(rows: usize, time_micros: i64, zone: Tz) -> Self {
-        Self { rows, time_micros, zone, failures: Vec::new(), read_fields: None }
+        Self { rows, time_micros, zone, failures: Vec::new(), read_fields: None, records: None }
     }
 
     /// A context for other rows of the same batch, such as the elements of arrays. Its failures are its own.
@@ -302,13 +304,15 @@ impl Context {
 pub enum KernelError {
     /// A service is down. The same call may work later.
     Unavailable(String),
+    /// The result would be too large. The call may work on fewer rows.
+    TooLarge(String),
     /// The call cannot work.
     Failed(String),
 }
 
 impl std::fmt::Display for KernelError {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (Self::Unavailable(message) | Self::Failed(message)) = self;
+        let (Self::Unavailable(message) | Self::TooLarge(message) | Self::Failed(message)) = self;
         formatter.write_str(message)
     }
 }
@@ -317,7 +321,10 @@ impl std::error::Error for KernelError {}
 
 impl From<ArrowError> for KernelError {
     fn from(error: ArrowError) -> Self {
-        Self::Failed(error.to_string())
+        match error {
+            ArrowError::OffsetOverflowError(_) => Self::TooLarge("a column would be over 2 GiB".to_owned()),
+            other => Self::Failed(other.to_string()),
+        }
     }
 }
 

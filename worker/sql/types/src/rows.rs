@@ -110,7 +110,7 @@ macro_rules! primitive {
 /// Arrow's offsets are 32 bits wide, and its builders panic past them.
 fn check_bytes(bytes: usize) -> Result<(), KernelError> {
     if bytes > i32::MAX as usize {
-        return Err(KernelError::Failed("a column of one batch is over 2 GiB; lower trigger.maxBytes".to_owned()));
+        return Err(arrow::error::ArrowError::OffsetOverflowError(bytes).into());
     }
     Ok(())
 }

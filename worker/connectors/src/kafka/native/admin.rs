@@ -26,6 +26,8 @@ pub(crate) struct Description {
     pub internal: bool,
     /// For each partition, whether it has a leader.
     pub led: BTreeMap<i32, bool>,
+    /// The fewest replicas that any partition has.
+    pub replicas: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -60,7 +62,10 @@ impl Client {
                     let leader = sys::rd_kafka_TopicPartitionInfo_leader(partition);
                     (sys::rd_kafka_TopicPartitionInfo_partition(partition), !leader.is_null())
                 });
+                let replicas = items(topic, sys::rd_kafka_TopicDescription_partitions)
+                    .map(|partition| items(partition, sys::rd_kafka_TopicPartitionInfo_replicas).count());
                 Ok(Description {
+                    replicas: replicas.min().unwrap_or(0),
                     id: id.replace('+', "-").replace('/', "_"),
                     internal: sys::rd_kafka_TopicDescription_is_internal(topic) != 0,
                     led: led.collect(),
@@ -194,15 +199,21 @@ impl Client {
         }
     }
 
-    /// Creates a topic with the brokers' default replication and, unless it is given, number of partitions.
-    pub fn create_topic(&self, topic: &str, partitions: Option<i32>, settings: &[(&str, &str)]) -> Outcome<()> {
+    /// Creates a topic with the brokers' default for each number that is not given.
+    pub fn create_topic(
+        &self,
+        topic: &str,
+        partitions: Option<i32>,
+        replicas: Option<i32>,
+        settings: &[(&str, &str)],
+    ) -> Outcome<()> {
         let (name, mut cause) = (c_string(topic)?, [0; 256]);
         // SAFETY: The calls copy their arguments, and the result is read while its event lives.
         unsafe {
             let request = sys::rd_kafka_NewTopic_new(
                 name.as_ptr(),
                 partitions.unwrap_or(-1),
-                -1,
+                replicas.unwrap_or(-1),
                 cause.as_mut_ptr(),
                 cause.len(),
             );

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use lockstep_protocol::Partition;
 
+use super::first::due_jump;
 use crate::output::stage::Stage;
 use crate::output::{Board, Orders};
 use crate::worker::{self, Site};
@@ -25,7 +26,7 @@ pub type Ending = Arc<OnceLock<End>>;
 pub struct End {
     /// What a merge stores with its last commit, to tell the next stage.
     pub name: String,
-    /// Whether this is the end of a bounded run, which no later record follows, so that every window is final.
+    /// Whether this is the end of a bounded run, at which every window is written.
     pub flush: bool,
 }
 
@@ -77,10 +78,16 @@ impl Upstream {
                 let (progress, mut flush) = (tracker.progress(worker::now()), site.kafka.ending_offsets.is_some());
                 for partition in partitions.filter(|all| !all.is_empty())? {
                     let entry = tracker.entry(&partition)?;
+                    // Until this run has claimed, the entry has the ending of an earlier one, or none.
+                    if local && !entry.is_held_by(&site.owner, site.revision) {
+                        return None;
+                    }
                     // A local run is about to exit with the error, and passes on what it has until then.
                     let stopped =
                         || progress.partitions.iter().any(|at| at.partition == partition && at.stopped_at.is_some());
-                    if entry.until < tracker.end_of(&partition)? && !(local && stopped()) {
+                    let is_at_end = entry.until >= tracker.end_of(&partition)?;
+                    let will_jump = is_at_end && site.kafka.ending_offsets.is_none() && due_jump(entry).is_some();
+                    if will_jump || !(is_at_end || local && stopped()) {
                         return None;
                     }
                     flush &= entry.ending.as_ref().is_some_and(|ending| entry.until >= ending.offset);

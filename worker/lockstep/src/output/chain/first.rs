@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
-use lockstep_protocol::{Partition, Reading, StageMark};
-use lockstep_sql::{First, Input, RunError, Span};
+use lockstep_protocol::{Entry, HeldJump, OffsetRange, Partition, Problem, Reading, StageMark};
+use lockstep_sql::{First, Heard, Input, Jump, RunError, Span, Watermark};
 
+use super::idleness::Idleness;
 use super::mail::Mail;
+use super::merge::{TICK, is_due};
 use crate::output::Board;
 use crate::output::batch::{Made, Transform};
 use crate::output::records::Records;
@@ -16,6 +19,16 @@ pub struct FirstStage {
     pub split: First,
     pub topic: String,
     pub board: Arc<Board>,
+    /// Absent without a watermark.
+    pub idleness: Option<Idleness>,
+    pub looked_at: Option<Instant>,
+    /// Whether the run ends where it has caught up, and not at `endingOffsets`.
+    pub ends_caught_up: bool,
+}
+
+/// The jump of a partition's watermark that is to count once the partition is idle.
+pub fn due_jump(entry: &Entry) -> Option<HeldJump> {
+    entry.stage.as_ref()?.jump.filter(|jump| jump.dated <= chrono::Utc::now().timestamp_micros())
 }
 
 #[async_trait(?Send)]
@@ -25,7 +38,9 @@ impl Transform for FirstStage {
         for (partition, reading) in readings.iter_mut() {
             let stored =
                 self.board.tracker().entry(partition).and_then(|entry| entry.stage.clone()).unwrap_or_default();
-            let span = Span { watermark: stored.watermark, until: reading.range.until };
+            let jump = stored.jump.map(|HeldJump { to, dated, .. }| Jump { to, dated });
+            let OffsetRange { from, until } = reading.range;
+            let span = Span { watermark: Watermark { reached: stored.watermark, jump }, is_idle: from == until, until };
             spans.insert((partition.topic.clone(), partition.index), span);
             reading.stage = Some(StageMark { steps: stored.steps + 1, ..stored });
         }
@@ -33,7 +48,13 @@ impl Transform for FirstStage {
         for ((topic, index), (messages, watermark)) in split.sent {
             let sender = Partition::new(topic, index);
             mail.send(&sender, &self.topic, &messages);
-            mark_of(readings, &sender).into_iter().for_each(|mark| mark.watermark = watermark);
+            if let Some(mark) = mark_of(readings, &sender) {
+                let held = |Jump { to, dated }| {
+                    let same = mark.jump.filter(|held| (held.to, held.dated) == (to, dated));
+                    same.unwrap_or(HeldJump { to, dated, read_at: input.time_micros })
+                };
+                (mark.watermark, mark.jump) = (watermark.reached, watermark.jump.map(held));
+            }
         }
         let records = Records::new(&input.records);
         for &record in &split.late {
@@ -44,6 +65,31 @@ impl Transform for FirstStage {
             bad: split.bad.into_iter().map(|bad| (bad.record, bad.reason)).collect(),
             late: split.late,
         })
+    }
+
+    /// Those whose watermark is to jump, since no record has followed the last.
+    async fn due_without_records(&mut self) -> Result<BTreeMap<Partition, Reading>, Problem> {
+        let (mut due, mut waiting) = (BTreeMap::new(), BTreeMap::new());
+        let Some(idleness) = &mut self.idleness else { return Ok(due) };
+        let at = |until| Reading { range: OffsetRange { from: until, until }, ..Reading::default() };
+        {
+            let tracker = self.board.tracker();
+            for (partition, until) in tracker.positions() {
+                let Some(jump) = tracker.entry(&partition).and_then(due_jump) else { continue };
+                if self.ends_caught_up && tracker.end_of(&partition).is_some_and(|end| until >= end) {
+                    due.insert(partition, at(until));
+                } else if idleness.is_long_ago(jump.read_at) {
+                    waiting.insert((partition.topic, partition.index), Heard { until, rows_at: Some(jump.read_at) });
+                }
+            }
+        }
+        if !waiting.is_empty() && is_due(&mut self.looked_at, TICK) {
+            idleness.next_batch();
+            let senders = idleness.senders(0, &waiting, false).await?;
+            let idle = waiting.into_iter().filter(|(sender, _)| senders.get(sender) == Some(&true));
+            due.extend(idle.map(|((topic, index), heard)| (Partition::new(topic, index), at(heard.until))));
+        }
+        Ok(due)
     }
 
     fn is_traceable(&self) -> bool {

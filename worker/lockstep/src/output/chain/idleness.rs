@@ -51,6 +51,10 @@ impl Watch {
     }
 }
 
+fn is_older(micros: i64, than: Duration) -> bool {
+    DateTime::from_timestamp_micros(micros).is_some_and(|at| (Utc::now() - at).to_std().is_ok_and(|age| age >= than))
+}
+
 impl Idleness {
     pub fn new(site: &Site, board: &Arc<Board>, watermark: &Watermark, delay: Duration) -> Self {
         let after = watermark.idle_after.map_or(DEFAULT_IDLE_AFTER, |after| after.0);
@@ -60,6 +64,11 @@ impl Idleness {
     /// Forgets the logs, which say nothing about a batch that was read after them.
     pub fn next_batch(&mut self) {
         self.logs = None;
+    }
+
+    /// Whether a partition that last gave a row at this time, in microseconds, is idle unless it has a backlog.
+    pub fn is_long_ago(&self, micros: i64) -> bool {
+        is_older(micros, self.after)
     }
 
     /// Every source partition, and whether it is idle, given how far a merge partition has heard from each. At the end
@@ -82,8 +91,8 @@ impl Idleness {
             let position = until.max(self.passed_over(partition));
             let fresh = || Watch { since: Instant::now(), goal: None };
             let watch = self.watches.entry((merge, partition.clone())).or_insert_with(fresh);
-            let quiet = match rows_at.and_then(DateTime::from_timestamp_micros) {
-                Some(at) => (Utc::now() - at).to_std().is_ok_and(|silence| silence >= self.after),
+            let quiet = match rows_at {
+                Some(at) => is_older(at, self.after),
                 None => at_end || watch.since.elapsed() >= self.after,
             };
             watch.goal.take_if(|_| !quiet);

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use lockstep_connectors::sink::DeadLetter;
 use lockstep_connectors::source::{Fetched, Source};
+use lockstep_crds::spec::BadRecordPolicy;
 use lockstep_protocol::{Cursor, Entry, OffsetRange, Partition, Problem, ProblemKind, Reading, StageMark};
 use lockstep_sql::{Late, Update};
 
@@ -15,10 +16,10 @@ use super::idleness::Idleness;
 use super::mail::{self, Mail};
 use crate::output::ledger::Ledger;
 use crate::output::records::Records;
-use crate::output::stage::Work;
+use crate::output::stage::{Processed, Work};
 
 /// How often a partition with no messages looks whether idle senders let it close windows.
-const TICK: Duration = Duration::from_secs(1);
+pub const TICK: Duration = Duration::from_secs(1);
 const TRIM_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Merger {
@@ -27,8 +28,7 @@ pub struct Merger {
     pub forward: String,
     pub idleness: Option<Idleness>,
     pub ending: Ending,
-    /// Whether late records get dead letters.
-    pub keeps_late: bool,
+    pub policy: BadRecordPolicy,
     /// The topic that it reads.
     pub source: Source,
     pub chores: Chores,
@@ -42,7 +42,7 @@ pub struct Chores {
     trimmed: BTreeMap<Partition, i64>,
 }
 
-fn is_due(last: &mut Option<Instant>, interval: Duration) -> bool {
+pub fn is_due(last: &mut Option<Instant>, interval: Duration) -> bool {
     let due = last.is_none_or(|at| at.elapsed() >= interval);
     if due {
         *last = Some(Instant::now());
@@ -57,7 +57,7 @@ impl Work for Merger {
         ledger: &mut Ledger,
         cursors: &BTreeMap<Partition, Cursor>,
         fetched: &Fetched,
-    ) -> Result<u64, Problem> {
+    ) -> Result<Processed, Problem> {
         let (shadow, entries) = {
             let tracker = ledger.board.tracker();
             let positions = tracker.positions();
@@ -80,7 +80,7 @@ impl Work for Merger {
             ledger.board.set_state(self.changelog.size());
             self.trim(ledger).await;
         }
-        Ok(0)
+        Ok(Processed { records: fetched.records.num_rows(), ..Processed::default() })
     }
 
     fn shadow_reads(&self) -> bool {
@@ -133,11 +133,12 @@ impl Merger {
             if !must_commit && !update.changed {
                 continue;
             }
+            self.refuse_to_reopen(&update)?;
             let stage = StageMark {
                 steps: stored.steps + 1,
                 late_records: stored.late_records + update.late.iter().map(|late| late.records).sum::<u64>(),
                 drained: end.map(|end| end.name).or(stored.drained),
-                watermark: None,
+                ..StageMark::default()
             };
             readings.insert(
                 partition.clone(),
@@ -145,8 +146,13 @@ impl Merger {
             );
             mail.send(partition, &self.forward, &update.forward);
             mail.send(partition, &self.changelog.topic, &update.changelog);
-            letters
-                .extend(update.late.iter().filter(|_| self.keeps_late).map(|late| late_letter(partition, range, late)));
+            letters.extend(
+                update
+                    .late
+                    .iter()
+                    .filter(|_| self.policy == BadRecordPolicy::DeadLetter)
+                    .map(|late| late_letter(partition, range, late)),
+            );
             changes.insert(partition, update.changelog);
         }
         if readings.is_empty() {
@@ -178,6 +184,18 @@ impl Merger {
         state.merge(messages, &senders, end.is_some_and(|end| end.flush)).map(Some).map_err(unreadable)
     }
 
+    /// A record that is in order must not be dropped as late unless the policy says so.
+    fn refuse_to_reopen(&self, update: &Update) -> Result<(), Problem> {
+        let found = update.late.iter().find(|late| late.after_flush && self.policy == BadRecordPolicy::Stop);
+        let Some(Late { sender: (topic, index), offset, .. }) = found else { return Ok(()) };
+        let message = format!(
+            "the record at offset {offset} of topic {topic} partition {index} belongs to a window that a run with \
+             endingOffsets has written, and Append writes each window once. To have it whole, write to a new target. To \
+             count such records as late, set badRecords.policy to Skip or DeadLetter"
+        );
+        Err(Problem::new(ProblemKind::Invalid, message))
+    }
+
     /// Deletes what has been merged. Nothing else would, since the topic has no retention.
     async fn trim(&mut self, ledger: &Ledger) {
         let positions = ledger.board.tracker().positions();
@@ -191,8 +209,7 @@ impl Merger {
         if failure.is_none() {
             self.chores.trimmed = positions;
         }
-        let notice = |error| Problem::new(ProblemKind::Notice, format!("a repartition topic is growing: {error}"));
-        ledger.board.set_notice(failure.map(notice));
+        ledger.board.set_notices("trimming", failure.map(|error| format!("a repartition topic is growing: {error}")));
     }
 }
 
@@ -200,8 +217,12 @@ impl Merger {
 fn late_letter(
     partition: &Partition,
     range: OffsetRange,
-    Late { sender: (topic, index), offset, records }: &Late,
+    Late { sender: (topic, index), offset, records, after_flush }: &Late,
 ) -> DeadLetter {
+    let cause = match after_flush {
+        true => "was written at the end of a run with endingOffsets",
+        false => "became final while that partition was idle",
+    };
     DeadLetter {
         partition: partition.clone(),
         offset: range.from,
@@ -211,7 +232,7 @@ fn late_letter(
         headers: Vec::new(),
         reason: format!(
             "{records} records of topic {topic} partition {index}, the first at offset {offset}, are late: their window \
-             became final while that partition was idle"
+             {cause}"
         ),
     }
 }

@@ -20,8 +20,8 @@ mod plumbing;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lockstep_crds::spec::{BadRecordPolicy, Pace};
-use lockstep_protocol::{Problem, Settings, Tracker};
+use lockstep_crds::spec::Pace;
+use lockstep_protocol::{Problem, Settings};
 use lockstep_sql::{Query, Staged};
 
 use self::changelog::Changelog;
@@ -32,9 +32,10 @@ use self::last::LastStage;
 pub use self::last::shape_sink;
 use self::merge::Merger;
 use self::plumbing::Plumbing;
+use super::size::BatchSize;
 use super::stage::{self, Stage};
-use super::{Board, Orders};
-use crate::worker::{self, Site};
+use super::{Board, Orders, Purpose};
+use crate::worker::Site;
 
 /// The output's trigger paces the last stage. The others pass their records on at least this often.
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
@@ -44,7 +45,7 @@ const MERGE_BYTES: usize = 8 << 20;
 const DEFAULT_STATE_BYTES: usize = 256 << 20;
 const HOW_TO_CLEAR: &str = "give the output a new target, since its state is kept under the name of this one";
 
-/// Checks the sink and the topics, creating those of a new output, and gives the stages in order.
+/// Checks the sink and the topics, creating those of a new output that is to run, and gives the stages in order.
 pub async fn stages(
     site: &Site,
     index: usize,
@@ -52,6 +53,7 @@ pub async fn stages(
     board: &Arc<Board>,
     query: &Query,
     staged: Staged,
+    purpose: Purpose,
 ) -> Result<Vec<Stage>, Problem> {
     let spec = &site.pipeline.manifest.spec;
     let (output, context) = (&spec.outputs[index], super::sink_context(&site.pipeline, index, query)?);
@@ -59,23 +61,24 @@ pub async fn stages(
     let fingerprint = Some(format!("{}, through {}", staged.fingerprint(), plumbing.results()));
 
     let mut sink = super::open(site, index, query)?;
-    stage::check(&mut *sink, context.schema.clone()).await?;
-    let mut trial = Tracker::new(Settings {
-        fingerprint: fingerprint.clone(),
-        how_to_clear: HOW_TO_CLEAR.into(),
-        ..Settings::default()
-    });
+    stage::check(site, board, &mut *sink, context.schema.clone()).await?;
     // An earlier query that kept no state has its position in the source's topics.
-    let survey = site.survey.subscribe().wait_for(|survey| survey.topics.is_some()).await.map(|survey| survey.clone());
-    survey.into_iter().filter_map(|survey| survey.topics).for_each(|topics| sink.expect_topics(&topics));
-    trial.observe_ledger(worker::now(), sink.read().await?);
-    trial.refusal().map_or(Ok(()), Err)?;
-    let partitions = plumbing.lay().await?;
+    let entries = stage::read_ledger(site, &mut *sink).await?;
+    stage::check_fingerprint(entries, fingerprint.clone(), HOW_TO_CLEAR.into())?;
+    let partitions = plumbing.lay(board, purpose).await?;
 
     let pace = output.pace(&spec.trigger);
     let within = |interval: Duration| Pace { interval: pace.interval.min(interval), ..pace };
     let later_pace = |pace| Pace { delay: Duration::ZERO, ..pace };
-    let first = FirstStage { split: staged.first(partitions), topic: plumbing.repartition(0), board: board.clone() };
+    let idleness = |spec| Idleness::new(site, board, spec, pace.delay);
+    let first = FirstStage {
+        split: staged.first(partitions),
+        topic: plumbing.repartition(0),
+        board: board.clone(),
+        idleness: output.watermark.as_ref().map(idleness),
+        looked_at: None,
+        ends_caught_up: site.kafka.ending_offsets.is_none(),
+    };
     let mut first = stage::of_records(site, index, orders, board, plumbing.sink(0)?, Box::new(first));
     first.pace = within(FIRST_INTERVAL);
     let drain = Drain::new(&first);
@@ -84,7 +87,6 @@ pub async fn stages(
 
     for shuffle in 0..staged.shuffles() {
         let own = plumbing.site_reading(&plumbing.repartition(shuffle))?;
-        let idleness = |spec| Idleness::new(site, board, spec, pace.delay);
         let idleness = output.watermark.as_ref().filter(|_| shuffle == 0).map(idleness);
         let (own_board, pace) = (Board::new(&output.name, false), later_pace(within(MERGE_INTERVAL)));
         let max_bytes = output.state.as_ref().map_or(DEFAULT_STATE_BYTES, |state| state.max_bytes.bytes());
@@ -94,7 +96,7 @@ pub async fn stages(
             forward: plumbing.after(shuffle),
             idleness,
             ending: drain.follow(upstream, &own, &own_board),
-            keeps_late: output.bad_records.policy == BadRecordPolicy::DeadLetter,
+            policy: output.bad_records.policy,
             source: own.source.clone(),
             chores: Default::default(),
         };
@@ -108,6 +110,7 @@ pub async fn stages(
             with_headers: false,
             hurries: false,
             reads_ahead: false,
+            size: BatchSize::new(pace.max_records, pace.max_records, true),
             sink: plumbing.sink(shuffle + 1)?,
             work: Box::new(merger),
         });

@@ -10,6 +10,7 @@ use lockstep_protocol::{Problem, ProblemKind};
 use lockstep_sql::Staged;
 
 use super::mail;
+use crate::output::{Board, Purpose};
 use crate::worker::Site;
 
 /// Each partition costs a transaction marker per batch, and a watermark from every source partition.
@@ -58,20 +59,25 @@ impl Plumbing {
     }
 
     /// Creates the topics of a new output, checks them all, and gives their number of partitions.
-    pub async fn lay(&mut self) -> Result<i32, Problem> {
+    pub async fn lay(&mut self, board: &Board, purpose: Purpose) -> Result<i32, Problem> {
         let pairs = (0..self.shuffles).flat_map(|at| [(self.repartition(at), false), (self.changelog(at), true)]);
         let wanted: Vec<_> = pairs.chain([(self.results(), self.updates)]).collect();
         let own = self.source_of(wanted.iter().map(|(name, _)| name.clone()).collect())?.1;
-        let mut partitions = None;
+        let (mut partitions, mut warnings) = (None, Vec::new());
+        let replicas = self.site.source.replicas(&self.site.kafka, self.target_topic()).await?;
         for (name, compacted) in &wanted {
             if !own.topics().await?.contains_key(name) {
+                self.refuse_if_lost(name, &own).await?;
+                if purpose == Purpose::Check {
+                    continue;
+                }
                 let count = match partitions {
                     Some(count) => count,
                     None => self.source_partitions().await,
                 };
-                self.refuse_if_lost(name, &own).await?;
-                own.create_topic(name, count, *compacted).await?;
+                own.create_topic(name, count, replicas, *compacted).await?;
             }
+            warnings.extend(own.weakness(name, replicas).await?);
             // Another worker may have created it first, with another count.
             let found = own.topics().await?.get(name).map(|topic| topic.partitions).ok_or_else(|| {
                 Problem::new(ProblemKind::Outage, format!("the brokers do not know the new topic {name} yet"))
@@ -86,7 +92,15 @@ impl Plumbing {
                 own.check_topic(name, *compacted).await?;
             }
         }
+        board.set_notices("replication", warnings);
         Ok(partitions.unwrap_or(1))
+    }
+
+    /// The topic that the output writes, if that is on the source's cluster.
+    fn target_topic(&self) -> Option<&str> {
+        let sink = self.context.output.sink.kafka.as_ref()?;
+        let is_here = sink.bootstrap_servers.as_ref().is_none_or(|own| *own == self.site.kafka.bootstrap_servers);
+        sink.topic.as_deref().filter(|_| is_here)
     }
 
     async fn source_partitions(&self) -> i32 {
@@ -116,7 +130,7 @@ impl Plumbing {
         context.output.name = format!("{}.{target}.{stage}", context.output.name);
         context.output.sink = lockstep_crds::spec::Sink { kafka: Some(KafkaSink::default()), ..Default::default() };
         context.output.bad_records = self.dead_letters.clone();
-        Ok(lockstep_connectors::kafka::open(&context)?)
+        Ok(lockstep_connectors::kafka::open_for_stage(&context, &self.repartition(0))?)
     }
 
     /// The worker's site, with one of the chain's topics for its source.

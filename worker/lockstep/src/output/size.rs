@@ -1,0 +1,136 @@
+//! How many records a batch takes, as far as the query and the sink decide that and not the trigger.
+
+use std::time::{Duration, Instant};
+
+/// How long a batch should take, from its last record to its commit.
+const AIM: Duration = Duration::from_secs(10);
+/// The most records of a batch that follows a failure, or of which nothing is known.
+pub const CAUTIOUS: usize = 1000;
+const MAX_GROWTH: f64 = 16.0;
+/// For how long a size is avoided that batches grew to and then failed at.
+const SHY_FOR: Duration = Duration::from_secs(30);
+
+pub struct BatchSize {
+    /// What the trigger allows.
+    most: usize,
+    /// What the sink is expected to take in time.
+    for_sink: usize,
+    /// What the query's rows are expected to fit in memory for.
+    for_query: usize,
+    /// Whether a batch that commits can be too slow. Smaller files would be worse than a wait.
+    minds_time: bool,
+    aim: Duration,
+    /// The first of the slow batches since the last quick one: its records, and its time.
+    first_slow: Option<(usize, Duration)>,
+    last_committed: usize,
+    ceiling: Option<(usize, Instant)>,
+}
+
+impl BatchSize {
+    pub fn new(most: usize, first: usize, minds_time: bool) -> Self {
+        let (aim, first_slow, ceiling) = (AIM, None, None);
+        Self { most, for_sink: first, for_query: most, minds_time, aim, first_slow, last_committed: 0, ceiling }
+    }
+
+    pub fn records(&self, now: Instant) -> usize {
+        let ceiling = self.ceiling.filter(|(_, until)| now < *until).map_or(self.most, |(records, _)| records);
+        self.most.min(self.for_sink).min(self.for_query).min(ceiling).max(1)
+    }
+
+    /// Takes note of a batch that was committed, and of the share of its budget of memory that the query took.
+    pub fn committed(&mut self, records: usize, took: Duration, share_of_memory: f64) {
+        if records == 0 {
+            return;
+        }
+        self.last_committed = records;
+        let fitting = (records as f64 * 0.75 / share_of_memory) as usize;
+        self.for_query = if share_of_memory > 0.5 { fitting } else { self.for_query.max(fitting) };
+
+        if took < AIM / 2 {
+            (self.aim, self.first_slow) = (AIM, None);
+        }
+        if took > self.aim {
+            let (more, before) = *self.first_slow.get_or_insert((records, took));
+            // Where far fewer records took as long, the time is the sink's own, and smaller batches only cost more.
+            if !self.minds_time || records * 4 <= more * 3 && took >= before.mul_f64(0.85) {
+                (self.aim, self.first_slow) = (took * 2, None);
+            }
+        }
+        let factor = self.aim.div_duration_f64(took).clamp(0.5, MAX_GROWTH);
+        let in_time = (records as f64 * factor).ceil() as usize;
+        self.for_sink = if factor < 1.0 { in_time } else { self.for_sink.max(in_time) };
+    }
+
+    /// Any failure may be one of size, since a timeout looks like an outage. Growing back takes only a few batches.
+    pub fn failed(&mut self, now: Instant, records: usize) {
+        if records <= 1 {
+            return;
+        }
+        if self.for_sink < self.most
+            && records >= self.for_sink
+            && records > self.last_committed
+            && self.last_committed > 0
+        {
+            self.ceiling = Some((self.last_committed.max(records / 2), now + SHY_FOR));
+        }
+        self.for_sink = self.for_sink.min(records / 8).clamp(1, CAUTIOUS);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MOST: usize = 100_000;
+
+    /// The sizes of the batches of an endless backlog, with 0 for each that fails by taking over 30 s.
+    fn sizes(size: &mut BatchSize, seconds: impl Fn(usize) -> f64) -> Vec<usize> {
+        let mut now = Instant::now();
+        let mut next = || {
+            let records = size.records(now);
+            let took = Duration::from_secs_f64(seconds(records).min(30.0));
+            now += took;
+            if took.as_secs() == 30 {
+                size.failed(now, records);
+                return 0;
+            }
+            size.committed(records, took, 0.0);
+            records
+        };
+        (0..20).map(|_| next()).collect()
+    }
+
+    #[test]
+    fn a_slow_sink_gets_what_it_takes_in_ten_seconds_and_more_once_it_is_quick() {
+        for per_second in [2.0, 1000.0] {
+            let mut size = BatchSize::new(MOST, MOST, true);
+            let slow = sizes(&mut size, |records| records as f64 / per_second);
+            assert!(slow[4..].iter().all(|&records| records.abs_diff(per_second as usize * 10) <= 1), "{slow:?}");
+            assert_eq!(sizes(&mut size, |_| 0.01)[5], MOST);
+        }
+    }
+
+    #[test]
+    fn a_sink_that_is_slow_whatever_it_gets_keeps_large_batches() {
+        assert_eq!(sizes(&mut BatchSize::new(MOST, CAUTIOUS, true), |_| 12.0)[19], MOST);
+        assert_eq!(sizes(&mut BatchSize::new(MOST, MOST, false), |records| records as f64 / 4000.0), [MOST; 20]);
+    }
+
+    #[test]
+    fn a_size_that_failed_is_not_tried_again_at_once() {
+        let (mut size, now) = (BatchSize::new(MOST, CAUTIOUS, true), Instant::now());
+        size.committed(1000, Duration::from_millis(10), 0.0);
+        size.failed(now, size.records(now));
+        size.committed(1000, Duration::from_millis(10), 0.0);
+        assert_eq!([size.records(now), size.records(now + SHY_FOR)], [8000, 16_000]);
+    }
+
+    #[test]
+    fn batches_follow_what_the_query_makes_of_them() {
+        let (mut size, now) = (BatchSize::new(MOST, MOST, true), Instant::now());
+        size.committed(1000, Duration::from_millis(10), 1.0);
+        assert_eq!(size.records(now), 750);
+        size.committed(750, Duration::from_millis(10), 0.001);
+        assert_eq!(size.records(now), MOST);
+    }
+}

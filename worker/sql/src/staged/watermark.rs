@@ -1,0 +1,44 @@
+//! One source partition's watermark, which no single wrongly dated record can move far.
+//!
+//! A record moves the watermark to its time less the delay. If that is past the latest time so far, it would make
+//! records late that are in order. Such a jump waits for the partition's next record, and counts as far as that one
+//! bears it out. If none comes, it counts once the partition is idle, unless the record is dated ahead of the clock.
+
+/// Times are in microseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Watermark {
+    /// A window that ends at or before this has closed.
+    pub reached: Option<i64>,
+    /// The jump that the partition's last record would make.
+    pub jump: Option<Jump>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Jump {
+    /// The watermark that it leads to.
+    pub to: i64,
+    /// The record's event time.
+    pub dated: i64,
+}
+
+impl Watermark {
+    /// Takes note of a record with this event time, which cannot have happened after `written_at`.
+    pub(super) fn observe(&mut self, dated: i64, written_at: i64, delay: i64) {
+        let to = dated.min(written_at).saturating_sub(delay);
+        if let Some(earlier) = self.jump.take() {
+            self.reached = self.reached.max(Some(earlier.to.min(to)));
+        }
+        if self.reached.is_some_and(|reached| to <= reached.saturating_add(delay)) {
+            self.reached = self.reached.max(Some(to));
+        } else {
+            self.jump = Some(Jump { to, dated });
+        }
+    }
+
+    /// Takes note that no next record is coming.
+    pub(super) fn go_idle(&mut self, now: i64) {
+        if let Some(jump) = self.jump.take_if(|jump| jump.dated <= now) {
+            self.reached = self.reached.max(Some(jump.to));
+        }
+    }
+}
