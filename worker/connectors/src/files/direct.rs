@@ -69,4 +69,8 @@ impl Writer for Direct {
         self.0.store.names_if_allowed(&self.0.home).await?;
         self.0.rejections(payload).await
     }
+
+    fn notices(&self) -> Vec<String> {
+        self.0.notices()
+    }
 }

@@ -139,6 +139,10 @@ impl Sink for ExactlyOnce {
         Ok(())
     }
 
+    fn notices(&self) -> Vec<String> {
+        self.target.notices()
+    }
+
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
         let (store, mut outputs) = (&self.target.store, Vec::new());
         for name in store.names(&self.target.outputs).await? {

@@ -6,6 +6,7 @@ mod dead_letters;
 mod direct;
 mod disk;
 mod exactly_once;
+mod foreign;
 mod format;
 mod hive;
 mod log;

@@ -100,13 +100,20 @@ impl Store {
                 let to = on_disk(to);
                 return locally(from, move |from| disk::rename(&from, &to)).await;
             }
+            let Some(source) = found(client.head(from).await)? else { return Ok(false) };
             // A missing bucket is also "not found", and must not pass for a file that has been moved.
-            match client.rename(from, to).await {
-                Err(error @ StoreError::NotFound { .. }) => {
-                    found(client.head(from).await)?.map_or(Ok(false), |_| Err(error))
-                }
-                renamed => renamed.map(|()| true),
+            if let Err(error) = client.copy(from, to).await {
+                let is_moved =
+                    matches!(error, StoreError::NotFound { .. }) && found(client.head(from).await)?.is_none();
+                return if is_moved { Ok(false) } else { Err(error) };
             }
+            // S3 may answer a copy that failed with 200, and Azure may answer before it has copied. An upload's answer
+            // can be trusted, and also needs no right to read the destination.
+            if !client.head(to).await.is_ok_and(|copy| copy.size == source.size) {
+                let Some(object) = found(client.get(from).await)? else { return Ok(false) };
+                client.put(to, object.bytes().await?.into()).await?;
+            }
+            found(client.delete(from).await).map(|_| true)
         };
         self.call("published", to, TRANSFER_DEADLINE, rename).await
     }
@@ -168,10 +175,7 @@ impl Store {
         }
         // The kernel compares the two mounts before it looks for the file, so no file is needed.
         match tokio::fs::rename(on_disk(from).join("absent"), on_disk(to).join("absent")).await {
-            Err(error) if error.kind() == ErrorKind::CrossesDevices => Err(Error::Invalid(format!(
-                "/{to} is on another volume than /{from}, where files are staged; use a folder inside the volume, not \
-                 its root"
-            ))),
+            Err(error) if error.kind() == ErrorKind::CrossesDevices => Err(other_volume(from, to)),
             _ => Ok(()),
         }
     }
@@ -216,6 +220,12 @@ impl Store {
         let is_refused = is_forbidden(error) || error.to_string().contains("403 Forbidden");
         if is_refused { format!("{cause}; check the credentials and their rights") } else { cause }
     }
+}
+
+pub(super) fn other_volume(staging: &Path, target: &Path) -> Error {
+    Error::Invalid(format!(
+        "/{target} is on another volume than /{staging}, where files are staged; use a folder inside the volume, not its root"
+    ))
 }
 
 fn deadline_for(bytes: u64) -> Duration {

@@ -1,6 +1,7 @@
 //! The folder that an output writes, and the files that a batch becomes.
 
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::{RecordBatch, UInt32Array};
@@ -8,12 +9,14 @@ use arrow::compute::take_record_batch;
 use futures::{StreamExt, TryStreamExt, stream};
 use lockstep_crds::names;
 use object_store::path::Path;
+use tokio::sync::OnceCell;
 
 use super::disk::Output;
+use super::foreign::Keeper;
 use super::format::{Format, unwritable};
 use super::hive::{Folders, Partitioning};
-use super::place::{Access, Place, below};
-use super::store::{Content, Store};
+use super::place::{Access, Place, Root, below};
+use super::store::{Content, Store, on_disk, other_volume};
 use super::{blocking, dead_letters};
 use crate::sink::{Context, Payload, Rejection};
 use crate::{Error, Result};
@@ -46,6 +49,8 @@ pub(super) struct Target {
     pub(super) home: Path,
     dead_letters: Option<Path>,
     layout: Arc<Layout>,
+    /// Whose table the folder is part of, once that has been looked up.
+    keeper: OnceCell<Option<Keeper>>,
 }
 
 struct Layout {
@@ -90,6 +95,7 @@ impl Target {
             }),
             store: Store::new(place.root, access, context.secrets.clone(), "sink.files")?,
             home: below(&outputs, &context.output.name)?,
+            keeper: OnceCell::new(),
             data: place.path,
             parent,
             outputs,
@@ -110,7 +116,33 @@ impl Target {
     }
 
     pub(super) async fn rejections(&self, payload: &Payload) -> Result<Vec<Rejection>> {
+        self.keeper.get_or_init(|| Keeper::of_folder(&self.store, &self.data)).await;
+        self.refuse_root_of_volume().await?;
         Ok(self.sort(&payload.rows).await?.rejections)
+    }
+
+    /// What [`Target::prepare`] would find, without creating anything.
+    async fn refuse_root_of_volume(&self) -> Result<()> {
+        if self.store.root != Root::Local {
+            return Ok(());
+        }
+        let device = async |path| tokio::fs::metadata(on_disk(path)).await.map(|folder| folder.dev());
+        match (device(&self.data).await, device(&self.parent).await) {
+            (Ok(own), Ok(parents)) if own != parents => Err(other_volume(&self.parent, &self.data)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn notices(&self) -> Vec<String> {
+        let warning = |keeper: &Keeper| {
+            format!(
+                "{} is part of {}, whose readers see only the files that its log lists, and so none that Lockstep \
+                 adds; write to another folder",
+                self.store.root.show(&self.data),
+                keeper.describe()
+            )
+        };
+        self.keeper.get().into_iter().flatten().map(warning).collect()
     }
 
     /// Names the files of a batch: one for each folder, and one for the dead letters. No two attempts share a name.

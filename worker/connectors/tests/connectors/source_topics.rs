@@ -71,7 +71,7 @@ async fn own_topics_keep_their_records_until_trimmed_and_match_no_pattern() {
         [("repartition-0", false), ("repartition-0", false), ("changelog-0", true), ("results", false)]
     {
         let name = format!("{stem}.{kind}");
-        source.create_topic(&name, 2, compacted).await.unwrap();
+        source.create_topic(&name, 2, 1, compacted).await.unwrap();
         source.check_topic(&name, compacted).await.unwrap();
         assert!(matches!(source.check_topic(&name, !compacted).await, Err(Error::Invalid(_))));
     }

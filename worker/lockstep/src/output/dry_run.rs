@@ -21,7 +21,10 @@ pub async fn try_start(site: &Site, index: usize) -> Result<(Query, Vec<Problem>
     let (query, stages) = super::stages(site, index, &orders, &board, Purpose::Check).await?;
     let mut owners = Vec::new();
     for mut stage in stages {
-        stage.sink.try_rights().await?;
+        // A store shows its rights only to one who writes.
+        if spec.outputs[index].sink.files.is_none() {
+            stage.sink.try_rights().await?;
+        }
         if stage.board.is_first {
             let entries = super::stage::read_ledger(site, &mut *stage.sink).await?;
             owners.extend(entries.into_values().map(|entry| entry.owner).find(|owner| owner.is_resource()));

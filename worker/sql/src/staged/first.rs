@@ -19,7 +19,7 @@ use crate::expr::ColumnId;
 use crate::query::{BadRecord, Input};
 
 /// One source partition's part of a batch. It may have no records.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Span {
     /// The partition's watermark so far.
     pub watermark: Watermark,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use chrono_tz::Tz;
-use lockstep_sql::{Catalog, Input, Message, Mode, Query, Sender, Slicing, Span, Staged, State, StreamOptions};
+use lockstep_sql::{Catalog, Input, Message, Mode, Query, Sender, Slicing, Span, Staged, State, StreamOptions, Watermark};
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 
@@ -43,7 +43,9 @@ fn record(partition: i32, offset: usize, value: &str) -> Record {
 struct Chain {
     staged: Staged,
     partitions: i32,
-    watermarks: BTreeMap<Sender, Option<i64>>,
+    watermarks: BTreeMap<Sender, Watermark>,
+    /// Whether each batch is the last for a while.
+    pauses: bool,
     idle: BTreeMap<Sender, bool>,
     queues: BTreeMap<(usize, i32), VecDeque<Vec<u8>>>,
     changelogs: BTreeMap<(usize, i32), BTreeMap<Vec<u8>, Vec<u8>>>,
@@ -55,7 +57,7 @@ impl Chain {
     fn new(staged: &Staged, sources: i32, partitions: i32) -> Self {
         let idle = (0..sources).map(|index| (("events".to_owned(), index), false)).collect();
         let (watermarks, queues, changelogs, results) = Default::default();
-        Self { staged: staged.clone(), partitions, watermarks, idle, queues, changelogs, results, late: 0 }
+        Self { staged: staged.clone(), partitions, watermarks, idle, queues, changelogs, results, pauses: false, late: 0 }
     }
 
     fn read(&mut self, records: &[Record]) {
@@ -63,7 +65,7 @@ impl Chain {
             let sender = (record.topic.clone(), record.partition);
             (
                 sender.clone(),
-                Span { watermark: self.watermarks.get(&sender).copied().flatten(), until: record.offset + 1 },
+                Span { watermark: self.watermarks.get(&sender).copied().unwrap_or_default(), is_idle: self.pauses, until: record.offset + 1 },
             )
         };
         let split =

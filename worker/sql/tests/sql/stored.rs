@@ -88,7 +88,7 @@ fn this_version_writes_format_1() {
                     &format!("{query} {kind} {stage} {} {}\n", hex::encode(key), hex::encode(value.as_ref().unwrap()));
             }
         };
-        let spans = [(("events".to_owned(), 0), Span { watermark: None, until: 7 })].into();
+        let spans = [(("events".to_owned(), 0), Span { until: 7, is_idle: true, ..Span::default() })].into();
         let split = staged.first(1).run(&input(&records(&VALUES)), &spans).unwrap();
         let mut messages = Vec::from_iter(split.sent.into_values().flat_map(|(messages, _)| messages));
         note("messages", 0, &messages);

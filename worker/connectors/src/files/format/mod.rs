@@ -5,7 +5,7 @@ mod csv;
 mod orc;
 mod parallel;
 mod parquet;
-mod varint;
+pub(super) mod varint;
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};

@@ -1,7 +1,8 @@
 //! Tables in JSON: objects one after another, or arrays of objects. The types are those that fit all of the files.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Fields, Schema, SchemaRef};
@@ -9,10 +10,11 @@ use arrow::json::ReaderBuilder;
 use arrow::json::reader::{Decoder, infer_json_schema_from_iterator};
 use lockstep_crds::text;
 use lockstep_sql_types::types;
+use regex::{Captures, Regex};
 use serde_json::Value;
 
 use super::rows::{MAX_COLUMNS, too_wide};
-use super::{BATCH_ROWS, Decoded, File};
+use super::{BATCH_ROWS, Decoded, File, undecodable};
 use crate::{Error, Result, json};
 
 fn objects(text: &str) -> impl Iterator<Item = Decoded<&str>> {
@@ -22,18 +24,40 @@ fn objects(text: &str) -> impl Iterator<Item = Decoded<&str>> {
     })
 }
 
+/// JSON has no `NaN` or `Infinity`, but Python writes them and Spark reads them. This replaces each outside a string.
+fn without_non_numbers<'a>(text: Cow<'a, str>, replacement: fn(&str) -> &'static str) -> Cow<'a, str> {
+    static TOKEN: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r#"(?s)"(?:[^"\\]|\\.)*"|(NaN|[+-]?Infinity|[+-]INF)"#).expect("the pattern is valid")
+    });
+    if !["NaN", "Infinity", "INF"].iter().any(|word| text.contains(word)) {
+        return text;
+    }
+    let replace = |found: &Captures| found.get(1).map_or(&found[0], |word| replacement(word.as_str())).to_owned();
+    TOKEN.replace_all(&text, replace).into_owned().into()
+}
+
+fn as_string(non_number: &str) -> &'static str {
+    match non_number.as_bytes()[0] {
+        b'N' => r#""NaN""#,
+        b'-' => r#""-Infinity""#,
+        _ => r#""Infinity""#,
+    }
+}
+
 pub(super) fn infer(files: &[File]) -> Result<SchemaRef> {
     let decoded = files.iter().map(|file| text::decode(&file.bytes).map_err(|cause| file.invalid(&cause)));
+    let decoded = decoded.map(|text| Ok(without_non_numbers(text?.into(), |_| "0.5")));
     let (texts, mut paths, mut failure) = (decoded.collect::<Result<Vec<_>>>()?, Paths::default(), None);
     let rows = files.iter().zip(&texts).flat_map(|(file, text)| objects(text).map(move |row| (file, row)));
     let parsed = rows.map_while(|(file, row)| {
         let row = row.and_then(|row| serde_json::from_str(row).map_err(|error| format!("a row is not JSON: {error}")));
-        let row = row.and_then(|row| paths.add(0, &row).map(|()| row));
+        let row = row.and_then(|row| paths.add(0, 0, &row).map(|()| row));
         row.map_err(|cause| failure = Some(file.invalid(&cause))).ok().map(Ok::<Value, _>)
     });
     let invalid = |cause: String| Error::Invalid(format!("the JSON at files.path is not a table: {cause}"));
-    let schema = infer_json_schema_from_iterator(parsed).map_err(|error| invalid(error.to_string()))?;
+    let schema = infer_json_schema_from_iterator(parsed);
     failure.map_or(Ok(()), Err)?;
+    let schema = schema.map_err(|error| invalid(undecodable(error)))?;
     if schema.fields().is_empty() {
         return Err(invalid("it has no field, so the columns cannot be told".into()));
     }
@@ -47,16 +71,29 @@ struct Paths {
     numbers: HashMap<(usize, String), usize>,
     /// The fields that hold a number which neither a BIGINT nor a DECIMAL(38,0) can.
     inexact: HashSet<usize>,
+    /// What each field holds, within so many arrays.
+    shapes: HashMap<(usize, usize), &'static str>,
 }
 
 impl Paths {
-    fn add(&mut self, parent: usize, value: &Value) -> Decoded {
+    fn add(&mut self, parent: usize, arrays: usize, value: &Value) -> Decoded {
+        let shape = match value {
+            Value::Null => return Ok(()),
+            Value::Array(_) => "an array",
+            Value::Object(_) => "an object",
+            _ => "a plain value",
+        };
+        let earlier = *self.shapes.entry((parent, arrays)).or_insert(shape);
+        if earlier != shape {
+            let name = self.numbers.iter().find(|(_, number)| **number == parent).map_or("", |((_, name), _)| name);
+            return Err(format!("the field `{name}` holds {earlier} and also {shape}; give it one type"));
+        }
         match value {
-            Value::Array(items) => items.iter().try_for_each(|item| self.add(parent, item)),
+            Value::Array(items) => items.iter().try_for_each(|item| self.add(parent, arrays + 1, item)),
             Value::Object(fields) => fields.iter().try_for_each(|(name, value)| {
                 let next = self.numbers.len() + 1;
                 match *self.numbers.entry((parent, name.clone())).or_insert(next) {
-                    number @ ..=MAX_COLUMNS => self.add(number, value),
+                    number @ ..=MAX_COLUMNS => self.add(number, 0, value),
                     _ => Err(too_wide()),
                 }
             }),
@@ -90,11 +127,10 @@ impl Paths {
 
 pub(super) fn read(bytes: &[u8], schema: &SchemaRef, add: &mut dyn FnMut(RecordBatch) -> Decoded) -> Decoded {
     let builder = ReaderBuilder::new(schema.clone()).with_coerce_primitive(true).with_batch_size(BATCH_ROWS);
-    let mut decoder = builder.build_decoder().map_err(|error| error.to_string())?;
-    let mut flush =
-        |decoder: &mut Decoder| decoder.flush().map_err(|error| error.to_string())?.map_or(Ok(()), &mut *add);
-    for row in objects(&text::decode(bytes)?) {
-        decoder.decode(row?.as_bytes()).map_err(|error| error.to_string())?;
+    let mut decoder = builder.build_decoder().map_err(undecodable)?;
+    let mut flush = |decoder: &mut Decoder| decoder.flush().map_err(undecodable)?.map_or(Ok(()), &mut *add);
+    for row in objects(&without_non_numbers(text::decode(bytes)?.into(), as_string)) {
+        decoder.decode(row?.as_bytes()).map_err(undecodable)?;
         if decoder.len() == BATCH_ROWS {
             flush(&mut decoder)?;
         }

@@ -2,14 +2,20 @@
 
 mod avro;
 mod binary;
-mod columnar;
 mod csv;
 mod json;
+mod listing;
+mod orc;
 mod orc_bounds;
+mod orc_runs;
+mod parquet;
+mod parquet_footer;
 mod quoting;
 mod rows;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Once;
 
 use arrow::array::RecordBatch;
 use bytes::Bytes;
@@ -26,12 +32,14 @@ use super::target::CONCURRENT_FILES;
 use super::{blocking, format, hive};
 use crate::{Error, Result, Secrets};
 
-const MAX_FILES: usize = 10_000;
 /// How many rows are decoded between two checks of the size.
 const BATCH_ROWS: usize = 1024;
 
 /// Why a file cannot be read, as the end of a sentence that names it.
 type Decoded<T = ()> = std::result::Result<T, String>;
+
+/// Takes a file's rows, batch by batch.
+type Add<'a> = &'a mut dyn FnMut(RecordBatch) -> Decoded;
 
 struct File {
     name: String,
@@ -49,7 +57,7 @@ pub async fn load(table: &FilesTable, secrets: &Secrets, max_bytes: usize) -> Re
     let place = Place::parse(&table.path, "files.path")?;
     let access = Access { s3: table.s3.clone(), gcs: table.gcs.clone(), azure: table.azure.clone() };
     let store = Store::new(place.root.clone(), access, secrets.clone(), "files")?;
-    let objects = find(&store, &place).await?;
+    let objects = listing::find(&store, &place, table.format).await?;
     if objects.iter().fold(0, |sum, object| object.size.saturating_add(sum)) > max_bytes as u64 {
         return Err(Error::Invalid(format!("{}: {}", place.show(), rows::too_large(max_bytes))));
     }
@@ -59,35 +67,11 @@ pub async fn load(table: &FilesTable, secrets: &Secrets, max_bytes: usize) -> Re
     blocking(move || decode(&files, format, &dialect, max_bytes)).await
 }
 
-async fn find(store: &Store, place: &Place) -> Result<Vec<ObjectMeta>> {
-    // Some stores answer for a folder with an empty object.
-    if place.path.filename().is_some()
-        && let Some(file) = store.head(&place.path).await?.filter(|file| file.size > 0)
-    {
-        return Ok(vec![file]);
-    }
-    let mut objects = store.files(&place.path, MAX_FILES + 1).await?;
-    if objects.len() > MAX_FILES {
-        return Err(Error::Invalid(format!("{} has more than the limit of {MAX_FILES} files", place.show())));
-    }
-    let is_hidden = |name: &String| name.starts_with('.') || (name.starts_with('_') && !name.contains('='));
-    objects.retain(|object| object.size > 0 && !names_below(&place.path, object).iter().any(is_hidden));
-    objects.sort_by(|a, b| a.location.cmp(&b.location));
-    if objects.is_empty() {
-        return Err(Error::Outage(format!("{} is missing or empty; fill it, or correct files.path", place.show())));
-    }
-    Ok(objects)
-}
-
-fn names_below(folder: &Path, object: &ObjectMeta) -> Vec<String> {
-    object.location.prefix_match(folder).into_iter().flatten().map(|part| part.as_ref().to_owned()).collect()
-}
-
 async fn download(store: &Store, folder: &Path, object: &ObjectMeta) -> Result<File> {
     let name = store.root.show(&object.location);
     let bytes = store.get(&object.location, object.size).await?.filter(|bytes| bytes.len() as u64 == object.size);
     let bytes = bytes.ok_or_else(|| Error::Outage(format!("{name} changed while the table was being read")))?;
-    let mut folders = names_below(folder, object);
+    let mut folders = listing::names_below(folder, object);
     folders.pop();
     Ok(File { name, folders: folders.iter().filter_map(|name| hive::parse(name)).collect(), bytes })
 }
@@ -104,27 +88,59 @@ fn decode(files: &[File], format: FileFormat, dialect: &Dialect, max_bytes: usiz
             (_, Some(schema)) => json::read(&file.bytes, schema, &mut add),
             (FileFormat::Csv, _) => dialect.read(&file.bytes, &mut add),
             (FileFormat::Avro, _) => avro::read(&file.bytes, max_bytes, &mut add),
-            (FileFormat::Orc, _) => columnar::read_orc(&file.bytes, max_bytes, &mut add),
-            _ => columnar::read_parquet(&file.bytes, max_bytes, &mut add),
+            (FileFormat::Orc, _) => orc::read(&file.bytes, max_bytes, &mut add),
+            _ => parquet::read(&file.bytes, max_bytes, &mut add),
         };
-        // The libraries for Parquet and ORC panic on some files. The rows so far are dropped with the error.
-        let decoded = catch_unwind(AssertUnwindSafe(read))
-            .unwrap_or_else(|_| Err("it is damaged, or has values that the reader cannot decode".into()));
-        decoded.map_err(|cause| file.invalid(&cause))?;
+        without_panics(read).map_err(|cause| file.invalid(&cause))?;
     }
     rows.finish().map_err(|error| Error::Invalid(format!("the table's files cannot be joined into one: {error}")))
+}
+
+/// The libraries for Parquet and ORC panic on some files. That is the file's fault, so no panic is printed.
+fn without_panics(read: impl FnOnce() -> Decoded) -> Decoded {
+    thread_local!(static IS_READING: Cell<bool> = const { Cell::new(false) });
+    static QUIET_HOOK: Once = Once::new();
+    QUIET_HOOK.call_once(|| {
+        let usual = panic::take_hook();
+        panic::set_hook(Box::new(move |info| if IS_READING.get() { tracing::debug!(%info) } else { usual(info) }));
+    });
+    IS_READING.set(true);
+    let decoded = panic::catch_unwind(AssertUnwindSafe(read));
+    IS_READING.set(false);
+    decoded.unwrap_or_else(|_| Err(undecodable("a panic")))
+}
+
+/// What is said for a library's error, whose own words would mean nothing to the owner of the file.
+fn undecodable(cause: impl std::fmt::Display) -> String {
+    tracing::debug!(%cause, "a file cannot be decoded");
+    "it is damaged, or has values that the reader cannot decode; if Spark or pyarrow reads it, save it again with that"
+        .into()
+}
+
+/// Fails if a reader gave another number of rows than the file states.
+fn check_count(read: usize, stated: u64) -> Decoded {
+    if read as u64 == stated {
+        Ok(())
+    } else {
+        Err(format!("it is damaged: it states {stated} rows, and holds {read}"))
+    }
 }
 
 /// The most likely reason that a file cannot be read is that `format` has been left out.
 fn check_signature(file: &File, format: FileFormat) -> Decoded {
     let signed = match &file.bytes[..] {
         [b'P', b'A', b'R', b'1', .., b'P', b'A', b'R', b'1'] => Some(FileFormat::Parquet),
+        [b'P', b'A', b'R', b'E', .., b'P', b'A', b'R', b'E'] => {
+            return Err("it is encrypted; save it without that".into());
+        }
         [b'O', b'R', b'C', .., b'O', b'R', b'C', _] => Some(FileFormat::Orc),
         bytes if bytes.starts_with(format::AVRO_MAGIC) => Some(FileFormat::Avro),
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             return Err("it is a workbook or a zip archive; save the table as CSV".into());
         }
         [0x1f, 0x8b, ..] => return Err("it is compressed with gzip; unpack it".into()),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => return Err("it is compressed with Zstandard; unpack it".into()),
+        [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => return Err("it is compressed with bzip2; unpack it".into()),
         _ => None,
     };
     match (signed, format) {

@@ -3,19 +3,38 @@
 //! The library allocates whatever a file asks for, and follows its types wherever they lead. Running out of memory or
 //! of stack ends the process, so one damaged file would take down every worker, with all of its outputs.
 
+use std::collections::BTreeMap;
+
+use lockstep_sql_types::decimal;
 use orc_prost::Message;
 use orc_rust::proto::column_encoding::Kind as Encoding;
 use orc_rust::proto::stream::Kind as Stream;
+use orc_rust::proto::r#type::Kind;
 use orc_rust::proto::{CompressionKind, Footer, PostScript, StripeFooter, StripeInformation, Type};
 
 use super::Decoded;
 use super::binary::{Cursor, DAMAGED, Room};
+use super::orc_runs::{run_v1, run_v2};
 
 /// As for any type in SQL.
 const MAX_DEPTH: usize = 64;
 /// A block's header can state no more.
 const MAX_BLOCK_BYTES: u64 = 1 << 23;
 const DEFAULT_BLOCK_BYTES: u64 = 256 << 10;
+
+/// The precision and scale that Spark gives a decimal which has none.
+pub(super) const OLD_DECIMAL: (u8, i8) = (38, 18);
+
+/// What follows a file's stripes.
+pub(super) struct Tail {
+    pub postscript: PostScript,
+    pub footer: Footer,
+    pub stripes_end: usize,
+}
+
+pub(super) fn is_old_decimal(kind: &Type) -> bool {
+    kind.kind() == Kind::Decimal && kind.precision() == 0
+}
 
 struct Check<'a> {
     file: &'a [u8],
@@ -26,7 +45,7 @@ struct Check<'a> {
     values: Room,
 }
 
-pub(super) fn check(file: &[u8], max_bytes: usize) -> Decoded {
+pub(super) fn check(file: &[u8], max_bytes: usize) -> Decoded<Tail> {
     let mut rest = Cursor(file);
     let length = rest.take_last(1)?[0];
     let postscript: PostScript = decode(rest.take_last(length.into())?)?;
@@ -39,7 +58,11 @@ pub(super) fn check(file: &[u8], max_bytes: usize) -> Decoded {
     check.unpack(statistics)?;
     let footer: Footer = decode(&check.unpack(footer)?)?;
     check_tree(&footer.types)?;
-    footer.stripes.iter().try_for_each(|stripe| check.stripe(stripe))
+    if footer.types.first().is_none_or(|root| root.kind() != Kind::Struct) {
+        return Err("its rows are single values, and not named columns; save it as a table".into());
+    }
+    footer.stripes.iter().try_for_each(|stripe| check.stripe(stripe, &footer.types))?;
+    Ok(Tail { postscript: check.postscript, footer, stripes_end: rest.0.len() })
 }
 
 fn decode<M: Message + Default>(bytes: &[u8]) -> Decoded<M> {
@@ -64,29 +87,42 @@ fn check_tree(types: &[Type]) -> Decoded {
 }
 
 impl Check<'_> {
-    fn stripe(&mut self, stripe: &StripeInformation) -> Decoded {
+    fn stripe(&mut self, stripe: &StripeInformation, types: &[Type]) -> Decoded {
         self.values.take(stripe.number_of_rows())?;
         let mut rest = Cursor(self.file);
         rest.take(stripe.offset())?;
         let mut streams = Cursor(rest.take(stripe.index_length().saturating_add(stripe.data_length()))?);
         let footer: StripeFooter = decode(&self.unpack(rest.take(stripe.footer_length())?)?)?;
         footer.columns.iter().try_for_each(|column| self.values.take(column.dictionary_size().into()))?;
+        let (mut digits, mut scales) = (BTreeMap::new(), BTreeMap::<u32, Vec<i8>>::new());
         for stream in &footer.streams {
             let packed = streams.take(stream.length())?;
             if matches!(stream.kind(), Stream::RowIndex | Stream::BloomFilter | Stream::BloomFilterUtf8) {
                 continue;
             }
             let bytes = self.unpack(packed)?;
-            if stream.kind() == Stream::Length {
+            let is_old = types.get(stream.column() as usize).is_some_and(is_old_decimal);
+            if is_old && stream.kind() == Stream::Data {
+                digits.insert(stream.column(), bytes);
+            } else if stream.kind() == Stream::Length || is_old && stream.kind() == Stream::Secondary {
                 let encoding = footer.columns.get(stream.column() as usize).ok_or(DAMAGED)?.kind();
                 let run = if matches!(encoding, Encoding::Direct | Encoding::Dictionary) { run_v1 } else { run_v2 };
-                let mut lengths = Cursor(&bytes);
-                while !lengths.0.is_empty() {
-                    self.values.take(run(&mut lengths)?.try_into().unwrap_or(u64::MAX))?;
+                let mut numbers = Cursor(&bytes);
+                while !numbers.0.is_empty() {
+                    let numbers = run(&mut numbers)?;
+                    if is_old {
+                        self.values.take(numbers.len() as u64)?;
+                        let scale = |folded: &u128| i8::try_from(unzigzag(*folded)).unwrap_or(i8::MAX);
+                        scales.entry(stream.column()).or_default().extend(numbers.iter().map(scale));
+                    } else {
+                        numbers
+                            .into_iter()
+                            .try_for_each(|length| self.values.take(length.try_into().unwrap_or(u64::MAX)))?;
+                    }
                 }
             }
         }
-        Ok(())
+        scales.iter().try_for_each(|(column, scales)| check_old_decimals(digits.get(column).ok_or(DAMAGED)?, scales))
     }
 
     fn unpack(&mut self, packed: &[u8]) -> Decoded<Vec<u8>> {
@@ -113,83 +149,21 @@ impl Check<'_> {
     }
 }
 
-/// The sum of the next run of numbers, in the first version of the run-length encoding.
-fn run_v1(stream: &mut Cursor) -> Decoded<u128> {
-    match stream.byte()? as i8 {
-        count @ ..0 => (count..0).map(|_| stream.varint().map(u128::from)).sum(),
-        count => {
-            let (step, first) = (i128::from(stream.byte()? as i8), i128::from(stream.varint()?));
-            Ok((0..i128::from(count) + 3).map(|place| (first + place * step).unsigned_abs()).sum())
+fn unzigzag(folded: u128) -> i128 {
+    (folded >> 1).cast_signed() ^ -(folded & 1).cast_signed()
+}
+
+/// Each such value has a scale of its own, and the library would cut or overflow one that does not fit the column's.
+fn check_old_decimals(digits: &[u8], scales: &[i8]) -> Decoded {
+    let (precision, most) = OLD_DECIMAL;
+    for (varint, &scale) in digits.split_inclusive(|byte| *byte < 0x80).zip(scales) {
+        let append = |value: u128, byte: &u8| Some(value.checked_mul(128)? | u128::from(byte & 0x7f));
+        let value = varint.iter().rev().try_fold(0, append).filter(|_| (0..=most).contains(&scale));
+        if value.and_then(|value| decimal::rescale(unzigzag(value), scale, precision, most)).is_none() {
+            return Err(format!(
+                "it has a decimal without a precision that does not fit DECIMAL({precision},{most}); save it with one"
+            ));
         }
     }
-}
-
-/// The same in the second version, whose four kinds of run are told by their first two bits.
-fn run_v2(stream: &mut Cursor) -> Decoded<u128> {
-    let header = stream.byte()?;
-    if header >> 6 == 0 {
-        let repeated = numbers(stream, 1, 8 * (usize::from(header >> 3) + 1))?[0];
-        return Ok(repeated * (u128::from(header & 7) + 3));
-    }
-    let (code, count) = ((header >> 1) & 31, usize::from(u16::from_be_bytes([header & 1, stream.byte()?])) + 1);
-    let bits = width(code);
-    match header >> 6 {
-        1 => Ok(numbers(stream, count, bits)?.iter().sum()),
-        2 => {
-            let (third, fourth) = (stream.byte()?, stream.byte()?);
-            let (patch_bits, gap_bits) = (width(third & 31), usize::from(fourth >> 5) + 1);
-            let entry_bits = (0..32).map(width).find(|&bits| bits >= patch_bits + gap_bits).ok_or(DAMAGED)?;
-            let base = numbers(stream, 1, 8 * (usize::from(third >> 5) + 1))?[0];
-            let low: u128 = numbers(stream, count, bits)?.iter().map(|value| value + base).sum();
-            let patches = numbers(stream, usize::from(fourth & 31), entry_bits)?;
-            Ok(patches.iter().fold(low, |sum, entry| sum.saturating_add((entry % (1 << patch_bits)) << bits)))
-        }
-        _ => {
-            let (mut value, step) = (i128::from(stream.varint()?), i128::from(stream.zigzag()?));
-            let mut steps = vec![step.unsigned_abs(); if code == 0 { count - 1 } else { 1 }];
-            if code != 0 {
-                steps.extend(numbers(stream, count.checked_sub(2).ok_or(DAMAGED)?, bits)?);
-            }
-            Ok(steps.into_iter().fold(value.unsigned_abs(), |sum, size| {
-                value += if step > 0 { size as i128 } else { -(size as i128) };
-                sum + value.unsigned_abs()
-            }))
-        }
-    }
-}
-
-fn width(code: u8) -> usize {
-    usize::from(code).checked_sub(24).map_or(usize::from(code) + 1, |wide| [26, 28, 30, 32, 40, 48, 56, 64][wide])
-}
-
-/// Numbers that are packed bit by bit, with the highest bit first.
-fn numbers(stream: &mut Cursor, count: usize, bits: usize) -> Decoded<Vec<u128>> {
-    let bytes = stream.take((count * bits).div_ceil(8))?;
-    let append = |value: u128, bit: usize| (value << 1) | u128::from((bytes[bit / 8] >> (7 - bit % 8)) & 1);
-    Ok((0..count).map(|place| (place * bits..(place + 1) * bits).fold(0, append)).collect())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn sum(run: fn(&mut Cursor) -> Decoded<u128>, hex: &str) -> u128 {
-        let bytes = hex::decode(hex).unwrap();
-        let mut stream = Cursor(&bytes);
-        let sum = run(&mut stream).unwrap();
-        assert!(stream.0.is_empty());
-        sum
-    }
-
-    #[test]
-    fn each_kind_of_run_is_summed() {
-        assert_eq!(sum(run_v1, "61ff64"), (1..=100).sum());
-        assert_eq!(sum(run_v1, "fd02ac0207"), 2 + 300 + 7);
-        assert_eq!(sum(run_v2, "0a2710"), 5 * 10_000);
-        assert_eq!(sum(run_v2, "4602a530"), 10 + 5 + 3);
-        // A base of 16 under 1, 2 and 3, in two bits each. The second has 5 more in its higher bits.
-        assert_eq!(sum(run_v2, "82020201106cd0"), 3 * 16 + 1 + 2 + 3 + (5 << 2));
-        assert_eq!(sum(run_v2, "c0030a03"), 10 + 8 + 6 + 4);
-        assert_eq!(sum(run_v2, "c603020224"), 2 + 3 + 5 + 9);
-    }
+    Ok(())
 }

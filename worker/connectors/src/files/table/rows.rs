@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringArray, make_array, new_null_array};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, StringArray, make_array, new_null_array};
 use arrow::compute::{CastOptions, cast_with_options, concat};
 use arrow::datatypes::{DataType, Fields, Schema, TimeUnit};
 use arrow::error::ArrowError;
@@ -52,11 +52,14 @@ impl Rows {
             }
             let unknown = || format!("the column `{name}` is {}, for which SQL has no type", field.data_type());
             let data_type = spark_type(field.data_type()).ok_or_else(unknown)?;
-            self.push(
-                name,
-                convert(array, &data_type).map_err(|error| format!("in the column `{name}`: {error}"))?,
-                false,
-            )?;
+            if has_nanoseconds(&array.to_data()) {
+                return Err(format!(
+                    "the column `{name}` has a time that is finer than a microsecond; save it with microseconds"
+                ));
+            }
+            let misfit =
+                |_| format!("the column `{name}` has a value that does not fit a {}", types::sql_name(&data_type));
+            self.push(name, convert(array, &data_type).map_err(misfit)?, false)?;
         }
         for (name, value) in folders.iter().filter(|(name, _)| names.insert(name.to_lowercase())) {
             self.push(name, Arc::new(StringArray::from(vec![value.as_deref(); length])), true)?;
@@ -107,6 +110,16 @@ impl Rows {
             arrays.push(array);
         }
         RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)
+    }
+}
+
+fn has_nanoseconds(data: &ArrayData) -> bool {
+    match data.data_type() {
+        DataType::Timestamp(TimeUnit::Nanosecond, _) | DataType::Duration(TimeUnit::Nanosecond) => {
+            let nanos = &data.buffer::<i64>(0)[..data.len()];
+            nanos.iter().enumerate().any(|(row, nanos)| nanos % 1000 != 0 && data.is_valid(row))
+        }
+        _ => data.child_data().iter().any(has_nanoseconds),
     }
 }
 

@@ -1,0 +1,61 @@
+//! Tables in Parquet.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchReader};
+use arrow::datatypes::{DataType, FieldRef, Schema};
+use bytes::Bytes;
+use lockstep_sql_types::types;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
+use parquet::basic::{Compression, Type as PhysicalType};
+
+use super::binary::Room;
+use super::{Add, BATCH_ROWS, Decoded, check_count, parquet_footer, undecodable};
+
+pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: Add) -> Decoded {
+    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+    let bytes = parquet_footer::without_extras(bytes)?;
+    let metadata = ArrowReaderMetadata::load(&bytes, options.clone()).map_err(undecodable)?;
+    let groups = metadata.metadata().row_groups();
+    // One batch of long arrays or strings can be far larger than the limit, so the sizes that the file states come first.
+    let (mut values, mut unpacked) = (Room::new(max_bytes, 1), Room::new(max_bytes, 2));
+    for chunk in groups.iter().flat_map(|group| group.columns()) {
+        values.take(chunk.num_values().unsigned_abs())?;
+        unpacked.take(chunk.uncompressed_size().unsigned_abs())?;
+        match chunk.compression() {
+            Compression::BROTLI(_) => return Err("it is compressed with Brotli; save it with Snappy".into()),
+            Compression::LZO => return Err("it is compressed with LZO; save it with Snappy".into()),
+            _ => {}
+        }
+    }
+    let mut is_int96 =
+        metadata.parquet_schema().columns().iter().map(|leaf| leaf.physical_type() == PhysicalType::INT96);
+    let fields = metadata.schema().fields().iter();
+    let fields: Vec<_> = fields.map(|field| with_instants(field, &mut is_int96)).collect();
+    let options = options.with_schema(Arc::new(Schema::new(fields)));
+    let builder = ParquetRecordBatchReaderBuilder::try_new_with_options(bytes, options).map_err(undecodable)?;
+    let reader = builder.with_batch_size(BATCH_ROWS).build().map_err(undecodable)?;
+    add(RecordBatch::new_empty(reader.schema()))?;
+    let mut count = 0;
+    for batch in reader {
+        let batch = batch.map_err(undecodable)?;
+        count += batch.num_rows();
+        add(batch)?;
+    }
+    check_count(count, groups.iter().fold(0, |sum, group| group.num_rows().unsigned_abs().saturating_add(sum)))
+}
+
+/// Spark writes instants as INT96, which would otherwise be read as wall-clock times in nanoseconds, and overflow
+/// outside the years 1677 to 2262.
+fn with_instants(field: &FieldRef, is_int96: &mut dyn Iterator<Item = bool>) -> FieldRef {
+    let data_type = match field.data_type() {
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|field| with_instants(field, is_int96)).collect())
+        }
+        DataType::List(item) => DataType::List(with_instants(item, is_int96)),
+        DataType::Map(entries, sorted) => DataType::Map(with_instants(entries, is_int96), *sorted),
+        _ if is_int96.next() == Some(true) => types::timestamp(),
+        leaf => leaf.clone(),
+    };
+    Arc::new(field.as_ref().clone().with_data_type(data_type))
+}

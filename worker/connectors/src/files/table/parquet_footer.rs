@@ -1,0 +1,120 @@
+//! Takes out of a Parquet footer what a whole table is read without: statistics, indexes, and vendors' own fields.
+//!
+//! Thrift's readers skip a field that has another type than they expect. The library fails on it instead, and some
+//! writers have used numbers that the standard later gave away. It also takes the file's count of rows on trust, which
+//! some writers leave at 0, where other readers add up the row groups.
+
+use bytes::Bytes;
+
+use super::Decoded;
+use super::binary::{Cursor, DAMAGED};
+use crate::files::format::varint::{write_varint, zigzag};
+
+/// Far more than the standard's structures have.
+const MAX_DEPTH: usize = 32;
+
+/// The types of Thrift's compact protocol.
+const STOP: u8 = 0;
+const I64: u8 = 6;
+const LIST: u8 = 9;
+const STRUCT: u8 = 12;
+
+/// The numbers of the fields that lead from the file's metadata to a structure.
+const ROW_GROUP: &[i64] = &[4];
+const COLUMN_CHUNK: &[i64] = &[4, 1];
+const COLUMN_METADATA: &[i64] = &[4, 1, 3];
+/// In the file's metadata, and in a row group.
+const NUM_ROWS: i64 = 3;
+
+fn is_needed(path: &[i64], field: i64) -> bool {
+    match path {
+        [] => field <= 6 || field == 8,
+        ROW_GROUP | COLUMN_CHUNK => field <= 3,
+        COLUMN_METADATA => field <= 11 && field != 8,
+        _ => true,
+    }
+}
+
+pub(super) fn without_extras(file: &[u8]) -> Decoded<Bytes> {
+    let mut rest = Cursor(file);
+    let (magic, length) = (rest.take_last(4)?, rest.take_last(4)?.try_into().map_err(|_| DAMAGED)?);
+    let input = Cursor(rest.take_last(u32::from_le_bytes(length).into())?);
+    let mut rewriting = Rewriting { input, out: rest.0.to_vec(), path: Vec::new(), rows: 0 };
+    rewriting.fields(0)?;
+    let Rewriting { mut out, rows, .. } = rewriting;
+    out.push(I64);
+    [NUM_ROWS, rows].into_iter().for_each(|number| write_varint(zigzag(number.into()), &mut out));
+    out.push(STOP);
+    let length = u32::try_from(out.len() - rest.0.len()).map_err(|_| DAMAGED)?;
+    out.extend(length.to_le_bytes().iter().chain(magic));
+    Ok(out.into())
+}
+
+struct Rewriting<'a> {
+    input: Cursor<'a>,
+    out: Vec<u8>,
+    path: Vec<i64>,
+    /// The sum of the row groups' counts.
+    rows: i64,
+}
+
+impl Rewriting<'_> {
+    /// Copies a structure's fields, without the byte that ends them. Each gets its whole number, and not a difference.
+    fn fields(&mut self, depth: usize) -> Decoded {
+        let mut field = 0_i64;
+        loop {
+            let (header, start) = (self.input.byte()?, self.out.len());
+            let kind = header & 15;
+            if kind == STOP {
+                return Ok(());
+            }
+            field = if header >> 4 == 0 { self.input.zigzag()? } else { field.saturating_add((header >> 4).into()) };
+            self.out.push(kind);
+            write_varint(zigzag(field.into()), &mut self.out);
+            if self.path == ROW_GROUP && (field, kind) == (NUM_ROWS, I64) {
+                self.rows = self.rows.saturating_add(Cursor(self.input.0).zigzag()?);
+            }
+            self.path.push(field);
+            // A field that is a boolean has its value in its type.
+            if kind > 2 {
+                self.value(kind, depth + 1)?;
+            }
+            self.path.pop();
+            if !is_needed(&self.path, field) || self.path.is_empty() && field == NUM_ROWS {
+                self.out.truncate(start);
+            }
+        }
+    }
+
+    fn value(&mut self, kind: u8, depth: usize) -> Decoded {
+        let before = self.input.0;
+        // How many items follow, and their types in turn.
+        let (count, kinds) = match kind {
+            _ if depth > MAX_DEPTH => return Err(DAMAGED.into()),
+            STRUCT => return self.fields(depth).map(|()| self.out.push(STOP)),
+            LIST | 10 => {
+                let header = self.input.byte()?;
+                (if header >> 4 == 15 { self.input.varint()? } else { (header >> 4).into() }, [header & 15; 2])
+            }
+            11 => match self.input.varint()? {
+                0 => (0, [STOP; 2]),
+                count => self.input.byte().map(|kinds| (count.saturating_mul(2), [kinds >> 4, kinds & 15]))?,
+            },
+            _ => self.skip_scalar(kind).map(|()| (0, [STOP; 2]))?,
+        };
+        self.out.extend(&before[..before.len() - self.input.0.len()]);
+        (0..count).try_for_each(|item| self.value(kinds[(item % 2) as usize], depth + 1))
+    }
+
+    fn skip_scalar(&mut self, kind: u8) -> Decoded {
+        let bytes = match kind {
+            1..=3 => 1,
+            4..=I64 => return self.input.varint().map(drop),
+            7 => 8,
+            8 => self.input.varint()?,
+            13 => 16,
+            _ => return Err(DAMAGED.into()),
+        };
+        self.input.take(bytes).map(drop)
+    }
+}
