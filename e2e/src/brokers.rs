@@ -13,8 +13,13 @@ pub struct Brokers {
 impl Brokers {
     /// Starts a cluster: three brokers to survive the loss of one, or one to have a second cluster.
     pub fn start(count: i32) -> Self {
+        Self::with_settings(count, &[])
+    }
+
+    /// The same, with further settings such as `default.replication.factor=1`.
+    pub fn with_settings(count: i32, settings: &[&str]) -> Self {
         let mut brokers = Self { name: unique("brokers"), count, bootstrap: String::new() };
-        brokers.bootstrap = testbed(&["brokers", "create", &brokers.name, &count.to_string()]);
+        brokers.bootstrap = testbed(&[&["brokers", "create", &brokers.name, &count.to_string()], settings].concat());
         brokers
     }
 
@@ -26,6 +31,11 @@ impl Brokers {
     /// Ends a broker with SIGKILL.
     pub fn kill(&self, node: i32) {
         testbed(&["brokers", "kill", &self.name, &node.to_string()]);
+    }
+
+    /// Deletes what a broker that was killed has of a topic, as the loss of a disk would.
+    pub fn wipe(&self, node: i32, topic: &str) {
+        testbed(&["brokers", "wipe", &self.name, &node.to_string(), topic]);
     }
 
     /// Starts a broker that was killed, and waits until it serves.

@@ -31,12 +31,22 @@ enum Connection {
 impl Database {
     /// Creates an empty database on Postgres.
     pub fn postgres() -> Self {
-        Self::open_postgres("postgres").create()
+        Self::postgres_at(services::postgres())
+    }
+
+    /// The same, on the server with this `host:port`.
+    pub fn postgres_at(address: String) -> Self {
+        Self::open_postgres(address, "postgres").create()
     }
 
     /// Creates an empty database on MariaDB or MySQL, whichever the test bed runs.
     pub fn mysql() -> Self {
-        Self::open_mysql("mysql").create()
+        Self::mysql_at(services::mysql())
+    }
+
+    /// The same, on the server with this `host:port`.
+    pub fn mysql_at(address: String) -> Self {
+        Self::open_mysql(address, "mysql").create()
     }
 
     /// Opens another connection to this database, with its own transactions.
@@ -108,13 +118,12 @@ impl Database {
 
     fn open(&self, name: &str) -> Self {
         match self.connection {
-            Connection::Postgres(_) => Self::open_postgres(name),
-            Connection::Mysql(_) => Self::open_mysql(name),
+            Connection::Postgres(_) => Self::open_postgres(self.address.clone(), name),
+            Connection::Mysql(_) => Self::open_mysql(self.address.clone(), name),
         }
     }
 
-    fn open_postgres(name: &str) -> Self {
-        let address = services::postgres();
+    fn open_postgres(address: String, name: &str) -> Self {
         let url = format!("postgres://postgres:{PASSWORD}@{address}/{name}");
         let client = in_background(async move {
             let (client, connection) = tokio_postgres::connect(&url, NoTls).await?;
@@ -124,8 +133,7 @@ impl Database {
         Self { name: name.to_owned(), address, connection: Connection::Postgres(client.unwrap().into()), owned: false }
     }
 
-    fn open_mysql(name: &str) -> Self {
-        let address = services::mysql();
+    fn open_mysql(address: String, name: &str) -> Self {
         let url = format!("mysql://{USER}:{PASSWORD}@{address}/{name}?prefer_socket=false");
         let connection = tokio::sync::Mutex::new(in_background(mysql_async::Conn::from_url(url)).unwrap());
         Self { name: name.to_owned(), address, connection: Connection::Mysql(connection.into()), owned: false }

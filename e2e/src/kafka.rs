@@ -102,8 +102,15 @@ impl Kafka {
 
     /// Creates a topic with settings such as `("cleanup.policy", "compact")`, and waits until it serves.
     pub fn create_topic(&self, name: &str, partitions: i32, settings: &[(&str, &str)]) -> Topic {
-        let request =
-            NewTopic { config: settings.to_vec(), ..NewTopic::new(name, partitions, TopicReplication::Fixed(-1)) };
+        self.create_replicated(name, partitions, -1, settings)
+    }
+
+    /// The same with this many replicas, or for -1 the brokers' default.
+    pub fn create_replicated(&self, name: &str, partitions: i32, replicas: i32, settings: &[(&str, &str)]) -> Topic {
+        let request = NewTopic {
+            config: settings.to_vec(),
+            ..NewTopic::new(name, partitions, TopicReplication::Fixed(replicas))
+        };
         block_on(self.admin.create_topics([&request], &options())).unwrap().remove(0).unwrap();
         let topic = self.existing_topic(name);
         topic.await_partitions(partitions);

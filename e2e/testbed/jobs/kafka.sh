@@ -112,7 +112,7 @@ PROPERTIES
 }
 
 # Starts brokers NAME-1 to NAME-COUNT, and prints their addresses.
-create_brokers() { # NAME COUNT
+create_brokers() { # NAME COUNT SETTING...
   local id node nodes clients=() controllers=() voters=()
   id=$(new_cluster_id)
   nodes=$(seq "$2")
@@ -124,6 +124,7 @@ create_brokers() { # NAME COUNT
   for node in $nodes; do
     {
       broker_settings "$1-$node" "$2"
+      printf '%s\n' "${@:3}"
       echo "node.id=$node"
       echo "broker.rack=zone-$node"
       echo replica.selector.class=org.apache.kafka.common.replica.RackAwareReplicaSelector
@@ -140,9 +141,10 @@ create_brokers() { # NAME COUNT
 brokers() {
   install_kafka
   case ${1:-}:$# in
-    create:3) create_brokers "$2" "$3" ;;
+    create:[3-9]) create_brokers "${@:2}" ;;
+    wipe:4) rm -rf "$state/$2-$3/$4"-[0-9]* ;;
     start:3) : >"$state/logs/$2-$3.log" && start_broker "$2-$3" && await_broker "$2-$3" ;;
     kill:3) stop "$2-$3" KILL ;;
-    *) fail "usage: testbed brokers create NAME COUNT | start NAME NODE | kill NAME NODE" ;;
+    *) fail "usage: testbed brokers create NAME COUNT SETTING... | start NAME NODE | kill NAME NODE | wipe NAME NODE TOPIC" ;;
   esac
 }

@@ -3,6 +3,8 @@
 mod aggregation;
 mod bad_input;
 mod bad_records;
+mod batch_sizes;
+mod bounded;
 mod checking;
 mod crashes;
 mod deliveries;
@@ -12,12 +14,15 @@ mod limits;
 mod log_shapes;
 mod manual;
 mod outages;
+mod outside_changes;
 mod reading;
 mod released;
+mod replication;
 mod secrets;
 mod seeking;
 mod sinks;
 mod tables;
+mod warnings;
 
 use lockstep_blackbox::{Event, Pipeline, Workspace, counts_output, rows_output};
 use lockstep_e2e::{Database, Kafka, Topic};

@@ -3,6 +3,7 @@
 mod conformance;
 mod databases;
 mod external;
+mod extremes;
 mod files;
 mod fuzz;
 mod http;

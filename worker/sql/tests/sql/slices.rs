@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use arrow::array::{AsArray, BinaryArray, RecordBatch, StringArray};
 use arrow::buffer::OffsetBuffer;
-use lockstep_sql::{Catalog, Input, Mode, Query, Slicing, source_schema};
+use lockstep_sql::{Budget, Catalog, Input, Mode, Query, RunError, Slicing, source_schema};
 use lockstep_sql_types::types;
 use proptest::prelude::*;
 
@@ -70,4 +70,31 @@ async fn a_value_that_is_passed_through_is_not_copied() {
     let query = stream("SELECT s FROM lines").await.with_slicing(Slicing { records: 1, ..WHOLE });
     let rows = query.run(&input).await.unwrap().rows;
     assert!(rows.column(0).as_string::<i32>().values().ptr_eq(input.records["value"].as_binary::<i32>().values()));
+}
+
+#[tokio::test]
+async fn a_batch_that_makes_more_than_its_budget_fails_soon_however_it_multiplies() {
+    for sql in [
+        "SELECT s, id FROM lines CROSS JOIN range(1000)",
+        "SELECT explode(sequence(1, int(s) * 1000)) FROM lines",
+        "SELECT transform(sequence(1, 1000), n -> concat(s, repeat('x', 40))) FROM lines",
+        "SELECT repeat('x', 40000) FROM lines",
+        "SELECT id, count(*) FROM lines CROSS JOIN range(1000) GROUP BY id",
+    ] {
+        let (query, budget) = (stream(sql).await, Budget::of(1 << 20));
+        let of = |count| Input { budget: budget.clone(), ..input(&records(&vec!["1"; count])) };
+        assert!(matches!(query.run(&of(50_000)).await, Err(RunError::TooLarge(_))), "{sql}");
+        assert!(budget.bytes_spent() < 40 << 20, "{sql}: {}", budget.bytes_spent());
+        query.run(&of(10)).await.unwrap();
+        assert!((300_000..1 << 20).contains(&budget.bytes_spent()), "{sql}: {}", budget.bytes_spent());
+    }
+}
+
+#[tokio::test]
+async fn one_record_that_makes_too_much_is_a_bad_record() {
+    let query =
+        stream("SELECT big, explode(sequence(1, int(s))) FROM (SELECT s, repeat(s, 100000) AS big FROM lines)").await;
+    let outcome = query.run(&input(&records(&["2", "10000", "1"]))).await.unwrap();
+    assert_eq!((outcome.origins, outcome.bad[0].record), (Some(vec![0, 0, 2]), 1));
+    assert!(outcome.bad[0].reason.contains("for this one record"), "{:?}", outcome.bad);
 }

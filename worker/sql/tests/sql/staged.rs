@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use chrono_tz::Tz;
-use lockstep_sql::{Catalog, Input, Message, Mode, Query, Sender, Slicing, Span, Staged, State, StreamOptions, Watermark};
+use lockstep_sql::{
+    Catalog, Input, Message, Mode, Query, Sender, Slicing, Span, Staged, State, StreamOptions, Watermark,
+};
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 
@@ -57,7 +59,17 @@ impl Chain {
     fn new(staged: &Staged, sources: i32, partitions: i32) -> Self {
         let idle = (0..sources).map(|index| (("events".to_owned(), index), false)).collect();
         let (watermarks, queues, changelogs, results) = Default::default();
-        Self { staged: staged.clone(), partitions, watermarks, idle, queues, changelogs, results, pauses: false, late: 0 }
+        Self {
+            staged: staged.clone(),
+            partitions,
+            watermarks,
+            idle,
+            queues,
+            changelogs,
+            results,
+            pauses: false,
+            late: 0,
+        }
     }
 
     fn read(&mut self, records: &[Record]) {
@@ -65,7 +77,11 @@ impl Chain {
             let sender = (record.topic.clone(), record.partition);
             (
                 sender.clone(),
-                Span { watermark: self.watermarks.get(&sender).copied().unwrap_or_default(), is_idle: self.pauses, until: record.offset + 1 },
+                Span {
+                    watermark: self.watermarks.get(&sender).copied().unwrap_or_default(),
+                    is_idle: self.pauses,
+                    until: record.offset + 1,
+                },
             )
         };
         let split =
@@ -202,7 +218,9 @@ fn results_equal_a_batch_query_whatever_the_cuts_partitions_and_interleaving() {
             let expected = sorted(lines(&block_on(batch.run(&input(&records))).unwrap()));
             prop_assert_eq!(chain.rows(), expected.clone());
             prop_assert_eq!(sorted(lines(&staged.preview(&input(&records), true).unwrap().outcome)), expected);
-            prop_assert!(options.watermark.is_none() || chain.keys() == 0);
+            let mut chain = chain;
+            (0..3).for_each(|source| chain.feed(source, &["9000,,", "9000,,"]));
+            prop_assert!(options.watermark.is_none() || chain.keys() <= 4, "{}", chain.keys());
             Ok(())
         });
     }
@@ -212,11 +230,16 @@ fn results_equal_a_batch_query_whatever_the_cuts_partitions_and_interleaving() {
 fn which_records_are_late_depends_on_nothing_but_their_own_partition() {
     let staged = staged(PER_MINUTE, &options(true, Some(30), &[]));
     for_scripts(|script, partitions| {
-        let (mut latest, mut counts, mut late) = ([0; 3], BTreeMap::new(), 0);
+        let (mut partitions_so_far, mut counts, mut late) = ([(None, None); 3], BTreeMap::new(), 0);
         for &((source, seconds, ..), _) in &script {
-            let (start, latest) = (seconds / 60 * 60, &mut latest[source as usize]);
-            *(if start + 60 + 30 <= *latest { &mut late } else { counts.entry(start).or_insert(0) }) += 1;
-            *latest = seconds.max(*latest);
+            let (start, (latest, held)) = (seconds / 60 * 60, &mut partitions_so_far[source as usize]);
+            *(if Some(start + 60 + 30) <= *latest { &mut late } else { counts.entry(start).or_insert(0) }) += 1;
+            *latest = held.take().min(Some(seconds)).max(*latest);
+            if Some(seconds) <= latest.map(|latest| latest + 30) {
+                *latest = Some(seconds).max(*latest);
+            } else {
+                *held = Some(seconds);
+            }
         }
         let expected = counts.iter().map(|(start, count)| format!(r#"{{"start":{start},"c":{count}}}"#));
         let (chain, _) = play(&staged, &script, partitions);
@@ -228,7 +251,7 @@ fn which_records_are_late_depends_on_nothing_but_their_own_partition() {
 #[test]
 fn a_window_waits_for_a_silent_partition_only_until_it_is_idle() {
     let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 2);
-    chain.feed(0, &["1,,", "2,,", "61,,"]);
+    chain.feed(0, &["1,,", "2,,", "61,,", "61,,"]);
     assert!(chain.rows().is_empty());
     chain.idle.insert(("events".to_owned(), 1), true);
     chain.drain(false);
@@ -240,8 +263,8 @@ fn a_window_waits_for_a_silent_partition_only_until_it_is_idle() {
 #[test]
 fn a_partition_that_is_an_hour_behind_has_no_late_records() {
     let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 1);
-    chain.feed(0, &["1,,", "3600,,"]);
-    chain.feed(1, &["2,,", "60,,"]);
+    chain.feed(0, &["1,,", "3600,,", "3600,,"]);
+    chain.feed(1, &["2,,", "60,,", "60,,"]);
     assert_eq!((chain.rows(), chain.late), (vec![r#"{"start":0,"c":2}"#.to_owned()], 0));
 }
 
@@ -252,6 +275,54 @@ fn a_record_that_is_dated_a_year_ahead_makes_none_late() {
     chain.feed(0, &[&format!("{},,", now + 365 * 86_400)]);
     chain.feed(0, &[&format!("{now},,"), &format!("{},,", now - 5)]);
     assert_eq!((chain.late, chain.keys()), (0, 3));
+}
+
+#[test]
+fn no_single_wrong_time_makes_a_record_late_wherever_it_stands() {
+    let (staged, now) = (staged(PER_MINUTE, &options(true, Some(0), &[])), NOW_MICROS / 1_000_000);
+    let wrong = prop::sample::select(vec![120, 3600, now - 1, now + 365 * 86_400]);
+    let cases = (0..20usize, wrong, any::<bool>(), 1..8usize);
+    let check = |(place, wrong, is_stamped_so, size): (usize, i64, bool, usize)| {
+        let mut all: Vec<_> = (0..20).map(|offset| record(0, offset, &format!("{},,", offset * 10))).collect();
+        all[place] = record(0, place, &format!("{},,", wrong + place as i64 * 10));
+        if is_stamped_so {
+            all[place].ts = (wrong + place as i64 * 10) * 1000;
+        }
+        let mut chain = Chain::new(&staged, 2, 1);
+        // The other partition is idle meanwhile, so only this one's watermark counts.
+        chain.idle.insert(("events".to_owned(), 1), true);
+        for batch in all.chunks(size) {
+            chain.read(batch);
+            chain.drain(false);
+        }
+        chain.feed(1, &["199,,"]);
+        prop_assert_eq!(chain.late, 0);
+        Ok(())
+    };
+    TestRunner::new(config(60)).run(&cases, check).unwrap();
+}
+
+#[test]
+fn a_lone_record_closes_windows_once_its_partition_is_idle_unless_it_is_ahead_of_the_clock() {
+    for (seconds, closed) in [(3600, 1), (NOW_MICROS / 1_000_000 + 60, 0)] {
+        let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
+        chain.feed(0, &["1,,", "2,,"]);
+        chain.pauses = true;
+        chain.feed(0, &[&format!("{seconds},,")]);
+        assert_eq!(chain.rows().len(), closed);
+    }
+}
+
+#[test]
+fn the_end_of_a_bounded_run_makes_late_only_the_groups_that_it_wrote_for_good() {
+    for (append, last, late) in [(false, r#"{"start":0,"c":2}"#, 0), (true, r#"{"start":0,"c":1}"#, 1)] {
+        let mut chain = Chain::new(&staged(PER_MINUTE, &options(append, Some(600), &[])), 1, 1);
+        chain.feed(0, &["1,,", "99999,,"]);
+        chain.drain(true);
+        chain.feed(0, &["2,,", "61,,"]);
+        chain.drain(true);
+        assert_eq!((&chain.rows()[..2], chain.late), (&[last, r#"{"start":60,"c":1}"#].map(str::to_owned)[..], late));
+    }
 }
 
 #[test]

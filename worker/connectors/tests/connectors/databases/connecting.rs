@@ -12,6 +12,7 @@ on_both!(
     a_wrong_url_is_refused_and_never_repeated,
     a_failed_login_names_its_cause,
     a_rotated_password_is_picked_up_and_few_rights_suffice,
+    an_append_needs_only_the_documented_rights,
     tls_is_as_strict_as_asked,
 );
 
@@ -115,6 +116,22 @@ async fn a_rotated_password_is_picked_up_and_few_rights_suffice(server: Server) 
     assert_eq!(rig.stored(), ["1|b"]);
 }
 
+async fn an_append_needs_only_the_documented_rights(server: Server) {
+    let (mut rig, user) = (Rig::new(server, COLUMNS, json!({})), unique("user"));
+    rig.worker().await;
+    rig.db.execute(&format!("CREATE USER {user} {} 'pw'", server.pick("PASSWORD", "IDENTIFIED BY")));
+    rig.db.execute(&format!("GRANT {} ON t TO {user}", server.pick("INSERT", "SELECT, INSERT")));
+    rig.db.execute(&format!("GRANT SELECT, INSERT ON lockstep_offsets TO {user}"));
+    rig.set(json!({"username": user, "password": "pw"}));
+    assert_outage(rig.open().unwrap().try_rights().await, "cannot write the ledger");
+    rig.db.execute(&format!("GRANT UPDATE ON lockstep_offsets TO {user}"));
+    assert_eq!(rig.open().unwrap().try_rights().await, Ok(()));
+    rig.worker().await.commit(&["1|a"]).await;
+    assert_eq!(rig.stored(), ["1|a"]);
+    rig.set(json!({"table": "missing"}));
+    assert_outage(rig.open().unwrap().try_rights().await, "grant");
+}
+
 /// A server that agrees to TLS and then cannot speak it.
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn only_prefer_does_without_tls_after_a_failed_handshake() {
@@ -123,7 +140,9 @@ async fn only_prefer_does_without_tls_after_a_failed_handshake() {
     for (mode, connects) in [("prefer", true), ("require", false)] {
         rig.set(json!({"url": format!("{}?sslmode={mode}", rig.db.url_via(&proxy.address()))}));
         proxy.when(|request| request.starts_with(&[0x16, 3]), Fault::DropRequest);
-        assert_eq!((rig.open().unwrap().read().await.is_ok(), proxy.fired()), (connects, true));
+        let mut sink = rig.open().unwrap();
+        assert_eq!((sink.read().await.is_ok(), proxy.fired()), (connects, true));
+        assert_eq!(sink.notices().iter().any(|notice| notice.contains("not encrypted")), connects);
     }
 }
 
@@ -151,7 +170,7 @@ async fn tls_is_as_strict_as_asked(server: Server) {
     // This is the loopback address too, under a name that the certificate does not have.
     let misnamed = rig.db.url().replace("127.0.0.1", "[::ffff:127.0.0.1]");
     rig.set(json!({"url": format!("{misnamed}?sslmode=verify-full"), "caCertificate": ours}));
-    assert_outage(rig.open().unwrap().read().await, "not valid for name");
+    assert_outage(rig.open().unwrap().read().await, server.pick("mismatch", "not valid for name"));
     rig.set(json!({"url": format!("{misnamed}?sslmode=verify-ca")}));
     assert_eq!(rig.open().unwrap().read().await, Ok(Default::default()));
     rig.set(json!({"caCertificate": "/etc/ca.crt"}));

@@ -20,11 +20,14 @@ macro_rules! on_both {
 
 mod bad_rows;
 mod connecting;
+mod counters;
 mod faults;
+mod folding;
 mod keys;
 mod ledger;
 mod mysql;
 mod postgres;
+mod postgres_tls;
 mod rig;
 mod static_tables;
 mod tables;

@@ -1,5 +1,6 @@
 //! What only MySQL and MariaDB have.
 
+use lockstep_e2e::{Database, OwnServer};
 use serde_json::json;
 
 use super::rig::Server::Mysql;
@@ -95,4 +96,30 @@ async fn among_many_bad_rows_a_warning_or_a_failure_of_the_server_is_blamed_on_n
     assert!(worker.commit_payload(&rows).await.is_err());
     assert_outage(worker.sink.rehearse(&rows).await, "disk full");
     assert_eq!(rig.db.count("t"), 150);
+}
+
+#[tokio::test]
+async fn a_number_is_no_label_and_no_short_year() {
+    let rig = Rig::new(Mysql, "a STRING, b STRING, c INT", json!({}));
+    rig.db.execute(r"CREATE TABLE t (a enum('x', 'it''s', '7', 'a\\b'), b set('p', 'q'), c year)");
+    let lines = ["2|p|2024", "x|3|2024", "x|p|24", "7||2024", "it's|p,q|2024", r"a\b|q|2024"];
+    assert_eq!(rig.worker().await.commit_good(&lines).await.0, [0, 1, 2]);
+    assert_eq!(rig.db.lines("SELECT * FROM t"), lines[3..]);
+}
+
+#[tokio::test]
+async fn a_server_that_demands_primary_keys_gets_hidden_ones() {
+    let is_mariadb = Rig::new(Mysql, "id INT", json!({})).is_mariadb();
+    let server = OwnServer::start(if is_mariadb { "mariadb" } else { "mysql" });
+    let mut rig = Rig::of(Mysql, Database::mysql_at(server.address("MYSQL")), "id INT, name STRING", json!({}));
+    rig.db.execute(&format!(
+        "SET GLOBAL {} = ON",
+        if is_mariadb { "innodb_force_primary_key" } else { "sql_require_primary_key" }
+    ));
+    rig.keep_dead_letters("dead");
+    let rows = payload(batch(&rig.context.schema, &["1|a", "1|a"]));
+    assert_eq!(rig.open().unwrap().rehearse(&rows).await, Ok(Vec::new()));
+    assert_eq!(rig.worker().await.commit_payload(&rows).await, Ok(true));
+    assert_eq!(rig.open().unwrap().rehearse(&rows).await, Ok(Vec::new()));
+    assert_eq!((rig.stored(), rig.db.count("dead")), (vec!["1|a".to_owned(); 2], 0));
 }

@@ -7,7 +7,7 @@ use rand::{Rng, SeedableRng};
 use serde_json::json;
 
 use super::rig::Server::Postgres;
-use super::rig::{Rig, assert_invalid, batch, numbered, payload};
+use super::rig::{Rig, assert_invalid, assert_outage, batch, numbered, payload};
 
 #[tokio::test]
 async fn strings_are_parsed_as_the_type_of_their_column() {
@@ -193,4 +193,68 @@ async fn tables_and_indexes_that_cannot_keep_the_promise_are_refused() {
     assert_invalid(rig.claim(0, 1).await, "no primary key or unique index");
     rig.db.execute("ALTER TABLE t SET UNLOGGED");
     assert_invalid(rig.claim(0, 1).await, "UNLOGGED");
+}
+
+#[tokio::test]
+async fn a_partition_that_a_crash_would_empty_is_refused_also_when_it_is_added_later() {
+    let rig = Rig::new(Postgres, "id INT, name STRING", json!({}));
+    rig.db.execute(
+        "CREATE TABLE t (id int, name text) PARTITION BY RANGE (id); \
+         CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (10) PARTITION BY LIST (id); \
+         CREATE TABLE one PARTITION OF low FOR VALUES IN (1)",
+    );
+    let mut worker = rig.worker().await;
+    worker.commit(&["1|a"]).await;
+    rig.db.execute("CREATE UNLOGGED TABLE two PARTITION OF low FOR VALUES IN (2)");
+    assert_invalid(worker.try_commit(&["2|b"]).await, "UNLOGGED partition two");
+    rig.db.execute(
+        "ALTER TABLE two SET LOGGED; CREATE FOREIGN DATA WRAPPER none; CREATE SERVER far FOREIGN DATA WRAPPER none; \
+         CREATE FOREIGN TABLE three PARTITION OF low FOR VALUES IN (3) SERVER far",
+    );
+    assert_invalid(worker.try_commit(&["2|b"]).await, "foreign partition three");
+}
+
+#[tokio::test]
+async fn a_limit_of_the_server_is_an_outage_and_a_limit_on_a_value_a_bad_row() {
+    let rig = Rig::new(Postgres, "id STRING, doc STRING, words STRING", json!({"keys": ["id"]}));
+    rig.db.execute("CREATE TABLE t (id text PRIMARY KEY, doc jsonb, words tsquery)");
+    let mut random = StdRng::seed_from_u64(1);
+    let long_key: String = (0..6000).map(|_| random.random_range('a'..='z')).collect();
+    let lines = ["a|1|x".into(), format!("{long_key}|1|x"), format!("b|{}|x", "[".repeat(100_000)), "c|1|x y".into()];
+    let mut worker = rig.worker().await;
+    assert_eq!(worker.commit_good(&lines).await.0, [1, 2, 3]);
+
+    // The server stops with this code before its transaction ids wrap around, here only once a row has been refused.
+    rig.db.execute(
+        "CREATE FUNCTION stop() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN \
+         RAISE 'not accepting commands' USING ERRCODE = CASE NEW.id WHEN 'bad' THEN '23514' ELSE '54000' END; END $$; \
+         CREATE TRIGGER stop BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION stop()",
+    );
+    assert_outage(worker.try_commit(&["d|1|x"]).await, "not accepting");
+    let rows = worker.payload(&["bad|1|x", "d|1|x"]);
+    assert!(worker.commit_payload(&rows).await.is_err());
+    assert_outage(worker.sink.rehearse(&rows).await, "not accepting");
+}
+
+#[tokio::test]
+async fn infinity_is_a_time_beside_any_other() {
+    let rig = Rig::new(Postgres, "a STRING, b STRING, c STRING", json!({}));
+    rig.db.execute("CREATE TABLE t (a timestamptz, b timestamp, c date)");
+    let lines =
+        ["-Infinity", "-0001-01-01", "2024-01-01", "12345-01-01", "infinity", "soon"].map(|it| [it; 3].join("|"));
+    assert_eq!(rig.worker().await.commit_good(&lines).await.0, [5]);
+    let expected = ["-infinity", "0002-01-01 BC", "2024-01-01", "12345-01-01", "infinity"];
+    assert_eq!(rig.db.lines("SELECT c FROM t WHERE a = c AND b = c ORDER BY c"), expected);
+}
+
+#[tokio::test]
+async fn rounding_by_a_column_is_told_and_a_whole_number_is_never_rounded() {
+    let rig = Rig::new(Postgres, "price DECIMAL(9,3), at TIMESTAMP, id BIGINT", json!({}));
+    rig.db.execute("CREATE TABLE t (price numeric(9,2), at timestamptz(3), id float8)");
+    let mut worker = rig.worker().await;
+    assert_eq!(worker.commit_good(&["1.25|2024-01-01 00:00:00.001|1", "1|2024-01-01|9007199254740993"]).await.0, [1]);
+    assert_eq!(worker.sink.notices(), [""; 0]);
+    worker.commit(&["1.255|2024-01-01 00:00:00.0001|1"]).await;
+    let notices = worker.sink.notices();
+    assert!(notices[0].contains("column at") && notices[1].contains("column price (numeric(9,2))"), "{notices:?}");
 }

@@ -33,7 +33,10 @@ pub struct Rig {
 impl Rig {
     /// `columns` are the query's, as in `id INT, name STRING`. `settings` are fields of the sink.
     pub fn new(server: Server, columns: &str, settings: Value) -> Self {
-        let db = server.pick(Database::postgres as fn() -> Database, Database::mysql)();
+        Self::of(server, server.pick(Database::postgres as fn() -> Database, Database::mysql)(), columns, settings)
+    }
+
+    pub fn of(server: Server, db: Database, columns: &str, settings: Value) -> Self {
         let sink = json!({server.pick("postgres", "mysql"): {"url": db.url(), "table": "t"}});
         let context = Context {
             id: "team/pipeline".into(),

@@ -3,6 +3,7 @@
 mod csv_tables;
 mod damaged;
 mod folders;
+mod foreign;
 mod formats;
 pub mod lake;
 mod ledger;

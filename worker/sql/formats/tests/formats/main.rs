@@ -2,6 +2,7 @@
 
 mod avro;
 mod call;
+mod evolution;
 mod fixtures;
 mod fuzz;
 mod protobuf;

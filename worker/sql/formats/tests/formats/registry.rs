@@ -74,7 +74,11 @@ fn a_bad_header_is_a_bad_record_and_each_id_is_asked_for_once() {
         assert_has(&rows[3], "is PROTOBUF, not AVRO");
         assert_eq!(rows[4], ANN);
     }
-    assert_eq!(server.state().requests - before, 3);
+    assert_eq!(
+        server.state().requests - before,
+        4,
+        "one that is unknown under the subject is also looked for without it"
+    );
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! A schema registry on loopback that follows Confluent's documented REST API, and serves the fixtures' schemas.
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -22,6 +23,8 @@ pub struct State {
     /// Versions of a subject above this one are not registered yet.
     pub latest_version: u64,
     pub requests: usize,
+    /// The answers for these paths, with their queries. They come before the fixtures.
+    pub routes: BTreeMap<String, Value>,
 }
 
 pub struct Server {
@@ -70,7 +73,13 @@ fn serve(mut stream: TcpStream, state: &Mutex<State>) {
     let answer = match &state.fault {
         Some(fault) => fault.clone(),
         None if !head.contains(&login) => reply(401, json!({"error_code": 401, "message": "Unauthorized"})),
-        None => look_up(head[0].split(' ').nth(1).unwrap(), state.latest_version),
+        None => {
+            let path = head[0].split(' ').nth(1).unwrap();
+            match state.routes.get(&*percent_decode_str(path).decode_utf8_lossy()) {
+                Some(schema) => reply(200, schema),
+                None => look_up(path.split('?').next().unwrap(), state.latest_version),
+            }
+        }
     };
     // The client may hang up on an answer that is too long.
     let _ = stream.write_all(answer.as_bytes());

@@ -1,0 +1,35 @@
+//! Batches that size themselves.
+
+use lockstep_blackbox::table_sink;
+use serde_json::json;
+
+use crate::Scene;
+
+#[test]
+fn a_table_that_cannot_take_a_batch_in_time_gets_smaller_ones() {
+    let scene = Scene::new(2);
+    scene.database.execute(
+        "CREATE TABLE landed (id bigint, source_partition int, source_offset bigint, version int); \
+         CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN \
+           PERFORM pg_sleep(60) FROM added OFFSET 2500; RETURN NULL; END $$; \
+         CREATE TRIGGER slow AFTER INSERT ON landed REFERENCING NEW TABLE AS added EXECUTE FUNCTION slow()",
+    );
+    scene.send(0..10_000);
+    let sink = table_sink(&format!("{}?socket_timeout=2", scene.database.url()), "landed");
+    let pipeline = scene.pipeline.with_output(json!({"sink": sink})).with(json!({"trigger": {"interval": "2s"}}));
+    scene.workspace.catch_up(&pipeline).expect(0, &["keeps trying for 60 s"]);
+    assert_eq!(scene.landed(), Vec::from_iter(0..10_000));
+}
+
+#[test]
+fn the_rows_of_a_batch_follow_max_bytes_however_many_a_record_makes() {
+    let scene = Scene::new(3);
+    scene.send(0..600);
+    let sql = "SELECT id, repeat(md5(string(n)), 32) AS filling FROM events LATERAL VIEW explode(sequence(1, 50)) AS n";
+    let pipeline = scene.pipeline.with_output(json!({"sql": sql})).with(json!({"trigger": {"maxBytes": "4Mi"}}));
+    scene.workspace.catch_up(&pipeline);
+    let counts = "SELECT count(*), min(n), max(n) FROM (SELECT count(*) AS n FROM landed GROUP BY id) AS each";
+    assert_eq!(scene.database.lines(counts), ["600|50|50"]);
+    let largest = "SELECT max(n) BETWEEN 1048576 AND 2097152 FROM (SELECT sum(length(filling)) AS n FROM landed GROUP BY xmin::text) AS each";
+    assert_eq!(scene.database.lines(largest), ["t"]);
+}
