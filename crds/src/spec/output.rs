@@ -96,7 +96,7 @@ pub struct Trigger {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 100_000_000))]
     pub max_records: Option<i32>,
-    /// The memory for records, up to `1Gi`; by default `64Mi`. A batch gets a quarter of it, or all of it for files.
+    /// The memory for records and their rows, up to `1Gi`; by default `64Mi`. Batches are cut to fit it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_bytes: Option<Size>,
     /// Only records at least this old are read. By default `0s`.
