@@ -503,7 +503,7 @@ spec:
                           pattern: ^( *([0-9]+(?:\.[0-9]+)?) *(milliseconds?|seconds?|minutes?|hours?|days?|weeks?|ms|s|m|h|d) *)+$
                           type: string
                         maxBytes:
-                          description: The memory for records, up to `1Gi`; by default `64Mi`. A batch gets a quarter of it, or all of it for files.
+                          description: The memory for records and their rows, up to `1Gi`; by default `64Mi`. Batches are cut to fit it.
                           nullable: true
                           pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
                           x-kubernetes-int-or-string: true
@@ -876,7 +876,7 @@ spec:
                     pattern: ^( *([0-9]+(?:\.[0-9]+)?) *(milliseconds?|seconds?|minutes?|hours?|days?|weeks?|ms|s|m|h|d) *)+$
                     type: string
                   maxBytes:
-                    description: The memory for records, up to `1Gi`; by default `64Mi`. A batch gets a quarter of it, or all of it for files.
+                    description: The memory for records and their rows, up to `1Gi`; by default `64Mi`. Batches are cut to fit it.
                     nullable: true
                     pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
                     x-kubernetes-int-or-string: true

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use lockstep_connectors::external::{self, Ledgers};
 use lockstep_crds::contract::Report;
 use lockstep_crds::spec::Seek;
-use lockstep_protocol::{Epoch, Owner, Partition, Problem, ProblemKind};
+use lockstep_protocol::{Epoch, Owner, Partition, Problem, ProblemKind, Progress};
 use tokio::sync::watch;
 
 use crate::exit::Failure;
@@ -82,15 +82,22 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
 
 /// How long a run that is meant to end has been failing.
 #[derive(Default)]
-struct Patience(Option<Instant>);
+struct Patience {
+    since: Option<Instant>,
+    /// How many records the outputs that fail have committed.
+    records: u64,
+}
 
 impl Patience {
-    /// Takes note that it fails now.
-    fn has_run_out(&mut self) -> bool {
-        let since = self.0.get_or_insert_with(|| {
-            tracing::warn!("this run keeps trying for {} s, and then gives up", PATIENCE.as_secs());
+    /// Takes note that it fails now, and of how far it has come.
+    fn has_run_out(&mut self, records: u64) -> bool {
+        let since = self.since.get_or_insert_with(|| {
+            tracing::warn!("this run keeps trying for {} s without progress, and then gives up", PATIENCE.as_secs());
             Instant::now()
         });
+        if records > self.records {
+            (*since, self.records) = (Instant::now(), records);
+        }
         since.elapsed() >= PATIENCE
     }
 }
@@ -116,7 +123,7 @@ async fn latest_offsets(site: &Site) -> Result<BTreeMap<Partition, i64>, Failure
     loop {
         let problem = match look_up_latest(site).await {
             Ok(offsets) => return Ok(offsets),
-            Err(problem) if problem.kind == ProblemKind::Outage && !patience.has_run_out() => problem,
+            Err(problem) if problem.kind == ProblemKind::Outage && !patience.has_run_out(0) => problem,
             Err(problem) => return Err(redacted(site, &problem)),
         };
         let problem = Problem::new(problem.kind, site.pipeline.secrets.redact(&problem.message));
@@ -187,8 +194,11 @@ async fn supervise(
         let unblamed =
             sound.outputs.iter().filter(|it| it.progress.partitions.iter().all(|at| at.stopped_at.is_none()));
         let failed = unblamed.flat_map(|it| &it.progress.problems).find(|problem| problem.kind == ProblemKind::Stopped);
+        let is_failing = |progress: &&Progress| progress.problems.iter().any(|it| it.kind != ProblemKind::Notice);
+        let failing = sound.outputs.iter().map(|output| &output.progress).filter(is_failing);
+        let records = failing.flat_map(|it| &it.partitions).filter_map(|at| Some(at.claimed?.records)).sum();
         match outage.or(failed.cloned()) {
-            Some(problem) if patience.has_run_out() => return Err(problem.into()),
+            Some(problem) if patience.has_run_out(records) => return Err(problem.into()),
             Some(_) => {}
             None => patience = Patience::default(),
         }

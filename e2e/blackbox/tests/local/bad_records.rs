@@ -92,3 +92,13 @@ fn bad_records_are_singled_out_in_a_backlog_whose_batches_are_queried_ahead() {
     let letters = scene.database.lines(r#"SELECT "offset" FROM dead ORDER BY 1"#);
     assert_eq!(letters, Vec::from_iter(bad.iter().map(u64::to_string)));
 }
+
+#[test]
+fn a_kafka_timestamp_in_nanoseconds_is_a_bad_record_of_a_query_that_reads_it() {
+    let scene = Scene::new(1);
+    scene.topic.produce([lockstep_e2e::Record { timestamp: Some(1 << 60), ..lockstep_e2e::Record::new(0, "{}") }]);
+    let reading =
+        |column: &str| scene.pipeline.with_output(json!({"sql": format!("SELECT string({column}) AS v FROM source")}));
+    scene.workspace.try_catch_up(&reading("timestamp")).expect(1, &["offset 0", "Kafka timestamp"]);
+    scene.workspace.catch_up(&reading("offset"));
+}

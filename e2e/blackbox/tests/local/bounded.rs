@@ -39,7 +39,7 @@ fn a_bounded_run_with_nothing_to_read_writes_the_open_windows_and_a_later_record
 #[test]
 fn a_live_run_completes_the_window_in_which_a_backfill_ended() {
     let scene = Scene::new(1);
-    let pipeline = per_minute(&scene, "Update");
+    let pipeline = per_minute(&scene, "Update").with_output(json!({"sink": {"postgres": {"keys": ["start"]}}}));
     scene.topic.produce_values(0, ["10", "20"]);
     scene.workspace.catch_up(&bounded(&pipeline));
     scene.topic.produce_values(0, ["30"]);
@@ -48,7 +48,7 @@ fn a_live_run_completes_the_window_in_which_a_backfill_ended() {
 }
 
 #[test]
-fn a_wrong_last_record_holds_no_sway_and_a_right_one_closes_windows_when_idle() {
+fn a_last_record_closes_windows_when_idle_unless_it_is_ahead_of_the_clock() {
     let scene = Scene::new(1);
     let pipeline = per_minute(&scene, "Append");
     scene.topic.produce_values(0, ["10", "20", "9999999999"]);

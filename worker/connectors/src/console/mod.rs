@@ -6,7 +6,7 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use chrono_tz::Tz;
-use lockstep_sql_formats::JsonRows;
+use lockstep_sql_formats::{JsonRows, Microseconds};
 use tokio::sync::Mutex;
 
 use crate::external::Writer;
@@ -29,7 +29,7 @@ pub fn writer(context: &Context) -> Result<Box<dyn Writer>> {
 }
 
 fn print(batch: &RecordBatch, zone: Tz) -> io::Result<()> {
-    let rows = JsonRows::new(batch, zone, true).map_err(io::Error::other)?;
+    let rows = JsonRows::new(batch, zone, true).map_err(io::Error::other)?.with_microseconds(Microseconds::WhereNeeded);
     let (mut out, mut line) = (BufWriter::new(io::stdout().lock()), Vec::new());
     for row in 0..batch.num_rows() {
         line.clear();

@@ -17,7 +17,7 @@ use arrow::datatypes::{
     TimestampMicrosecondType,
 };
 use chrono_tz::Tz;
-use lockstep_sql_formats::JsonRows;
+use lockstep_sql_formats::{JsonRows, Microseconds};
 use lockstep_sql_types::time::MICROS_PER_DAY;
 use lockstep_sql_types::{cast, text, types};
 
@@ -262,7 +262,9 @@ pub fn strings(array: &ArrayRef, mut write: impl FnMut(usize, &mut String)) -> A
 
 fn json(array: &ArrayRef, zone: Tz) -> Outcome<ArrayRef> {
     let batch = RecordBatch::try_from_iter([("v", array.clone())])?;
-    let objects = JsonRows::new(&batch, zone, true).map_err(|cause| Cause::Invalid.because(cause))?.with_microseconds();
+    let objects = JsonRows::new(&batch, zone, true)
+        .map_err(|cause| Cause::Invalid.because(cause))?
+        .with_microseconds(Microseconds::Always);
     let mut object = Vec::new();
     Ok(strings(array, |row, out| {
         object.clear();

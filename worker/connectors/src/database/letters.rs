@@ -33,6 +33,25 @@ pub fn rows(pipeline: &str, output: &str, letters: &[DeadLetter]) -> Outcome<Rec
     Ok(RecordBatch::try_from_iter(columns)?)
 }
 
+/// A letter that the server would refuse for its size is cut short, and says so. Refusing it would stop the output for
+/// good, and its offset still leads to the whole record.
+pub fn within(letter: &DeadLetter, max_bytes: usize) -> DeadLetter {
+    let length = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
+    let bytes = length(&letter.key) + length(&letter.value) + headers(letter).len() + letter.reason.len();
+    if bytes <= max_bytes {
+        return letter.clone();
+    }
+    let start = |bytes: &Option<Vec<u8>>| bytes.as_ref().map(|all| all[..all.len().min(max_bytes / 4)].to_vec());
+    DeadLetter {
+        key: start(&letter.key),
+        value: start(&letter.value),
+        headers: Vec::new(),
+        reason: format!("{:.1000} (this dead letter is cut short, from {bytes} bytes)", letter.reason),
+        partition: letter.partition.clone(),
+        ..*letter
+    }
+}
+
 /// A producer may set any timestamp. One that a database cannot hold must not keep the letter from being stored.
 fn timestamp(letter: &DeadLetter) -> Option<i64> {
     const START_OF_YEAR_10000_MICROS: i64 = 253_402_300_800_000_000;

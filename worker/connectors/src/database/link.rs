@@ -198,7 +198,8 @@ impl<S: Session> Link<S> {
         let about_letters = |failure: Failure| failure.blaming_no_row().during("cannot store the dead letters");
         if let Some(payload) = payload.filter(|payload| !payload.dead_letters.is_empty()) {
             let unset = || Cause::Invalid.because("badRecords.target: name a table for the dead letters");
-            let batch = letters::rows(&self.plan.pipeline, &self.plan.output, &payload.dead_letters)?;
+            let fitting = payload.dead_letters.iter().map(|letter| letters::within(letter, session.max_row_bytes()));
+            let batch = letters::rows(&self.plan.pipeline, &self.plan.output, &Vec::from_iter(fitting))?;
             letters =
                 Some(self.letters.as_mut().ok_or_else(unset)?.pack(session, &batch).await.map_err(about_letters)?);
         }

@@ -51,6 +51,11 @@ pub trait Session: Send + Sized + 'static {
     /// Connects to a server that takes writes.
     async fn connect(endpoint: &Endpoint) -> Outcome<Self>;
 
+    /// The most bytes that the values of one row can have, if the server has such a limit.
+    fn max_row_bytes(&self) -> usize {
+        usize::MAX
+    }
+
     /// A warning about the connection.
     fn notice(&self) -> Option<String> {
         None

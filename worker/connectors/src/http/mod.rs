@@ -14,7 +14,7 @@ use futures::{StreamExt, stream};
 use lockstep_crds::names;
 use lockstep_crds::spec::{BadRecordPolicy, Delivery, HttpSink};
 use lockstep_protocol::Partition;
-use lockstep_sql_formats::JsonRows;
+use lockstep_sql_formats::{JsonRows, Microseconds};
 
 pub(crate) use self::client::{client, root_cause};
 use self::endpoint::{Endpoint, Pause};
@@ -79,7 +79,9 @@ impl Writer for HttpWriter {
         let lanes = lane::lanes(Origin::of_rows(payload)?);
         let sending = Sending {
             endpoint: Endpoint::resolve(&self.receiver)?,
-            json: JsonRows::new(&payload.rows, self.zone, true).map_err(Error::Invalid)?,
+            json: JsonRows::new(&payload.rows, self.zone, true)
+                .map_err(Error::Invalid)?
+                .with_microseconds(Microseconds::WhereNeeded),
             scope: &self.scope,
             rows_per_request: self.receiver.spec.rows_per_request.unwrap_or(1).max(1) as usize,
             stops_at_refusal: self.stops_at_refusal,

@@ -79,6 +79,11 @@ impl Session for Connection {
         Self::open(endpoint, true).await
     }
 
+    /// Bytes are sent as hexadecimal digits, and the statement needs some room.
+    fn max_row_bytes(&self) -> usize {
+        (self.max_packet_bytes / 2).saturating_sub(4096)
+    }
+
     fn is_closed(&mut self) -> bool {
         self.conn().map_or(true, |conn| conn.is_disconnected())
     }

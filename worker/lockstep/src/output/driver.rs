@@ -259,7 +259,7 @@ impl Driver {
     }
 
     fn failed(&mut self, mut problem: Problem, records: usize, took: Duration) -> Problem {
-        self.size.failed(Instant::now(), records);
+        self.size.failed(Instant::now(), records, took);
         if records > 1 && took >= SLOW_FAILURE && problem.kind == ProblemKind::Outage {
             problem.message += "; in case the batch was too large, the next is smaller";
         }

@@ -7,8 +7,11 @@ const AIM: Duration = Duration::from_secs(10);
 /// The most records of a batch that follows a failure, or of which nothing is known.
 pub const CAUTIOUS: usize = 1000;
 const MAX_GROWTH: f64 = 16.0;
-/// For how long a size is avoided that batches grew to and then failed at.
+/// For how long a size is avoided at which batches failed again, after they had grown back.
 const SHY_FOR: Duration = Duration::from_secs(30);
+
+/// A batch that fails sooner has met no timeout, and costs little to try again.
+const SHORTEST_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct BatchSize {
     /// What the trigger allows.
@@ -23,13 +26,24 @@ pub struct BatchSize {
     /// The first of the slow batches since the last quick one: its records, and its time.
     first_slow: Option<(usize, Duration)>,
     last_committed: usize,
+    failed_at: Option<Instant>,
     ceiling: Option<(usize, Instant)>,
 }
 
 impl BatchSize {
     pub fn new(most: usize, first: usize, minds_time: bool) -> Self {
-        let (aim, first_slow, ceiling) = (AIM, None, None);
-        Self { most, for_sink: first, for_query: most, minds_time, aim, first_slow, last_committed: 0, ceiling }
+        let (aim, first_slow, failed_at, ceiling) = (AIM, None, None, None);
+        Self {
+            most,
+            for_sink: first,
+            for_query: most,
+            minds_time,
+            aim,
+            first_slow,
+            last_committed: 0,
+            failed_at,
+            ceiling,
+        }
     }
 
     pub fn records(&self, now: Instant) -> usize {
@@ -62,15 +76,12 @@ impl BatchSize {
     }
 
     /// Any failure may be one of size, since a timeout looks like an outage. Growing back takes only a few batches.
-    pub fn failed(&mut self, now: Instant, records: usize) {
+    pub fn failed(&mut self, now: Instant, records: usize, took: Duration) {
         if records <= 1 {
             return;
         }
-        if self.for_sink < self.most
-            && records >= self.for_sink
-            && records > self.last_committed
-            && self.last_committed > 0
-        {
+        let has_grown_back = self.failed_at.replace(now).is_some_and(|before| now - before < SHY_FOR + took);
+        if has_grown_back && (1..records).contains(&self.last_committed) && took >= SHORTEST_TIMEOUT {
             self.ceiling = Some((self.last_committed.max(records / 2), now + SHY_FOR));
         }
         self.for_sink = self.for_sink.min(records / 8).clamp(1, CAUTIOUS);
@@ -91,7 +102,7 @@ mod tests {
             let took = Duration::from_secs_f64(seconds(records).min(30.0));
             now += took;
             if took.as_secs() == 30 {
-                size.failed(now, records);
+                size.failed(now, records, took);
                 return 0;
             }
             size.committed(records, took, 0.0);
@@ -118,9 +129,10 @@ mod tests {
 
     #[test]
     fn a_size_that_failed_is_not_tried_again_at_once() {
-        let (mut size, now) = (BatchSize::new(MOST, CAUTIOUS, true), Instant::now());
+        let (mut size, now) = (BatchSize::new(MOST, MOST, true), Instant::now());
+        size.failed(now, MOST, SHORTEST_TIMEOUT);
         size.committed(1000, Duration::from_millis(10), 0.0);
-        size.failed(now, size.records(now));
+        size.failed(now, size.records(now), SHORTEST_TIMEOUT);
         size.committed(1000, Duration::from_millis(10), 0.0);
         assert_eq!([size.records(now), size.records(now + SHY_FOR)], [8000, 16_000]);
     }

@@ -171,10 +171,10 @@ fn preview_tells_of_late_records_and_bad_results() {
                GROUP BY window(at, '1 minute')";
     let output =
         json!({"name": "o", "sql": sql, "watermark": {"column": "at", "delay": "1s"}, "sink": {"console": {}}});
-    let (mut skipping, lines) = (output.clone(), file("x\n1\n2\n200\n3\n"));
+    let (mut skipping, lines) = (output.clone(), file("x\n1\n2\n200\n201\n202\n3\n"));
     skipping["badRecords"] = json!({"policy": "Skip"});
     let told =
-        ["offset 4 of", "is late, and would be dropped", "result would be skipped: [DIVIDE_BY_ZERO]", "1 row(s)"];
+        ["offset 6 of", "is late, and would be dropped", "result would be skipped: [DIVIDE_BY_ZERO]", "1 row(s)"];
     run(&["preview", path(&offline(json!([skipping]))), "--lines", path(&lines), "-o", "json"]).expect(0, &told);
     run(&["preview", path(&offline(json!([output]))), "--lines", path(&file("1\n2\n"))])
         .expect(1, &["result would stop"]);

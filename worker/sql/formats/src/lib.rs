@@ -25,6 +25,7 @@ use lockstep_sql_types::Function;
 pub use avro::{AvroReader, AvroWriter};
 pub use json::{JsonRows, json_lines};
 pub use registry::{Registry, RegistryAccess, Versions};
+pub use times::Microseconds;
 pub use wasm::UserFunction;
 
 /// The functions of this crate. Without a `registry`, a call that needs one is refused when it is planned.

@@ -16,13 +16,21 @@ pub(crate) struct TimeFormats<P> {
     date: Option<P>,
     timestamp: Option<P>,
     timestamp_ntz: Option<P>,
-    /// Whether a timestamp with no pattern is written with six digits of its second, and not Spark's three.
-    pub(crate) microseconds: bool,
+    pub(crate) microseconds: Microseconds,
+}
+
+/// When a timestamp with no pattern is written with six digits of its second, and not Spark's three.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Microseconds {
+    Never,
+    /// Where three would change the value.
+    WhereNeeded,
+    Always,
 }
 
 impl<P> TimeFormats<P> {
     pub(crate) fn standard(zone: Tz) -> Self {
-        Self { zone: zone.into(), date: None, timestamp: None, timestamp_ntz: None, microseconds: false }
+        Self { zone: zone.into(), date: None, timestamp: None, timestamp_ntz: None, microseconds: Microseconds::Never }
     }
 
     pub(crate) fn new(
@@ -39,7 +47,7 @@ impl<P> TimeFormats<P> {
             date: pattern("dateFormat")?,
             timestamp: pattern("timestampFormat")?,
             timestamp_ntz: pattern("timestampNTZFormat")?,
-            microseconds: false,
+            microseconds: Microseconds::Never,
         })
     }
 }
@@ -120,15 +128,16 @@ impl TimeFormats<Formatter> {
     }
 }
 
-/// Writes `yyyy-MM-dd'T'HH:mm:ss.SSS`, with three more digits if `microseconds` is set.
-fn write_local(micros: i64, microseconds: bool, out: &mut String) {
+/// Writes `yyyy-MM-dd'T'HH:mm:ss.SSS`, and perhaps three more digits.
+fn write_local(micros: i64, microseconds: Microseconds, out: &mut String) {
     time::write_date(time::day_of(micros), out);
     out.push('T');
     time::write_clock(micros, out);
     out.push('.');
     let fraction = micros.rem_euclid(MICROS_PER_SECOND) as u32;
     [fraction / 10_000, fraction / 100, fraction].into_iter().for_each(|part| write_two_digits(part, out));
-    if !microseconds {
+    if microseconds == Microseconds::Never || microseconds == Microseconds::WhereNeeded && fraction.is_multiple_of(1000)
+    {
         out.truncate(out.len() - 3);
     }
 }

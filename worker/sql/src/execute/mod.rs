@@ -19,6 +19,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, BooleanArray, Int32Array, RecordBatch, UInt32Array};
 use arrow::compute::{SortOptions, take};
+use arrow::datatypes::TimestampMicrosecondType;
 use arrow::row::{RowConverter, SortField};
 use chrono_tz::Tz;
 use lockstep_sql_types::{Column, RowFailure, cast, order, text};
@@ -99,7 +100,10 @@ impl<'a> Run<'a> {
                 }
                 let origins = self.records.start as u32..self.records.end as u32;
                 frame.insert(ColumnId::Origin, Arc::new(UInt32Array::from_iter_values(origins)));
-                Ok(frame)
+                match columns.iter().find(|(_, field)| field.name() == "timestamp") {
+                    Some((id, _)) => self.without_clamped_timestamps(*id, frame),
+                    None => Ok(frame),
+                }
             }
             Source::Table(name, columns) => {
                 let problem = |what: String| RunError::Failed(format!("the table {name} {what}"));
@@ -127,6 +131,19 @@ impl<'a> Run<'a> {
                 Frame::concat(rows.iter().map(&mut row).collect::<Ran<Vec<_>>>()?)
             }
             Source::Union(ids, inputs) => self.union(ids, inputs),
+        }
+    }
+
+    /// Kafka's milliseconds reach further than a `TIMESTAMP`. The source gives such a one as an end of that range, which
+    /// no whole millisecond is.
+    fn without_clamped_timestamps(&mut self, id: ColumnId, frame: Frame) -> Ran<Frame> {
+        let stamps = frame.array(id)?;
+        let micros = stamps.as_primitive::<TimestampMicrosecondType>().values();
+        let message = "its Kafka timestamp is past the range of a TIMESTAMP; the producer must give milliseconds";
+        let clamped = (0..frame.rows).filter(|&row| matches!(micros[row], i64::MIN | i64::MAX));
+        match self.survivors(&frame, clamped.map(|row| RowFailure { row, message: message.to_owned() }).collect())? {
+            Some(survivors) => frame.filter(&survivors),
+            None => Ok(frame),
         }
     }
 

@@ -14,7 +14,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, Fields, Schema};
 use chrono_tz::Tz;
 use lockstep_crds::spec::{FileFormat, FilesSink};
-use lockstep_sql_formats::JsonRows;
+use lockstep_sql_formats::{JsonRows, Microseconds};
 use lockstep_sql_types::types;
 
 pub(super) use self::avro::MAGIC as AVRO_MAGIC;
@@ -124,7 +124,8 @@ fn check_type(format: FileFormat, name: &str, data_type: &DataType) -> std::resu
 }
 
 fn json_lines(batch: &RecordBatch, zone: Tz) -> io::Result<Vec<u8>> {
-    let (rows, mut out) = (JsonRows::new(batch, zone, true).map_err(unwritable)?.with_microseconds(), Vec::new());
+    let (rows, mut out) =
+        (JsonRows::new(batch, zone, true).map_err(unwritable)?.with_microseconds(Microseconds::Always), Vec::new());
     for row in 0..batch.num_rows() {
         rows.write(row, &mut out);
         out.push(b'\n');

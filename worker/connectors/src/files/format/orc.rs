@@ -46,10 +46,17 @@ pub(super) fn encode(batch: &RecordBatch) -> Result<Vec<u8>, ArrowError> {
     Ok(stripe.finish(batch.num_rows() as u64))
 }
 
-/// The rows that hold a time in the last second before 1970, which every reader would take for the first one after.
+/// The rows that hold a time in the last second before 1970, which every reader would take for the first one after, or
+/// one that is too far off for a reader's calendar.
 pub(super) fn rejections(column: &ArrayRef) -> Vec<Rejection> {
-    let reason = "ORC cannot hold a time between 1969-12-31 23:59:59.001 and midnight; truncate it to the second";
+    let reason = "ORC cannot hold a time between 1969-12-31 23:59:59.001 and midnight, which can be truncated to the \
+                  second, or one that is over 250,000 years away";
     unwritable_rows(column).into_iter().map(|row| Rejection { row, reason: reason.to_owned() }).collect()
+}
+
+fn is_unwritable(micros: i64) -> bool {
+    const FURTHEST_MICROS: u64 = 250_000 * 31_556_952 * MICROS_PER_SECOND as u64;
+    (FRACTION_THAT_BORROWS - MICROS_PER_SECOND..0).contains(&micros) || micros.unsigned_abs() > FURTHEST_MICROS
 }
 
 fn unwritable_rows(array: &dyn Array) -> Vec<usize> {
@@ -59,7 +66,7 @@ fn unwritable_rows(array: &dyn Array) -> Vec<usize> {
     };
     let mut rows: Vec<usize> = match array.data_type() {
         DataType::Timestamp(..) => (array.as_primitive::<TimestampMicrosecondType>().values().iter().enumerate())
-            .filter_map(|(row, micros)| (FRACTION_THAT_BORROWS - MICROS_PER_SECOND..0).contains(micros).then_some(row))
+            .filter_map(|(row, micros)| is_unwritable(*micros).then_some(row))
             .collect(),
         DataType::Struct(_) => array.as_struct().columns().iter().flat_map(|field| unwritable_rows(field)).collect(),
         DataType::List(_) => within(array.as_list::<i32>().offsets(), array.as_list::<i32>().values()),

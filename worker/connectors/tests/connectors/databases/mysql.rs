@@ -1,5 +1,6 @@
 //! What only MySQL and MariaDB have.
 
+use lockstep_connectors::sink::DeadLetter;
 use lockstep_e2e::{Database, OwnServer};
 use serde_json::json;
 
@@ -122,4 +123,16 @@ async fn a_server_that_demands_primary_keys_gets_hidden_ones() {
     assert_eq!(rig.worker().await.commit_payload(&rows).await, Ok(true));
     assert_eq!(rig.open().unwrap().rehearse(&rows).await, Ok(Vec::new()));
     assert_eq!((rig.stored(), rig.db.count("dead")), (vec!["1|a".to_owned(); 2], 0));
+}
+
+#[tokio::test]
+async fn a_dead_letter_that_no_packet_can_hold_is_cut_short() {
+    let mut rig = Rig::new(Mysql, "id INT, name STRING", json!({}));
+    rig.keep_dead_letters("dead");
+    let (mut worker, bytes) =
+        (rig.worker().await, rig.db.lines("SELECT @@max_allowed_packet DIV 2")[0].parse().unwrap());
+    let mut rows = worker.payload(&["1|a"]);
+    rows.dead_letters.push(DeadLetter { value: Some(vec![7; bytes]), ..crate::scripted::dead_letter(1) });
+    assert_eq!(worker.commit_payload(&rows).await, Ok(true));
+    assert_eq!(rig.db.lines("SELECT `offset`, reason LIKE '%cut short%', length(value) > 0 FROM dead"), ["1|1|1"]);
 }

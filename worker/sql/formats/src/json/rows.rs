@@ -6,6 +6,7 @@ use arrow::array::{RecordBatch, StructArray};
 use chrono_tz::Tz;
 
 use super::write::{Encoder, Style};
+use crate::Microseconds;
 
 /// The rows of one batch, each written as Spark's `to_json(struct(*))` would write it.
 pub struct JsonRows {
@@ -21,8 +22,8 @@ impl JsonRows {
     }
 
     /// Writes timestamps in full. Spark's spelling stops at milliseconds.
-    pub fn with_microseconds(mut self) -> Self {
-        self.style.times.microseconds = true;
+    pub fn with_microseconds(mut self, when: Microseconds) -> Self {
+        self.style.times.microseconds = when;
         self
     }
 

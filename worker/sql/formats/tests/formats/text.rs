@@ -154,7 +154,10 @@ fn rows_are_appended_in_the_given_zone_from_any_arrow_layout() {
     let mut precise = Vec::new();
     let micros: ArrayRef = Arc::new(TimestampMicrosecondArray::from(vec![-876_544]));
     let batch = RecordBatch::try_from_iter([("at", micros)]).unwrap();
-    JsonRows::new(&batch, chrono_tz::UTC, true).unwrap().with_microseconds().write(0, &mut precise);
+    JsonRows::new(&batch, chrono_tz::UTC, true)
+        .unwrap()
+        .with_microseconds(lockstep_sql_formats::Microseconds::Always)
+        .write(0, &mut precise);
     assert_eq!(precise, br#"{"at":"1969-12-31T23:59:59.123456"}"#);
     let wanted = r#"{"name":null,"at":"1970-01-01T05:30:01.000+05:30"}{"at":"1970-01-01T05:30:01.000+05:30"}"#;
     assert_eq!(String::from_utf8(out).unwrap(), wanted);
