@@ -95,7 +95,9 @@ fn bad_records_are_singled_out_in_a_backlog_whose_batches_are_queried_ahead() {
 
 #[test]
 fn a_kafka_timestamp_in_nanoseconds_is_a_bad_record_of_a_query_that_reads_it() {
-    let scene = Scene::new(1);
+    let settings = [("message.timestamp.after.max.ms", "9223372036854775807")];
+    let topic = lockstep_e2e::Kafka::shared().create_topic(&lockstep_e2e::unique("ahead"), 1, &settings);
+    let scene = Scene::of(topic, lockstep_e2e::Database::postgres());
     scene.topic.produce([lockstep_e2e::Record { timestamp: Some(1 << 60), ..lockstep_e2e::Record::new(0, "{}") }]);
     let reading =
         |column: &str| scene.pipeline.with_output(json!({"sql": format!("SELECT string({column}) AS v FROM source")}));

@@ -11,7 +11,7 @@ fn a_table_that_cannot_take_a_batch_in_time_gets_smaller_ones() {
     scene.database.execute(
         "CREATE TABLE landed (id bigint, source_partition int, source_offset bigint, version int); \
          CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN \
-           PERFORM pg_sleep(60) FROM added OFFSET 2500; RETURN NULL; END $$; \
+           IF (SELECT count(*) FROM added) > 2500 THEN PERFORM pg_sleep(60); END IF; RETURN NULL; END $$; \
          CREATE TRIGGER slow AFTER INSERT ON landed REFERENCING NEW TABLE AS added EXECUTE FUNCTION slow()",
     );
     scene.send(0..10_000);

@@ -115,7 +115,9 @@ fn respell(text: &str, data_type: &DataType) -> String {
         }
         DataType::Date32 | DataType::Timestamp(..) if text[1..].contains('-') => {
             let parts = text[1..].split(['-', 'T', ':', '.', 'Z']).skip(1).take_while(|part| !part.is_empty());
-            let parts: Vec<i128> = parts.map(|part| part.parse().unwrap()).collect();
+            let padded = |(place, part)| if place == 5 { format!("{part:0<6}") } else { format!("{part:0>2}") };
+            let mut parts: Vec<i128> = parts.enumerate().map(|part| padded(part).parse().unwrap()).collect();
+            parts.resize(if *data_type == DataType::Date32 { 2 } else { 6 }, 0);
             let year = text[..=text[1..].find('-').unwrap()].parse::<i128>().unwrap() - i128::from(parts[0] < 3);
             let leap_days = year.div_euclid(4) - year.div_euclid(100) + year.div_euclid(400);
             let day = year * 365 + leap_days + (153 * ((parts[0] + 9) % 12) + 2) / 5 + parts[1] - 719_469;
