@@ -40,7 +40,7 @@ pub fn open(context: &Context) -> Result<Box<dyn Sink>> {
 
 /// As [`open`], for a stage of an aggregation, whose ledger is to be as replicated as this topic of its own.
 pub fn open_for_stage(context: &Context, topic: &str) -> Result<Box<dyn Sink>> {
-    Ok(with_ledger(context, targets(context)?.as_replicated_as(topic)))
+    Ok(with_ledger(context, targets(context)?.replicated_like(topic)))
 }
 
 fn with_ledger(context: &Context, targets: Targets) -> Box<dyn Sink> {

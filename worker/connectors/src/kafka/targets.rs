@@ -75,7 +75,7 @@ impl Targets {
         Self { connection, layout, mailbox, source, peer: None, known: Mutex::default() }
     }
 
-    pub fn as_replicated_as(self, topic: &str) -> Self {
+    pub fn replicated_like(self, topic: &str) -> Self {
         Self { peer: Some(topic.to_owned()), ..self }
     }
 

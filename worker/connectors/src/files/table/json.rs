@@ -46,7 +46,7 @@ fn as_string(non_number: &str) -> &'static str {
 
 pub(super) fn infer(files: &[File]) -> Result<SchemaRef> {
     let decoded = files.iter().map(|file| text::decode(&file.bytes).map_err(|cause| file.invalid(&cause)));
-    let decoded = decoded.map(|text| Ok(without_non_numbers(text?.into(), |_| "0.5")));
+    let decoded = decoded.map(|text| Ok(without_non_numbers(text?, |_| "0.5")));
     let (texts, mut paths, mut failure) = (decoded.collect::<Result<Vec<_>>>()?, Paths::default(), None);
     let rows = files.iter().zip(&texts).flat_map(|(file, text)| objects(text).map(move |row| (file, row)));
     let parsed = rows.map_while(|(file, row)| {
@@ -129,7 +129,7 @@ pub(super) fn read(bytes: &[u8], schema: &SchemaRef, add: &mut dyn FnMut(RecordB
     let builder = ReaderBuilder::new(schema.clone()).with_coerce_primitive(true).with_batch_size(BATCH_ROWS);
     let mut decoder = builder.build_decoder().map_err(undecodable)?;
     let mut flush = |decoder: &mut Decoder| decoder.flush().map_err(undecodable)?.map_or(Ok(()), &mut *add);
-    for row in objects(&without_non_numbers(text::decode(bytes)?.into(), as_string)) {
+    for row in objects(&without_non_numbers(text::decode(bytes)?, as_string)) {
         decoder.decode(row?.as_bytes()).map_err(undecodable)?;
         if decoder.len() == BATCH_ROWS {
             flush(&mut decoder)?;
