@@ -74,6 +74,7 @@ impl Run<'_> {
         let constant = !call.reads_time && columns.iter().all(|column| column.constant);
         let mut context = Context::new(if constant { 1 } else { frame.rows }, self.input.time_micros, self.zone);
         context.read_fields.clone_from(&call.read_fields);
+        context.room = self.room;
         context.records = self.records_with_headers(frame).filter(|_| !constant);
         let array = run_kernel(call, &columns, &expr.data_type, &mut context)?;
         match context.failures.first() {

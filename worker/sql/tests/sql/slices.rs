@@ -2,10 +2,10 @@
 
 use std::sync::{Arc, LazyLock};
 
-use arrow::array::{AsArray, BinaryArray, RecordBatch, StringArray};
+use arrow::array::{AsArray, BinaryArray, Int32Array, RecordBatch, StringArray};
 use arrow::buffer::OffsetBuffer;
 use lockstep_sql::{Budget, Catalog, Input, Mode, Query, RunError, Slicing, source_schema};
-use lockstep_sql_types::types;
+use lockstep_sql_types::{Argument, Call, Column, Context, KernelError, types};
 use proptest::prelude::*;
 
 use crate::fixture::{block_on, catalog, input, records, stream};
@@ -97,4 +97,22 @@ async fn one_record_that_makes_too_much_is_a_bad_record() {
     let outcome = query.run(&input(&records(&["2", "10000", "1"]))).await.unwrap();
     assert_eq!((outcome.origins, outcome.bad[0].record), (Some(vec![0, 0, 2]), 1));
     assert!(outcome.bad[0].reason.contains("for this one record"), "{:?}", outcome.bad);
+}
+
+#[test]
+fn a_function_stops_growing_its_result_at_the_room_that_it_is_given() {
+    let argument = |data_type| Argument { data_type, constant: None, name: None };
+    for name in ["repeat", "array_repeat"] {
+        let call = Call {
+            name: name.into(),
+            arguments: vec![argument(types::STRING), argument(types::INT)],
+            zone: chrono_tz::UTC,
+        };
+        let function = lockstep_sql_functions::all().into_iter().find(|function| function.name == name).unwrap();
+        let columns =
+            [Arc::new(StringArray::from(vec!["x"; 100])) as _, Arc::new(Int32Array::from(vec![10_000; 100])) as _];
+        let mut context = Context { room: 100_000, ..Context::new(100, 0, chrono_tz::UTC) };
+        let result = (function.bind(&call).unwrap().kernel)(&columns.map(Column::varying), &mut context);
+        assert!(matches!(result, Err(KernelError::TooLarge(_))), "{name}");
+    }
 }

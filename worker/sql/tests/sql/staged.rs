@@ -234,6 +234,9 @@ fn which_records_are_late_depends_on_nothing_but_their_own_partition() {
         for &((source, seconds, ..), _) in &script {
             let (start, (latest, held)) = (seconds / 60 * 60, &mut partitions_so_far[source as usize]);
             *(if Some(start + 60 + 30) <= *latest { &mut late } else { counts.entry(start).or_insert(0) }) += 1;
+            if Some(seconds + 30) < *latest {
+                continue;
+            }
             *latest = held.take().min(Some(seconds)).max(*latest);
             if Some(seconds) <= latest.map(|latest| latest + 30) {
                 *latest = Some(seconds).max(*latest);
@@ -308,7 +311,7 @@ fn a_lone_record_closes_windows_once_its_partition_is_idle_unless_it_is_ahead_of
         let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
         chain.feed(0, &["1,,", "2,,"]);
         chain.pauses = true;
-        chain.feed(0, &[&format!("{seconds},,")]);
+        chain.feed(0, &[&format!("{seconds},,"), "-9999,,"]);
         assert_eq!(chain.rows().len(), closed);
     }
 }

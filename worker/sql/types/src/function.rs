@@ -278,6 +278,8 @@ pub struct Context {
     pub failures: Vec<RowFailure>,
     /// If the result is a struct of which only some fields are read, their indices. The others may hold anything.
     pub read_fields: Option<Arc<BTreeSet<usize>>>,
+    /// About the most bytes that the result may take. See [`Context::check_room`].
+    pub room: usize,
     /// If any of the batch's records has headers: the records, and the index of each row's.
     pub records: Option<(RecordBatch, UInt32Array)>,
 }
@@ -285,12 +287,21 @@ pub struct Context {
 impl Context {
     /// A context with no failures yet.
     pub fn new(rows: usize, time_micros: i64, zone: Tz) -> Self {
-        Self { rows, time_micros, zone, failures: Vec::new(), read_fields: None, records: None }
+        Self { rows, time_micros, zone, failures: Vec::new(), read_fields: None, room: usize::MAX, records: None }
     }
 
     /// A context for other rows of the same batch, such as the elements of arrays. Its failures are its own.
     pub fn nested(&self, rows: usize) -> Self {
-        Self::new(rows, self.time_micros, self.zone)
+        Self { room: self.room, ..Self::new(rows, self.time_micros, self.zone) }
+    }
+
+    /// For a kernel whose result can be far larger than its arguments, to call as that grows.
+    #[inline]
+    pub fn check_room(&self, bytes: usize) -> Result<(), KernelError> {
+        if bytes > self.room {
+            return Err(KernelError::TooLarge(format!("a function makes over {} MiB", self.room >> 20)));
+        }
+        Ok(())
     }
 
     /// Reports that a row cannot be computed. The kernel puts a null there and goes on.

@@ -108,6 +108,7 @@ pub fn collect_rows<T>(
         lengths.push(one_row.len());
         items.append(&mut one_row);
         check_batch_elements(items.len())?;
+        context.check_room(size_of_val(&items[..]))?;
     }
     Ok(Rows { items, offsets: OffsetBuffer::from_lengths(lengths), nulls: Some(valid.into()) })
 }
