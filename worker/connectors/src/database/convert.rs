@@ -13,7 +13,7 @@ use arrow::array::{
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::{self, CastOptions};
 use arrow::datatypes::{
-    DataType, Date32Type, DurationMicrosecondType, Float64Type, Int64Type, IntervalYearMonthType,
+    DataType, Date32Type, Decimal128Type, DurationMicrosecondType, Float64Type, Int64Type, IntervalYearMonthType,
     TimestampMicrosecondType,
 };
 use chrono_tz::Tz;
@@ -184,9 +184,12 @@ impl Converter {
     }
 
     fn floating(&mut self, array: &ArrayRef, kind: &Kind) -> Outcome<ArrayRef> {
-        if array.data_type().is_integer() {
+        if array.data_type().is_integer() || matches!(array.data_type(), DataType::Decimal128(_, 0)) {
             // A whole number is mostly an id or a count, for which the nearest float is another.
-            self.cast_exactly(array, if *kind == Kind::Double { &types::DOUBLE } else { &types::FLOAT })?;
+            let floats = self.cast(array, if *kind == Kind::Double { &types::DOUBLE } else { &types::FLOAT })?;
+            let (floats, whole) = (self.cast(&floats, &types::DOUBLE)?, self.cast(array, &types::decimal(38, 0))?);
+            let (floats, whole) = (floats.as_primitive::<Float64Type>(), whole.as_primitive::<Decimal128Type>());
+            self.refuse(array, "would be rounded", |row| floats.value(row) as i128 != whole.value(row));
         }
         let doubles = self.cast(array, &types::DOUBLE)?;
         let values = doubles.as_primitive::<Float64Type>();

@@ -41,7 +41,8 @@ pub fn within(letter: &DeadLetter, max_bytes: usize) -> DeadLetter {
     if bytes <= max_bytes {
         return letter.clone();
     }
-    let start = |bytes: &Option<Vec<u8>>| bytes.as_ref().map(|all| all[..all.len().min(max_bytes / 4)].to_vec());
+    let start =
+        |bytes: &Option<Vec<u8>>| bytes.as_ref().map(|all| all[..all.len().min(max_bytes / 4).min(1 << 20)].to_vec());
     DeadLetter {
         key: start(&letter.key),
         value: start(&letter.value),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use chrono_tz::Tz;
@@ -125,7 +126,7 @@ impl<S: Session> Link<S> {
     }
 
     /// Writes to a stand-in, or with `for_real` to the target itself, and rolls back.
-    pub async fn rehearse(&mut self, batch: &RecordBatch, for_real: bool, in_turn: bool) -> Outcome<Refusals> {
+    pub async fn rehearse(&mut self, payload: &Payload, for_real: bool, in_turn: bool) -> Outcome<Refusals> {
         let (session, target) = (&mut self.session, &self.target);
         if let Some(letters) = &self.letters
             && let Some(table) = session.describe(&letters.at).await?
@@ -143,7 +144,8 @@ impl<S: Session> Link<S> {
                 table.ok_or_else(|| target.dropped())?
             }
         };
-        let (all, mut refusals) = target.convert(batch, Arc::new(table.fit(&target.layout, &target.at)?)).await?;
+        let (all, mut refusals) =
+            target.convert(&payload.rows, Arc::new(table.fit(&target.layout, &target.at)?)).await?;
         let (rows, places) = all.without(0..all.count, &refusals)?;
         session.begin(&target.at, for_real && in_turn).await?;
         if original.is_some() {
@@ -158,19 +160,27 @@ impl<S: Session> Link<S> {
             } else {
                 session.stand_in(&target.at, original.as_ref(), &definition).await?
             };
-            refusals.extend(session.sift(&at, &rows).await?.into_iter().map(|(row, reason)| (places[row], reason)));
+            let refused = in_time(payload.records.num_rows(), session.timeout(), session.sift(&at, &rows)).await?;
+            refusals.extend(refused.into_iter().map(|(row, reason)| (places[row], reason)));
         }
         session.end("ROLLBACK").await?;
         Ok(refusals)
     }
 
-    /// Fails unless the user could create the tables that are missing, and `with_ledger` write that.
+    /// Fails unless the user could create the tables that are missing, store dead letters, and `with_ledger` write that.
     pub async fn check_rights(&mut self, with_ledger: bool) -> Outcome<()> {
         for Destination { at, .. } in [&self.target].into_iter().chain(&self.letters) {
             if self.session.describe(at).await?.is_none() {
                 let allowed = self.session.check_creatable(at).await;
                 allowed.map_err(|failure| failure.during(&format!("cannot create the table {at}")))?;
             }
+        }
+        if let Some(letters) = &mut self.letters
+            && let Some(fit) = letters.describe(&mut self.session).await?
+        {
+            let (rows, _) = letters.convert(&letters::rows("", "", &[])?, fit).await?;
+            let allowed = self.session.check_rights(&letters.at, &rows).await;
+            allowed.map_err(|failure| failure.blaming_no_row().during("cannot store the dead letters"))?;
         }
         if with_ledger { self.ledger.check_rights(&mut self.session).await } else { Ok(()) }
     }
@@ -214,7 +224,9 @@ impl<S: Session> Link<S> {
             letters.send(session).await.map_err(about_letters)?;
         }
         match rows {
-            Some(rows) => rows.send(session).await,
+            Some(rows) => {
+                in_time(payload.map_or(0, |it| it.records.num_rows()), session.timeout(), rows.send(session)).await
+            }
             None => Ok(()),
         }
     }
@@ -282,6 +294,17 @@ impl Parcel {
         let written = session.write(&self.at, &self.rows).await;
         written.map_err(|failure| failure.during(&format!("cannot write to the table {}", self.at)))
     }
+}
+
+/// Many rows take many statements, each of which may be in time. Together they get no longer than one, so that a batch
+/// which is far too large for the table fails, and is made smaller.
+async fn in_time<T>(records: usize, limit: Duration, work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+    if records <= 1 {
+        return work.await;
+    }
+    let late =
+        || Cause::Outage.because(format!("timed out: the database took over {} s for one batch", limit.as_secs_f32()));
+    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(late()))
 }
 
 /// Bytes that were encoded for one type could be taken for a value of another.

@@ -12,7 +12,7 @@ const DIGITS_OF_A_SECOND: i8 = 6;
 /// Whether digits of any of the values are dropped. `given` has them as the query made them.
 pub fn rounds_any(given: &ArrayRef, Values { column, array, .. }: &Values) -> bool {
     if let (Some(texts), Kind::Instant | Kind::WallClock) = (given.as_string_opt::<i32>(), &column.kind)
-        && texts.iter().flatten().any(has_nanoseconds)
+        && texts.iter().flatten().any(|text| is_finer(text, DIGITS_OF_A_SECOND))
     {
         return true;
     }
@@ -30,6 +30,8 @@ pub fn rounds_any(given: &ArrayRef, Values { column, array, .. }: &Values) -> bo
         DataType::Utf8 if column.kind == Kind::Decimal => {
             array.as_string::<i32>().iter().flatten().any(|text| digits_after_the_point(text) > kept.into())
         }
+        // So is a time of day.
+        DataType::Utf8 => array.as_string::<i32>().iter().flatten().any(|text| is_finer(text, kept)),
         _ => false,
     }
 }
@@ -40,8 +42,8 @@ fn digits_after_the_point(text: &str) -> i64 {
     (fraction.len() as i64).saturating_sub(exponent.parse().unwrap_or(0))
 }
 
-/// Whether the text of a time has a digit other than 0 after the sixth of its second.
-fn has_nanoseconds(text: &str) -> bool {
+/// Whether the text of a time has a digit other than 0 after this many of its second.
+fn is_finer(text: &str, digits: i8) -> bool {
     let fraction = text.split_once('.').map_or("", |(_, fraction)| fraction);
-    fraction.bytes().take_while(u8::is_ascii_digit).skip(DIGITS_OF_A_SECOND as usize).any(|digit| digit != b'0')
+    fraction.bytes().take_while(u8::is_ascii_digit).skip(digits.unsigned_abs().into()).any(|digit| digit != b'0')
 }

@@ -1,5 +1,7 @@
 //! What each database does in its own way.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 
 use super::rows::Refusals;
@@ -50,6 +52,9 @@ pub trait Session: Send + Sized + 'static {
 
     /// Connects to a server that takes writes.
     async fn connect(endpoint: &Endpoint) -> Outcome<Self>;
+
+    /// How long each exchange may take.
+    fn timeout(&self) -> Duration;
 
     /// The most bytes that the values of one row can have, if the server has such a limit.
     fn max_row_bytes(&self) -> usize {

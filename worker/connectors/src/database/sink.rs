@@ -146,7 +146,7 @@ impl<S: Session> DatabaseSink<S> {
     }
 
     async fn find_rejections(&mut self, payload: &Payload) -> Result<Vec<Rejection>> {
-        let refusals = persist!(self, |link, in_turn| link.rehearse(&payload.rows, self.rejected, in_turn));
+        let refusals = persist!(self, |link, in_turn| link.rehearse(payload, self.rejected, in_turn));
         let rejection = |(row, reason): (usize, String)| Rejection { row, reason: presentable(&reason, &self.secrets) };
         Ok(refusals.into_iter().map(rejection).collect())
     }

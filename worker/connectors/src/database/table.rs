@@ -144,6 +144,8 @@ impl Column {
             Kind::Decimal => arguments?.split_once(',')?.1.parse().ok(),
             // Only MySQL's types keep whole seconds by default. Postgres's names go on to mention the zone.
             Kind::Instant | Kind::WallClock if matches!(&*self.declared, "datetime" | "timestamp") => Some(0),
+            Kind::Other if self.declared == "time" => Some(0),
+            Kind::Other if self.declared.starts_with("time(") => arguments?.parse().ok(),
             Kind::Instant | Kind::WallClock => arguments?.parse().ok(),
             _ => None,
         }

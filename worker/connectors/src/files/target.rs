@@ -117,18 +117,22 @@ impl Target {
 
     pub(super) async fn rejections(&self, payload: &Payload) -> Result<Vec<Rejection>> {
         self.keeper.get_or_init(|| Keeper::of_folder(&self.store, &self.data)).await;
-        self.refuse_root_of_volume().await?;
+        self.refuse_unusable_folder().await?;
         Ok(self.sort(&payload.rows).await?.rejections)
     }
 
     /// What [`Target::prepare`] would find, without creating anything.
-    async fn refuse_root_of_volume(&self) -> Result<()> {
+    async fn refuse_unusable_folder(&self) -> Result<()> {
         if self.store.root != Root::Local {
             return Ok(());
         }
-        let device = async |path| tokio::fs::metadata(on_disk(path)).await.map(|folder| folder.dev());
-        match (device(&self.data).await, device(&self.parent).await) {
-            (Ok(own), Ok(parents)) if own != parents => Err(other_volume(&self.parent, &self.data)),
+        let look = async |path| tokio::fs::metadata(on_disk(path)).await;
+        match (look(&self.data).await, look(&self.parent).await) {
+            (Ok(own), _) if !own.is_dir() => Err(Error::Outage(format!(
+                "/{} is a file, and not a folder; move it, or correct sink.files.path",
+                self.data
+            ))),
+            (Ok(own), Ok(parent)) if own.dev() != parent.dev() => Err(other_volume(&self.parent, &self.data)),
             _ => Ok(()),
         }
     }

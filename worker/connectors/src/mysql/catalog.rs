@@ -5,7 +5,7 @@ use arrow::datatypes::DataType;
 use super::connection::Connection;
 use crate::database::{
     Cause, Column, Failure, Field, Filling, Folding, Index, Kind, Labels, Layout, Limits, Location, Outcome, Role,
-    Rows, Session, Table, TextRow,
+    Session, Table, TextRow,
 };
 
 /// InnoDB allows a key 3072 bytes, and counts four for a character. The rest is left for columns of fixed length.
@@ -48,26 +48,8 @@ pub async fn stamp(connection: &mut Connection, first: &str, at: &Location) -> O
     Ok(definition.split(' ').filter(|word| !word.starts_with("AUTO_INCREMENT=")).collect::<Vec<_>>().join(" "))
 }
 
-/// Fails if the table's `AUTO_INCREMENT` counter has run out. MySQL then draws the last number again and again, so that an
-/// append is refused as a duplicate, and an upsert overwrites the row that has that number.
-pub async fn check_counter(connection: &mut Connection, at: &Location, rows: &Rows) -> Outcome<()> {
-    let Some(counter) = rows.counters.first().filter(|_| at.table != STAND_IN) else { return Ok(()) };
-    let last = match counter.kind {
-        Kind::Integer { max, .. } => max.unsigned_abs(),
-        _ => u64::MAX,
-    };
-    let row = connection.run(&format!("SHOW CREATE TABLE {}", Connection::table(at))).await?.pop();
-    let next = row.as_ref().and_then(|row| table_option(row.text(1), "AUTO_INCREMENT=")?.parse::<u64>().ok());
-    if next.is_some_and(|next| next > last.saturating_sub(connection.counter_step)) {
-        return Err(Cause::Outage.because(format!(
-            "the AUTO_INCREMENT counter of the column {} ({}) has run out; make the column BIGINT",
-            counter.name, counter.declared
-        )));
-    }
-    Ok(())
-}
-
-fn table_option<'a>(definition: &'a str, prefix: &str) -> Option<&'a str> {
+/// The value of an option such as `ENGINE=`, in what `SHOW CREATE TABLE` gives.
+pub fn table_option<'a>(definition: &'a str, prefix: &str) -> Option<&'a str> {
     let options = definition.lines().find(|line| line.starts_with(')'))?;
     options.split(' ').find_map(|word| word.strip_prefix(prefix))
 }

@@ -2,6 +2,7 @@
 
 mod catalog;
 mod connection;
+mod counter;
 mod errors;
 mod load;
 mod session;

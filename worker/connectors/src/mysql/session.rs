@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 
 use super::connection::{Connection, write_literal};
 use super::statements::Statements;
-use super::{catalog, write};
+use super::{catalog, counter, write};
 use crate::database::{
     Cause, Endpoint, Field, Layout, Location, Outcome, Product, Refusals, Rows, Session, Table, TableName, TextRow,
     join,
@@ -84,6 +84,10 @@ impl Session for Connection {
         (self.max_packet_bytes / 2).saturating_sub(4096)
     }
 
+    fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
     fn is_closed(&mut self) -> bool {
         self.conn().map_or(true, |conn| conn.is_disconnected())
     }
@@ -152,17 +156,18 @@ impl Session for Connection {
 
     async fn write(&mut self, at: &Location, rows: &Rows) -> Outcome<()> {
         write::write(self, at, rows).await?;
-        catalog::check_counter(self, at, rows).await
+        counter::check(self, at, rows).await
     }
 
     async fn sift(&mut self, at: &Location, rows: &Rows) -> Outcome<Refusals> {
         let refusals = write::sift(self, at, rows).await?;
-        catalog::check_counter(self, at, rows).await?;
+        counter::check(self, at, rows).await?;
         Ok(refusals)
     }
 
     async fn check_rights(&mut self, at: &Location, rows: &Rows) -> Outcome<()> {
-        self.run(&Statements::new(at, rows).explained()).await.map(drop)
+        self.run(&Statements::new(at, rows, Vec::new()).explained()).await?;
+        counter::check(self, at, rows).await
     }
 
     async fn stand_in(&mut self, at: &Location, original: Option<&Table>, definition: &str) -> Outcome<Location> {

@@ -8,25 +8,24 @@ use arrow::datatypes::{DataType, Float32Type};
 use chrono_tz::Tz;
 use lockstep_sql_types::text;
 
-use super::catalog::STAND_IN;
 use super::connection::{Connection, write_literal};
+use super::counter::{self, Number};
 use crate::database::{Kind, Location, Mode, Role, Rows, Session, Values, join};
 
 /// Given many more, the server gives up on the index and scans the table.
-const KEYS_PER_DELETE: usize = 200;
+pub const KEYS_PER_STATEMENT: usize = 200;
 
 pub struct Statements<'a> {
     rows: &'a Rows,
     table: String,
     insert: String,
     on_duplicate: String,
-    /// An upsert draws an `AUTO_INCREMENT` number also where it only updates, and so would use up a narrow column's.
-    /// This is such a column, for which each row is given the number that its key has.
-    counter: Option<String>,
+    /// The column that [`counter::narrow`] names, and each row's number in it.
+    counter: Option<(String, Vec<Number>)>,
 }
 
 impl<'a> Statements<'a> {
-    pub fn new(at: &Location, rows: &'a Rows) -> Self {
+    pub fn new(at: &Location, rows: &'a Rows, numbers: Vec<Number>) -> Self {
         let table = Connection::table(at);
         let insert = format!("INSERT INTO {table} ({})", join(&rows.columns, ", ", name));
         let replaced = rows.columns.iter().filter(|values| values.role != Role::Key && rows.mode != Mode::Ignore);
@@ -37,9 +36,7 @@ impl<'a> Statements<'a> {
         }
         let on_duplicate =
             if rows.mode == Mode::Append { String::new() } else { format!(" ON DUPLICATE KEY UPDATE {updates}") };
-        let has_key = rows.columns.iter().any(|values| values.role == Role::Key);
-        let counter = rows.counters.iter().find(|counter| counter.is_narrow() && has_key && at.table != STAND_IN);
-        let counter = counter.map(|counter| Connection::identifier(&counter.name));
+        let counter = counter::narrow(at, rows).map(|name| (name, numbers));
         Self { rows, table, insert, on_duplicate, counter }
     }
 
@@ -59,12 +56,16 @@ impl<'a> Statements<'a> {
     /// The first of these rows that one call of [`Self::write`] can take.
     pub fn run(&self, mut range: Range<usize>) -> Range<usize> {
         if self.rows.is_delete(range.start) {
-            range.end = range.end.min(range.start + KEYS_PER_DELETE);
+            range.end = range.end.min(range.start + KEYS_PER_STATEMENT);
         }
-        // A statement draws a number for each of its rows as soon as one row needs one.
-        let is_alone = self.is_single_row() || self.counter.is_some() && !self.rows.is_delete(range.start);
-        let differs = |row: &usize| is_alone || self.rows.is_delete(*row) != self.rows.is_delete(range.start);
+        let kind = |row: usize| (self.rows.is_delete(row), std::mem::discriminant(&self.number(row)));
+        let is_alone = self.is_single_row() || self.number(range.start) == Number::Unknown;
+        let differs = |row: &usize| is_alone || kind(*row) != kind(range.start);
         range.start..range.clone().skip(1).find(differs).unwrap_or(range.end)
+    }
+
+    fn number(&self, row: usize) -> Number {
+        self.counter.as_ref().filter(|_| !self.rows.is_delete(row)).map_or(Number::New, |(_, numbers)| numbers[row])
     }
 
     /// Appends the SQL for a run of rows. If it fails, none of them is written.
@@ -85,31 +86,33 @@ impl<'a> Statements<'a> {
             _ = write!(out, "DELETE FROM {table} WHERE false");
             for row in run {
                 out.push_str(" OR ");
-                self.write_key_condition(row, out);
+                write_key_condition(rows, row, out);
             }
-        } else if let Some(counter) = &self.counter {
-            _ = write!(out, "INSERT INTO {table} ({counter}, {}) VALUES (", join(all(), ", ", name));
-            // MySQL reads the table that it inserts into only through a derived table.
-            _ = write!(out, "(SELECT * FROM (SELECT {counter} FROM {table} WHERE ");
-            self.write_key_condition(run.start, out);
-            out.push_str(" LIMIT 1 FOR UPDATE) AS known)");
-            for values in all() {
-                out.push(',');
-                write_value(values, run.start, out);
-            }
-            _ = write!(out, "){on_duplicate}");
+        } else if let Some((counter, _)) = self.counter.as_ref().filter(|_| self.number(run.start) != Number::New) {
+            _ = write!(out, "INSERT INTO {table} ({counter}, {}) VALUES ", join(all(), ", ", name));
+            write_tuples(run, &rows.columns, out, |row, out| match self.number(row) {
+                Number::Stored(number) => _ = write!(out, "{number},"),
+                _ => {
+                    // MySQL reads the table that it inserts into only through a derived table.
+                    _ = write!(out, "(SELECT * FROM (SELECT {counter} FROM {table} WHERE ");
+                    write_key_condition(rows, row, out);
+                    out.push_str(" LIMIT 1 FOR UPDATE) AS known),");
+                }
+            });
+            out.push_str(on_duplicate);
         } else {
             _ = write!(out, "{insert} VALUES ");
-            write_tuples(run, &rows.columns, out);
+            write_tuples(run, &rows.columns, out, |_, _| {});
             out.push_str(on_duplicate);
         }
     }
+}
 
-    fn write_key_condition(&self, row: usize, out: &mut String) {
-        for (place, key) in self.rows.columns.iter().filter(|values| values.role == Role::Key).enumerate() {
-            _ = write!(out, "{}{} = ", if place == 0 { "" } else { " AND " }, name(key));
-            write_as_stored(key, row, out);
-        }
+/// Appends the condition that a stored row has this row's key.
+pub fn write_key_condition(rows: &Rows, row: usize, out: &mut String) {
+    for (place, key) in rows.columns.iter().filter(|values| values.role == Role::Key).enumerate() {
+        _ = write!(out, "{}{} = ", if place == 0 { "" } else { " AND " }, name(key));
+        write_as_stored(key, row, out);
     }
 }
 
@@ -135,9 +138,10 @@ fn assignment(values: &Values, given: &str) -> String {
     }
 }
 
-fn write_tuples(run: Range<usize>, columns: &[Values], out: &mut String) {
+fn write_tuples(run: Range<usize>, columns: &[Values], out: &mut String, write_first: impl Fn(usize, &mut String)) {
     for row in run.clone() {
         out.push_str(if row == run.start { "(" } else { ",(" });
+        write_first(row, out);
         for (place, values) in columns.iter().enumerate() {
             out.push_str(if place == 0 { "" } else { "," });
             write_value(values, row, out);

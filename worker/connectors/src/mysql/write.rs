@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::ops::Range;
 
 use super::connection::Connection;
+use super::counter;
 use super::errors::{BLAMELESS_CODES, REFUSING_CLASSES, REFUSING_CODES};
 use super::statements::Statements;
 use crate::database::{Cause, Location, Outcome, Refusals, Rows, join};
@@ -30,7 +31,8 @@ async fn send(connection: &mut Connection, sql: &str) -> Outcome<()> {
 }
 
 pub async fn write(connection: &mut Connection, at: &Location, rows: &Rows) -> Outcome<()> {
-    let (statements, limit, mut next) = (Statements::new(at, rows), connection.max_packet_bytes, 0);
+    let statements = Statements::new(at, rows, counter::look_up(connection, at, rows).await?);
+    let (limit, mut next) = (connection.max_packet_bytes, 0);
     let mut fill = |sql: &mut String| {
         let end = piece(limit, rows, next, PACKET_ROWS).end;
         sql.clear();
@@ -55,7 +57,8 @@ pub async fn write(connection: &mut Connection, at: &Location, rows: &Rows) -> O
 /// goes well. So a few bad rows cost a few statements each, and many cost little more than a statement a row.
 /// MariaDB is sent those statements in blocks.
 pub async fn sift(connection: &mut Connection, at: &Location, rows: &Rows) -> Outcome<Refusals> {
-    let (statements, mut sql, mut refusals) = (Statements::new(at, rows), String::new(), Refusals::new());
+    let statements = Statements::new(at, rows, counter::look_up(connection, at, rows).await?);
+    let (mut sql, mut refusals) = (String::new(), Refusals::new());
     let (limit, mut next, mut stride, mut streak) = (connection.max_packet_bytes, 0, PACKET_ROWS, 0);
     let mut takes_blocks = connection.is_mariadb && !statements.is_single_row();
     while next < rows.count {

@@ -120,10 +120,10 @@ pub async fn describe(connection: &Connection, at: &Location) -> Outcome<Option<
         nulls_are_equal: rows[0].is_true(3),
     };
     let same_name = |a: &TextRow, b: &TextRow| a.text(0) == b.text(0);
-    let has_domain = layers.iter().any(|layer| layer.is_true(10));
+    let checks_a_column = layers.iter().any(|layer| layer.is_true(10));
     let folding = if table.is_true(8) {
         Folding::Never
-    } else if table.is_true(7) || has_domain {
+    } else if table.is_true(7) || checks_a_column {
         Folding::Checked
     } else {
         Folding::Free
@@ -159,8 +159,9 @@ fn columns_query(table: u32) -> String {
                SELECT refobjid FROM pg_depend WHERE classid = 'pg_attrdef'::regclass AND objid = pg_attrdef.oid \
                  AND pg_get_expr(adbin, adrelid) ~ '^nextval[(][^()]*[)]$' \
                UNION SELECT objid FROM pg_depend WHERE refobjid = {table} AND refobjsubid = number AND deptype = 'i') \
-             AND has_sequence_privilege(seqrelid, 'USAGE, UPDATE') LIMIT 1), \
-           own.typtype = 'd' \
+             AND has_sequence_privilege(seqrelid, 'USAGE, UPDATE') \
+             AND has_column_privilege(attrelid, attnum, 'INSERT') LIMIT 1), \
+           own.typtype = 'd' OR attgenerated <> '' \
          FROM layer JOIN pg_type t ON t.oid = type \
            JOIN pg_attribute ON attrelid = {table} AND attnum = number JOIN pg_type own ON own.oid = atttypid \
            LEFT JOIN pg_attrdef ON adrelid = {table} AND adnum = number \

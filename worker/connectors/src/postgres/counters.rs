@@ -2,7 +2,7 @@
 
 use super::catalog::with_tree;
 use super::connection::{Connection, literal};
-use crate::database::{Cause, Kind, Location, Outcome, Refusals, Rows, join};
+use crate::database::{Cause, Kind, Location, Outcome, Refusals, Rows, Session, join};
 
 /// Fails if a sequence has outgrown its column, or has given a number that the table holds already.
 pub async fn check(connection: &Connection, at: &Location, rows: &Rows, refusals: &Refusals) -> Outcome<()> {
@@ -41,4 +41,22 @@ pub async fn check(connection: &Connection, at: &Location, rows: &Rows, refusals
         }
     }
     Ok(())
+}
+
+/// `EXPLAIN` does not look at the sequences that defaults draw from.
+pub async fn check_rights(connection: &Connection, at: &Location, rows: &Rows) -> Outcome<()> {
+    if rows.counters.iter().all(|counter| counter.sequence.is_some()) {
+        return Ok(());
+    }
+    let forbidden = format!(
+        "SELECT seqrelid::regclass FROM pg_attrdef d JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum \
+           JOIN pg_depend ON classid = 'pg_attrdef'::regclass AND objid = d.oid JOIN pg_sequence ON seqrelid = refobjid \
+         WHERE adrelid = to_regclass({}) AND attname IN ({}) AND NOT has_sequence_privilege(seqrelid, 'USAGE, UPDATE')",
+        literal(&Connection::table(at)),
+        join(&rows.counters, ", ", |counter| literal(&counter.name))
+    );
+    connection.run(&forbidden).await?.first().map_or(Ok(()), |sequence| {
+        Err(Cause::Forbidden
+            .because(format!("grant USAGE on the sequence {} to the pipeline's user", sequence.text(0))))
+    })
 }

@@ -86,6 +86,10 @@ impl Session for Connection {
         })
     }
 
+    fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
     fn is_closed(&mut self) -> bool {
         self.client.is_closed()
     }
@@ -147,7 +151,8 @@ impl Session for Connection {
     }
 
     async fn check_rights(&mut self, at: &Location, rows: &Rows) -> Outcome<()> {
-        write::at_once(self, "EXPLAIN ", at, rows, 0..0).await
+        write::at_once(self, "EXPLAIN ", at, rows, 0..0).await?;
+        counters::check_rights(self, at, rows).await
     }
 
     async fn is_sure_to_take(&mut self, at: &Location, rows: &Rows) -> Outcome<bool> {

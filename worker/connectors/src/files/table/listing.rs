@@ -32,9 +32,10 @@ pub(super) async fn find(store: &Store, place: &Place, format: FileFormat) -> Re
     let committed = committed_by_spark(store, place, &objects).await?;
     let is_hidden = |name: &String| name.starts_with('.') || (name.starts_with('_') && !name.contains('='));
     objects.retain(|object| !names_below(&place.path, object).iter().any(is_hidden));
-    if let Some(mut committed) = committed {
-        objects.retain(|object| object.location.filename().is_some_and(|name| committed.remove(name)));
-        if let Some(name) = committed.first() {
+    if let Some(committed) = committed {
+        objects.retain(|object| object.location.filename().is_some_and(|name| committed.contains(name)));
+        let present: BTreeSet<_> = objects.iter().filter_map(|object| object.location.filename()).collect();
+        if let Some(name) = committed.iter().find(|name| !present.contains(name.as_str())) {
             return Err(Error::Outage(format!(
                 "{} lacks the file {name}, which its {SPARK_LOG} lists; put the file back, or delete that log",
                 place.show()

@@ -128,6 +128,11 @@ async fn an_append_needs_only_the_documented_rights(server: Server) {
     assert_eq!(rig.open().unwrap().try_rights().await, Ok(()));
     rig.worker().await.commit(&["1|a"]).await;
     assert_eq!(rig.stored(), ["1|a"]);
+    if server == Server::Postgres {
+        rig.db.execute("ALTER TABLE t ADD n bigserial");
+        let nothing = payload(batch(&rig.context.schema, &[""; 0]));
+        assert_outage(rig.open().unwrap().rehearse(&nothing).await, "USAGE on the sequence t_n_seq");
+    }
     rig.set(json!({"table": "missing"}));
     assert_outage(rig.open().unwrap().try_rights().await, "grant");
 }

@@ -12,11 +12,12 @@ const AUDIT: &str = "CREATE FUNCTION audit() RETURNS trigger LANGUAGE plpgsql AS
     UPDATE seen SET log = log || TG_OP || (SELECT count(*) FROM t); RETURN NULL; END $$";
 
 /// Each makes the table `t`, with the key `id`. `seen` is for what its triggers note.
-fn tables() -> [String; 7] {
+fn tables() -> [String; 8] {
     [
         "CREATE TABLE t (id text PRIMARY KEY, v text)".into(),
         "CREATE TABLE t (id text PRIMARY KEY, v text CHECK (v <> 'c'))".into(),
         "CREATE TABLE t (id text PRIMARY KEY, v text UNIQUE)".into(),
+        "CREATE TABLE t (id text PRIMARY KEY, v text, n int GENERATED ALWAYS AS (9 / (ascii(v) - 99)) STORED)".into(),
         "CREATE TABLE t (id text PRIMARY KEY, v text REFERENCES t ON DELETE CASCADE); INSERT INTO t VALUES ('d', 'd')".into(),
         "CREATE EXTENSION citext; CREATE TABLE t (id citext PRIMARY KEY, v text)".into(),
         "CREATE TABLE t (id text PRIMARY KEY, v text); CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN \
