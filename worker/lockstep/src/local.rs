@@ -60,16 +60,18 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let site = Site::new(pipeline, Ledgers::Directory(arguments.state_dir), owner, 0, worker::shutdown_on_signal()?)?;
 
     let prepare = async {
-        refuse_invalid(&site).await?;
-        if arguments.until_caught_up { latest_offsets(&site).await.map(Some) } else { Ok(None) }
+        let excused = refuse_invalid(&site).await?;
+        Ok::<_, Failure>((excused, if arguments.until_caught_up { Some(latest_offsets(&site).await?) } else { None }))
     };
-    let Some(finish) = site.shutdown.run_until_cancelled(prepare).await else { return Ok(()) };
+    let Some(prepared) = site.shutdown.run_until_cancelled(prepare).await else { return Ok(()) };
+    let (excused, finish) = prepared?;
     let (hold, seek_is_held) = watch::channel(seek.is_some());
     let (epoch, take_over) = (arguments.epoch.map(Epoch), arguments.take_over);
-    let orders = Orders::Local { epoch, take_over, finish: finish?, seek: seek.clone(), seek_is_held };
+    let orders = Orders::Local { epoch, take_over, finish, seek: seek.clone(), seek_is_held };
     tracing::info!("running {}", site.pipeline.manifest.id());
 
     let mut worker = Worker::start(site, &orders);
+    excused.into_iter().for_each(|index| worker.boards()[index].note_that_it_fitted_before());
     let result = supervise(&mut worker, ends, bar, seek.map(|seek| (seek, hold))).await;
     worker.stop().await?;
     match external::lost_batches() {
@@ -102,16 +104,42 @@ impl Patience {
     }
 }
 
-/// Plans every output before any of them starts, so that an invalid manifest writes nothing.
-async fn refuse_invalid(site: &Site) -> Result<(), Failure> {
+/// Plans every output before any of them starts, so that an invalid manifest writes nothing. It excuses the outputs that
+/// a static table may have broken, and gives their indexes, if another output has run before and can go on.
+async fn refuse_invalid(site: &Site) -> Result<Vec<usize>, Failure> {
+    let (mut refused, mut sinks) = (Vec::new(), Vec::new());
     for index in 0..site.pipeline.manifest.spec.outputs.len() {
         let open = |query| std::future::ready(output::open(site, index, &query));
         match output::with_fitting_versions(site, index, open).await {
-            Err(problem) if problem.kind == ProblemKind::Invalid => return Err(redacted(site, &problem)),
-            _ => {}
+            Ok((sink, _)) => sinks.push(sink),
+            Err(problem) if problem.kind != ProblemKind::Invalid => {}
+            Err(problem) if names_a_table(site, index) => refused.push((index, problem)),
+            Err(problem) => return Err(redacted(site, &problem)),
         }
     }
-    Ok(())
+    let Some((_, first)) = refused.first() else { return Ok(Vec::new()) };
+    for sink in &mut sinks {
+        if output::read_ledger(site, &mut **sink).await.is_ok_and(|entries| !entries.is_empty()) {
+            return Ok(refused.into_iter().map(|(index, _)| index).collect());
+        }
+    }
+    Err(redacted(site, first))
+}
+
+/// Whether an output's query, or a view that it names, has the name of a static table. One that fails has no plan to ask.
+fn names_a_table(site: &Site, index: usize) -> bool {
+    let spec = &site.pipeline.manifest.spec;
+    let mut text = spec.outputs[index].sql.clone();
+    let names = |text: &str, name: &str| {
+        text.split(|c: char| !c.is_alphanumeric() && c != '_').any(|word| word.eq_ignore_ascii_case(name))
+    };
+    // A view may use those before it.
+    for view in spec.views.iter().rev() {
+        if names(&text, &view.name) {
+            text = format!("{text} {}", view.sql);
+        }
+    }
+    spec.tables.iter().any(|table| names(&text, &table.name))
 }
 
 fn redacted(site: &Site, problem: &Problem) -> Failure {

@@ -33,3 +33,19 @@ fn the_rows_of_a_batch_follow_max_bytes_however_many_a_record_makes() {
     let largest = "SELECT max(n) BETWEEN 1048576 AND 2097152 FROM (SELECT sum(length(filling)) AS n FROM landed GROUP BY xmin::text) AS each";
     assert_eq!(scene.database.lines(largest), ["t"]);
 }
+
+#[test]
+fn a_batch_whose_many_statements_are_each_in_time_is_still_made_smaller() {
+    let scene = Scene::new(1);
+    scene.database.execute(
+        "CREATE TABLE landed (version int PRIMARY KEY, id bigint); \
+         CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN \
+           IF NEW.id % 500 = 0 THEN PERFORM pg_sleep(0.4); END IF; RETURN NEW; END $$; \
+         CREATE TRIGGER slow BEFORE UPDATE ON landed FOR EACH ROW EXECUTE FUNCTION slow()",
+    );
+    scene.send(0..6000);
+    let sink = json!({"postgres": {"url": format!("{}?socket_timeout=3", scene.database.url()), "keys": ["version"]}});
+    let pipeline = scene.pipeline.with_output(json!({"sql": "SELECT 1 AS version, id FROM events", "sink": sink}));
+    scene.workspace.catch_up(&pipeline.with(json!({"trigger": {"interval": "5s"}}))).expect(0, &["for one batch"]);
+    assert_eq!(scene.database.lines("TABLE landed"), ["1|5999"]);
+}

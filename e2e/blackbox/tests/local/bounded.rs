@@ -43,6 +43,7 @@ fn a_live_run_completes_the_window_in_which_a_backfill_ended() {
     scene.topic.produce_values(0, ["10", "20"]);
     scene.workspace.catch_up(&bounded(&pipeline));
     scene.topic.produce_values(0, ["30"]);
+    scene.workspace.catch_up(&bounded(&pipeline)).expect(0, &["latest was looked up by an earlier run"]);
     scene.workspace.catch_up(&pipeline);
     assert_eq!(scene.database.lines(WINDOWS), ["0|3"]);
 }

@@ -97,3 +97,17 @@ fn a_static_table_that_gains_a_column_is_still_refreshed() {
         !scene.database.lines("SELECT 1 FROM landed WHERE name = 'new'").is_empty()
     });
 }
+
+#[test]
+fn a_static_table_that_lost_a_column_holds_up_only_the_output_that_reads_it() {
+    let scene = Scene::new(1).with_counts();
+    scene.database.execute("CREATE TABLE names AS SELECT 'old' AS name");
+    let table = json!({"name": "names", "postgres": {"url": scene.database.url(), "table": "names"}});
+    let pipeline = scene.pipeline.with_output(json!({"sql": "SELECT name FROM source CROSS JOIN names"}));
+    let pipeline = pipeline.with(json!({"tables": [table]}));
+    scene.workspace.catch_up(&pipeline);
+    scene.database.execute("ALTER TABLE names RENAME name TO other");
+    scene.send(0..5);
+    scene.workspace.try_catch_up(&pipeline).expect(2, &["UNRESOLVED_COLUMN"]);
+    await_counts(&scene.database, "counts", 5);
+}

@@ -37,7 +37,7 @@ struct Notes {
     notices: BTreeMap<&'static str, Vec<String>>,
     /// Whether the stage has claimed in this process.
     has_claimed: bool,
-    /// Whether its target was found not to fit, though the ledger shows that it has.
+    /// Whether it does not fit its target or a static table, though the pipeline has run before.
     fitted_before: bool,
     state: Option<StateSize>,
 }

@@ -38,6 +38,7 @@ pub use self::orders::Orders;
 pub use self::planning::{open, plan, sink_context};
 pub use self::records::Records;
 use self::stage::Stage;
+pub use self::stage::read_ledger;
 pub use self::versions::with_fitting_versions;
 use crate::worker::Site;
 

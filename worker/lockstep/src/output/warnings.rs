@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use lockstep_connectors::source::Fetched;
-use lockstep_crds::spec::PartitionOffset;
+use lockstep_crds::spec::{Offsets, PartitionOffset};
 use lockstep_protocol::{Entry, Partition};
 
 use super::Board;
@@ -29,6 +29,9 @@ impl Warnings {
         let entries: BTreeMap<_, _> = partitions.iter().filter_map(stored).collect();
         if let Ok(warnings) = of_ignored_start(site, &entries).await {
             board.set_notices("startingOffsets", warnings);
+        }
+        if let Ok(warning) = of_reached_ending(site, &entries).await {
+            board.set_notices("endingOffsets", warning);
         }
         if self.look_for_missed_tombstones(site, &entries).await.is_ok() {
             board.set_notices("tombstones", self.missed_tombstones.values().cloned());
@@ -97,6 +100,25 @@ async fn of_ignored_start(
         })
     };
     Ok(site.source.resolve(&places).await?.into_iter().filter_map(warning).collect())
+}
+
+/// `latest` is looked up once, so that a restart does not move the ending. A second local run may expect that it does.
+async fn of_reached_ending(
+    site: &Site,
+    entries: &BTreeMap<Partition, Entry>,
+) -> lockstep_connectors::Result<Option<String>> {
+    let has_ended = |entry: &Entry| entry.ending.as_ref().is_some_and(|ending| entry.until >= ending.offset);
+    if site.kafka.ending_offsets != Some(Offsets::Latest)
+        || site.owner.is_resource()
+        || !entries.values().all(has_ended)
+    {
+        return Ok(None);
+    }
+    let logs = site.source.bounds(&Vec::from_iter(entries.keys().cloned())).await?;
+    let has_more = logs.iter().any(|(partition, log)| log.end > entries[partition].until);
+    let warning = "endingOffsets: latest was looked up by an earlier run, and has been reached, so later records are not \
+        read. To read them, remove endingOffsets and pass --until-caught-up";
+    Ok(has_more.then(|| warning.to_owned()))
 }
 
 /// Under `trigger.delay`, a record that is stamped ahead of the clock holds its partition for longer than the delay.

@@ -92,6 +92,12 @@ impl Upstream {
                     }
                     flush &= entry.ending.as_ref().is_some_and(|ending| entry.until >= ending.offset);
                 }
+                if !flush && site.kafka.ending_offsets.is_some() {
+                    tracing::warn!(
+                        "output {}: this run stops before endingOffsets, so open windows stay open",
+                        board.name
+                    );
+                }
                 Some(flush)
             }
             Self::Merge { board, partitions, ending } => {
