@@ -25,15 +25,16 @@ pub trait Loader: Session {
     /// Connects to any server, a replica too.
     async fn connect_to_read(endpoint: &Endpoint) -> Outcome<Self>;
 
-    /// Runs one query in a read-only transaction.
-    async fn load(self, query: &str, max_bytes: usize) -> Outcome<Loaded>;
+    /// Runs one query in a read-only transaction. A query that times out does not go on in the server.
+    async fn load(self, endpoint: &Endpoint, query: &str, max_bytes: usize) -> Outcome<Loaded>;
 }
 
 /// Reads a static table.
 pub async fn load<L: Loader>(spec: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
     let loading = async {
         let field = L::PRODUCT.field;
-        let mut session = L::connect_to_read(&Access::from(spec).resolve(&L::PRODUCT, secrets)?).await?;
+        let endpoint = Access::from(spec).resolve(&L::PRODUCT, secrets)?;
+        let mut session = L::connect_to_read(&endpoint).await?;
         let query = match (&spec.table, &spec.query) {
             (Some(name), None) => {
                 let name = TableName::parse(&format!("{field}.table"), name, L::MAX_NAME_BYTES)?;
@@ -42,7 +43,7 @@ pub async fn load<L: Loader>(spec: &DatabaseTable, secrets: &Secrets, max_bytes:
             (None, Some(query)) => query.clone(),
             _ => return Err(Cause::Invalid.because(format!("{field}: set exactly one of table and query"))),
         };
-        let loaded = session.load(&query, max_bytes).await?;
+        let loaded = session.load(&endpoint, &query, max_bytes).await?;
         let finished = tokio::task::spawn_blocking(|| loaded.finish()).await;
         finished.map_err(|error| Cause::Outage.because(format!("the rows were not converted: {error}")))?
     };

@@ -10,7 +10,7 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{Column, Value};
 
 use super::connection::Connection;
-use crate::database::{Endpoint, Loaded, Loader, Outcome, within};
+use crate::database::{Cause, Endpoint, Loaded, Loader, Outcome, within};
 
 /// The number of the character set `binary`.
 const BINARY: u16 = 63;
@@ -21,7 +21,34 @@ impl Loader for Connection {
         Self::open(endpoint, false).await
     }
 
-    async fn load(mut self, query: &str, max_bytes: usize) -> Outcome<Loaded> {
+    async fn load(mut self, endpoint: &Endpoint, query: &str, max_bytes: usize) -> Outcome<Loaded> {
+        let (server, id) = self.identity().await?;
+        let loaded = self.read_rows(query, max_bytes).await;
+        if loaded.as_ref().is_err_and(|failure| failure.cause == Cause::Outage) {
+            _ = cancel(endpoint, &server, id).await;
+        }
+        loaded
+    }
+}
+
+/// MySQL notices that a client has gone only when it has a row to send. Until then the query runs on, beside its retries.
+async fn cancel(endpoint: &Endpoint, server: &str, id: u64) -> Outcome<()> {
+    let mut other = Connection::open(endpoint, false).await?;
+    // On another server behind the same address, the id is somebody else's.
+    if other.identity().await?.0 == server {
+        other.run(&format!("KILL QUERY {id}")).await?;
+    }
+    Ok(())
+}
+
+impl Connection {
+    /// The server's name, and its number for this connection.
+    async fn identity(&mut self) -> Outcome<(String, u64)> {
+        let rows = self.run("SELECT concat(@@hostname, ':', @@port), connection_id()").await?;
+        Ok(rows.first().map(|row| (row.text(0).to_owned(), row.number(1).unwrap_or(0))).unwrap_or_default())
+    }
+
+    async fn read_rows(&mut self, query: &str, max_bytes: usize) -> Outcome<Loaded> {
         self.run("SET SESSION TRANSACTION READ ONLY; START TRANSACTION").await?;
         let (timeout, conn) = (self.timeout, self.conn()?);
         // Only a single statement can be prepared, and one that gives no columns is refused before it runs.

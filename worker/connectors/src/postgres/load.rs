@@ -24,7 +24,7 @@ impl Loader for Connection {
     }
 
     /// The transaction ends with the connection. That makes PgBouncer discard the statements that the driver prepared.
-    async fn load(self, query: &str, max_bytes: usize) -> Outcome<Loaded> {
+    async fn load(self, _: &Endpoint, query: &str, max_bytes: usize) -> Outcome<Loaded> {
         self.run(&format!("BEGIN READ ONLY; {}; {EXACT_TEXT}", self.settings)).await?;
         // Both of these take a single statement, so the query cannot leave the transaction.
         let statement = within(self.timeout, self.client.prepare(query)).await?;

@@ -51,7 +51,18 @@ async fn a_table_past_the_limit_is_refused(server: Server) {
     rig.db.execute(&format!("INSERT INTO t VALUES {}", ["(1)"; 111].join(", ")));
     assert_eq!(load(&rig, json!({"query": "SELECT a.id FROM t a, t b"})).await.unwrap().num_rows(), 111 * 111);
     assert_invalid(
-        load(&rig, json!({"query": "SELECT a.id FROM t a, t b, t c, t d, t e, t f"})).await,
+        load(&rig, json!({"query": "SELECT a.id FROM t a, t b, t c, t d"})).await,
         "larger than the limit of 1048576 bytes",
     );
+}
+
+#[tokio::test]
+async fn a_query_that_times_out_does_not_run_on_in_mysql() {
+    let rig = Rig::with_table(Server::Mysql, "id int", json!({}));
+    let table = json!({"url": rig.db.url() + "?socket_timeout=3", "query": "SELECT BENCHMARK(5000000000, md5('a')) n"});
+    let loaded = mysql::load(&serde_json::from_value(table).unwrap(), &Secrets::default(), 1 << 20).await;
+    assert_outage(loaded, "did not answer");
+    let running =
+        "SELECT id FROM information_schema.processlist WHERE db = database() AND info LIKE 'SELECT BENCHMARK%'";
+    rig.db.await_lines(running, &[]);
 }
