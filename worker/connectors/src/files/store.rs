@@ -1,6 +1,7 @@
 //! The few operations that files need of a store, each with a deadline and an error that names the path.
 
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -180,6 +181,23 @@ impl Store {
         }
     }
 
+    /// Finds what would fail [`Store::prepare_moves`], as far as that shows without creating a folder.
+    pub(super) async fn check_moves(&self, from: &Path, to: &Path) -> Result<()> {
+        if self.root != Root::Local {
+            return Ok(());
+        }
+        let Ok(target) = tokio::fs::metadata(on_disk(to)).await else { return Ok(()) };
+        if !target.is_dir() {
+            return Err(Error::Outage(format!(
+                "/{to} is a file, and not a folder; move it, or correct sink.files.path"
+            )));
+        }
+        if tokio::fs::metadata(on_disk(from)).await.is_ok_and(|staging| staging.dev() != target.dev()) {
+            return Err(other_volume(from, to));
+        }
+        Ok(())
+    }
+
     fn cached_client(&self) -> MutexGuard<'_, Option<Arc<dyn ObjectStore>>> {
         self.client.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -222,7 +240,7 @@ impl Store {
     }
 }
 
-pub(super) fn other_volume(staging: &Path, target: &Path) -> Error {
+fn other_volume(staging: &Path, target: &Path) -> Error {
     Error::Invalid(format!(
         "/{target} is on another volume than /{staging}, where files are staged; use a folder inside the volume, not its root"
     ))

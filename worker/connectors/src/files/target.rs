@@ -1,7 +1,6 @@
 //! The folder that an output writes, and the files that a batch becomes.
 
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::{RecordBatch, UInt32Array};
@@ -15,8 +14,8 @@ use super::disk::Output;
 use super::foreign::Keeper;
 use super::format::{Format, unwritable};
 use super::hive::{Folders, Partitioning};
-use super::place::{Access, Place, Root, below};
-use super::store::{Content, Store, on_disk, other_volume};
+use super::place::{Access, Place, below};
+use super::store::{Content, Store};
 use super::{blocking, dead_letters};
 use crate::sink::{Context, Payload, Rejection};
 use crate::{Error, Result};
@@ -117,24 +116,8 @@ impl Target {
 
     pub(super) async fn rejections(&self, payload: &Payload) -> Result<Vec<Rejection>> {
         self.keeper.get_or_init(|| Keeper::of_folder(&self.store, &self.data)).await;
-        self.refuse_unusable_folder().await?;
+        self.store.check_moves(&self.parent, &self.data).await?;
         Ok(self.sort(&payload.rows).await?.rejections)
-    }
-
-    /// What [`Target::prepare`] would find, without creating anything.
-    async fn refuse_unusable_folder(&self) -> Result<()> {
-        if self.store.root != Root::Local {
-            return Ok(());
-        }
-        let look = async |path| tokio::fs::metadata(on_disk(path)).await;
-        match (look(&self.data).await, look(&self.parent).await) {
-            (Ok(own), _) if !own.is_dir() => Err(Error::Outage(format!(
-                "/{} is a file, and not a folder; move it, or correct sink.files.path",
-                self.data
-            ))),
-            (Ok(own), Ok(parent)) if own.dev() != parent.dev() => Err(other_volume(&self.parent, &self.data)),
-            _ => Ok(()),
-        }
     }
 
     pub(super) fn notices(&self) -> Vec<String> {

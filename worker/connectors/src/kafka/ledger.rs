@@ -42,9 +42,8 @@ use super::job::Job;
 use super::keeper::{Keeper, Setback};
 use super::native::{Code, Failure};
 use super::progress::Progress;
-use super::replication;
-use super::tail::View;
 use super::targets::Targets;
+use super::warnings::Warnings;
 use crate::sink::{Payload, Rejection, Sink};
 use crate::{Error, Result};
 
@@ -54,40 +53,20 @@ const PLAIN_READ: Duration = Duration::from_secs(3);
 const ATTEMPTS: u32 = 6;
 const RETRY_WINDOW: Duration = Duration::from_secs(30);
 const BACKOFF_STEP_MS: u64 = 25;
-const REVIEW_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) struct Ledger {
     targets: Arc<Targets>,
     progress: Arc<Progress>,
     /// Work that blocks goes on when its caller is dropped. It keeps the lock, so the next call finds nothing in doubt.
     keeper: Arc<Mutex<Keeper>>,
-    /// The warning about the topic's replication, and when that was looked at.
-    weakness: Option<(Option<String>, Instant)>,
-    /// The warning of the first read, if that found a topic without records.
-    emptiness: Option<Option<String>>,
+    warnings: Warnings,
 }
 
 impl Ledger {
     pub fn new(targets: Arc<Targets>, progress: Progress) -> Self {
         let progress = Arc::new(progress);
         let keeper = Arc::new(Mutex::new(Keeper::new(targets.clone(), progress.clone())));
-        Self { keeper, targets, progress, weakness: None, emptiness: None }
-    }
-
-    /// Brings the warnings up to date. A look-up that fails only delays them.
-    async fn review(&mut self, view: &View) {
-        let (targets, progress) = (self.targets.clone(), self.progress.clone());
-        if self.emptiness.is_none() {
-            let (targets, progress, is_empty) = (targets.clone(), progress.clone(), view.is_empty);
-            let look = move || if is_empty { progress.emptiness(&targets) } else { Ok(None) };
-            self.emptiness = blocking(look).await.ok();
-        }
-        if view.exists && self.weakness.as_ref().is_none_or(|(_, at)| at.elapsed() > REVIEW_INTERVAL) {
-            let look = move || replication::weakness(&targets.connection, progress.topic(), targets.replicas()?);
-            if let Ok(warning) = blocking(look).await {
-                self.weakness = Some((warning, Instant::now()));
-            }
-        }
+        Self { keeper, targets, progress, warnings: Warnings::default() }
     }
 
     async fn keep<T: Send + 'static>(&self, work: impl FnOnce(&mut Keeper) -> Result<T> + Send + 'static) -> Result<T> {
@@ -100,7 +79,7 @@ impl Ledger {
 impl Sink for Ledger {
     async fn read(&mut self) -> Result<Entries> {
         let view = self.keep(|keeper| keeper.view(PLAIN_READ)).await?;
-        self.review(&view).await;
+        self.warnings.refresh(&self.targets, &self.progress, &view).await;
         Ok(view.entries)
     }
 
@@ -147,8 +126,7 @@ impl Sink for Ledger {
     }
 
     fn notices(&self) -> Vec<String> {
-        let weakness = self.weakness.as_ref().and_then(|(warning, _)| warning.clone());
-        self.emptiness.clone().flatten().into_iter().chain(weakness).collect()
+        self.warnings.messages()
     }
 
     async fn other_outputs(&mut self) -> Result<Vec<String>> {

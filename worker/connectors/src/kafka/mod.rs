@@ -16,6 +16,7 @@ mod rows;
 mod tail;
 mod targets;
 pub(crate) mod topics;
+mod warnings;
 mod writer;
 
 use std::sync::Arc;

@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use lockstep_crds::names;
 use lockstep_protocol::{Entries, Partition};
 
-use super::native::{Isolation, Lookup, Message, Outcome};
+use super::native::{Message, Outcome};
 use super::notice::Notice;
 use super::producer::Producer;
 use super::targets::Targets;
@@ -69,23 +69,6 @@ impl Progress {
         let settings = topics::settings(connection, self.topic())?;
         topics::check(self.topic(), &settings, COMPACTED)?;
         Ok(topics::max_bytes(&settings).unwrap_or(DEFAULT_MAX_BYTES))
-    }
-
-    /// For a topic without any record: a warning if the target has some, since nothing else shows a ledger that was lost.
-    pub fn emptiness(&self, targets: &Targets) -> Result<Option<String>> {
-        let (connection, Some(target)) = (&targets.connection, targets.topic()) else { return Ok(None) };
-        let led = connection.describe(&[target])?.into_values().flat_map(|topic| topic.led).filter(|(_, led)| *led);
-        let partitions: Vec<_> = led.map(|(index, _)| Partition::new(target, index)).collect();
-        let lookups = partitions.iter().map(|partition| (partition, Lookup::End));
-        let ends = connection.ask("look offsets up", |client| client.offsets(lookups, Isolation::Uncommitted))?;
-        Ok(ends.into_values().flatten().any(|end| end > 0).then(|| {
-            format!(
-                "the ledger in the topic {} is empty, though the target {target} has records, so the output starts at \
-                 startingOffsets. If it has run before, the ledger has shrunk, as after the loss of a disk, and those \
-                 records are written again; to avoid that, set spec.seek",
-                self.topic()
-            )
-        }))
     }
 
     /// Queues notices, each under its name.

@@ -63,10 +63,12 @@ impl Connection {
             let first = Failure::from(error).message;
             let plain = config.ssl_mode(SslMode::Disable).connect(tls).await.map_err(Failure::from);
             tls_failure = Some(first.clone());
-            plain.map_err(|second| match second.message == first {
-                true => second,
-                false => Cause::Outage.because(format!("{first}; and without TLS: {}", second.message)),
-            })
+            match plain {
+                Err(second) if second.message != first => {
+                    Err(Cause::Outage.because(format!("{first}; and without TLS: {}", second.message)))
+                }
+                other => other,
+            }
         };
         let (client, socket) = within(limit, connecting)
             .await

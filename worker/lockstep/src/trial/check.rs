@@ -77,9 +77,11 @@ async fn plan(site: &Site, index: usize) -> Result<Query, Problem> {
 
 /// Takes the steps with which a run starts the output, and prints its warnings.
 async fn start(site: &Site, index: usize) -> Result<Query, Problem> {
-    let placed = |problem: Problem| match problem.message.starts_with("spec.") {
-        true => problem,
-        false => Problem::new(problem.kind, format!("spec.outputs[{index}].sink: {problem}")),
+    let placed = |problem: Problem| {
+        if problem.message.starts_with("spec.") {
+            return problem;
+        }
+        Problem::new(problem.kind, format!("spec.outputs[{index}].sink: {problem}"))
     };
     let (query, problems) = output::try_start(site, index).await.map_err(placed)?;
     for problem in problems {

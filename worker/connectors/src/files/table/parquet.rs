@@ -8,15 +8,17 @@ use bytes::Bytes;
 use lockstep_sql_types::types;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
 use parquet::basic::{Compression, Type as PhysicalType};
+use parquet::file::metadata::ParquetMetaDataReader;
 
 use super::binary::Room;
 use super::{Add, BATCH_ROWS, Decoded, check_count, parquet_footer, undecodable};
 
 pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: Add) -> Decoded {
     let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-    let bytes = parquet_footer::without_extras(bytes)?;
-    let metadata = ArrowReaderMetadata::load(&bytes, options.clone()).map_err(undecodable)?;
-    let groups = metadata.metadata().row_groups();
+    let footer = parquet_footer::without_extras(bytes)?;
+    let footer = Arc::new(ParquetMetaDataReader::decode_metadata(&footer).map_err(undecodable)?);
+    let metadata = ArrowReaderMetadata::try_new(footer.clone(), options.clone()).map_err(undecodable)?;
+    let groups = footer.row_groups();
     // One batch of long arrays or strings can be far larger than the limit, so the sizes that the file states come first.
     let (mut values, mut unpacked) = (Room::new(max_bytes, 1), Room::new(max_bytes, 2));
     for chunk in groups.iter().flat_map(|group| group.columns()) {
@@ -33,7 +35,8 @@ pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: Add) -> Decoded {
     let fields = metadata.schema().fields().iter();
     let fields: Vec<_> = fields.map(|field| with_instants(field, &mut is_int96)).collect();
     let options = options.with_schema(Arc::new(Schema::new(fields)));
-    let builder = ParquetRecordBatchReaderBuilder::try_new_with_options(bytes, options).map_err(undecodable)?;
+    let metadata = ArrowReaderMetadata::try_new(footer.clone(), options).map_err(undecodable)?;
+    let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes.clone(), metadata);
     let reader = builder.with_batch_size(BATCH_ROWS).build().map_err(undecodable)?;
     add(RecordBatch::new_empty(reader.schema()))?;
     let mut count = 0;

@@ -4,8 +4,6 @@
 //! writers have used numbers that the standard later gave away. It also takes the file's count of rows on trust, which
 //! some writers leave at 0, where other readers add up the row groups.
 
-use bytes::Bytes;
-
 use super::Decoded;
 use super::binary::{Cursor, DAMAGED};
 use crate::files::format::varint::{write_varint, zigzag};
@@ -35,19 +33,18 @@ fn is_needed(path: &[i64], field: i64) -> bool {
     }
 }
 
-pub(super) fn without_extras(file: &[u8]) -> Decoded<Bytes> {
+/// The file's metadata, encoded as in its footer.
+pub(super) fn without_extras(file: &[u8]) -> Decoded<Vec<u8>> {
     let mut rest = Cursor(file);
-    let (magic, length) = (rest.take_last(4)?, rest.take_last(4)?.try_into().map_err(|_| DAMAGED)?);
+    let (_magic, length) = (rest.take_last(4)?, rest.take_last(4)?.try_into().map_err(|_| DAMAGED)?);
     let input = Cursor(rest.take_last(u32::from_le_bytes(length).into())?);
-    let mut rewriting = Rewriting { input, out: rest.0.to_vec(), path: Vec::new(), rows: 0 };
+    let mut rewriting = Rewriting { input, out: Vec::new(), path: Vec::new(), rows: 0 };
     rewriting.fields(0)?;
     let Rewriting { mut out, rows, .. } = rewriting;
     out.push(I64);
     [NUM_ROWS, rows].into_iter().for_each(|number| write_varint(zigzag(number.into()), &mut out));
     out.push(STOP);
-    let length = u32::try_from(out.len() - rest.0.len()).map_err(|_| DAMAGED)?;
-    out.extend(length.to_le_bytes().iter().chain(magic));
-    Ok(out.into())
+    Ok(out)
 }
 
 struct Rewriting<'a> {

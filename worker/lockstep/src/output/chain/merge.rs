@@ -219,9 +219,10 @@ fn late_letter(
     range: OffsetRange,
     Late { sender: (topic, index), offset, records, after_flush }: &Late,
 ) -> DeadLetter {
-    let cause = match after_flush {
-        true => "was written at the end of a run with endingOffsets",
-        false => "became final while that partition was idle",
+    let cause = if *after_flush {
+        "was written at the end of a run with endingOffsets"
+    } else {
+        "became final while that partition was idle"
     };
     DeadLetter {
         partition: partition.clone(),

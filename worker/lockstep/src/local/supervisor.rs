@@ -1,0 +1,102 @@
+//! Watches the worker of a local run, and decides when the run is over.
+
+use std::time::{Duration, Instant};
+
+use lockstep_crds::spec::Seek;
+use lockstep_protocol::{Problem, ProblemKind, Progress};
+use tokio::sync::watch;
+
+use crate::exit::Failure;
+use crate::journal::Journal;
+use crate::progress::RunBar;
+use crate::worker::{self, Worker};
+
+const POLL: Duration = Duration::from_millis(100);
+/// A run that is meant to end gives up after an outage this long, so that a scheduled job does not hang.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// How long a run that is meant to end has been failing.
+#[derive(Default)]
+pub struct Patience {
+    since: Option<Instant>,
+    /// How many records the outputs that fail have committed.
+    records: u64,
+}
+
+impl Patience {
+    /// Takes note that the run fails now, and of how far it has come.
+    pub fn has_run_out(&mut self, records: u64) -> bool {
+        let since = self.since.get_or_insert_with(|| {
+            tracing::warn!("this run keeps trying for {} s without progress, and then gives up", PATIENCE.as_secs());
+            Instant::now()
+        });
+        if records > self.records {
+            (*since, self.records) = (Instant::now(), records);
+        }
+        since.elapsed() >= PATIENCE
+    }
+}
+
+/// Returns when the run is over: on a signal, at its end if it `ends`, or on a problem that waiting will not mend.
+/// It releases a seek request that is `held` once every output has accepted it.
+pub async fn supervise(
+    worker: &mut Worker,
+    ends: bool,
+    mut bar: RunBar,
+    mut held: Option<(Seek, watch::Sender<bool>)>,
+) -> Result<(), Failure> {
+    let (mut journal, mut patience) = (Journal::default(), Patience::default());
+    while worker.pause(POLL).await? {
+        // A board is asked on both sides of the report, since its trouble may begin or end in between.
+        let broken = || Vec::from_iter(worker.boards().iter().map(|board| board.was_broken_from_outside()));
+        let (before, report, is_broken) = (broken(), worker.report(), broken());
+        if before != is_broken {
+            continue;
+        }
+        // An output that worked until something outside changed is retried, and the others go on.
+        let mut sound = report.clone();
+        let mut flags = is_broken.iter();
+        if is_broken.contains(&false) || worker.boards().iter().any(|board| board.has_claimed()) {
+            sound.outputs.retain(|_| flags.next() == Some(&false));
+        }
+        let is_final = |problem: &Problem| problem.kind < ProblemKind::Stopped;
+        if let Some(problem) = worker::problems(&sound).filter(is_final).min_by_key(|problem| problem.kind) {
+            return Err(problem.into());
+        }
+        let is_accepted = |seek: &Seek| {
+            report
+                .outputs
+                .iter()
+                .all(|it| seek.request_for(&it.name).is_none() || it.progress.accepts_seek == Some(true))
+        };
+        if let Some((_, hold)) = held.take_if(|(seek, _)| is_accepted(seek)) {
+            hold.send_replace(false);
+        }
+        bar.hide();
+        journal.note(&report);
+        bar.show(&report);
+        if !ends {
+            continue;
+        }
+        let partitions = || sound.outputs.iter().flat_map(|output| &output.progress.partitions);
+        let assigned = sound.outputs.iter().all(|output| !output.progress.partitions.is_empty());
+        let outage = worker::problems(&sound).find(|problem| problem.kind == ProblemKind::Outage);
+        if assigned && outage.is_none() && partitions().all(|at| at.done || at.stopped_at.is_some()) {
+            let worst = worker::problems(&report).min_by_key(|problem| problem.kind);
+            return worst.filter(|problem| problem.kind <= ProblemKind::Stopped).map_or(Ok(()), |it| Err(it.into()));
+        }
+        // An output can also fail as a whole, with no partition to blame.
+        let unblamed =
+            sound.outputs.iter().filter(|it| it.progress.partitions.iter().all(|at| at.stopped_at.is_none()));
+        let failed = unblamed.flat_map(|it| &it.progress.problems).find(|problem| problem.kind == ProblemKind::Stopped);
+        let is_failing = |progress: &&Progress| progress.problems.iter().any(|it| it.kind != ProblemKind::Notice);
+        let failing = sound.outputs.iter().map(|output| &output.progress).filter(is_failing);
+        let records = failing.flat_map(|it| &it.partitions).filter_map(|at| Some(at.claimed?.records)).sum();
+        match outage.or(failed.cloned()) {
+            Some(problem) if patience.has_run_out(records) => return Err(problem.into()),
+            Some(_) => {}
+            None => patience = Patience::default(),
+        }
+    }
+    Ok(())
+}
