@@ -8,7 +8,8 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, FixedSizeBinaryBuilder, RecordBatch, StringBuilder, new_null_array,
+    Array, ArrayRef, AsArray, BooleanArray, FixedSizeBinaryBuilder, RecordBatch, StringBuilder,
+    TimestampMicrosecondArray, new_null_array,
 };
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::{self, CastOptions};
@@ -18,12 +19,14 @@ use arrow::datatypes::{
 };
 use chrono_tz::Tz;
 use lockstep_sql_formats::{JsonRows, Microseconds};
-use lockstep_sql_types::time::MICROS_PER_DAY;
+use lockstep_sql_types::time::{self, MICROS_PER_DAY};
 use lockstep_sql_types::{cast, text, types};
 
 use super::array_literal::write_element;
 use super::layout::same_name;
 use super::{Cause, Kind, Labels, Limits, Outcome};
+
+const UNCONVERTIBLE: &str = "cannot be converted to that type";
 
 /// Why values do not fit, by row. Each reason ends a sentence that starts with "the value for the column".
 pub type Misfits = BTreeMap<usize, String>;
@@ -135,9 +138,14 @@ impl Converter {
         };
         let is_infinite = |row| Some(self.limits.has_infinity && infinity(row).is_some());
         let infinite: BooleanArray = (0..array.len()).map(is_infinite).collect();
+        let finite = compute::nullif(array, &infinite)?;
         // A string may name a zone, which a cast straight to a date or a wall-clock time would drop.
-        let instants = self.cast(&compute::nullif(array, &infinite)?, &types::timestamp())?;
-        let times = self.convert(&instants, kind)?;
+        let parsed = if *kind == Kind::WallClock {
+            self.parse_wall_clocks(&finite)
+        } else {
+            self.cast(&finite, &types::timestamp())?
+        };
+        let times = self.convert(&parsed, kind)?;
         if infinite.true_count() == 0 {
             return Ok(times);
         }
@@ -146,6 +154,13 @@ impl Converter {
             Some(word) => out.push_str(word),
             None => write_element(&times, row, out),
         }))
+    }
+
+    fn parse_wall_clocks(&mut self, array: &ArrayRef) -> ArrayRef {
+        let parse = |text: Option<&str>| time::parse_wall_clock(text?, self.zone);
+        let times: TimestampMicrosecondArray = array.as_string::<i32>().iter().map(parse).collect();
+        self.refuse(array, UNCONVERTIBLE, |row| times.is_null(row));
+        Arc::new(times)
     }
 
     fn refuse(&mut self, array: &ArrayRef, cause: &str, is_misfit: impl Fn(usize) -> bool) {
@@ -165,7 +180,7 @@ impl Converter {
     fn cast(&mut self, array: &ArrayRef, to: &DataType) -> Outcome<ArrayRef> {
         let result = self.try_cast(array, to)?;
         if result.null_count() != array.null_count() {
-            self.refuse(array, "cannot be converted to that type", |row| result.is_null(row));
+            self.refuse(array, UNCONVERTIBLE, |row| result.is_null(row));
         }
         Ok(result)
     }

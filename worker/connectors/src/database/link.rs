@@ -11,7 +11,7 @@ use lockstep_protocol::{Change, Entries};
 use super::ledger::{self, Ledger};
 use super::rows::Refusals;
 use super::table::{Fit, Table};
-use super::{Cause, Failure, Layout, Location, Mode, Outcome, Role, Rows, Session, TableName, join, letters};
+use super::{Cause, Column, Failure, Layout, Location, Mode, Outcome, Role, Rows, Session, TableName, join, letters};
 use crate::sink::Payload;
 
 /// What an output writes, as its spec has it.
@@ -79,7 +79,21 @@ impl<S: Session> Link<S> {
                 self.target.at
             )
         });
-        self.session.notice().into_iter().chain(rounding).collect()
+        let counters = self.target.fit.iter().flat_map(|fit| &fit.counters);
+        let is_used_up = |counter: &&Column| {
+            self.plan.layout.mode != Mode::Append
+                && counter.is_identity
+                && counter.is_narrow()
+                && counter.sequence.is_none()
+        };
+        let used_up = counters.filter(is_used_up).map(|Column { name, declared, .. }| {
+            format!(
+                "updates of the table {} use up the numbers of its identity column {name} ({declared}); make that bigint, \
+                 or grant USAGE on its sequence to the pipeline's user and restart the workers",
+                self.target.at
+            )
+        });
+        self.session.notice().into_iter().chain(rounding).chain(used_up).collect()
     }
 
     /// Makes the next attempt look at the tables again.

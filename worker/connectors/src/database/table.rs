@@ -48,6 +48,8 @@ pub struct Column {
     pub labels: Option<Labels>,
     pub nullable: bool,
     pub filling: Filling,
+    /// Whether it is a Postgres identity column, which draws its numbers without a right to its sequence.
+    pub is_identity: bool,
     /// For a Postgres serial or identity column: the id of its sequence, if the user may draw from it.
     pub sequence: Option<u32>,
 }
@@ -216,7 +218,7 @@ impl Table {
                 && index.columns.len() == key.len()
                 && key.iter().all(|key| index.columns.iter().any(|c| c == key))
         };
-        let counts = |column: &&Column| column.filling == Filling::Counter || column.sequence.is_some();
+        let counts = |column: &&Column| column.filling == Filling::Counter || column.is_identity;
         let counters: Vec<_> = self.columns.iter().filter(counts).filter(|c| !is_written(&c.name)).cloned().collect();
         // A number that the server draws meets a stored one only when its counter is at fault, which is an outage.
         let is_drawn = |name: &String| counters.iter().any(|counter| counter.name == *name);

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{Error as StoreError, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
+use tokio::sync::OnceCell;
 
 use super::disk::{self, Output};
 use super::place::{Access, Root};
@@ -34,13 +35,15 @@ pub(super) struct Store {
     secrets: Secrets,
     /// Dropped after a failure, so that the next call reads the secrets again.
     client: Mutex<Option<Arc<dyn ObjectStore>>>,
+    /// Whether the login may read the folder that files are moved to, and so can check a copy.
+    may_read_copies: OnceCell<bool>,
 }
 
 impl Store {
     /// Does no I/O. `at` is the field that holds the settings.
     pub(super) fn new(root: Root, access: Access, secrets: Secrets, at: &str) -> Result<Self> {
         cloud::check(&root, &access, at)?;
-        Ok(Self { root, access, secrets, client: Mutex::default() })
+        Ok(Self { root, access, secrets, client: Mutex::default(), may_read_copies: OnceCell::new() })
     }
 
     /// The whole object, if it exists.
@@ -102,15 +105,19 @@ impl Store {
                 return locally(from, move |from| disk::rename(&from, &to)).await;
             }
             let Some(source) = found(client.head(from).await)? else { return Ok(false) };
-            // A missing bucket is also "not found", and must not pass for a file that has been moved.
-            if let Err(error) = client.copy(from, to).await {
-                let is_moved =
-                    matches!(error, StoreError::NotFound { .. }) && found(client.head(from).await)?.is_none();
-                return if is_moved { Ok(false) } else { Err(error) };
+            let mut is_copied = false;
+            if *self.may_read_copies.get_or_try_init(|| may_read(&*client, to)).await? {
+                // A missing bucket is also "not found", and must not pass for a file that has been moved.
+                if let Err(error) = client.copy(from, to).await {
+                    let is_moved =
+                        matches!(error, StoreError::NotFound { .. }) && found(client.head(from).await)?.is_none();
+                    return if is_moved { Ok(false) } else { Err(error) };
+                }
+                // S3 may answer a copy that failed with 200, and Azure may answer before it has copied.
+                is_copied = client.head(to).await.is_ok_and(|copy| copy.size == source.size);
             }
-            // S3 may answer a copy that failed with 200, and Azure may answer before it has copied. An upload's answer
-            // can be trusted, and also needs no right to read the destination.
-            if !client.head(to).await.is_ok_and(|copy| copy.size == source.size) {
+            // An upload's answer can be trusted, and so needs no right to read the destination.
+            if !is_copied {
                 let Some(object) = found(client.get(from).await)? else { return Ok(false) };
                 client.put(to, object.bytes().await?.into()).await?;
             }
@@ -237,6 +244,13 @@ impl Store {
         let cause: String = cause.replace('\n', " ").chars().take(MAX_CAUSE_CHARS).collect();
         let is_refused = is_forbidden(error) || error.to_string().contains("403 Forbidden");
         if is_refused { format!("{cause}; check the credentials and their rights") } else { cause }
+    }
+}
+
+async fn may_read(client: &dyn ObjectStore, path: &Path) -> Outcome<bool> {
+    match found(client.head(path).await) {
+        Err(StoreError::PermissionDenied { .. }) => Ok(false),
+        other => other.map(|_| true),
     }
 }
 

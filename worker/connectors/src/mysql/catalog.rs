@@ -146,6 +146,7 @@ fn column(row: &TextRow, definition: &str) -> Column {
         kind,
         limits,
         labels: matches!(name, "enum" | "set").then(|| Labels { names: labels(rest), is_set: name == "set" }),
+        is_identity: false,
         sequence: None,
         nullable: row.text(2) == "YES" || filling == Filling::Counter,
         filling,

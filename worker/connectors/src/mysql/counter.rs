@@ -17,7 +17,7 @@ use crate::database::{Cause, Kind, Location, Outcome, Role, Rows, Session, Value
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Number {
     Stored(i64),
-    /// No stored row and no earlier row has the key, as it is spelt.
+    /// No stored row has the key, and no earlier row has it as it is spelt.
     New,
     /// The row's statement has to look it up.
     Unknown,
@@ -41,9 +41,41 @@ pub async fn look_up(connection: &mut Connection, at: &Location, rows: &Rows) ->
     let spell = |row| keys.iter().map(|key| as_printed(key, row)).collect::<Option<Vec<_>>>();
     let (spelt, mut first_rows) = (Vec::from_iter((0..rows.count).map(spell)), HashMap::new());
     let is_first = |&row: &usize| spelt[row].as_ref().is_some_and(|key| *first_rows.entry(key).or_insert(row) == row);
-    let (distinct, mut stored) = (Vec::from_iter((0..rows.count).filter(is_first)), HashMap::new());
+    let distinct = Vec::from_iter((0..rows.count).filter(is_first));
+    let Some(stored) = select(connection, at, rows, &counter, &distinct).await? else {
+        return Ok(vec![Number::Unknown; rows.count]);
+    };
+    // A string may be stored in another spelling, as `Alice` for `alice`, and then its row is not new.
+    let mut has_other_spellings = false;
+    if !stored.is_empty() && keys.iter().any(|key| key.column.kind == Kind::Text) {
+        let is_unmatched = |&row: &usize| spelt[row].as_ref().is_some_and(|key| !stored.contains_key(key));
+        let unmatched = Vec::from_iter(distinct.into_iter().filter(is_unmatched));
+        has_other_spellings = select(connection, at, rows, &counter, &unmatched).await?.is_none_or(|it| !it.is_empty());
+    }
+    let number = |(row, key): (usize, &Option<Vec<String>>)| {
+        let Some(key) = key else { return Number::Unknown };
+        match stored.get(key) {
+            Some(number) => Number::Stored(*number),
+            None if first_rows[key] == row && !has_other_spellings => Number::New,
+            None => Number::Unknown,
+        }
+    };
+    Ok(spelt.iter().enumerate().map(number).collect())
+}
+
+/// The numbers of the stored rows that have the keys of the `wanted` rows, by their keys as stored. It gives `None` if a
+/// column cannot hold one of the keys, which is found out when that row is written.
+async fn select(
+    connection: &mut Connection,
+    at: &Location,
+    rows: &Rows,
+    counter: &str,
+    wanted: &[usize],
+) -> Outcome<Option<HashMap<Vec<String>, i64>>> {
+    let keys: Vec<_> = rows.columns.iter().filter(|values| values.role == Role::Key).collect();
     let columns = join(&keys, ", ", |key| Connection::identifier(&key.column.name));
-    for some in distinct.chunks(KEYS_PER_STATEMENT) {
+    let mut stored = HashMap::new();
+    for some in wanted.chunks(KEYS_PER_STATEMENT) {
         let mut sql = format!("SELECT {counter}, {columns} FROM {} WHERE false", Connection::table(at));
         for &row in some {
             sql.push_str(" OR ");
@@ -51,8 +83,7 @@ pub async fn look_up(connection: &mut Connection, at: &Location, rows: &Rows) ->
         }
         sql.push_str(" FOR UPDATE");
         let found = match connection.run(&sql).await {
-            // A key that its column cannot hold is found out when its row is written.
-            Err(failure) if failure.cause.refuses_row() => return Ok(vec![Number::Unknown; rows.count]),
+            Err(failure) if failure.cause.refuses_row() => return Ok(None),
             other => other?,
         };
         for row in found {
@@ -60,15 +91,7 @@ pub async fn look_up(connection: &mut Connection, at: &Location, rows: &Rows) ->
             stored.extend(row.number(0).map(|number| (key, number)));
         }
     }
-    let number = |(row, key): (usize, &Option<Vec<String>>)| {
-        let Some(key) = key else { return Number::Unknown };
-        match stored.get(key) {
-            Some(number) => Number::Stored(*number),
-            None if first_rows[key] == row => Number::New,
-            None => Number::Unknown,
-        }
-    };
-    Ok(spelt.iter().enumerate().map(number).collect())
+    Ok(Some(stored))
 }
 
 /// A value as the server prints it, for the types where that is certain.

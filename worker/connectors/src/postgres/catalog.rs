@@ -161,7 +161,7 @@ fn columns_query(table: u32) -> String {
                UNION SELECT objid FROM pg_depend WHERE refobjid = {table} AND refobjsubid = number AND deptype = 'i') \
              AND has_sequence_privilege(seqrelid, 'USAGE, UPDATE') \
              AND has_column_privilege(attrelid, attnum, 'INSERT') LIMIT 1), \
-           own.typtype = 'd' OR attgenerated <> '' \
+           own.typtype = 'd' OR attgenerated <> '', attidentity <> '' \
          FROM layer JOIN pg_type t ON t.oid = type \
            JOIN pg_attribute ON attrelid = {table} AND attnum = number JOIN pg_type own ON own.oid = atttypid \
            LEFT JOIN pg_attrdef ON adrelid = {table} AND adnum = number \
@@ -204,6 +204,7 @@ fn column(layers: &[TextRow]) -> Column {
             ..Limits::default()
         },
         labels: None,
+        is_identity: outer.is_true(11),
         sequence: outer.number(9),
         nullable: !outer.is_true(6),
         filling: match outer.text(7) {

@@ -1,12 +1,19 @@
 //! Tells a row that is refused from a sequence that would have any row refused.
 
+use std::collections::BTreeMap;
+
 use super::catalog::with_tree;
 use super::connection::{Connection, literal};
-use crate::database::{Cause, Kind, Location, Outcome, Refusals, Rows, Session, join};
+use crate::database::{Cause, Failure, Kind, Location, Outcome, Rows, Session, join};
 
 /// Fails if a sequence has outgrown its column, or has given a number that the table holds already.
-pub async fn check(connection: &Connection, at: &Location, rows: &Rows, refusals: &Refusals) -> Outcome<()> {
-    if refusals.is_empty() {
+pub async fn check(
+    connection: &Connection,
+    at: &Location,
+    rows: &Rows,
+    refused: &BTreeMap<usize, Failure>,
+) -> Outcome<()> {
+    if refused.is_empty() || rows.counters.is_empty() {
         return Ok(());
     }
     for counter in &rows.counters {
@@ -28,11 +35,13 @@ pub async fn check(connection: &Connection, at: &Location, rows: &Rows, refusals
            AND (attidentity <> '' OR pg_get_expr(adbin, adrelid) LIKE 'nextval(%')",
         with_tree(at)
     );
+    // The text of another error may quote a value, which may be any name.
+    let duplicates = refused.values().filter(|failure| failure.cause == Cause::Duplicate).map(|it| &it.message);
     for index in connection.run(&drawn_indexes).await? {
         // Each language quotes the name in its own way.
         let names_it =
             |reason: &&String| reason.split(['"', '«', '»', '\u{a0}']).any(|part| part.trim() == index.text(0));
-        if let Some(reason) = refusals.values().find(names_it) {
+        if let Some(reason) = duplicates.clone().find(names_it) {
             return Err(Cause::Outage.because(format!(
                 "the sequence of the column {} of the table {at} gives numbers that are stored already ({reason}); move \
                  it past the highest with setval",

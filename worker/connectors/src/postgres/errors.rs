@@ -11,45 +11,33 @@ pub const REFUSING_CLASSES: [&str; 6] = ["22", "23", "44", "45", "P0", "U0"];
 /// It is in one of those classes, but a sequence that has run out is no fault of any row.
 pub const SEQUENCE_EXHAUSTED: &str = "2200H";
 
-/// How the names start of the server's source files that parse a value, or fit one into a page or an index.
+/// How the names start of the server's source files that parse a value.
 ///
 /// A limit that is exceeded (54000) may be a row's size, or the end of the transaction ids. A syntax error may be a
 /// `tsvector`'s or a statement's. Messages are translated, so only the place that raised such an error tells which.
-const FILES_ABOUT_VALUES: [&str; 21] = [
-    "array",
-    "brin",
-    "cube",
-    "gin",
-    "gist",
-    "halfvec",
-    "hashinsert",
-    "hio",
-    "hstore",
-    "indextuple",
-    "json",
-    "ltree",
-    "ltxtquery",
-    "lwgeom",
-    "nbt",
-    "sparsevec",
-    "spg",
-    "to_tsany",
-    "ts",
-    "varbit",
-    "vector",
-];
+const PARSERS: [&str; 9] = ["array", "cube", "halfvec", "json", "sparsevec", "to_tsany", "ts", "varbit", "vector"];
+/// The same for the extensions that give some errors of parsing no code, so that they arrive as internal ones (XX000).
+const PARSERS_WITHOUT_CODES: [&str; 4] = ["hstore", "ltree", "ltxtquery", "lwgeom"];
+/// The same for the files that fit a value into a page or an index. An internal error of theirs tells of damage.
+const STORAGE: [&str; 8] = ["brin", "gin", "gist", "hashinsert", "hio", "indextuple", "nbt", "spg"];
 
 /// A value that is nested too deeply exhausts the stack too, but with few calls of functions on it.
 const CALLS_OF_A_RUNAWAY_TRIGGER: usize = 20;
 
 fn refuses_row(error: &DbError) -> bool {
-    match error.code().code() {
+    let calls = error.where_().unwrap_or_default().lines().count();
+    is_fault_of_row(error.code().code(), error.file().unwrap_or_default(), calls)
+}
+
+fn is_fault_of_row(code: &str, file: &str, calls: usize) -> bool {
+    let is_in = |files: &[&str]| files.iter().any(|start| file.starts_with(start));
+    match code {
         SEQUENCE_EXHAUSTED => false,
-        "54000" | "42601" | "XX000" => {
-            error.file().is_some_and(|file| FILES_ABOUT_VALUES.iter().any(|start| file.starts_with(start)))
-        }
-        "54001" => error.where_().unwrap_or_default().lines().count() < CALLS_OF_A_RUNAWAY_TRIGGER,
-        code => REFUSING_CLASSES.iter().any(|class| code.starts_with(class)),
+        "XX000" => is_in(&PARSERS_WITHOUT_CODES),
+        "42601" => is_in(&PARSERS) || is_in(&PARSERS_WITHOUT_CODES),
+        "54000" => is_in(&PARSERS) || is_in(&PARSERS_WITHOUT_CODES) || is_in(&STORAGE),
+        "54001" => calls < CALLS_OF_A_RUNAWAY_TRIGGER,
+        _ => REFUSING_CLASSES.iter().any(|class| code.starts_with(class)),
     }
 }
 
@@ -80,5 +68,20 @@ impl From<tokio_postgres::Error> for Failure {
             _ => "",
         };
         cause.because(format!("{}{advice}", refusal.message()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_fault_of_row;
+
+    #[test]
+    fn a_damaged_index_is_no_fault_of_a_row_and_an_entry_that_is_too_large_is() {
+        for file in ["nbtpage.c", "ginbtree.c", "gistutil.c", "hio.c"] {
+            assert!(!is_fault_of_row("XX000", file, 0), "{file}");
+            assert!(is_fault_of_row("54000", file, 0), "{file}");
+        }
+        assert!(is_fault_of_row("XX000", "lwgeom_pg.c", 0));
+        assert!(!is_fault_of_row("54000", "varsup.c", 0));
     }
 }

@@ -3,13 +3,16 @@
 //! A `DO` block takes no parameters and returns nothing, so both travel in settings that end with the transaction.
 //! Unlike a temporary table or function, those leave no dead rows in the catalogs.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
+
+use tokio_postgres::error::SqlState;
 
 use super::connection::{Connection, literal};
 use super::errors::{REFUSING_CLASSES, SEQUENCE_EXHAUSTED};
 use super::statements;
 use super::write::{execute, parameters};
-use crate::database::{Location, Outcome, Refusals, Rows, join};
+use crate::database::{Cause, Failure, Location, Outcome, Rows, TextRow, join};
 
 /// Values pass through text on their way to the loop, and must come back the same.
 const EXACT: &str = "SET LOCAL extra_float_digits = 3; SET LOCAL datestyle = ISO";
@@ -22,22 +25,32 @@ pub async fn write(connection: &Connection, at: &Location, rows: &Rows, piece: R
 
 /// Writes the rows that the table takes, and returns the others. It fails at an error whose code alone does not say
 /// that the row is to blame.
-pub async fn sift(connection: &Connection, at: &Location, rows: &Rows, piece: Range<usize>) -> Outcome<Refusals> {
+pub async fn sift(
+    connection: &Connection,
+    at: &Location,
+    rows: &Rows,
+    piece: Range<usize>,
+) -> Outcome<BTreeMap<usize, Failure>> {
     let classes = join(REFUSING_CLASSES, ", ", literal);
     let handler = format!(
         "EXCEPTION WHEN OTHERS THEN
            IF left(SQLSTATE, 2) NOT IN ({classes}) OR SQLSTATE = '{SEQUENCE_EXHAUSTED}' THEN RAISE; END IF;
-           lockstep_refused[lockstep_row.n] := left(SQLERRM, 1000);"
+           lockstep_refused[lockstep_row.n] := SQLSTATE || left(SQLERRM, 1000);"
     );
     let block = looping(connection, at, rows, piece.clone(), &handler).await?;
     let sql = format!(
-        "DO {}; SELECT n, reasons[n] FROM CAST(current_setting('lockstep.refused') AS text[]) AS reasons, \
+        "DO {}; SELECT n, left(reasons[n], 5), substr(reasons[n], 6) \
+         FROM CAST(current_setting('lockstep.refused') AS text[]) AS reasons, \
          generate_subscripts(reasons, 1) AS n WHERE reasons[n] IS NOT NULL",
         literal(&format!("{block} PERFORM set_config('lockstep.refused', lockstep_refused::text, true); END"))
     );
     let refused = connection.run(&sql).await?;
     let place = |n: usize| piece.clone().nth(n.checked_sub(1)?);
-    Ok(refused.iter().filter_map(|row| Some((place(row.number(0)?)?, row.text(1).to_owned()))).collect())
+    let failure = |row: &TextRow| {
+        let cause = if row.text(1) == SqlState::UNIQUE_VIOLATION.code() { Cause::Duplicate } else { Cause::Rejected };
+        cause.because(row.text(2))
+    };
+    Ok(refused.iter().filter_map(|row| Some((place(row.number(0)?)?, failure(row)))).collect())
 }
 
 /// Sends the rows, and returns a block that goes through them, up to its last `END`.

@@ -1,11 +1,12 @@
 //! Finds the rows that a table refuses.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::connection::{Connection, literal};
 use super::write::{at_once, execute, groups, insert, parameters, pieces};
-use super::{one_by_one, statements};
-use crate::database::{Folding, Kind, Location, Mode, Outcome, Refusals, Role, Rows, Session, Values, join};
+use super::{counters, one_by_one, statements};
+use crate::database::{Failure, Folding, Kind, Location, Mode, Outcome, Refusals, Role, Rows, Session, Values, join};
 
 /// A B-tree takes an entry of about 2,700 bytes, and a page a row of about 8,000.
 const SAFE_ROW_BYTES: usize = 2000;
@@ -90,22 +91,34 @@ async fn try_whole(connection: &Connection, at: &Location, rows: &Rows, piece: R
     }
 }
 
-/// Where the server's loop cannot go on, as when a value is refused on its way in, each row gets a round trip.
+/// Writes the rows that the table takes, and returns the others. It fails if a refusal is the fault of a counter.
 async fn row_by_row(connection: &Connection, at: &Location, rows: &Rows, piece: Range<usize>) -> Outcome<Refusals> {
+    let failures = try_each(connection, at, rows, piece).await?;
+    counters::check(connection, at, rows, &failures).await?;
+    Ok(failures.into_iter().map(|(row, failure)| (row, failure.message)).collect())
+}
+
+/// Where the server's loop cannot go on, as when a value is refused on its way in, each row gets a round trip.
+async fn try_each(
+    connection: &Connection,
+    at: &Location,
+    rows: &Rows,
+    piece: Range<usize>,
+) -> Outcome<BTreeMap<usize, Failure>> {
     match one_by_one::sift(connection, at, rows, piece.clone()).await {
         Err(failure) if failure.cause.refuses_row() => connection.run("ROLLBACK TO piece; SAVEPOINT one").await?,
         other => return other,
     };
-    let mut refusals = Refusals::new();
+    let mut failures = BTreeMap::new();
     for row in piece {
         match at_once(connection, "", at, rows, row..row + 1).await {
             Ok(()) => connection.run("RELEASE one; SAVEPOINT one").await?,
             Err(failure) if failure.cause.refuses_row() => {
-                refusals.insert(row, failure.message);
+                failures.insert(row, failure);
                 connection.run("ROLLBACK TO one").await?
             }
             Err(failure) => return Err(failure),
         };
     }
-    Ok(refusals)
+    Ok(failures)
 }

@@ -145,9 +145,7 @@ impl Session for Connection {
     }
 
     async fn sift(&mut self, at: &Location, rows: &Rows) -> Outcome<Refusals> {
-        let refusals = rehearsal::sift(self, at, rows).await?;
-        counters::check(self, at, rows, &refusals).await?;
-        Ok(refusals)
+        rehearsal::sift(self, at, rows).await
     }
 
     async fn check_rights(&mut self, at: &Location, rows: &Rows) -> Outcome<()> {

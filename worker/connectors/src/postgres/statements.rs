@@ -123,12 +123,14 @@ fn name(values: &Values) -> String {
 }
 
 /// A value in its column's type. An explicit cast to `varchar(5)` would cut a string short, where storing it fails.
-/// But a key must be rounded as it will be stored, to be seen as equal to another.
+/// But a key must be rounded as it will be stored, to be seen as equal to another. And a decimal that is too large
+/// must fail also where a later change of its key replaces it.
 fn value((place, Values { column, role, .. }): (usize, &Values)) -> String {
     let is_rounded = matches!(column.kind, Kind::Decimal | Kind::Instant | Kind::WallClock | Kind::Interval);
     match (role, &column.loose_collation) {
         (Role::Key, Some(collation)) => format!("(r.c{place}::{} COLLATE {collation})", column.unbounded),
         (Role::Key, None) if is_rounded => format!("r.c{place}::{}", column.declared),
+        (Role::Replace, _) if column.kind == Kind::Decimal => format!("r.c{place}::{}", column.declared),
         _ => format!("r.c{place}::{}", column.unbounded),
     }
 }

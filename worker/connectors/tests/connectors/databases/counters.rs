@@ -1,6 +1,7 @@
 //! Columns for which the server draws a number.
 
 use lockstep_connectors::Error;
+use lockstep_e2e::unique;
 use serde_json::json;
 
 use super::rig::{Rig, Server, assert_outage, numbered};
@@ -54,4 +55,41 @@ async fn a_sequence_that_is_behind_its_table_or_past_its_column_is_an_outage() {
         assert!(matches!(worker.commit_payload(&rows).await, Err(Error::Rejected(_))));
         assert_outage(worker.sink.rehearse(&rows).await, phrase);
     }
+}
+
+#[tokio::test]
+async fn a_bad_value_that_is_the_name_of_a_counter_s_index_is_only_a_bad_row() {
+    let rig = Rig::with_table(Server::Postgres, "id int, name inet, n serial PRIMARY KEY", json!({}));
+    assert_eq!(rig.worker().await.commit_good(&["1|127.0.0.1", "2|t_pkey"]).await.0, [1]);
+}
+
+#[tokio::test]
+async fn an_identity_without_the_right_to_its_sequence_is_warned_of_and_its_changes_are_folded() {
+    let definition = "id int UNIQUE, name text, n int GENERATED ALWAYS AS IDENTITY PRIMARY KEY";
+    let (mut rig, user) = (Rig::with_table(Server::Postgres, definition, json!({"keys": ["id"]})), unique("user"));
+    rig.worker().await;
+    rig.db.execute(&format!("CREATE USER {user} PASSWORD 'pw'"));
+    rig.db.execute(&format!("GRANT SELECT, INSERT, UPDATE ON t, lockstep_offsets TO {user}"));
+    rig.set(json!({"username": user, "password": "pw"}));
+    let mut worker = rig.worker().await;
+    worker.commit(&["1|a", "1|b", "1|c", "2|a"]).await;
+    assert_eq!(rig.stored(), ["1|c|1", "2|a|2"]);
+    assert!(worker.sink.notices()[0].contains("grant USAGE on its sequence"));
+
+    rig.db.execute(&format!("GRANT USAGE ON t_n_seq TO {user}"));
+    let mut worker = rig.worker().await;
+    worker.commit(&["1|d", "3|a"]).await;
+    assert_eq!(rig.stored(), ["1|d|1", "2|a|2", "3|a|3"]);
+    assert_eq!(worker.sink.notices(), [""; 0]);
+}
+
+#[tokio::test]
+async fn an_update_under_another_spelling_of_its_key_draws_no_number() {
+    let definition = "id int, name varchar(9) UNIQUE, n tinyint AUTO_INCREMENT PRIMARY KEY";
+    let rig = Rig::with_table(Server::Mysql, definition, json!({"keys": ["name"]}));
+    let mut worker = rig.worker().await;
+    for lines in [&["1|Alice"][..], &["2|alice"], &["3|Alice", "4|ALICE"], &["5|Bob"]] {
+        worker.commit(lines).await;
+    }
+    assert_eq!(rig.stored(), ["4|Alice|1", "5|Bob|2"]);
 }

@@ -73,3 +73,10 @@ async fn changes_are_folded_until_a_trigger_is_added() {
     worker.commit(&["1|d", "1|e"]).await;
     assert_eq!(rig.db.lines("TABLE seen"), ["UPDATE1UPDATE1"]);
 }
+
+#[tokio::test]
+async fn a_decimal_that_is_too_large_is_refused_though_a_later_change_replaces_it() {
+    let rig = Rig::with_table(Postgres, "id int PRIMARY KEY, name numeric(5,2)", json!({"keys": ["id"]}));
+    assert_eq!(rig.worker().await.commit_good(&["1|99999.99", "1|1.00"]).await.0, [0]);
+    assert_eq!(rig.stored(), ["1|1.00"]);
+}

@@ -258,3 +258,11 @@ async fn rounding_by_a_column_is_told_and_a_whole_number_is_never_rounded() {
     let notices = worker.sink.notices();
     assert!(notices[0].contains("column at") && notices[1].contains("column price (numeric(9,2))"), "{notices:?}");
 }
+
+#[tokio::test]
+async fn a_string_without_a_zone_keeps_its_wall_clock_time_in_the_hour_that_the_clock_skips() {
+    let mut rig = Rig::with_table(Postgres, "id int, name timestamp", json!({}));
+    rig.context.zone = chrono_tz::Europe::Berlin;
+    rig.worker().await.commit(&["1|2024-03-31 02:30:00", "2|2024-03-31 02:30:00Z"]).await;
+    assert_eq!(rig.stored(), ["1|2024-03-31 02:30:00", "2|2024-03-31 04:30:00"]);
+}

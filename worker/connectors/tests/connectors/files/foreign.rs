@@ -137,3 +137,19 @@ async fn a_copy_that_is_answered_with_200_and_not_made_loses_no_file() {
     assert!(proxy.fired());
     assert_eq!((lake.values().await, lake.paths("/staging/").await), (labels(0, 0..3), Vec::new()));
 }
+
+#[tokio::test]
+async fn a_login_that_may_not_read_the_folder_uploads_each_file_and_copies_none() {
+    let (lake, proxy) = (Lake::s3(), Proxy::to(services::s3().trim_start_matches("http://")));
+    let mut worker = Worker::holding(&lake.output_via("ExactlyOnce", &proxy.address()), &lake.ledgers(), 1).await;
+    proxy.when(
+        |request| request.starts_with(b"HEAD ") && !String::from_utf8_lossy(request).contains("_lockstep"),
+        Fault::Answer(b"HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"),
+    );
+    assert_eq!(worker.send(0, 0..3).await, Ok((1, 3)));
+    assert!(proxy.fired());
+    proxy.on("x-amz-copy-source", Fault::DropRequest);
+    assert_eq!(worker.send(0, 3..6).await, Ok((1, 6)));
+    assert!(!proxy.fired());
+    assert_eq!((lake.values().await, lake.paths("/staging/").await), (labels(0, 0..6), Vec::new()));
+}

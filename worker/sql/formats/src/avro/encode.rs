@@ -35,6 +35,8 @@ enum Values<'s> {
         values: ScalarBuffer<i64>,
         divisor: i64,
     },
+    /// Microseconds, to be written as nanoseconds.
+    Nanos(ScalarBuffer<i64>),
     Float(ScalarBuffer<f32>),
     Double(ScalarBuffer<f64>),
     Bytes(BinaryArray, Option<u64>),
@@ -62,14 +64,22 @@ impl<'s> Encoder<'s> {
             convert(Int64)
                 .map(|longs| Values::Long { values: longs.as_primitive::<Int64Type>().values().clone(), divisor })
         };
+        let meaning = schema.meaning(id).map(|meaning| meaning.name);
         let values = match (&schema[id], array.data_type()) {
             (Type::Union(branches), _) => Self::union(array, schema, branches)?,
             (Type::Null, DataType::Null) => return Ok(Self { nulls: None, values: Values::Null }),
             (Type::Boolean, DataType::Boolean) => Values::Boolean(array.as_boolean().clone()),
-            (Type::Int | Type::Date, Int8 | Int16 | Int32 | Date32) => longs(1)?,
+            (Type::Int | Type::Date, Int8 | Int16 | Int32) | (Type::Date, Date32) => longs(1)?,
+            (Type::Int, Date32) if meaning.is_none() => longs(1)?,
             (Type::Long, Int8 | Int16 | Int32 | Int64) | (Type::Timestamp { .. }, Int64) => longs(1)?,
             // Spark writes milliseconds where the schema names no unit.
-            (Type::Long, DataType::Timestamp(..)) => longs(1000)?,
+            (Type::Long, DataType::Timestamp(..)) if meaning.is_none() => longs(1000)?,
+            // The timestamps in other units are a `Type::Timestamp`.
+            (Type::Long, DataType::Timestamp(_, zone))
+                if matches!((meaning, zone), (Some("timestamp"), Some(_)) | (Some("local-timestamp"), None)) =>
+            {
+                Values::Nanos(convert(Int64)?.as_primitive::<Int64Type>().values().clone())
+            }
             (Type::Timestamp { micros_per_unit, local }, DataType::Timestamp(_, zone)) if *local == zone.is_none() => {
                 longs(*micros_per_unit)?
             }
@@ -175,6 +185,9 @@ impl<'s> Encoder<'s> {
             Values::Null => {}
             Values::Boolean(values) => out.push(values.value(row).into()),
             Values::Long { values, divisor } => write_long(values[row].div_euclid(*divisor), out),
+            Values::Nanos(micros) => {
+                write_long(micros[row].checked_mul(1000).ok_or("nanoseconds reach only from 1677 to 2262")?, out);
+            }
             Values::Float(values) => out.extend(values[row].to_le_bytes()),
             Values::Double(values) => out.extend(values[row].to_le_bytes()),
             Values::Bytes(values, None) => write_sized(values.value(row), out),

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, BinaryArray, RecordBatch, StringArray, UInt32Array};
+use arrow::array::{ArrayRef, AsArray, BinaryArray, RecordBatch, StringArray, TimestampMicrosecondArray, UInt32Array};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::{DataType, Decimal128Type, Float32Type, Float64Type, Int64Type};
 use lockstep_sql_types::{Column, Context, types};
 use serde_json::{Value, json};
 
-use crate::call::{Planned, assert_has, binaries, options, run, text};
+use crate::call::{Planned, assert_has, binaries, options, refusal, run, text};
 use crate::server::Server;
 
 const NUMBERS: [i64; 12] =
@@ -243,4 +243,16 @@ fn an_id_or_a_guid_in_a_header_names_the_writer() {
         Context { records: Some((records, UInt32Array::from(vec![0, 1, 2]))), ..Context::new(3, 0, chrono_tz::UTC) };
     let read = (planned.bound.kernel)(&[Column::varying(values)], &mut context).unwrap();
     assert_eq!(read.as_primitive::<Int64Type>().values(), &[1, 2, 3]);
+}
+
+#[test]
+fn to_avro_writes_a_timestamp_in_the_unit_of_its_logical_type() {
+    let times: ArrayRef = Arc::new(TimestampMicrosecondArray::from(vec![7, i64::MAX]).with_timezone(types::UTC));
+    let schema = |name| [text(&json!({"type": "long", "logicalType": name}).to_string())];
+    let written = run("to_avro", &times, &schema("timestamp-nanos"));
+    assert_eq!(written.array.as_binary::<i32>().value(0), zigzag(7000));
+    assert_has(&written.rows[1], "only from 1677 to 2262");
+    for other in ["local-timestamp-nanos", "time-micros"] {
+        assert_has(&refusal("to_avro", &times, &schema(other)), "cannot be written as Avro");
+    }
 }

@@ -5,7 +5,7 @@ mod zone;
 
 use std::fmt::Write;
 
-pub use parse::{parse_date, parse_timestamp, parse_timestamp_ntz};
+pub use parse::{parse_date, parse_timestamp, parse_timestamp_ntz, parse_wall_clock};
 pub use zone::Zone;
 
 use crate::text::write_two_digits;

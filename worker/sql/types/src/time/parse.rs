@@ -26,6 +26,15 @@ pub fn parse_timestamp_ntz(input: &str) -> Option<i64> {
     local(parts.days?, parts.micros)
 }
 
+/// Reads what the wall clock shows in `zone`. A time that names no zone stays as it is, also one that the clock skips.
+pub fn parse_wall_clock(input: &str, zone: impl Into<Zone>) -> Option<i64> {
+    if let Parts { days: Some(days), micros, zone: None } = parts(input)? {
+        return local(days, micros);
+    }
+    let zone = zone.into();
+    Some(zone.to_local(parse_timestamp(input, zone)?))
+}
+
 fn local(days: i32, micros: i64) -> Option<i64> {
     i64::try_from(i128::from(days) * i128::from(MICROS_PER_DAY) + i128::from(micros)).ok()
 }
