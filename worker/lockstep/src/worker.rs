@@ -95,6 +95,12 @@ impl Worker {
         report
     }
 
+    /// The problem of the report that is about the source's topics, if there is one.
+    pub fn source_problem(&self) -> Option<Problem> {
+        let problem = self.site.survey.borrow().problem(&self.site.kafka)?;
+        Some(Problem::new(problem.kind, shorten(self.site.pipeline.secrets.redact(&problem.message))))
+    }
+
     /// Brings the gauges up to date.
     pub fn measure(&self, report: &Report) {
         for (board, OutputReport { name, progress }) in self.boards.iter().zip(&report.outputs) {

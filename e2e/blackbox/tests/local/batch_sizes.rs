@@ -49,3 +49,24 @@ fn a_batch_whose_many_statements_are_each_in_time_is_still_made_smaller() {
     scene.workspace.catch_up(&pipeline.with(json!({"trigger": {"interval": "5s"}}))).expect(0, &["for one batch"]);
     assert_eq!(scene.database.lines("TABLE landed"), ["1|5999"]);
 }
+
+#[test]
+fn a_batch_that_was_cut_short_and_times_out_is_followed_by_a_smaller_one() {
+    let scene = Scene::new(1);
+    scene.database.execute(
+        "CREATE TABLE landed (id bigint, filling text); CREATE SEQUENCE timeouts; \
+         CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN \
+           IF (SELECT count(DISTINCT id) FROM added) > 2 THEN PERFORM nextval('timeouts'), pg_sleep(60); END IF; \
+           RETURN NULL; END $$; \
+         CREATE TRIGGER slow AFTER INSERT ON landed REFERENCING NEW TABLE AS added EXECUTE FUNCTION slow()",
+    );
+    scene.send(0..2000);
+    let sink = table_sink(&format!("{}?socket_timeout=2", scene.database.url()), "landed");
+    let sql = "SELECT id, repeat(string(id % 10), 100000) AS filling FROM events";
+    let pipeline = scene.pipeline.with_output(json!({"sql": sql, "sink": sink}));
+    let _run = scene.workspace.run(&pipeline.with(json!({"trigger": {"interval": "2s", "maxBytes": "2Mi"}})));
+    // Counted from the records that were read, the first three batches would all be cut to the same size.
+    let first_rows = "SELECT count(*) > 0 FROM landed";
+    scene.database.await_lines(first_rows, &["t"]);
+    assert_eq!(scene.database.lines("SELECT last_value < 3 FROM timeouts"), ["t"]);
+}

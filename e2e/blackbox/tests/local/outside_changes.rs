@@ -20,6 +20,8 @@ fn an_altered_table_holds_up_only_its_own_output_until_it_is_mended() {
     scene.send(5..10);
     scene.workspace.try_catch_up(&scene.pipeline).expect(2, &["has no column id"]);
     await_counts(&scene.database, "counts", 10);
+    let seeking = scene.pipeline.with(json!({"seek": {"request": "r1", "to": "latest"}}));
+    scene.workspace.try_catch_up(&seeking).expect(2, &["has no column id"]);
 
     let mut run = scene.workspace.run(&scene.pipeline);
     run.await_log(&["has no column id"]);
@@ -109,5 +111,19 @@ fn a_static_table_that_lost_a_column_holds_up_only_the_output_that_reads_it() {
     scene.database.execute("ALTER TABLE names RENAME name TO other");
     scene.send(0..5);
     scene.workspace.try_catch_up(&pipeline).expect(2, &["UNRESOLVED_COLUMN"]);
+    await_counts(&scene.database, "counts", 5);
+}
+
+#[test]
+fn a_static_table_whose_query_fails_holds_up_only_the_output_that_reads_it() {
+    let scene = Scene::new(1).with_counts();
+    scene.database.execute("CREATE TABLE names AS SELECT 'old' AS name");
+    let table = json!({"name": "names", "postgres": {"url": scene.database.url(), "query": "SELECT name FROM names"}});
+    let pipeline = scene.pipeline.with_output(json!({"sql": "SELECT name FROM source CROSS JOIN names"}));
+    let pipeline = pipeline.with(json!({"tables": [table]}));
+    scene.workspace.catch_up(&pipeline);
+    scene.database.execute("ALTER TABLE names RENAME name TO other");
+    scene.send(0..5);
+    scene.workspace.try_catch_up(&pipeline).expect(2, &["table names could not be loaded"]);
     await_counts(&scene.database, "counts", 5);
 }

@@ -39,5 +39,11 @@ fn own_topics_are_as_safe_as_the_others_and_a_ledger_that_shrinks_is_named() {
     run.await_log(&[&ledger, "has shrunk from offset"]);
     run.stop(Signal::SIGTERM);
     assert_eq!(output.consume().len(), 11);
-    workspace.catch_up(&copy).expect(0, &[&ledger, "is empty, though the target"]);
+    let last_shown = json!({&input.name: {"0": 10}}).to_string();
+    let remedy = copy
+        .with_source(json!({"startingOffsets": last_shown}))
+        .with(json!({"seek": {"request": "restore", "to": last_shown}}));
+    input.produce(Event::spread(11..12, 1));
+    workspace.catch_up(&remedy).expect(0, &[&ledger, "is empty, though the target"]);
+    assert_eq!(output.consume().len(), 12);
 }

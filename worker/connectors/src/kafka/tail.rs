@@ -71,7 +71,8 @@ impl Tail {
             return Err(Error::Invalid(format!(
                 "the ledger in the topic {topic} has shrunk from offset {} to {end}, as after the loss of a disk or an \
                  unclean election, so records that the target has would be written again. To accept that, restart \
-                 the workers; to avoid it, restart them with spec.seek set to the offsets last shown",
+                 the workers; to avoid it, restart them with both startingOffsets and spec.seek set to the offsets \
+                 last shown",
                 self.position
             )));
         }

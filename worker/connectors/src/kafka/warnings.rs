@@ -63,6 +63,6 @@ fn of_empty_ledger(targets: &Targets, progress_topic: &str) -> Result<Option<Str
     Ok(Some(format!(
         "the ledger in the topic {progress_topic} is empty, though the target {target} has records, so the output starts \
          at startingOffsets. If it has run before, the ledger has shrunk, as after the loss of a disk, and those records \
-         are written again; to avoid that, set spec.seek"
+         are written again; to avoid that, set startingOffsets to where it stopped, before it runs"
     )))
 }

@@ -71,8 +71,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     tracing::info!("running {}", site.pipeline.manifest.id());
 
     let mut worker = Worker::start(site, &orders);
-    excused.into_iter().for_each(|index| worker.boards()[index].note_that_it_fitted_before());
-    let result = supervise(&mut worker, ends, bar, seek.map(|seek| (seek, hold))).await;
+    let result = supervise(&mut worker, &excused, ends, bar, seek.map(|seek| (seek, hold))).await;
     worker.stop().await?;
     match external::lost_batches() {
         lost @ 1.. if ends && result.is_ok() => Err(Failure::Failed(format!(

@@ -19,32 +19,37 @@ const PATIENCE: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub struct Patience {
     since: Option<Instant>,
-    /// How many records the outputs that fail have committed.
-    records: u64,
+    /// A count that goes up when the outputs that fail commit records, or make their batches smaller after a timeout.
+    progress: u64,
 }
 
 impl Patience {
     /// Takes note that the run fails now, and of how far it has come.
-    pub fn has_run_out(&mut self, records: u64) -> bool {
+    pub fn has_run_out(&mut self, progress: u64) -> bool {
         let since = self.since.get_or_insert_with(|| {
             tracing::warn!("this run keeps trying for {} s without progress, and then gives up", PATIENCE.as_secs());
             Instant::now()
         });
-        if records > self.records {
-            (*since, self.records) = (Instant::now(), records);
+        if progress > self.progress {
+            (*since, self.progress) = (Instant::now(), progress);
         }
         since.elapsed() >= PATIENCE
     }
 }
 
 /// Returns when the run is over: on a signal, at its end if it `ends`, or on a problem that waiting will not mend.
-/// It releases a seek request that is `held` once every output has accepted it.
+/// It releases a seek request that is `held` once every output has accepted it. The outputs with the `excused` indexes
+/// may have been broken by a static table.
 pub async fn supervise(
     worker: &mut Worker,
+    excused: &[usize],
     ends: bool,
     mut bar: RunBar,
     mut held: Option<(Seek, watch::Sender<bool>)>,
 ) -> Result<(), Failure> {
+    for &index in excused {
+        worker.boards()[index].note_that_it_fitted_before();
+    }
     let (mut journal, mut patience) = (Journal::default(), Patience::default());
     while worker.pause(POLL).await? {
         // A board is asked on both sides of the report, since its trouble may begin or end in between.
@@ -53,11 +58,17 @@ pub async fn supervise(
         if before != is_broken {
             continue;
         }
-        // An output that worked until something outside changed is retried, and the others go on.
+        // An output that worked until something outside changed is retried, and the others go on. But a seek moves all of
+        // its outputs or none, so it would hold the others for ever.
+        let holds_seek = |name: &str| held.as_ref().is_some_and(|(seek, _)| seek.request_for(name).is_some());
         let mut sound = report.clone();
         let mut flags = is_broken.iter();
         if is_broken.contains(&false) || worker.boards().iter().any(|board| board.has_claimed()) {
-            sound.outputs.retain(|_| flags.next() == Some(&false));
+            sound.outputs.retain(|output| flags.next() == Some(&false) || holds_seek(&output.name));
+        }
+        // A static table that does not load is the problem of the outputs that read it.
+        if !excused.is_empty() {
+            sound.problems = Vec::from_iter(worker.source_problem());
         }
         let is_final = |problem: &Problem| problem.kind < ProblemKind::Stopped;
         if let Some(problem) = worker::problems(&sound).filter(is_final).min_by_key(|problem| problem.kind) {
@@ -91,9 +102,10 @@ pub async fn supervise(
         let failed = unblamed.flat_map(|it| &it.progress.problems).find(|problem| problem.kind == ProblemKind::Stopped);
         let is_failing = |progress: &&Progress| progress.problems.iter().any(|it| it.kind != ProblemKind::Notice);
         let failing = sound.outputs.iter().map(|output| &output.progress).filter(is_failing);
-        let records = failing.flat_map(|it| &it.partitions).filter_map(|at| Some(at.claimed?.records)).sum();
+        let records: u64 = failing.flat_map(|it| &it.partitions).filter_map(|at| Some(at.claimed?.records)).sum();
+        let smaller_batches: u64 = worker.boards().iter().map(|board| board.times_made_smaller()).sum();
         match outage.or(failed.cloned()) {
-            Some(problem) if patience.has_run_out(records) => return Err(problem.into()),
+            Some(problem) if patience.has_run_out(records + smaller_batches) => return Err(problem.into()),
             Some(_) => {}
             None => patience = Patience::default(),
         }

@@ -85,6 +85,7 @@ pub struct Processor {
     pub max_bytes: usize,
     pub inputs: Inputs,
     pub head_start: Option<HeadStart>,
+    pub records_tried: usize,
 }
 
 #[async_trait(?Send)]
@@ -97,6 +98,7 @@ impl Work for Processor {
     ) -> Result<Processed, Problem> {
         let begun = self.head_start.take();
         let mut processed = Processed::default();
+        self.records_tried = 0;
         if !fetched.ranges.is_empty() {
             // A range that is replayed must be sent as it was the first time.
             let can_cut = cursors.values().all(|cursor| !cursor.exact);
@@ -110,6 +112,10 @@ impl Work for Processor {
             ledger.commit(&readings, &made.payload).await?;
         }
         Ok(processed)
+    }
+
+    fn records_tried(&self) -> Option<usize> {
+        Some(self.records_tried)
     }
 
     fn starter(&self) -> Option<Starter> {
@@ -140,6 +146,7 @@ impl Processor {
             .map_or_else(|| head_start::input(&fetched.records, &self.inputs), |begun| begun.input.clone());
         let (mut most, mut attempts) = (records.len(), 0);
         loop {
+            self.records_tried = most;
             let excused = |record| board.tracker().excuses(&records.partition(record), records.offset(record));
             let stops = |record| self.policy == BadRecordPolicy::Stop && !excused(record);
             let mut sifted = sift(&records, &fetched.ranges, &faults, most, stops);

@@ -39,6 +39,8 @@ struct Notes {
     has_claimed: bool,
     /// Whether it does not fit its target or a static table, though the pipeline has run before.
     fitted_before: bool,
+    /// How often a batch has timed out, so that the next was made smaller.
+    times_made_smaller: u64,
     state: Option<StateSize>,
 }
 
@@ -84,6 +86,16 @@ impl Board {
 
     pub fn note_that_it_fitted_before(&self) {
         lock(&self.notes).fitted_before = true;
+    }
+
+    pub fn note_smaller_batch(&self) {
+        lock(&self.notes).times_made_smaller += 1;
+    }
+
+    /// How often this stage and the later ones have made their batches smaller after a timeout.
+    pub fn times_made_smaller(&self) -> u64 {
+        let of_later: u64 = self.later.get().into_iter().flatten().map(|later| later.times_made_smaller()).sum();
+        lock(&self.notes).times_made_smaller + of_later
     }
 
     pub fn has_claimed(&self) -> bool {

@@ -258,10 +258,12 @@ impl Driver {
         Ok(())
     }
 
-    fn failed(&mut self, mut problem: Problem, records: usize, took: Duration) -> Problem {
+    fn failed(&mut self, mut problem: Problem, fetched: usize, took: Duration) -> Problem {
+        let records = self.work.records_tried().unwrap_or(fetched);
         self.size.failed(Instant::now(), records, took);
         if records > 1 && took >= SLOW_FAILURE && problem.kind == ProblemKind::Outage {
             problem.message += "; in case the batch was too large, the next is smaller";
+            self.ledger.board.note_smaller_batch();
         }
         problem
     }

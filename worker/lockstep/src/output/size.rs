@@ -66,13 +66,16 @@ impl BatchSize {
         if took > self.aim {
             let (more, before) = *self.first_slow.get_or_insert((records, took));
             // Where far fewer records took as long, the time is the sink's own, and smaller batches only cost more.
-            if !self.minds_time || records * 4 <= more * 3 && took >= before.mul_f64(0.85) {
+            let is_fixed_cost = records * 4 <= more * 3 && took >= before.mul_f64(0.85);
+            // A single record leaves only a larger batch to compare with.
+            if !self.minds_time || is_fixed_cost || records == 1 {
                 (self.aim, self.first_slow) = (took * 2, None);
             }
         }
         let factor = self.aim.div_duration_f64(took).clamp(0.5, MAX_GROWTH);
-        let in_time = (records as f64 * factor).ceil() as usize;
-        self.for_sink = if factor < 1.0 { in_time } else { self.for_sink.max(in_time) };
+        let in_time = records as f64 * factor;
+        self.for_sink =
+            if factor < 1.0 { in_time.floor() as usize } else { self.for_sink.max(in_time.ceil() as usize) };
     }
 
     /// Any failure may be one of size, since a timeout looks like an outage. Growing back takes only a few batches.
@@ -125,6 +128,15 @@ mod tests {
     fn a_sink_that_is_slow_whatever_it_gets_keeps_large_batches() {
         assert_eq!(sizes(&mut BatchSize::new(MOST, CAUTIOUS, true), |_| 12.0)[19], MOST);
         assert_eq!(sizes(&mut BatchSize::new(MOST, MOST, false), |records| records as f64 / 4000.0), [MOST; 20]);
+    }
+
+    #[test]
+    fn a_sink_that_is_slow_whatever_it_gets_is_not_held_to_the_size_of_a_small_first_batch() {
+        for (first, seconds) in [(1, 12.0), (3, 12.0), (26, 10.5)] {
+            let mut size = BatchSize::new(MOST, MOST, true);
+            size.committed(first, Duration::from_secs_f64(seconds), 0.0);
+            assert_eq!(sizes(&mut size, |_| seconds)[19], MOST, "{first}");
+        }
     }
 
     #[test]

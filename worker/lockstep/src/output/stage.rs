@@ -63,6 +63,11 @@ pub trait Work: Send {
         fetched: &Fetched,
     ) -> Result<Processed, Problem>;
 
+    /// How many records the last batch had when it was committed or failed, for a stage that cuts batches short.
+    fn records_tried(&self) -> Option<usize> {
+        None
+    }
+
     /// What can begin on a batch while the one before it commits.
     fn starter(&self) -> Option<Starter> {
         None
@@ -124,7 +129,14 @@ pub fn of_records(
         reads_ahead,
         size: BatchSize::new(pace.max_records, first_size, !is_files),
         sink,
-        work: Box::new(Processor { transform, policy, max_bytes, inputs: site.inputs.clone(), head_start: None }),
+        work: Box::new(Processor {
+            transform,
+            policy,
+            max_bytes,
+            inputs: site.inputs.clone(),
+            head_start: None,
+            records_tried: 0,
+        }),
     }
 }
 

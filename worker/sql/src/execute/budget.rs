@@ -42,7 +42,7 @@ impl Budget {
         self.bytes.is_some()
     }
 
-    fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         self.bytes.unwrap_or(MAX_BATCH_BYTES)
     }
 

@@ -22,7 +22,7 @@ use super::group::Numbered;
 use super::{Ran, Run};
 use crate::error::RunError;
 use crate::limits::{MAX_BATCH_BYTES, STEP_STACK_BYTES};
-use crate::plan::Plan;
+use crate::plan::{Plan, Step};
 use crate::query::Mode;
 
 /// A thread is worth starting for this many slices.
@@ -107,6 +107,27 @@ impl Run<'_> {
         (slicing.bytes / bytes_per_record).min(slicing.records).max(1)
     }
 
+    /// Runs steps on the rows of all the records at once, as the last stage of an aggregation does.
+    pub fn steps_within_budget(&mut self, steps: &[Step], rows: &Frame) -> Ran<Frame> {
+        let budget = &self.input.budget;
+        budget.renew();
+        self.room = budget.bytes();
+        let frame = match self.steps(steps, rows.clone()) {
+            Err(RunError::TooLarge(cause)) if self.records.len() == 1 && !budget.is_limited() => {
+                self.blame_for_size(0, &cause);
+                let none = self.without_bad_records(rows.clone())?;
+                self.steps(steps, none)?
+            }
+            other => other?,
+        };
+        budget.spend(frame_bytes(&frame))?;
+        Ok(frame)
+    }
+
+    fn blame_for_size(&mut self, record: usize, cause: &str) {
+        self.bad.insert(record as u32, format!("for this one record, {cause}"));
+    }
+
     /// What `finish` makes of each slice's rows, in order. The slices' bad records become this run's.
     fn each_slice<T: Send>(&mut self, job: &Job, slicing: Slicing, finish: Finish<T>) -> Ran<Vec<T>> {
         let (total, size) = (self.records.len(), self.slice_records(slicing));
@@ -136,7 +157,7 @@ impl Run<'_> {
                     continue;
                 }
                 Err(RunError::TooLarge(cause)) => {
-                    run.bad.insert(rest.start as u32, format!("for this one record, {cause}"));
+                    run.blame_for_size(rest.start, &cause);
                     run.records.end = rest.start;
                     run.until(job.plan, job.steps)?
                 }

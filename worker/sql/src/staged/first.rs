@@ -76,7 +76,7 @@ struct Group<'a> {
 struct Outbox<'a> {
     /// As it stood before the record in hand.
     watermark: Watermark,
-    /// The record in hand, and the latest event time of its rows.
+    /// The record in hand, and the latest event time of its rows that were not late.
     last_record: Option<(usize, Option<i64>)>,
     groups: HashMap<Vec<u8>, Group<'a>>,
     messages: Vec<Message>,
@@ -118,15 +118,17 @@ impl First {
             let outbox =
                 outboxes.get_mut(&(topic, partition)).ok_or(RunError::Failed("a record is in no range".into()))?;
             let time = columns.time.as_ref().and_then(|time| time.integer(row)).map(|time| time as i64);
-            match &mut outbox.last_record {
-                Some((same, latest)) if *same == record => *latest = time.max(*latest),
-                _ => {
-                    finish_record(outbox);
-                    outbox.last_record = Some((record, time));
-                }
+            if outbox.last_record.is_none_or(|(last, _)| last != record) {
+                finish_record(outbox);
+                outbox.last_record = Some((record, None));
             }
             let source = Source { topic, partition, first_offset: offsets.value(record), records: 1 };
-            match self.take(&columns, row, time, source, outbox) {
+            let taken = self.take(&columns, row, time, source, outbox);
+            // A late row says nothing of how far time has come, and leaves a jump waiting.
+            if let Some((_, latest)) = outbox.last_record.as_mut().filter(|_| !matches!(taken, Taken::Late)) {
+                *latest = time.max(*latest);
+            }
+            match taken {
                 Taken::Yes => {}
                 Taken::Late => drop(late.insert(record)),
                 Taken::Oversized => drop(oversized.insert(record)),

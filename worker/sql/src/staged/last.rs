@@ -37,7 +37,7 @@ impl Last {
         let mut totals = Frame::new(0);
         let (frame, bad) = program.run_part(input, |run| {
             totals = decode(&self.staged, run)?;
-            run.steps(later, totals.clone())
+            run.steps_within_budget(later, &totals)
         })?;
         let origins = |frame: &Frame| frame.origins().map(|origins| origins.values().to_vec()).unwrap_or_default();
         let rows = RecordBatch::try_new(program.schema.clone(), frame.arrays(program.output_ids())?)?;

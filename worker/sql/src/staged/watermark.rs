@@ -22,12 +22,8 @@ pub struct Jump {
 }
 
 impl Watermark {
-    /// Takes note of a record with this event time, which cannot have happened after `written_at`.
+    /// Takes note of a record that was not late. Its event time cannot have been after `written_at`.
     pub(super) fn observe(&mut self, dated: i64, written_at: i64, delay: i64) {
-        // A record from before the watermark says nothing of how far time has come, and leaves a jump waiting.
-        if self.reached.is_some_and(|reached| dated < reached) {
-            return;
-        }
         let to = dated.min(written_at).saturating_sub(delay);
         if let Some(earlier) = self.jump.take() {
             self.reached = self.reached.max(Some(earlier.to.min(to)));

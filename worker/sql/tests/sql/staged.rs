@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use chrono_tz::Tz;
 use lockstep_sql::{
-    Catalog, Input, Message, Mode, Query, Sender, Slicing, Span, Staged, State, StreamOptions, Watermark,
+    Budget, Catalog, Input, Message, Mode, Query, RunError, Sender, Slicing, Span, Staged, State, StreamOptions,
+    Watermark,
 };
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
@@ -233,10 +234,11 @@ fn which_records_are_late_depends_on_nothing_but_their_own_partition() {
         let (mut partitions_so_far, mut counts, mut late) = ([(None, None); 3], BTreeMap::new(), 0);
         for &((source, seconds, ..), _) in &script {
             let (start, (latest, held)) = (seconds / 60 * 60, &mut partitions_so_far[source as usize]);
-            *(if Some(start + 60 + 30) <= *latest { &mut late } else { counts.entry(start).or_insert(0) }) += 1;
-            if Some(seconds + 30) < *latest {
+            if Some(start + 60 + 30) <= *latest {
+                late += 1;
                 continue;
             }
+            *counts.entry(start).or_insert(0) += 1;
             *latest = held.take().min(Some(seconds)).max(*latest);
             if Some(seconds) <= latest.map(|latest| latest + 30) {
                 *latest = Some(seconds).max(*latest);
@@ -314,6 +316,32 @@ fn a_lone_record_closes_windows_once_its_partition_is_idle_unless_it_is_ahead_of
         chain.feed(0, &[&format!("{seconds},,"), "-9999,,"]);
         assert_eq!(chain.rows().len(), closed);
     }
+}
+
+#[test]
+fn a_wrong_time_that_the_next_record_contradicts_does_not_count_once_its_partition_is_idle() {
+    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
+    chain.feed(0, &["30,,", "31,,"]);
+    chain.pauses = true;
+    // The second is from before the watermark, in a window that is still open.
+    chain.feed(0, &["3600,,", "5,,"]);
+    chain.feed(0, &["32,,"]);
+    assert_eq!((chain.late, chain.rows().len()), (0, 0));
+}
+
+#[test]
+fn the_rows_that_are_made_of_results_keep_to_the_budget() {
+    let sql = "SELECT k, explode(sequence(1, 4000)) FROM (SELECT DISTINCT k FROM EVENTS)";
+    let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
+    (0..100).for_each(|key| chain.feed(0, &[&format!("0,{key},")]));
+    let budget = Budget::of(1 << 20);
+    let run = |count: usize| {
+        let results = Input::new(Message::records(&chain.results[..count]).unwrap(), 0);
+        chain.staged.last().run(&Input { budget: budget.clone(), ..results })
+    };
+    assert!(matches!(run(100), Err(RunError::TooLarge(_))));
+    assert_eq!(run(2).unwrap().0.rows.num_rows(), 8000);
+    assert!(budget.bytes_spent() > 8000 * 32);
 }
 
 #[test]
