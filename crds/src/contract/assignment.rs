@@ -1,6 +1,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use lockstep_protocol::{Duty, Epoch, Partition, Role};
+use lockstep_protocol::{Epoch, Partition, Role, StageAssignment};
 use serde::{Deserialize, Serialize};
 
 use crate::spec::Seek;
@@ -13,9 +13,9 @@ use crate::spec::Seek;
 pub struct Assignment {
     /// Higher in each assignment than in the one before.
     pub epoch: Epoch,
-    pub active: Crew,
+    pub active: WorkerSet,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub candidate: Option<Crew>,
+    pub candidate: Option<WorkerSet>,
     /// Set beside a candidate while the active revision has yet to claim every partition.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_handing_over: bool,
@@ -29,7 +29,7 @@ pub struct Assignment {
 
 /// The workers of one revision.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Crew {
+pub struct WorkerSet {
     pub revision: u32,
     /// The outputs whose ledgers may be claimed. An output is added once a worker has reported the highest epoch in its
     /// ledger and the assignment's epoch is above that. So one sink that is down does not hold the others back.
@@ -70,8 +70,14 @@ impl FromIterator<Partition> for PartitionSet {
 impl Assignment {
     /// The duty of a later stage of an aggregation, which reads these partitions of one of Lockstep's own topics. The
     /// nth of them goes with the nth source partition, so that state follows a resize without being assigned itself.
-    pub fn later_duty(&self, revision: u32, ordinal: u32, output: &str, mut partitions: BTreeSet<Partition>) -> Duty {
-        let duty = self.duty(revision, ordinal, output);
+    pub fn for_later_stage(
+        &self,
+        revision: u32,
+        ordinal: u32,
+        output: &str,
+        mut partitions: BTreeSet<Partition>,
+    ) -> StageAssignment {
+        let duty = self.for_first_stage(revision, ordinal, output);
         let crews = std::iter::once(&self.active).chain(&self.candidate).filter(|crew| crew.revision == revision);
         let mut sources: Vec<_> = crews.flat_map(|crew| crew.workers.values()).flat_map(PartitionSet::iter).collect();
         sources.sort();
@@ -79,18 +85,18 @@ impl Assignment {
             let nth = (partition.index.unsigned_abs() as usize).checked_rem(sources.len());
             nth.is_some_and(|nth| duty.partitions.contains(&sources[nth]))
         });
-        Duty { partitions, ..duty }
+        StageAssignment { partitions, ..duty }
     }
 
     /// What one worker is to do for one output.
-    pub fn duty(&self, revision: u32, ordinal: u32, output: &str) -> Duty {
+    pub fn for_first_stage(&self, revision: u32, ordinal: u32, output: &str) -> StageAssignment {
         let (role, crew) = match &self.candidate {
             Some(crew) if crew.revision == revision => (Role::Candidate { active: self.active.revision }, Some(crew)),
             _ if self.active.revision == revision => (Role::Active, Some(&self.active)),
             _ => (Role::Retired, None),
         };
         let partitions = crew.filter(|crew| crew.cleared.contains(output)).and_then(|crew| crew.workers.get(&ordinal));
-        Duty {
+        StageAssignment {
             epoch: self.epoch,
             role,
             partitions: partitions.iter().flat_map(|set| set.iter()).collect(),

@@ -10,7 +10,7 @@ mod switches;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub use assignment::{Assignment, Crew, PartitionSet};
+pub use assignment::{Assignment, PartitionSet, WorkerSet};
 pub use report::{OutputReport, Report};
 pub use switches::Switches;
 

@@ -19,7 +19,8 @@ pub use inputs::{ConfigMapKey, DatabaseTable, FilesTable, Function, SchemaRegist
 pub use offsets::{Offsets, PartitionOffset};
 pub use operations::{Promotion, Seek, Strategy, Upgrade, VolumeClaim, Workers};
 pub use output::{
-    BadRecordPolicy, BadRecords, Deduplicate, Delivery, Output, OutputMode, Pace, StateLimits, Trigger, Watermark,
+    BadRecordPolicy, BadRecords, Deduplicate, Delivery, Output, OutputMode, ResolvedTrigger, StateLimits, Trigger,
+    Watermark,
 };
 pub use secret::{Part, SecretKey, Setting};
 pub use sink::{

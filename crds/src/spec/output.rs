@@ -106,7 +106,7 @@ pub struct Trigger {
 
 /// An output's trigger, with every default filled in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pace {
+pub struct ResolvedTrigger {
     pub interval: std::time::Duration,
     pub max_records: usize,
     pub max_bytes: usize,
@@ -146,10 +146,10 @@ impl Output {
     }
 
     /// This output's trigger, over the pipeline's, over the defaults.
-    pub fn pace(&self, pipeline: &Trigger) -> Pace {
+    pub fn resolved_trigger(&self, pipeline: &Trigger) -> ResolvedTrigger {
         let (own, default_seconds) = (&self.trigger, if self.sink.files.is_some() { 60 } else { 1 });
         let max_records = own.max_records.or(pipeline.max_records).and_then(|count| usize::try_from(count).ok());
-        Pace {
+        ResolvedTrigger {
             interval: own.interval.or(pipeline.interval).unwrap_or(Duration::from_secs(default_seconds)).0,
             max_records: max_records.unwrap_or(1_000_000),
             max_bytes: own.max_bytes.or(pipeline.max_bytes).map_or(64 << 20, Size::bytes),

@@ -33,7 +33,7 @@ fn defaults_are_filled_in() {
     let (spec, output) = (&manifest.spec, &manifest.spec.outputs[0]);
     assert_eq!(manifest.id(), "default/counts");
     assert_eq!(output.delivery_in_force(), Delivery::ExactlyOnce);
-    assert_eq!(output.pace(&spec.trigger).max_bytes, 64 << 20);
+    assert_eq!(output.resolved_trigger(&spec.trigger).max_bytes, 64 << 20);
     assert_eq!(spec.workers.partitions_per_worker, 4);
     assert_eq!(Vec::from_iter(spec.secret_names()), ["db"]);
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use lockstep_protocol::{Bounds, Change, Entries, Partition, Topic, Topics};
+use lockstep_protocol::{Change, Entries, LogBounds, Partition, Topic, Topics};
 
 use crate::dice::Spell;
 use crate::spec::Target;
@@ -46,8 +46,8 @@ impl Data {
         [(TOPIC.to_owned(), Topic { partitions: self.log.len() as i32, ..Topic::default() })].into()
     }
 
-    pub fn bounds(&self) -> BTreeMap<Partition, Bounds> {
-        let bounds = |&end| Bounds { start: 0, end, high_watermark: end };
+    pub fn bounds(&self) -> BTreeMap<Partition, LogBounds> {
+        let bounds = |&end| LogBounds { start: 0, end, high_watermark: end };
         (0..).zip(&self.log).map(|(index, end)| (Partition::new(TOPIC, index), bounds(end))).collect()
     }
 

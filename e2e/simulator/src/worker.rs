@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use lockstep_crds::contract::{OutputReport, PartitionSet, Report};
 use lockstep_operator::plan::WorkerId;
-use lockstep_protocol::{Cursor, OffsetRange, Partition, Problem, ProblemKind, Reading, Settings, Step, Tracker};
+use lockstep_protocol::{
+    Cursor, OffsetRange, Partition, Problem, ProblemKind, RangeRead, StageSettings, Step, Tracker,
+};
 
 use crate::api::Api;
 use crate::data::{Author, Row, Transaction};
@@ -48,14 +50,14 @@ impl Worker {
     pub fn start(id: WorkerId, pod: u64, boot: u64, api: &Api) -> Option<Self> {
         let code = api.revisions.get(&id.revision)?.clone();
         let output = |&target: &Target| {
-            let tracker = Tracker::new(Settings {
+            let tracker = Tracker::new(StageSettings {
                 owner: api.owner(),
                 revision: id.revision,
                 sql: code.sql.to_string(),
                 fail_on_data_loss: true,
                 same_sink_as_active: api.active_code().is_some_and(|active| active.targets.contains(&target)),
                 interval: Duration::from_secs(1),
-                ..Settings::default()
+                ..StageSettings::default()
             });
             Output { target, tracker, unsent: None, is_failing: false }
         };
@@ -87,7 +89,11 @@ impl Worker {
             && self.seen_version.replace(world.api.version) != Some(world.api.version)
         {
             for output in &mut self.outputs {
-                output.tracker.assign(world.api.assignment.duty(self.id.revision, self.id.ordinal, output.target.0));
+                output.tracker.assign(world.api.assignment.for_first_stage(
+                    self.id.revision,
+                    self.id.ordinal,
+                    output.target.0,
+                ));
             }
         }
         if world.data.kafka_down.holds(world.now) {
@@ -192,7 +198,7 @@ impl Output {
                 world.checker.on_read(author, self.target, partition.index, until, world.now);
                 rows.extend((from..until).map(|offset| Row { partition: partition.index, offset, author }));
                 let range = OffsetRange { from, until };
-                readings.insert(partition, Reading { range, records: until.abs_diff(from), ..Reading::default() });
+                readings.insert(partition, RangeRead { range, records: until.abs_diff(from), ..RangeRead::default() });
             }
         }
         self.unsent =

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use kube::api::DynamicObject;
 use lockstep_crds::contract::OMITTED_KEY;
 use lockstep_crds::names;
-use lockstep_protocol::{Claimed, Partition};
+use lockstep_protocol::{ClaimedPosition, Partition};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -46,7 +46,7 @@ fn is_zero(count: &u64) -> bool {
 }
 
 impl Row {
-    fn new(partition: &Partition, claimed: Claimed, revision: u32, lag: Option<u64>) -> Self {
+    fn new(partition: &Partition, claimed: ClaimedPosition, revision: u32, lag: Option<u64>) -> Self {
         Self {
             topic: partition.topic.clone(),
             partition: partition.index,

@@ -1,7 +1,7 @@
 //! Holds a candidate's failures against the active revision's. One that they share does not count.
 
 use lockstep_crds::spec::Seek;
-use lockstep_protocol::{Comparison, Partition, PartitionProgress, ProblemKind, Progress};
+use lockstep_protocol::{BadRecordCounts, Partition, PartitionProgress, ProblemKind, Progress};
 
 use super::roster::{Roster, about, progress_of};
 use super::{Fleet, Observed};
@@ -145,7 +145,7 @@ impl Baseline<'_> {
     }
 }
 
-fn compared(comparisons: impl Iterator<Item = Comparison>) -> (Tally, Tally) {
+fn compared(comparisons: impl Iterator<Item = BadRecordCounts>) -> (Tally, Tally) {
     comparisons.fold(Default::default(), |(own, base): (Tally, Tally), each| {
         (own.plus(each.records, each.bad), base.plus(each.records, each.active_bad))
     })

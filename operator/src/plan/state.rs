@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use lockstep_crds::contract::{Assignment, Crew, Document, PartitionSet};
+use lockstep_crds::contract::{Assignment, Document, PartitionSet, WorkerSet};
 use lockstep_crds::spec::Seek;
 use lockstep_protocol::Epoch;
 use serde::{Deserialize, Serialize};
@@ -47,7 +47,7 @@ impl Document for State {
 pub struct Fleet {
     pub content: Content,
     /// Its part of the assignment.
-    pub crew: Crew,
+    pub crew: WorkerSet,
     /// The partitions that its workers have found; absent until one has looked.
     pub partitions: Option<PartitionSet>,
     /// How many workers it has, with those that are still handing their partitions over.
@@ -89,7 +89,7 @@ pub struct Scale {
 
 impl Fleet {
     pub fn new(revision: u32, content: Content, size: u32) -> Self {
-        Self { content, crew: Crew { revision, ..Crew::default() }, size, ..Self::default() }
+        Self { content, crew: WorkerSet { revision, ..WorkerSet::default() }, size, ..Self::default() }
     }
 
     pub fn revision(&self) -> u32 {

@@ -1,5 +1,5 @@
 use lockstep_operator::plan::{Probe, Reason};
-use lockstep_protocol::{Claimed, Comparison, Epoch, OffsetRange, ProblemKind, Progress};
+use lockstep_protocol::{BadRecordCounts, ClaimedPosition, Epoch, OffsetRange, ProblemKind, Progress};
 use serde_json::json;
 
 use crate::bench::Bench;
@@ -23,7 +23,7 @@ fn soaking() -> Bench {
 /// Makes a report that of an output with a new target, of whose records in each partition this many were bad.
 fn rebuilding(progress: &mut Progress, records: u64, bad_records: u64) {
     progress.shadow = false;
-    let claimed = Claimed {
+    let claimed = ClaimedPosition {
         range: OffsetRange::default(),
         switched_at: 0,
         records,
@@ -156,7 +156,7 @@ fn a_shadows_share_of_bad_records_is_held_against_the_active_revisions() {
         let mut bench = upgrading();
         bench
             .workers
-            .output_quirk(2, move |progress| progress.comparison = Some(Comparison { records, bad, active_bad }));
+            .output_quirk(2, move |progress| progress.comparison = Some(BadRecordCounts { records, bad, active_bad }));
         bench
     };
     assert!(is_promoted(with(1000, 310, 300)));

@@ -1,7 +1,7 @@
 use lockstep_crds::status::Phase;
 use lockstep_operator::object::Kind;
 use lockstep_operator::plan::{Reason, Timers};
-use lockstep_protocol::{Epoch, Highest, Owner, Problem, ProblemKind, StateSize};
+use lockstep_protocol::{Epoch, HighestClaim, Owner, Problem, ProblemKind, StateSize};
 use serde_json::{Value, json};
 
 use crate::bench::{Bench, UID};
@@ -32,10 +32,10 @@ fn an_idle_pipeline_causes_no_writes_even_when_the_operator_is_upgraded() {
 #[test]
 fn a_new_resource_starts_a_term_above_the_ledgers_and_an_upgrade_does_not() {
     let mut bench = Bench::new(3);
-    bench.workers.highest = Highest { epoch: Epoch(3_000_000_007), owner: Owner::run("laptop") };
+    bench.workers.highest = HighestClaim { epoch: Epoch(3_000_000_007), owner: Owner::run("laptop") };
     bench.settle();
     assert_eq!(bench.state().epoch, Epoch(4_000_000_000));
-    bench.workers.highest = Highest { epoch: bench.state().epoch, owner: Owner::resource(UID) };
+    bench.workers.highest = HighestClaim { epoch: bench.state().epoch, owner: Owner::resource(UID) };
     bench.edit_sql("SELECT 2");
     bench.settle();
     assert!(bench.state().epoch < Epoch(4_000_000_010));
@@ -49,7 +49,7 @@ fn an_output_whose_ledger_cannot_be_read_holds_no_other_back() {
     bench.workers.output_quirk(1, |progress| progress.highest = None);
     bench.ticks(5);
     let assignment = bench.state().assignment();
-    assert_eq!(["down", "up"].map(|output| assignment.duty(1, 0, output).partitions.len()), [0, 3]);
+    assert_eq!(["down", "up"].map(|output| assignment.for_first_stage(1, 0, output).partitions.len()), [0, 3]);
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn an_invalid_spec_creates_nothing() {
 #[test]
 fn a_superseded_pipeline_stays_stopped_until_it_is_edited() {
     let mut bench = Bench::running(3);
-    bench.workers.highest = Highest { epoch: Epoch(2_000_000_000), owner: Owner::run("laptop") };
+    bench.workers.highest = HighestClaim { epoch: Epoch(2_000_000_000), owner: Owner::run("laptop") };
     bench.workers.problem(1, ProblemKind::Superseded, "lockstep run laptop has taken over");
     assert!(bench.until_reason(Reason::Superseded).contains("laptop"));
     bench.edit(json!({"workers": {"minReplicas": 3}}));
@@ -172,7 +172,7 @@ fn a_deleted_assignment_is_made_again_and_a_refused_spec_still_has_to_pass() {
     bench.edit_sql("SELECT x");
     bench.until_reason(Reason::UpgradeFailed);
     let (epoch, pod) = (bench.state().epoch, bench.cluster.get(Kind::Pod, "p-r2-1").cloned());
-    bench.workers.highest = Highest { epoch, owner: Owner::resource(UID) };
+    bench.workers.highest = HighestClaim { epoch, owner: Owner::resource(UID) };
     bench.cluster.objects.remove(&(Kind::ConfigMap, "p-assignment".to_owned()));
     assert!(bench.until_reason(Reason::UpgradeFailed).contains("revision 4 failed, so revision 2 stays"));
     assert!(bench.state().epoch > epoch);
@@ -190,7 +190,7 @@ fn a_seek_is_a_new_assignment_and_no_new_revision_and_reopens_a_completed_run() 
     bench.tick();
     assert!(bench.state().epoch > epoch);
     bench.until_reason(Reason::Running);
-    assert_eq!(bench.state().assignment().duty(1, 0, "out").seek.as_deref(), Some("again"));
+    assert_eq!(bench.state().assignment().for_first_stage(1, 0, "out").seek.as_deref(), Some("again"));
     assert_eq!(bench.state().last_revision, 1);
 }
 

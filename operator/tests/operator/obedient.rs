@@ -2,7 +2,7 @@
 
 use lockstep_crds::contract::{Assignment, OutputReport, Report};
 use lockstep_operator::plan::WorkerId;
-use lockstep_protocol::{Claimed, Highest, OffsetRange, Partition, PartitionProgress, Progress, Role};
+use lockstep_protocol::{ClaimedPosition, HighestClaim, OffsetRange, Partition, PartitionProgress, Progress, Role};
 
 /// What such a worker finds.
 pub struct Obedient {
@@ -10,7 +10,7 @@ pub struct Obedient {
     pub partitions: i32,
     /// The position of every partition.
     pub position: i64,
-    pub highest: Highest,
+    pub highest: HighestClaim,
 }
 
 impl Obedient {
@@ -28,13 +28,13 @@ impl Obedient {
     }
 
     fn progress(&self, worker: WorkerId, output: &str, assignment: &Assignment) -> Progress {
-        let duty = assignment.duty(worker.revision, worker.ordinal, output);
+        let duty = assignment.for_first_stage(worker.revision, worker.ordinal, output);
         let shadow = duty.role != Role::Active;
-        let claimed = Claimed {
+        let claimed = ClaimedPosition {
             range: OffsetRange { from: self.position - 80, until: self.position },
             switched_at: i64::from(worker.revision) * 100,
             records: 10_000,
-            ..Claimed::default()
+            ..ClaimedPosition::default()
         };
         let state = |partition: Partition| PartitionProgress {
             claimed: (!shadow).then_some(claimed),

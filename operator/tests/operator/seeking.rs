@@ -22,7 +22,7 @@ fn seeking(verdict: Option<bool>) -> Bench {
 }
 
 fn is_released(bench: &Bench) -> bool {
-    let duty = bench.state().assignment().duty(1, 0, "a");
+    let duty = bench.state().assignment().for_first_stage(1, 0, "a");
     duty.seek.is_some() && !duty.seek_is_held
 }
 

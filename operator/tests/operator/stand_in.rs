@@ -9,7 +9,7 @@ use lockstep_crds::contract::{Assignment, Document, Report, Revision};
 use lockstep_crds::names;
 use lockstep_operator::object::{Kind, Snapshot};
 use lockstep_operator::plan::{Probe, Trouble, WorkerId};
-use lockstep_protocol::{Highest, PartitionProgress, Problem, ProblemKind, Progress};
+use lockstep_protocol::{HighestClaim, PartitionProgress, Problem, ProblemKind, Progress};
 use serde_json::{Value, json};
 
 use crate::obedient::Obedient;
@@ -22,7 +22,7 @@ type Quirk = Box<dyn FnMut(WorkerId, &mut Report)>;
 #[derive(Default)]
 pub struct StandIns {
     pub partitions: i32,
-    pub highest: Highest,
+    pub highest: HighestClaim,
     /// What the pods with these names answer, in place of their boot ids. They do not report, unless unreachable.
     pub ailing: BTreeMap<String, Probe>,
     /// The statuses of pods that do not run, by name.

@@ -183,7 +183,7 @@ fn a_later_edit_gets_past_a_successor_that_never_claims() {
     bench.until_reason(Reason::HandingOver);
     bench.edit_sql("SELECT 3");
     bench.until(|bench| bench.state().candidate.is_some());
-    assert!(bench.state().assignment().duty(3, 0, "out").is_handing_over);
+    assert!(bench.state().assignment().for_first_stage(3, 0, "out").is_handing_over);
     bench.until(|bench| bench.active() == 3);
     assert!(bench.names(Kind::Pod).contains(&"p-r1-0"), "the revision that still writes is kept to the end");
     bench.settle();

@@ -23,11 +23,11 @@ pub fn start(json: bool) {
 
 /// Logs each problem once, when it appears, however often it is retried.
 #[derive(Default)]
-pub struct Journal {
+pub struct ProblemLog {
     standing: BTreeSet<(ProblemKind, String)>,
 }
 
-impl Journal {
+impl ProblemLog {
     pub fn note(&mut self, report: &Report) {
         let now: BTreeSet<_> = crate::worker::problems(report).map(|problem| (problem.kind, problem.message)).collect();
         for (kind, message) in now.difference(&self.standing) {

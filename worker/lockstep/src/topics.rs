@@ -9,21 +9,21 @@ use lockstep_crds::spec::KafkaSource;
 use lockstep_protocol::{Partition, Problem, ProblemKind, Topics};
 use tokio::sync::watch;
 
-use crate::output::Board;
+use crate::output::StageStatus;
 
 /// How often the topics and the bounds of their logs are looked up.
 const POLL: Duration = Duration::from_secs(2);
 
 /// The source topics, as last seen.
 #[derive(Clone, Default, PartialEq)]
-pub struct Survey {
+pub struct TopicMetadata {
     /// Absent until a look-up has succeeded.
     pub topics: Option<Topics>,
     /// Why the last look-up failed, if it did.
     pub outage: Option<Problem>,
 }
 
-impl Survey {
+impl TopicMetadata {
     /// The partitions to read.
     pub fn partitions(&self, spec: &KafkaSource) -> BTreeSet<Partition> {
         (self.topics.iter().flatten())
@@ -56,27 +56,27 @@ fn missing(topics: &Topics, spec: &KafkaSource) -> Option<String> {
 }
 
 /// Looks the topics up now, and publishes the answer if it differs from the last.
-pub async fn refresh(source: &Source, survey: &watch::Sender<Survey>) -> Result<Topics, Problem> {
+pub async fn refresh(source: &Source, metadata: &watch::Sender<TopicMetadata>) -> Result<Topics, Problem> {
     let answer = source.topics().await.map_err(Problem::from);
-    survey.send_if_modified(|survey| {
-        let topics = answer.clone().ok().or_else(|| survey.topics.clone());
-        let new = Survey { topics, outage: answer.clone().err() };
-        std::mem::replace(survey, new) != *survey
+    metadata.send_if_modified(|metadata| {
+        let topics = answer.clone().ok().or_else(|| metadata.topics.clone());
+        let new = TopicMetadata { topics, outage: answer.clone().err() };
+        std::mem::replace(metadata, new) != *metadata
     });
     answer
 }
 
 /// Looks up the topics, and the bounds of the partitions that the outputs read, until it is dropped.
-pub async fn watch(source: Source, survey: watch::Sender<Survey>, boards: Vec<Arc<Board>>) {
+pub async fn watch(source: Source, metadata: watch::Sender<TopicMetadata>, statuses: Vec<Arc<StageStatus>>) {
     loop {
         let asked_at = crate::worker::now();
-        if refresh(&source, &survey).await.is_ok() {
-            let partitions: BTreeSet<_> = boards.iter().flat_map(|board| board.partitions()).collect();
+        if refresh(&source, &metadata).await.is_ok() {
+            let partitions: BTreeSet<_> = statuses.iter().flat_map(|status| status.partitions()).collect();
             // Bounds that cannot be looked up grow old, and lag then shows as unknown.
             if !partitions.is_empty()
                 && let Ok(bounds) = source.bounds(&Vec::from_iter(partitions)).await
             {
-                boards.iter().for_each(|board| board.tracker().observe_bounds(asked_at, &bounds));
+                statuses.iter().for_each(|status| status.tracker().observe_bounds(asked_at, &bounds));
             }
         }
         tokio::time::sleep(POLL).await;

@@ -16,16 +16,16 @@ use tokio_util::sync::CancellationToken;
 use crate::exit::Failure;
 use crate::inputs::Inputs;
 use crate::metrics;
-use crate::output::{self, Board, Orders};
+use crate::output::{self, AssignmentFeed, StageStatus};
 use crate::pipeline::Pipeline;
-use crate::topics::{self, Survey};
+use crate::topics::{self, TopicMetadata};
 
 /// How long the open batches get to commit at shutdown. One that does not is read again, so nothing is lost.
 const GRACE: Duration = Duration::from_secs(11);
 
 /// What the outputs of one worker share.
 #[derive(Clone)]
-pub struct Site {
+pub struct WorkerContext {
     pub pipeline: Arc<Pipeline>,
     pub inputs: Inputs,
     pub kafka: Arc<KafkaSource>,
@@ -33,11 +33,11 @@ pub struct Site {
     pub ledgers: Ledgers,
     pub owner: Owner,
     pub revision: u32,
-    pub survey: watch::Sender<Survey>,
+    pub metadata: watch::Sender<TopicMetadata>,
     pub shutdown: CancellationToken,
 }
 
-impl Site {
+impl WorkerContext {
     pub fn new(
         pipeline: Pipeline,
         ledgers: Ledgers,
@@ -48,43 +48,43 @@ impl Site {
         let kafka = Arc::new(pipeline.manifest.spec.source.kafka.clone());
         let source = Source::new(&kafka, pipeline.secrets.clone())?;
         let pipeline = Arc::new(pipeline);
-        let (inputs, survey) = (Inputs::start(&pipeline), watch::Sender::default());
-        Ok(Self { pipeline, inputs, kafka, source, ledgers, owner, revision, survey, shutdown })
+        let (inputs, metadata) = (Inputs::start(&pipeline), watch::Sender::default());
+        Ok(Self { pipeline, inputs, kafka, source, ledgers, owner, revision, metadata, shutdown })
     }
 }
 
 /// The running outputs.
 pub struct Worker {
-    site: Site,
-    boards: Vec<Arc<Board>>,
+    site: WorkerContext,
+    statuses: Vec<Arc<StageStatus>>,
     outputs: JoinSet<()>,
     background: JoinSet<()>,
 }
 
 impl Worker {
-    pub fn start(site: Site, orders: &Orders) -> Self {
-        let (mut boards, mut outputs, mut background) = (Vec::new(), JoinSet::new(), JoinSet::new());
+    pub fn start(site: WorkerContext, assignments: &AssignmentFeed) -> Self {
+        let (mut statuses, mut outputs, mut background) = (Vec::new(), JoinSet::new(), JoinSet::new());
         for (index, spec) in site.pipeline.manifest.spec.outputs.iter().enumerate() {
-            let board = Board::new(&spec.name, true);
-            outputs.spawn(output::run(site.clone(), index, orders.clone(), board.clone()));
-            outputs.spawn(output::copy_positions(site.clone(), board.clone()));
+            let status = StageStatus::new(&spec.name, true);
+            outputs.spawn(output::run(site.clone(), index, assignments.clone(), status.clone()));
+            outputs.spawn(output::copy_positions(site.clone(), status.clone()));
             metrics::add_output(&spec.name);
-            boards.push(board);
+            statuses.push(status);
         }
-        background.spawn(topics::watch(site.source.clone(), site.survey.clone(), boards.clone()));
-        Self { site, boards, outputs, background }
+        background.spawn(topics::watch(site.source.clone(), site.metadata.clone(), statuses.clone()));
+        Self { site, statuses, outputs, background }
     }
 
     /// What the worker has found and done, with every secret hidden.
     pub fn report(&self) -> Report {
-        let (pipeline, survey) = (&self.site.pipeline, self.site.survey.borrow().clone());
+        let (pipeline, metadata) = (&self.site.pipeline, self.site.metadata.borrow().clone());
         let source = &pipeline.manifest.spec.source.kafka;
-        let known = survey.topics.is_some() && survey.outage.is_none();
+        let known = metadata.topics.is_some() && metadata.outage.is_none();
         let mut report = Report {
-            discovered: known.then(|| survey.partitions(source).into_iter().collect()),
-            problems: survey.problem(source).into_iter().chain(self.site.inputs.problems()).collect(),
-            outputs: (self.boards.iter())
-                .map(|board| OutputReport { name: board.name.clone(), progress: board.progress() })
+            discovered: known.then(|| metadata.partitions(source).into_iter().collect()),
+            problems: metadata.problem(source).into_iter().chain(self.site.inputs.problems()).collect(),
+            outputs: (self.statuses.iter())
+                .map(|status| OutputReport { name: status.name.clone(), progress: status.progress() })
                 .collect(),
             ..Report::default()
         };
@@ -97,19 +97,19 @@ impl Worker {
 
     /// The problem of the report that is about the source's topics, if there is one.
     pub fn source_problem(&self) -> Option<Problem> {
-        let problem = self.site.survey.borrow().problem(&self.site.kafka)?;
+        let problem = self.site.metadata.borrow().problem(&self.site.kafka)?;
         Some(Problem::new(problem.kind, shorten(self.site.pipeline.secrets.redact(&problem.message))))
     }
 
     /// Brings the gauges up to date.
     pub fn measure(&self, report: &Report) {
-        for (board, OutputReport { name, progress }) in self.boards.iter().zip(&report.outputs) {
+        for (status, OutputReport { name, progress }) in self.statuses.iter().zip(&report.outputs) {
             let lag = progress.partitions.iter().map(|at| at.lag).sum::<Option<u64>>();
             metrics::set(&metrics::LAG_RECORDS, name, lag.map(|lag| lag as f64));
             metrics::set(
                 &metrics::LAG_SECONDS,
                 name,
-                board.vitals().lag_seconds(progress, chrono::Utc::now().timestamp_micros()),
+                status.health().lag_seconds(progress, chrono::Utc::now().timestamp_micros()),
             );
             metrics::set(&metrics::STATE_BYTES, name, progress.state.map(|state| state.bytes as f64));
             metrics::set(&metrics::STATE_KEYS, name, progress.state.map(|state| state.keys as f64));
@@ -118,12 +118,12 @@ impl Worker {
 
     /// Whether an output has hung, which only a restart mends.
     pub fn is_stuck(&self, longest_query: Duration) -> bool {
-        self.boards.iter().any(|board| board.is_stuck(longest_query))
+        self.statuses.iter().any(|status| status.is_stuck(longest_query))
     }
 
     /// The state of each output, in the order of the report.
-    pub fn boards(&self) -> &[Arc<Board>] {
-        &self.boards
+    pub fn statuses(&self) -> &[Arc<StageStatus>] {
+        &self.statuses
     }
 
     /// Waits for a while, and says whether to go on. It fails if a task has panicked.

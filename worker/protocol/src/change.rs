@@ -1,6 +1,8 @@
 use std::collections::BTreeMap;
 
-use crate::{Ending, Entries, Entry, Epoch, OffsetRange, Owner, Partition, StageMark, TopicIdentity, Trial};
+use crate::{
+    CandidateMark, CommitMetadata, EndOffset, Entries, Entry, Epoch, OffsetRange, Owner, Partition, TopicIdentity,
+};
 
 /// How many seek requests an entry remembers, so that going back to an earlier manifest does not repeat its seek.
 const REMEMBERED_SEEKS: usize = 8;
@@ -39,7 +41,7 @@ pub struct Claim {
     /// For a candidate: the digest of its SQL, and the active revision, whose entries it must leave alone.
     pub candidate: Option<(String, u32)>,
     pub partitions: BTreeMap<Partition, TopicIdentity>,
-    pub endings: BTreeMap<Partition, Ending>,
+    pub endings: BTreeMap<Partition, EndOffset>,
     pub seek: Option<Seek>,
 }
 
@@ -54,12 +56,12 @@ pub struct Seek {
 /// Moves positions, all or none.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Commit {
-    pub advances: BTreeMap<Partition, Advance>,
+    pub advances: BTreeMap<Partition, PartitionCommit>,
 }
 
 /// One partition's part of a batch.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Advance {
+pub struct PartitionCommit {
     /// The epoch at which the partition was claimed.
     pub epoch: Epoch,
     /// The revision that claimed it. A candidate shares its epoch with the active revision.
@@ -72,7 +74,7 @@ pub struct Advance {
     /// The range was gone from the log, and is passed over.
     pub lost: bool,
     /// For a stage of an aggregation, its mark after the commit.
-    pub stage: Option<StageMark>,
+    pub stage: Option<CommitMetadata>,
 }
 
 impl Change {
@@ -102,7 +104,7 @@ impl Change {
                     Some((partition.clone(), claim.take(partition, entry)?))
                 })
                 .collect(),
-            Self::Commit(commit) => commit.each(stored, Advance::commit)?,
+            Self::Commit(commit) => commit.each(stored, PartitionCommit::commit)?,
             Self::Intend(commit) => {
                 commit.each(stored, |advance, entry| Entry { pending: Some(advance.range.until), ..entry })?
             }
@@ -158,7 +160,7 @@ impl Claim {
             owner: self.owner.clone(),
             revision: self.revision,
             fingerprint: self.fingerprint.clone(),
-            trial: self.candidate.as_ref().map(|(sql, _)| Trial { sql: sql.clone(), wrote }),
+            trial: self.candidate.as_ref().map(|(sql, _)| CandidateMark { sql: sql.clone(), wrote }),
             ending,
             ..entry
         })
@@ -202,7 +204,7 @@ impl Commit {
         })
     }
 
-    fn each(&self, stored: &Entries, write: impl Fn(&Advance, Entry) -> Entry) -> Option<Entries> {
+    fn each(&self, stored: &Entries, write: impl Fn(&PartitionCommit, Entry) -> Entry) -> Option<Entries> {
         (self.advances.iter())
             .map(|(partition, advance)| {
                 let entry = stored.get(partition).filter(|entry| advance.follows(entry))?;
@@ -212,7 +214,7 @@ impl Commit {
     }
 }
 
-impl Advance {
+impl PartitionCommit {
     /// The epoch only picks the winner. It is the comparison of offsets that prevents duplicates and gaps.
     fn follows(&self, entry: &Entry) -> bool {
         (entry.epoch, entry.revision) == (self.epoch, self.revision)
@@ -228,7 +230,7 @@ impl Advance {
         Entry {
             from: if self.lost { until } else { from },
             until,
-            trial: entry.trial.map(|trial| Trial { wrote: trial.wrote || self.records > 0, ..trial }),
+            trial: entry.trial.map(|trial| CandidateMark { wrote: trial.wrote || self.records > 0, ..trial }),
             pending: None,
             stage: self.stage.clone().or(entry.stage),
             records: entry.records.saturating_add(self.records),

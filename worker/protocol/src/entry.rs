@@ -36,19 +36,19 @@ pub struct Entry {
     pub fingerprint: Option<String>,
     /// Set while the last claim is that of a candidate that builds a new target.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub trial: Option<Trial>,
+    pub trial: Option<CandidateMark>,
     /// The end of a range that was about to be sent, and so must be replayed exactly.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pending: Option<i64>,
     /// Where a bounded run ends.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub ending: Option<Ending>,
+    pub ending: Option<EndOffset>,
     /// The last few seek requests that this entry has answered, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub seeks: Vec<String>,
     /// What a stage of an aggregation keeps beside its position.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub stage: Option<StageMark>,
+    pub stage: Option<CommitMetadata>,
     /// How many records have been read, bad ones included.
     pub records: u64,
     /// How many records were skipped or sent to the dead letters.
@@ -68,7 +68,7 @@ pub struct Entry {
 /// What a stage of an aggregation commits with each batch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct StageMark {
+pub struct CommitMetadata {
     /// Counts the commits. Closing windows changes state without moving the position, so a commit also compares this.
     pub steps: u64,
     /// The partition's watermark, in microseconds.
@@ -76,7 +76,7 @@ pub struct StageMark {
     pub watermark: Option<i64>,
     /// Where the partition's last record would move the watermark, if the next one bears it out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub jump: Option<HeldJump>,
+    pub jump: Option<PendingJump>,
     /// How many records came too late.
     pub late_records: u64,
     /// Names the end of the input up to which the stage has passed everything on.
@@ -87,7 +87,7 @@ pub struct StageMark {
 /// A jump of a watermark that does not count yet. Times are in microseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct HeldJump {
+pub struct PendingJump {
     pub to: i64,
     /// The record's event time.
     pub dated: i64,
@@ -96,7 +96,7 @@ pub struct HeldJump {
 
 /// The mark that a candidate leaves on a new target.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Trial {
+pub struct CandidateMark {
     /// A digest of the SQL that it runs.
     pub sql: String,
     /// Whether it has committed any records.
@@ -105,7 +105,7 @@ pub struct Trial {
 
 /// `endingOffsets` as a number, so that a restart does not move the end of a bounded run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ending {
+pub struct EndOffset {
     /// A digest of the setting that `offset` was resolved from.
     pub setting: String,
     pub offset: i64,

@@ -4,8 +4,8 @@
 //! still its stored position. [`Change::decide`] is that rule. A ledger calls it inside its own atomic write and adds
 //! no logic of its own, so every sink and the simulator share one copy.
 
+mod assignment;
 mod change;
-mod duty;
 mod entry;
 mod epoch;
 mod partition;
@@ -13,14 +13,14 @@ mod problem;
 mod progress;
 mod tracker;
 
-pub use change::{Advance, Change, Claim, Commit, Seek, Start};
-pub use duty::{Duty, Role};
+pub use assignment::{Role, StageAssignment};
+pub use change::{Change, Claim, Commit, PartitionCommit, Seek, Start};
 pub use entry::{
-    Ending, Entries, Entry, EntryError, FORMAT, HeldJump, LOOKBACK_RECORDS, Owner, StageMark, Trial, read_stored,
-    refuse_negative,
+    CandidateMark, CommitMetadata, EndOffset, Entries, Entry, EntryError, FORMAT, LOOKBACK_RECORDS, Owner, PendingJump,
+    read_stored, refuse_negative,
 };
 pub use epoch::Epoch;
-pub use partition::{Bounds, Cursor, OffsetRange, Partition, Topic, TopicIdentity, Topics};
+pub use partition::{Cursor, LogBounds, OffsetRange, Partition, Topic, TopicIdentity, Topics};
 pub use problem::{Problem, ProblemKind};
-pub use progress::{Claimed, Comparison, Highest, PartitionProgress, Progress, StateSize};
-pub use tracker::{LEDGER_REFRESH, Reading, Settings, Step, Tracker};
+pub use progress::{BadRecordCounts, ClaimedPosition, HighestClaim, PartitionProgress, Progress, StateSize};
+pub use tracker::{LEDGER_REFRESH, RangeRead, StageSettings, Step, Tracker};

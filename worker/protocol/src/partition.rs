@@ -32,7 +32,7 @@ pub struct OffsetRange {
 
 /// What a partition's log holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Bounds {
+pub struct LogBounds {
     /// The first offset that retention has kept.
     pub start: i64,
     /// The last stable offset: where a `read_committed` reader stops.

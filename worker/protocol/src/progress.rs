@@ -11,7 +11,7 @@ pub struct Progress {
     /// The epoch of the duty that this answers.
     pub epoch: Epoch,
     /// The highest claim in the ledger; absent until the ledger has been read. An empty ledger has [`Epoch::NONE`].
-    pub highest: Option<Highest>,
+    pub highest: Option<HighestClaim>,
     /// Whether it is a shadow. A candidate that is not one builds a new target.
     pub shadow: bool,
     /// Whether its positions were stored for another Kafka cluster than the one that it reads.
@@ -21,7 +21,7 @@ pub struct Progress {
     /// the soak even if it never sees the report in between.
     pub lapses: u64,
     /// A shadow's bad records beside the active revision's, on the same offsets.
-    pub comparison: Option<Comparison>,
+    pub comparison: Option<BadRecordCounts>,
     /// The state that an aggregation holds on this worker.
     pub state: Option<StateSize>,
     /// Whether it can carry out the seek request that is held; absent until it can tell. A problem explains a refusal.
@@ -63,7 +63,7 @@ impl Progress {
         self.lapses += later.lapses;
         self.reads_other_cluster |= later.reads_other_cluster;
         // Few results stand for many records, so each stage is judged by its own share, and the worst counts.
-        let excess = |of: &Comparison| of.bad.saturating_sub(of.active_bad) as f64 / of.records.max(1) as f64;
+        let excess = |of: &BadRecordCounts| of.bad.saturating_sub(of.active_bad) as f64 / of.records.max(1) as f64;
         if let Some(theirs) =
             later.comparison.filter(|theirs| self.comparison.is_some_and(|ours| excess(theirs) > excess(&ours)))
         {
@@ -86,7 +86,7 @@ pub struct StateSize {
 
 /// The claim with the highest epoch in a ledger.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Highest {
+pub struct HighestClaim {
     pub epoch: Epoch,
     pub owner: Owner,
 }
@@ -94,7 +94,7 @@ pub struct Highest {
 /// How many of the same records were bad for a shadow and for the active revision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Comparison {
+pub struct BadRecordCounts {
     pub records: u64,
     pub bad: u64,
     pub active_bad: u64,
@@ -108,7 +108,7 @@ pub struct PartitionProgress {
     pub partition: Partition,
     /// What the ledger says; present only while this worker's claim stands.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub claimed: Option<Claimed>,
+    pub claimed: Option<ClaimedPosition>,
     /// How many offsets are left: to the end of the log, or for a shadow to the active revision's position. Absent
     /// while that is unknown.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -131,7 +131,7 @@ pub struct PartitionProgress {
 /// A partition's ledger entry, in short. The counts run from the entry's start, across revisions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Claimed {
+pub struct ClaimedPosition {
     #[serde(flatten)]
     pub range: OffsetRange,
     /// The first offset that this revision wrote.

@@ -27,9 +27,9 @@ pub use catalog::{Catalog, normalise_table, source_schema};
 pub use error::{PlanError, RunError};
 pub use execute::{Budget, Slicing};
 pub use lockstep_sql_formats::{Registry, RegistryAccess, UserFunction, Versions, json_lines};
-pub use query::{BadRecord, ColumnRole, Input, Mode, Outcome, Query, TableAggregate};
+pub use query::{BadRecord, ColumnRole, Mode, Query, QueryInput, QueryOutput, TableAggregate};
 pub use reference::function_reference;
 pub use staged::{
-    First, Heard, Jump, Last, Late, Message, Preview, Sender, Span, Split, Staged, State, StreamOptions, Update,
-    Watermark,
+    LateRecords, MergeOutput, MergeState, Message, PartialAggregator, PartialOutput, PartitionInput, Preview,
+    ResultFinalizer, SenderId, SenderProgress, StagedQuery, StreamOptions, Watermark, WatermarkJump,
 };

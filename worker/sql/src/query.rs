@@ -21,7 +21,7 @@ use crate::lineage::Lineage;
 use crate::operators::intervals;
 use crate::optimise::{Dependencies, optimise};
 use crate::plan::Plan;
-use crate::staged::{First, Shape, Staged, StreamOptions};
+use crate::staged::{PartialAggregator, Shape, StagedQuery, StreamOptions};
 use crate::stream::{choose_way, key_context, table_aggregate};
 
 /// What `source` is.
@@ -36,7 +36,7 @@ pub enum Mode {
 
 /// What one run reads.
 #[derive(Clone, Debug)]
-pub struct Input {
+pub struct QueryInput {
     /// The records, with at least the columns that [`Query::reads_column`] names. They are found by name.
     pub records: RecordBatch,
     /// What `current_timestamp()` gives, in microseconds since 1970.
@@ -49,7 +49,7 @@ pub struct Input {
     pub budget: Budget,
 }
 
-impl Input {
+impl QueryInput {
     /// Records with no static tables.
     pub fn new(records: RecordBatch, time_micros: i64) -> Self {
         Self { records, time_micros, tables: HashMap::new(), traced: false, budget: Budget::unlimited() }
@@ -58,7 +58,7 @@ impl Input {
 
 /// What one run makes.
 #[derive(Clone, Debug)]
-pub struct Outcome {
+pub struct QueryOutput {
     /// The rows. On a stream they are in the order of their records, and none comes from a bad record.
     pub rows: RecordBatch,
     /// On a stream, the index of each row's record. `None` for an aggregate that is not traced.
@@ -162,8 +162,8 @@ impl Query {
     }
 
     /// Its stages, if it keeps state of its own.
-    pub fn staged(&self) -> Option<Staged> {
-        Some(Staged { shape: self.program.shape.clone()?, program: self.program.clone(), slicing: self.slicing })
+    pub fn staged(&self) -> Option<StagedQuery> {
+        Some(StagedQuery { shape: self.program.shape.clone()?, program: self.program.clone(), slicing: self.slicing })
     }
 
     /// Whether the same records always give the same rows: it reads neither the time, nor a static table, nor the latest
@@ -188,14 +188,14 @@ impl Query {
     }
 
     /// Runs one batch, on a thread that may block. A large batch of a stream is spread over the cores.
-    pub async fn run(&self, input: &Input) -> Result<Outcome, RunError> {
+    pub async fn run(&self, input: &QueryInput) -> Result<QueryOutput, RunError> {
         let (query, input) = (self.clone(), input.clone());
         let finished = spawn_blocking(move || query.run_blocking(&input)).await;
         finished.map_err(|error| RunError::Failed(format!("the query crashed: {error}")))?
     }
 
     /// Runs one batch on this thread, which must not be one that drives async tasks.
-    pub fn run_blocking(&self, input: &Input) -> Result<Outcome, RunError> {
+    pub fn run_blocking(&self, input: &QueryInput) -> Result<QueryOutput, RunError> {
         self.program.run(input, self.slicing)
     }
 
@@ -252,7 +252,7 @@ impl Program {
             *fingerprint += &lineage.fingerprint(&analysis);
         }
         if shape.is_some() {
-            found.columns.extend(First::SOURCE_COLUMNS.map(str::to_owned));
+            found.columns.extend(PartialAggregator::SOURCE_COLUMNS.map(str::to_owned));
         }
         Ok(Self {
             plan: analysis.relation.plan,
@@ -275,9 +275,9 @@ impl Program {
         self.outputs.iter().map(|(id, _)| *id)
     }
 
-    fn run(&self, input: &Input, slicing: Slicing) -> Result<Outcome, RunError> {
+    fn run(&self, input: &QueryInput, slicing: Slicing) -> Result<QueryOutput, RunError> {
         let (frame, bad) = self.run_until(input, self.plan.steps.len(), slicing)?;
-        Ok(Outcome {
+        Ok(QueryOutput {
             rows: RecordBatch::try_new(self.schema.clone(), frame.arrays(self.output_ids())?)?,
             origins: frame.origins().filter(|_| self.mode == Mode::Stream).map(|origins| origins.values().to_vec()),
             bad,
@@ -285,12 +285,16 @@ impl Program {
     }
 
     /// As [`Program::run_part`], for the plan's first steps.
-    pub fn run_until(&self, input: &Input, steps: usize, slicing: Slicing) -> Ran<(Frame, Vec<BadRecord>)> {
+    pub fn run_until(&self, input: &QueryInput, steps: usize, slicing: Slicing) -> Ran<(Frame, Vec<BadRecord>)> {
         self.run_part(input, |run| run.in_slices(&self.plan, steps, slicing, &self.width))
     }
 
     /// Runs some of the plan's steps, and gives the rows of the good records, and the bad records.
-    pub fn run_part(&self, input: &Input, steps: impl FnOnce(&mut Run) -> Ran<Frame>) -> Ran<(Frame, Vec<BadRecord>)> {
+    pub fn run_part(
+        &self,
+        input: &QueryInput,
+        steps: impl FnOnce(&mut Run) -> Ran<Frame>,
+    ) -> Ran<(Frame, Vec<BadRecord>)> {
         // Only in a batch can a subquery read the records, and then its value does not hold for the next run.
         let statics = match self.mode {
             Mode::Stream => self.statics.get(&input.tables, self.reads_time.then_some(input.time_micros)),

@@ -14,7 +14,7 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use lockstep_crds::spec::{Delivery, KafkaSource};
-use lockstep_protocol::{Advance, Change, Commit, Entries, Partition, Topics};
+use lockstep_protocol::{Change, Commit, Entries, Partition, PartitionCommit, Topics};
 
 use super::Writer;
 use super::ledger::{Keys, Ledger};
@@ -154,7 +154,9 @@ impl<S: Store> Delivering<S> {
 fn ranges(commit: &Commit, chosen: impl Fn(&Partition) -> bool) -> String {
     let ranges: Vec<_> = (commit.advances.iter())
         .filter(|(partition, advance)| chosen(partition) && advance.range.from < advance.range.until)
-        .map(|(partition, Advance { range, .. })| format!("{partition} offsets {} to {}", range.from, range.until - 1))
+        .map(|(partition, PartitionCommit { range, .. })| {
+            format!("{partition} offsets {} to {}", range.from, range.until - 1)
+        })
         .collect();
     ranges.join(", ")
 }

@@ -20,7 +20,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use async_trait::async_trait;
-use lockstep_protocol::{Advance, Change, Claim, Commit, Entries, Entry, OffsetRange, Partition, Topics};
+use lockstep_protocol::{Change, Claim, Commit, Entries, Entry, OffsetRange, Partition, PartitionCommit, Topics};
 
 use super::Writer;
 use crate::sink::{Payload, Rejection, Sink};
@@ -174,8 +174,13 @@ impl Switch {
             let ahead = other.get(partition).filter(|ahead| is_taken(claim, ahead) && is_taken(claim, entry))?;
             let range = OffsetRange { from: entry.until, until: ahead.until };
             let records = ahead.records.saturating_sub(entry.records);
-            let advance =
-                Advance { epoch: claim.epoch, revision: claim.revision, range, records, ..Advance::default() };
+            let advance = PartitionCommit {
+                epoch: claim.epoch,
+                revision: claim.revision,
+                range,
+                records,
+                ..PartitionCommit::default()
+            };
             (range.from < range.until && records > 0).then(|| (partition.clone(), advance))
         };
         let advances: BTreeMap<_, _> = own.iter().filter_map(advance).collect();

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use lockstep_crds::spec::{KafkaSource, PartitionOffset};
-use lockstep_protocol::{Bounds, Partition, Topic, TopicIdentity, Topics};
+use lockstep_protocol::{LogBounds, Partition, Topic, TopicIdentity, Topics};
 use regex::Regex;
 
 pub use batch::{Fetched, Limits};
@@ -62,7 +62,7 @@ impl Source {
     }
 
     /// What each partition's log holds. A partition that cannot be looked up is left out.
-    pub async fn bounds(&self, partitions: &[Partition]) -> Result<BTreeMap<Partition, Bounds>> {
+    pub async fn bounds(&self, partitions: &[Partition]) -> Result<BTreeMap<Partition, LogBounds>> {
         let (shared, partitions) = (self.0.clone(), partitions.to_vec());
         blocking(move || shared.bounds(&partitions)).await
     }
@@ -231,11 +231,14 @@ impl Shared {
         self.connection.ask("look offsets up", |client| client.offsets(lookups, isolation))
     }
 
-    fn bounds(&self, partitions: &[Partition]) -> Result<BTreeMap<Partition, Bounds>> {
-        let mut bounds: BTreeMap<_, _> =
-            self.led(partitions.iter())?.into_iter().map(|partition| (partition.clone(), Bounds::default())).collect();
+    fn bounds(&self, partitions: &[Partition]) -> Result<BTreeMap<Partition, LogBounds>> {
+        let mut bounds: BTreeMap<_, _> = self
+            .led(partitions.iter())?
+            .into_iter()
+            .map(|partition| (partition.clone(), LogBounds::default()))
+            .collect();
         // All three only grow, so asking in this order keeps them in order.
-        type Field = fn(&mut Bounds) -> &mut i64;
+        type Field = fn(&mut LogBounds) -> &mut i64;
         let steps: [(_, _, Field); 3] = [
             (Lookup::Start, Isolation::Uncommitted, |bounds| &mut bounds.start),
             (Lookup::End, Isolation::Committed, |bounds| &mut bounds.end),

@@ -8,7 +8,7 @@ use lockstep_connectors::sink::{Context, Payload};
 use lockstep_connectors::source::{Limits, Reader, Source};
 use lockstep_connectors::{Error, Result, Secrets, kafka};
 use lockstep_e2e::{Brokers, Kafka, PATIENCE, Topic, services, unique, wait_for};
-use lockstep_protocol::{Advance, Change, Commit, Cursor};
+use lockstep_protocol::{Change, Commit, Cursor, PartitionCommit};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
@@ -61,8 +61,12 @@ impl Relay {
         let limits = Limits { max_records: 4, deadline: Instant::now() + Duration::from_secs(1), ..patient() };
         let fetched = self.reader.read(&cursors, &limits, &CancellationToken::new()).await?;
         assert_eq!(fetched.out_of_range, []);
-        let advance =
-            |range| Advance { epoch: self.worker.epoch, revision: self.worker.revision, range, ..Advance::default() };
+        let advance = |range| PartitionCommit {
+            epoch: self.worker.epoch,
+            revision: self.worker.revision,
+            range,
+            ..PartitionCommit::default()
+        };
         let advances = fetched.ranges.into_iter().map(|(partition, range)| (partition, advance(range))).collect();
         let rows: RecordBatch = fetched.records.project(&[0, 1]).unwrap();
         let origins = Some((0..rows.num_rows() as u32).collect());

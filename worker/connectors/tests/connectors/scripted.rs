@@ -10,7 +10,7 @@ use lockstep_connectors::sink::{Context, DeadLetter, Payload, Sink};
 use lockstep_connectors::{Error, Result, Secrets};
 use lockstep_crds::spec::KafkaSource;
 use lockstep_protocol::{
-    Advance, Change, Claim, Commit, Entries, Epoch, OffsetRange, Owner, Partition, Start, TopicIdentity,
+    Change, Claim, Commit, Entries, Epoch, OffsetRange, Owner, Partition, PartitionCommit, Start, TopicIdentity,
 };
 use serde_json::{Value, json};
 
@@ -118,11 +118,11 @@ impl Worker {
 
     /// The epoch and the position that stand after a commit.
     pub async fn commit(&mut self, partition: i32, offsets: Range<i64>, payload: &Payload) -> Result<(u64, i64)> {
-        let advance = Advance {
+        let advance = PartitionCommit {
             epoch: Epoch(self.epoch),
             range: OffsetRange { from: offsets.start, until: offsets.end },
             records: offsets.count() as u64,
-            ..Advance::default()
+            ..PartitionCommit::default()
         };
         let commit = Commit { advances: [(Partition::new(TOPIC, partition), advance)].into() };
         Ok(standing(&self.sink.apply(&Change::Commit(commit), Some(payload)).await?, partition))

@@ -9,7 +9,7 @@ use lockstep_connectors::source::{Fetched, Limits, Reader, Source};
 use lockstep_connectors::{Error, Secrets};
 use lockstep_crds::spec::KafkaSource;
 use lockstep_e2e::{Kafka, PATIENCE, Proxy, Record, Topic, eventually, services, unique, wait_until};
-use lockstep_protocol::{Bounds, Cursor, OffsetRange, Partition};
+use lockstep_protocol::{Cursor, LogBounds, OffsetRange, Partition};
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{FutureProducer, FutureRecord};
 use tokio_util::sync::CancellationToken;
@@ -182,7 +182,7 @@ async fn aborted_records_and_markers_are_passed_and_an_open_transaction_is_not()
 
     let open = topic.begin([Record::new(0, "open")]);
     topic.produce_values(0, ["behind"]);
-    assert_eq!(bounds().await, Bounds { start: 0, end: 4, high_watermark: 6 });
+    assert_eq!(bounds().await, LogBounds { start: 0, end: 4, high_watermark: 6 });
     assert_eq!(ranges(&read(&mut reader, &cursors(&topic, &[(0, 4, None)]), brief()).await), []);
     open.commit();
     assert_eq!(values(&read(&mut reader, &cursors(&topic, &[(0, 4, Some(7))]), patient()).await), ["open", "behind"]);

@@ -15,7 +15,7 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 
 /// Shows that the worker is not stuck. It beats on while Kafka or a sink is down, since a restart would not help.
 #[derive(Clone)]
-pub struct Pulse(watch::Sender<Beat>);
+pub struct Heartbeat(watch::Sender<Beat>);
 
 #[derive(Clone, Copy)]
 struct Beat {
@@ -23,7 +23,7 @@ struct Beat {
     query_hangs: bool,
 }
 
-impl Pulse {
+impl Heartbeat {
     pub fn beat(&self, query_hangs: bool) {
         let before = self.0.send_replace(Beat { at: Instant::now(), query_hangs });
         if query_hangs && !before.query_hangs {
@@ -44,8 +44,8 @@ impl Pulse {
 }
 
 /// Serves the health endpoint and the metrics in the background.
-pub async fn serve(boot: String) -> std::io::Result<Pulse> {
-    let pulse = Pulse(watch::Sender::new(Beat { at: Instant::now(), query_hangs: false }));
+pub async fn serve(boot: String) -> std::io::Result<Heartbeat> {
+    let pulse = Heartbeat(watch::Sender::new(Beat { at: Instant::now(), query_hangs: false }));
     let felt = pulse.clone();
     let listener = match TcpListener::bind((Ipv6Addr::UNSPECIFIED, WORKER_PORT)).await {
         Ok(both_families) => both_families,

@@ -18,10 +18,10 @@ use tokio_util::sync::CancellationToken;
 
 use self::reporter::Reporter;
 use crate::exit::Failure;
-use crate::journal::Journal;
-use crate::output::Orders;
+use crate::journal::ProblemLog;
+use crate::output::AssignmentFeed;
 use crate::pipeline::Pipeline;
-use crate::worker::{self, Site, Worker};
+use crate::worker::{self, Worker, WorkerContext};
 
 const POLL: Duration = Duration::from_millis(250);
 /// The deadline of each call to the API server.
@@ -66,9 +66,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         own_account().map_err(|error| Failure::Failed(format!("the pod cannot use its service account: {error}")))?;
     let api = Api::namespaced(client.clone(), &arguments.namespace);
     let reporter = Reporter::start(api.clone(), names::report(&arguments.pipeline, arguments.revision, ordinal), boot);
-    let mut journal = Journal::default();
+    let mut journal = ProblemLog::default();
 
-    let (site, orders) = loop {
+    let (site, assignments) = loop {
         match shutdown.run_until_cancelled(set_up(&arguments, ordinal, &client, &api, &shutdown)).await {
             None => return Ok(()),
             Some(Ok(ready)) => break ready,
@@ -84,7 +84,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     };
     tracing::info!(pipeline = site.pipeline.manifest.id(), revision = site.revision, ordinal, "running");
 
-    let mut worker = Worker::start(site, &orders);
+    let mut worker = Worker::start(site, &assignments);
     while worker.pause(POLL).await? {
         let report = worker.report();
         journal.note(&report);
@@ -103,7 +103,7 @@ async fn set_up(
     client: &kube::Client,
     api: &Api<ConfigMap>,
     shutdown: &CancellationToken,
-) -> Result<(Site, Orders), Problem> {
+) -> Result<(WorkerContext, AssignmentFeed), Problem> {
     let Arguments { pipeline: name, namespace, revision, .. } = arguments;
     let mut spec = fetch_revision(api, name, *revision).await?.spec;
     if !arguments.zone.is_empty() {
@@ -116,13 +116,13 @@ async fn set_up(
         functions_dir: Some(FUNCTIONS_DIR.into()),
     };
     let ledgers = Ledgers::ConfigMaps { client: client.clone(), namespace: namespace.clone() };
-    let site = Site::new(pipeline, ledgers, Owner::resource(&arguments.uid), *revision, shutdown.clone())?;
+    let site = WorkerContext::new(pipeline, ledgers, Owner::resource(&arguments.uid), *revision, shutdown.clone())?;
 
     let assignment = assignment::watch(api.clone(), &names::assignment(name), &arguments.uid, *revision).await?;
     let active = assignment.borrow().active.revision;
     let active_outputs =
         if active == *revision { Vec::new() } else { fetch_revision(api, name, active).await?.spec.outputs };
-    Ok((site, Orders::Cluster { assignment, ordinal, active_outputs }))
+    Ok((site, AssignmentFeed::Cluster { assignment, ordinal, active_outputs }))
 }
 
 async fn fetch_revision(api: &Api<ConfigMap>, pipeline: &str, number: u32) -> Result<Revision, Problem> {

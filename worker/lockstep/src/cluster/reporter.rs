@@ -6,7 +6,7 @@ use k8s_openapi::api::core::v1::ConfigMap;
 use kube::Api;
 use kube::api::{Patch, PatchParams};
 use lockstep_crds::contract::{Document, Report};
-use lockstep_protocol::{Claimed, OffsetRange};
+use lockstep_protocol::{ClaimedPosition, OffsetRange};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
@@ -104,7 +104,7 @@ fn state(report: &Report) -> Report {
         for partition in &mut progress.partitions {
             partition.lag = partition.lag.map(|_| 0);
             let range = OffsetRange::default();
-            partition.claimed = partition.claimed.map(|claimed| Claimed {
+            partition.claimed = partition.claimed.map(|claimed| ClaimedPosition {
                 range,
                 records: 0,
                 bad_records: 0,

@@ -12,15 +12,15 @@ use lockstep_crds::contract::Report;
 use lockstep_protocol::{Epoch, Owner, Partition, Problem, ProblemKind};
 use tokio::sync::watch;
 
-use self::supervisor::{Patience, supervise};
+use self::supervisor::{OutageDeadline, supervise};
 use self::validation::refuse_invalid;
 use crate::exit::Failure;
-use crate::journal::Journal;
-use crate::output::Orders;
+use crate::journal::ProblemLog;
+use crate::output::AssignmentFeed;
 use crate::pipeline::Pipeline;
 use crate::progress::RunBar;
 use crate::topics;
-use crate::worker::{self, Site, Worker};
+use crate::worker::{self, Worker, WorkerContext};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -49,7 +49,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     if spec.suspend {
         return Err(Failure::Invalid("spec.suspend: the pipeline is suspended; set it to false to run it".to_owned()));
     }
-    if arguments.until_caught_up && spec.outputs.iter().any(|output| !output.pace(&spec.trigger).delay.is_zero()) {
+    if arguments.until_caught_up
+        && spec.outputs.iter().any(|output| !output.resolved_trigger(&spec.trigger).delay.is_zero())
+    {
         tracing::info!("this run ends only once the latest records are as old as trigger.delay");
     }
     let seek = spec.seek.clone();
@@ -57,7 +59,8 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     // A bar would be drawn over the rows that the console gets.
     let bar = RunBar::new(ends && spec.outputs.iter().all(|output| output.sink.console.is_none()));
     let owner = Owner::run(&format!("{}-{:08x}", std::process::id(), rand::random::<u32>()));
-    let site = Site::new(pipeline, Ledgers::Directory(arguments.state_dir), owner, 0, worker::shutdown_on_signal()?)?;
+    let site =
+        WorkerContext::new(pipeline, Ledgers::Directory(arguments.state_dir), owner, 0, worker::shutdown_on_signal()?)?;
 
     let prepare = async {
         let excused = refuse_invalid(&site).await?;
@@ -67,10 +70,10 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let (excused, finish) = prepared?;
     let (hold, seek_is_held) = watch::channel(seek.is_some());
     let (epoch, take_over) = (arguments.epoch.map(Epoch), arguments.take_over);
-    let orders = Orders::Local { epoch, take_over, finish, seek: seek.clone(), seek_is_held };
+    let assignments = AssignmentFeed::Local { epoch, take_over, finish, seek: seek.clone(), seek_is_held };
     tracing::info!("running {}", site.pipeline.manifest.id());
 
-    let mut worker = Worker::start(site, &orders);
+    let mut worker = Worker::start(site, &assignments);
     let result = supervise(&mut worker, &excused, ends, bar, seek.map(|seek| (seek, hold))).await;
     worker.stop().await?;
     match external::lost_batches() {
@@ -81,12 +84,12 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     }
 }
 
-fn redacted(site: &Site, problem: &Problem) -> Failure {
+fn redacted(site: &WorkerContext, problem: &Problem) -> Failure {
     Problem::new(problem.kind, site.pipeline.secrets.redact(&problem.message)).into()
 }
 
-async fn latest_offsets(site: &Site) -> Result<BTreeMap<Partition, i64>, Failure> {
-    let (mut patience, mut journal) = (Patience::default(), Journal::default());
+async fn latest_offsets(site: &WorkerContext) -> Result<BTreeMap<Partition, i64>, Failure> {
+    let (mut patience, mut journal) = (OutageDeadline::default(), ProblemLog::default());
     loop {
         let problem = match look_up_latest(site).await {
             Ok(offsets) => return Ok(offsets),
@@ -99,12 +102,12 @@ async fn latest_offsets(site: &Site) -> Result<BTreeMap<Partition, i64>, Failure
     }
 }
 
-async fn look_up_latest(site: &Site) -> Result<BTreeMap<Partition, i64>, Problem> {
-    topics::refresh(&site.source, &site.survey).await?;
-    let (survey, spec) = (site.survey.borrow().clone(), &site.pipeline.manifest.spec.source.kafka);
-    if let Some(problem) = survey.problem(spec) {
+async fn look_up_latest(site: &WorkerContext) -> Result<BTreeMap<Partition, i64>, Problem> {
+    topics::refresh(&site.source, &site.metadata).await?;
+    let (metadata, spec) = (site.metadata.borrow().clone(), &site.pipeline.manifest.spec.source.kafka);
+    if let Some(problem) = metadata.problem(spec) {
         return Err(problem);
     }
     let latest = |partition| (partition, lockstep_crds::spec::PartitionOffset::Latest);
-    Ok(site.source.resolve(&survey.partitions(spec).into_iter().map(latest).collect()).await?)
+    Ok(site.source.resolve(&metadata.partitions(spec).into_iter().map(latest).collect()).await?)
 }

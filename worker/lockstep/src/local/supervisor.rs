@@ -7,7 +7,7 @@ use lockstep_protocol::{Problem, ProblemKind, Progress};
 use tokio::sync::watch;
 
 use crate::exit::Failure;
-use crate::journal::Journal;
+use crate::journal::ProblemLog;
 use crate::progress::RunBar;
 use crate::worker::{self, Worker};
 
@@ -17,13 +17,13 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 /// How long a run that is meant to end has been failing.
 #[derive(Default)]
-pub struct Patience {
+pub struct OutageDeadline {
     since: Option<Instant>,
     /// A count that goes up when the outputs that fail commit records, or make their batches smaller after a timeout.
     progress: u64,
 }
 
-impl Patience {
+impl OutageDeadline {
     /// Takes note that the run fails now, and of how far it has come.
     pub fn has_run_out(&mut self, progress: u64) -> bool {
         let since = self.since.get_or_insert_with(|| {
@@ -48,12 +48,12 @@ pub async fn supervise(
     mut held: Option<(Seek, watch::Sender<bool>)>,
 ) -> Result<(), Failure> {
     for &index in excused {
-        worker.boards()[index].note_that_it_fitted_before();
+        worker.statuses()[index].note_that_it_fitted_before();
     }
-    let (mut journal, mut patience) = (Journal::default(), Patience::default());
+    let (mut journal, mut patience) = (ProblemLog::default(), OutageDeadline::default());
     while worker.pause(POLL).await? {
         // A board is asked on both sides of the report, since its trouble may begin or end in between.
-        let broken = || Vec::from_iter(worker.boards().iter().map(|board| board.was_broken_from_outside()));
+        let broken = || Vec::from_iter(worker.statuses().iter().map(|status| status.was_broken_from_outside()));
         let (before, report, is_broken) = (broken(), worker.report(), broken());
         if before != is_broken {
             continue;
@@ -63,7 +63,7 @@ pub async fn supervise(
         let holds_seek = |name: &str| held.as_ref().is_some_and(|(seek, _)| seek.request_for(name).is_some());
         let mut sound = report.clone();
         let mut flags = is_broken.iter();
-        if is_broken.contains(&false) || worker.boards().iter().any(|board| board.has_claimed()) {
+        if is_broken.contains(&false) || worker.statuses().iter().any(|status| status.has_claimed()) {
             sound.outputs.retain(|output| flags.next() == Some(&false) || holds_seek(&output.name));
         }
         // A static table that does not load is the problem of the outputs that read it.
@@ -103,11 +103,11 @@ pub async fn supervise(
         let is_failing = |progress: &&Progress| progress.problems.iter().any(|it| it.kind != ProblemKind::Notice);
         let failing = sound.outputs.iter().map(|output| &output.progress).filter(is_failing);
         let records: u64 = failing.flat_map(|it| &it.partitions).filter_map(|at| Some(at.claimed?.records)).sum();
-        let smaller_batches: u64 = worker.boards().iter().map(|board| board.times_made_smaller()).sum();
+        let smaller_batches: u64 = worker.statuses().iter().map(|status| status.times_made_smaller()).sum();
         match outage.or(failed.cloned()) {
             Some(problem) if patience.has_run_out(records + smaller_batches) => return Err(problem.into()),
             Some(_) => {}
-            None => patience = Patience::default(),
+            None => patience = OutageDeadline::default(),
         }
     }
     Ok(())

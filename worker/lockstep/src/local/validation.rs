@@ -5,11 +5,11 @@ use lockstep_protocol::ProblemKind;
 use super::redacted;
 use crate::exit::Failure;
 use crate::output;
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 
 /// Plans every output before any of them starts, so that an invalid manifest writes nothing. It excuses the outputs that
 /// a static table may have broken, and gives their indexes, if another output has run before and can go on.
-pub async fn refuse_invalid(site: &Site) -> Result<Vec<usize>, Failure> {
+pub async fn refuse_invalid(site: &WorkerContext) -> Result<Vec<usize>, Failure> {
     let (mut refused, mut sinks) = (Vec::new(), Vec::new());
     for index in 0..site.pipeline.manifest.spec.outputs.len() {
         let open = |query| std::future::ready(output::open(site, index, &query));
@@ -30,7 +30,7 @@ pub async fn refuse_invalid(site: &Site) -> Result<Vec<usize>, Failure> {
 }
 
 /// Whether an output's query, or a view that it names, has the name of a static table. One that fails has no plan to ask.
-fn names_a_table(site: &Site, index: usize) -> bool {
+fn names_a_table(site: &WorkerContext, index: usize) -> bool {
     let spec = &site.pipeline.manifest.spec;
     let mut text = spec.outputs[index].sql.clone();
     let names = |text: &str, name: &str| {

@@ -10,7 +10,7 @@ use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::head_start::{HeadStart, Starter};
+use super::head_start::{PrefetchedResult, Prefetcher};
 
 pub type Cursors = BTreeMap<Partition, Cursor>;
 
@@ -24,7 +24,7 @@ pub struct OpenBatch {
 
 pub struct Read {
     pub fetched: Fetched,
-    pub head_start: Option<HeadStart>,
+    pub head_start: Option<PrefetchedResult>,
 }
 
 impl OpenBatch {
@@ -33,7 +33,7 @@ impl OpenBatch {
         reader: &Reader,
         cursors: Cursors,
         limits: Limits,
-        starter: Option<Starter>,
+        starter: Option<Prefetcher>,
         shutdown: &CancellationToken,
     ) -> Self {
         let close = shutdown.child_token();

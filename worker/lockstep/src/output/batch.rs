@@ -9,15 +9,15 @@ use lockstep_connectors::Error;
 use lockstep_connectors::sink::{DeadLetter, Payload};
 use lockstep_connectors::source::Fetched;
 use lockstep_crds::spec::BadRecordPolicy;
-use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind, Reading};
-use lockstep_sql::{Budget, Input, Outcome, Query, RunError};
+use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind, RangeRead};
+use lockstep_sql::{Budget, Query, QueryInput, QueryOutput, RunError};
 
-use super::Board;
-use super::head_start::{self, HeadStart, Starter};
-use super::ledger::Ledger;
+use super::StageStatus;
+use super::head_start::{self, PrefetchedResult, Prefetcher};
+use super::ledger::Committer;
 use super::records::Records;
-use super::sift::{Faults, Sifted, sift};
-use super::stage::{Processed, Work};
+use super::sift::{Faults, Screened, sift};
+use super::stage::{BatchProcessor, Processed};
 use crate::inputs::Inputs;
 use crate::worker;
 
@@ -35,10 +35,14 @@ type Found = Vec<(usize, String)>;
 #[async_trait(?Send)]
 pub trait Transform: Send {
     /// A stage of an aggregation also sets the mark of each reading.
-    async fn run(&mut self, input: &Input, readings: &mut BTreeMap<Partition, Reading>) -> Result<Made, RunError>;
+    async fn run(
+        &mut self,
+        input: &QueryInput,
+        readings: &mut BTreeMap<Partition, RangeRead>,
+    ) -> Result<Transformed, RunError>;
 
     /// The partitions for which it has something to commit without any record, each with an empty range.
-    async fn due_without_records(&mut self) -> Result<BTreeMap<Partition, Reading>, Problem> {
+    async fn due_without_records(&mut self) -> Result<BTreeMap<Partition, RangeRead>, Problem> {
         Ok(BTreeMap::new())
     }
 
@@ -63,7 +67,7 @@ pub trait Transform: Send {
     }
 }
 
-pub struct Made {
+pub struct Transformed {
     pub payload: Payload,
     /// If there are any, the payload is of no use.
     pub bad: Found,
@@ -71,28 +75,28 @@ pub struct Made {
     pub late: Vec<usize>,
 }
 
-impl Made {
-    pub fn of(Outcome { rows, origins, bad }: Outcome, input: &Input) -> Self {
+impl Transformed {
+    pub fn of(QueryOutput { rows, origins, bad }: QueryOutput, input: &QueryInput) -> Self {
         let payload = Payload { rows, records: input.records.clone(), origins, dead_letters: Vec::new() };
         Self { payload, bad: bad.into_iter().map(|bad| (bad.record, bad.reason)).collect(), late: Vec::new() }
     }
 }
 
-pub struct Processor {
+pub struct RecordProcessor {
     pub transform: Box<dyn Transform>,
     pub policy: BadRecordPolicy,
     /// The bytes that the query may make of a batch.
     pub max_bytes: usize,
     pub inputs: Inputs,
-    pub head_start: Option<HeadStart>,
+    pub head_start: Option<PrefetchedResult>,
     pub records_tried: usize,
 }
 
 #[async_trait(?Send)]
-impl Work for Processor {
+impl BatchProcessor for RecordProcessor {
     async fn process(
         &mut self,
-        ledger: &mut Ledger,
+        ledger: &mut Committer,
         cursors: &BTreeMap<Partition, Cursor>,
         fetched: &Fetched,
     ) -> Result<Processed, Problem> {
@@ -108,7 +112,7 @@ impl Work for Processor {
         if !readings.is_empty() {
             let input = head_start::input(&fetched.records.slice(0, 0), &self.inputs);
             let made =
-                watched(&ledger.board, self.transform.run(&input, &mut readings)).await.map_err(query_problem)?;
+                watched(&ledger.status, self.transform.run(&input, &mut readings)).await.map_err(query_problem)?;
             ledger.commit(&readings, &made.payload).await?;
         }
         Ok(processed)
@@ -118,51 +122,51 @@ impl Work for Processor {
         Some(self.records_tried)
     }
 
-    fn starter(&self) -> Option<Starter> {
-        Some(Starter {
+    fn starter(&self) -> Option<Prefetcher> {
+        Some(Prefetcher {
             query: self.transform.as_query()?.clone(),
             inputs: self.inputs.clone(),
             max_bytes: self.max_bytes,
         })
     }
 
-    fn adopt(&mut self, head_start: HeadStart) {
+    fn adopt(&mut self, head_start: PrefetchedResult) {
         self.head_start = Some(head_start);
     }
 }
 
-impl Processor {
+impl RecordProcessor {
     /// Commits the batch, or as many of its first records as the query and the sink can take at once.
     async fn take_batch(
         &mut self,
-        ledger: &mut Ledger,
+        ledger: &mut Committer,
         fetched: &Fetched,
-        mut begun: Option<HeadStart>,
+        mut begun: Option<PrefetchedResult>,
         can_cut: bool,
     ) -> Result<Processed, Problem> {
-        let (records, mut faults, board) = (Records::new(&fetched.records), Faults::new(), ledger.board.clone());
+        let (records, mut faults, status) = (Records::new(&fetched.records), Faults::new(), ledger.status.clone());
         let mut input = begun
             .as_ref()
             .map_or_else(|| head_start::input(&fetched.records, &self.inputs), |begun| begun.input.clone());
         let (mut most, mut attempts) = (records.len(), 0);
         loop {
             self.records_tried = most;
-            let excused = |record| board.tracker().excuses(&records.partition(record), records.offset(record));
+            let excused = |record| status.tracker().excuses(&records.partition(record), records.offset(record));
             let stops = |record| self.policy == BadRecordPolicy::Stop && !excused(record);
-            let mut sifted = sift(&records, &fetched.ranges, &faults, most, stops);
+            let mut screened = sift(&records, &fetched.ranges, &faults, most, stops);
             if self.transform.takes_latest() {
-                sifted.drop_replaced(&records, &faults, most);
+                screened.drop_replaced(&records, &faults, most);
             }
-            input.records = kept_records(&fetched.records, &sifted.kept)?;
+            input.records = kept_records(&fetched.records, &screened.kept)?;
             let may_cut = can_cut && most > 1;
-            let made = match begun.take().filter(|_| may_cut && sifted.kept.len() == records.len()) {
-                Some(begun) => watched(&board, begun.outcome()).await.map(|outcome| Made::of(outcome, &input)),
+            let made = match begun.take().filter(|_| may_cut && screened.kept.len() == records.len()) {
+                Some(begun) => watched(&status, begun.outcome()).await.map(|outcome| Transformed::of(outcome, &input)),
                 None => {
                     input.budget = if may_cut { Budget::of(self.max_bytes) } else { Budget::unlimited() };
-                    watched(&board, self.transform.run(&input, &mut sifted.readings)).await
+                    watched(&status, self.transform.run(&input, &mut screened.readings)).await
                 }
             };
-            let Made { mut payload, bad: mut found, late } = match made {
+            let Transformed { mut payload, bad: mut found, late } = match made {
                 Err(RunError::TooLarge(_)) if may_cut => {
                     most = most.div_ceil(4);
                     continue;
@@ -170,23 +174,23 @@ impl Processor {
                 made => made.map_err(query_problem)?,
             };
             let share_of_memory = input.budget.bytes_spent() as f64 / self.max_bytes as f64;
-            let in_batch = |kept: usize| sifted.kept.get(kept).map(|&record| record as usize);
+            let in_batch = |kept: usize| screened.kept.get(kept).map(|&record| record as usize);
             if found.is_empty() {
                 if self.policy == BadRecordPolicy::DeadLetter {
-                    let bad = sifted.passed_over.iter().map(|record| (*record, faults[record].as_str()));
+                    let bad = screened.passed_over.iter().map(|record| (*record, faults[record].as_str()));
                     let all = bad.chain(late.into_iter().filter_map(in_batch).map(|record| (record, LATE)));
                     payload.dead_letters = all.map(|(record, reason)| records.dead_letter(record, reason)).collect();
                 }
-                found = self.write(ledger, &mut input, payload, &sifted.readings).await?;
+                found = self.write(ledger, &mut input, payload, &screened.readings).await?;
             }
             if found.is_empty() {
-                self.record_faults(&board, &records, &sifted, &faults);
-                let newest = sifted
+                self.record_faults(&status, &records, &screened, &faults);
+                let newest = screened
                     .newest
                     .iter()
                     .filter_map(|&record| Some((records.partition(record), records.timestamp_micros(record)?)));
-                newest.for_each(|(partition, micros)| board.vitals().processed(partition, micros));
-                let most_of_a_partition = sifted.readings.values().map(|reading| reading.records).max().unwrap_or(0);
+                newest.for_each(|(partition, micros)| status.health().processed(partition, micros));
+                let most_of_a_partition = screened.readings.values().map(|reading| reading.records).max().unwrap_or(0);
                 return Ok(Processed { records: most, most_of_a_partition, share_of_memory });
             }
             faults.extend(found.into_iter().filter_map(|(kept, reason)| Some((in_batch(kept)?, reason))));
@@ -202,16 +206,16 @@ impl Processor {
     /// Commits or rehearses. If the sink refuses rows, it does neither, and gives the records that made them.
     async fn write(
         &mut self,
-        ledger: &mut Ledger,
-        input: &mut Input,
+        ledger: &mut Committer,
+        input: &mut QueryInput,
         mut payload: Payload,
-        readings: &BTreeMap<Partition, Reading>,
+        readings: &BTreeMap<Partition, RangeRead>,
     ) -> Result<Found, Problem> {
-        if ledger.board.tracker().is_shadow() {
+        if ledger.status.tracker().is_shadow() {
             payload.dead_letters.clear();
             let refused = self.refused(ledger, input, payload).await?;
             if refused.is_empty() {
-                ledger.board.tracker().close_batch(readings.clone());
+                ledger.status.tracker().close_batch(readings.clone());
             }
             return Ok(refused);
         }
@@ -228,8 +232,8 @@ impl Processor {
     /// Asks the sink which rows it refuses, and gives the records that made them.
     async fn refused(
         &mut self,
-        ledger: &mut Ledger,
-        input: &mut Input,
+        ledger: &mut Committer,
+        input: &mut QueryInput,
         mut payload: Payload,
     ) -> Result<Found, Problem> {
         let mut rejections = ledger.sink.rehearse(&payload).await?;
@@ -238,7 +242,7 @@ impl Processor {
         if payload.origins.is_none() {
             // An aggregate's row stands for many records, so ask again with a row for each.
             input.traced = true;
-            let traced = watched(&ledger.board, self.transform.run(input, &mut BTreeMap::new())).await;
+            let traced = watched(&ledger.status, self.transform.run(input, &mut BTreeMap::new())).await;
             input.traced = false;
             payload = traced.map_err(query_problem)?.payload;
             rejections = ledger.sink.rehearse(&payload).await?;
@@ -250,17 +254,17 @@ impl Processor {
         rejections.into_iter().map(blame).collect::<Option<Found>>().filter(|found| !found.is_empty()).ok_or(unblamed)
     }
 
-    fn record_faults(&self, board: &Board, records: &Records, sifted: &Sifted, faults: &Faults) {
-        let mut tracker = board.tracker();
-        for record in &sifted.stops {
+    fn record_faults(&self, status: &StageStatus, records: &Records, screened: &Screened, faults: &Faults) {
+        let mut tracker = status.tracker();
+        for record in &screened.stops {
             tracker.stop(worker::now(), &records.partition(*record), records.offset(*record), &faults[record]);
         }
-        if let Some(&first) = sifted.passed_over.first().filter(|_| !tracker.is_shadow()) {
+        if let Some(&first) = screened.passed_over.first().filter(|_| !tracker.is_shadow()) {
             let fate = if self.policy == BadRecordPolicy::Skip { "skipped" } else { "sent to the dead letters" };
             tracing::warn!(
                 "output {}: bad records {fate}: {}, the first in {} at offset {}: {:.300}",
-                board.name,
-                sifted.passed_over.len(),
+                status.name,
+                screened.passed_over.len(),
                 records.partition(first),
                 records.offset(first),
                 faults[&first]
@@ -278,10 +282,10 @@ fn kept_records(batch: &RecordBatch, kept: &[u32]) -> Result<RecordBatch, Proble
 }
 
 /// Waits for a query, where the health check can see for how long.
-async fn watched<T>(board: &Board, query: impl Future<Output = T>) -> T {
-    board.vitals().querying_since = Some(Instant::now());
+async fn watched<T>(status: &StageStatus, query: impl Future<Output = T>) -> T {
+    status.health().querying_since = Some(Instant::now());
     let made = query.await;
-    board.vitals().querying_since = None;
+    status.health().querying_since = None;
     made
 }
 
@@ -296,7 +300,7 @@ fn stopped(message: impl Into<String>) -> Problem {
     Problem::new(ProblemKind::Stopped, message)
 }
 
-fn unexplained(cause: &str, readings: &BTreeMap<Partition, Reading>) -> Problem {
+fn unexplained(cause: &str, readings: &BTreeMap<Partition, RangeRead>) -> Problem {
     let start =
         readings.first_key_value().map(|(partition, at)| format!(" at offset {} of {partition}", at.range.from));
     stopped(format!("the sink refuses the batch{}, though no single row of it: {cause}", start.unwrap_or_default()))

@@ -4,65 +4,77 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use lockstep_connectors::source::{Limits, Reader};
-use lockstep_crds::spec::{Offsets, Pace, PartitionOffset};
+use lockstep_crds::spec::{Offsets, PartitionOffset, ResolvedTrigger};
 use lockstep_protocol::{Change, LEDGER_REFRESH, Partition, Problem, ProblemKind, Role, Step, Topics, Tracker};
 use tokio::sync::watch;
 
 use super::ahead::{Cursors, OpenBatch, Read, next_cursors};
-use super::head_start::Starter;
-use super::ledger::Ledger;
+use super::head_start::Prefetcher;
+use super::ledger::Committer;
 use super::schedule::Schedule;
 use super::size::BatchSize;
-use super::stage::{self, Stage, Work};
+use super::stage::{self, BatchProcessor, Stage};
 use super::warnings::{self, Warnings};
-use super::{Board, Orders};
+use super::{AssignmentFeed, StageStatus};
 use crate::metrics;
-use crate::topics::{self, Survey};
-use crate::worker::{self, Site};
+use crate::topics::{self, TopicMetadata};
+use crate::worker::{self, WorkerContext};
 
 /// A batch that fails after this long has probably met a timeout.
 const SLOW_FAILURE: Duration = Duration::from_secs(5);
 
 pub struct Driver {
-    site: Site,
-    orders: Orders,
-    survey: watch::Receiver<Survey>,
+    site: WorkerContext,
+    assignments: AssignmentFeed,
+    metadata: watch::Receiver<TopicMetadata>,
     reader: Reader,
     schedule: Schedule,
     size: BatchSize,
     warnings: Warnings,
-    hurries: bool,
+    skips_trigger_wait: bool,
     reads_ahead: bool,
     /// Whether the sink has been seen to let this worker write, which a shadow would not find out by itself.
     has_rights: bool,
     ahead: Option<OpenBatch>,
-    ledger: Ledger,
-    work: Box<dyn Work>,
+    ledger: Committer,
+    work: Box<dyn BatchProcessor>,
 }
 
 impl Driver {
     pub fn new(stage: Stage) -> Self {
-        let Stage { site, board, orders, settings, pace, with_headers, hurries, reads_ahead, size, sink, work } = stage;
-        let pace = Pace { max_bytes: stage::record_bytes(&pace, reads_ahead), ..pace };
+        let Stage {
+            site,
+            status,
+            assignments,
+            settings,
+            pace,
+            with_headers,
+            skips_trigger_wait,
+            reads_ahead,
+            size,
+            sink,
+            work,
+        } = stage;
+        let pace = ResolvedTrigger { max_bytes: stage::record_bytes(&pace, reads_ahead), ..pace };
         let mut tracker = Tracker::new(settings);
-        if let Orders::Local { finish: Some(offsets), .. } = &orders
-            && board.is_first
+        if let AssignmentFeed::Local { finish: Some(offsets), .. } = &assignments
+            && status.is_first
         {
             tracker.finish_at(offsets.clone());
         }
-        *board.tracker() = tracker;
+        *status.tracker() = tracker;
         Self {
-            orders,
-            survey: site.survey.subscribe(),
+            assignments,
+            metadata: site.metadata.subscribe(),
             reader: site.source.reader(with_headers),
             schedule: Schedule::new(pace, site.kafka.max_rate_per_partition, Instant::now()),
             size,
             warnings: Warnings::default(),
-            hurries,
+            skips_trigger_wait,
             reads_ahead,
             has_rights: false,
             ahead: None,
-            ledger: Ledger { sink, board },
+            ledger: Committer { sink, status },
             work,
             site,
         }
@@ -79,7 +91,7 @@ impl Driver {
     /// Takes every step that comes before the first batch, and looks for gaps. Later stages, whose topics may not exist
     /// yet, only read their ledger. It is for a sink that stores nothing.
     pub async fn try_start(&mut self) -> Result<(), Problem> {
-        if !self.ledger.board.is_first {
+        if !self.ledger.status.is_first {
             let entries = self.ledger.sink.read().await?;
             self.ledger.show_notices();
             self.tracker().observe_ledger(worker::now(), entries);
@@ -90,18 +102,22 @@ impl Driver {
     }
 
     fn tracker(&self) -> std::sync::MutexGuard<'_, Tracker> {
-        self.ledger.board.tracker()
+        self.ledger.status.tracker()
     }
 
     async fn prepare(&mut self) -> Result<Cursors, Problem> {
         // Which entries a ledger has may depend on the topics, so it is not read before they are known.
-        drop(self.survey.wait_for(|survey| survey.topics.is_some()).await);
+        drop(self.metadata.wait_for(|metadata| metadata.topics.is_some()).await);
         loop {
-            let survey = self.survey.borrow_and_update().clone();
+            let metadata = self.metadata.borrow_and_update().clone();
             // The worker reports the trouble with its source once, for all outputs, which go on with the other topics.
-            survey.problem(&self.site.kafka).filter(|_| !self.ledger.board.is_first).map_or(Ok(()), Err)?;
-            survey.topics.iter().for_each(|topics| self.observe_topics(topics));
-            let duty = self.orders.duty(self.site.revision, &self.ledger.board, survey.partitions(&self.site.kafka))?;
+            metadata.problem(&self.site.kafka).filter(|_| !self.ledger.status.is_first).map_or(Ok(()), Err)?;
+            metadata.topics.iter().for_each(|topics| self.observe_topics(topics));
+            let duty = self.assignments.duty(
+                self.site.revision,
+                &self.ledger.status,
+                metadata.partitions(&self.site.kafka),
+            )?;
             if matches!(duty.role, Role::Candidate { .. }) && !self.has_rights {
                 self.ledger.sink.try_rights().await?;
                 self.has_rights = true;
@@ -127,7 +143,7 @@ impl Driver {
                     let offsets = self.site.kafka.ending_offsets.clone().unwrap_or(Offsets::Latest);
                     let mut ends = self.resolve_all(&offsets, "endingOffsets", partitions).await?;
                     // A run that stops at what was latest a moment ago would otherwise never reach its ending.
-                    if let Orders::Local { finish: Some(finish), .. } = &self.orders {
+                    if let AssignmentFeed::Local { finish: Some(finish), .. } = &self.assignments {
                         let is_latest =
                             |at: &Partition| offsets.of(&at.topic, at.index) == Some(PartitionOffset::Latest);
                         let asked = finish.iter().filter(|(at, _)| is_latest(at) && ends.contains_key(at));
@@ -142,10 +158,10 @@ impl Driver {
                     self.ledger.apply(&change, None).await?;
                     let unread = self.tracker().past_their_end();
                     self.explain_gaps(&unread).await?;
-                    if matches!(change, Change::Claim(_)) && self.ledger.board.is_first {
-                        self.warnings.after_claim(&self.site, &self.ledger.board, &change.partitions()).await;
+                    if matches!(change, Change::Claim(_)) && self.ledger.status.is_first {
+                        self.warnings.after_claim(&self.site, &self.ledger.status, &change.partitions()).await;
                     }
-                    if self.hurries && matches!(change, Change::Claim(_)) {
+                    if self.skips_trigger_wait && matches!(change, Change::Claim(_)) {
                         self.schedule.hurry(Instant::now());
                     }
                 }
@@ -166,8 +182,8 @@ impl Driver {
         let mut others = self.ledger.sink.other_outputs().await?;
         let outputs = &self.site.pipeline.manifest.spec.outputs;
         // A ledger in ConfigMaps cannot list its outputs, but a candidate knows those of the active revision.
-        if let Orders::Cluster { active_outputs, .. } = &self.orders {
-            let own = outputs.iter().find(|output| output.name == self.ledger.board.name).map(|output| &output.sink);
+        if let AssignmentFeed::Cluster { active_outputs, .. } = &self.assignments {
+            let own = outputs.iter().find(|output| output.name == self.ledger.status.name).map(|output| &output.sink);
             others.extend(
                 active_outputs.iter().filter(|active| Some(&active.sink) == own).map(|active| active.name.clone()),
             );
@@ -202,7 +218,7 @@ impl Driver {
     }
 
     async fn resolve_seek(&self, request: Option<String>, partitions: Vec<Partition>) -> Result<(), Problem> {
-        let Some(seek) = request.and_then(|request| self.orders.seek(&request)) else { return Ok(()) };
+        let Some(seek) = request.and_then(|request| self.assignments.seek(&request)) else { return Ok(()) };
         let place = |partition: &Partition| Some((partition.clone(), seek.to.of(&partition.topic, partition.index)?));
         let positions = self.site.source.resolve(&partitions.iter().filter_map(place).collect()).await?;
         let target = |partition: Partition| {
@@ -222,7 +238,7 @@ impl Driver {
         let open = open.unwrap_or_else(|| self.open(wanted.clone(), shadow, None));
         let deadline = open.limits.deadline;
         let (Read { fetched, head_start }, had_news) =
-            open.closed(news(&mut self.orders, &mut self.survey, &self.ledger.board)).await?;
+            open.closed(news(&mut self.assignments, &mut self.metadata, &self.ledger.status)).await?;
         let may_read_ahead = self.reads_ahead && !shadow && !self.site.shutdown.is_cancelled();
         let ahead = next_cursors(cursors, &fetched)
             .filter(|_| may_read_ahead)
@@ -231,12 +247,12 @@ impl Driver {
         let read_any = !fetched.ranges.is_empty();
         if read_any || !fetched.out_of_range.is_empty() {
             // The consumer moves on to a topic that was created again without a word, so ask before trusting it.
-            let topics = topics::refresh(&self.site.source, &self.site.survey).await?;
+            let topics = topics::refresh(&self.site.source, &self.site.metadata).await?;
             self.observe_topics(&topics);
         }
         let closed_at = Instant::now();
         head_start.into_iter().for_each(|head_start| self.work.adopt(head_start));
-        warnings::of_records_ahead(&self.ledger.board, &fetched);
+        warnings::of_records_ahead(&self.ledger.status, &fetched);
         let (outcome, records) =
             (self.work.process(&mut self.ledger, cursors, &fetched).await, fetched.records.num_rows());
         let processed = outcome.map_err(|problem| self.failed(problem, records, closed_at.elapsed()))?;
@@ -244,7 +260,7 @@ impl Driver {
         if read_any {
             self.schedule.close(Instant::now(), processed.most_of_a_partition);
             metrics::BATCH_SECONDS
-                .with_label_values(&[&self.ledger.board.name])
+                .with_label_values(&[&self.ledger.status.name])
                 .observe(closed_at.elapsed().as_secs_f64());
         }
         self.explain_gaps(&fetched.out_of_range).await?;
@@ -252,7 +268,7 @@ impl Driver {
         if !fetched.full && !had_news && processed.records == records {
             drop(fetched);
             let deadline = deadline.min(Instant::now() + LEDGER_REFRESH).into();
-            let news = news(&mut self.orders, &mut self.survey, &self.ledger.board);
+            let news = news(&mut self.assignments, &mut self.metadata, &self.ledger.status);
             self.site.shutdown.run_until_cancelled(tokio::time::timeout_at(deadline, news)).await;
         }
         Ok(())
@@ -263,12 +279,12 @@ impl Driver {
         self.size.failed(Instant::now(), records, took);
         if records > 1 && took >= SLOW_FAILURE && problem.kind == ProblemKind::Outage {
             problem.message += "; in case the batch was too large, the next is smaller";
-            self.ledger.board.note_smaller_batch();
+            self.ledger.status.note_smaller_batch();
         }
         problem
     }
 
-    fn open(&mut self, cursors: Cursors, shadow: bool, starter: Option<Starter>) -> OpenBatch {
+    fn open(&mut self, cursors: Cursors, shadow: bool, starter: Option<Prefetcher>) -> OpenBatch {
         let limits = self.schedule.open(Instant::now(), chrono::Utc::now().timestamp_micros(), shadow);
         let limits = Limits { max_records: self.size.records(Instant::now()), ..limits };
         OpenBatch::start(&self.reader, cursors, limits, starter, &self.site.shutdown)
@@ -291,10 +307,10 @@ impl Driver {
 }
 
 /// Returns when the tracker may have another step than reading on.
-async fn news(orders: &mut Orders, survey: &mut watch::Receiver<Survey>, board: &Board) {
+async fn news(assignments: &mut AssignmentFeed, metadata: &mut watch::Receiver<TopicMetadata>, status: &StageStatus) {
     tokio::select! {
-        () = orders.changed() => {}
-        _ = survey.changed() => {}
-        () = board.nudge.notified() => {}
+        () = assignments.changed() => {}
+        _ = metadata.changed() => {}
+        () = status.nudge.notified() => {}
     }
 }

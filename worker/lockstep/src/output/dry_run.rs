@@ -9,23 +9,24 @@ use tokio::sync::watch;
 
 use super::driver::Driver;
 use super::stage::Stage;
-use super::{Board, Orders, Purpose};
-use crate::worker::Site;
+use super::{AssignmentFeed, Purpose, StageStatus};
+use crate::worker::WorkerContext;
 
 /// Gives the output's query, and the problems and warnings that a run would begin with. It writes nothing.
-pub async fn try_start(site: &Site, index: usize) -> Result<(Query, Vec<Problem>), Problem> {
+pub async fn try_start(site: &WorkerContext, index: usize) -> Result<(Query, Vec<Problem>), Problem> {
     let spec = &site.pipeline.manifest.spec;
-    let board = Board::new(&spec.outputs[index].name, true);
+    let status = StageStatus::new(&spec.outputs[index].name, true);
     let seek_is_held = watch::channel(false).1;
-    let orders = Orders::Local { epoch: None, take_over: true, finish: None, seek: spec.seek.clone(), seek_is_held };
-    let (query, stages) = super::stages(site, index, &orders, &board, Purpose::Check).await?;
+    let assignments =
+        AssignmentFeed::Local { epoch: None, take_over: true, finish: None, seek: spec.seek.clone(), seek_is_held };
+    let (query, stages) = super::stages(site, index, &assignments, &status, Purpose::Check).await?;
     let mut owners = Vec::new();
     for mut stage in stages {
         // A store shows its rights only to one who writes.
         if spec.outputs[index].sink.files.is_none() {
             stage.sink.try_rights().await?;
         }
-        if stage.board.is_first {
+        if stage.status.is_first {
             let entries = super::stage::read_ledger(site, &mut *stage.sink).await?;
             owners.extend(entries.into_values().map(|entry| entry.owner).find(|owner| owner.is_resource()));
         }
@@ -37,7 +38,7 @@ pub async fn try_start(site: &Site, index: usize) -> Result<(Query, Vec<Problem>
             format!("its positions belong to a pipeline on a cluster ({owner}), so `lockstep run` needs --take-over");
         Problem::new(ProblemKind::Notice, message)
     });
-    Ok((query, board.progress().problems.into_iter().chain(taken).collect()))
+    Ok((query, status.progress().problems.into_iter().chain(taken).collect()))
 }
 
 struct InMemory {

@@ -2,8 +2,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Board;
-use crate::worker::Site;
+use super::StageStatus;
+use crate::worker::WorkerContext;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// Kafka forgets the offsets of a group without members some days after they were committed.
@@ -11,13 +11,13 @@ const KEEP_ALIVE: Duration = Duration::from_secs(3600);
 const LAST_COPY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Copies an output's positions to its consumer group, for lag tools. Nothing ever resumes from the copy.
-pub async fn copy_positions(site: Site, board: Arc<Board>) {
-    let group = site.pipeline.consumer_group(&board.name);
+pub async fn copy_positions(site: WorkerContext, status: Arc<StageStatus>) {
+    let group = site.pipeline.consumer_group(&status.name);
     let (mut copied, mut copied_at) = (BTreeMap::new(), Instant::now());
     let keep_copying = async {
         loop {
             tokio::time::sleep(INTERVAL).await;
-            let positions = board.tracker().positions();
+            let positions = status.tracker().positions();
             if positions.is_empty() || (positions == copied && copied_at.elapsed() < KEEP_ALIVE) {
                 continue;
             }
@@ -26,11 +26,11 @@ pub async fn copy_positions(site: Site, board: Arc<Board>) {
                 (copied, copied_at) = (positions, Instant::now());
             }
             let warning = |error| format!("positions are not being copied to the consumer group {group}: {error}");
-            board.set_notices("the consumer group", result.err().map(warning));
+            status.set_notices("the consumer group", result.err().map(warning));
         }
     };
-    board.ended.run_until_cancelled(keep_copying).await;
-    let positions = board.tracker().positions();
+    status.ended.run_until_cancelled(keep_copying).await;
+    let positions = status.tracker().positions();
     if !positions.is_empty() && positions != copied {
         // The next worker copies them anyway.
         let _ = tokio::time::timeout(LAST_COPY_TIMEOUT, site.source.copy_positions(&group, &positions)).await;

@@ -3,13 +3,13 @@
 //! Only a query that keeps no state can be run so early, since its rows may be thrown away.
 
 use arrow::array::RecordBatch;
-use lockstep_sql::{Budget, Input, Outcome, Query, RunError};
+use lockstep_sql::{Budget, Query, QueryInput, QueryOutput, RunError};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::inputs::Inputs;
 
 /// What it takes to begin.
-pub struct Starter {
+pub struct Prefetcher {
     pub query: Query,
     pub inputs: Inputs,
     /// The bytes that the query may make of a batch.
@@ -17,27 +17,27 @@ pub struct Starter {
 }
 
 /// A run over all the records of a batch.
-pub struct HeadStart {
-    pub input: Input,
-    run: AbortOnDropHandle<Result<Outcome, RunError>>,
+pub struct PrefetchedResult {
+    pub input: QueryInput,
+    run: AbortOnDropHandle<Result<QueryOutput, RunError>>,
 }
 
-impl Starter {
-    pub fn begin(self, records: &RecordBatch) -> HeadStart {
-        let input = Input { budget: Budget::of(self.max_bytes), ..input(records, &self.inputs) };
+impl Prefetcher {
+    pub fn begin(self, records: &RecordBatch) -> PrefetchedResult {
+        let input = QueryInput { budget: Budget::of(self.max_bytes), ..input(records, &self.inputs) };
         let own = input.clone();
-        HeadStart { input, run: AbortOnDropHandle::new(tokio::spawn(async move { self.query.run(&own).await })) }
+        PrefetchedResult { input, run: AbortOnDropHandle::new(tokio::spawn(async move { self.query.run(&own).await })) }
     }
 }
 
-impl HeadStart {
-    pub async fn outcome(self) -> Result<Outcome, RunError> {
+impl PrefetchedResult {
+    pub async fn outcome(self) -> Result<QueryOutput, RunError> {
         self.run.await.map_err(|error| RunError::Failed(format!("the query crashed: {error}")))?
     }
 }
 
 /// The records, with the time and the static tables as they are now.
-pub fn input(records: &RecordBatch, inputs: &Inputs) -> Input {
+pub fn input(records: &RecordBatch, inputs: &Inputs) -> QueryInput {
     let time_micros = chrono::Utc::now().timestamp_micros();
-    Input { tables: inputs.tables(), ..Input::new(records.clone(), time_micros) }
+    QueryInput { tables: inputs.tables(), ..QueryInput::new(records.clone(), time_micros) }
 }

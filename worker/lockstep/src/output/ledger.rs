@@ -3,27 +3,27 @@ use std::sync::Arc;
 
 use lockstep_connectors::Error;
 use lockstep_connectors::sink::{Payload, Sink};
-use lockstep_protocol::{Change, Entry, Partition, Reading};
+use lockstep_protocol::{Change, Entry, Partition, RangeRead};
 use prometheus::IntCounterVec;
 
-use super::Board;
+use super::StageStatus;
 use crate::metrics;
 
 /// A sink together with the tracker that has to hear each of its replies.
-pub struct Ledger {
+pub struct Committer {
     pub sink: Box<dyn Sink>,
-    pub board: Arc<Board>,
+    pub status: Arc<StageStatus>,
 }
 
-impl Ledger {
+impl Committer {
     pub async fn apply(&mut self, change: &Change, payload: Option<&Payload>) -> Result<(), Error> {
         let reply = self.sink.apply(change, payload).await;
         self.show_notices();
         let reply = reply?;
         if matches!(change, Change::Claim(_)) {
-            self.board.note_claim();
+            self.status.note_claim();
         }
-        let mut tracker = self.board.tracker();
+        let mut tracker = self.status.tracker();
         if let Change::Commit(commit) = change {
             for (partition, after) in reply.iter().filter(|(partition, entry)| commit.made(partition, entry)) {
                 tracker.entry(partition).into_iter().for_each(|before| self.count(before, after));
@@ -35,21 +35,21 @@ impl Ledger {
 
     /// Copies the sink's warnings to the stage's status.
     pub fn show_notices(&self) {
-        self.board.set_notices("the sink", self.sink.notices());
+        self.status.set_notices("the sink", self.sink.notices());
     }
 
     /// Commits a batch. Gives the partitions that the ledger took; the others are read from wherever it says.
     pub async fn commit(
         &mut self,
-        readings: &BTreeMap<Partition, Reading>,
+        readings: &BTreeMap<Partition, RangeRead>,
         payload: &Payload,
     ) -> Result<Vec<Partition>, Error> {
-        let change = self.board.tracker().close_batch(readings.clone());
+        let change = self.status.tracker().close_batch(readings.clone());
         let Some(change @ Change::Commit(commit)) = &change else { return Ok(Vec::new()) };
-        let timer = metrics::COMMIT_SECONDS.with_label_values(&[&self.board.name]).start_timer();
+        let timer = metrics::COMMIT_SECONDS.with_label_values(&[&self.status.name]).start_timer();
         self.apply(change, Some(payload)).await?;
         timer.observe_duration();
-        let tracker = self.board.tracker();
+        let tracker = self.status.tracker();
         let is_stored =
             |partition: &&Partition| tracker.entry(partition).is_some_and(|entry| commit.made(partition, entry));
         Ok(readings.keys().filter(is_stored).cloned().collect())
@@ -57,13 +57,13 @@ impl Ledger {
 
     fn count(&self, before: &Entry, after: &Entry) {
         let add = |counter: &IntCounterVec, of: fn(&Entry) -> u64| {
-            counter.with_label_values(&[&self.board.name]).inc_by(of(after).saturating_sub(of(before)));
+            counter.with_label_values(&[&self.status.name]).inc_by(of(after).saturating_sub(of(before)));
         };
         let late = after.late_records().saturating_sub(before.late_records());
         if late > 0 && before.late_records().checked_ilog2() != after.late_records().checked_ilog2() {
-            tracing::warn!("output {}: records came too late for their window: {late} in this batch", self.board.name);
+            tracing::warn!("output {}: records came too late for their window: {late} in this batch", self.status.name);
         }
-        if self.board.is_first {
+        if self.status.is_first {
             add(&metrics::RECORDS, |entry| entry.records);
         }
         add(&metrics::BAD_RECORDS, |entry| entry.bad_records);

@@ -1,26 +1,26 @@
 //! One output on one worker: the loop that joins the protocol, the query and the connectors.
 //!
-//! An output is one stage, or for an aggregation through Kafka a [`chain`] of them. Each stage has a [`Board`] with its
+//! An output is one stage, or for an aggregation through Kafka a [`chain`] of them. Each stage has a [`StageStatus`] with its
 //! tracker, and a driver that carries the tracker's steps out.
 
 mod ahead;
+mod assignments;
 mod batch;
-mod board;
 mod chain;
 mod driver;
 mod dry_run;
 mod group;
 mod head_start;
+mod health;
 mod ledger;
-mod orders;
 mod planning;
 mod records;
 mod schedule;
 mod sift;
 mod size;
 mod stage;
+mod status;
 mod versions;
-mod vitals;
 mod warnings;
 
 use std::sync::Arc;
@@ -30,26 +30,26 @@ use lockstep_protocol::Problem;
 use lockstep_sql::Query;
 use tokio_util::sync::CancellationToken;
 
-pub use self::board::Board;
+pub use self::assignments::AssignmentFeed;
 use self::driver::Driver;
 pub use self::dry_run::try_start;
 pub use self::group::copy_positions;
-pub use self::orders::Orders;
 pub use self::planning::{open, plan, sink_context};
 pub use self::records::Records;
 use self::stage::Stage;
 pub use self::stage::read_ledger;
+pub use self::status::StageStatus;
 pub use self::versions::with_fitting_versions;
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 
 /// Runs the output with this index until shutdown. Whatever goes wrong is shown on the board, and tried again.
-pub async fn run(site: Site, index: usize, orders: Orders, board: Arc<Board>) {
+pub async fn run(site: WorkerContext, index: usize, assignments: AssignmentFeed, status: Arc<StageStatus>) {
     let mut backoff = Backoff::default();
     while let Some(stages) =
-        site.shutdown.run_until_cancelled(stages(&site, index, &orders, &board, Purpose::Run)).await
+        site.shutdown.run_until_cancelled(stages(&site, index, &assignments, &status, Purpose::Run)).await
     {
         match stages {
             Ok((_, stages)) => {
@@ -62,12 +62,12 @@ pub async fn run(site: Site, index: usize, orders: Orders, board: Arc<Board>) {
                 break;
             }
             Err(problem) => {
-                board.set_trouble(Some(problem));
+                status.set_trouble(Some(problem));
                 backoff.wait(&site.shutdown).await;
             }
         }
     }
-    board.ended.cancel();
+    status.ended.cancel();
 }
 
 /// What stages are made for.
@@ -80,33 +80,33 @@ enum Purpose {
 
 /// Plans the query and checks the sink. Until both work, nothing is written to the ledger.
 async fn stages(
-    site: &Site,
+    site: &WorkerContext,
     index: usize,
-    orders: &Orders,
-    board: &Arc<Board>,
+    assignments: &AssignmentFeed,
+    status: &Arc<StageStatus>,
     purpose: Purpose,
 ) -> Result<(Query, Vec<Stage>), Problem> {
     let build = |query: Query| async move {
         let stages = match query.staged() {
-            Some(staged) => chain::stages(site, index, orders, board, &query, staged, purpose).await?,
-            None => vec![stage::whole(site, index, orders, board, query.clone()).await?],
+            Some(staged) => chain::stages(site, index, assignments, status, &query, staged, purpose).await?,
+            None => vec![stage::whole(site, index, assignments, status, query.clone()).await?],
         };
         Ok((query, stages))
     };
     let (built, warning) = with_fitting_versions(site, index, build).await?;
-    board.set_notices("the schema registry", warning);
+    status.set_notices("the schema registry", warning);
     Ok(built)
 }
 
 async fn drive(stage: Stage) {
-    let (board, shutdown) = (stage.board.clone(), stage.site.shutdown.clone());
+    let (status, shutdown) = (stage.status.clone(), stage.site.shutdown.clone());
     let (mut driver, mut backoff) = (Driver::new(stage), Backoff::default());
-    board.set_trouble(None);
+    status.set_trouble(None);
     while !shutdown.is_cancelled() {
         let trouble = driver.cycle().await.err();
-        board.set_trouble(trouble.clone());
+        status.set_trouble(trouble.clone());
         if trouble.is_some() {
-            board.tracker().failed();
+            status.tracker().failed();
             backoff.wait(&shutdown).await;
         } else {
             backoff = Backoff::default();

@@ -7,7 +7,7 @@ use lockstep_sql::{ColumnRole, Query, StreamOptions, Versions};
 
 use crate::inputs::Inputs;
 use crate::pipeline::Pipeline;
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 
 /// Plans the query of the output with this index.
 pub async fn plan(pipeline: &Pipeline, inputs: &Inputs, index: usize) -> Result<Query, Problem> {
@@ -79,7 +79,7 @@ pub fn sink_context(pipeline: &Pipeline, index: usize, query: &Query) -> Result<
 }
 
 /// Makes the sink of the output with this index, without connecting.
-pub fn open(site: &Site, index: usize, query: &Query) -> Result<Box<dyn Sink>, Problem> {
+pub fn open(site: &WorkerContext, index: usize, query: &Query) -> Result<Box<dyn Sink>, Problem> {
     let context = sink_context(&site.pipeline, index, query)?;
     lockstep_connectors::open(&context, site.ledgers.clone(), query.is_deterministic()).map_err(|error| {
         let problem = Problem::from(error);

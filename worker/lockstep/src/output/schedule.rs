@@ -1,14 +1,14 @@
 use std::time::{Duration, Instant};
 
 use lockstep_connectors::source::Limits;
-use lockstep_crds::spec::Pace;
+use lockstep_crds::spec::ResolvedTrigger;
 
 /// How soon a hurried batch closes.
 const HURRIED: Duration = Duration::from_millis(40);
 
 /// Decides when each batch closes, and how much it may hold.
 pub struct Schedule {
-    pace: Pace,
+    pace: ResolvedTrigger,
     rate: Option<Allowance>,
     last_deadline: Instant,
     hurried_until: Instant,
@@ -22,7 +22,7 @@ struct Allowance {
 }
 
 impl Schedule {
-    pub fn new(pace: Pace, max_rate: Option<i64>, now: Instant) -> Self {
+    pub fn new(pace: ResolvedTrigger, max_rate: Option<i64>, now: Instant) -> Self {
         let rate = max_rate.map(|rate| rate as f64).map(|per_second| Allowance {
             per_second,
             records: per_second * pace.interval.min(Duration::from_secs(1)).as_secs_f64(),
@@ -38,7 +38,7 @@ impl Schedule {
 
     /// The limits of a batch that opens now. A shadow has no rate of its own: it could never catch up.
     pub fn open(&mut self, now: Instant, now_micros: i64, shadow: bool) -> Limits {
-        let Pace { interval, max_records, max_bytes, delay } = self.pace;
+        let ResolvedTrigger { interval, max_records, max_bytes, delay } = self.pace;
         // Keeping the beat makes the time between commits the interval, not the interval plus a commit.
         let on_the_beat = (self.last_deadline.min(now) + interval).max(now + interval / 4);
         self.last_deadline = if now < self.hurried_until { on_the_beat.min(now + HURRIED) } else { on_the_beat };
@@ -76,7 +76,8 @@ mod tests {
     use super::*;
 
     const INTERVAL: Duration = Duration::from_millis(200);
-    const PACE: Pace = Pace { interval: INTERVAL, max_records: 1000, max_bytes: 1000, delay: Duration::ZERO };
+    const PACE: ResolvedTrigger =
+        ResolvedTrigger { interval: INTERVAL, max_records: 1000, max_bytes: 1000, delay: Duration::ZERO };
 
     #[test]
     fn commits_keep_the_beat() {

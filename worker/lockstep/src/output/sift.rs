@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use lockstep_protocol::{OffsetRange, Partition, Reading};
+use lockstep_protocol::{OffsetRange, Partition, RangeRead};
 
 use super::records::Records;
 
@@ -11,7 +11,7 @@ pub type Faults = BTreeMap<usize, String>;
 
 /// What becomes of each record of a batch.
 #[derive(Default)]
-pub struct Sifted {
+pub struct Screened {
     /// The records to process.
     pub kept: Vec<u32>,
     /// The bad records that are passed over.
@@ -21,10 +21,10 @@ pub struct Sifted {
     /// The last record of each partition that was looked at.
     pub newest: Vec<usize>,
     /// The ranges to commit.
-    pub readings: BTreeMap<Partition, Reading>,
+    pub readings: BTreeMap<Partition, RangeRead>,
 }
 
-impl Sifted {
+impl Screened {
     /// Leaves out the records that a bad one with the same key replaces. Each would otherwise be the latest in its turn,
     /// and might take an attempt of its own to fail.
     pub fn drop_replaced(&mut self, records: &Records, faults: &Faults, most: usize) {
@@ -42,9 +42,9 @@ pub fn sift(
     faults: &Faults,
     most: usize,
     stops: impl Fn(usize) -> bool,
-) -> Sifted {
-    let mut sifted = Sifted { kept: Vec::with_capacity(records.len()), ..Sifted::default() };
-    let unread = |range| (Reading { range, ..Reading::default() }, None);
+) -> Screened {
+    let mut screened = Screened { kept: Vec::with_capacity(records.len()), ..Screened::default() };
+    let unread = |range| (RangeRead { range, ..RangeRead::default() }, None);
     let mut readings: BTreeMap<_, _> =
         ranges.iter().map(|(partition, &range)| ((partition.topic.as_str(), partition.index), unread(range))).collect();
     for run in records.runs() {
@@ -61,23 +61,23 @@ pub fn sift(
             }
             *newest = Some(record);
             if bad.next_if_eq(&record).is_none() {
-                sifted.kept.push(record as u32);
+                screened.kept.push(record as u32);
             } else if stops(record) {
                 reading.range.until = offset;
-                sifted.stops.push(record);
+                screened.stops.push(record);
                 break;
             } else {
                 reading.bad.push(offset);
-                sifted.passed_over.push(record);
+                screened.passed_over.push(record);
             }
             reading.records += 1;
         }
     }
     for ((topic, index), (reading, newest)) in readings {
-        sifted.newest.extend(newest);
+        screened.newest.extend(newest);
         if reading.range.from != reading.range.until {
-            sifted.readings.insert(Partition::new(topic, index), reading);
+            screened.readings.insert(Partition::new(topic, index), reading);
         }
     }
-    sifted
+    screened
 }

@@ -9,36 +9,36 @@ use async_trait::async_trait;
 use lockstep_connectors::sink::{Payload, Sink};
 use lockstep_connectors::source::Fetched;
 use lockstep_crds::names;
-use lockstep_crds::spec::{BadRecordPolicy, Output, Pace};
-use lockstep_protocol::{Cursor, Entries, Partition, Problem, ProblemKind, Reading, Settings, Tracker};
-use lockstep_sql::{Input, Query, RunError};
+use lockstep_crds::spec::{BadRecordPolicy, Output, ResolvedTrigger};
+use lockstep_protocol::{Cursor, Entries, Partition, Problem, ProblemKind, RangeRead, StageSettings, Tracker};
+use lockstep_sql::{Query, QueryInput, RunError};
 
-use super::batch::{Made, Processor, Transform};
-use super::head_start::{HeadStart, Starter};
-use super::ledger::Ledger;
+use super::batch::{RecordProcessor, Transform, Transformed};
+use super::head_start::{PrefetchedResult, Prefetcher};
+use super::ledger::Committer;
 use super::size::{self, BatchSize};
-use super::{Board, Orders};
+use super::{AssignmentFeed, StageStatus};
 use crate::topics;
-use crate::worker::{self, Site};
+use crate::worker::{self, WorkerContext};
 
 /// However small `trigger.maxBytes` is, a query may make this much of a batch.
 const MIN_ROW_BYTES: usize = 1 << 20;
 
 pub struct Stage {
-    /// Its `kafka`, `source` and `survey` are those of the topics that this stage reads.
-    pub site: Site,
-    pub board: Arc<Board>,
-    pub orders: Orders,
-    pub settings: Settings,
-    pub pace: Pace,
+    /// Its `kafka`, `source` and `metadata` are those of the topics that this stage reads.
+    pub site: WorkerContext,
+    pub status: Arc<StageStatus>,
+    pub assignments: AssignmentFeed,
+    pub settings: StageSettings,
+    pub pace: ResolvedTrigger,
     pub with_headers: bool,
     /// Whether the first batch after a claim closes early. For files that would make a needlessly small one.
-    pub hurries: bool,
+    pub skips_trigger_wait: bool,
     /// Whether a backlog is read while the batch before commits. That makes it smaller, so files do without.
     pub reads_ahead: bool,
     pub size: BatchSize,
     pub sink: Box<dyn Sink>,
-    pub work: Box<dyn Work>,
+    pub work: Box<dyn BatchProcessor>,
 }
 
 /// How much of a batch was taken.
@@ -54,11 +54,11 @@ pub struct Processed {
 
 /// What a stage does with each batch.
 #[async_trait(?Send)]
-pub trait Work: Send {
+pub trait BatchProcessor: Send {
     /// Commits what was read from the cursors, which may be nothing, or for a shadow rehearses it.
     async fn process(
         &mut self,
-        ledger: &mut Ledger,
+        ledger: &mut Committer,
         cursors: &BTreeMap<Partition, Cursor>,
         fetched: &Fetched,
     ) -> Result<Processed, Problem>;
@@ -69,12 +69,12 @@ pub trait Work: Send {
     }
 
     /// What can begin on a batch while the one before it commits.
-    fn starter(&self) -> Option<Starter> {
+    fn starter(&self) -> Option<Prefetcher> {
         None
     }
 
     /// Takes what was begun on the batch that it is given next.
-    fn adopt(&mut self, _: HeadStart) {}
+    fn adopt(&mut self, _: PrefetchedResult) {}
 
     /// Whether a shadow needs the records.
     fn shadow_reads(&self) -> bool {
@@ -84,52 +84,52 @@ pub trait Work: Send {
 
 /// The only stage of an output that needs no state but its table.
 pub async fn whole(
-    site: &Site,
+    site: &WorkerContext,
     index: usize,
-    orders: &Orders,
-    board: &Arc<Board>,
+    assignments: &AssignmentFeed,
+    status: &Arc<StageStatus>,
     query: Query,
 ) -> Result<Stage, Problem> {
     let mut sink = super::open(site, index, &query)?;
-    check(site, board, &mut *sink, query.schema()).await?;
+    check(site, status, &mut *sink, query.schema()).await?;
     let fingerprint = query.aggregate().map(|aggregate| aggregate.fingerprint.clone());
-    let mut stage = of_records(site, index, orders, board, sink, Box::new(query));
+    let mut stage = of_records(site, index, assignments, status, sink, Box::new(query));
     stage.settings.fingerprint = fingerprint;
     Ok(stage)
 }
 
 /// A stage that makes rows of the site's records, under the output's trigger and its policy for bad records.
 pub fn of_records(
-    site: &Site,
+    site: &WorkerContext,
     index: usize,
-    orders: &Orders,
-    board: &Arc<Board>,
+    assignments: &AssignmentFeed,
+    status: &Arc<StageStatus>,
     sink: Box<dyn Sink>,
     transform: Box<dyn Transform>,
 ) -> Stage {
     let spec = &site.pipeline.manifest.spec;
     let output = &spec.outputs[index];
-    let (pace, policy) = (output.pace(&spec.trigger), output.bad_records.policy);
+    let (pace, policy) = (output.resolved_trigger(&spec.trigger), output.bad_records.policy);
     let is_files = output.sink.files.is_some();
-    let reads_ahead = board.is_first && !is_files && site.kafka.max_rate_per_partition.is_none();
+    let reads_ahead = status.is_first && !is_files && site.kafka.max_rate_per_partition.is_none();
     let max_bytes = record_bytes(&pace, reads_ahead).saturating_mul(2).max(MIN_ROW_BYTES);
     // An endpoint may be slow and yet answer each request in time, so that no failure would make its batches smaller.
     let first_size = if output.sink.http.is_some() { size::CAUTIOUS } else { pace.max_records };
     Stage {
         site: site.clone(),
-        board: board.clone(),
-        orders: orders.clone(),
-        settings: Settings { how_to_clear: sink.how_to_clear(), ..settings(site, output, orders, pace) },
+        status: status.clone(),
+        assignments: assignments.clone(),
+        settings: StageSettings { how_to_clear: sink.how_to_clear(), ..settings(site, output, assignments, pace) },
         pace,
         // A record may have the id of its schema in a header.
         with_headers: site.kafka.include_headers
             || policy == BadRecordPolicy::DeadLetter
             || spec.schema_registry.is_some(),
-        hurries: matches!(orders, Orders::Cluster { .. }) && !is_files,
+        skips_trigger_wait: matches!(assignments, AssignmentFeed::Cluster { .. }) && !is_files,
         reads_ahead,
         size: BatchSize::new(pace.max_records, first_size, !is_files),
         sink,
-        work: Box::new(Processor {
+        work: Box::new(RecordProcessor {
             transform,
             policy,
             max_bytes,
@@ -142,43 +142,53 @@ pub fn of_records(
 
 /// The most bytes of records in one batch. With reading ahead, the batch that is being committed, the one that is read
 /// meanwhile, and the rows made of each share the trigger's limit.
-pub fn record_bytes(pace: &Pace, reads_ahead: bool) -> usize {
+pub fn record_bytes(pace: &ResolvedTrigger, reads_ahead: bool) -> usize {
     pace.max_bytes.div_ceil(if reads_ahead { 4 } else { 1 })
 }
 
-pub fn settings(site: &Site, output: &Output, orders: &Orders, pace: Pace) -> Settings {
+pub fn settings(
+    site: &WorkerContext,
+    output: &Output,
+    assignments: &AssignmentFeed,
+    pace: ResolvedTrigger,
+) -> StageSettings {
     let views = site.pipeline.manifest.spec.views.iter().flat_map(|view| [view.name.as_str(), &view.sql]);
     let is_same = |active: &Output| active.name == output.name && active.sink == output.sink;
-    Settings {
+    StageSettings {
         owner: site.owner.clone(),
         revision: site.revision,
         sql: names::digest(views.chain([output.sql.as_str()])),
         fail_on_data_loss: site.kafka.fail_on_data_loss.unwrap_or(true),
         by_pattern: site.kafka.subscribe_pattern.is_some(),
         ending: site.kafka.ending_offsets.as_ref().map(|ending| names::digest([ending.to_string().as_str()])),
-        same_sink_as_active: matches!(orders, Orders::Cluster { active_outputs, .. } if active_outputs.iter().any(is_same)),
+        same_sink_as_active: matches!(assignments, AssignmentFeed::Cluster { active_outputs, .. } if active_outputs.iter().any(is_same)),
         interval: pace.interval,
         delay: pace.delay,
-        ..Settings::default()
+        ..StageSettings::default()
     }
 }
 
 /// Checks that rows with these columns fit the target, and writes nothing.
-pub async fn check(site: &Site, board: &Board, sink: &mut dyn Sink, columns: SchemaRef) -> Result<(), Problem> {
+pub async fn check(
+    site: &WorkerContext,
+    status: &StageStatus,
+    sink: &mut dyn Sink,
+    columns: SchemaRef,
+) -> Result<(), Problem> {
     let Err(error) = sink.rehearse(&empty(columns)).await else { return Ok(()) };
     let problem = Problem::from(error);
     if problem.kind == ProblemKind::Invalid && read_ledger(site, sink).await.is_ok_and(|entries| !entries.is_empty()) {
-        board.note_that_it_fitted_before();
+        status.note_that_it_fitted_before();
     }
     Err(problem)
 }
 
 /// Reads a ledger before a driver has told it of the source's topics.
-pub async fn read_ledger(site: &Site, sink: &mut dyn Sink) -> Result<Entries, Problem> {
-    let known = site.survey.borrow().topics.clone();
+pub async fn read_ledger(site: &WorkerContext, sink: &mut dyn Sink) -> Result<Entries, Problem> {
+    let known = site.metadata.borrow().topics.clone();
     let topics = match known {
         Some(topics) => topics,
-        None => topics::refresh(&site.source, &site.survey).await?,
+        None => topics::refresh(&site.source, &site.metadata).await?,
     };
     sink.expect_topics(&topics);
     Ok(sink.read().await?)
@@ -186,7 +196,7 @@ pub async fn read_ledger(site: &Site, sink: &mut dyn Sink) -> Result<Entries, Pr
 
 /// Fails if the ledger shows that the target's rows were made with other keys or aggregates than these.
 pub fn check_fingerprint(entries: Entries, fingerprint: Option<String>, how_to_clear: String) -> Result<(), Problem> {
-    let mut trial = Tracker::new(Settings { fingerprint, how_to_clear, ..Settings::default() });
+    let mut trial = Tracker::new(StageSettings { fingerprint, how_to_clear, ..StageSettings::default() });
     trial.observe_ledger(worker::now(), entries);
     trial.refusal().map_or(Ok(()), Err)
 }
@@ -203,8 +213,12 @@ pub fn empty(columns: SchemaRef) -> Payload {
 
 #[async_trait(?Send)]
 impl Transform for Query {
-    async fn run(&mut self, input: &Input, _: &mut BTreeMap<Partition, Reading>) -> Result<Made, RunError> {
-        Ok(Made::of(Query::run(self, input).await?, input))
+    async fn run(
+        &mut self,
+        input: &QueryInput,
+        _: &mut BTreeMap<Partition, RangeRead>,
+    ) -> Result<Transformed, RunError> {
+        Ok(Transformed::of(Query::run(self, input).await?, input))
     }
 
     fn as_query(&self) -> Option<&Query> {

@@ -8,14 +8,14 @@ use lockstep_sql::{Query, Versions};
 
 use super::planning::{open, plan_with};
 use super::stage;
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 
 /// How many choices of earlier versions are planned.
 const MAX_TRIES: usize = 64;
 
 /// Gives what `build` makes of the output's query, and a warning if that took an earlier version.
 pub async fn with_fitting_versions<T, F>(
-    site: &Site,
+    site: &WorkerContext,
     index: usize,
     build: impl Fn(Query) -> F,
 ) -> Result<(T, Option<String>), Problem>
@@ -50,7 +50,7 @@ where
 }
 
 /// Whether the output has a position. It fails if the table holds an aggregate with other keys than this query's.
-async fn has_run(site: &Site, index: usize, query: &Query) -> Result<bool, Problem> {
+async fn has_run(site: &WorkerContext, index: usize, query: &Query) -> Result<bool, Problem> {
     let mut sink = open(site, index, query)?;
     let entries = stage::read_ledger(site, &mut *sink).await?;
     let has_run = !entries.is_empty();

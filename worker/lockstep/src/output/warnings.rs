@@ -8,8 +8,8 @@ use lockstep_connectors::source::Fetched;
 use lockstep_crds::spec::{Offsets, PartitionOffset};
 use lockstep_protocol::{Entry, Partition};
 
-use super::Board;
-use crate::worker::Site;
+use super::StageStatus;
+use crate::worker::WorkerContext;
 
 /// Clocks differ by this much without anybody's fault.
 const CLOCK_SKEW: TimeDelta = TimeDelta::seconds(5);
@@ -24,24 +24,24 @@ pub struct Warnings {
 
 impl Warnings {
     /// Looks at the positions that were just claimed. A look-up that fails only costs its warning.
-    pub async fn after_claim(&mut self, site: &Site, board: &Board, partitions: &[Partition]) {
-        let stored = |partition: &Partition| Some((partition.clone(), board.tracker().entry(partition)?.clone()));
+    pub async fn after_claim(&mut self, site: &WorkerContext, status: &StageStatus, partitions: &[Partition]) {
+        let stored = |partition: &Partition| Some((partition.clone(), status.tracker().entry(partition)?.clone()));
         let entries: BTreeMap<_, _> = partitions.iter().filter_map(stored).collect();
         if let Ok(warnings) = of_ignored_start(site, &entries).await {
-            board.set_notices("startingOffsets", warnings);
+            status.set_notices("startingOffsets", warnings);
         }
         if let Ok(warning) = of_reached_ending(site, &entries).await {
-            board.set_notices("endingOffsets", warning);
+            status.set_notices("endingOffsets", warning);
         }
         if self.look_for_missed_tombstones(site, &entries).await.is_ok() {
-            board.set_notices("tombstones", self.missed_tombstones.values().cloned());
+            status.set_notices("tombstones", self.missed_tombstones.values().cloned());
         }
     }
 
     /// A tombstone can be gone only if it is older than `delete.retention.ms`, and so is every offset before it.
     async fn look_for_missed_tombstones(
         &mut self,
-        site: &Site,
+        site: &WorkerContext,
         entries: &BTreeMap<Partition, Entry>,
     ) -> lockstep_connectors::Result<()> {
         let mut horizons = BTreeMap::new();
@@ -75,7 +75,7 @@ impl Warnings {
 
 /// A bounded run names a range, of which only the end counts once there is a position.
 async fn of_ignored_start(
-    site: &Site,
+    site: &WorkerContext,
     entries: &BTreeMap<Partition, Entry>,
 ) -> lockstep_connectors::Result<Vec<String>> {
     let (Some(start), Some(_)) = (&site.kafka.starting_offsets, &site.kafka.ending_offsets) else {
@@ -104,7 +104,7 @@ async fn of_ignored_start(
 
 /// `latest` is looked up once, so that a restart does not move the ending. A second local run may expect that it does.
 async fn of_reached_ending(
-    site: &Site,
+    site: &WorkerContext,
     entries: &BTreeMap<Partition, Entry>,
 ) -> lockstep_connectors::Result<Option<String>> {
     let has_ended = |entry: &Entry| entry.ending.as_ref().is_some_and(|ending| entry.until >= ending.offset);
@@ -122,7 +122,7 @@ async fn of_reached_ending(
 }
 
 /// Under `trigger.delay`, a record that is stamped ahead of the clock holds its partition for longer than the delay.
-pub fn of_records_ahead(board: &Board, fetched: &Fetched) {
+pub fn of_records_ahead(status: &StageStatus, fetched: &Fetched) {
     let warning = |(partition, &(offset, millis)): (&Partition, &(i64, i64))| {
         let stamp = DateTime::from_timestamp_millis(millis).unwrap_or(DateTime::<Utc>::MAX_UTC);
         (stamp > Utc::now() + CLOCK_SKEW).then(|| {
@@ -134,6 +134,6 @@ pub fn of_records_ahead(board: &Board, fetched: &Fetched) {
     };
     // A full batch may have closed before it came to such a record.
     if !fetched.full {
-        board.set_notices("trigger.delay", fetched.too_young.iter().filter_map(warning));
+        status.set_notices("trigger.delay", fetched.too_young.iter().filter_map(warning));
     }
 }

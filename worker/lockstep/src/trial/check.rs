@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::print::{self, Format};
 use crate::exit::Failure;
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 use crate::{output, topics};
 
 #[derive(clap::Args)]
@@ -37,8 +37,8 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     site.ledgers = Ledgers::Directory(arguments.state_dir);
     let (mut problems, mut connects) = (Vec::new(), false);
     if arguments.connect {
-        connects = topics::refresh(&site.source, &site.survey).await.is_ok();
-        problems.extend(site.survey.borrow().problem(&site.kafka));
+        connects = topics::refresh(&site.source, &site.metadata).await.is_ok();
+        problems.extend(site.metadata.borrow().problem(&site.kafka));
         if site.pipeline.manifest.spec.suspend {
             print::note("warning: spec.suspend: the pipeline is suspended, and does not run until that is false");
         }
@@ -60,7 +60,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
 }
 
 /// A view that no output uses is never planned, and so keeps no pipeline from running.
-async fn warn_of_broken_view(site: &Site) {
+async fn warn_of_broken_view(site: &WorkerContext) {
     let (catalog, _) = site.inputs.catalog().await;
     for (index, view) in site.pipeline.manifest.spec.views.iter().enumerate() {
         if let Err(error) = Query::plan(&catalog, &format!("SELECT * FROM `{}`", view.name), Mode::Batch).await {
@@ -69,14 +69,14 @@ async fn warn_of_broken_view(site: &Site) {
     }
 }
 
-async fn plan(site: &Site, index: usize) -> Result<Query, Problem> {
+async fn plan(site: &WorkerContext, index: usize) -> Result<Query, Problem> {
     let query = output::plan(&site.pipeline, &site.inputs, index).await?;
     output::open(site, index, &query)?;
     Ok(query)
 }
 
 /// Takes the steps with which a run starts the output, and prints its warnings.
-async fn start(site: &Site, index: usize) -> Result<Query, Problem> {
+async fn start(site: &WorkerContext, index: usize) -> Result<Query, Problem> {
     let placed = |problem: Problem| {
         if problem.message.starts_with("spec.") {
             return problem;

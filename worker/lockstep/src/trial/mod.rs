@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::exit::Failure;
 use crate::pipeline::Pipeline;
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 
 /// How much a command reads. It holds all records at once, as one batch.
 const MAX_INPUT_BYTES: usize = 1 << 30;
@@ -28,13 +28,13 @@ impl From<RunError> for Failure {
 }
 
 /// What a worker would have for this manifest. Nothing here claims or commits, so its ledgers are at most read.
-fn site(file: &Path, secrets: Option<PathBuf>) -> Result<Site, Failure> {
+fn site(file: &Path, secrets: Option<PathBuf>) -> Result<WorkerContext, Failure> {
     let (pipeline, ledgers) = (Pipeline::read(file, secrets)?, Ledgers::Directory(".lockstep".into()));
-    Ok(Site::new(pipeline, ledgers, Owner::run("trial"), 0, CancellationToken::new())?)
+    Ok(WorkerContext::new(pipeline, ledgers, Owner::run("trial"), 0, CancellationToken::new())?)
 }
 
 /// One failure that tells of all problems, with the exit code of the gravest.
-fn failure(site: &Site, mut problems: Vec<Problem>) -> Result<(), Failure> {
+fn failure(site: &WorkerContext, mut problems: Vec<Problem>) -> Result<(), Failure> {
     problems.dedup();
     let Some(kind) = problems.iter().map(|problem| problem.kind).min() else { return Ok(()) };
     let messages: Vec<&str> = problems.iter().map(|problem| problem.message.as_str()).collect();

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 use arrow::array::{BooleanArray, RecordBatch};
 use lockstep_crds::spec::{BadRecordPolicy, OutputMode};
 use lockstep_protocol::{Problem, ProblemKind};
-use lockstep_sql::{Input, Preview, Query, RunError};
+use lockstep_sql::{Preview, Query, QueryInput, RunError};
 
 use super::print::{self, Format};
 use super::samples::Samples;
 use super::sql::SAMPLE_TOPIC;
 use crate::exit::Failure;
 use crate::output::{self, Records};
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 
 #[derive(clap::Args)]
 #[command(mut_group("samples", |group| group.required(true)))]
@@ -49,14 +49,19 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let mut problems = Vec::new();
     for (index, name) in names.iter().enumerate() {
         if arguments.output_name.as_deref().is_none_or(|chosen| chosen == *name) {
-            problems.extend(show(&site, index, Input::new(records.clone(), now_micros), arguments.output).await?);
+            problems.extend(show(&site, index, QueryInput::new(records.clone(), now_micros), arguments.output).await?);
         }
     }
     super::failure(&site, problems)
 }
 
 /// Prints one output's rows, and returns what would keep it or one of its partitions from running.
-async fn show(site: &Site, index: usize, mut input: Input, format: Format) -> Result<Vec<Problem>, Failure> {
+async fn show(
+    site: &WorkerContext,
+    index: usize,
+    mut input: QueryInput,
+    format: Format,
+) -> Result<Vec<Problem>, Failure> {
     let spec = &site.pipeline.manifest.spec;
     let (name, policy) = (&spec.outputs[index].name, spec.outputs[index].bad_records.policy);
     let planned = output::plan(&site.pipeline, &site.inputs, index).await;
@@ -124,7 +129,7 @@ fn fate(policy: BadRecordPolicy) -> &'static str {
 }
 
 /// What a run over the records leaves in the sink. The end of a bounded run closes every window.
-async fn rows(query: &mut Query, input: &Input, is_bounded: bool) -> Result<Preview, RunError> {
+async fn rows(query: &mut Query, input: &QueryInput, is_bounded: bool) -> Result<Preview, RunError> {
     let Some(staged) = query.staged() else {
         return Ok(Preview { outcome: query.run(input).await?, late: Vec::new(), bad_results: Vec::new() });
     };

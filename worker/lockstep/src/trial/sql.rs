@@ -2,7 +2,7 @@
 
 use chrono_tz::Tz;
 use lockstep_crds::spec::parse_zone;
-use lockstep_sql::{Catalog, Input, Mode, Query};
+use lockstep_sql::{Catalog, Mode, Query, QueryInput};
 
 use super::print::{self, Format};
 use super::samples::Samples;
@@ -55,6 +55,6 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         }
         None => samples.read(SAMPLE_TOPIC, now_micros, include_headers)?,
     };
-    let outcome = query.run(&Input::new(records, now_micros)).await?;
+    let outcome = query.run(&QueryInput::new(records, now_micros)).await?;
     print::rows(&query, &outcome.rows, time_zone, output)
 }

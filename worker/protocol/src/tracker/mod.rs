@@ -1,7 +1,7 @@
 //! One output on one worker, as a state machine: what has been seen goes in, and the next step comes out.
 
-mod lane;
 mod progress;
+mod state;
 mod step;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,10 +9,10 @@ use std::time::Duration;
 
 pub use step::Step;
 
-use self::lane::{Lane, Mode, Stop};
+use self::state::{Mode, PartitionState, PartitionStop};
 use crate::{
-    Advance, Bounds, Change, Commit, Duty, Entries, Entry, Epoch, OffsetRange, Owner, Partition, Role, StageMark,
-    Topics,
+    Change, Commit, CommitMetadata, Entries, Entry, Epoch, LogBounds, OffsetRange, Owner, Partition, PartitionCommit,
+    Role, StageAssignment, Topics,
 };
 
 /// How often a writer reads the ledger again, so that a database that was restored is noticed on a quiet topic.
@@ -20,7 +20,7 @@ pub const LEDGER_REFRESH: Duration = Duration::from_secs(10);
 
 /// What a [`Tracker`] needs to know of its output. None of it changes while a worker runs.
 #[derive(Clone, Debug, Default)]
-pub struct Settings {
+pub struct StageSettings {
     pub owner: Owner,
     pub revision: u32,
     /// A digest of the output's SQL.
@@ -49,14 +49,14 @@ pub struct Settings {
 
 /// What a batch read of one partition.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Reading {
+pub struct RangeRead {
     pub range: OffsetRange,
     /// How many records the range held.
     pub records: u64,
     /// The offsets of those that were skipped or sent to the dead letters.
     pub bad: Vec<i64>,
     /// For a stage of an aggregation, its mark after the batch.
-    pub stage: Option<StageMark>,
+    pub stage: Option<CommitMetadata>,
 }
 
 /// Decides what one output on one worker does next.
@@ -70,10 +70,10 @@ pub struct Reading {
 /// one case, *superseded* is an entry with another epoch, and *unknown* is a claim made again.
 #[derive(Debug, Default)]
 pub struct Tracker {
-    settings: Settings,
-    duty: Duty,
+    settings: StageSettings,
+    assignment: StageAssignment,
     shadow: bool,
-    lanes: BTreeMap<Partition, Lane>,
+    states: BTreeMap<Partition, PartitionState>,
     /// The ledger as last seen; absent until it has been read.
     ledger: Option<Entries>,
     /// When the whole ledger was last read; absent when it has to be read before anything else.
@@ -94,26 +94,29 @@ pub struct Tracker {
 }
 
 impl Tracker {
-    pub fn new(settings: Settings) -> Self {
+    pub fn new(settings: StageSettings) -> Self {
         Self { settings, ..Self::default() }
     }
 
     /// Follows a new assignment.
-    pub fn assign(&mut self, duty: Duty) {
+    pub fn assign(&mut self, assignment: StageAssignment) {
         // Only what an active worker wrote is worth keeping warm for a successor. A candidate's lanes end with its duty.
-        if matches!(self.duty.role, Role::Candidate { .. }) {
-            let stays = |lane: &Lane| lane.claim().is_some() || duty.role != Role::Active;
-            self.lanes.retain(|partition, lane| duty.partitions.contains(partition) && stays(lane));
+        if matches!(self.assignment.role, Role::Candidate { .. }) {
+            let stays = |state: &PartitionState| state.claim().is_some() || assignment.role != Role::Active;
+            self.states.retain(|partition, state| assignment.partitions.contains(partition) && stays(state));
         }
         // A request that is held may be edited, and keep its name.
-        if self.duty.seek != duty.seek || (duty.seek_is_held && self.duty.epoch != duty.epoch) {
+        if self.assignment.seek != assignment.seek
+            || (assignment.seek_is_held && self.assignment.epoch != assignment.epoch)
+        {
             self.seek_targets.clear();
         }
-        self.duty = duty;
+        self.assignment = assignment;
         // No new owner will ever claim a partition that is gone.
-        let is_wanted = |partition: &&Partition| self.duty.partitions.contains(partition) || self.exists(partition);
-        let wanted: BTreeSet<_> = self.lanes.keys().filter(is_wanted).cloned().collect();
-        self.lanes.retain(|partition, _| wanted.contains(partition));
+        let is_wanted =
+            |partition: &&Partition| self.assignment.partitions.contains(partition) || self.exists(partition);
+        let wanted: BTreeSet<_> = self.states.keys().filter(is_wanted).cloned().collect();
+        self.states.retain(|partition, _| wanted.contains(partition));
         self.choose_mode();
     }
 
@@ -134,14 +137,14 @@ impl Tracker {
     }
 
     /// Takes note of the logs' bounds, as they stood at the time `at`.
-    pub fn observe_bounds(&mut self, at: Duration, bounds: &BTreeMap<Partition, Bounds>) {
+    pub fn observe_bounds(&mut self, at: Duration, bounds: &BTreeMap<Partition, LogBounds>) {
         for (partition, &bounds) in bounds {
             let end = self.end_of(partition).map_or(bounds.end, |end| end.min(bounds.end));
-            if self.shadow && !self.lanes.contains_key(partition) {
+            if self.shadow && !self.states.contains_key(partition) {
                 self.sample(partition, bounds);
             }
-            if let Some(lane) = self.lanes.get_mut(partition) {
-                lane.observe_bounds(at, bounds, end);
+            if let Some(state) = self.states.get_mut(partition) {
+                state.observe_bounds(at, bounds, end);
             }
         }
     }
@@ -191,10 +194,13 @@ impl Tracker {
                 && (entry.epoch, entry.revision) == (claim.epoch, claim.revision)
             {
                 let mode = Mode::Writer { epoch: claim.epoch, in_doubt: false };
-                let lane = self.lanes.entry(partition.clone()).or_insert_with(|| Lane::new(entry.until, mode.clone()));
-                lane.mode = mode;
+                let state = self
+                    .states
+                    .entry(partition.clone())
+                    .or_insert_with(|| PartitionState::new(entry.until, mode.clone()));
+                state.mode = mode;
                 // After a seek, even the same offset may name another record.
-                lane.stop.take_if(|_| ledger.get(&partition).is_none_or(|before| before.seeks != entry.seeks));
+                state.stop.take_if(|_| ledger.get(&partition).is_none_or(|before| before.seeks != entry.seeks));
             }
             ledger.insert(partition, entry);
         }
@@ -205,29 +211,36 @@ impl Tracker {
     /// Takes note that a step failed, so that its outcome is unknown. Every partition is claimed again.
     pub fn failed(&mut self) {
         self.read_at = None;
-        self.lanes.retain(|partition, _| self.duty.partitions.contains(partition));
-        for lane in self.lanes.values_mut() {
-            lane.doubt();
+        self.states.retain(|partition, _| self.assignment.partitions.contains(partition));
+        for state in self.states.values_mut() {
+            state.doubt();
         }
     }
 
     /// Ends a batch. For a writer it gives the commit to apply together with the rows. A shadow commits nothing.
-    pub fn close_batch(&mut self, readings: BTreeMap<Partition, Reading>) -> Option<Change> {
+    pub fn close_batch(&mut self, readings: BTreeMap<Partition, RangeRead>) -> Option<Change> {
         let mut advances = BTreeMap::new();
         for (partition, reading) in readings {
             let recreated = self.is_recreated(&partition);
-            let Some(lane) = self.lanes.get_mut(&partition).filter(|_| !recreated) else {
+            let Some(state) = self.states.get_mut(&partition).filter(|_| !recreated) else {
                 // The rows hold records that must not be written, and cannot be parted from the rest.
                 return None;
             };
-            match lane.claim() {
+            match state.claim() {
                 Some(epoch) => {
-                    let Reading { range, records, bad, stage } = reading;
-                    let advance =
-                        Advance { epoch, revision: self.settings.revision, range, records, bad, lost: false, stage };
+                    let RangeRead { range, records, bad, stage } = reading;
+                    let advance = PartitionCommit {
+                        epoch,
+                        revision: self.settings.revision,
+                        range,
+                        records,
+                        bad,
+                        lost: false,
+                        stage,
+                    };
                     advances.insert(partition, advance);
                 }
-                None => lane.shadowed(&reading, self.ledger.as_ref().and_then(|ledger| ledger.get(&partition))),
+                None => state.shadowed(&reading, self.ledger.as_ref().and_then(|ledger| ledger.get(&partition))),
             }
         }
         (!advances.is_empty()).then_some(Change::Commit(Commit { advances }))
@@ -235,27 +248,27 @@ impl Tracker {
 
     /// Whether a shadow may pass over this bad record whatever its policy, because the active revision did.
     pub fn excuses(&self, partition: &Partition, offset: i64) -> bool {
-        self.lanes.get(partition).is_some_and(|lane| lane.excuses(offset))
+        self.states.get(partition).is_some_and(|state| state.excuses(offset))
     }
 
     /// Stops a partition at a bad record. A writer tries the record again now and then, since the sink may be mended.
     pub fn stop(&mut self, now: Duration, partition: &Partition, offset: i64, reason: &str) {
-        if let Some(lane) = self.lanes.get_mut(partition) {
+        if let Some(state) = self.states.get_mut(partition) {
             let seek = if self.settings.reads_results { "" } else { " seek past it," };
             let message = format!(
                 "{partition} is stopped at offset {offset}, because the record cannot be processed: {reason}. Nothing \
                  is lost. Edit the query or the target,{seek} or set badRecords.policy to Skip or DeadLetter"
             );
-            lane.stop = Some(Stop { offset, message, retry_at: lane.claim().map(|_| now + LEDGER_REFRESH) });
+            state.stop = Some(PartitionStop { offset, message, retry_at: state.claim().map(|_| now + LEDGER_REFRESH) });
         }
     }
 
     /// Takes note that the log no longer has a partition's position, given bounds that were looked up since. Under
     /// `failOnDataLoss: false` it gives the commit that records the gap.
-    pub fn out_of_range(&mut self, partition: &Partition, bounds: Bounds) -> Option<Change> {
+    pub fn out_of_range(&mut self, partition: &Partition, bounds: LogBounds) -> Option<Change> {
         let (recreated, end) = (self.is_recreated(partition), self.end_of(partition));
-        let lane = self.lanes.get_mut(partition).filter(|_| !recreated)?;
-        let from = lane.position;
+        let state = self.states.get_mut(partition).filter(|_| !recreated)?;
+        let from = state.position;
         let (until, loss) = if from < bounds.start {
             let until = end.map_or(bounds.start, |end| end.clamp(from, bounds.start));
             (until, format!("offsets {from} to {} were removed from the log before they were read", until - 1))
@@ -264,8 +277,8 @@ impl Tracker {
         } else {
             return None;
         };
-        let Some(epoch) = lane.claim() else {
-            lane.skip_to(until);
+        let Some(epoch) = state.claim() else {
+            state.skip_to(until);
             return None;
         };
         if self.settings.fail_on_data_loss {
@@ -274,11 +287,17 @@ impl Tracker {
                 false => format!("To go on at {until} and record the gap, set failOnDataLoss: false"),
             };
             let message = format!("{partition} is stopped at offset {from}: {loss}. {way_out}");
-            lane.stop = Some(Stop { offset: from, message, retry_at: None });
+            state.stop = Some(PartitionStop { offset: from, message, retry_at: None });
             return None;
         }
         let range = OffsetRange { from, until };
-        let advance = Advance { epoch, revision: self.settings.revision, range, lost: true, ..Advance::default() };
+        let advance = PartitionCommit {
+            epoch,
+            revision: self.settings.revision,
+            range,
+            lost: true,
+            ..PartitionCommit::default()
+        };
         Some(Change::Commit(Commit { advances: [(partition.clone(), advance)].into() }))
     }
 
@@ -294,21 +313,22 @@ impl Tracker {
 
     /// The partitions whose position lies past where they are to end, so that no batch will look at them.
     pub fn past_their_end(&self) -> Vec<Partition> {
-        let is_past =
-            |(partition, lane): &(&Partition, &Lane)| self.end_of(partition).is_some_and(|end| lane.position > end);
-        self.lanes.iter().filter(is_past).map(|(partition, _)| partition.clone()).collect()
+        let is_past = |(partition, state): &(&Partition, &PartitionState)| {
+            self.end_of(partition).is_some_and(|end| state.position > end)
+        };
+        self.states.iter().filter(is_past).map(|(partition, _)| partition.clone()).collect()
     }
 
     /// The positions that this worker's claims hold.
     pub fn positions(&self) -> BTreeMap<Partition, i64> {
-        let claimed = self.lanes.iter().filter(|(_, lane)| lane.claim().is_some());
-        claimed.map(|(partition, lane)| (partition.clone(), lane.position)).collect()
+        let claimed = self.states.iter().filter(|(_, state)| state.claim().is_some());
+        claimed.map(|(partition, state)| (partition.clone(), state.position)).collect()
     }
 
     /// The partitions of the duty, then those that it still writes until their new owner claims.
     pub fn partitions(&self) -> impl Iterator<Item = &Partition> {
-        let lingering = self.lanes.keys().filter(|partition| !self.duty.partitions.contains(partition));
-        self.duty.partitions.iter().chain(lingering)
+        let lingering = self.states.keys().filter(|partition| !self.assignment.partitions.contains(partition));
+        self.assignment.partitions.iter().chain(lingering)
     }
 
     /// The whole ledger, as last seen.
@@ -324,7 +344,7 @@ impl Tracker {
     /// A candidate that has once seen the active revision hold the ledger, or one that it has yet to take over from, is a
     /// shadow until it is promoted.
     fn choose_mode(&mut self) {
-        let Role::Candidate { active } = self.duty.role else {
+        let Role::Candidate { active } = self.assignment.role else {
             // `latest` means the moment of the claim, not that of the trial.
             if std::mem::take(&mut self.shadow) {
                 self.endings.clear();
@@ -332,41 +352,44 @@ impl Tracker {
             return;
         };
         let is_live = |entry: &Entry| {
-            let may_write = entry.revision == active || (self.duty.is_handing_over && entry.trial.is_none());
+            let may_write = entry.revision == active || (self.assignment.is_handing_over && entry.trial.is_none());
             may_write && entry.is_held_by(&self.settings.owner, entry.revision)
         };
         let held = || self.entries().any(|(_, entry)| is_live(entry));
         if !self.shadow && (self.settings.same_sink_as_active || held()) {
             self.shadow = true;
-            self.lanes.clear();
+            self.states.clear();
         }
     }
 
     /// Moves each writer to the stored position, and drops each lane that the ledger no longer bears out.
     fn follow_ledger(&mut self) {
         let (ledger, revision) = (&self.ledger, self.settings.revision);
-        self.lanes.retain(|partition, lane| {
-            ledger.as_ref().and_then(|ledger| ledger.get(partition)).is_some_and(|entry| lane.follow(entry, revision))
+        self.states.retain(|partition, state| {
+            ledger.as_ref().and_then(|ledger| ledger.get(partition)).is_some_and(|entry| state.follow(entry, revision))
         });
     }
 
     fn follow_active(&mut self, now: Duration) {
         let Some(ledger) = &self.ledger else { return };
-        for partition in &self.duty.partitions {
+        for partition in &self.assignment.partitions {
             if let Some(entry) = ledger.get(partition).filter(|entry| entry.epoch != Epoch::NONE) {
-                self.lanes.entry(partition.clone()).or_insert_with(|| Lane::behind(entry)).aim(now, entry.until);
+                self.states
+                    .entry(partition.clone())
+                    .or_insert_with(|| PartitionState::behind(entry))
+                    .aim(now, entry.until);
             }
         }
     }
 
     /// Tries the last records of a topic that the edit adds, for which the active revision has no position.
-    fn sample(&mut self, partition: &Partition, bounds: Bounds) {
+    fn sample(&mut self, partition: &Partition, bounds: LogBounds) {
         let Some(entry) = self.entry(partition).filter(|entry| entry.epoch == Epoch::NONE) else { return };
         let claimed = || self.entries().filter(|(_, entry)| entry.epoch != Epoch::NONE);
         let added = claimed().next().is_some() && claimed().all(|(other, _)| other.topic != partition.topic);
-        if added && self.duty.partitions.contains(partition) {
+        if added && self.assignment.partitions.contains(partition) {
             let position = entry.until.max(bounds.start).max(bounds.end - crate::LOOKBACK_RECORDS);
-            self.lanes.insert(partition.clone(), Lane::new(position, Mode::Sample));
+            self.states.insert(partition.clone(), PartitionState::new(position, Mode::Sample));
         }
     }
 

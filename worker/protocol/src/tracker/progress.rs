@@ -1,8 +1,11 @@
 use std::time::Duration;
 
 use super::Tracker;
-use super::lane::{Lane, Mode};
-use crate::{Claimed, Comparison, Epoch, Highest, Partition, PartitionProgress, Problem, ProblemKind, Progress, Role};
+use super::state::{Mode, PartitionState};
+use crate::{
+    BadRecordCounts, ClaimedPosition, Epoch, HighestClaim, Partition, PartitionProgress, Problem, ProblemKind,
+    Progress, Role,
+};
 
 /// How old a mark may be, beyond what the trigger explains, for reaching it to count as having caught up.
 const A_MOMENT: Duration = Duration::from_secs(5);
@@ -20,17 +23,18 @@ impl Tracker {
     pub fn progress(&mut self, now: Duration) -> Progress {
         let partitions: Vec<_> = self.partitions().map(|partition| self.progress_of(now, partition)).collect();
         let caught_up = !partitions.is_empty() && partitions.iter().all(|at| at.caught_up || at.stopped_at.is_some());
-        self.lapses += u64::from(self.was_caught_up && !caught_up && matches!(self.duty.role, Role::Candidate { .. }));
+        self.lapses +=
+            u64::from(self.was_caught_up && !caught_up && matches!(self.assignment.role, Role::Candidate { .. }));
         self.was_caught_up = caught_up;
 
         let mut problems: Vec<_> =
             self.refusal().into_iter().chain(self.supersession()).chain(self.refused_seek()).collect();
-        problems.extend(self.lanes.iter().filter_map(|(partition, lane)| self.trouble(partition, lane)));
+        problems.extend(self.states.iter().filter_map(|(partition, state)| self.trouble(partition, state)));
         problems.sort_by_key(|problem| problem.kind);
         problems.truncate(MAX_PROBLEMS);
 
         Progress {
-            epoch: self.duty.epoch,
+            epoch: self.assignment.epoch,
             highest: self.highest(),
             shadow: self.shadow,
             reads_other_cluster: self.reads_other_cluster(),
@@ -44,15 +48,15 @@ impl Tracker {
     }
 
     /// The highest claim in the ledger, once that has been read.
-    pub fn highest(&self) -> Option<Highest> {
+    pub fn highest(&self) -> Option<HighestClaim> {
         let entry = self.ledger.as_ref()?.values().max_by_key(|entry| entry.epoch);
-        Some(entry.map(|entry| Highest { epoch: entry.epoch, owner: entry.owner.clone() }).unwrap_or_default())
+        Some(entry.map(|entry| HighestClaim { epoch: entry.epoch, owner: entry.owner.clone() }).unwrap_or_default())
     }
 
     /// Why this revision must not write the target at all.
     pub fn refusal(&self) -> Option<Problem> {
         let settings = &self.settings;
-        let builds = matches!(self.duty.role, Role::Candidate { .. }) && !self.shadow;
+        let builds = matches!(self.assignment.role, Role::Candidate { .. }) && !self.shadow;
         let cause = self.entries().find_map(|(_, entry)| {
             if builds && entry.was_tried_with_other(&settings.sql) {
                 return Some(format!(
@@ -81,11 +85,11 @@ impl Tracker {
     }
 
     fn supersession(&self) -> Option<Problem> {
-        let mut entries = self.duty.partitions.iter().filter_map(|partition| self.entry(partition));
-        let entry = entries.find(|entry| entry.epoch > self.duty.epoch && entry.owner != self.settings.owner)?;
+        let mut entries = self.assignment.partitions.iter().filter_map(|partition| self.entry(partition));
+        let entry = entries.find(|entry| entry.epoch > self.assignment.epoch && entry.owner != self.settings.owner)?;
         let message = format!(
             "superseded: {} has taken over with epoch {}, which is above this one's {}",
-            entry.owner, entry.epoch, self.duty.epoch
+            entry.owner, entry.epoch, self.assignment.epoch
         );
         Some(Problem::new(ProblemKind::Superseded, message))
     }
@@ -95,40 +99,40 @@ impl Tracker {
         let message = format!(
             "spec.seek: the request {} is refused, because it goes back from offset {} of {partition}, and the aggregate \
              would count those records twice. Remove it, seek forward, or write to a new target",
-            self.duty.seek.as_ref()?,
+            self.assignment.seek.as_ref()?,
             entry.until
         );
         Some(Problem::new(ProblemKind::Invalid, message))
     }
 
-    fn trouble(&self, partition: &Partition, lane: &Lane) -> Option<Problem> {
-        if lane.claim().is_some() && self.is_recreated(partition) {
+    fn trouble(&self, partition: &Partition, state: &PartitionState) -> Option<Problem> {
+        if state.claim().is_some() && self.is_recreated(partition) {
             let message = format!(
                 "{partition} is stopped at offset {}: the topic was deleted and created again, or is on \
                  another cluster, so that offset no longer names the same record. To go on, seek: set \
                  spec.seek, with `to: earliest` for all of the new topic",
-                lane.position
+                state.position
             );
             return Some(Problem::new(ProblemKind::Stopped, message));
         }
-        if let Some(stop) = lane.standing_stop() {
+        if let Some(stop) = state.standing_stop() {
             return Some(Problem::new(ProblemKind::Stopped, &stop.message));
         }
-        lane.claim()?;
+        state.claim()?;
         let held =
-            lane.log.filter(|log| log.held_since.is_some_and(|at| log.seen_at.saturating_sub(at) >= LONG_TRANSACTION));
+            state.log.filter(|log| log.held_since.is_some_and(|at| log.seen_at.saturating_sub(at) >= LONG_TRANSACTION));
         let ending = self.entry(partition)?.ending.as_ref().map(|ending| ending.offset);
         let message = match (held, self.entry(partition)?.last_gap) {
-            (Some(log), _) if lane.position >= log.bounds.end => format!(
+            (Some(log), _) if state.position >= log.bounds.end => format!(
                 "{partition} is waiting at offset {} for an open upstream transaction to commit or abort",
                 log.bounds.end
             ),
-            _ if let Some(end) = ending.filter(|&end| lane.position > end) => format!(
+            _ if let Some(end) = ending.filter(|&end| state.position > end) => format!(
                 "{partition} is already at offset {}, past the ending offset {end}, so nothing is read; to read that \
                  range again, seek to it",
-                lane.position
+                state.position
             ),
-            _ if let Some(end) = ending.filter(|&end| lane.log.is_some_and(|log| log.bounds.high_watermark < end)) => {
+            _ if let Some(end) = ending.filter(|&end| state.log.is_some_and(|log| log.bounds.high_watermark < end)) => {
                 format!(
                     "{partition} is to end at offset {end}, which its log has not reached; waiting for more records"
                 )
@@ -146,9 +150,9 @@ impl Tracker {
         Some(Problem::new(ProblemKind::Notice, message))
     }
 
-    fn comparison(&self) -> Comparison {
-        self.lanes.values().fold(Comparison::default(), |sum, lane| match &lane.mode {
-            Mode::Shadow(tally) => Comparison {
+    fn comparison(&self) -> BadRecordCounts {
+        self.states.values().fold(BadRecordCounts::default(), |sum, state| match &state.mode {
+            Mode::Shadow(tally) => BadRecordCounts {
                 records: sum.records + tally.comparison.records,
                 bad: sum.bad + tally.comparison.bad,
                 active_bad: sum.active_bad + tally.comparison.active_bad,
@@ -158,41 +162,43 @@ impl Tracker {
     }
 
     fn progress_of(&self, now: Duration, partition: &Partition) -> PartitionProgress {
-        let (lane, entry, end) = (self.lanes.get(partition), self.entry(partition), self.end_of(partition));
-        let writer = lane.filter(|lane| lane.claim().is_some());
+        let (state, entry, end) = (self.states.get(partition), self.entry(partition), self.end_of(partition));
+        let writer = state.filter(|state| state.claim().is_some());
         let recreated = self.is_recreated(partition);
         let moment = if self.shadow { A_SHADOWS_MOMENT } else { A_MOMENT };
         let allowed_age = moment + self.settings.interval * 2 + self.settings.delay;
         let is_recent = |at: Option<Duration>| at.is_some_and(|at| now.saturating_sub(at) <= allowed_age);
-        let log = lane.and_then(|lane| lane.log).filter(|log| now.saturating_sub(log.seen_at) <= BOUNDS_EXPIRY);
-        let at_end = lane.zip(end).is_some_and(|(lane, end)| lane.position >= end);
+        let log = state.and_then(|state| state.log).filter(|log| now.saturating_sub(log.seen_at) <= BOUNDS_EXPIRY);
+        let at_end = state.zip(end).is_some_and(|(state, end)| state.position >= end);
 
         // A shadow has nothing to reach where the active revision has no position, or one that cannot be read any more.
         let unreadable = recreated || !self.exists(partition);
         let nothing_to_follow = self.shadow && (unreadable || at_end || entry.is_none_or(|at| at.epoch == Epoch::NONE));
-        let goal = match lane.map(|lane| &lane.mode) {
+        let goal = match state.map(|state| &state.mode) {
             Some(Mode::Shadow(_)) => entry.map(|entry| entry.until),
             _ => log.map(|log| end.map_or(log.bounds.end, |end| end.min(log.bounds.end))),
         };
-        let lag = match lane.zip(goal) {
+        let lag = match state.zip(goal) {
             _ if nothing_to_follow || at_end => Some(0),
-            Some((lane, goal)) if !recreated => Some(goal.saturating_sub(lane.position).max(0).unsigned_abs()),
+            Some((state, goal)) if !recreated => Some(goal.saturating_sub(state.position).max(0).unsigned_abs()),
             _ => None,
         };
-        let reached = match lane {
+        let reached = match state {
             _ if nothing_to_follow => is_recent(self.read_at),
-            Some(lane) => is_recent(lane.reached_mark_of),
+            Some(state) => is_recent(state.reached_mark_of),
             None => false,
         };
-        let is_in_the_log = |lane: &Lane| {
-            Some(lane.position) == end || lane.log.is_some_and(|log| lane.position <= log.bounds.high_watermark)
+        let is_in_the_log = |state: &PartitionState| {
+            Some(state.position) == end || state.log.is_some_and(|log| state.position <= log.bounds.high_watermark)
         };
         // A run must not end on a stop that a seek is about to clear.
-        let is_moving = self.duty.role == Role::Active && self.is_seeking(partition);
-        let stopped = |lane: &&Lane| !is_moving && (lane.standing_stop().is_some() || (recreated && writer.is_some()));
+        let is_moving = self.assignment.role == Role::Active && self.is_seeking(partition);
+        let stopped = |state: &&PartitionState| {
+            !is_moving && (state.standing_stop().is_some() || (recreated && writer.is_some()))
+        };
         PartitionProgress {
             partition: partition.clone(),
-            claimed: writer.and(entry).map(|entry| Claimed {
+            claimed: writer.and(entry).map(|entry| ClaimedPosition {
                 range: entry.range(),
                 switched_at: entry.switched_at,
                 records: entry.records,
@@ -201,8 +207,8 @@ impl Tracker {
                 late_records: entry.late_records(),
             }),
             lag,
-            caught_up: matches!(self.duty.role, Role::Candidate { .. }) && reached,
-            stopped_at: lane.filter(stopped).map(|lane| lane.position),
+            caught_up: matches!(self.assignment.role, Role::Candidate { .. }) && reached,
+            stopped_at: state.filter(stopped).map(|state| state.position),
             is_stopped_later: false,
             done: at_end && writer.is_some_and(is_in_the_log) && !self.is_seeking(partition),
         }

@@ -1,9 +1,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::lane::{Lane, Mode};
+use super::state::{Mode, PartitionState};
 use super::{LEDGER_REFRESH, Tracker};
-use crate::{Change, Claim, Cursor, Ending, Entry, Epoch, Partition, Role, Seek, Start};
+use crate::{Change, Claim, Cursor, EndOffset, Entry, Epoch, Partition, Role, Seek, Start};
 
 /// A shadow reads the ledger at each trigger to learn how far it may go, but at least this often.
 const SHADOW_REFRESH: Duration = Duration::from_secs(1);
@@ -47,7 +47,7 @@ impl Tracker {
     /// for a duty, so that `latest` means the moment that the pipeline first ran.
     fn start(&self) -> Option<Step> {
         let has_run = self.entries().any(|(_, entry)| entry.epoch != Epoch::NONE);
-        if self.duty.role == Role::Retired || (self.shadow && !has_run) {
+        if self.assignment.role == Role::Retired || (self.shadow && !has_run) {
             return None;
         }
         let (name, topic) = self.topics.iter().find(|(name, topic)| topic.partitions > 0 && !self.is_started(name))?;
@@ -69,21 +69,22 @@ impl Tracker {
     fn claim(&self) -> Option<Step> {
         if self.shadow {
             // It has no use for them yet, but a revision whose endings cannot be looked up must not take over.
-            let partitions = self.duty.partitions.iter().filter(|_| self.settings.ending.is_some());
+            let partitions = self.assignment.partitions.iter().filter(|_| self.settings.ending.is_some());
             let untried = partitions.filter(|at| self.exists(at) && !self.endings.contains_key(at));
             return Some(Vec::from_iter(untried.cloned())).filter(|untried| !untried.is_empty()).map(Step::ResolveEnd);
         }
-        let epoch = self.duty.epoch;
+        let epoch = self.assignment.epoch;
         let unresolved = self.awaiting_seek().filter(|(partition, _)| !self.seek_targets.contains_key(partition));
         let unresolved: Vec<_> = unresolved.map(|(partition, _)| partition.clone()).collect();
         if !unresolved.is_empty() {
             return Some(Step::ResolveSeek(unresolved));
         }
-        let mut seek = self.seek().filter(|_| !self.duty.seek_is_held);
-        let is_sure = |lane: &Lane| matches!(lane.mode, Mode::Writer { epoch: own, in_doubt: false } if own == epoch);
-        let mut partitions: BTreeMap<_, _> = (self.duty.partitions.iter())
+        let mut seek = self.seek().filter(|_| !self.assignment.seek_is_held);
+        let is_sure =
+            |state: &PartitionState| matches!(state.mode, Mode::Writer { epoch: own, in_doubt: false } if own == epoch);
+        let mut partitions: BTreeMap<_, _> = (self.assignment.partitions.iter())
             .filter(|partition| {
-                !self.lanes.get(partition).is_some_and(is_sure) || (seek.is_some() && self.is_seeking(partition))
+                !self.states.get(partition).is_some_and(is_sure) || (seek.is_some() && self.is_seeking(partition))
             })
             .filter(|partition| self.entry(partition).is_none_or(|entry| entry.epoch <= epoch))
             .filter_map(|partition| {
@@ -96,9 +97,9 @@ impl Tracker {
         }
         // No request moves a partition that has never run, so its first claim takes note even of one that is held.
         let is_new = |partition: &Partition| self.entry(partition).is_none_or(|entry| entry.epoch == Epoch::NONE);
-        if self.duty.seek_is_held && partitions.keys().any(is_new) {
+        if self.assignment.seek_is_held && partitions.keys().any(is_new) {
             partitions.retain(|partition, _| is_new(partition));
-            seek = self.duty.seek.clone().map(|request| Seek { request, positions: BTreeMap::new() });
+            seek = self.assignment.seek.clone().map(|request| Seek { request, positions: BTreeMap::new() });
         }
         let mut endings = BTreeMap::new();
         if let Some(setting) = &self.settings.ending {
@@ -106,10 +107,10 @@ impl Tracker {
                 let Some(&offset) = self.endings.get(partition) else {
                     return Some(Step::ResolveEnd(partitions.into_keys().collect()));
                 };
-                endings.insert(partition.clone(), Ending { setting: setting.clone(), offset });
+                endings.insert(partition.clone(), EndOffset { setting: setting.clone(), offset });
             }
         }
-        let candidate = match self.duty.role {
+        let candidate = match self.assignment.role {
             Role::Candidate { active } => Some((self.settings.sql.clone(), active)),
             Role::Active | Role::Retired => None,
         };
@@ -127,9 +128,9 @@ impl Tracker {
 
     /// The entries of the duty that have run, and have not answered its seek request.
     fn awaiting_seek(&self) -> impl Iterator<Item = (&Partition, &Entry)> {
-        let request = self.duty.seek.as_ref().filter(|_| self.duty.role == Role::Active);
+        let request = self.assignment.seek.as_ref().filter(|_| self.assignment.role == Role::Active);
         request.into_iter().flat_map(move |request| {
-            (self.duty.partitions.iter())
+            (self.assignment.partitions.iter())
                 .filter(|partition| self.exists(partition))
                 .filter_map(|partition| Some((partition, self.entry(partition)?)))
                 .filter(move |(_, entry)| entry.epoch != Epoch::NONE && !entry.seeks.contains(request))
@@ -138,7 +139,7 @@ impl Tracker {
 
     /// Whether a partition has yet to answer the seek request.
     pub(super) fn is_seeking(&self, partition: &Partition) -> bool {
-        self.duty
+        self.assignment
             .seek
             .as_ref()
             .zip(self.entry(partition))
@@ -156,7 +157,7 @@ impl Tracker {
     /// The verdict on a request that is held. It is yes once every target is looked up and every partition claimed,
     /// since nothing can move those positions any more.
     pub(super) fn accepts_seek(&self) -> Option<bool> {
-        if !self.duty.seek_is_held || self.duty.seek.is_none() || self.duty.partitions.is_empty() {
+        if !self.assignment.seek_is_held || self.assignment.seek.is_none() || self.assignment.partitions.is_empty() {
             return None;
         }
         if self.seek_that_would_count_again().is_some() { Some(false) } else { self.claim().is_none().then_some(true) }
@@ -164,37 +165,37 @@ impl Tracker {
 
     /// The seek that a claim carries. A candidate's new target only takes note of the request.
     fn seek(&self) -> Option<Seek> {
-        let request = self.duty.seek.clone().filter(|_| self.seek_that_would_count_again().is_none())?;
+        let request = self.assignment.seek.clone().filter(|_| self.seek_that_would_count_again().is_none())?;
         let targets =
             self.seek_targets.iter().filter_map(|(partition, position)| Some((partition.clone(), (*position)?)));
         Some(Seek { request, positions: targets.collect() })
     }
 
     fn cursors(&self, now: Duration) -> BTreeMap<Partition, Cursor> {
-        let cursors = self.lanes.iter().map(|(partition, lane)| (partition, self.cursor(now, partition, lane)));
+        let cursors = self.states.iter().map(|(partition, state)| (partition, self.cursor(now, partition, state)));
         cursors.filter_map(|(partition, cursor)| Some((partition.clone(), cursor?))).collect()
     }
 
-    fn cursor(&self, now: Duration, partition: &Partition, lane: &Lane) -> Option<Cursor> {
-        let (entry, position, end) = (self.entry(partition)?, lane.position, self.end_of(partition));
+    fn cursor(&self, now: Duration, partition: &Partition, state: &PartitionState) -> Option<Cursor> {
+        let (entry, position, end) = (self.entry(partition)?, state.position, self.end_of(partition));
         // Reading on in a partition that has gone to another worker could pass the target that was accepted.
-        let may_move = !self.duty.seek_is_held && self.duty.partitions.contains(partition);
+        let may_move = !self.assignment.seek_is_held && self.assignment.partitions.contains(partition);
         let is_held = !may_move && self.is_seeking(partition);
         if !self.exists(partition) || self.is_recreated(partition) || is_held {
             return None;
         }
-        let retried = match lane.standing_stop() {
+        let retried = match state.standing_stop() {
             Some(stop) if stop.retry_at.is_none_or(|at| now < at) => return None,
             stop => stop.filter(|_| !self.settings.reads_results).map(|stop| stop.offset + 1),
         };
-        let reach = match lane.mode {
+        let reach = match state.mode {
             Mode::Writer { in_doubt: true, .. } => return None,
             Mode::Writer { .. } => match entry.pending.filter(|&until| until > position) {
                 Some(until) => return Some(Cursor { position, limit: Some(until), exact: true }),
                 None => retried,
             },
             Mode::Shadow(_) => Some(entry.until),
-            Mode::Sample => Some(lane.log?.bounds.end),
+            Mode::Sample => Some(state.log?.bounds.end),
         };
         if end.is_some_and(|end| position >= end) {
             return None;

@@ -1,5 +1,5 @@
 use lockstep_protocol::{
-    Advance, Change, Claim, Commit, Entries, Epoch, OffsetRange, Owner, Partition, Start, TopicIdentity,
+    Change, Claim, Commit, Entries, Epoch, OffsetRange, Owner, Partition, PartitionCommit, Start, TopicIdentity,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -17,11 +17,11 @@ fn claim(epoch: u64) -> Change {
     })
 }
 
-fn advance(epoch: u64, from: i64, until: i64) -> Advance {
-    Advance { epoch: Epoch(epoch), range: OffsetRange { from, until }, ..Advance::default() }
+fn advance(epoch: u64, from: i64, until: i64) -> PartitionCommit {
+    PartitionCommit { epoch: Epoch(epoch), range: OffsetRange { from, until }, ..PartitionCommit::default() }
 }
 
-fn commit(advances: impl IntoIterator<Item = Advance>) -> Change {
+fn commit(advances: impl IntoIterator<Item = PartitionCommit>) -> Change {
     Change::Commit(Commit { advances: (0..).map(partition).zip(advances).collect() })
 }
 
@@ -79,7 +79,7 @@ proptest! {
         let (mut ledger, mut from) = (Entries::new(), 0);
         apply(&mut ledger, &claim(1));
         for until in cuts.into_iter().chain([200]) {
-            apply(&mut ledger, &commit([Advance { bad: bad.range(from..until).copied().collect(), ..advance(1, from, until) }]));
+            apply(&mut ledger, &commit([PartitionCommit { bad: bad.range(from..until).copied().collect(), ..advance(1, from, until) }]));
             from = until;
         }
         let entry = &ledger[&partition(0)];

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use lockstep_e2e::fuzz;
 use lockstep_protocol::{
-    Bounds, Duty, Ending, Entries, Entry, Epoch, OffsetRange, Owner, Partition, Reading, Role, Settings, StageMark,
-    Step, Topic, TopicIdentity, Tracker, Trial,
+    CandidateMark, CommitMetadata, EndOffset, Entries, Entry, Epoch, LogBounds, OffsetRange, Owner, Partition,
+    RangeRead, Role, StageAssignment, StageSettings, Step, Topic, TopicIdentity, Tracker,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -30,11 +30,11 @@ fn entries() -> [Entry; 2] {
     };
     let full = Entry {
         fingerprint: Some("f".into()),
-        trial: Some(Trial { sql: "s".into(), wrote: true }),
+        trial: Some(CandidateMark { sql: "s".into(), wrote: true }),
         pending: Some(9),
-        ending: Some(Ending { setting: "e".into(), offset: 50 }),
+        ending: Some(EndOffset { setting: "e".into(), offset: 50 }),
         seeks: vec!["first".into(), "second".into()],
-        stage: Some(StageMark {
+        stage: Some(CommitMetadata {
             steps: 7,
             watermark: Some(-5),
             jump: None,
@@ -74,11 +74,16 @@ fn resume(entry: &Entry, role: Role) {
     let (partition, now) = (Partition::new("a", 0), Duration::ZERO);
     let mut ledger = Entries::from([(partition.clone(), Entry { released: false, ..entry.clone() })]);
     let (owner, fingerprint) = (entry.owner.clone(), entry.fingerprint.clone());
-    let mut tracker = Tracker::new(Settings { owner, fingerprint, revision: 3, ..Settings::default() });
+    let mut tracker = Tracker::new(StageSettings { owner, fingerprint, revision: 3, ..StageSettings::default() });
     tracker.observe_topics(&[("a".to_owned(), Topic { identity: entry.source.clone(), partitions: 1 })].into());
     let epoch = entry.epoch.next_term();
-    tracker.assign(Duty { epoch, role, partitions: [partition.clone()].into(), ..Duty::default() });
-    let bounds = Bounds { start: 2, end: 100, high_watermark: 100 };
+    tracker.assign(StageAssignment {
+        epoch,
+        role,
+        partitions: [partition.clone()].into(),
+        ..StageAssignment::default()
+    });
+    let bounds = LogBounds { start: 2, end: 100, high_watermark: 100 };
     for _ in 0..6 {
         let change = match tracker.next(now) {
             Step::Apply(change) => Some(change),
@@ -90,7 +95,8 @@ fn resume(entry: &Entry, role: Role) {
                     return tracker.out_of_range(&partition, bounds);
                 }
                 let (range, stage) = (OffsetRange { from, until: from + 1 }, entry.stage.clone());
-                tracker.close_batch([(partition.clone(), Reading { range, records: 1, bad: vec![from], stage })].into())
+                tracker
+                    .close_batch([(partition.clone(), RangeRead { range, records: 1, bad: vec![from], stage })].into())
             }),
             _ => {
                 tracker.observe_ledger(now, ledger.clone());

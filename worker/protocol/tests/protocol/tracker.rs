@@ -2,8 +2,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use lockstep_protocol::{
-    Bounds, Change, Comparison, Cursor, Duty, Entries, Epoch, LEDGER_REFRESH, OffsetRange, Owner, Partition,
-    ProblemKind, Reading, Role, Settings, Step, Topic, TopicIdentity, Topics, Tracker,
+    BadRecordCounts, Change, Cursor, Entries, Epoch, LEDGER_REFRESH, LogBounds, OffsetRange, Owner, Partition,
+    ProblemKind, RangeRead, Role, StageAssignment, StageSettings, Step, Topic, TopicIdentity, Topics, Tracker,
 };
 
 fn partition() -> Partition {
@@ -15,26 +15,26 @@ fn topics(id: &str) -> Topics {
     [("a".to_owned(), Topic { identity, partitions: 1 })].into()
 }
 
-fn settings(revision: u32) -> Settings {
+fn settings(revision: u32) -> StageSettings {
     let (owner, interval) = (Owner::resource("u"), Duration::from_secs(1));
-    Settings {
+    StageSettings {
         owner,
         revision,
         sql: format!("sql {revision}"),
         fail_on_data_loss: true,
         interval,
-        ..Settings::default()
+        ..StageSettings::default()
     }
 }
 
-fn duty(epoch: u64, role: Role) -> Duty {
-    Duty { epoch: Epoch(epoch), role, partitions: [partition()].into(), ..Duty::default() }
+fn assignment(epoch: u64, role: Role) -> StageAssignment {
+    StageAssignment { epoch: Epoch(epoch), role, partitions: [partition()].into(), ..StageAssignment::default() }
 }
 
-fn tracker(settings: Settings, epoch: u64, role: Role) -> Tracker {
+fn tracker(settings: StageSettings, epoch: u64, role: Role) -> Tracker {
     let mut tracker = Tracker::new(settings);
     tracker.observe_topics(&topics("t"));
-    tracker.assign(duty(epoch, role));
+    tracker.assign(assignment(epoch, role));
     tracker
 }
 
@@ -69,7 +69,7 @@ impl World {
 
     fn batch(&mut self, tracker: &mut Tracker, until: i64, bad: &[i64]) {
         let from = self.cursor(tracker).unwrap().position;
-        let reading = Reading {
+        let reading = RangeRead {
             range: OffsetRange { from, until },
             records: (until - from) as u64,
             bad: bad.to_vec(),
@@ -95,7 +95,7 @@ impl World {
 #[test]
 fn a_retired_worker_writes_until_its_successor_claims() {
     let (mut world, mut old) = World::with_active_at(10, &[]);
-    old.assign(Duty { epoch: Epoch(2), ..Duty::default() });
+    old.assign(StageAssignment { epoch: Epoch(2), ..StageAssignment::default() });
     world.batch(&mut old, 20, &[]);
     let mut new = tracker(settings(2), 2, Role::Active);
     assert_eq!(world.cursor(&mut new).unwrap().position, 20);
@@ -126,7 +126,7 @@ fn a_shadow_starts_behind_and_never_passes_the_active_revision() {
     let before = world.ledger.clone();
     world.batch(&mut shadow, 110, &[90, 91, 105]);
     let progress = shadow.progress(world.now);
-    assert_eq!(progress.comparison, Some(Comparison { records: 74, bad: 3, active_bad: 2 }));
+    assert_eq!(progress.comparison, Some(BadRecordCounts { records: 74, bad: 3, active_bad: 2 }));
     assert!(progress.partitions[0].caught_up && world.ledger == before);
 
     let later = shadow.progress(world.now + Duration::from_secs(60));
@@ -138,7 +138,7 @@ fn an_earlier_revisions_target_is_shadowed_until_its_successor_has_claimed() {
     for is_handing_over in [true, false] {
         let (mut world, _) = World::with_active_at(10, &[]);
         let mut third = tracker(settings(3), 3, Role::Retired);
-        third.assign(Duty { is_handing_over, ..duty(3, Role::Candidate { active: 2 }) });
+        third.assign(StageAssignment { is_handing_over, ..assignment(3, Role::Candidate { active: 2 }) });
         world.cursor(&mut third);
         let writer = if is_handing_over { 1 } else { 3 };
         assert_eq!((third.is_shadow(), world.ledger[&partition()].revision), (is_handing_over, writer));
@@ -154,7 +154,7 @@ fn a_target_that_an_abandoned_candidate_wrote_takes_only_the_same_sql() {
     assert!(
         matches!(world.problem(&mut other), (ProblemKind::Invalid, message) if message.contains("revision 2 wrote"))
     );
-    let mut same = tracker(Settings { revision: 4, ..settings(2) }, 3, CANDIDATE);
+    let mut same = tracker(StageSettings { revision: 4, ..settings(2) }, 3, CANDIDATE);
     assert_eq!(world.cursor(&mut same).unwrap().position, 10);
 }
 
@@ -162,19 +162,19 @@ fn a_target_that_an_abandoned_candidate_wrote_takes_only_the_same_sql() {
 fn another_aggregate_is_refused() {
     let (mut world, _) = World::with_active_at(10, &[]);
     for role in [CANDIDATE, Role::Active] {
-        let mut next = tracker(Settings { fingerprint: Some("count".into()), ..settings(2) }, 2, role);
+        let mut next = tracker(StageSettings { fingerprint: Some("count".into()), ..settings(2) }, 2, role);
         assert_eq!((world.cursor(&mut next), world.problem(&mut next).0), (None, ProblemKind::Invalid));
     }
 }
 
 #[test]
 fn a_gap_stops_the_partition_unless_it_is_allowed() {
-    let bounds = Bounds { start: 5, end: 10, high_watermark: 10 };
+    let bounds = LogBounds { start: 5, end: 10, high_watermark: 10 };
     let (mut world, mut strict) = World::with_active_at(2, &[]);
     assert_eq!((strict.out_of_range(&partition(), bounds), world.cursor(&mut strict)), (None, None));
     assert!(world.problem(&mut strict).1.contains("offsets 2 to 4"));
 
-    let mut lenient = tracker(Settings { fail_on_data_loss: false, ..settings(2) }, 2, Role::Active);
+    let mut lenient = tracker(StageSettings { fail_on_data_loss: false, ..settings(2) }, 2, Role::Active);
     world.cursor(&mut lenient);
     let gap = lenient.out_of_range(&partition(), bounds).unwrap();
     world.apply(&mut lenient, &gap);
@@ -185,7 +185,7 @@ fn a_gap_stops_the_partition_unless_it_is_allowed() {
 fn records_of_a_recreated_topic_are_not_committed() {
     let (mut world, mut active) = World::with_active_at(2, &[]);
     active.observe_topics(&topics("other"));
-    let reading = Reading { range: OffsetRange { from: 2, until: 9 }, ..Reading::default() };
+    let reading = RangeRead { range: OffsetRange { from: 2, until: 9 }, ..RangeRead::default() };
     assert_eq!(active.close_batch(BTreeMap::from([(partition(), reading)])), None);
     assert_eq!((world.cursor(&mut active), world.problem(&mut active).0), (None, ProblemKind::Stopped));
 }
@@ -214,7 +214,7 @@ fn a_bad_record_is_tried_again_on_its_own() {
 
 #[test]
 fn a_bounded_run_keeps_the_end_that_it_first_stored() {
-    let bounded = |revision| Settings { ending: Some("latest".into()), ..settings(revision) };
+    let bounded = |revision| StageSettings { ending: Some("latest".into()), ..settings(revision) };
     let mut world = World::default();
     world.batch(&mut tracker(bounded(1), 1, Role::Active), 10, &[]);
     let mut again = tracker(bounded(1), 2, Role::Active);
@@ -227,12 +227,12 @@ fn a_bounded_run_keeps_the_end_that_it_first_stored() {
 #[test]
 fn a_shadow_tries_its_endings_and_looks_them_up_again_when_it_takes_over() {
     let (mut world, _) = World::with_active_at(10, &[]);
-    let mut next = tracker(Settings { ending: Some("latest".into()), ..settings(2) }, 1, CANDIDATE);
+    let mut next = tracker(StageSettings { ending: Some("latest".into()), ..settings(2) }, 1, CANDIDATE);
     next.observe_ledger(world.now, world.ledger.clone());
     assert_eq!(next.next(world.now), Step::ResolveEnd(vec![partition()]));
     next.resolved_end([(partition(), 20)].into());
     assert_eq!(world.cursor(&mut next).unwrap().limit, Some(10));
-    next.assign(duty(2, Role::Active));
+    next.assign(assignment(2, Role::Active));
     assert_eq!(world.cursor(&mut next).unwrap().limit, Some(50));
 }
 
@@ -254,15 +254,15 @@ fn a_stop_in_a_later_stage_stops_the_output() {
 fn only_a_transaction_that_is_seen_to_stay_open_is_worth_a_notice() {
     let (_, mut active) = World::with_active_at(4, &[]);
     let (open, later) =
-        ([(partition(), Bounds { start: 0, end: 4, high_watermark: 5 })].into(), Duration::from_secs(9));
+        ([(partition(), LogBounds { start: 0, end: 4, high_watermark: 5 })].into(), Duration::from_secs(9));
     active.observe_bounds(Duration::ZERO, &open);
     assert_eq!(active.progress(later).problems, []);
     active.observe_bounds(later, &open);
     assert!(active.progress(later).problems[0].message.contains("open upstream transaction"));
 }
 
-fn seeking(request: &str) -> Duty {
-    Duty { seek: Some(request.into()), ..duty(1, Role::Active) }
+fn seeking(request: &str) -> StageAssignment {
+    StageAssignment { seek: Some(request.into()), ..assignment(1, Role::Active) }
 }
 
 #[test]
@@ -278,9 +278,9 @@ fn a_seek_happens_once_per_request() {
 
 #[test]
 fn a_seek_that_is_held_is_judged_and_moves_nothing() {
-    let held = |request| Duty { seek_is_held: true, ..seeking(request) };
+    let held = |request| StageAssignment { seek_is_held: true, ..seeking(request) };
     let mut world = World::default();
-    let mut active = tracker(Settings { fingerprint: Some("count".into()), ..settings(1) }, 1, Role::Active);
+    let mut active = tracker(StageSettings { fingerprint: Some("count".into()), ..settings(1) }, 1, Role::Active);
     active.assign(held("older than the partition"));
     world.batch(&mut active, 10, &[]);
     for (request, to, verdict) in [("back", 9, false), ("forward", 15, true)] {
@@ -297,7 +297,7 @@ fn a_seek_that_is_held_is_judged_and_moves_nothing() {
 #[test]
 fn an_aggregate_seeks_forward_or_into_a_recreated_topic_but_never_back() {
     let mut world = World::default();
-    let mut active = tracker(Settings { fingerprint: Some("count".into()), ..settings(1) }, 1, Role::Active);
+    let mut active = tracker(StageSettings { fingerprint: Some("count".into()), ..settings(1) }, 1, Role::Active);
     world.batch(&mut active, 10, &[]);
     active.assign(seeking("back"));
     assert_eq!((world.cursor(&mut active).unwrap().position, world.problem(&mut active).0), (10, ProblemKind::Invalid));
@@ -311,8 +311,8 @@ fn an_aggregate_seeks_forward_or_into_a_recreated_topic_but_never_back() {
 #[test]
 fn a_partition_that_is_lost_waits_for_its_new_owner_to_seek() {
     let (mut world, mut active) = World::with_active_at(10, &[]);
-    active.assign(Duty { partitions: Default::default(), ..duty(1, Role::Active) });
+    active.assign(StageAssignment { partitions: Default::default(), ..assignment(1, Role::Active) });
     assert_eq!(world.cursor(&mut active).unwrap().position, 10);
-    active.assign(Duty { partitions: Default::default(), ..seeking("r1") });
+    active.assign(StageAssignment { partitions: Default::default(), ..seeking("r1") });
     assert_eq!(world.cursor(&mut active), None);
 }

@@ -29,7 +29,7 @@ use crate::error::RunError;
 use crate::expr::{ColumnId, Expr};
 use crate::limits::{MAX_ROWS, STACK_BYTES, STEP_STACK_BYTES};
 use crate::plan::{Explode, Plan, Source, Step};
-use crate::query::{Input, Mode};
+use crate::query::{Mode, QueryInput};
 pub use budget::Budget;
 use frame::Frame;
 pub use slices::{SliceWidth, Slicing};
@@ -39,7 +39,7 @@ pub type Ran<T> = Result<T, RunError>;
 
 /// One run of a plan.
 pub struct Run<'a> {
-    pub input: &'a Input,
+    pub input: &'a QueryInput,
     pub mode: Mode,
     pub zone: Tz,
     statics: &'a Statics,
@@ -53,14 +53,14 @@ pub struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    pub fn new(input: &'a Input, mode: Mode, zone: Tz, statics: &'a Statics) -> Self {
+    pub fn new(input: &'a QueryInput, mode: Mode, zone: Tz, statics: &'a Statics) -> Self {
         let records = 0..input.records.num_rows();
         Self { input, mode, zone, statics, records, room: usize::MAX, largest: 0, bad: BTreeMap::new() }
     }
 
     /// Computes an expression that reads no row. The inner error says why it has no value.
     pub fn fold(expr: &Expr, zone: Tz) -> Ran<Result<Column, String>> {
-        let input = Input::new(RecordBatch::new_empty(crate::source_schema(false)), 0);
+        let input = QueryInput::new(RecordBatch::new_empty(crate::source_schema(false)), 0);
         let mut failures = Vec::new();
         let value =
             Run::new(&input, Mode::Batch, zone, &Statics::default()).evaluate(expr, &Frame::new(1), &mut failures)?;

@@ -11,16 +11,16 @@ use super::codec::{Encoder, encode};
 use super::item::{Body, Keyed, Mark, NEVER, Source};
 use super::shape::Grouping;
 use super::wire::{MAX_VALUE_BYTES, Put};
-use super::{Message, Sender, Staged, Watermark};
+use super::{Message, SenderId, StagedQuery, Watermark};
 use crate::error::RunError;
 use crate::execute::Ran;
 use crate::execute::frame::Frame;
 use crate::expr::ColumnId;
-use crate::query::{BadRecord, Input};
+use crate::query::{BadRecord, QueryInput};
 
 /// One source partition's part of a batch. It may have no records.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Span {
+pub struct PartitionInput {
     /// The partition's watermark so far.
     pub watermark: Watermark,
     /// Whether the partition has no more records for now.
@@ -31,16 +31,16 @@ pub struct Span {
 
 /// What the first stage makes of a batch. If any record is bad, it is to be run again without those.
 #[derive(Debug, Default)]
-pub struct Split {
+pub struct PartialOutput {
     pub bad: Vec<BadRecord>,
     /// The indexes of the records that had a row which came too late.
     pub late: Vec<usize>,
     /// Each source partition's messages, and its new watermark.
-    pub sent: BTreeMap<Sender, (Vec<Message>, Watermark)>,
+    pub sent: BTreeMap<SenderId, (Vec<Message>, Watermark)>,
 }
 
-pub struct First {
-    staged: Staged,
+pub struct PartialAggregator {
+    staged: StagedQuery,
     partitions: i32,
 }
 
@@ -82,25 +82,29 @@ struct Outbox<'a> {
     messages: Vec<Message>,
 }
 
-impl First {
+impl PartialAggregator {
     /// The columns of `source` that this stage reads besides the query's own.
     pub(crate) const SOURCE_COLUMNS: [&str; 4] = ["topic", "partition", "offset", "timestamp"];
 
-    pub(super) fn new(staged: Staged, partitions: i32) -> Self {
+    pub(super) fn new(staged: StagedQuery, partitions: i32) -> Self {
         Self { staged, partitions }
     }
 
     /// Runs one batch. Lateness is judged record by record, so it does not depend on where batches are cut.
-    pub fn run(&mut self, input: &Input, spans: &BTreeMap<Sender, Span>) -> Result<Split, RunError> {
+    pub fn run(
+        &mut self,
+        input: &QueryInput,
+        spans: &BTreeMap<SenderId, PartitionInput>,
+    ) -> Result<PartialOutput, RunError> {
         let (program, shape) = (&self.staged.program, &self.staged.shape);
         let (frame, bad) = program.run_until(input, shape.cut, self.staged.slicing)?;
-        let mut split = Split { bad, ..Split::default() };
+        let mut split = PartialOutput { bad, ..PartialOutput::default() };
         let columns = Columns::new(&self.staged, &frame)?;
         let records = &input.records;
         let (topics, indexes) = (records["topic"].as_string::<i32>(), records["partition"].as_primitive::<Int32Type>());
         let offsets = records["offset"].as_primitive::<Int64Type>();
         let stamps = records["timestamp"].as_primitive::<TimestampMicrosecondType>();
-        let outbox = |span: &Span| Outbox { watermark: span.watermark, ..Outbox::default() };
+        let outbox = |span: &PartitionInput| Outbox { watermark: span.watermark, ..Outbox::default() };
         let mut outboxes: BTreeMap<_, _> =
             spans.iter().map(|((topic, index), span)| ((topic.as_str(), *index), outbox(span))).collect();
 
@@ -125,12 +129,12 @@ impl First {
             let source = Source { topic, partition, first_offset: offsets.value(record), records: 1 };
             let taken = self.take(&columns, row, time, source, outbox);
             // A late row says nothing of how far time has come, and leaves a jump waiting.
-            if let Some((_, latest)) = outbox.last_record.as_mut().filter(|_| !matches!(taken, Taken::Late)) {
+            if let Some((_, latest)) = outbox.last_record.as_mut().filter(|_| !matches!(taken, Taken::LateRecords)) {
                 *latest = time.max(*latest);
             }
             match taken {
                 Taken::Yes => {}
-                Taken::Late => drop(late.insert(record)),
+                Taken::LateRecords => drop(late.insert(record)),
                 Taken::Oversized => drop(oversized.insert(record)),
             }
         }
@@ -170,7 +174,7 @@ impl First {
         if let Some(groups) = columns.groups.as_ref().filter(|_| !shape.deduplicates()) {
             let (key, closes_at) = (encode(&groups.keys, row), groups.closes_at(row));
             if is_late(closes_at) {
-                return Taken::Late;
+                return Taken::LateRecords;
             }
             let key_bytes = key.len();
             let group = match outbox.groups.entry(key) {
@@ -181,7 +185,7 @@ impl First {
         }
         let closes_at = time.map_or(NEVER, |time| time.saturating_add(1));
         if is_late(closes_at) {
-            return Taken::Late;
+            return Taken::LateRecords;
         }
         let mut passed_on = encode(&columns.row, row);
         if let Some(groups) = &columns.groups {
@@ -200,7 +204,7 @@ impl First {
 
 enum Taken {
     Yes,
-    Late,
+    LateRecords,
     Oversized,
 }
 
@@ -215,7 +219,7 @@ fn encoders(frame: &Frame, ids: impl IntoIterator<Item = ColumnId>) -> Ran<Vec<E
 }
 
 impl<'a> Columns<'a> {
-    fn new(staged: &'a Staged, frame: &Frame) -> Ran<Self> {
+    fn new(staged: &'a StagedQuery, frame: &Frame) -> Ran<Self> {
         let (shape, watched) = (&staged.shape, &staged.shape.watched);
         let outputs = staged.program.output_ids().filter(|_| shape.grouping.is_none());
         Ok(Self {

@@ -1,7 +1,7 @@
 //! The messages that a merge reads.
 
 use super::wire::{Decoded, FORMAT, Put, Reader, partition_of};
-use super::{Message, Sender};
+use super::{Message, SenderId};
 
 /// The expiry of what is kept for ever.
 pub const NEVER: i64 = i64::MAX;
@@ -13,7 +13,7 @@ const MARK: u8 = 3;
 
 pub enum Item<'a> {
     Keyed(Keyed<'a>),
-    Mark(Sender, Mark),
+    Mark(SenderId, Mark),
 }
 
 /// Something to merge into the state of one key.
@@ -67,7 +67,7 @@ impl Mark {
     }
 
     /// The mark for every partition of a topic.
-    pub fn broadcast(&self, (topic, index): &Sender, partitions: i32) -> impl Iterator<Item = Message> + use<> {
+    pub fn broadcast(&self, (topic, index): &SenderId, partitions: i32) -> impl Iterator<Item = Message> + use<> {
         let mut value = vec![FORMAT, MARK];
         write_sender(topic, *index, &mut value);
         self.write(&mut value);

@@ -7,7 +7,7 @@ use arrow::array::{AsArray, BooleanArray, RecordBatch, UInt32Array, new_null_arr
 use arrow::compute::{concat_batches, take_record_batch};
 use arrow::datatypes::DataType;
 
-use super::Staged;
+use super::StagedQuery;
 use super::cell::Cell;
 use super::codec::Decoder;
 use super::finish::finish;
@@ -18,20 +18,20 @@ use crate::execute::frame::Frame;
 use crate::execute::{Ran, Run};
 use crate::expr::ColumnId;
 use crate::plan::Step;
-use crate::query::{Input, Outcome};
+use crate::query::{QueryInput, QueryOutput};
 
-pub struct Last {
-    staged: Staged,
+pub struct ResultFinalizer {
+    staged: StagedQuery,
 }
 
-impl Last {
-    pub(super) fn new(staged: Staged) -> Self {
+impl ResultFinalizer {
+    pub(super) fn new(staged: StagedQuery) -> Self {
         Self { staged }
     }
 
     /// Makes the rows of some results. For each it also says whether it only stands for a key that has no row any more;
     /// such a row has just the columns that depend on the keys alone.
-    pub fn run(&mut self, input: &Input) -> Result<(Outcome, Vec<bool>), RunError> {
+    pub fn run(&mut self, input: &QueryInput) -> Result<(QueryOutput, Vec<bool>), RunError> {
         let (program, shape) = (&self.staged.program, &self.staged.shape);
         let later = program.plan.steps.get(shape.cut + 1..).unwrap_or_default();
         let mut totals = Frame::new(0);
@@ -41,7 +41,7 @@ impl Last {
         })?;
         let origins = |frame: &Frame| frame.origins().map(|origins| origins.values().to_vec()).unwrap_or_default();
         let rows = RecordBatch::try_new(program.schema.clone(), frame.arrays(program.output_ids())?)?;
-        let mut outcome = Outcome { rows, origins: Some(origins(&frame)), bad };
+        let mut outcome = QueryOutput { rows, origins: Some(origins(&frame)), bad };
         let kept = outcome.rows.num_rows();
         let Some(grouping) = shape.grouping.as_ref().filter(|_| self.staged.retracts()) else {
             return Ok((outcome, vec![false; kept]));
@@ -75,7 +75,7 @@ impl Last {
 }
 
 /// The rows that the results hold, as the aggregate would have given them.
-fn decode(staged: &Staged, run: &mut Run) -> Ran<Frame> {
+fn decode(staged: &StagedQuery, run: &mut Run) -> Ran<Frame> {
     let (records, grouping) = (&run.input.records, staged.shape.grouping.as_ref());
     let columns: Vec<(ColumnId, DataType)> = match grouping {
         Some(grouping) => grouping.keys.clone(),

@@ -7,23 +7,23 @@ use super::cell::{self, Cell};
 use super::item::{Body, Item, Keyed, Mark, NEVER, write_sender};
 use super::state::{GROUP, HEADER, Header, MEMBER, SEEN, SENDER, entry_key, entry_value, split_value};
 use super::wire::{Decoded, FORMAT, Put, Reader};
-use super::{Message, Sender, State};
+use super::{MergeState, Message, SenderId};
 
 /// What a merge commits.
 #[derive(Debug, Default)]
-pub struct Update {
+pub struct MergeOutput {
     pub changelog: Vec<Message>,
     /// For the next stage.
     pub forward: Vec<Message>,
-    pub late: Vec<Late>,
+    pub late: Vec<LateRecords>,
     /// Whether there is anything to commit but the count of commits.
     pub changed: bool,
 }
 
 /// Records whose window became final while their partition was idle, or was written at the end of a bounded run.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Late {
-    pub sender: Sender,
+pub struct LateRecords {
+    pub sender: SenderId,
     /// The offset of the first.
     pub offset: i64,
     pub records: u64,
@@ -33,20 +33,25 @@ pub struct Late {
 
 /// The changes of one merge, over the state.
 struct Draft<'a> {
-    state: &'a State,
+    state: &'a MergeState,
     writes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     /// The groups that the messages touch, each with when it is final.
     groups: BTreeMap<&'a [u8], (i64, Vec<Cell>)>,
-    update: Update,
+    update: MergeOutput,
 }
 
-impl State {
+impl MergeState {
     /// Merges these messages. `senders` has every source partition, and whether it is idle. With `flush`, a bounded run
     /// has ended, so every window is written. The cost follows the keys that change or close, not those that are held.
-    pub fn merge(&self, messages: &[&[u8]], senders: &BTreeMap<Sender, bool>, flush: bool) -> Result<Update, String> {
+    pub fn merge(
+        &self,
+        messages: &[&[u8]],
+        senders: &BTreeMap<SenderId, bool>,
+        flush: bool,
+    ) -> Result<MergeOutput, String> {
         let items = messages.iter().map(|message| Item::decode(message)).collect::<Decoded<Vec<_>>>()?;
         let mut draft =
-            Draft { state: self, writes: BTreeMap::new(), groups: BTreeMap::new(), update: Update::default() };
+            Draft { state: self, writes: BTreeMap::new(), groups: BTreeMap::new(), update: MergeOutput::default() };
         for item in &items {
             if let Item::Keyed(keyed) = item {
                 draft.take(keyed)?;
@@ -81,8 +86,8 @@ impl State {
 
 /// The least watermark of the senders that are not idle, of which one that has none holds all. If all are idle, none is
 /// waited for, and it is the greatest.
-fn common_watermark(marks: &BTreeMap<Sender, Mark>, senders: &BTreeMap<Sender, bool>) -> Option<i64> {
-    let of = |(sender, _): (&Sender, &bool)| marks.get(sender).and_then(|mark| mark.watermark);
+fn common_watermark(marks: &BTreeMap<SenderId, Mark>, senders: &BTreeMap<SenderId, bool>) -> Option<i64> {
+    let of = |(sender, _): (&SenderId, &bool)| marks.get(sender).and_then(|mark| mark.watermark);
     senders.iter().filter(|(_, idle)| !**idle).map(of).min().unwrap_or_else(|| senders.iter().filter_map(of).max())
 }
 
@@ -102,7 +107,7 @@ impl<'a> Draft<'a> {
         let is_closed = self.state.header.watermark.is_some_and(|watermark| closes_at <= watermark);
         let after_flush = self.appends() && self.has(&entry_key(SEEN, key));
         if is_closed || after_flush {
-            let late = Late {
+            let late = LateRecords {
                 sender: (source.topic.to_owned(), source.partition),
                 offset: source.first_offset,
                 records: source.records,
@@ -246,7 +251,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    fn finish(mut self, watermark: Option<i64>, moved: bool) -> Update {
+    fn finish(mut self, watermark: Option<i64>, moved: bool) -> MergeOutput {
         let (state, partition) = (self.state, self.state.partition);
         let mut header = Header { steps: state.header.steps.saturating_add(1), watermark, tally: state.tally };
         self.update.changed = moved || !self.writes.is_empty() || !self.update.forward.is_empty();

@@ -1,7 +1,7 @@
 //! A query that needs state, cut into stages that pass bytes to each other. Nothing here does I/O.
 //!
-//! [`First`] runs the query up to its aggregate and sends partial aggregates on by key. [`State`] merges them.
-//! [`Last`] finishes the totals and runs the rest of the query. Partials merge exactly, in any order and any grouping,
+//! [`PartialAggregator`] runs the query up to its aggregate and sends partial aggregates on by key. [`MergeState`] merges them.
+//! [`ResultFinalizer`] finishes the totals and runs the rest of the query. Partials merge exactly, in any order and any grouping,
 //! so the result depends neither on where batches are cut nor on how partitions interleave.
 
 mod cell;
@@ -22,14 +22,14 @@ mod wire;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use first::{First, Span, Split};
-pub use last::Last;
-pub use merge::{Late, Update};
+pub use first::{PartialAggregator, PartialOutput, PartitionInput};
+pub use last::ResultFinalizer;
+pub use merge::{LateRecords, MergeOutput};
 pub use preview::Preview;
 pub(crate) use shape::Shape;
 pub(crate) use sketch::Sketch;
-pub use state::{Heard, State};
-pub use watermark::{Jump, Watermark};
+pub use state::{MergeState, SenderProgress};
+pub use watermark::{Watermark, WatermarkJump};
 
 use crate::execute::Slicing;
 use crate::query::Program;
@@ -48,7 +48,7 @@ pub struct StreamOptions {
 }
 
 /// A partition that sends to a stage: its topic and its index.
-pub type Sender = (String, i32);
+pub type SenderId = (String, i32);
 
 /// A Kafka record that one stage writes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,13 +61,13 @@ pub struct Message {
 
 /// The stages of a query.
 #[derive(Clone)]
-pub struct Staged {
+pub struct StagedQuery {
     pub(crate) program: Arc<Program>,
     pub(crate) shape: Arc<Shape>,
     pub(crate) slicing: Slicing,
 }
 
-impl Staged {
+impl StagedQuery {
     /// All that gives the state its meaning. An edit that keeps it keeps the state.
     pub fn fingerprint(&self) -> &str {
         &self.shape.fingerprint
@@ -107,17 +107,17 @@ impl Staged {
     }
 
     /// The stage that reads the source, and sends to a topic with this many partitions.
-    pub fn first(&self, partitions: i32) -> First {
-        First::new(self.clone(), partitions)
+    pub fn first(&self, partitions: i32) -> PartialAggregator {
+        PartialAggregator::new(self.clone(), partitions)
     }
 
     /// The empty state of one partition of one merge.
-    pub fn state(&self, shuffle: usize, partition: i32, partitions: i32) -> State {
-        State::new(self.clone(), shuffle, partition, partitions)
+    pub fn state(&self, shuffle: usize, partition: i32, partitions: i32) -> MergeState {
+        MergeState::new(self.clone(), shuffle, partition, partitions)
     }
 
     /// The stage that makes the output's rows.
-    pub fn last(&self) -> Last {
-        Last::new(self.clone())
+    pub fn last(&self) -> ResultFinalizer {
+        ResultFinalizer::new(self.clone())
     }
 }

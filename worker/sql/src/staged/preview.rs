@@ -7,29 +7,29 @@ use arrow::array::{ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, ne
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{FieldRef, Int32Type};
 
-use super::{Message, Span, Split, Staged, Watermark};
+use super::{Message, PartialOutput, PartitionInput, StagedQuery, Watermark};
 use crate::error::RunError;
-use crate::query::{Input, Outcome};
+use crate::query::{QueryInput, QueryOutput};
 
 /// What all the stages make of some records.
 pub struct Preview {
     /// The rows, without those of its bad records.
-    pub outcome: Outcome,
+    pub outcome: QueryOutput,
     /// The indexes of the records that came too late.
     pub late: Vec<usize>,
     /// Why each result that fails does.
     pub bad_results: Vec<String>,
 }
 
-impl Staged {
+impl StagedQuery {
     /// The rows that a run over these records leaves once it has caught up, or with `flush` once a bounded run has ended.
-    pub fn preview(&self, input: &Input, flush: bool) -> Result<Preview, RunError> {
+    pub fn preview(&self, input: &QueryInput, flush: bool) -> Result<Preview, RunError> {
         let (topics, indexes) =
             (input.records["topic"].as_string::<i32>(), input.records["partition"].as_primitive::<Int32Type>());
         let sender = |record| {
             (
                 (topics.value(record).to_owned(), indexes.value(record)),
-                Span { watermark: Watermark::default(), is_idle: true, until: 0 },
+                PartitionInput { watermark: Watermark::default(), is_idle: true, until: 0 },
             )
         };
         let spans: BTreeMap<_, _> = (0..input.records.num_rows()).map(sender).collect();
@@ -37,19 +37,20 @@ impl Staged {
         let mut is_good = vec![true; input.records.num_rows()];
         bad.iter().for_each(|bad| is_good[bad.record] = false);
         let places = Vec::from_iter((0..is_good.len()).filter(|&record| is_good[record]));
-        let good = Input { records: filter_record_batch(&input.records, &is_good.into())?, ..input.clone() };
+        let good = QueryInput { records: filter_record_batch(&input.records, &is_good.into())?, ..input.clone() };
 
-        let Split { sent, late, .. } = self.first(1).run(&good, &spans)?;
+        let PartialOutput { sent, late, .. } = self.first(1).run(&good, &spans)?;
         let idle = sent.iter().map(|(sender, (_, watermark))| (sender.clone(), watermark.reached.is_none())).collect();
         let mut messages: Vec<_> = sent.into_values().flat_map(|(messages, _)| messages).collect();
         for shuffle in 0..self.shuffles() {
             let values: Vec<_> = messages.iter().filter_map(|message| message.value.as_deref()).collect();
             messages = self.state(shuffle, 0, 1).merge(&values, &idle, flush).map_err(RunError::Failed)?.forward;
         }
-        let (outcome, removed) = self.last().run(&Input { records: Message::records(&messages)?, ..input.clone() })?;
+        let (outcome, removed) =
+            self.last().run(&QueryInput { records: Message::records(&messages)?, ..input.clone() })?;
         let kept: BooleanArray = removed.into_iter().map(|removed| Some(!removed)).collect();
         Ok(Preview {
-            outcome: Outcome { rows: filter_record_batch(&outcome.rows, &kept)?, origins: None, bad },
+            outcome: QueryOutput { rows: filter_record_batch(&outcome.rows, &kept)?, origins: None, bad },
             late: late.into_iter().map(|record| places[record]).collect(),
             bad_results: outcome.bad.into_iter().map(|bad| bad.reason).collect(),
         })

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::item::{Item, Mark, NEVER, read_sender};
 use super::wire::{Decoded, FORMAT, Put, Reader, hash};
-use super::{Sender, Staged};
+use super::{SenderId, StagedQuery};
 
 pub const GROUP: u8 = 0;
 pub const MEMBER: u8 = 1;
@@ -20,17 +20,17 @@ pub const HEADER: [u8; 2] = [FORMAT, 4];
 /// What an entry takes besides its bytes: its slot in a table that is part full, two allocations, and a timer.
 const ENTRY_OVERHEAD_BYTES: usize = 128;
 
-/// The state of one partition of one merge. Only [`State::restore`] changes it, so it is always what a new worker would
+/// The state of one partition of one merge. Only [`MergeState::restore`] changes it, so it is always what a new worker would
 /// read from the changelog.
-pub struct State {
-    pub(super) staged: Staged,
+pub struct MergeState {
+    pub(super) staged: StagedQuery,
     pub(super) shuffle: usize,
     pub(super) partition: i32,
     pub(super) partitions: i32,
     pub(super) entries: HashMap<Arc<[u8]>, Box<[u8]>>,
     /// The entries that expire, by when.
     pub(super) timers: BTreeSet<(i64, Arc<[u8]>)>,
-    pub(super) marks: BTreeMap<Sender, Mark>,
+    pub(super) marks: BTreeMap<SenderId, Mark>,
     pub(super) header: Header,
     /// Of the entries that have been restored.
     pub(super) tally: Tally,
@@ -52,7 +52,7 @@ pub struct Tally {
 
 /// How far a merge has heard from a source partition.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Heard {
+pub struct SenderProgress {
     /// Its position.
     pub until: i64,
     /// The time of its last batch of which the query kept a row, in microseconds.
@@ -95,8 +95,8 @@ pub fn split_value(value: &[u8]) -> Decoded<(i64, &[u8])> {
     Ok((i64::from_be_bytes(reader.array()?), reader.0))
 }
 
-impl State {
-    pub(super) fn new(staged: Staged, shuffle: usize, partition: i32, partitions: i32) -> Self {
+impl MergeState {
+    pub(super) fn new(staged: StagedQuery, shuffle: usize, partition: i32, partitions: i32) -> Self {
         let (entries, timers, marks, header, tally) = Default::default();
         Self { staged, shuffle, partition, partitions, entries, timers, marks, header, tally, bytes: 0 }
     }
@@ -153,13 +153,16 @@ impl State {
     }
 
     /// How far it will have heard from each sender after these messages.
-    pub fn reached(&self, messages: &[&[u8]]) -> Result<BTreeMap<Sender, Heard>, String> {
+    pub fn reached(&self, messages: &[&[u8]]) -> Result<BTreeMap<SenderId, SenderProgress>, String> {
         let marks =
             self.marks_after(&messages.iter().map(|message| Item::decode(message)).collect::<Decoded<Vec<_>>>()?);
-        Ok(marks.into_iter().map(|(sender, Mark { until, rows_at, .. })| (sender, Heard { until, rows_at })).collect())
+        Ok(marks
+            .into_iter()
+            .map(|(sender, Mark { until, rows_at, .. })| (sender, SenderProgress { until, rows_at }))
+            .collect())
     }
 
-    pub(super) fn marks_after(&self, items: &[Item]) -> BTreeMap<Sender, Mark> {
+    pub(super) fn marks_after(&self, items: &[Item]) -> BTreeMap<SenderId, Mark> {
         let mut marks = self.marks.clone();
         for item in items {
             if let Item::Mark(sender, mark) = item {

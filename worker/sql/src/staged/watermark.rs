@@ -10,11 +10,11 @@ pub struct Watermark {
     /// A window that ends at or before this has closed.
     pub reached: Option<i64>,
     /// The jump that the partition's last record would make.
-    pub jump: Option<Jump>,
+    pub jump: Option<WatermarkJump>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Jump {
+pub struct WatermarkJump {
     /// The watermark that it leads to.
     pub to: i64,
     /// The record's event time.
@@ -31,7 +31,7 @@ impl Watermark {
         if self.reached.is_some_and(|reached| to <= reached.saturating_add(delay)) {
             self.reached = self.reached.max(Some(to));
         } else {
-            self.jump = Some(Jump { to, dated });
+            self.jump = Some(WatermarkJump { to, dated });
         }
     }
 

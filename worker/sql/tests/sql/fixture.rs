@@ -6,7 +6,7 @@ use arrow::array::{
     ArrayRef, BinaryArray, Int32Array, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray,
 };
 use chrono_tz::Tz;
-use lockstep_sql::{Catalog, Input, Mode, Outcome, Query, json_lines, source_schema};
+use lockstep_sql::{Catalog, Mode, Query, QueryInput, QueryOutput, json_lines, source_schema};
 
 /// 2024-01-05T10:00:00Z.
 pub const NOW_MICROS: i64 = 1_704_448_800_000_000;
@@ -35,7 +35,7 @@ pub fn records(values: &[impl AsRef<str>]) -> Vec<Record> {
     (0..).zip(values.iter().map(AsRef::as_ref)).map(record).collect()
 }
 
-pub fn input(records: &[Record]) -> Input {
+pub fn input(records: &[Record]) -> QueryInput {
     let bytes = |part: fn(&Record) -> &Option<String>| Arc::new(records.iter().map(part).collect::<BinaryArray>());
     let times = TimestampMicrosecondArray::from_iter_values(records.iter().map(|record| record.ts * 1000));
     let columns: Vec<ArrayRef> = vec![
@@ -47,7 +47,7 @@ pub fn input(records: &[Record]) -> Input {
         Arc::new(times.with_timezone("UTC")),
         Arc::new(Int32Array::from(vec![0; records.len()])),
     ];
-    Input::new(RecordBatch::try_new(source_schema(false), columns).unwrap(), NOW_MICROS)
+    QueryInput::new(RecordBatch::try_new(source_schema(false), columns).unwrap(), NOW_MICROS)
 }
 
 /// The default catalog with the view `lines`, whose column `s` is each value as a string.
@@ -66,11 +66,11 @@ pub async fn refusal(sql: &str, mode: Mode) -> String {
     planned.err().unwrap_or_else(|| panic!("this was not refused: {sql:.200}")).to_string()
 }
 
-pub fn lines(outcome: &Outcome) -> Vec<String> {
+pub fn lines(outcome: &QueryOutput) -> Vec<String> {
     json_lines(&outcome.rows, Tz::UTC).unwrap()
 }
 
-pub fn bad(outcome: &Outcome) -> Vec<usize> {
+pub fn bad(outcome: &QueryOutput) -> Vec<usize> {
     outcome.bad.iter().map(|bad| bad.record).collect()
 }
 

@@ -1,6 +1,6 @@
 //! Queries that are too large, too deep, or not queries.
 
-use lockstep_sql::{Mode, Query, Span, StreamOptions};
+use lockstep_sql::{Mode, PartitionInput, Query, StreamOptions};
 
 use crate::fixture::{catalog, input, lines, records, refusal, stream};
 
@@ -139,7 +139,7 @@ async fn each_limit_allows_its_value_and_refuses_the_next() {
 #[tokio::test]
 async fn a_key_past_what_state_can_hold_makes_its_record_bad() {
     let query = Query::plan_output(&catalog(), "SELECT DISTINCT s FROM lines", &StreamOptions::default()).await;
-    let spans = [(("events".to_owned(), 0), Span { until: 2, ..Span::default() })].into();
+    let spans = [(("events".to_owned(), 0), PartitionInput { until: 2, ..PartitionInput::default() })].into();
     // A string is stored with three bytes around it.
     let values = records(&[3, 2].map(|less| "a".repeat((200 << 10) - less)));
     let bad = query.unwrap().staged().unwrap().first(1).run(&input(&values), &spans).unwrap().bad;

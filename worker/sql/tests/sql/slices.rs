@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use arrow::array::{AsArray, BinaryArray, Int32Array, RecordBatch, StringArray};
 use arrow::buffer::OffsetBuffer;
-use lockstep_sql::{Budget, Catalog, Input, Mode, Query, RunError, Slicing, source_schema};
+use lockstep_sql::{Budget, Catalog, Mode, Query, QueryInput, RunError, Slicing, source_schema};
 use lockstep_sql_types::{Argument, Call, Column, Context, KernelError, types};
 use proptest::prelude::*;
 
@@ -33,7 +33,7 @@ static PLANNED: LazyLock<Vec<Query>> = LazyLock::new(|| {
 });
 
 /// Records that have a header for each word of their value.
-fn with_headers(values: &[Option<String>]) -> Input {
+fn with_headers(values: &[Option<String>]) -> QueryInput {
     let mut all = records(&vec![""; values.len()]);
     all.iter_mut().zip(values).for_each(|(record, value)| record.payload.clone_from(value));
     let words = Vec::from_iter(values.iter().map(|value| Vec::from_iter(value.iter().flat_map(|it| it.split(' ')))));
@@ -43,7 +43,7 @@ fn with_headers(values: &[Option<String>]) -> Input {
     let headers = types::list_array(OffsetBuffer::from_lengths(words.iter().map(Vec::len)), pairs.unwrap(), None);
     let plain = input(&all);
     let columns = [plain.records.columns(), &[headers.unwrap()]].concat();
-    Input { records: RecordBatch::try_new(source_schema(true), columns).unwrap(), ..plain }
+    QueryInput { records: RecordBatch::try_new(source_schema(true), columns).unwrap(), ..plain }
 }
 
 proptest! {
@@ -55,7 +55,7 @@ proptest! {
         values in prop::collection::vec(prop::option::weighted(0.9, "[0-3x]( [0-3x]){0,2}|[0-3]"), 2..20),
         (records, threads, traced) in (1..6_usize, 1..4_usize, any::<bool>()),
     ) {
-        let input = Input { traced, ..with_headers(&values) };
+        let input = QueryInput { traced, ..with_headers(&values) };
         let run = |slicing| {
             let outcome = block_on(PLANNED[index].clone().with_slicing(slicing).run(&input)).unwrap();
             (outcome.rows, outcome.origins, outcome.bad)
@@ -82,7 +82,7 @@ async fn a_batch_that_makes_more_than_its_budget_fails_soon_however_it_multiplie
         "SELECT id, count(*) FROM lines CROSS JOIN range(1000) GROUP BY id",
     ] {
         let (query, budget) = (stream(sql).await, Budget::of(1 << 20));
-        let of = |count| Input { budget: budget.clone(), ..input(&records(&vec!["1"; count])) };
+        let of = |count| QueryInput { budget: budget.clone(), ..input(&records(&vec!["1"; count])) };
         assert!(matches!(query.run(&of(50_000)).await, Err(RunError::TooLarge(_))), "{sql}");
         assert!(budget.bytes_spent() < 40 << 20, "{sql}: {}", budget.bytes_spent());
         query.run(&of(10)).await.unwrap();

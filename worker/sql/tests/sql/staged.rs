@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use chrono_tz::Tz;
 use lockstep_sql::{
-    Budget, Catalog, Input, Message, Mode, Query, RunError, Sender, Slicing, Span, Staged, State, StreamOptions,
-    Watermark,
+    Budget, Catalog, MergeState, Message, Mode, PartitionInput, Query, QueryInput, RunError, SenderId, Slicing,
+    StagedQuery, StreamOptions, Watermark,
 };
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
@@ -33,7 +33,7 @@ fn plan(sql: &str, options: &StreamOptions) -> Result<Query, String> {
     block_on(Query::plan_output(&catalog(), &sql.replace("EVENTS", EVENTS), options)).map_err(|error| error.to_string())
 }
 
-fn staged(sql: &str, options: &StreamOptions) -> Staged {
+fn staged(sql: &str, options: &StreamOptions) -> StagedQuery {
     plan(sql, options).unwrap().with_slicing(Slicing { records: 3, ..Slicing::default() }).staged().unwrap()
 }
 
@@ -44,12 +44,12 @@ fn record(partition: i32, offset: usize, value: &str) -> Record {
 
 /// The topics and the stages between them. Each changelog is kept as compaction would leave it.
 struct Chain {
-    staged: Staged,
+    staged: StagedQuery,
     partitions: i32,
-    watermarks: BTreeMap<Sender, Watermark>,
+    watermarks: BTreeMap<SenderId, Watermark>,
     /// Whether each batch is the last for a while.
     pauses: bool,
-    idle: BTreeMap<Sender, bool>,
+    idle: BTreeMap<SenderId, bool>,
     queues: BTreeMap<(usize, i32), VecDeque<Vec<u8>>>,
     changelogs: BTreeMap<(usize, i32), BTreeMap<Vec<u8>, Vec<u8>>>,
     results: Vec<Message>,
@@ -57,7 +57,7 @@ struct Chain {
 }
 
 impl Chain {
-    fn new(staged: &Staged, sources: i32, partitions: i32) -> Self {
+    fn new(staged: &StagedQuery, sources: i32, partitions: i32) -> Self {
         let idle = (0..sources).map(|index| (("events".to_owned(), index), false)).collect();
         let (watermarks, queues, changelogs, results) = Default::default();
         Self {
@@ -78,7 +78,7 @@ impl Chain {
             let sender = (record.topic.clone(), record.partition);
             (
                 sender.clone(),
-                Span {
+                PartitionInput {
                     watermark: self.watermarks.get(&sender).copied().unwrap_or_default(),
                     is_idle: self.pauses,
                     until: record.offset + 1,
@@ -109,7 +109,7 @@ impl Chain {
         }
     }
 
-    fn restore(&self, shuffle: usize, partition: i32) -> State {
+    fn restore(&self, shuffle: usize, partition: i32) -> MergeState {
         let mut state = self.staged.state(shuffle, partition, self.partitions);
         for (key, value) in self.changelogs.get(&(shuffle, partition)).into_iter().flatten() {
             state.restore(key, Some(value)).unwrap();
@@ -142,7 +142,7 @@ impl Chain {
     /// What a keyed sink would hold, in order.
     fn rows(&self) -> Vec<String> {
         let (outcome, removed) =
-            self.staged.last().run(&Input::new(Message::records(&self.results).unwrap(), 0)).unwrap();
+            self.staged.last().run(&QueryInput::new(Message::records(&self.results).unwrap(), 0)).unwrap();
         assert_eq!(outcome.bad, []);
         let mut table = BTreeMap::new();
         for ((line, removed), origin) in lines(&outcome).into_iter().zip(removed).zip(outcome.origins.unwrap()) {
@@ -166,7 +166,7 @@ fn sorted(mut lines: Vec<String>) -> Vec<String> {
 /// Records, and for each how much is read and merged after it.
 type Script = Vec<((i32, u32, &'static str, Option<i32>), (bool, usize, i32, usize))>;
 
-fn play(staged: &Staged, script: &Script, partitions: i32) -> (Chain, Vec<Record>) {
+fn play(staged: &StagedQuery, script: &Script, partitions: i32) -> (Chain, Vec<Record>) {
     let (mut chain, mut records, mut unread) = (Chain::new(staged, 3, partitions), Vec::new(), 0);
     for ((source, seconds, key, number), (cut, shuffle, partition, most)) in script {
         let number = number.map(|number| number.to_string()).unwrap_or_default();
@@ -336,8 +336,8 @@ fn the_rows_that_are_made_of_results_keep_to_the_budget() {
     (0..100).for_each(|key| chain.feed(0, &[&format!("0,{key},")]));
     let budget = Budget::of(1 << 20);
     let run = |count: usize| {
-        let results = Input::new(Message::records(&chain.results[..count]).unwrap(), 0);
-        chain.staged.last().run(&Input { budget: budget.clone(), ..results })
+        let results = QueryInput::new(Message::records(&chain.results[..count]).unwrap(), 0);
+        chain.staged.last().run(&QueryInput { budget: budget.clone(), ..results })
     };
     assert!(matches!(run(100), Err(RunError::TooLarge(_))));
     assert_eq!(run(2).unwrap().0.rows.num_rows(), 8000);
@@ -388,7 +388,7 @@ fn intervals_pass_through_state() {
 fn a_total_that_overflows_is_a_bad_result() {
     let mut chain = Chain::new(&staged("SELECT sum(bigint(k)) FROM EVENTS", &options(false, None, &[])), 1, 1);
     chain.feed(0, &["0,9223372036854775807,", "0,1,"]);
-    let (outcome, _) = chain.staged.last().run(&Input::new(Message::records(&chain.results).unwrap(), 0)).unwrap();
+    let (outcome, _) = chain.staged.last().run(&QueryInput::new(Message::records(&chain.results).unwrap(), 0)).unwrap();
     assert!(outcome.rows.num_rows() == 0 && outcome.bad[0].reason.contains("ARITHMETIC_OVERFLOW"));
 }
 

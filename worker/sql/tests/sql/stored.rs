@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use lockstep_sql::{Input, Message, Query, Span, Staged, StreamOptions};
+use lockstep_sql::{Message, PartitionInput, Query, QueryInput, StagedQuery, StreamOptions};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
@@ -28,7 +28,7 @@ const QUERIES: [(&str, &str); 2] = [
     ),
 ];
 
-static STAGED: LazyLock<[Staged; 2]> = LazyLock::new(|| {
+static STAGED: LazyLock<[StagedQuery; 2]> = LazyLock::new(|| {
     let watermark = Some(("timestamp".to_owned(), Duration::from_secs(60)));
     let options = StreamOptions { watermark, deduplicate: vec!["n".to_owned()], ..StreamOptions::default() };
     let plan = |sql: &str| block_on(Query::plan_output(&catalog(), &sql.replace("EVENTS", EVENTS), &options));
@@ -49,7 +49,12 @@ fn stored() -> Topics {
 }
 
 /// Runs one merge on a changelog and some messages, and gives what it adds to the changelog and what it sends on.
-fn merge(staged: &Staged, stage: usize, changelog: &[Message], sent: &[Message]) -> Result<[Vec<Message>; 2], String> {
+fn merge(
+    staged: &StagedQuery,
+    stage: usize,
+    changelog: &[Message],
+    sent: &[Message],
+) -> Result<[Vec<Message>; 2], String> {
     let mut state = staged.state(stage, 0, 1);
     changelog.iter().try_for_each(|entry| state.restore(&entry.key, entry.value.as_deref()))?;
     state.verify()?;
@@ -59,11 +64,11 @@ fn merge(staged: &Staged, stage: usize, changelog: &[Message], sent: &[Message])
 }
 
 /// The rows that the stages from `stage` on make of these messages.
-fn finish(staged: &Staged, stage: usize, messages: &[Message]) -> Result<String, String> {
+fn finish(staged: &StagedQuery, stage: usize, messages: &[Message]) -> Result<String, String> {
     if stage < staged.shuffles() {
         return finish(staged, stage + 1, &merge(staged, stage, &[], messages)?[1]);
     }
-    let results = Input::new(Message::records(messages).unwrap(), 0);
+    let results = QueryInput::new(Message::records(messages).unwrap(), 0);
     let (outcome, _) = staged.last().run(&results).map_err(|error| error.to_string())?;
     Ok(format!("[{}]", lines(&outcome).join(",")))
 }
@@ -88,7 +93,9 @@ fn this_version_writes_format_1() {
                     &format!("{query} {kind} {stage} {} {}\n", hex::encode(key), hex::encode(value.as_ref().unwrap()));
             }
         };
-        let spans = [(("events".to_owned(), 0), Span { until: 7, is_idle: true, ..Span::default() })].into();
+        let spans =
+            [(("events".to_owned(), 0), PartitionInput { until: 7, is_idle: true, ..PartitionInput::default() })]
+                .into();
         let split = staged.first(1).run(&input(&records(&VALUES)), &spans).unwrap();
         let mut messages = Vec::from_iter(split.sent.into_values().flat_map(|(messages, _)| messages));
         note("messages", 0, &messages);

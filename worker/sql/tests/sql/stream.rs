@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use lockstep_sql::{Catalog, ColumnRole, Input, Mode, Query, Registry, RegistryAccess};
+use lockstep_sql::{Catalog, ColumnRole, Mode, Query, QueryInput, Registry, RegistryAccess};
 
 use crate::fixture::{NOW_MICROS, bad, catalog, input, lines, records, refusal, stream};
 
@@ -96,7 +96,7 @@ async fn the_record_that_overflows_a_sum_is_bad() {
 async fn a_traced_aggregate_has_a_row_for_each_record_and_group() {
     let query =
         stream("SELECT word, count(*) AS n FROM lines LATERAL VIEW explode(split(s, ' ')) AS word GROUP BY word").await;
-    let outcome = query.run(&Input { traced: true, ..input(&records(&["a b a", "a"])) }).await.unwrap();
+    let outcome = query.run(&QueryInput { traced: true, ..input(&records(&["a b a", "a"])) }).await.unwrap();
     assert_eq!(lines(&outcome), [r#"{"word":"a","n":2}"#, r#"{"word":"b","n":1}"#, r#"{"word":"a","n":1}"#]);
     assert_eq!(outcome.origins, Some(vec![0, 0, 1]));
 }
@@ -106,7 +106,7 @@ async fn the_time_is_each_batch_s_own() {
     let query = stream("SELECT unix_micros(current_timestamp) AS now FROM source").await;
     assert!(!query.is_deterministic() && stream("SELECT * FROM lines").await.is_deterministic());
     for time_micros in [NOW_MICROS, NOW_MICROS + 1] {
-        let outcome = query.run(&Input { time_micros, ..input(&records(&["a"])) }).await.unwrap();
+        let outcome = query.run(&QueryInput { time_micros, ..input(&records(&["a"])) }).await.unwrap();
         assert_eq!(lines(&outcome), [format!(r#"{{"now":{time_micros}}}"#)]);
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, DictionaryArray, LargeStringArray, RecordBatch, TimestampSecondArray, UInt8Array};
 use arrow::datatypes::Int8Type;
-use lockstep_sql::{Catalog, Input, Mode, Query, RunError, normalise_table};
+use lockstep_sql::{Catalog, Mode, Query, QueryInput, RunError, normalise_table};
 
 use crate::fixture::{bad, catalog, input, lines, records};
 
@@ -19,8 +19,8 @@ async fn plan(sql: &str) -> Query {
     Query::plan(&catalog, sql, Mode::Stream).await.unwrap()
 }
 
-fn with_places(values: &[&str], rows: &[(&str, &str)]) -> Input {
-    Input { tables: [("places".to_owned(), places(rows))].into(), ..input(&records(values)) }
+fn with_places(values: &[&str], rows: &[(&str, &str)]) -> QueryInput {
+    QueryInput { tables: [("places".to_owned(), places(rows))].into(), ..input(&records(values)) }
 }
 
 #[tokio::test]

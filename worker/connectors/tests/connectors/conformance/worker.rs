@@ -15,7 +15,7 @@ use lockstep_crds::names;
 use lockstep_crds::spec::Delivery;
 use lockstep_e2e::{PATIENCE, Proxy, services, unique, wait_for};
 use lockstep_protocol::{
-    Advance, Change, Claim, Commit, Entries, Epoch, OffsetRange, Owner, Partition, Start, Topic, TopicIdentity,
+    Change, Claim, Commit, Entries, Epoch, OffsetRange, Owner, Partition, PartitionCommit, Start, Topic, TopicIdentity,
 };
 use serde_json::json;
 use tempfile::TempDir;
@@ -220,13 +220,13 @@ impl Worker {
 
     /// The commit of the next `count` offsets of each partition.
     pub fn next(&self, count: i64) -> Change {
-        let advance = |from: i64| Advance {
+        let advance = |from: i64| PartitionCommit {
             epoch: self.epoch,
             revision: self.revision,
             range: OffsetRange { from, until: from + count },
             records: count as u64,
             bad: (from..from + count).filter(|offset| is_bad(*offset)).collect(),
-            ..Advance::default()
+            ..PartitionCommit::default()
         };
         Change::Commit(Commit {
             advances: self.entries.iter().map(|(partition, entry)| (partition.clone(), advance(entry.until))).collect(),

@@ -8,7 +8,7 @@ use chrono_tz::Tz;
 use lockstep_connectors::sink::{Context, Merge, Payload, Sink};
 use lockstep_connectors::{Error, Result, Secrets, mysql, postgres};
 use lockstep_e2e::Database;
-use lockstep_protocol::{Advance, Change, Claim, Commit, Entries, Epoch, OffsetRange, Owner, Partition};
+use lockstep_protocol::{Change, Claim, Commit, Entries, Epoch, OffsetRange, Owner, Partition, PartitionCommit};
 use lockstep_sql_types::{cast, schema};
 use serde_json::{Value, json};
 
@@ -135,7 +135,13 @@ impl Worker {
     pub async fn commit_payload(&mut self, payload: &Payload) -> Result<bool> {
         let records = payload.rows.num_rows() + payload.dead_letters.len();
         let range = OffsetRange { from: self.position, until: self.position + records as i64 };
-        let advance = Advance { epoch: self.epoch, revision: 1, range, records: records as u64, ..Advance::default() };
+        let advance = PartitionCommit {
+            epoch: self.epoch,
+            revision: 1,
+            range,
+            records: records as u64,
+            ..PartitionCommit::default()
+        };
         let commit = Change::Commit(Commit { advances: [(self.partition.clone(), advance)].into() });
         let entry = self.sink.apply(&commit, Some(payload)).await?.remove(&self.partition).unwrap_or_default();
         self.position = entry.until;

@@ -5,28 +5,28 @@ use std::time::{Duration, Instant};
 
 use arrow::array::Array;
 use lockstep_connectors::source::{Limits, Reader};
-use lockstep_protocol::{Bounds, Cursor, Partition, Problem, ProblemKind, StateSize};
-use lockstep_sql::{Message, Staged, State};
+use lockstep_protocol::{Cursor, LogBounds, Partition, Problem, ProblemKind, StateSize};
+use lockstep_sql::{MergeState, Message, StagedQuery};
 
 use super::mail;
 use crate::output::records::Records;
-use crate::worker::Site;
+use crate::worker::WorkerContext;
 
 const READ_BYTES: usize = 8 << 20;
 /// A read that gets nothing for this long is waiting for a transaction that nobody ends.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Changelog {
-    site: Site,
+    site: WorkerContext,
     pub topic: String,
     reader: Reader,
-    new_state: Box<dyn Fn(i32) -> State + Send>,
+    new_state: Box<dyn Fn(i32) -> MergeState + Send>,
     max_bytes: usize,
     held: BTreeMap<i32, Held>,
 }
 
 struct Held {
-    state: State,
+    state: MergeState,
     /// How far the changelog has been read. It is unknown once this worker has written to it.
     offset: Option<i64>,
     /// Whether it has been read to its end at least once.
@@ -34,7 +34,7 @@ struct Held {
 }
 
 impl Changelog {
-    pub fn new(site: Site, staged: Staged, shuffle: usize, partitions: i32, max_bytes: usize) -> Self {
+    pub fn new(site: WorkerContext, staged: StagedQuery, shuffle: usize, partitions: i32, max_bytes: usize) -> Self {
         Self {
             topic: site.kafka.named_topics().concat(),
             reader: site.source.reader(false),
@@ -46,7 +46,7 @@ impl Changelog {
     }
 
     /// The state of a partition, if it is exactly that of the ledger's `steps`.
-    pub fn state(&self, partition: i32, steps: u64) -> Option<&State> {
+    pub fn state(&self, partition: i32, steps: u64) -> Option<&MergeState> {
         self.held.get(&partition).filter(|held| held.loaded && held.state.steps() == steps).map(|held| &held.state)
     }
 
@@ -56,8 +56,8 @@ impl Changelog {
     }
 
     pub fn size(&self) -> StateSize {
-        let sum = |of: fn(&State) -> usize| self.held.values().map(|held| of(&held.state) as u64).sum();
-        StateSize { keys: sum(State::keys), bytes: sum(State::bytes) }
+        let sum = |of: fn(&MergeState) -> usize| self.held.values().map(|held| of(&held.state) as u64).sum();
+        StateSize { keys: sum(MergeState::keys), bytes: sum(MergeState::bytes) }
     }
 
     /// Fails if the state has reached its bound.
@@ -104,7 +104,7 @@ impl Changelog {
             return Err(Problem::new(ProblemKind::Outage, message));
         }
         // A writer's claim has ended every transaction. A shadow must stop before the one that may be open.
-        let end = |bounds: &Bounds| if shadow { bounds.end } else { bounds.high_watermark };
+        let end = |bounds: &LogBounds| if shadow { bounds.end } else { bounds.high_watermark };
         self.read_to(
             bounds.iter().map(|(partition, bounds)| (partition.clone(), (bounds.start, end(bounds)))).collect(),
         )

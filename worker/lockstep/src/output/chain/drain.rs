@@ -8,15 +8,15 @@ use lockstep_protocol::Partition;
 
 use super::first::due_jump;
 use crate::output::stage::Stage;
-use crate::output::{Board, Orders};
-use crate::worker::{self, Site};
+use crate::output::{AssignmentFeed, StageStatus};
+use crate::worker::{self, WorkerContext};
 
 const POLL: Duration = Duration::from_millis(50);
 
 /// The stage before another.
 pub enum Upstream {
-    First { site: Box<Site>, board: Arc<Board> },
-    Merge { board: Arc<Board>, partitions: i32, ending: Ending },
+    First { site: Box<WorkerContext>, status: Arc<StageStatus> },
+    Merge { status: Arc<StageStatus>, partitions: i32, ending: Ending },
 }
 
 /// Set once nothing more will arrive for a stage.
@@ -39,28 +39,28 @@ pub struct Drain {
 impl Drain {
     pub fn new(first: &Stage) -> Self {
         let bounded = first.settings.ending.clone();
-        match &first.orders {
-            Orders::Local { finish, .. } => {
+        match &first.assignments {
+            AssignmentFeed::Local { finish, .. } => {
                 Self { end: (finish.is_some() || bounded.is_some()).then(|| first.site.owner.to_string()), local: true }
             }
-            Orders::Cluster { .. } => Self { end: bounded, local: false },
+            AssignmentFeed::Cluster { .. } => Self { end: bounded, local: false },
         }
     }
 
     /// Watches a stage's upstream in the background. When that has ended, it tells the stage where to finish.
-    pub fn follow(&self, upstream: Upstream, site: &Site, board: &Arc<Board>) -> Ending {
+    pub fn follow(&self, upstream: Upstream, site: &WorkerContext, status: &Arc<StageStatus>) -> Ending {
         let ending = Ending::default();
         let Some(name) = self.end.clone() else { return ending };
-        let (site, board, told, local) = (site.clone(), board.clone(), ending.clone(), self.local);
+        let (site, status, told, local) = (site.clone(), status.clone(), ending.clone(), self.local);
         let shutdown = site.shutdown.clone();
         tokio::spawn(shutdown.run_until_cancelled_owned(async move {
             loop {
                 tokio::time::sleep(POLL).await;
                 let Some(flush) = upstream.ended(&name, local) else { continue };
-                let Some(ends) = ends(&site, &board).await else { continue };
-                board.tracker().finish_at(ends);
+                let Some(ends) = ends(&site, &status).await else { continue };
+                status.tracker().finish_at(ends);
                 told.get_or_init(|| End { name, flush });
-                return board.nudge.notify_one();
+                return status.nudge.notify_one();
             }
         }));
         ending
@@ -71,10 +71,11 @@ impl Upstream {
     /// Once its ledger shows that it has ended: whether it has reached the end of a bounded run.
     fn ended(&self, name: &str, local: bool) -> Option<bool> {
         match self {
-            Self::First { site, board } => {
-                let survey = site.survey.borrow().clone();
-                let partitions = Some(survey.partitions(&site.kafka)).filter(|_| survey.problem(&site.kafka).is_none());
-                let mut tracker = board.tracker();
+            Self::First { site, status } => {
+                let metadata = site.metadata.borrow().clone();
+                let partitions =
+                    Some(metadata.partitions(&site.kafka)).filter(|_| metadata.problem(&site.kafka).is_none());
+                let mut tracker = status.tracker();
                 let (progress, mut flush) = (tracker.progress(worker::now()), site.kafka.ending_offsets.is_some());
                 for partition in partitions.filter(|all| !all.is_empty())? {
                     let entry = tracker.entry(&partition)?;
@@ -95,13 +96,13 @@ impl Upstream {
                 if !flush && site.kafka.ending_offsets.is_some() {
                     tracing::warn!(
                         "output {}: this run stops before endingOffsets, so open windows stay open",
-                        board.name
+                        status.name
                     );
                 }
                 Some(flush)
             }
-            Self::Merge { board, partitions, ending } => {
-                let tracker = board.tracker();
+            Self::Merge { status, partitions, ending } => {
+                let tracker = status.tracker();
                 let marks = tracker.entries().filter_map(|(_, entry)| entry.stage.as_ref()?.drained.as_deref());
                 (marks.filter(|drained| *drained == name).count() >= *partitions as usize)
                     .then_some(ending.get()?.flush)
@@ -111,9 +112,9 @@ impl Upstream {
 }
 
 /// Where the logs of a stage's topic end, once the stage is running and all of them can be looked up.
-async fn ends(site: &Site, board: &Board) -> Option<BTreeMap<Partition, i64>> {
-    board.tracker().highest()?;
-    let partitions = Vec::from_iter(site.survey.borrow().partitions(&site.kafka));
+async fn ends(site: &WorkerContext, status: &StageStatus) -> Option<BTreeMap<Partition, i64>> {
+    status.tracker().highest()?;
+    let partitions = Vec::from_iter(site.metadata.borrow().partitions(&site.kafka));
     let bounds =
         site.source.bounds(&partitions).await.ok().filter(|all| !all.is_empty() && all.len() == partitions.len())?;
     Some(bounds.into_iter().map(|(partition, bounds)| (partition, bounds.high_watermark)).collect())

@@ -9,26 +9,26 @@ use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
 use lockstep_crds::spec::Watermark;
-use lockstep_protocol::{Bounds, Partition, Problem};
-use lockstep_sql::{Heard, Sender};
+use lockstep_protocol::{LogBounds, Partition, Problem};
+use lockstep_sql::{SenderId, SenderProgress};
 
-use crate::output::Board;
-use crate::worker::Site;
+use crate::output::StageStatus;
+use crate::worker::WorkerContext;
 
 const DEFAULT_IDLE_AFTER: Duration = Duration::from_secs(10);
 const A_MOMENT: Duration = Duration::from_secs(5);
 
 pub struct Idleness {
     /// Those of the first stage.
-    site: Site,
-    board: Arc<Board>,
+    site: WorkerContext,
+    status: Arc<StageStatus>,
     after: Duration,
     /// The trigger's delay, by which the first stage trails a busy log.
     delay: Duration,
     /// By merge partition and sender.
     watches: BTreeMap<(i32, Partition), Watch>,
     /// The source's logs, as they stood after the batch was read.
-    logs: Option<BTreeMap<Partition, Bounds>>,
+    logs: Option<BTreeMap<Partition, LogBounds>>,
 }
 
 /// One sender, as one merge partition sees it.
@@ -56,9 +56,9 @@ fn is_older(micros: i64, than: Duration) -> bool {
 }
 
 impl Idleness {
-    pub fn new(site: &Site, board: &Arc<Board>, watermark: &Watermark, delay: Duration) -> Self {
+    pub fn new(site: &WorkerContext, status: &Arc<StageStatus>, watermark: &Watermark, delay: Duration) -> Self {
         let after = watermark.idle_after.map_or(DEFAULT_IDLE_AFTER, |after| after.0);
-        Self { site: site.clone(), board: board.clone(), after, delay, watches: BTreeMap::new(), logs: None }
+        Self { site: site.clone(), status: status.clone(), after, delay, watches: BTreeMap::new(), logs: None }
     }
 
     /// Forgets the logs, which say nothing about a batch that was read after them.
@@ -76,18 +76,18 @@ impl Idleness {
     pub async fn senders(
         &mut self,
         merge: i32,
-        reached: &BTreeMap<Sender, Heard>,
+        reached: &BTreeMap<SenderId, SenderProgress>,
         at_end: bool,
-    ) -> Result<BTreeMap<Sender, bool>, Problem> {
-        let partitions = Vec::from_iter(self.site.survey.borrow().partitions(&self.site.kafka));
+    ) -> Result<BTreeMap<SenderId, bool>, Problem> {
+        let partitions = Vec::from_iter(self.site.metadata.borrow().partitions(&self.site.kafka));
         if partitions.is_empty() {
             // No window may close before it is known what to wait for.
-            return Ok(reached.keys().cloned().chain([Sender::default()]).map(|sender| (sender, false)).collect());
+            return Ok(reached.keys().cloned().chain([SenderId::default()]).map(|sender| (sender, false)).collect());
         }
         let mut senders = BTreeMap::new();
         for partition in &partitions {
             let sender = (partition.topic.clone(), partition.index);
-            let Heard { until, rows_at } = reached.get(&sender).copied().unwrap_or_default();
+            let SenderProgress { until, rows_at } = reached.get(&sender).copied().unwrap_or_default();
             let position = until.max(self.passed_over(partition));
             let fresh = || Watch { since: Instant::now(), goal: None };
             let watch = self.watches.entry((merge, partition.clone())).or_insert_with(fresh);
@@ -100,7 +100,7 @@ impl Idleness {
                 self.logs = Some(self.site.source.bounds(&partitions).await?);
             }
             let log = self.logs.as_ref().and_then(|logs| logs.get(partition));
-            let has_no_backlog = |log: &Bounds| watch.has_no_backlog(position, log.high_watermark, self.delay);
+            let has_no_backlog = |log: &LogBounds| watch.has_no_backlog(position, log.high_watermark, self.delay);
             senders.insert(sender, quiet && log.is_some_and(has_no_backlog));
         }
         Ok(senders)
@@ -108,7 +108,7 @@ impl Idleness {
 
     /// The offset before which the first stage reads nothing, and so sends no mark.
     fn passed_over(&self, partition: &Partition) -> i64 {
-        let tracker = self.board.tracker();
+        let tracker = self.status.tracker();
         tracker.entry(partition).map_or(0, |entry| entry.last_gap.map_or(entry.origin, |gap| gap.until))
     }
 }

@@ -12,10 +12,10 @@ use lockstep_connectors::Error;
 use lockstep_connectors::external::Writer;
 use lockstep_connectors::sink::{Context, DeadLetter, Payload};
 use lockstep_crds::spec::{BadRecordPolicy, BadRecords, OnConflict, OutputMode};
-use lockstep_protocol::{Partition, Problem, Reading};
-use lockstep_sql::{Input, Last, Outcome, RunError, Staged};
+use lockstep_protocol::{Partition, Problem, RangeRead};
+use lockstep_sql::{QueryInput, QueryOutput, ResultFinalizer, RunError, StagedQuery};
 
-use crate::output::batch::{Made, Transform};
+use crate::output::batch::{Transform, Transformed};
 use crate::pipeline::Pipeline;
 
 /// The column through which a table is told to delete a key, if the output has no `deleteWhen` of its own.
@@ -45,7 +45,7 @@ fn removal(context: &Context) -> Removal {
 }
 
 /// Fits a sink to results: an aggregate's group becomes a table's key, and dead letters are left to a topic.
-pub fn shape_sink(context: &mut Context, staged: &Staged) -> Result<(), String> {
+pub fn shape_sink(context: &mut Context, staged: &StagedQuery) -> Result<(), String> {
     let output = &mut context.output;
     if output.bad_records.policy == BadRecordPolicy::DeadLetter {
         output.bad_records = BadRecords { policy: BadRecordPolicy::Skip, target: None };
@@ -88,7 +88,7 @@ pub fn shape_sink(context: &mut Context, staged: &Staged) -> Result<(), String> 
 }
 
 pub struct LastStage {
-    finish: Last,
+    finish: ResultFinalizer,
     updates: bool,
     /// The columns that the sink takes.
     schema: SchemaRef,
@@ -97,7 +97,7 @@ pub struct LastStage {
 }
 
 impl LastStage {
-    pub fn new(pipeline: &Pipeline, index: usize, mut context: Context, staged: &Staged) -> Result<Self, Problem> {
+    pub fn new(pipeline: &Pipeline, index: usize, mut context: Context, staged: &StagedQuery) -> Result<Self, Problem> {
         context.output.bad_records = pipeline.manifest.spec.outputs[index].bad_records.clone();
         let dead_letters = context
             .output
@@ -114,7 +114,7 @@ impl LastStage {
         })
     }
 
-    fn remove(&self, outcome: &mut Outcome, removed: &BooleanArray) -> Result<(), ArrowError> {
+    fn remove(&self, outcome: &mut QueryOutput, removed: &BooleanArray) -> Result<(), ArrowError> {
         let mut columns = outcome.rows.columns().to_vec();
         match self.removal {
             Removal::Flag(flag) if flag == columns.len() => columns.push(Arc::new(removed.clone())),
@@ -136,12 +136,16 @@ impl LastStage {
 
 #[async_trait(?Send)]
 impl Transform for LastStage {
-    async fn run(&mut self, input: &Input, _: &mut BTreeMap<Partition, Reading>) -> Result<Made, RunError> {
+    async fn run(
+        &mut self,
+        input: &QueryInput,
+        _: &mut BTreeMap<Partition, RangeRead>,
+    ) -> Result<Transformed, RunError> {
         let (mut outcome, removed) = self.finish.run(input)?;
         if outcome.bad.is_empty() {
             self.remove(&mut outcome, &removed.into()).map_err(|error| RunError::Failed(error.to_string()))?;
         }
-        Ok(Made::of(outcome, input))
+        Ok(Transformed::of(outcome, input))
     }
 
     /// The sink may be anywhere, so these letters cannot share its commit, and are sent at least once.

@@ -24,7 +24,7 @@ pub fn schema() -> SchemaRef {
 
 /// Collects messages. Each commits with the position of the partition that it is sent from.
 #[derive(Default)]
-pub struct Mail {
+pub struct ShuffleBatch {
     senders: Vec<Partition>,
     origins: Vec<u32>,
     topics: StringBuilder,
@@ -33,7 +33,7 @@ pub struct Mail {
     values: BinaryBuilder,
 }
 
-impl Mail {
+impl ShuffleBatch {
     pub fn send(&mut self, from: &Partition, topic: &str, messages: &[Message]) {
         self.origins.resize(self.origins.len() + messages.len(), self.senders.len() as u32);
         self.senders.push(from.clone());

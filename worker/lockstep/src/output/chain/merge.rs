@@ -7,16 +7,16 @@ use async_trait::async_trait;
 use lockstep_connectors::sink::DeadLetter;
 use lockstep_connectors::source::{Fetched, Source};
 use lockstep_crds::spec::BadRecordPolicy;
-use lockstep_protocol::{Cursor, Entry, OffsetRange, Partition, Problem, ProblemKind, Reading, StageMark};
-use lockstep_sql::{Late, Update};
+use lockstep_protocol::{CommitMetadata, Cursor, Entry, OffsetRange, Partition, Problem, ProblemKind, RangeRead};
+use lockstep_sql::{LateRecords, MergeOutput};
 
 use super::changelog::Changelog;
 use super::drain::{End, Ending};
 use super::idleness::Idleness;
-use super::mail::{self, Mail};
-use crate::output::ledger::Ledger;
+use super::mail::{self, ShuffleBatch};
+use crate::output::ledger::Committer;
 use crate::output::records::Records;
-use crate::output::stage::{Processed, Work};
+use crate::output::stage::{BatchProcessor, Processed};
 
 /// How often a partition with no messages looks whether idle senders let it close windows.
 pub const TICK: Duration = Duration::from_secs(1);
@@ -51,15 +51,15 @@ pub fn is_due(last: &mut Option<Instant>, interval: Duration) -> bool {
 }
 
 #[async_trait(?Send)]
-impl Work for Merger {
+impl BatchProcessor for Merger {
     async fn process(
         &mut self,
-        ledger: &mut Ledger,
+        ledger: &mut Committer,
         cursors: &BTreeMap<Partition, Cursor>,
         fetched: &Fetched,
     ) -> Result<Processed, Problem> {
         let (shadow, entries) = {
-            let tracker = ledger.board.tracker();
+            let tracker = ledger.status.tracker();
             let positions = tracker.positions();
             // A partition that has reached the end of the run has no cursor, but may have windows left to close.
             let ended =
@@ -71,13 +71,13 @@ impl Work for Merger {
         };
         let steps = entries.iter().map(|(partition, entry)| (partition.index, entry.steps())).collect();
         let followed = self.changelog.follow(&steps, shadow).await;
-        ledger.board.set_state(self.changelog.size());
+        ledger.status.set_state(self.changelog.size());
         followed?;
         if shadow {
             self.keep_up(ledger, cursors, &steps);
         } else {
             self.merge_batch(ledger, &entries, fetched).await?;
-            ledger.board.set_state(self.changelog.size());
+            ledger.status.set_state(self.changelog.size());
             self.trim(ledger).await;
         }
         Ok(Processed { records: fetched.records.num_rows(), ..Processed::default() })
@@ -90,20 +90,20 @@ impl Work for Merger {
 
 impl Merger {
     /// A shadow has come as far as the active revision wherever it holds that revision's state.
-    fn keep_up(&self, ledger: &Ledger, cursors: &BTreeMap<Partition, Cursor>, steps: &BTreeMap<i32, u64>) {
+    fn keep_up(&self, ledger: &Committer, cursors: &BTreeMap<Partition, Cursor>, steps: &BTreeMap<i32, u64>) {
         let reached = |partition: &Partition| {
             steps.get(&partition.index).is_some_and(|&steps| self.changelog.has_reached(partition.index, steps))
         };
         let readings = cursors.iter().filter(|(partition, _)| reached(partition)).filter_map(|(partition, cursor)| {
             let range = OffsetRange { from: cursor.position, until: cursor.limit? };
-            Some((partition.clone(), Reading { range, ..Reading::default() }))
+            Some((partition.clone(), RangeRead { range, ..RangeRead::default() }))
         });
-        ledger.board.tracker().close_batch(readings.collect());
+        ledger.status.tracker().close_batch(readings.collect());
     }
 
     async fn merge_batch(
         &mut self,
-        ledger: &mut Ledger,
+        ledger: &mut Committer,
         entries: &BTreeMap<Partition, Entry>,
         fetched: &Fetched,
     ) -> Result<(), Problem> {
@@ -117,12 +117,12 @@ impl Merger {
         self.idleness.iter_mut().for_each(Idleness::next_batch);
 
         let (mut readings, mut changes, mut mail, mut letters) =
-            (BTreeMap::new(), BTreeMap::new(), Mail::default(), Vec::new());
+            (BTreeMap::new(), BTreeMap::new(), ShuffleBatch::default(), Vec::new());
         for (partition, entry) in entries {
             let stored = entry.stage.clone().unwrap_or_default();
             let range =
                 fetched.ranges.get(partition).copied().unwrap_or(OffsetRange { from: entry.until, until: entry.until });
-            let at_end = ledger.board.tracker().end_of(partition).is_some_and(|end| range.until >= end);
+            let at_end = ledger.status.tracker().end_of(partition).is_some_and(|end| range.until >= end);
             let end = self.ending.get().filter(|end| at_end && stored.drained.as_ref() != Some(&end.name)).cloned();
             let must_commit = range.from != range.until || end.is_some();
             if !must_commit && !ticks {
@@ -134,15 +134,15 @@ impl Merger {
                 continue;
             }
             self.refuse_to_reopen(&update)?;
-            let stage = StageMark {
+            let stage = CommitMetadata {
                 steps: stored.steps + 1,
                 late_records: stored.late_records + update.late.iter().map(|late| late.records).sum::<u64>(),
                 drained: end.map(|end| end.name).or(stored.drained),
-                ..StageMark::default()
+                ..CommitMetadata::default()
             };
             readings.insert(
                 partition.clone(),
-                Reading { range, records: messages.len() as u64, bad: Vec::new(), stage: Some(stage) },
+                RangeRead { range, records: messages.len() as u64, bad: Vec::new(), stage: Some(stage) },
             );
             mail.send(partition, &self.forward, &update.forward);
             mail.send(partition, &self.changelog.topic, &update.changelog);
@@ -172,7 +172,7 @@ impl Merger {
         steps: u64,
         messages: &[&[u8]],
         end: Option<&End>,
-    ) -> Result<Option<Update>, Problem> {
+    ) -> Result<Option<MergeOutput>, Problem> {
         let Some(state) = self.changelog.state(partition.index, steps) else { return Ok(None) };
         let unreadable = |cause| Problem::new(ProblemKind::Stopped, format!("{partition} cannot be merged: {cause}"));
         let senders = match &mut self.idleness {
@@ -185,9 +185,9 @@ impl Merger {
     }
 
     /// A record that is in order must not be dropped as late unless the policy says so.
-    fn refuse_to_reopen(&self, update: &Update) -> Result<(), Problem> {
+    fn refuse_to_reopen(&self, update: &MergeOutput) -> Result<(), Problem> {
         let found = update.late.iter().find(|late| late.after_flush && self.policy == BadRecordPolicy::Stop);
-        let Some(Late { sender: (topic, index), offset, .. }) = found else { return Ok(()) };
+        let Some(LateRecords { sender: (topic, index), offset, .. }) = found else { return Ok(()) };
         let message = format!(
             "the record at offset {offset} of topic {topic} partition {index} belongs to a window that a run with \
              endingOffsets has written, and Append writes each window once. To have it whole, write to a new target. To \
@@ -197,8 +197,8 @@ impl Merger {
     }
 
     /// Deletes what has been merged. Nothing else would, since the topic has no retention.
-    async fn trim(&mut self, ledger: &Ledger) {
-        let positions = ledger.board.tracker().positions();
+    async fn trim(&mut self, ledger: &Committer) {
+        let positions = ledger.status.tracker().positions();
         if positions.is_empty()
             || positions == self.chores.trimmed
             || !is_due(&mut self.chores.trimmed_at, TRIM_INTERVAL)
@@ -209,7 +209,7 @@ impl Merger {
         if failure.is_none() {
             self.chores.trimmed = positions;
         }
-        ledger.board.set_notices("trimming", failure.map(|error| format!("a repartition topic is growing: {error}")));
+        ledger.status.set_notices("trimming", failure.map(|error| format!("a repartition topic is growing: {error}")));
     }
 }
 
@@ -217,7 +217,7 @@ impl Merger {
 fn late_letter(
     partition: &Partition,
     range: OffsetRange,
-    Late { sender: (topic, index), offset, records, after_flush }: &Late,
+    LateRecords { sender: (topic, index), offset, records, after_flush }: &LateRecords,
 ) -> DeadLetter {
     let cause = if *after_flush {
         "was written at the end of a run with endingOffsets"

@@ -6,27 +6,27 @@ use lockstep_protocol::{Partition, Problem, ProblemKind, Progress, StateSize, Tr
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::vitals::Vitals;
+use super::health::StageHealth;
 
 /// Keeps a report small when every partition has the same warning.
 const MAX_NOTICES: usize = 8;
 
 /// A stage's state, shared with the tasks that report on it. They can read it while the stage waits on its sink.
 #[derive(Default)]
-pub struct Board {
+pub struct StageStatus {
     /// The name of the output.
     pub name: String,
     /// Whether the stage reads the pipeline's source.
     pub is_first: bool,
     /// The stages that follow the first, in an aggregation through Kafka.
-    pub later: OnceLock<Vec<Arc<Board>>>,
+    pub later: OnceLock<Vec<Arc<StageStatus>>>,
     /// Closes the open batch, so that the stage looks at its tracker again.
     pub nudge: Notify,
     /// Cancelled once the output has made its last commit.
     pub ended: CancellationToken,
     tracker: Mutex<Tracker>,
     notes: Mutex<Notes>,
-    vitals: Mutex<Vitals>,
+    health: Mutex<StageHealth>,
 }
 
 #[derive(Default)]
@@ -48,7 +48,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl Board {
+impl StageStatus {
     pub fn new(name: &str, is_first: bool) -> Arc<Self> {
         Arc::new(Self { name: name.to_owned(), is_first, ..Self::default() })
     }
@@ -57,13 +57,13 @@ impl Board {
         lock(&self.tracker)
     }
 
-    pub fn vitals(&self) -> MutexGuard<'_, Vitals> {
-        lock(&self.vitals)
+    pub fn health(&self) -> MutexGuard<'_, StageHealth> {
+        lock(&self.health)
     }
 
     /// Whether this stage or a later one has hung. One whose sink is down has not.
     pub fn is_stuck(&self, longest_query: Duration) -> bool {
-        self.vitals().is_stuck(Instant::now(), longest_query)
+        self.health().is_stuck(Instant::now(), longest_query)
             || self.later.get().into_iter().flatten().any(|later| later.is_stuck(longest_query))
     }
 

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use lockstep_protocol::{Partition, Progress};
 
 #[derive(Default)]
-pub struct Vitals {
+pub struct StageHealth {
     /// For each partition, a time in microseconds that no unread record is known to be older than.
     read_until: BTreeMap<Partition, i64>,
     pub querying_since: Option<Instant>,
 }
 
-impl Vitals {
+impl StageHealth {
     /// Takes note of the timestamp of the last record that was processed.
     pub fn processed(&mut self, partition: Partition, micros: i64) {
         self.read_until.entry(partition).and_modify(|until| *until = micros.max(*until)).or_insert(micros);
@@ -58,18 +58,18 @@ mod tests {
 
     #[test]
     fn lag_runs_from_the_last_record_or_from_when_there_was_none_left() {
-        let mut vitals = Vitals::default();
-        vitals.processed(Partition::new("a", 0), 1_000_000);
+        let mut health = StageHealth::default();
+        health.processed(Partition::new("a", 0), 1_000_000);
         let lags = [(Some(9), 61), (Some(0), 100), (Some(1), 102), (None, 103)];
-        let seconds = lags.map(|(lag, now)| vitals.lag_seconds(&with_lag(lag), now * 1_000_000));
+        let seconds = lags.map(|(lag, now)| health.lag_seconds(&with_lag(lag), now * 1_000_000));
         assert_eq!(seconds, [Some(60.0), Some(0.0), Some(2.0), None]);
     }
 
     #[test]
     fn only_a_query_that_runs_on_is_stuck() {
-        let (start, limit, mut vitals) = (Instant::now(), Duration::from_secs(600), Vitals::default());
-        assert!(!vitals.is_stuck(start + limit * 2, limit));
-        vitals.querying_since = Some(start);
-        assert_eq!([1, 2].map(|times| vitals.is_stuck(start + limit * times, limit)), [false, true]);
+        let (start, limit, mut health) = (Instant::now(), Duration::from_secs(600), StageHealth::default());
+        assert!(!health.is_stuck(start + limit * 2, limit));
+        health.querying_since = Some(start);
+        assert_eq!([1, 2].map(|times| health.is_stuck(start + limit * times, limit)), [false, true]);
     }
 }

@@ -7,17 +7,17 @@ use lockstep_connectors::source::Source;
 use lockstep_crds::names;
 use lockstep_crds::spec::{BadRecords, KafkaSink, KafkaSource, Offsets};
 use lockstep_protocol::{Problem, ProblemKind};
-use lockstep_sql::Staged;
+use lockstep_sql::StagedQuery;
 
 use super::mail;
-use crate::output::{Board, Purpose};
-use crate::worker::Site;
+use crate::output::{Purpose, StageStatus};
+use crate::worker::WorkerContext;
 
 /// Each partition costs a transaction marker per batch, and a watermark from every source partition.
 const MAX_PARTITIONS: usize = 32;
 
-pub struct Plumbing {
-    site: Site,
+pub struct InternalTopics {
+    site: WorkerContext,
     /// That of the output's own sink.
     context: Context,
     dead_letters: BadRecords,
@@ -27,8 +27,8 @@ pub struct Plumbing {
     updates: bool,
 }
 
-impl Plumbing {
-    pub fn new(site: &Site, context: &Context, staged: &Staged) -> Self {
+impl InternalTopics {
+    pub fn new(site: &WorkerContext, context: &Context, staged: &StagedQuery) -> Self {
         let outputs = &site.pipeline.manifest.spec.outputs;
         let as_written = outputs.iter().find(|output| output.name == context.output.name).unwrap_or(&context.output);
         Self {
@@ -59,7 +59,7 @@ impl Plumbing {
     }
 
     /// Creates the topics of a new output, checks them all, and gives their number of partitions.
-    pub async fn lay(&mut self, board: &Board, purpose: Purpose) -> Result<i32, Problem> {
+    pub async fn lay(&mut self, status: &StageStatus, purpose: Purpose) -> Result<i32, Problem> {
         let pairs = (0..self.shuffles).flat_map(|at| [(self.repartition(at), false), (self.changelog(at), true)]);
         let wanted: Vec<_> = pairs.chain([(self.results(), self.updates)]).collect();
         let own = self.source_of(wanted.iter().map(|(name, _)| name.clone()).collect())?.1;
@@ -92,7 +92,7 @@ impl Plumbing {
                 own.check_topic(name, *compacted).await?;
             }
         }
-        board.set_notices("replication", warnings);
+        status.set_notices("replication", warnings);
         Ok(partitions.unwrap_or(1))
     }
 
@@ -104,9 +104,9 @@ impl Plumbing {
     }
 
     async fn source_partitions(&self) -> i32 {
-        let count = |survey: &crate::topics::Survey| survey.partitions(&self.site.kafka).len();
-        let mut survey = self.site.survey.subscribe();
-        let found = survey.wait_for(|survey| count(survey) > 0).await.map_or(1, |survey| count(&survey));
+        let count = |metadata: &crate::topics::TopicMetadata| metadata.partitions(&self.site.kafka).len();
+        let mut metadata = self.site.metadata.subscribe();
+        let found = metadata.wait_for(|metadata| count(metadata) > 0).await.map_or(1, |metadata| count(&metadata));
         found.min(MAX_PARTITIONS) as i32
     }
 
@@ -134,9 +134,9 @@ impl Plumbing {
     }
 
     /// The worker's site, with one of the chain's topics for its source.
-    pub fn site_reading(&self, topic: &str) -> Result<Site, Problem> {
+    pub fn site_reading(&self, topic: &str) -> Result<WorkerContext, Problem> {
         let (kafka, source) = self.source_of(vec![topic.to_owned()])?;
-        Ok(Site { kafka: Arc::new(kafka), source, survey: Default::default(), ..self.site.clone() })
+        Ok(WorkerContext { kafka: Arc::new(kafka), source, metadata: Default::default(), ..self.site.clone() })
     }
 
     fn source_of(&self, topics: Vec<String>) -> Result<(KafkaSource, Source), Problem> {

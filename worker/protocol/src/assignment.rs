@@ -4,7 +4,7 @@ use crate::{Epoch, Partition};
 
 /// What the assignment asks of one output on one worker.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Duty {
+pub struct StageAssignment {
     pub epoch: Epoch,
     pub role: Role,
     pub partitions: BTreeSet<Partition>,

@@ -1,17 +1,17 @@
 use std::time::Duration;
 
-use super::Reading;
-use crate::{Bounds, Comparison, Entry, Epoch, LOOKBACK_RECORDS};
+use super::RangeRead;
+use crate::{BadRecordCounts, Entry, Epoch, LOOKBACK_RECORDS, LogBounds};
 
 /// One partition that an output is reading.
 #[derive(Debug)]
-pub(super) struct Lane {
+pub(super) struct PartitionState {
     pub position: i64,
     pub mode: Mode,
-    pub stop: Option<Stop>,
+    pub stop: Option<PartitionStop>,
     /// Where a shadow went on after records that were gone from the log.
     skipped_to: i64,
-    pub log: Option<Log>,
+    pub log: Option<ObservedBounds>,
     /// The oldest mark that has not been reached, and when it was set.
     goal: Option<(i64, Duration)>,
     /// When the last mark that has been reached was set.
@@ -24,13 +24,13 @@ pub(super) enum Mode {
     Writer { epoch: Epoch, in_doubt: bool },
     /// It follows the active revision and never passes it. So it meets only records that the active revision got
     /// through, and any failure is its own.
-    Shadow(Tally),
+    Shadow(ShadowCounts),
     /// It tries the records of a topic that the active revision does not read.
     Sample,
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Tally {
+pub(super) struct ShadowCounts {
     /// The active revision's position and recent bad records when the shadow started.
     excused: (i64, u64),
     /// How many of the active revision's bad records lie before what the shadow has read.
@@ -38,11 +38,11 @@ pub(super) struct Tally {
     records: u64,
     bad: u64,
     /// The counts when the two last stood at the same offset.
-    pub comparison: Comparison,
+    pub comparison: BadRecordCounts,
 }
 
 #[derive(Debug)]
-pub(super) struct Stop {
+pub(super) struct PartitionStop {
     pub offset: i64,
     pub message: String,
     pub retry_at: Option<Duration>,
@@ -50,14 +50,14 @@ pub(super) struct Stop {
 
 /// The bounds of the partition's log, as last seen.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Log {
-    pub bounds: Bounds,
+pub(super) struct ObservedBounds {
+    pub bounds: LogBounds,
     pub seen_at: Duration,
     /// Since when an open transaction has held the end where it is.
     pub held_since: Option<Duration>,
 }
 
-impl Lane {
+impl PartitionState {
     pub fn new(position: i64, mode: Mode) -> Self {
         Self { position, mode, stop: None, skipped_to: 0, log: None, goal: None, reached_mark_of: None }
     }
@@ -67,12 +67,12 @@ impl Lane {
         let read_from = entry.last_gap.map_or(entry.origin, |gap| gap.until);
         let position = entry.until.saturating_sub(LOOKBACK_RECORDS).max(read_from).min(entry.until);
         let in_reach = u64::MAX.checked_shr((LOOKBACK_RECORDS - (entry.until - position)) as u32).unwrap_or(0);
-        let tally = Tally {
+        let tally = ShadowCounts {
             excused: (entry.until, entry.recent_bad),
             earlier_bad: entry.bad_records.saturating_sub((entry.recent_bad & in_reach).count_ones().into()),
             records: 0,
             bad: 0,
-            comparison: Comparison::default(),
+            comparison: BadRecordCounts::default(),
         };
         Self::new(position, Mode::Shadow(tally))
     }
@@ -86,7 +86,7 @@ impl Lane {
     }
 
     /// The stop that holds it. One further on is met again on the way there.
-    pub fn standing_stop(&self) -> Option<&Stop> {
+    pub fn standing_stop(&self) -> Option<&PartitionStop> {
         self.stop.as_ref().filter(|stop| stop.offset == self.position)
     }
 
@@ -113,10 +113,10 @@ impl Lane {
     }
 
     /// Takes note of the log, of which `end` is as much as the output is to read.
-    pub fn observe_bounds(&mut self, at: Duration, bounds: Bounds, end: i64) {
+    pub fn observe_bounds(&mut self, at: Duration, bounds: LogBounds, end: i64) {
         let held_before = self.log.filter(|log| log.bounds.end == bounds.end).and_then(|log| log.held_since);
         let held_since = (bounds.high_watermark > bounds.end).then(|| held_before.unwrap_or(at));
-        self.log = Some(Log { bounds, seen_at: at, held_since });
+        self.log = Some(ObservedBounds { bounds, seen_at: at, held_since });
         if matches!(self.mode, Mode::Writer { in_doubt: false, .. }) {
             self.aim(at, end);
         }
@@ -130,7 +130,7 @@ impl Lane {
         self.move_to(self.position);
     }
 
-    pub fn shadowed(&mut self, reading: &Reading, active: Option<&Entry>) {
+    pub fn shadowed(&mut self, reading: &RangeRead, active: Option<&Entry>) {
         if reading.range.from != self.position {
             return;
         }
@@ -140,7 +140,7 @@ impl Lane {
             tally.bad += reading.bad.len() as u64;
             if let Some(active) = active.filter(|active| active.until == self.position) {
                 let active_bad = active.bad_records.saturating_sub(tally.earlier_bad);
-                tally.comparison = Comparison { records: tally.records, bad: tally.bad, active_bad };
+                tally.comparison = BadRecordCounts { records: tally.records, bad: tally.bad, active_bad };
             }
         }
     }
@@ -152,7 +152,7 @@ impl Lane {
     }
 
     pub fn excuses(&self, offset: i64) -> bool {
-        let Mode::Shadow(Tally { excused: (until, bits), .. }) = self.mode else { return false };
+        let Mode::Shadow(ShadowCounts { excused: (until, bits), .. }) = self.mode else { return false };
         (until - LOOKBACK_RECORDS..until).contains(&offset) && bits >> (until - 1 - offset) & 1 == 1
     }
 

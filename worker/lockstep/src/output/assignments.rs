@@ -2,14 +2,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use lockstep_crds::contract::Assignment;
 use lockstep_crds::spec::{Output, Seek};
-use lockstep_protocol::{Duty, Epoch, Highest, Partition, Problem, ProblemKind, Role};
+use lockstep_protocol::{Epoch, HighestClaim, Partition, Problem, ProblemKind, Role, StageAssignment};
 use tokio::sync::watch;
 
-use super::Board;
+use super::StageStatus;
 
 /// Where a stage's duty comes from.
 #[derive(Clone)]
-pub enum Orders {
+pub enum AssignmentFeed {
     /// From the operator. A candidate also knows the outputs of the active revision.
     Cluster { assignment: watch::Receiver<Assignment>, ordinal: u32, active_outputs: Vec<Output> },
     /// From itself: every partition, at an epoch above all in the ledger, up to `finish` if that is given.
@@ -22,36 +22,36 @@ pub enum Orders {
     },
 }
 
-impl Orders {
+impl AssignmentFeed {
     /// The duty now, of a stage whose topics have these partitions.
     pub(super) fn duty(
         &mut self,
         revision: u32,
-        board: &Board,
+        status: &StageStatus,
         partitions: BTreeSet<Partition>,
-    ) -> Result<Duty, Problem> {
+    ) -> Result<StageAssignment, Problem> {
         let mut duty = match self {
-            Self::Cluster { assignment, ordinal, .. } if board.is_first => {
-                assignment.borrow_and_update().duty(revision, *ordinal, &board.name)
+            Self::Cluster { assignment, ordinal, .. } if status.is_first => {
+                assignment.borrow_and_update().for_first_stage(revision, *ordinal, &status.name)
             }
             Self::Cluster { assignment, ordinal, .. } => {
-                assignment.borrow_and_update().later_duty(revision, *ordinal, &board.name, partitions)
+                assignment.borrow_and_update().for_later_stage(revision, *ordinal, &status.name, partitions)
             }
             Self::Local { epoch, take_over, seek, seek_is_held, .. } => {
                 if epoch.is_none() {
-                    *epoch = board.tracker().highest().map(|highest| epoch_above(&highest, *take_over)).transpose()?;
+                    *epoch = status.tracker().highest().map(|highest| epoch_above(&highest, *take_over)).transpose()?;
                 }
-                Duty {
+                StageAssignment {
                     epoch: epoch.unwrap_or_default(),
                     role: Role::Active,
                     partitions: epoch.map(|_| partitions).unwrap_or_default(),
                     is_handing_over: false,
-                    seek: seek.as_ref().and_then(|seek| seek.request_for(&board.name)),
+                    seek: seek.as_ref().and_then(|seek| seek.request_for(&status.name)),
                     seek_is_held: *seek_is_held.borrow_and_update(),
                 }
             }
         };
-        duty.seek.take_if(|_| !board.is_first);
+        duty.seek.take_if(|_| !status.is_first);
         Ok(duty)
     }
 
@@ -76,7 +76,7 @@ impl Orders {
     }
 }
 
-fn epoch_above(highest: &Highest, take_over: bool) -> Result<Epoch, Problem> {
+fn epoch_above(highest: &HighestClaim, take_over: bool) -> Result<Epoch, Problem> {
     if highest.owner.is_resource() && !take_over {
         let message = format!(
             "the positions belong to a pipeline on a cluster ({}), which this run would stop; pass --take-over to do \
