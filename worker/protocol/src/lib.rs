@@ -5,6 +5,7 @@
 //! no logic of its own, so every sink and the simulator share one copy.
 
 mod assignment;
+mod backoff;
 mod change;
 mod entry;
 mod epoch;
@@ -14,6 +15,7 @@ mod progress;
 mod tracker;
 
 pub use assignment::{Role, StageAssignment};
+pub use backoff::Backoff;
 pub use change::{Change, Claim, Commit, PartitionCommit, Seek, Start};
 pub use entry::{
     CandidateMark, CommitMetadata, EndOffset, Entries, Entry, EntryError, FORMAT, LOOKBACK_RECORDS, Owner, PendingJump,

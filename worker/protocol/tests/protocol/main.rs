@@ -1,5 +1,6 @@
 //! The ledger's rule and the tracker, on their own. The simulator runs them together with the operator's planner.
 
+mod backoff;
 mod change;
 mod entry;
 mod tracker;
