@@ -2,7 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::spec::{Output, SinkKind};
+use crate::spec::Output;
 
 /// The label that every object made by Lockstep has, with its value. The operator watches no others.
 pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "lockstep");
@@ -68,16 +68,10 @@ pub fn ledger(id: &str, output: &str, topic: &str, partition: i32) -> String {
 
 /// What the names of the topics of an aggregation through Kafka start with. It names the id, the output and the target.
 pub fn aggregation(id: &str, output: &Output) -> String {
-    let target = match output.sink.kind() {
-        Some(SinkKind::Postgres(sink) | SinkKind::Mysql(sink)) => &sink.table,
-        Some(SinkKind::Kafka(sink)) => sink.topic.as_deref().unwrap_or_default(),
-        Some(SinkKind::Files(sink)) => sink.path.trim_end_matches('/'),
-        _ => "",
-    };
-    let kind = output.sink.kind().map_or("", SinkKind::name);
+    let digest = digest([id, &output.name, output.sink.name(), output.sink.target()]);
     let legible: String =
         id.chars().take(80).map(|c| if c.is_ascii_alphanumeric() || "-_".contains(c) { c } else { '.' }).collect();
-    format!("lockstep.{}.{}.{}", legible.trim_matches('.'), output.name, digest([id, &output.name, kind, target]))
+    format!("lockstep.{}.{}.{digest}", legible.trim_matches('.'), output.name)
 }
 
 /// The topic that the last stage of an aggregation through Kafka reads, and so the one that its sink's ledger is for.

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use crate::spec::{
-    BadRecordPolicy, Delivery, Duration, Function, KafkaSink, KafkaSource, Offsets, Output, Part, Setting, SinkKind,
-    Table, Trigger, parse_zone,
+    BadRecordPolicy, DeadLetterStore, Delivery, Duration, Function, KafkaSource, Offsets, Output, Part, Setting, Table,
+    Trigger, parse_zone,
 };
 use crate::{SpecError, StreamPipelineSpec, names};
 
@@ -155,28 +155,10 @@ fn output(output: &Output, at: &str) -> Checked {
         format!("{at}.badRecords"),
         "policy DeadLetter needs a target, and the other policies take none",
     )?;
-    let Some(kind) = output.sink.kind() else {
-        let cause =
-            "set exactly one of postgres, mysql, kafka, files, http, udp and console; write the last as console: {}";
-        return Err(SpecError::new(format!("{at}.sink"), cause));
-    };
-    let sink = kind.name();
-    match kind {
-        SinkKind::Http(http) => require(
-            http.rows_per_request.is_none_or(|rows| (1..=100_000).contains(&rows)),
-            format!("{at}.sink.http.rowsPerRequest"),
-            "make it between 1 and 100000",
-        )?,
-        SinkKind::Kafka(kafka) => require(
-            kafka.topic.as_deref().is_none_or(names::is_topic),
-            format!("{at}.sink.kafka.topic"),
-            "use letters, digits, `.`, `_` and `-`",
-        )?,
-        _ => {}
-    }
-    let transactional = !matches!(kind, SinkKind::Http(_) | SinkKind::Udp(_) | SinkKind::Console);
+    output.sink.validate(&format!("{at}.sink"))?;
+    let sink = output.sink.name();
     require(
-        transactional || output.delivery != Some(Delivery::ExactlyOnce),
+        output.sink.capabilities().atomic_commit || output.delivery != Some(Delivery::ExactlyOnce),
         format!("{at}.delivery"),
         format!("{sink} cannot store offsets together with rows, so it cannot give ExactlyOnce; use AtLeastOnce"),
     )
@@ -185,22 +167,20 @@ fn output(output: &Output, at: &str) -> Checked {
 /// Refuses an output that writes a topic which the pipeline reads, since each record could come round for ever.
 fn feedback(output: &Output, source: &KafkaSource, at: &str) -> Checked {
     let sink = &output.sink;
-    let is_elsewhere =
-        |kafka: &KafkaSink| kafka.bootstrap_servers.as_ref().is_some_and(|own| *own != source.bootstrap_servers);
-    if sink.kafka.as_ref().is_some_and(is_elsewhere) {
+    if sink.is_on_another_cluster(source) {
         return Ok(());
     }
-    let keeps_own_letters = sink.postgres.is_some() || sink.mysql.is_some() || sink.files.is_some();
-    let letters = output.bad_records.target.as_ref().filter(|_| !keeps_own_letters || output.watermark.is_some());
-    for (field, topic) in [
-        ("sink.kafka.topic", sink.kafka.as_ref().and_then(|kafka| kafka.topic.as_ref())),
-        ("badRecords.target", letters),
-    ] {
-        if let Some(topic) = topic.filter(|topic| source.reads(topic)) {
-            let cause =
-                format!("the pipeline also reads {topic}, so it would feed on its own records; choose another topic");
-            return Err(SpecError::new(format!("{at}.{field}"), cause));
-        }
+    let refuse_if_read = |field: &str, topic: Option<&str>| match topic {
+        Some(topic) if source.reads(topic) => Err(SpecError::new(
+            format!("{at}.{field}"),
+            format!("the pipeline also reads {topic}, so it would feed on its own records; choose another topic"),
+        )),
+        _ => Ok(()),
+    };
+    refuse_if_read(&format!("sink.{}.topic", sink.name()), sink.topic_on_source_cluster(source))?;
+    // A watermark means an aggregation through Kafka, whose dead letters go to a topic whatever the sink.
+    if sink.capabilities().dead_letters != DeadLetterStore::BesideTarget || output.watermark.is_some() {
+        refuse_if_read("badRecords.target", output.bad_records.target.as_deref())?;
     }
     Ok(())
 }

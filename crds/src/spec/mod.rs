@@ -23,10 +23,7 @@ pub use output::{
     Watermark,
 };
 pub use secret::{Part, SecretKey, Setting};
-pub use sink::{
-    AzureAccess, ConsoleSink, CsvOptions, DatabaseSink, FileFormat, FilesSink, GcsAccess, HttpSink, KafkaSink,
-    OnConflict, S3Access, Sink, SinkKind, UdpSink,
-};
+pub use sink::*;
 pub use size::Size;
 pub use source::{KafkaSource, Source};
 pub use zone::parse_zone;

@@ -2,7 +2,7 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Duration, Sink, SinkKind, Size};
+use super::{Duration, Sink, Size};
 
 /// One query and its sink.
 #[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -139,18 +139,18 @@ pub enum BadRecordPolicy {
 impl Output {
     /// The delivery that was asked for, or else the strongest that the sink allows.
     pub fn delivery_in_force(&self) -> Delivery {
-        self.delivery.unwrap_or(match self.sink.kind() {
-            Some(SinkKind::Http(_) | SinkKind::Udp(_) | SinkKind::Console) => Delivery::AtLeastOnce,
-            _ => Delivery::ExactlyOnce,
-        })
+        let strongest =
+            if self.sink.capabilities().atomic_commit { Delivery::ExactlyOnce } else { Delivery::AtLeastOnce };
+        self.delivery.unwrap_or(strongest)
     }
 
     /// This output's trigger, over the pipeline's, over the defaults.
     pub fn resolved_trigger(&self, pipeline: &Trigger) -> ResolvedTrigger {
-        let (own, default_seconds) = (&self.trigger, if self.sink.files.is_some() { 60 } else { 1 });
+        let own = &self.trigger;
+        let default_interval = self.sink.capabilities().default_trigger_interval.unwrap_or(Duration::from_secs(1));
         let max_records = own.max_records.or(pipeline.max_records).and_then(|count| usize::try_from(count).ok());
         ResolvedTrigger {
-            interval: own.interval.or(pipeline.interval).unwrap_or(Duration::from_secs(default_seconds)).0,
+            interval: own.interval.or(pipeline.interval).unwrap_or(default_interval).0,
             max_records: max_records.unwrap_or(1_000_000),
             max_bytes: own.max_bytes.or(pipeline.max_bytes).map_or(64 << 20, Size::bytes),
             delay: own.delay.or(pipeline.delay).unwrap_or_default().0,

@@ -36,8 +36,8 @@ impl From<Problem> for Failure {
     }
 }
 
-impl From<lockstep_connectors::Error> for Failure {
-    fn from(error: lockstep_connectors::Error) -> Self {
+impl From<lockstep_connector::Error> for Failure {
+    fn from(error: lockstep_connector::Error) -> Self {
         Problem::from(error).into()
     }
 }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
-use lockstep_connectors::{Error, Secrets, files, mysql, postgres};
+use lockstep_connector::{Error, Secrets};
 use lockstep_crds::spec::{Function, SchemaRegistry, Table};
 use lockstep_protocol::{Problem, ProblemKind};
+use lockstep_sinks::{files, mysql, postgres};
 use lockstep_sql::{Catalog, Registry, RegistryAccess, UserFunction};
 use tokio::sync::watch;
 

@@ -67,7 +67,7 @@ enum Command {
 fn main() -> ExitCode {
     let Arguments { command } = Arguments::parse();
     journal::start(matches!(command, Command::Worker(_)));
-    lockstep_connectors::install_tls_provider();
+    lockstep_connector::tls::install_tls_provider();
     exit::code(execute(command))
 }
 

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use lockstep_connectors::Secrets;
+use lockstep_connector::Secrets;
 use lockstep_crds::manifest::{self, Manifest};
 
 use crate::exit::Failure;

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lockstep_connectors::source::Source;
+use lockstep_connector::source::TopicClient;
 use lockstep_crds::spec::KafkaSource;
+use lockstep_kafka::KafkaTopicClient;
 use lockstep_protocol::{Partition, Problem, ProblemKind, Topics};
 use tokio::sync::watch;
 
@@ -56,7 +57,7 @@ fn missing(topics: &Topics, spec: &KafkaSource) -> Option<String> {
 }
 
 /// Looks the topics up now, and publishes the answer if it differs from the last.
-pub async fn refresh(source: &Source, metadata: &watch::Sender<TopicMetadata>) -> Result<Topics, Problem> {
+pub async fn refresh(source: &KafkaTopicClient, metadata: &watch::Sender<TopicMetadata>) -> Result<Topics, Problem> {
     let answer = source.topics().await.map_err(Problem::from);
     metadata.send_if_modified(|metadata| {
         let topics = answer.clone().ok().or_else(|| metadata.topics.clone());
@@ -67,7 +68,7 @@ pub async fn refresh(source: &Source, metadata: &watch::Sender<TopicMetadata>) -
 }
 
 /// Looks up the topics, and the bounds of the partitions that the outputs read, until it is dropped.
-pub async fn watch(source: Source, metadata: watch::Sender<TopicMetadata>, statuses: Vec<Arc<StageStatus>>) {
+pub async fn watch(source: KafkaTopicClient, metadata: watch::Sender<TopicMetadata>, statuses: Vec<Arc<StageStatus>>) {
     loop {
         let asked_at = crate::worker::now();
         if refresh(&source, &metadata).await.is_ok() {

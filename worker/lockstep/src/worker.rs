@@ -3,11 +3,11 @@
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use lockstep_connectors::external::Ledgers;
-use lockstep_connectors::source::Source;
 use lockstep_crds::contract::{OutputReport, Report};
 use lockstep_crds::spec::KafkaSource;
+use lockstep_kafka::KafkaTopicClient;
 use lockstep_protocol::{Owner, Problem};
+use lockstep_sinks::external::Ledgers;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -29,7 +29,7 @@ pub struct WorkerContext {
     pub pipeline: Arc<Pipeline>,
     pub inputs: Inputs,
     pub kafka: Arc<KafkaSource>,
-    pub source: Source,
+    pub source: KafkaTopicClient,
     pub ledgers: Ledgers,
     pub owner: Owner,
     pub revision: u32,
@@ -46,7 +46,7 @@ impl WorkerContext {
         shutdown: CancellationToken,
     ) -> Result<Self, Problem> {
         let kafka = Arc::new(pipeline.manifest.spec.source.kafka.clone());
-        let source = Source::new(&kafka, pipeline.secrets.clone())?;
+        let source = KafkaTopicClient::new(&kafka, pipeline.secrets.clone())?;
         let pipeline = Arc::new(pipeline);
         let (inputs, metadata) = (Inputs::start(&pipeline), watch::Sender::default());
         Ok(Self { pipeline, inputs, kafka, source, ledgers, owner, revision, metadata, shutdown })

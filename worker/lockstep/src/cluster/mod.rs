@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use k8s_openapi::api::core::v1::ConfigMap;
 use kube::Api;
-use lockstep_connectors::Secrets;
-use lockstep_connectors::external::Ledgers;
+use lockstep_connector::Secrets;
 use lockstep_crds::contract::{Document, FUNCTIONS_DIR, Report, Revision, SECRETS_DIR};
 use lockstep_crds::manifest::Manifest;
 use lockstep_crds::names;
 use lockstep_protocol::{Owner, Problem, ProblemKind};
+use lockstep_sinks::external::Ledgers;
 use tokio_util::sync::CancellationToken;
 
 use self::reporter::Reporter;

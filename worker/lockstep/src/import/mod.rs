@@ -8,10 +8,10 @@ mod table;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use lockstep_connectors::Secrets;
-use lockstep_connectors::source::Source;
+use lockstep_connector::Secrets;
 use lockstep_crds::names;
 use lockstep_crds::spec::{KafkaSource, Offsets};
+use lockstep_kafka::KafkaTopicClient;
 use lockstep_protocol::Partition;
 
 use crate::exit::Failure;
@@ -122,7 +122,7 @@ async fn read(arguments: &Arguments, secrets: &Secrets) -> Result<Found, Failure
                 .collect(),
             ..KafkaSource::default()
         };
-        Ok(Source::new(&spec, secrets.clone())?.group_offsets(group).await?)
+        Ok(KafkaTopicClient::new(&spec, secrets.clone())?.group_offsets(group).await?)
     } else {
         Err(Failure::Invalid(format!("say where the offsets are\n{EXAMPLES}")))
     }

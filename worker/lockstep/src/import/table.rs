@@ -2,8 +2,9 @@
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::datatypes::DataType;
-use lockstep_connectors::{Secrets, mysql, postgres};
+use lockstep_connector::Secrets;
 use lockstep_crds::spec::DatabaseTable;
+use lockstep_sinks::{mysql, postgres};
 
 use super::Found;
 use crate::exit::Failure;

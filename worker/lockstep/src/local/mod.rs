@@ -7,9 +7,10 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use lockstep_connectors::external::{self, Ledgers};
+use lockstep_connector::source::TopicClient;
 use lockstep_crds::contract::Report;
 use lockstep_protocol::{Epoch, Owner, Partition, Problem, ProblemKind};
+use lockstep_sinks::external::{self, Ledgers};
 use tokio::sync::watch;
 
 use self::supervisor::{OutageDeadline, supervise};

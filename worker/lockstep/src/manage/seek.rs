@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lockstep_connectors::Secrets;
-use lockstep_connectors::source::Source;
+use lockstep_connector::Secrets;
+use lockstep_connector::source::TopicClient;
 use lockstep_crds::contract::Assignment;
 use lockstep_crds::manifest::{self, Manifest};
 use lockstep_crds::spec::{Offsets, Seek};
 use lockstep_crds::{StreamPipelineSpec, names};
+use lockstep_kafka::KafkaTopicClient;
 use lockstep_protocol::{Partition, Progress};
 use serde_json::json;
 
@@ -145,7 +146,7 @@ async fn resolve(
     let secrets = Secrets::new(secrets_dir);
     let place = |row: &Position| Some((row.partition.clone(), to.of(&row.partition.topic, row.partition.index)?));
     let places = rows.iter().filter_map(place).collect();
-    let resolved = Source::new(&spec.source.kafka, secrets.clone())?.resolve(&places).await;
+    let resolved = KafkaTopicClient::new(&spec.source.kafka, secrets.clone())?.resolve(&places).await;
     resolved.map_err(|error| Failure::Failed(secrets.redact(&error.to_string())))
 }
 

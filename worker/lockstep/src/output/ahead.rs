@@ -4,8 +4,9 @@
 //! and is dropped otherwise, which makes the reader seek.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use lockstep_connectors::source::{Fetched, Limits, Reader};
+use lockstep_connector::source::{Fetched, ReadLimits, Reader};
 use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -17,9 +18,9 @@ pub type Cursors = BTreeMap<Partition, Cursor>;
 /// A batch that is being read. Dropping it ends the read.
 pub struct OpenBatch {
     pub cursors: Cursors,
-    pub limits: Limits,
+    pub limits: ReadLimits,
     close: CancellationToken,
-    read: AbortOnDropHandle<lockstep_connectors::Result<Read>>,
+    read: AbortOnDropHandle<lockstep_connector::Result<Read>>,
 }
 
 pub struct Read {
@@ -30,14 +31,14 @@ pub struct Read {
 impl OpenBatch {
     /// Starts to read, and with a starter then to run the query. Shutdown closes the batch with what it has.
     pub fn start(
-        reader: &Reader,
+        reader: &Arc<dyn Reader>,
         cursors: Cursors,
-        limits: Limits,
+        limits: ReadLimits,
         starter: Option<Prefetcher>,
         shutdown: &CancellationToken,
     ) -> Self {
         let close = shutdown.child_token();
-        let (mut reader, from, wake) = (reader.clone(), cursors.clone(), close.clone());
+        let (reader, from, wake) = (reader.clone(), cursors.clone(), close.clone());
         let read = tokio::spawn(async move {
             let fetched = reader.read(&from, &limits, &wake).await?;
             Ok(Read {

@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use arrow::array::{RecordBatch, UInt32Array};
 use async_trait::async_trait;
-use lockstep_connectors::Error;
-use lockstep_connectors::sink::{DeadLetter, Payload};
-use lockstep_connectors::source::Fetched;
+use lockstep_connector::Error;
+use lockstep_connector::sink::{DeadLetter, SinkBatch};
+use lockstep_connector::source::Fetched;
 use lockstep_crds::spec::BadRecordPolicy;
 use lockstep_protocol::{Cursor, Partition, Problem, ProblemKind, RangeRead};
 use lockstep_sql::{Budget, Query, QueryInput, QueryOutput, RunError};
@@ -68,7 +68,7 @@ pub trait Transform: Send {
 }
 
 pub struct Transformed {
-    pub payload: Payload,
+    pub payload: SinkBatch,
     /// If there are any, the payload is of no use.
     pub bad: Found,
     /// The indexes of the records that came too late.
@@ -77,7 +77,7 @@ pub struct Transformed {
 
 impl Transformed {
     pub fn of(QueryOutput { rows, origins, bad }: QueryOutput, input: &QueryInput) -> Self {
-        let payload = Payload { rows, records: input.records.clone(), origins, dead_letters: Vec::new() };
+        let payload = SinkBatch { rows, records: input.records.clone(), origins, dead_letters: Vec::new() };
         Self { payload, bad: bad.into_iter().map(|bad| (bad.record, bad.reason)).collect(), late: Vec::new() }
     }
 }
@@ -208,7 +208,7 @@ impl RecordProcessor {
         &mut self,
         ledger: &mut Committer,
         input: &mut QueryInput,
-        mut payload: Payload,
+        mut payload: SinkBatch,
         readings: &BTreeMap<Partition, RangeRead>,
     ) -> Result<Found, Problem> {
         if ledger.status.tracker().is_shadow() {
@@ -234,7 +234,7 @@ impl RecordProcessor {
         &mut self,
         ledger: &mut Committer,
         input: &mut QueryInput,
-        mut payload: Payload,
+        mut payload: SinkBatch,
     ) -> Result<Found, Problem> {
         let mut rejections = ledger.sink.rehearse(&payload).await?;
         let Some(first) = rejections.first() else { return Ok(Found::new()) };
@@ -248,7 +248,7 @@ impl RecordProcessor {
             rejections = ledger.sink.rehearse(&payload).await?;
         }
         let origins = payload.origins.filter(|_| self.transform.is_traceable()).unwrap_or_default();
-        let blame = |rejection: lockstep_connectors::sink::Rejection| {
+        let blame = |rejection: lockstep_connector::sink::Rejection| {
             Some((*origins.get(rejection.row)? as usize, rejection.reason))
         };
         rejections.into_iter().map(blame).collect::<Option<Found>>().filter(|found| !found.is_empty()).ok_or(unblamed)

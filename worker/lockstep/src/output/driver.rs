@@ -1,9 +1,10 @@
 //! Carries out a tracker's steps.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lockstep_connectors::source::{Limits, Reader};
+use lockstep_connector::source::{ReadLimits, Reader, TopicClient};
 use lockstep_crds::spec::{Offsets, PartitionOffset, ResolvedTrigger};
 use lockstep_protocol::{Change, LEDGER_REFRESH, Partition, Problem, ProblemKind, Role, Step, Topics, Tracker};
 use tokio::sync::watch;
@@ -27,7 +28,7 @@ pub struct Driver {
     site: WorkerContext,
     assignments: AssignmentFeed,
     metadata: watch::Receiver<TopicMetadata>,
-    reader: Reader,
+    reader: Arc<dyn Reader>,
     schedule: Schedule,
     size: BatchSize,
     warnings: Warnings,
@@ -286,7 +287,7 @@ impl Driver {
 
     fn open(&mut self, cursors: Cursors, shadow: bool, starter: Option<Prefetcher>) -> OpenBatch {
         let limits = self.schedule.open(Instant::now(), chrono::Utc::now().timestamp_micros(), shadow);
-        let limits = Limits { max_records: self.size.records(Instant::now()), ..limits };
+        let limits = ReadLimits { max_records: self.size.records(Instant::now()), ..limits };
         OpenBatch::start(&self.reader, cursors, limits, starter, &self.site.shutdown)
     }
 

@@ -1,8 +1,8 @@
 //! Starts an output as a worker would, against a ledger that keeps its changes in memory.
 
 use async_trait::async_trait;
-use lockstep_connectors::Result as SinkResult;
-use lockstep_connectors::sink::{Payload, Rejection, Sink};
+use lockstep_connector::Result as SinkResult;
+use lockstep_connector::sink::{Rejection, Sink, SinkBatch};
 use lockstep_protocol::{Change, Entries, Problem, ProblemKind, Topics};
 use lockstep_sql::Query;
 use tokio::sync::watch;
@@ -60,13 +60,13 @@ impl Sink for InMemory {
         }
     }
 
-    async fn apply(&mut self, change: &Change, _: Option<&Payload>) -> SinkResult<Entries> {
+    async fn apply(&mut self, change: &Change, _: Option<&SinkBatch>) -> SinkResult<Entries> {
         let mut entries = self.read().await?;
         entries.extend(change.decide(&entries).unwrap_or_default());
         Ok(self.entries.insert(entries).clone())
     }
 
-    async fn rehearse(&mut self, payload: &Payload) -> SinkResult<Vec<Rejection>> {
+    async fn rehearse(&mut self, payload: &SinkBatch) -> SinkResult<Vec<Rejection>> {
         self.real.rehearse(payload).await
     }
 

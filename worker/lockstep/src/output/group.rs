@@ -2,6 +2,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use lockstep_connector::source::TopicClient;
+
 use super::StageStatus;
 use crate::worker::WorkerContext;
 

@@ -1,8 +1,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use lockstep_connectors::Error;
-use lockstep_connectors::sink::{Payload, Sink};
+use lockstep_connector::Error;
+use lockstep_connector::sink::{Sink, SinkBatch};
 use lockstep_protocol::{Change, Entry, Partition, RangeRead};
 use prometheus::IntCounterVec;
 
@@ -16,7 +16,7 @@ pub struct Committer {
 }
 
 impl Committer {
-    pub async fn apply(&mut self, change: &Change, payload: Option<&Payload>) -> Result<(), Error> {
+    pub async fn apply(&mut self, change: &Change, payload: Option<&SinkBatch>) -> Result<(), Error> {
         let reply = self.sink.apply(change, payload).await;
         self.show_notices();
         let reply = reply?;
@@ -42,7 +42,7 @@ impl Committer {
     pub async fn commit(
         &mut self,
         readings: &BTreeMap<Partition, RangeRead>,
-        payload: &Payload,
+        payload: &SinkBatch,
     ) -> Result<Vec<Partition>, Error> {
         let change = self.status.tracker().close_batch(readings.clone());
         let Some(change @ Change::Commit(commit)) = &change else { return Ok(Vec::new()) };

@@ -1,6 +1,6 @@
 //! From an output's spec to its query and its sink, with no connection to either end.
 
-use lockstep_connectors::sink::{Context, Merge, Sink};
+use lockstep_connector::sink::{ColumnMerge, Sink, SinkContext};
 use lockstep_crds::spec::{Delivery, Output, OutputMode};
 use lockstep_protocol::{Problem, ProblemKind};
 use lockstep_sql::{ColumnRole, Query, StreamOptions, Versions};
@@ -47,15 +47,15 @@ fn options(output: &Output) -> StreamOptions {
 }
 
 /// What the sink of the output with this index is made from.
-pub fn sink_context(pipeline: &Pipeline, index: usize, query: &Query) -> Result<Context, Problem> {
+pub fn sink_context(pipeline: &Pipeline, index: usize, query: &Query) -> Result<SinkContext, Problem> {
     let spec = &pipeline.manifest.spec;
     let merge = |role: &ColumnRole| match role {
-        ColumnRole::Key => Merge::Key,
-        ColumnRole::Count | ColumnRole::Sum => Merge::Add,
-        ColumnRole::Min => Merge::Min,
-        ColumnRole::Max => Merge::Max,
+        ColumnRole::Key => ColumnMerge::Key,
+        ColumnRole::Count | ColumnRole::Sum => ColumnMerge::Add,
+        ColumnRole::Min => ColumnMerge::Min,
+        ColumnRole::Max => ColumnMerge::Max,
     };
-    let mut context = Context {
+    let mut context = SinkContext {
         id: pipeline.manifest.id(),
         output: spec.outputs[index].clone(),
         source: spec.source.kafka.clone(),
@@ -81,7 +81,7 @@ pub fn sink_context(pipeline: &Pipeline, index: usize, query: &Query) -> Result<
 /// Makes the sink of the output with this index, without connecting.
 pub fn open(site: &WorkerContext, index: usize, query: &Query) -> Result<Box<dyn Sink>, Problem> {
     let context = sink_context(&site.pipeline, index, query)?;
-    lockstep_connectors::open(&context, site.ledgers.clone(), query.is_deterministic()).map_err(|error| {
+    lockstep_sinks::open(&context, site.ledgers.clone(), query.is_deterministic()).map_err(|error| {
         let problem = Problem::from(error);
         Problem::new(problem.kind, format!("spec.outputs[{index}]: {problem}"))
     })

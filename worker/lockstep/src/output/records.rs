@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use arrow::array::{Array, AsArray, BinaryArray, Int32Array, Int64Array, RecordBatch, StringArray};
 use arrow::datatypes::TimestampMicrosecondType;
-use lockstep_connectors::sink::DeadLetter;
+use lockstep_connector::sink::DeadLetter;
 use lockstep_protocol::Partition;
 
 /// The records of a batch, by index. The source makes the columns, so their types are known.

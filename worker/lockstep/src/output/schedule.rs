@@ -1,6 +1,6 @@
 use std::time::{Duration, Instant};
 
-use lockstep_connectors::source::Limits;
+use lockstep_connector::source::ReadLimits;
 use lockstep_crds::spec::ResolvedTrigger;
 
 /// How soon a hurried batch closes.
@@ -37,13 +37,13 @@ impl Schedule {
     }
 
     /// The limits of a batch that opens now. A shadow has no rate of its own: it could never catch up.
-    pub fn open(&mut self, now: Instant, now_micros: i64, shadow: bool) -> Limits {
+    pub fn open(&mut self, now: Instant, now_micros: i64, shadow: bool) -> ReadLimits {
         let ResolvedTrigger { interval, max_records, max_bytes, delay } = self.pace;
         // Keeping the beat makes the time between commits the interval, not the interval plus a commit.
         let on_the_beat = (self.last_deadline.min(now) + interval).max(now + interval / 4);
         self.last_deadline = if now < self.hurried_until { on_the_beat.min(now + HURRIED) } else { on_the_beat };
         let delay_micros = i64::try_from(delay.as_micros()).unwrap_or(i64::MAX);
-        Limits {
+        ReadLimits {
             deadline: self.last_deadline,
             max_records,
             max_bytes,

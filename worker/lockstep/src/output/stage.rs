@@ -6,8 +6,8 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
-use lockstep_connectors::sink::{Payload, Sink};
-use lockstep_connectors::source::Fetched;
+use lockstep_connector::sink::{Sink, SinkBatch};
+use lockstep_connector::source::Fetched;
 use lockstep_crds::names;
 use lockstep_crds::spec::{BadRecordPolicy, Output, ResolvedTrigger};
 use lockstep_protocol::{Cursor, Entries, Partition, Problem, ProblemKind, RangeRead, StageSettings, Tracker};
@@ -202,8 +202,8 @@ pub fn check_fingerprint(entries: Entries, fingerprint: Option<String>, how_to_c
 }
 
 /// A payload with these columns and no rows.
-pub fn empty(columns: SchemaRef) -> Payload {
-    Payload {
+pub fn empty(columns: SchemaRef) -> SinkBatch {
+    SinkBatch {
         rows: RecordBatch::new_empty(columns),
         records: RecordBatch::new_empty(lockstep_sql::source_schema(false)),
         origins: Some(Vec::new()),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
-use lockstep_connectors::source::Fetched;
+use lockstep_connector::source::{Fetched, TopicClient};
 use lockstep_crds::spec::{Offsets, PartitionOffset};
 use lockstep_protocol::{Entry, Partition};
 
@@ -43,13 +43,13 @@ impl Warnings {
         &mut self,
         site: &WorkerContext,
         entries: &BTreeMap<Partition, Entry>,
-    ) -> lockstep_connectors::Result<()> {
+    ) -> lockstep_connector::Result<()> {
         let mut horizons = BTreeMap::new();
         // An output that has yet to read anything from its start has no row that a tombstone would delete.
         for (partition, _) in entries.iter().filter(|(_, entry)| entry.records > 0 && entry.until != entry.origin) {
             if !self.tombstone_lives.contains_key(&partition.topic) {
                 self.tombstone_lives
-                    .insert(partition.topic.clone(), site.source.tombstone_life(&partition.topic).await?);
+                    .insert(partition.topic.clone(), site.source.tombstone_retention(&partition.topic).await?);
             }
             let life = self.tombstone_lives[&partition.topic].and_then(|life| TimeDelta::from_std(life).ok());
             let horizon = life.and_then(|life| Utc::now().checked_sub_signed(life)).filter(|time| time.timestamp() > 0);
@@ -77,7 +77,7 @@ impl Warnings {
 async fn of_ignored_start(
     site: &WorkerContext,
     entries: &BTreeMap<Partition, Entry>,
-) -> lockstep_connectors::Result<Vec<String>> {
+) -> lockstep_connector::Result<Vec<String>> {
     let (Some(start), Some(_)) = (&site.kafka.starting_offsets, &site.kafka.ending_offsets) else {
         return Ok(Vec::new());
     };
@@ -106,7 +106,7 @@ async fn of_ignored_start(
 async fn of_reached_ending(
     site: &WorkerContext,
     entries: &BTreeMap<Partition, Entry>,
-) -> lockstep_connectors::Result<Option<String>> {
+) -> lockstep_connector::Result<Option<String>> {
     let has_ended = |entry: &Entry| entry.ending.as_ref().is_some_and(|ending| entry.until >= ending.offset);
     if site.kafka.ending_offsets != Some(Offsets::Latest)
         || site.owner.is_resource()

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use lockstep_connectors::external::Ledgers;
 use lockstep_crds::spec::{Output, SinkKind};
 use lockstep_protocol::{Problem, ProblemKind};
+use lockstep_sinks::external::Ledgers;
 use lockstep_sql::{ColumnRole, Mode, Query};
 use serde_json::json;
 

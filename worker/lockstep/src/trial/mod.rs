@@ -9,8 +9,8 @@ mod topic;
 
 use std::path::{Path, PathBuf};
 
-use lockstep_connectors::external::Ledgers;
 use lockstep_protocol::{Owner, Problem};
+use lockstep_sinks::external::Ledgers;
 use lockstep_sql::RunError;
 use tokio_util::sync::CancellationToken;
 

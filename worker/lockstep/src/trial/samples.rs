@@ -10,7 +10,7 @@ use arrow::array::{
 };
 use arrow::buffer::OffsetBuffer;
 use arrow::error::ArrowError;
-use lockstep_connectors::json;
+use lockstep_sinks::json;
 use lockstep_sql_types::types;
 use serde_json::Value;
 use serde_json::value::RawValue;

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
-use lockstep_connectors::Secrets;
-use lockstep_connectors::source::{Limits, Source};
+use lockstep_connector::Secrets;
+use lockstep_connector::source::{ReadLimits, TopicClient};
 use lockstep_crds::spec::{KafkaSource, Offsets, PartitionOffset};
+use lockstep_kafka::KafkaTopicClient;
 use lockstep_protocol::{Cursor, Partition};
 use tokio_util::sync::CancellationToken;
 
@@ -54,7 +55,7 @@ impl Range {
         };
         let secrets = Secrets::new(self.secrets.clone());
         let read = async {
-            let source = Source::new(&spec, secrets.clone())?;
+            let source = KafkaTopicClient::new(&spec, secrets.clone())?;
             drain(&source, self.cursors(&source).await?, with_headers).await
         };
         read.await.map(Some).map_err(|failure| match failure {
@@ -63,7 +64,7 @@ impl Range {
         })
     }
 
-    async fn cursors(&self, source: &Source) -> Result<BTreeMap<Partition, Cursor>, Failure> {
+    async fn cursors(&self, source: &KafkaTopicClient) -> Result<BTreeMap<Partition, Cursor>, Failure> {
         let topics = source.topics().await?;
         if let Some(name) = self.topic.iter().find(|name| !topics.contains_key(*name)) {
             return Err(Failure::Failed(format!("the topic {name} does not exist; correct --topic")));
@@ -91,15 +92,15 @@ impl Range {
 }
 
 async fn drain(
-    source: &Source,
+    source: &KafkaTopicClient,
     mut cursors: BTreeMap<Partition, Cursor>,
     with_headers: bool,
 ) -> Result<RecordBatch, Failure> {
-    let (mut reader, mut batches, mut bytes) = (source.reader(with_headers), Vec::new(), 0);
+    let (reader, mut batches, mut bytes) = (source.reader(with_headers), Vec::new(), 0);
     loop {
         cursors.retain(|_, cursor| cursor.limit.is_some_and(|limit| cursor.position < limit));
         let Some(waiting) = cursors.keys().next() else { break };
-        let limits = Limits {
+        let limits = ReadLimits {
             deadline: Instant::now() + PATIENCE,
             max_records: 100_000,
             max_bytes: 64 << 20,

@@ -1,10 +1,11 @@
 //! The state of a merge's partitions, which is always what their changelogs hold.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrow::array::Array;
-use lockstep_connectors::source::{Limits, Reader};
+use lockstep_connector::source::{ReadLimits, Reader, TopicClient};
 use lockstep_protocol::{Cursor, LogBounds, Partition, Problem, ProblemKind, StateSize};
 use lockstep_sql::{MergeState, Message, StagedQuery};
 
@@ -19,7 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub struct Changelog {
     site: WorkerContext,
     pub topic: String,
-    reader: Reader,
+    reader: Arc<dyn Reader>,
     new_state: Box<dyn Fn(i32) -> MergeState + Send>,
     max_bytes: usize,
     held: BTreeMap<i32, Held>,
@@ -131,7 +132,7 @@ impl Changelog {
                 return Ok(());
             }
             self.check_size()?;
-            let limits = Limits {
+            let limits = ReadLimits {
                 deadline: Instant::now() + PATIENCE,
                 max_records: usize::MAX,
                 max_bytes: READ_BYTES,

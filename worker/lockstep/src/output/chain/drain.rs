@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use lockstep_connector::source::TopicClient;
 use lockstep_protocol::Partition;
 
 use super::first::due_jump;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
+use lockstep_connector::source::TopicClient;
 use lockstep_crds::spec::Watermark;
 use lockstep_protocol::{LogBounds, Partition, Problem};
 use lockstep_sql::{SenderId, SenderProgress};

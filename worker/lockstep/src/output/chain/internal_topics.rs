@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use lockstep_connectors::sink::{Context, Sink};
-use lockstep_connectors::source::Source;
+use lockstep_connector::sink::{Sink, SinkContext};
+use lockstep_connector::source::TopicClient;
 use lockstep_crds::names;
 use lockstep_crds::spec::{BadRecords, KafkaSink, KafkaSource, Offsets};
+use lockstep_kafka::KafkaTopicClient;
 use lockstep_protocol::{Problem, ProblemKind};
 use lockstep_sql::StagedQuery;
 
@@ -19,7 +20,7 @@ const MAX_PARTITIONS: usize = 32;
 pub struct InternalTopics {
     site: WorkerContext,
     /// That of the output's own sink.
-    context: Context,
+    context: SinkContext,
     dead_letters: BadRecords,
     /// What the names of the topics start with.
     prefix: String,
@@ -28,7 +29,7 @@ pub struct InternalTopics {
 }
 
 impl InternalTopics {
-    pub fn new(site: &WorkerContext, context: &Context, staged: &StagedQuery) -> Self {
+    pub fn new(site: &WorkerContext, context: &SinkContext, staged: &StagedQuery) -> Self {
         let outputs = &site.pipeline.manifest.spec.outputs;
         let as_written = outputs.iter().find(|output| output.name == context.output.name).unwrap_or(&context.output);
         Self {
@@ -77,7 +78,7 @@ impl InternalTopics {
                 };
                 own.create_topic(name, count, replicas, *compacted).await?;
             }
-            warnings.extend(own.weakness(name, replicas).await?);
+            warnings.extend(own.replication_warning(name, replicas).await?);
             // Another worker may have created it first, with another count.
             let found = own.topics().await?.get(name).map(|topic| topic.partitions).ok_or_else(|| {
                 Problem::new(ProblemKind::Outage, format!("the brokers do not know the new topic {name} yet"))
@@ -111,7 +112,7 @@ impl InternalTopics {
     }
 
     /// Making a topic anew that the output has used would let it go on with a part of its state.
-    async fn refuse_if_lost(&self, name: &str, own: &Source) -> Result<(), Problem> {
+    async fn refuse_if_lost(&self, name: &str, own: &KafkaTopicClient) -> Result<(), Problem> {
         let has_run = self.sink(0)?.read().await?.values().any(|entry| entry.records > 0);
         if !has_run || own.topics().await?.contains_key(name) {
             return Ok(());
@@ -125,12 +126,12 @@ impl InternalTopics {
 
     /// The sink of the stage with this number, the first being 0.
     pub fn sink(&self, stage: usize) -> Result<Box<dyn Sink>, Problem> {
-        let mut context = Context { schema: mail::schema(), merge: None, ..self.context.clone() };
+        let mut context = SinkContext { schema: mail::schema(), merge: None, ..self.context.clone() };
         let target = self.prefix.rsplit('.').next().unwrap_or_default();
         context.output.name = format!("{}.{target}.{stage}", context.output.name);
         context.output.sink = lockstep_crds::spec::Sink { kafka: Some(KafkaSink::default()), ..Default::default() };
         context.output.bad_records = self.dead_letters.clone();
-        Ok(lockstep_connectors::kafka::open_for_stage(&context, &self.repartition(0))?)
+        Ok(lockstep_sinks::kafka::open_for_stage(&context, &self.repartition(0))?)
     }
 
     /// The worker's site, with one of the chain's topics for its source.
@@ -139,7 +140,7 @@ impl InternalTopics {
         Ok(WorkerContext { kafka: Arc::new(kafka), source, metadata: Default::default(), ..self.site.clone() })
     }
 
-    fn source_of(&self, topics: Vec<String>) -> Result<(KafkaSource, Source), Problem> {
+    fn source_of(&self, topics: Vec<String>) -> Result<(KafkaSource, KafkaTopicClient), Problem> {
         let kafka = KafkaSource {
             bootstrap_servers: self.site.kafka.bootstrap_servers.clone(),
             properties: self.site.kafka.properties.clone(),
@@ -147,7 +148,7 @@ impl InternalTopics {
             starting_offsets: Some(Offsets::Earliest),
             ..KafkaSource::default()
         };
-        let source = Source::new(&kafka, self.context.secrets.clone())?;
+        let source = KafkaTopicClient::new(&kafka, self.context.secrets.clone())?;
         Ok((kafka, source))
     }
 }

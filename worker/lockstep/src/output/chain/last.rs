@@ -8,9 +8,8 @@ use arrow::compute::{filter_record_batch, not, nullif, or_kleene};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
 use async_trait::async_trait;
-use lockstep_connectors::Error;
-use lockstep_connectors::external::Writer;
-use lockstep_connectors::sink::{Context, DeadLetter, Payload};
+use lockstep_connector::Error;
+use lockstep_connector::sink::{DeadLetter, SinkBatch, SinkContext, Writer};
 use lockstep_crds::spec::{BadRecordPolicy, BadRecords, OnConflict, OutputMode};
 use lockstep_protocol::{Partition, Problem, RangeRead};
 use lockstep_sql::{QueryInput, QueryOutput, ResultFinalizer, RunError, StagedQuery};
@@ -36,7 +35,7 @@ fn column(schema: &Schema, name: &str) -> Option<usize> {
     schema.fields().iter().position(|field| field.name().eq_ignore_ascii_case(name))
 }
 
-fn removal(context: &Context) -> Removal {
+fn removal(context: &SinkContext) -> Removal {
     let (sink, schema) = (&context.output.sink, &*context.schema);
     let flag =
         sink.postgres.as_ref().or(sink.mysql.as_ref()).and_then(|table| column(schema, table.delete_when.as_ref()?));
@@ -45,7 +44,7 @@ fn removal(context: &Context) -> Removal {
 }
 
 /// Fits a sink to results: an aggregate's group becomes a table's key, and dead letters are left to a topic.
-pub fn shape_sink(context: &mut Context, staged: &StagedQuery) -> Result<(), String> {
+pub fn shape_sink(context: &mut SinkContext, staged: &StagedQuery) -> Result<(), String> {
     let output = &mut context.output;
     if output.bad_records.policy == BadRecordPolicy::DeadLetter {
         output.bad_records = BadRecords { policy: BadRecordPolicy::Skip, target: None };
@@ -97,14 +96,15 @@ pub struct LastStage {
 }
 
 impl LastStage {
-    pub fn new(pipeline: &Pipeline, index: usize, mut context: Context, staged: &StagedQuery) -> Result<Self, Problem> {
+    pub fn new(
+        pipeline: &Pipeline,
+        index: usize,
+        mut context: SinkContext,
+        staged: &StagedQuery,
+    ) -> Result<Self, Problem> {
         context.output.bad_records = pipeline.manifest.spec.outputs[index].bad_records.clone();
-        let dead_letters = context
-            .output
-            .bad_records
-            .target
-            .as_ref()
-            .map(|_| lockstep_connectors::kafka::dead_letter_writer(&context));
+        let dead_letters =
+            context.output.bad_records.target.as_ref().map(|_| lockstep_sinks::kafka::dead_letter_writer(&context));
         Ok(Self {
             finish: staged.last(),
             updates: staged.updates(),
@@ -152,7 +152,7 @@ impl Transform for LastStage {
     async fn post(&mut self, letters: &mut Vec<DeadLetter>) -> Result<(), Error> {
         let Some(writer) = self.dead_letters.as_mut().filter(|_| !letters.is_empty()) else { return Ok(()) };
         let payload =
-            Payload { dead_letters: std::mem::take(letters), ..crate::output::stage::empty(self.schema.clone()) };
+            SinkBatch { dead_letters: std::mem::take(letters), ..crate::output::stage::empty(self.schema.clone()) };
         writer.write(&payload).await
     }
 

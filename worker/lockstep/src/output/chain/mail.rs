@@ -8,7 +8,7 @@ use arrow::array::{
 };
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
-use lockstep_connectors::sink::Payload;
+use lockstep_connector::sink::SinkBatch;
 use lockstep_protocol::Partition;
 use lockstep_sql::Message;
 
@@ -46,7 +46,7 @@ impl ShuffleBatch {
     }
 
     /// The payload, whose `records` stand for the senders, since no message comes from a single record.
-    pub fn finish(mut self) -> Result<Payload, ArrowError> {
+    pub fn finish(mut self) -> Result<SinkBatch, ArrowError> {
         let rows: Vec<ArrayRef> = vec![
             Arc::new(self.topics.finish()),
             Arc::new(self.partitions.finish()),
@@ -62,7 +62,7 @@ impl ShuffleBatch {
                 _ => new_null_array(field.data_type(), senders.len()),
             }
         };
-        Ok(Payload {
+        Ok(SinkBatch {
             rows: RecordBatch::try_new(schema(), rows)?,
             records: RecordBatch::try_new(source.clone(), source.fields().iter().map(column).collect())?,
             origins: Some(self.origins),

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use lockstep_connectors::sink::DeadLetter;
-use lockstep_connectors::source::{Fetched, Source};
+use lockstep_connector::sink::DeadLetter;
+use lockstep_connector::source::{Fetched, TopicClient};
 use lockstep_crds::spec::BadRecordPolicy;
+use lockstep_kafka::KafkaTopicClient;
 use lockstep_protocol::{CommitMetadata, Cursor, Entry, OffsetRange, Partition, Problem, ProblemKind, RangeRead};
 use lockstep_sql::{LateRecords, MergeOutput};
 
@@ -30,7 +31,7 @@ pub struct Merger {
     pub ending: Ending,
     pub policy: BadRecordPolicy,
     /// The topic that it reads.
-    pub source: Source,
+    pub source: KafkaTopicClient,
     pub chores: Chores,
 }
 

@@ -1,0 +1,10 @@
+//! What the connectors and the runtime share: the traits of a source and a sink, their errors, and Secrets.
+
+mod error;
+pub mod secrets;
+pub mod sink;
+pub mod source;
+pub mod tls;
+
+pub use error::{Error, Result, root_cause};
+pub use secrets::Secrets;

@@ -1,0 +1,93 @@
+//! What the runtime needs of a source: the metadata of its topics, and their records.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arrow::array::RecordBatch;
+use async_trait::async_trait;
+use lockstep_crds::spec::{KafkaSource, PartitionOffset};
+use lockstep_protocol::{Cursor, LogBounds, OffsetRange, Partition, Topics};
+use tokio_util::sync::CancellationToken;
+
+use crate::Result;
+
+/// When a batch closes.
+#[derive(Clone, Copy, Debug)]
+pub struct ReadLimits {
+    pub deadline: Instant,
+    pub max_records: usize,
+    /// Counts the memory of the records' columns. A first record is taken whatever its size.
+    pub max_bytes: usize,
+    pub max_per_partition: Option<usize>,
+    /// A partition is read only up to its first record with a later timestamp.
+    pub not_after_micros: Option<i64>,
+}
+
+/// What a read found.
+#[derive(Clone, Debug)]
+pub struct Fetched {
+    /// In the order of their offsets within each partition.
+    pub records: RecordBatch,
+    /// The partitions that advanced, from the cursor to what was really reached.
+    pub ranges: BTreeMap<Partition, OffsetRange>,
+    /// The partitions whose logs do not hold the cursor's position.
+    pub out_of_range: Vec<Partition>,
+    /// The partitions that `not_after_micros` holds, each with the offset and the timestamp in milliseconds of its next record.
+    pub too_young: BTreeMap<Partition, (i64, i64)>,
+    /// Whether `max_records` or `max_bytes` closed the batch.
+    pub full: bool,
+}
+
+/// Reads committed records from whichever positions it is asked for. Concurrent calls take turns.
+#[async_trait]
+pub trait Reader: Send + Sync {
+    /// Reads from the cursors until the deadline, until the batch is full, until every cursor has reached a limit, or
+    /// until `close` is cancelled. With no cursors it only waits.
+    ///
+    /// What was fetched past a limit is kept for the next call. A cursor that is not where the last call left off makes
+    /// the reader seek, so dropping the future, or a batch, loses nothing.
+    async fn read(
+        &self,
+        cursors: &BTreeMap<Partition, Cursor>,
+        limits: &ReadLimits,
+        close: &CancellationToken,
+    ) -> Result<Fetched>;
+}
+
+/// Looks up and administers a pipeline's topics, and makes their readers.
+#[async_trait]
+pub trait TopicClient: Send + Sync {
+    /// Those of the pipeline's topics that exist, with their identities as they are now.
+    async fn topics(&self) -> Result<Topics>;
+
+    /// What each partition's log holds. A partition that cannot be looked up is left out.
+    async fn bounds(&self, partitions: &[Partition]) -> Result<BTreeMap<Partition, LogBounds>>;
+
+    /// Each place as a number. `Latest`, and a time after the last record, give the last stable offset.
+    async fn resolve(&self, places: &BTreeMap<Partition, PartitionOffset>) -> Result<BTreeMap<Partition, i64>>;
+
+    /// Copies positions to a consumer group, for lag tools.
+    async fn copy_positions(&self, group: &str, positions: &BTreeMap<Partition, i64>) -> Result<()>;
+
+    /// Creates a topic for an aggregation's own records, unless it exists. Retention removes nothing from it.
+    async fn create_topic(&self, name: &str, partitions: i32, replicas: usize, compacted: bool) -> Result<()>;
+
+    /// Refuses a topic for an aggregation's own records whose settings could lose some.
+    async fn check_topic(&self, name: &str, compacted: bool) -> Result<()>;
+
+    /// The most replicas among the spec's topics and another.
+    async fn replicas(&self, spec: &KafkaSource, other: Option<&str>) -> Result<usize>;
+
+    /// A warning if a topic for an aggregation's own records is less safe than one with this many replicas.
+    async fn replication_warning(&self, name: &str, replicas: usize) -> Result<Option<String>>;
+
+    /// For how long a topic keeps a tombstone, if it is compacted and the login may read its settings.
+    async fn tombstone_retention(&self, name: &str) -> Result<Option<Duration>>;
+
+    /// Deletes the records before these positions.
+    async fn trim(&self, positions: &BTreeMap<Partition, i64>) -> Result<()>;
+
+    /// A reader with a client of its own, which connects at its first read.
+    fn reader(&self, with_headers: bool) -> Arc<dyn Reader>;
+}

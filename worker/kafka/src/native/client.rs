@@ -1,0 +1,306 @@
+//! A client, and the thread that serves its logs, errors, delivery reports and OAuth tokens.
+
+use std::ptr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::time::Duration;
+
+use lockstep_connector::Secrets;
+use rdkafka::ClientConfig;
+use rdkafka::client::DefaultClientContext;
+use rdkafka::config::{NativeClientConfig, RDKafkaLogLevel};
+use rdkafka::error::KafkaError;
+use rdkafka::types::RDKafkaType;
+
+use super::endings::Endings;
+use super::{Code, Failure, Outcome, Owned, c_string, millis, sys, text};
+
+pub(super) type Queue = Owned<sys::rd_kafka_queue_t>;
+pub(super) type Event = Owned<sys::rd_kafka_event_t>;
+
+/// Gets an OAuth token, or says why it cannot. It may block.
+pub type TokenSource = Box<dyn Fn() -> Result<Token, String> + Send>;
+
+#[derive(Clone)]
+pub struct Token {
+    pub value: String,
+    /// Milliseconds since 1970.
+    pub expires_at_ms: i64,
+    pub extensions: Vec<(String, String)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Consumer,
+    Producer,
+}
+
+#[derive(Default)]
+struct Health {
+    /// The last thing that went wrong with one connection. librdkafka tries again by itself.
+    cause: Option<String>,
+    broken: Option<Failure>,
+    undelivered: Option<Failure>,
+}
+
+struct Shared {
+    events: Queue,
+    client: rdkafka::client::Client,
+    /// The client's threads write to it, so it is dropped after the client.
+    endings: Endings,
+    health: Mutex<Health>,
+    closing: AtomicBool,
+}
+
+/// Connections to one cluster. Dropping it does not block: its thread closes them.
+pub struct Client {
+    shared: Arc<Shared>,
+    /// Dropped after `shared`, which tells the thread that it holds the last reference.
+    _released: mpsc::Sender<()>,
+}
+
+impl Client {
+    pub fn new(kind: Kind, mut config: ClientConfig, tokens: Option<TokenSource>, secrets: Secrets) -> Outcome<Self> {
+        let native = native(config.set_log_level(RDKafkaLogLevel::Info))?;
+        let wanted = sys::RD_KAFKA_EVENT_ERROR | sys::RD_KAFKA_EVENT_DR | sys::RD_KAFKA_EVENT_OAUTHBEARER_TOKEN_REFRESH;
+        // SAFETY: The configuration is alive, and no client has it yet.
+        unsafe { sys::rd_kafka_conf_set_events(native.ptr(), wanted) };
+        // SAFETY: Both here and in `Shared`, the client is dropped first.
+        let endings = unsafe { Endings::of(&native) }?;
+        let kind = if kind == Kind::Consumer { RDKafkaType::RD_KAFKA_CONSUMER } else { RDKafkaType::RD_KAFKA_PRODUCER };
+        let client = rdkafka::client::Client::new(&config, native, kind, DefaultClientContext).map_err(refused)?;
+        // SAFETY: The call returns a new reference to the queue.
+        let events =
+            unsafe { Owned::new(sys::rd_kafka_queue_get_main(client.native_ptr()), sys::rd_kafka_queue_destroy) }?;
+        let shared =
+            Arc::new(Shared { events, client, endings, health: Mutex::default(), closing: AtomicBool::new(false) });
+        let (served, (released, release)) = (shared.clone(), mpsc::channel());
+        let serve = move || {
+            while !served.closing.load(Ordering::Acquire) {
+                if let Some(event) = poll(&served.events, Duration::from_secs(60)) {
+                    served.serve(&event, tokens.as_ref(), &secrets);
+                }
+            }
+            _ = release.recv();
+        };
+        (std::thread::Builder::new().name("kafka-events".to_owned()).spawn(serve)).map_err(|error| {
+            Failure::new(Code::CriticalSystemResource, format!("no thread can be started: {error}"))
+        })?;
+        Ok(Self { shared, _released: released })
+    }
+
+    /// Whether librdkafka takes this value for this setting.
+    pub fn accepts(name: &str, value: &str) -> bool {
+        native(ClientConfig::new().set(name, value)).is_ok()
+    }
+
+    /// Fails from the moment that a login failed or no broker could be reached. Such a client is to be replaced.
+    pub fn check(&self) -> Outcome<()> {
+        self.shared.health().broken.clone().map_or(Ok(()), Err)
+    }
+
+    /// Adds what is known about the connections to a failure, which on its own often says only "timed out".
+    pub fn explain(&self, failure: Failure) -> Failure {
+        let health = self.shared.health();
+        match (failure.code, &health.broken, &health.cause) {
+            (Code::OperationTimedOut | Code::MessageTimedOut | Code::BrokerTransportFailure, Some(broken), _) => {
+                broken.clone()
+            }
+            (Code::OperationTimedOut | Code::MessageTimedOut | Code::BrokerTransportFailure, _, Some(cause)) => {
+                Failure::new(failure.code, format!("{failure} (the last connection error was: {cause})"))
+            }
+            _ => failure,
+        }
+    }
+
+    /// Asks for the partitions and leaders of a topic now, and not at librdkafka's next timer.
+    pub fn refresh(&self, topic: &str, timeout: Duration) -> Outcome<()> {
+        self.shared.client.fetch_metadata(Some(topic), timeout).map(drop).map_err(|error| self.explain(failure(&error)))
+    }
+
+    /// The names of all the topics that the login may see.
+    pub fn topic_names(&self, timeout: Duration) -> Outcome<Vec<String>> {
+        let metadata =
+            self.shared.client.fetch_metadata(None, timeout).map_err(|error| self.explain(failure(&error)))?;
+        Ok(metadata.topics().iter().map(|topic| topic.name().to_owned()).collect())
+    }
+
+    /// The cluster's id as the last metadata gave it, or an empty string.
+    pub fn cluster_id(&self) -> String {
+        // SAFETY: The call returns null or a string that the caller must free.
+        unsafe {
+            let pointer = sys::rd_kafka_clusterid(self.ptr(), 0);
+            let id = text(pointer);
+            sys::rd_kafka_mem_free(self.ptr(), pointer.cast());
+            id
+        }
+    }
+
+    /// How many requests to commit or abort a transaction it has sent.
+    pub fn endings_sent(&self) -> u64 {
+        self.shared.endings.sent()
+    }
+
+    pub(super) fn ptr(&self) -> *mut sys::rd_kafka_t {
+        self.shared.client.native_ptr()
+    }
+
+    pub(super) fn new_queue(&self) -> Outcome<Queue> {
+        // SAFETY: The queue is new.
+        unsafe { Owned::new(sys::rd_kafka_queue_new(self.ptr()), sys::rd_kafka_queue_destroy) }
+    }
+
+    pub(super) fn undelivered(&self) -> Option<Failure> {
+        self.shared.health().undelivered.clone()
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.shared.closing.store(true, Ordering::Release);
+        // SAFETY: The queue is alive. It remembers the yield if the thread is not waiting yet.
+        unsafe { sys::rd_kafka_queue_yield(self.shared.events.ptr()) }
+    }
+}
+
+impl Shared {
+    fn health(&self) -> MutexGuard<'_, Health> {
+        self.health.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn serve(&self, event: &Event, tokens: Option<&TokenSource>, secrets: &Secrets) {
+        // SAFETY: Each accessor is used for its own type of event, and what it returns is copied while the event lives.
+        unsafe {
+            match sys::rd_kafka_event_type(event.ptr()) {
+                sys::RD_KAFKA_EVENT_LOG => {
+                    let (mut facility, mut line, mut level) = (ptr::null(), ptr::null(), 0);
+                    sys::rd_kafka_event_log(event.ptr(), &raw mut facility, &raw mut line, &raw mut level);
+                    tracing::debug!(target: "librdkafka", "{}: {}", text(facility), secrets.redact(&text(line)));
+                }
+                sys::RD_KAFKA_EVENT_ERROR => {
+                    if let Err(failure) = error_of(event) {
+                        tracing::debug!(target: "librdkafka", "{}", secrets.redact(&failure.text));
+                        self.health().note(failure);
+                    }
+                }
+                sys::RD_KAFKA_EVENT_DR => {
+                    if let Err(failure) = error_of(event) {
+                        self.health().undelivered.get_or_insert(failure);
+                    }
+                }
+                sys::RD_KAFKA_EVENT_OAUTHBEARER_TOKEN_REFRESH => {
+                    let token =
+                        tokens.map(|source| source().map_err(|cause| Failure::new(Code::Authentication, cause)));
+                    if let Some(Err(failure)) = token.map(|token| self.set_token(&token?)) {
+                        self.health().broken.get_or_insert(failure);
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn set_token(&self, token: &Token) -> Outcome<()> {
+        let pairs = token.extensions.iter().flat_map(|(name, value)| [c_string(name), c_string(value)]);
+        let (value, pairs) = (c_string(&token.value)?, pairs.collect::<Outcome<Vec<_>>>()?);
+        let (mut pointers, mut cause) = (pairs.iter().map(|part| part.as_ptr()).collect::<Vec<_>>(), [0; 256]);
+        // SAFETY: The call copies its arguments, and writes a terminated string of at most the given size to `cause`.
+        unsafe {
+            let code = sys::rd_kafka_oauthbearer_set_token(
+                self.client.native_ptr(),
+                value.as_ptr(),
+                token.expires_at_ms,
+                c"lockstep".as_ptr(),
+                pointers.as_mut_ptr(),
+                pointers.len(),
+                cause.as_mut_ptr(),
+                cause.len(),
+            );
+            let unusable = || format!("the OAuth token cannot be used: {}", text(cause.as_ptr()));
+            Failure::check(code).map_err(|_| Failure::new(Code::Authentication, unusable()))
+        }
+    }
+}
+
+impl Health {
+    fn note(&mut self, failure: Failure) {
+        match failure.code {
+            Code::Authentication | Code::SSL => _ = self.broken.get_or_insert(failure),
+            Code::AllBrokersDown => {
+                let cause = self.cause.clone().unwrap_or(failure.text);
+                self.broken.get_or_insert(Failure::new(failure.code, cause));
+            }
+            _ => self.cause = Some(failure.text),
+        }
+    }
+}
+
+/// Every use of librdkafka starts here.
+///
+/// Its threads use OpenSSL even without TLS, for random numbers, and may still be running when the process exits. Left
+/// to start by itself, OpenSSL would free its state under them in an exit handler. Started this way, it installs none.
+fn native(config: &ClientConfig) -> Outcome<NativeClientConfig> {
+    openssl_sys::init();
+    config.create_native_config().map_err(refused)
+}
+
+pub(super) fn poll(queue: &Queue, timeout: Duration) -> Option<Event> {
+    // SAFETY: The caller owns the event that a poll returns.
+    unsafe {
+        let event = sys::rd_kafka_queue_poll(queue.ptr(), millis(timeout));
+        if event.is_null() { None } else { Owned::new(event, sys::rd_kafka_event_destroy).ok() }
+    }
+}
+
+pub(super) fn error_of(event: &Event) -> Outcome<()> {
+    // SAFETY: Every type of event has an error and its text.
+    unsafe {
+        Failure::check(sys::rd_kafka_event_error(event.ptr()))
+            .map_err(|failure| Failure::new(failure.code, text(sys::rd_kafka_event_error_string(event.ptr()))))
+    }
+}
+
+fn failure(error: &KafkaError) -> Failure {
+    Failure::new(error.rdkafka_error_code().unwrap_or(Code::Fail), error.to_string())
+}
+
+/// The wrapper's own text for a refused setting holds the value, which may be a password.
+fn refused(error: KafkaError) -> Failure {
+    let text = match error {
+        KafkaError::ClientConfig(_, _, name, _) => format!("the value of {name} is not valid"),
+        KafkaError::ClientCreation(cause) => cause,
+        _ => "a value holds a NUL character".to_owned(),
+    };
+    Failure::new(Code::InvalidConfig, text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const IN_CHILD: &str = "LOCKSTEP_TEST_EXITS";
+
+    unsafe extern "C" {
+        safe fn atexit(handler: extern "C" fn()) -> i32;
+        safe fn _exit(code: i32) -> !;
+    }
+
+    /// Does what one of librdkafka's threads may be doing at that moment.
+    extern "C" fn use_openssl() {
+        // SAFETY: With no options the call only says whether OpenSSL is still there.
+        _exit(if unsafe { openssl_sys::OPENSSL_init_ssl(0, ptr::null()) } == 1 { 42 } else { 1 })
+    }
+
+    #[test]
+    fn openssl_outlives_the_exit_handlers() {
+        if std::env::var_os(IN_CHILD).is_some() {
+            // Handlers run in reverse order, so this one comes after any of OpenSSL's.
+            atexit(use_openssl);
+            drop(Client::new(Kind::Producer, ClientConfig::new(), None, Secrets::default()).unwrap());
+            return;
+        }
+        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+        let ended = child.arg("openssl_outlives_the_exit_handlers").env(IN_CHILD, "1").output().unwrap();
+        assert_eq!(ended.status.code(), Some(42), "{ended:?}");
+    }
+}

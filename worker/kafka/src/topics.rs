@@ -1,0 +1,122 @@
+//! Creating topics, and checking that those which hold Lockstep's own records will keep them.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use lockstep_connector::{Error, Result};
+use lockstep_protocol::Partition;
+
+use crate::cluster::Connection;
+use crate::native::{Code, Failure, Isolation, Lookup, Outcome};
+use crate::replication;
+
+const CREATION_TIMEOUT: Duration = Duration::from_secs(30);
+pub const LISTING_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// Kafka's default `max.message.bytes`, for a topic whose settings cannot be read or that does not exist yet.
+pub const DEFAULT_MAX_BYTES: usize = 1_048_588;
+/// The settings under which a topic keeps the last record of each key for good.
+pub const COMPACTED: &[(&str, &str)] = &[("cleanup.policy", "compact")];
+/// The settings under which a topic keeps every record until it is trimmed.
+pub const KEPT: &[(&str, &str)] = &[("cleanup.policy", "delete"), ("retention.ms", "-1"), ("retention.bytes", "-1")];
+
+pub fn is_progress_topic(name: &str) -> bool {
+    own_kind(name) == Some("progress")
+}
+
+/// Whether a topic holds a ledger or an aggregation's records, which no pattern is to match.
+pub fn is_own(name: &str) -> bool {
+    own_kind(name).is_some_and(|kind| match kind.split_once('-') {
+        Some(("repartition" | "changelog", number)) => number.parse::<u32>().is_ok(),
+        _ => matches!(kind, "progress" | "results"),
+    })
+}
+
+fn own_kind(name: &str) -> Option<&str> {
+    Some(name.strip_prefix("lockstep.")?.rsplit_once('.')?.1)
+}
+
+/// Refuses a topic whose settings, as far as the login may read them, are not the wanted ones.
+pub fn require(connection: &Connection, topic: &str, wanted: &[(&str, &str)]) -> Result<()> {
+    check(topic, &settings(connection, topic)?, wanted)
+}
+
+/// As [`require`], for settings that have been read.
+pub fn check(topic: &str, settings: &BTreeMap<String, String>, wanted: &[(&str, &str)]) -> Result<()> {
+    wanted.iter().try_for_each(|&(name, value)| match settings.get(name) {
+        Some(found) if found != value => Err(Error::Invalid(format!(
+            "the topic {topic} has {name}={found}, so it could lose records that Lockstep needs; set that to {value}"
+        ))),
+        _ => Ok(()),
+    })
+}
+
+/// A topic's settings; none if the login may not read them.
+pub fn settings(connection: &Connection, topic: &str) -> Result<BTreeMap<String, String>> {
+    connection.ask(&format!("read the settings of topic {topic}"), |client| match client.topic_settings(topic) {
+        Err(failure) if failure.code == Code::TopicAuthorizationFailed => Ok(BTreeMap::new()),
+        settings => settings,
+    })
+}
+
+/// The size of the largest batch that a topic with these settings takes.
+pub fn max_bytes(settings: &BTreeMap<String, String>) -> Option<usize> {
+    settings.get("max.message.bytes")?.parse().ok()
+}
+
+/// Creates a topic with at least this many replicas and the first settings that the cluster's policy takes, and waits
+/// until it serves. Returns how many partitions it has.
+pub fn create(
+    connection: &Connection,
+    topic: &str,
+    partitions: Option<i32>,
+    replicas: usize,
+    choices: &[&[(&str, &str)]],
+) -> Result<usize> {
+    let action = format!("create the topic {topic}");
+    let is_against_policy = |outcome: &Outcome<()>| {
+        let codes = [Code::PolicyViolation, Code::InvalidConfig, Code::InvalidRequest];
+        outcome.as_ref().is_err_and(|failure| codes.contains(&failure.code))
+    };
+    connection.ask(&action, |client| {
+        let with_replicas = |replicas: Option<i32>| {
+            let clean = choices.iter().map(|settings| [*settings, &[replication::CLEAN_ELECTIONS]].concat());
+            let mut outcome = Ok(());
+            for settings in clean.chain(choices.iter().map(|settings| settings.to_vec())) {
+                outcome = client.create_topic(topic, partitions, replicas, &settings);
+                if !is_against_policy(&outcome) {
+                    break;
+                }
+            }
+            outcome
+        };
+        let mut outcome = Ok(());
+        for count in replication::counts_to_try(replicas) {
+            outcome = with_replicas(count);
+            let lacks_brokers = outcome.as_ref().is_err_and(|failure| failure.code == Code::InvalidReplicationFactor);
+            let is_more_than_needed = count.is_some_and(|count| count as usize > replicas);
+            if !(is_against_policy(&outcome) || lacks_brokers && is_more_than_needed) {
+                break;
+            }
+        }
+        outcome.or_else(|failure| match failure.code {
+            Code::TopicAlreadyExists => Ok(()),
+            Code::TopicAuthorizationFailed => Err(Failure::new(failure.code, "the login lacks the ACL Create on it")),
+            _ => Err(failure),
+        })
+    })?;
+    let began = Instant::now();
+    while began.elapsed() < CREATION_TIMEOUT {
+        let described = connection.describe(&[topic])?.remove(topic);
+        if let Some(description) = described.filter(|topic| topic.led.values().all(|led| *led)) {
+            let all: Vec<_> = description.led.keys().map(|&index| Partition::new(topic, index)).collect();
+            let lookups = all.iter().map(|partition| (partition, Lookup::End));
+            let ends = connection.ask(&action, |client| client.offsets(lookups, Isolation::Uncommitted));
+            if ends.is_ok_and(|ends| ends.values().all(|end| end.as_ref().is_ok_and(|end| *end >= 0))) {
+                return Ok(all.len());
+            }
+        }
+        std::thread::sleep(Duration::from_millis(25));
+    }
+    Err(connection.cluster.outage(&action, &Failure::new(Code::LeaderNotAvailable, "it has no leader yet")))
+}

@@ -1,0 +1,67 @@
+//! JSON lines on standard output.
+
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::time::Duration;
+
+use arrow::array::RecordBatch;
+use async_trait::async_trait;
+use chrono_tz::Tz;
+use lockstep_connector::sink::{Rejection, SinkBatch, SinkContext, Writer};
+use lockstep_connector::{Error, Result};
+use lockstep_sql_formats::{JsonRows, Microseconds};
+use tokio::sync::Mutex;
+
+const DEADLINE: Duration = Duration::from_secs(600);
+
+/// Held by the thread that prints, so that a reader who has stopped reading blocks one thread and no more.
+static TURN: Mutex<()> = Mutex::const_new(());
+
+struct Console {
+    zone: Tz,
+}
+
+/// The writer of a `console` sink.
+pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
+    JsonRows::new(&RecordBatch::new_empty(context.schema.clone()), context.zone, true).map_err(Error::Invalid)?;
+    Ok(Box::new(Console { zone: context.zone }))
+}
+
+fn print(batch: &RecordBatch, zone: Tz) -> io::Result<()> {
+    let rows = JsonRows::new(batch, zone, true).map_err(io::Error::other)?.with_microseconds(Microseconds::WhereNeeded);
+    let (mut out, mut line) = (BufWriter::new(io::stdout().lock()), Vec::new());
+    for row in 0..batch.num_rows() {
+        line.clear();
+        rows.write(row, &mut line);
+        line.push(b'\n');
+        out.write_all(&line)?;
+    }
+    out.flush()
+}
+
+#[async_trait]
+impl Writer for Console {
+    async fn target(&mut self) -> Result<String> {
+        Ok("console".into())
+    }
+
+    async fn write(&mut self, payload: &SinkBatch) -> Result<()> {
+        if payload.rows.num_rows() == 0 {
+            return Ok(());
+        }
+        let (rows, zone) = (payload.rows.clone(), self.zone);
+        let printing = async {
+            let turn = TURN.lock().await;
+            tokio::task::spawn_blocking(move || print(&rows, zone).map(|()| drop(turn))).await?
+        };
+        (tokio::time::timeout(DEADLINE, printing).await.map_err(io::Error::from).flatten()).map_err(|error| match error
+            .kind()
+        {
+            ErrorKind::BrokenPipe => Error::Invalid("standard output has been closed by its reader".into()),
+            _ => Error::Outage(format!("standard output cannot be written: {error}")),
+        })
+    }
+
+    async fn rehearse(&mut self, _: &SinkBatch) -> Result<Vec<Rejection>> {
+        Ok(Vec::new())
+    }
+}

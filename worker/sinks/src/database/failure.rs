@@ -1,0 +1,106 @@
+//! Failures, sorted finely enough to know which ones a new transaction may cure.
+
+use std::time::Duration;
+
+use lockstep_connector::{Error, Secrets};
+
+/// A server may quote a whole value in its message.
+const MAX_MESSAGE_CHARS: usize = 1000;
+
+pub type Outcome<T> = Result<T, Failure>;
+
+#[derive(Debug)]
+pub struct Failure {
+    pub cause: Cause,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// The connection can no longer be trusted, and a commit may or may not have happened.
+    Outage,
+    Invalid,
+    /// The user lacks a right.
+    Forbidden,
+    /// A row was refused.
+    Rejected,
+    /// A row was refused by a unique index or an exclusion constraint.
+    Duplicate,
+    /// The statement named a table that does not exist.
+    NoTable,
+    /// The server creates no table without a primary key.
+    NoPrimaryKey,
+    /// The wait for a lock timed out.
+    Blocked,
+    Deadlock,
+    /// Somebody else created or altered something in the meantime.
+    Raced,
+}
+
+impl Cause {
+    pub fn because(self, message: impl Into<String>) -> Failure {
+        Failure { cause: self, message: message.into() }
+    }
+
+    pub fn refuses_row(self) -> bool {
+        matches!(self, Self::Rejected | Self::Duplicate)
+    }
+}
+
+impl Failure {
+    /// Says what was being done.
+    pub fn during(self, action: &str) -> Self {
+        self.cause.because(format!("{action}: {}", self.message))
+    }
+
+    /// For a statement that holds none of the query's rows, so that no record is to blame for a refusal.
+    pub fn blaming_no_row(self) -> Self {
+        if self.cause.refuses_row() { Cause::Invalid.because(self.message) } else { self }
+    }
+
+    /// The error that the worker sees.
+    pub fn report(self, secrets: &Secrets) -> Error {
+        let message = presentable(&self.message, secrets);
+        match self.cause {
+            Cause::Invalid | Cause::NoPrimaryKey => Error::Invalid(message),
+            Cause::Rejected | Cause::Duplicate => Error::Rejected(message),
+            _ => Error::Outage(message),
+        }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Outage(message) => Cause::Outage.because(message),
+            Error::Invalid(message) => Cause::Invalid.because(message),
+            Error::Rejected(message) => Cause::Rejected.because(message),
+        }
+    }
+}
+
+impl From<arrow::error::ArrowError> for Failure {
+    fn from(error: arrow::error::ArrowError) -> Self {
+        Cause::Invalid.because(format!("the rows cannot be converted: {error}"))
+    }
+}
+
+/// A message without secrets, and of bounded length.
+pub fn presentable(message: &str, secrets: &Secrets) -> String {
+    let mut message = secrets.redact(message);
+    if let Some((end, _)) = message.char_indices().nth(MAX_MESSAGE_CHARS) {
+        message.replace_range(end.., "...");
+    }
+    message
+}
+
+/// Bounds one exchange with the server.
+pub async fn within<T, E: Into<Failure>>(limit: Duration, exchange: impl Future<Output = Result<T, E>>) -> Outcome<T> {
+    match tokio::time::timeout(limit, exchange).await {
+        Ok(result) => result.map_err(Into::into),
+        Err(_) => Err(Cause::Outage.because(format!(
+            "timed out: the database did not answer within {} s; check the server and the network",
+            limit.as_secs_f32()
+        ))),
+    }
+}

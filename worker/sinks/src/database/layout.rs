@@ -1,0 +1,148 @@
+//! What the spec and the query say about each column, before any table has been seen.
+
+use arrow::datatypes::{DataType, Schema};
+use lockstep_connector::sink::ColumnMerge;
+use lockstep_crds::spec::{DatabaseSink, OnConflict};
+
+use super::name::check_length;
+
+/// What a row does to the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Append,
+    /// It replaces the stored row with its key.
+    Update,
+    /// It gives way to the stored row with its key.
+    Ignore,
+    /// It is a partial aggregate, to be merged with the stored row.
+    Merge,
+}
+
+/// What a value does to the stored one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Key,
+    Replace,
+    Add,
+    Min,
+    Max,
+}
+
+/// A column of the query that is stored.
+#[derive(Clone, Debug)]
+pub struct Field {
+    /// Its place among the query's columns.
+    pub index: usize,
+    pub name: String,
+    pub data_type: DataType,
+    pub role: Role,
+}
+
+#[derive(Clone, Debug)]
+pub struct Layout {
+    pub mode: Mode,
+    pub fields: Vec<Field>,
+    /// The places in `fields` of the key's columns, in the order of the key.
+    pub key: Vec<usize>,
+    /// The place among the query's columns of `deleteWhen`.
+    pub delete_when: Option<usize>,
+}
+
+impl Layout {
+    /// Appends every column.
+    pub fn append(schema: &Schema) -> Self {
+        let fields = (schema.fields().iter().enumerate())
+            .map(|(index, field)| Field {
+                index,
+                name: field.name().clone(),
+                data_type: field.data_type().clone(),
+                role: Role::Replace,
+            })
+            .collect();
+        Self { mode: Mode::Append, fields, key: Vec::new(), delete_when: None }
+    }
+
+    /// An error starts with the field of the sink that it is about.
+    pub fn new(
+        spec: &DatabaseSink,
+        schema: &Schema,
+        merge: Option<&[ColumnMerge]>,
+        max_name: usize,
+    ) -> Result<Self, String> {
+        let mut layout = Self::append(schema);
+        for (place, field) in layout.fields.iter().enumerate() {
+            check_length(&field.name, max_name).map_err(|cause| format!("table: {cause}; name the column with AS"))?;
+            if layout.find("table", &field.name)? != place {
+                return Err(format!("table: the query has two columns named {}; rename one with AS", field.name));
+            }
+        }
+        if let Some(name) = &spec.delete_when {
+            let field = layout.fields.remove(layout.find("deleteWhen", name)?);
+            if field.data_type != DataType::Boolean {
+                return Err(format!("deleteWhen: the column {name} must be a BOOLEAN"));
+            }
+            layout.delete_when = Some(field.index);
+        }
+        for name in &spec.keys {
+            let place = layout.find("keys", name)?;
+            if layout.key.contains(&place) {
+                return Err(format!("keys: {name} is listed twice"));
+            }
+            layout.key.push(place);
+            layout.fields[place].role = Role::Key;
+        }
+        let needs_keys = [("onConflict", spec.on_conflict.is_some()), ("deleteWhen", spec.delete_when.is_some())];
+        match (merge, needs_keys.into_iter().find(|(_, set)| *set)) {
+            (Some(merge), _) => layout.merge(spec, merge)?,
+            (None, Some((field, _))) if spec.keys.is_empty() => {
+                return Err(format!("{field}: it needs keys; set them"));
+            }
+            (None, _) if spec.keys.is_empty() => {}
+            (None, _) if spec.on_conflict == Some(OnConflict::Ignore) => layout.mode = Mode::Ignore,
+            (None, _) => layout.mode = Mode::Update,
+        }
+        Ok(layout)
+    }
+
+    fn merge(&mut self, spec: &DatabaseSink, merge: &[ColumnMerge]) -> Result<(), String> {
+        if spec.delete_when.is_some() {
+            return Err("deleteWhen: an aggregate's rows are merged, and cannot be deleted; remove it".to_owned());
+        }
+        if spec.on_conflict == Some(OnConflict::Ignore) {
+            return Err("onConflict: Ignore would keep only a group's first batch; remove it".to_owned());
+        }
+        for (field, merge) in self.fields.iter_mut().zip(merge) {
+            field.role = match merge {
+                ColumnMerge::Key => Role::Key,
+                ColumnMerge::Add => Role::Add,
+                ColumnMerge::Min => Role::Min,
+                ColumnMerge::Max => Role::Max,
+            };
+        }
+        let group: Vec<_> = (0..self.fields.len()).filter(|&place| self.fields[place].role == Role::Key).collect();
+        if self.key.is_empty() {
+            self.key = group;
+        } else if self.key.len() != group.len() || !self.key.iter().all(|place| group.contains(place)) {
+            return Err("keys: an aggregate's key is its GROUP BY; list those columns, or remove keys".to_owned());
+        }
+        self.mode = Mode::Merge;
+        Ok(())
+    }
+
+    /// The columns of the key.
+    pub fn keys(&self) -> impl Iterator<Item = &Field> {
+        self.key.iter().map(|&place| &self.fields[place])
+    }
+
+    fn find(&self, setting: &str, name: &str) -> Result<usize, String> {
+        self.fields.iter().position(|field| same_name(&field.name, name)).ok_or_else(|| {
+            let names: Vec<_> = self.fields.iter().map(|field| field.name.as_str()).collect();
+            format!("{setting}: the query stores no column {name}; it has {}", names.join(", "))
+        })
+    }
+}
+
+/// Whether two names differ at most in case.
+pub fn same_name(a: &str, b: &str) -> bool {
+    a.chars().flat_map(char::to_lowercase).eq(b.chars().flat_map(char::to_lowercase))
+}

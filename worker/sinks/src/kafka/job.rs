@@ -1,0 +1,102 @@
+//! A change on its way into the ledger: which of its partitions are still open, and what became of the others.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use lockstep_connector::sink::SinkBatch;
+use lockstep_connector::{Error, Result};
+use lockstep_protocol::{Change, Commit, Entries, Epoch, Partition};
+
+use super::tail::View;
+use crate::origin::Origin;
+
+pub(super) struct Job {
+    change: Change,
+    pub payload: Option<SinkBatch>,
+    /// The rows, in runs that were made from the records of one partition.
+    runs: Vec<(Partition, Range<usize>)>,
+    /// What has been neither stored nor refused yet, and at which epoch it is to be written.
+    pub open: BTreeMap<Partition, Epoch>,
+    answer: Entries,
+}
+
+impl Job {
+    pub fn new(change: &Change, payload: Option<&SinkBatch>) -> Result<Self> {
+        let open = epochs(change);
+        let origins = payload.map(Origin::of_rows).transpose()?.unwrap_or_default();
+        let (mut runs, mut from) = (Vec::new(), 0);
+        for run in origins.chunk_by(|one, next| (one.index, one.topic) == (next.index, next.topic)) {
+            let partition = run[0].partition();
+            if !open.contains_key(&partition) {
+                return Err(Error::Invalid(format!("a row is from {partition}, which its batch does not commit")));
+            }
+            runs.push((partition, from..from + run.len()));
+            from += run.len();
+        }
+        Ok(Self { change: change.clone(), payload: payload.cloned(), runs, open, answer: Entries::new() })
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.open.is_empty()
+    }
+
+    pub fn into_answer(self) -> Entries {
+        self.answer
+    }
+
+    /// The entries to store for the open partitions whose entries are `known`. Each is decided by itself, except in a
+    /// start, which is stored whole or not at all.
+    pub fn decide(&self, stored: &Entries, known: impl Fn(&Partition) -> bool) -> Entries {
+        let mut decided = match (&self.change, self.change.decide(stored)) {
+            (Change::Start(_), _) if !self.open.keys().all(&known) => Entries::new(),
+            (_, Some(decided)) => decided,
+            (Change::Commit(commit), None) => decide_each(commit, Change::Commit, stored),
+            (Change::Intend(commit), None) => decide_each(commit, Change::Intend, stored),
+            (_, None) => Entries::new(),
+        };
+        decided.retain(|partition, _| self.open.contains_key(partition) && known(partition));
+        decided
+    }
+
+    /// The rows that go with these entries.
+    pub fn rows<'a>(&'a self, decided: &'a Entries) -> impl Iterator<Item = usize> + 'a {
+        self.runs.iter().filter(|(partition, _)| decided.contains_key(partition)).flat_map(|(_, rows)| rows.clone())
+    }
+
+    pub fn stored(&mut self, decided: Entries) {
+        self.open.retain(|partition, _| !decided.contains_key(partition));
+        self.answer.extend(decided);
+    }
+
+    /// Answers the partitions for which the view refuses the change. Its entries are current for those that are `held`.
+    pub fn answer_refused(&mut self, view: &View, held: impl Fn(&Partition) -> bool) {
+        let accepted = self.decide(&view.entries, |_| true);
+        let is_commit = matches!(self.change, Change::Commit(_) | Change::Intend(_));
+        self.open.retain(|partition, epoch| {
+            let entry = view.entries.get(partition);
+            // A commit that an old view refuses may well be next, unless its epoch has been passed.
+            let certain = view.settled || !is_commit || held(partition) || entry.is_some_and(|it| it.epoch > *epoch);
+            let refused = certain && !accepted.contains_key(partition);
+            self.answer.extend(entry.filter(|_| refused).map(|entry| (partition.clone(), entry.clone())));
+            !refused
+        });
+    }
+}
+
+fn decide_each(commit: &Commit, kind: fn(Commit) -> Change, stored: &Entries) -> Entries {
+    let parts = commit.advances.clone().into_iter().map(|advance| kind(Commit { advances: [advance].into() }));
+    parts.filter_map(|part| part.decide(stored)).flatten().collect()
+}
+
+fn epochs(change: &Change) -> BTreeMap<Partition, Epoch> {
+    let all = |epoch| change.partitions().into_iter().map(|partition| (partition, epoch)).collect();
+    match change {
+        Change::Start(_) => all(Epoch::NONE),
+        Change::Claim(claim) => all(claim.epoch),
+        Change::Release(epoch, _) => all(*epoch),
+        Change::Commit(commit) | Change::Intend(commit) => {
+            commit.advances.iter().map(|(partition, advance)| (partition.clone(), advance.epoch)).collect()
+        }
+        Change::Adopt(entries) => entries.iter().map(|(partition, entry)| (partition.clone(), entry.epoch)).collect(),
+    }
+}

@@ -1,0 +1,86 @@
+//! The Kafka sink.
+
+mod job;
+mod keeper;
+mod ledger;
+mod notice;
+mod progress;
+mod rows;
+mod tail;
+mod targets;
+mod warnings;
+mod writer;
+
+use std::sync::Arc;
+
+use lockstep_connector::sink::{Sink, SinkContext, Writer};
+use lockstep_connector::{Error, Result};
+use lockstep_crds::names;
+use lockstep_crds::spec::KafkaSink;
+use lockstep_kafka::cluster::{Cluster, Connection};
+
+use self::ledger::Ledger;
+use self::progress::Progress;
+use self::rows::{Layout, Mailbox};
+use self::targets::Targets;
+use self::writer::PlainWriter;
+
+/// The `ExactlyOnce` sink, whose ledger is a compacted topic on the sink's cluster.
+pub fn open(context: &SinkContext) -> Result<Box<dyn Sink>> {
+    Ok(with_ledger(context, targets(context)?))
+}
+
+/// As [`open`], for a stage of an aggregation, whose ledger is to be as replicated as this topic of its own.
+pub fn open_for_stage(context: &SinkContext, topic: &str) -> Result<Box<dyn Sink>> {
+    Ok(with_ledger(context, targets(context)?.replicated_like(topic)))
+}
+
+fn with_ledger(context: &SinkContext, targets: Targets) -> Box<dyn Sink> {
+    let progress = Progress::new(&context.id, &context.output.name, targets.name());
+    Box::new(Ledger::new(Arc::new(targets), progress))
+}
+
+/// The sink without a ledger, for the other deliveries.
+pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
+    Ok(Box::new(PlainWriter::new(targets(context)?)))
+}
+
+/// Sends only a payload's dead letters, to the topic `badRecords.target` on the source's cluster.
+pub fn dead_letter_writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
+    let connection = Connection::new(Cluster::of_source(&context.source, context.secrets.clone())?);
+    Ok(Box::new(PlainWriter::new(Targets::new(
+        connection,
+        None,
+        mailbox(context, &KafkaSink::default())?,
+        Some(context.source.clone()),
+    ))))
+}
+
+fn targets(context: &SinkContext) -> Result<Targets> {
+    let sink = context.output.sink.kafka.as_ref().ok_or_else(|| Error::Invalid("sink.kafka is not set".to_owned()))?;
+    if context.merge.is_some() {
+        let cause = "sink.kafka: a topic cannot merge an aggregate; write it to postgres or mysql";
+        return Err(Error::Invalid(cause.to_owned()));
+    }
+    let connection = Connection::new(Cluster::of_sink(sink, &context.source, context.secrets.clone())?);
+    let layout = Layout::new(&context.schema, sink.topic.as_deref())?;
+    let is_elsewhere = sink.bootstrap_servers.as_ref().is_some_and(|own| *own != context.source.bootstrap_servers);
+    Ok(Targets::new(connection, Some(layout), mailbox(context, sink)?, (!is_elsewhere).then(|| context.source.clone())))
+}
+
+fn mailbox(context: &SinkContext, sink: &KafkaSink) -> Result<Option<Mailbox>> {
+    let Some(topic) = &context.output.bad_records.target else { return Ok(None) };
+    let is_read = sink.bootstrap_servers.is_none() && context.source.reads(topic);
+    let cause = if !names::is_topic(topic) {
+        "it names a topic here, so use letters, digits, `.`, `_` and `-`"
+    } else if is_read || sink.topic.as_ref() == Some(topic) {
+        "the pipeline reads or writes that topic; give dead letters one of their own"
+    } else {
+        return Ok(Some(Mailbox {
+            topic: topic.clone(),
+            pipeline: context.id.clone(),
+            output: context.output.name.clone(),
+        }));
+    };
+    Err(Error::Invalid(format!("badRecords.target: {cause}")))
+}

@@ -1,0 +1,162 @@
+//! A reader that follows the progress topic.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use lockstep_connector::{Error, Result};
+use lockstep_kafka::cluster::Connection;
+use lockstep_kafka::native::{Bell, Client, Code, Failure, Feed, Isolation, Item, Lookup, Outcome, Record};
+use lockstep_protocol::{Entries, Entry};
+
+use super::notice::Notice;
+use super::progress::{Key, Progress};
+
+/// How long the reader may go without a record while there are some to read.
+const READ_TIMEOUT: Duration = Duration::from_secs(20);
+const GLANCE: Duration = Duration::from_millis(50);
+
+/// One output's part of the topic at one moment.
+#[derive(Default)]
+pub(super) struct View {
+    pub exists: bool,
+    /// Whether it exists and has never held a record, or has lost them all.
+    pub is_empty: bool,
+    pub entries: Entries,
+    /// By name, each with the time at which this reader first saw it.
+    pub notices: BTreeMap<String, (Notice, Instant)>,
+    pub other_outputs: BTreeSet<String>,
+    /// False if an open transaction hid the end of the topic, so that the view may be old.
+    pub settled: bool,
+}
+
+pub(super) struct Tail {
+    progress: Arc<Progress>,
+    topic_id: String,
+    position: i64,
+    /// Each key's last value, and when the key was first seen. Most values are replaced before anything decodes them.
+    stored: HashMap<Vec<u8>, (Vec<u8>, Instant)>,
+    /// The position at which an open transaction last held the reader up, and since when.
+    stalled: Option<(i64, Instant)>,
+    /// Where the topic ended when it was found to have lost records that this reader had seen.
+    shrunk_to: Option<i64>,
+}
+
+impl Tail {
+    pub fn new(progress: Arc<Progress>) -> Self {
+        Self { progress, topic_id: String::new(), position: 0, stored: HashMap::new(), stalled: None, shrunk_to: None }
+    }
+
+    /// Reads what has been committed since the last call. An open transaction is waited for as long as `patience`.
+    pub fn view(&mut self, connection: &Connection, patience: Duration) -> Result<View> {
+        let progress = self.progress.clone();
+        let topic = progress.topic();
+        let Some(description) = connection.describe(&[topic])?.remove(topic) else {
+            *self = Self::new(progress.clone());
+            return Ok(View { settled: true, ..View::default() });
+        };
+        let settled = connection.ask(&format!("read the positions in {topic}"), |client| {
+            // The last stable offset would not do: a transaction that is open before our last commit would hide it.
+            let end = self.offset(client, Lookup::End, Isolation::Uncommitted)?;
+            // Without ids, a topic that has shrunk cannot be told from one that was deleted and created again.
+            if self.topic_id != description.id || self.position > end && description.id.is_empty() {
+                *self = Self { topic_id: description.id, ..Self::new(progress.clone()) };
+            }
+            if self.position > end {
+                self.shrunk_to.get_or_insert(end);
+            }
+            if self.shrunk_to.is_some() { Ok(false) } else { self.catch_up(client, end, patience) }
+        })?;
+        if let Some(end) = self.shrunk_to {
+            return Err(Error::Invalid(format!(
+                "the ledger in the topic {topic} has shrunk from offset {} to {end}, as after the loss of a disk or an \
+                 unclean election, so records that the target has would be written again. To accept that, restart \
+                 the workers; to avoid it, restart them with both startingOffsets and spec.seek set to the offsets \
+                 last shown",
+                self.position
+            )));
+        }
+        let mut view = View { exists: true, is_empty: self.position == 0 && settled, settled, ..View::default() };
+        for (key, (value, seen_at)) in &self.stored {
+            match Key::parse(key) {
+                Some((output, Key::Entry(partition))) if output == progress.output => {
+                    view.entries.insert(partition, Entry::decode(&String::from_utf8_lossy(value))?);
+                }
+                Some((output, Key::Notice(name))) if output == progress.output => {
+                    let key = String::from_utf8_lossy(key);
+                    let invalid = |cause| Error::Invalid(format!("the record {key} in the topic {topic} {cause}"));
+                    view.notices.insert(name.to_owned(), (Notice::decode(value).map_err(invalid)?, *seen_at));
+                }
+                Some((output, Key::Entry(_))) => _ = view.other_outputs.insert(output.to_owned()),
+                _ => {}
+            }
+        }
+        Ok(view)
+    }
+
+    /// Returns whether it reached `end`. The feed lives only as long as the call, so an idle ledger fetches nothing.
+    fn catch_up(&mut self, client: &Arc<Client>, end: i64, patience: Duration) -> Outcome<bool> {
+        if self.position >= end {
+            return Ok(true);
+        }
+        let bell = Arc::<Bell>::default();
+        let (mut feed, mut moved_at) = (Feed::start(client, &self.progress.log, self.position, &bell)?, Instant::now());
+        loop {
+            let before = self.position;
+            match feed.peek()? {
+                Item::Record(record) => {
+                    self.take(&record);
+                    feed.pop();
+                }
+                Item::Drained(offset) if offset.max(before) >= end => {
+                    self.position = offset.max(before);
+                    return Ok(true);
+                }
+                Item::Drained(offset) if offset > before => self.position = offset,
+                Item::Drained(_) => {
+                    let since = self.stalled.filter(|(at, _)| *at == before).map_or(moved_at, |(_, since)| since);
+                    if since.elapsed() >= patience && self.offset(client, Lookup::End, Isolation::Committed)? <= before
+                    {
+                        self.stalled = Some((before, since));
+                        return Ok(false);
+                    }
+                    if moved_at.elapsed() > READ_TIMEOUT + patience {
+                        return Err(
+                            client.explain(Failure::new(Code::OperationTimedOut, "the brokers sent no records"))
+                        );
+                    }
+                    client.check()?;
+                    bell.wait(GLANCE);
+                }
+                // Some brokers move the start of a log past what compaction has removed.
+                Item::OutOfRange => {
+                    let start = self.offset(client, Lookup::Start, Isolation::Uncommitted)?;
+                    if start <= before {
+                        return Err(Failure::new(Code::OffsetOutOfRange, "its log was cut short during the read"));
+                    }
+                    drop(feed);
+                    (feed, self.position) = (Feed::start(client, &self.progress.log, start, &bell)?, start);
+                }
+            }
+            if self.position > before {
+                moved_at = Instant::now();
+            }
+        }
+    }
+
+    fn offset(&self, client: &Client, lookup: Lookup, isolation: Isolation) -> Outcome<i64> {
+        let found =
+            client.offsets([(&self.progress.log, lookup)], isolation)?.remove(&self.progress.log).transpose()?;
+        found.filter(|offset| *offset >= 0).ok_or_else(|| Failure::new(Code::LeaderNotAvailable, "it has no leader"))
+    }
+
+    fn take(&mut self, record: &Record) {
+        self.position = record.offset().saturating_add(1);
+        let Some(key) = record.key() else { return };
+        match (record.value(), self.stored.get_mut(key)) {
+            (Some(value), Some((stored, _))) => value.clone_into(stored),
+            (Some(value), None) => _ = self.stored.insert(key.to_vec(), (value.to_vec(), Instant::now())),
+            (None, _) => _ = self.stored.remove(key),
+        }
+    }
+}

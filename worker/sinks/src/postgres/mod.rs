@@ -1,0 +1,40 @@
+//! Postgres, as a sink and as a static table.
+//!
+//! Nothing here outlives a transaction: no session setting, prepared statement, temporary table or advisory lock. That
+//! is what lets it work through PgBouncer in transaction mode.
+
+mod binary;
+mod catalog;
+mod connection;
+mod counters;
+mod errors;
+mod load;
+mod one_by_one;
+mod rehearsal;
+mod session;
+mod statements;
+mod tls;
+mod write;
+
+use arrow::array::RecordBatch;
+use lockstep_connector::sink::{Sink, SinkContext, Writer};
+use lockstep_connector::{Result, Secrets};
+use lockstep_crds::spec::DatabaseTable;
+
+use self::connection::Connection;
+use crate::database::{self, DatabaseSink};
+
+/// The sink that commits rows and positions in one transaction.
+pub fn open(context: &SinkContext) -> Result<Box<dyn Sink>> {
+    Ok(Box::new(DatabaseSink::<Connection>::new(context, context.output.sink.postgres.as_ref())?))
+}
+
+/// The sink without its ledger, for the other deliveries.
+pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
+    Ok(Box::new(DatabaseSink::<Connection>::new(context, context.output.sink.postgres.as_ref())?))
+}
+
+/// Reads a static table, in a read-only transaction.
+pub async fn load(table: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
+    database::load::<Connection>(table, secrets, max_bytes).await
+}
