@@ -59,7 +59,7 @@ impl Applier<'_> {
     }
 
     /// Tells of an event. One that is lost is not sent again, since the log and the status say the same.
-    pub async fn tell(&self, event: &Event, now: &Time) {
+    pub async fn emit(&self, event: &Event, now: &Time) {
         let Event { reason, message } = event;
         if reason.is_warning() {
             tracing::warn!(%reason, "{message}");

@@ -9,10 +9,10 @@ use tracing::Instrument;
 use crate::build::WorkerImage;
 use crate::cluster::{CallError, Cluster};
 use crate::metrics::Metrics;
-use crate::observe::{Identity, Prober, Rejections, Subscription};
+use crate::observe::{CreationFailures, Identity, Prober, Subscription};
 use crate::permissions::Permissions;
-use crate::reconciler::{Pace, Reconciler};
-use crate::rota::Rota;
+use crate::reconciler::{Reconciler, Requeue};
+use crate::status_rate_limiter::StatusRateLimiter;
 
 /// The least time between two passes over a pipeline. Changes that come meanwhile are handled together.
 const LEAST_PAUSE: Duration = Duration::from_millis(100);
@@ -33,8 +33,8 @@ pub struct Controller {
     pub(crate) permissions: Permissions,
     pub(crate) writers: Semaphore,
     pub(crate) copiers: Semaphore,
-    pub(crate) rota: Rota,
-    pub(crate) rejections: Rejections,
+    pub(crate) status_rate_limiter: StatusRateLimiter,
+    pub(crate) creation_failures: CreationFailures,
     prober: Prober,
 }
 
@@ -52,8 +52,8 @@ impl Controller {
             permissions,
             writers: Semaphore::new(MAX_WRITERS),
             copiers: Semaphore::new(MAX_COPIERS),
-            rota: Rota::default(),
-            rejections: Rejections::default(),
+            status_rate_limiter: StatusRateLimiter::default(),
+            creation_failures: CreationFailures::default(),
             prober: Prober::new()?,
         })
     }
@@ -96,9 +96,11 @@ impl Controller {
             let outcome = reconciler.pass(snapshot, answers).await;
             self.metrics.count_pass(outcome.as_ref().err(), started.elapsed());
             let (least, most) = match &outcome {
-                Ok(Pace::Busy) => (LEAST_PAUSE, BUSY_PAUSE),
-                Ok(Pace::Idle) => (LEAST_PAUSE, IDLE_PAUSE),
-                Ok(Pace::Until(turn)) => (LEAST_PAUSE, turn.saturating_duration_since(Instant::now()).min(IDLE_PAUSE)),
+                Ok(Requeue::Busy) => (LEAST_PAUSE, BUSY_PAUSE),
+                Ok(Requeue::Idle) => (LEAST_PAUSE, IDLE_PAUSE),
+                Ok(Requeue::Until(turn)) => {
+                    (LEAST_PAUSE, turn.saturating_duration_since(Instant::now()).min(IDLE_PAUSE))
+                }
                 Err(_) => (backoff, Duration::ZERO),
             };
             backoff = if outcome.is_ok() { LEAST_PAUSE } else { (backoff * 2).min(LONGEST_BACKOFF) };

@@ -17,7 +17,7 @@ pub mod observe;
 mod permissions;
 pub mod plan;
 mod reconciler;
-mod rota;
+mod status_rate_limiter;
 
 pub use cluster::{CallError, Cluster};
 pub use controller::Controller;

@@ -16,10 +16,10 @@ use crate::object::Kind;
 use crate::observe::Identity;
 use crate::plan::Reason;
 
-type Figure = fn(&StreamPipelineStatus) -> Option<i64>;
+type GaugeValue = fn(&StreamPipelineStatus) -> Option<i64>;
 
 /// The gauges that each pipeline has. One whose figure is unknown is left out.
-const GAUGES: [(&str, &str, Figure); 7] = [
+const GAUGES: [(&str, &str, GaugeValue); 7] = [
     ("lag_records", "Offsets that the slowest output has left to read.", |status| status.lag),
     ("partitions", "Partitions of the source.", |status| Some(status.partitions.into())),
     ("workers", "Workers that the active revision should have.", |status| Some(status.replicas.into())),
@@ -87,9 +87,10 @@ impl Metrics {
         let (registry, pipelines) =
             (Registry::new_custom(Some("lockstep_pipeline".to_owned()), None)?, self.pipelines());
         let gauge = |name, help, labels| register(&registry, IntGaugeVec::new(Opts::new(name, help), labels)?);
-        for (name, help, figure) in GAUGES {
+        for (name, help, gauge_value) in GAUGES {
             let gauge = gauge(name, help, &["namespace", "pipeline"])?;
-            for (pipeline, value) in pipelines.iter().filter_map(|(pipeline, status)| Some((pipeline, figure(status)?)))
+            for (pipeline, value) in
+                pipelines.iter().filter_map(|(pipeline, status)| Some((pipeline, gauge_value(status)?)))
             {
                 gauge.with_label_values(&[&pipeline.namespace, &pipeline.name]).set(value);
             }

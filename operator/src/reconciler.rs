@@ -17,8 +17,8 @@ use crate::build::{self, Positions, Write, Writes};
 use crate::cluster::CallError;
 use crate::controller::Controller;
 use crate::object::{Kind, Snapshot};
-use crate::observe::{self, Identity, Reading, Surroundings};
-use crate::plan::{self, Course, Event, Outlook, Plan, Probe, Reason, Tenure, Timers, Trouble};
+use crate::observe::{self, Identity, ParsedSnapshot, SnapshotContext};
+use crate::plan::{self, Condition, Event, Plan, PodFailure, Probe, Reason, RevisionPhase, StatusSummary, Timers};
 
 /// The least time between two looks at why pods are missing.
 const REJECTIONS_INTERVAL: Duration = Duration::from_secs(5);
@@ -29,7 +29,7 @@ const REFUSAL_PAUSE: Duration = Duration::from_secs(20);
 
 /// How soon the next pass is needed if nothing changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Pace {
+pub(crate) enum Requeue {
     Busy,
     Idle,
     /// It has offsets to copy at this turn, and nothing else to wait for.
@@ -46,10 +46,10 @@ pub(crate) struct Reconciler<'a> {
     ledgers: BTreeSet<String>,
     ledgers_checked: Instant,
     /// Why StatefulSets lack pods.
-    rejections: BTreeMap<u32, Trouble>,
+    creation_failures: BTreeMap<u32, PodFailure>,
     rejections_checked: Instant,
     /// The last revision for which the API server found an object invalid.
-    invalid: Option<(u32, Trouble)>,
+    invalid: Option<(u32, PodFailure)>,
     refusal: Option<Refused>,
     /// From when it may next write offsets that are no news.
     turn: Instant,
@@ -69,7 +69,7 @@ impl Refused {
 }
 
 struct Decision {
-    reading: Reading,
+    parsed: ParsedSnapshot,
     plan: Plan,
     writes: Writes,
 }
@@ -84,7 +84,7 @@ impl<'a> Reconciler<'a> {
             timers: Timers::default(),
             ledgers: BTreeSet::new(),
             ledgers_checked: now,
-            rejections: BTreeMap::new(),
+            creation_failures: BTreeMap::new(),
             rejections_checked: now,
             invalid: None,
             refusal: None,
@@ -94,30 +94,30 @@ impl<'a> Reconciler<'a> {
 
     /// Plans from the cache. If that calls for any write but a copy, it reads again from the API server and plans
     /// from that, so that a watch that has fallen behind neither promotes nor deletes anything.
-    pub async fn pass(&mut self, cached: Snapshot, probes: BTreeMap<String, Probe>) -> Result<Pace, CallError> {
-        let Controller { cluster, writers, rejections, .. } = self.controller;
+    pub async fn pass(&mut self, cached: Snapshot, probes: BTreeMap<String, Probe>) -> Result<Requeue, CallError> {
+        let Controller { cluster, writers, creation_failures, .. } = self.controller;
         if cached.pipeline.metadata.deletion_timestamp.is_some() {
-            return Ok(Pace::Idle);
+            return Ok(Requeue::Idle);
         }
         if self.rejections_checked.elapsed() >= REJECTIONS_INTERVAL && cluster.is_connected() {
             self.rejections_checked = Instant::now();
             let events = observe::failed_creations(cluster, &self.identity.namespace);
-            self.rejections = rejections.of(&cached, self.rejections_checked, events).await;
+            self.creation_failures = creation_failures.of(&cached, self.rejections_checked, events).await;
         }
         let resource = cached.pipeline.clone();
         let decision = match self.decide(cached, &probes) {
             Ok(decision) => decision,
             Err(error) => return self.show_unreadable(&resource, &error).await,
         };
-        if decision.plan.outlook.course != Course::Ready && self.ledgers_checked.elapsed() >= LEDGER_TRUST {
+        if decision.plan.summary.condition != Condition::Ready && self.ledgers_checked.elapsed() >= LEDGER_TRUST {
             (self.ledgers, self.ledgers_checked) = (BTreeSet::new(), Instant::now());
         }
         if decision.writes.is_empty() && decision.writes.ledgers.is_subset(&self.ledgers) {
-            return self.show(&decision.reading, &decision.plan).await;
+            return self.show(&decision.parsed, &decision.plan).await;
         }
         if let Some(refusal) = self.refusal.as_ref().filter(|refusal| refusal.stands_for(&decision.writes)) {
             let plan = refusal.plan.clone();
-            return self.show(&decision.reading, &plan).await.map(|_| Pace::Busy);
+            return self.show(&decision.parsed, &plan).await.map(|_| Requeue::Busy);
         }
         // There may be thousands, so each takes a turn of its own. A failure shows when the plan is carried out.
         for name in &decision.writes.ledgers - &self.ledgers {
@@ -129,21 +129,21 @@ impl<'a> Reconciler<'a> {
         let _turn = writers.acquire().await;
         let live = observe::fetch(cluster, &self.identity).await?;
         let Some(live) = live.filter(|live| live.pipeline.metadata.deletion_timestamp.is_none()) else {
-            return Ok(Pace::Idle);
+            return Ok(Requeue::Idle);
         };
         let decision = self.decide(live, &probes).map_err(|_| CallError::Stale)?;
         self.carry_out(decision).await
     }
 
-    async fn carry_out(&mut self, Decision { reading, mut plan, writes }: Decision) -> Result<Pace, CallError> {
+    async fn carry_out(&mut self, Decision { parsed, mut plan, writes }: Decision) -> Result<Requeue, CallError> {
         let outcome = match self.provide(&writes).await {
-            Ok(()) => self.enact(&reading, &mut plan, &writes).await,
+            Ok(()) => self.enact(&parsed, &mut plan, &writes).await,
             // That keeps new partitions from being assigned, but must not stop a failover or a suspension.
             Err(refusal @ CallError::Refused { .. }) => {
-                let known = reading.without_discoveries();
+                let known = parsed.without_discoveries();
                 plan = plan::plan(&known.observed, &mut self.timers);
                 let writes = Writes::new(&known, &plan, &self.controller.image);
-                _ = self.enact(&reading, &mut plan, &writes).await;
+                _ = self.enact(&parsed, &mut plan, &writes).await;
                 Err(refusal)
             }
             Err(error) => return Err(error),
@@ -152,15 +152,15 @@ impl<'a> Reconciler<'a> {
         match &outcome {
             Ok(()) => {}
             Err(CallError::Refused { message, .. }) => {
-                let has_run = plan.state.active.as_ref().is_some_and(|active| active.tenure > Tenure::Untried);
+                let has_run = plan.state.active.as_ref().is_some_and(|active| active.phase > RevisionPhase::Unassigned);
                 let phase = if has_run { Phase::Degraded } else { Phase::Failed };
-                plan.outlook = Outlook::new(phase, Course::Stalled, Reason::ApplyFailed, message);
+                plan.summary = StatusSummary::new(phase, Condition::Stalled, Reason::ApplyFailed, message);
                 self.refusal = Some(Refused { at: Instant::now(), writes, plan: plan.clone() });
             }
             Err(error) => return Err(error.clone()),
         }
-        self.show(&reading, &plan).await?;
-        outcome.map(|()| Pace::Busy)
+        self.show(&parsed, &plan).await?;
+        outcome.map(|()| Requeue::Busy)
     }
 
     fn applier(&self) -> Applier<'_> {
@@ -168,17 +168,17 @@ impl<'a> Reconciler<'a> {
     }
 
     fn decide(&mut self, snapshot: Snapshot, probes: &BTreeMap<String, Probe>) -> Result<Decision, DocumentError> {
-        let surroundings = Surroundings {
+        let context = SnapshotContext {
             now: self.started.elapsed(),
             connected: self.controller.cluster.is_connected(),
             permissions: self.controller.permissions,
             probes: probes.clone(),
-            rejections: self.rejections.clone().into_iter().chain(self.invalid.clone()).collect(),
+            creation_failures: self.creation_failures.clone().into_iter().chain(self.invalid.clone()).collect(),
         };
-        let reading = Reading::new(snapshot, surroundings)?;
-        let plan = plan::plan(&reading.observed, &mut self.timers);
-        let writes = Writes::new(&reading, &plan, &self.controller.image);
-        Ok(Decision { reading, plan, writes })
+        let parsed = ParsedSnapshot::new(snapshot, context)?;
+        let plan = plan::plan(&parsed.observed, &mut self.timers);
+        let writes = Writes::new(&parsed, &plan, &self.controller.image);
+        Ok(Decision { parsed, plan, writes })
     }
 
     async fn ensure_ledger(&mut self, name: &str) -> Result<(), CallError> {
@@ -201,11 +201,11 @@ impl<'a> Reconciler<'a> {
     }
 
     /// Records a plan and follows it up. One that cannot be recorded is taken back.
-    async fn enact(&mut self, reading: &Reading, plan: &mut Plan, writes: &Writes) -> Result<(), CallError> {
+    async fn enact(&mut self, parsed: &ParsedSnapshot, plan: &mut Plan, writes: &Writes) -> Result<(), CallError> {
         if let Some(record) = &writes.record
             && let Err(error) = self.applier().write(record).await
         {
-            (plan.state, plan.trial) = (reading.observed.state.clone(), None);
+            (plan.state, plan.candidate_progress) = (parsed.observed.state.clone(), None);
             return Err(error);
         }
         self.follow_up(plan, writes).await
@@ -220,7 +220,7 @@ impl<'a> Reconciler<'a> {
                 (Ok(()), Write::Delete { kind: Kind::Pod, name, .. }) => {
                     let message =
                         format!("the pod {name} does not respond, and is deleted without waiting for its node");
-                    self.applier().tell(&Event::new(Reason::PodDeleted, message), &now()).await;
+                    self.applier().emit(&Event::new(Reason::PodDeleted, message), &now()).await;
                 }
                 (Ok(()), _) => {}
                 (Err(error @ CallError::Unavailable(_)), _) => {
@@ -234,47 +234,48 @@ impl<'a> Reconciler<'a> {
             }
         }
         for event in &plan.events {
-            self.applier().tell(event, &now()).await;
+            self.applier().emit(event, &now()).await;
         }
         outcome
     }
 
     /// Writes the copies and the status: at once if there is news, and otherwise at the pipeline's turn.
-    async fn show(&mut self, reading: &Reading, plan: &Plan) -> Result<Pace, CallError> {
-        let before = stored_status(&reading.snapshot.pipeline);
-        let positions = Positions::gather(reading, &plan.state);
-        let mut status = build::status(reading, plan, &positions, &before, &now());
-        let Controller { metrics, copiers, rota, .. } = self.controller;
-        let pace = |otherwise| if self.timers.are_running() { Pace::Busy } else { otherwise };
-        let (is_due, until_due, idle) = (self.turn <= Instant::now(), pace(Pace::Until(self.turn)), pace(Pace::Idle));
-        if !is_due && !build::is_news(&before, &status) {
+    async fn show(&mut self, parsed: &ParsedSnapshot, plan: &Plan) -> Result<Requeue, CallError> {
+        let before = stored_status(&parsed.snapshot.pipeline);
+        let positions = Positions::gather(parsed, &plan.state);
+        let mut status = build::status(parsed, plan, &positions, &before, &now());
+        let Controller { metrics, copiers, status_rate_limiter, .. } = self.controller;
+        let requeue = |otherwise| if self.timers.are_running() { Requeue::Busy } else { otherwise };
+        let (is_due, until_due, idle) =
+            (self.turn <= Instant::now(), requeue(Requeue::Until(self.turn)), requeue(Requeue::Idle));
+        if !is_due && !build::is_significant_change(&before, &status) {
             metrics.observe(&self.identity, &status);
             return Ok(until_due);
         }
-        let copies = build::copies(reading, &plan.state, &positions);
+        let copies = build::copies(parsed, &plan.state, &positions);
         if copies.is_empty() && status == before {
             metrics.observe(&self.identity, &status);
             return Ok(idle);
         }
         let _permit = copiers.acquire().await;
         if is_due {
-            self.turn = rota.book(Instant::now());
+            self.turn = status_rate_limiter.book(Instant::now());
         }
         for write in &copies {
             match self.applier().write(write).await {
                 Ok(()) => {}
                 Err(CallError::Refused { message, .. }) => {
-                    let outlook = Outlook::new(Phase::Degraded, Course::Stalled, Reason::ApplyFailed, message);
-                    status = with_outlook(status, &outlook, &reading.snapshot.pipeline);
+                    let summary = StatusSummary::new(Phase::Degraded, Condition::Stalled, Reason::ApplyFailed, message);
+                    status = with_summary(status, &summary, &parsed.snapshot.pipeline);
                 }
                 Err(error) => return Err(error),
             }
         }
-        self.set_status(&reading.snapshot.pipeline, &status).await?;
+        self.set_status(&parsed.snapshot.pipeline, &status).await?;
         Ok(idle)
     }
 
-    async fn show_unreadable(&mut self, resource: &DynamicObject, error: &DocumentError) -> Result<Pace, CallError> {
+    async fn show_unreadable(&mut self, resource: &DynamicObject, error: &DocumentError) -> Result<Requeue, CallError> {
         let assignment = names::assignment(&self.identity.name);
         let mut message =
             format!("the workers are left as they are, because a stored document cannot be read: {error}");
@@ -282,9 +283,9 @@ impl<'a> Reconciler<'a> {
             message +=
                 &format!("; delete the ConfigMap that has it ({assignment}, or a revision's), and it is made again");
         }
-        let outlook = Outlook::new(Phase::Degraded, Course::Stalled, Reason::StateUnreadable, message);
-        self.set_status(resource, &with_outlook(stored_status(resource), &outlook, resource)).await?;
-        Ok(Pace::Idle)
+        let summary = StatusSummary::new(Phase::Degraded, Condition::Stalled, Reason::StateUnreadable, message);
+        self.set_status(resource, &with_summary(stored_status(resource), &summary, resource)).await?;
+        Ok(Requeue::Idle)
     }
 
     async fn set_status(&self, resource: &DynamicObject, status: &StreamPipelineStatus) -> Result<(), CallError> {
@@ -298,7 +299,7 @@ impl<'a> Reconciler<'a> {
             && before.conditions.first().is_none_or(|old| old.reason != ready.reason)
             && let Some(reason) = Reason::FAULTS.into_iter().find(|fault| fault.to_string() == ready.reason)
         {
-            self.applier().tell(&Event::new(reason, &ready.message), &now()).await;
+            self.applier().emit(&Event::new(reason, &ready.message), &now()).await;
         }
         Ok(())
     }
@@ -318,14 +319,18 @@ fn stored_status(resource: &DynamicObject) -> StreamPipelineStatus {
     StreamPipelineStatus::deserialize(&resource.data["status"]).unwrap_or_default()
 }
 
-fn with_outlook(status: StreamPipelineStatus, outlook: &Outlook, resource: &DynamicObject) -> StreamPipelineStatus {
+fn with_summary(
+    status: StreamPipelineStatus,
+    summary: &StatusSummary,
+    resource: &DynamicObject,
+) -> StreamPipelineStatus {
     let observed_generation = resource.metadata.generation.unwrap_or_default();
-    let conditions = build::conditions(outlook, observed_generation, &stored_status(resource).conditions, &now());
-    StreamPipelineStatus { observed_generation, phase: outlook.phase, conditions, ..status }
+    let conditions = build::conditions(summary, observed_generation, &stored_status(resource).conditions, &now());
+    StreamPipelineStatus { observed_generation, phase: summary.phase, conditions, ..status }
 }
 
 /// The revision that can never run, if that is what a failed write shows.
-fn invalid_revision(write: &Write, error: &CallError) -> Option<(u32, Trouble)> {
+fn invalid_revision(write: &Write, error: &CallError) -> Option<(u32, PodFailure)> {
     let (Write::Create(_, object), CallError::Refused { message, invalid: true }) = (write, error) else { return None };
-    Some((object.labels().get(REVISION_LABEL)?.parse().ok()?, Trouble { message: message.clone(), fatal: true }))
+    Some((object.labels().get(REVISION_LABEL)?.parse().ok()?, PodFailure { message: message.clone(), fatal: true }))
 }

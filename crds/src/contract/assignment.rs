@@ -77,25 +77,31 @@ impl Assignment {
         output: &str,
         mut partitions: BTreeSet<Partition>,
     ) -> StageAssignment {
-        let duty = self.for_first_stage(revision, ordinal, output);
-        let crews = std::iter::once(&self.active).chain(&self.candidate).filter(|crew| crew.revision == revision);
-        let mut sources: Vec<_> = crews.flat_map(|crew| crew.workers.values()).flat_map(PartitionSet::iter).collect();
+        let stage = self.for_first_stage(revision, ordinal, output);
+        let worker_sets =
+            std::iter::once(&self.active).chain(&self.candidate).filter(|worker_set| worker_set.revision == revision);
+        let mut sources: Vec<_> =
+            worker_sets.flat_map(|worker_set| worker_set.workers.values()).flat_map(PartitionSet::iter).collect();
         sources.sort();
         partitions.retain(|partition| {
             let nth = (partition.index.unsigned_abs() as usize).checked_rem(sources.len());
-            nth.is_some_and(|nth| duty.partitions.contains(&sources[nth]))
+            nth.is_some_and(|nth| stage.partitions.contains(&sources[nth]))
         });
-        StageAssignment { partitions, ..duty }
+        StageAssignment { partitions, ..stage }
     }
 
     /// What one worker is to do for one output.
     pub fn for_first_stage(&self, revision: u32, ordinal: u32, output: &str) -> StageAssignment {
-        let (role, crew) = match &self.candidate {
-            Some(crew) if crew.revision == revision => (Role::Candidate { active: self.active.revision }, Some(crew)),
+        let (role, worker_set) = match &self.candidate {
+            Some(worker_set) if worker_set.revision == revision => {
+                (Role::Candidate { active: self.active.revision }, Some(worker_set))
+            }
             _ if self.active.revision == revision => (Role::Active, Some(&self.active)),
             _ => (Role::Retired, None),
         };
-        let partitions = crew.filter(|crew| crew.cleared.contains(output)).and_then(|crew| crew.workers.get(&ordinal));
+        let partitions = worker_set
+            .filter(|worker_set| worker_set.cleared.contains(output))
+            .and_then(|worker_set| worker_set.workers.get(&ordinal));
         StageAssignment {
             epoch: self.epoch,
             role,

@@ -5,14 +5,14 @@
 
 mod assignment;
 mod report;
-mod switches;
+mod switch_offsets;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use assignment::{Assignment, PartitionSet, WorkerSet};
 pub use report::{OutputReport, Report};
-pub use switches::Switches;
+pub use switch_offsets::SwitchOffsets;
 
 use crate::StreamPipelineSpec;
 
@@ -98,7 +98,7 @@ impl Document for Assignment {
     const KEY: &str = "assignment.json";
 }
 
-impl Document for Switches {
+impl Document for SwitchOffsets {
     const KEY: &str = "switches.json";
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use lockstep_crds::contract::{Assignment, Report};
-use lockstep_operator::plan::{Stage, State, WorkerId};
+use lockstep_operator::plan::{PodPhase, State, WorkerId};
 use lockstep_protocol::Owner;
 
 use crate::dice::{Spell, Time};
@@ -29,7 +29,7 @@ pub struct Api {
 #[derive(Clone, Copy, Debug)]
 pub struct PodObject {
     pub uid: u64,
-    pub stage: Stage,
+    pub phase: PodPhase,
     pub ready: bool,
     /// When its node next starts or stops its process.
     pub due: Time,
@@ -62,6 +62,6 @@ impl Api {
 
     /// The code of the active revision.
     pub fn active_code(&self) -> Option<&Code> {
-        self.revisions.get(&self.state.active.as_ref()?.revision())
+        self.revisions.get(&self.state.active.as_ref()?.number())
     }
 }

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use lockstep_crds::spec::{Promotion, Strategy};
-use lockstep_operator::plan::{Fleet, State};
+use lockstep_operator::plan::{RevisionState, State};
 
 use crate::api::Api;
 use crate::data::{Author, Data, Row};
@@ -99,12 +99,13 @@ impl Checker {
 
     /// Sees a state just before it replaces the one in `api`.
     pub fn on_record(&mut self, after: &State, api: &Api, data: &Data, now: Time) {
-        let (before, author) = (&api.state, |fleet: &Fleet| Author { life: api.life, revision: fleet.revision() });
+        let (before, author) =
+            (&api.state, |revision_state: &RevisionState| Author { life: api.life, revision: revision_state.number() });
         let is_ordered = after.assignment() == api.assignment || after.epoch > before.epoch;
         self.require(is_ordered, || format!("an assignment changed without a higher epoch than {}", before.epoch));
-        for fleet in after.fleets() {
+        for revision_state in after.revisions() {
             let written = self.last.iter().map(|(&key, row)| (key, row.offset + 1));
-            self.careers.entry(author(fleet)).or_insert_with(|| Career {
+            self.careers.entry(author(revision_state)).or_insert_with(|| Career {
                 log: data.log.clone(),
                 written: written.collect(),
                 shadowed: api.active_code().map(|code| code.targets.clone()).unwrap_or_default(),
@@ -112,21 +113,21 @@ impl Checker {
                 ..Career::default()
             });
         }
-        self.tally.refusals += u64::from(before.refusal.is_none() && after.refusal.is_some());
+        self.tally.refusals += u64::from(before.failed_upgrade.is_none() && after.failed_upgrade.is_some());
         let Some(active) = &after.active else { return };
-        match before.active.as_ref().filter(|old| old.revision() != active.revision()) {
-            Some(_) if before.candidate.as_ref().map(Fleet::revision) == Some(active.revision()) => {
+        match before.active.as_ref().filter(|old| old.number() != active.number()) {
+            Some(_) if before.candidate.as_ref().map(RevisionState::number) == Some(active.number()) => {
                 self.tally.promotions += 1;
                 let flaw = self.flaw_in_promotion(author(active), after, api, now);
                 self.require(flaw.is_none(), || {
-                    format!("revision {} was promoted {}", active.revision(), flaw.unwrap_or_default())
+                    format!("revision {} was promoted {}", active.number(), flaw.unwrap_or_default())
                 });
             }
             Some(old) => {
                 let has_written = self.last.values().any(|row| row.author == author(old));
                 let was_ousted = before.superseded.is_some();
                 self.require(!has_written || was_ousted, || {
-                    format!("revision {} was replaced without a trial", old.revision())
+                    format!("revision {} was replaced without a trial", old.number())
                 });
             }
             None if active.running && !before.retiring.is_empty() && after.retiring.is_empty() => {

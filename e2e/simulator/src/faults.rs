@@ -1,6 +1,6 @@
 //! What goes wrong, and what the user does meanwhile.
 
-use lockstep_operator::plan::Stage;
+use lockstep_operator::plan::PodPhase;
 
 use crate::api::Api;
 use crate::data::Author;
@@ -89,7 +89,7 @@ impl Run {
             (Mishap::WorkerCutOff, _) => worker.cut_off = spell,
             (Mishap::WorkerStaleWatch, _) => worker.stale = spell,
             (Mishap::WorkerClockJump, _) => worker.skew += world.dice.within(1..=3600),
-            (Mishap::Drain, Some(pod)) => (pod.stage, pod.due) = (Stage::Leaving, world.now + 2),
+            (Mishap::Drain, Some(pod)) => (pod.phase, pod.due) = (PodPhase::Terminating, world.now + 2),
             (Mishap::WorkerCrash, Some(pod)) => {
                 pod.due = world.now + world.dice.within(0..=4);
                 self.nodes.workers.retain(|worker| worker.pod != uid);
@@ -156,7 +156,7 @@ impl Run {
     /// Approves the candidate, whether or not it has caught up.
     pub fn approve(&mut self) {
         let api = &mut self.world.api;
-        if let Some(revision) = api.state.candidate.as_ref().map(|candidate| candidate.revision())
+        if let Some(revision) = api.state.candidate.as_ref().map(|candidate| candidate.number())
             && api.spec.approved.replace(revision) != Some(revision)
         {
             self.world.checker.on_approval(Author { life: api.life, revision });

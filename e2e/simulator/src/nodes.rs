@@ -1,6 +1,6 @@
 //! The StatefulSet controller and the kubelets.
 
-use lockstep_operator::plan::{Stage, WorkerId};
+use lockstep_operator::plan::{PodPhase, WorkerId};
 
 use crate::api::PodObject;
 use crate::worker::Worker;
@@ -39,14 +39,20 @@ impl Nodes {
             for ordinal in 0..replicas {
                 api.pods.entry(WorkerId { revision, ordinal }).or_insert_with(|| {
                     self.serial += 1;
-                    PodObject { uid: self.serial, stage: Stage::Waiting, ready: false, due: *now + dice.within(0..=2) }
+                    PodObject {
+                        uid: self.serial,
+                        phase: PodPhase::Pending,
+                        ready: false,
+                        due: *now + dice.within(0..=2),
+                    }
                 });
             }
         }
         for (id, pod) in &mut api.pods {
-            if pod.stage != Stage::Leaving && api.sets.get(&id.revision).is_none_or(|&replicas| id.ordinal >= replicas)
+            if pod.phase != PodPhase::Terminating
+                && api.sets.get(&id.revision).is_none_or(|&replicas| id.ordinal >= replicas)
             {
-                (pod.stage, pod.due) = (Stage::Leaving, *now + dice.within(0..=2));
+                (pod.phase, pod.due) = (PodPhase::Terminating, *now + dice.within(0..=2));
             }
         }
     }
@@ -58,15 +64,15 @@ impl Nodes {
             if world.dice.percent(50) {
                 pod.ready = is_frozen == Some(false);
             }
-            if pod.stage == Stage::Leaving && pod.due <= now && is_frozen != Some(true) {
+            if pod.phase == PodPhase::Terminating && pod.due <= now && is_frozen != Some(true) {
                 self.workers.retain(|worker| worker.pod != pod.uid);
                 world.api.pods.remove(&id);
                 continue;
             }
-            if pod.stage != Stage::Leaving && pod.due <= now && is_frozen.is_none() {
+            if pod.phase != PodPhase::Terminating && pod.due <= now && is_frozen.is_none() {
                 self.serial += 1;
                 self.workers.extend(Worker::start(id, pod.uid, self.serial, &world.api));
-                pod.stage = Stage::Running;
+                pod.phase = PodPhase::Running;
                 world.trace(format_args!("{id} starts in pod {}", pod.uid));
             }
             world.api.pods.insert(id, pod);

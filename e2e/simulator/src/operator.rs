@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use lockstep_operator::plan::{self, Observed, Outlook, Plan, Pod, Probe, State, Timers, WorkerId};
+use lockstep_operator::plan::{self, Observed, Plan, Pod, Probe, State, StatusSummary, Timers, WorkerId};
 
 use crate::api::Api;
 use crate::dice::{Spell, Time};
@@ -37,7 +37,7 @@ pub struct Operator {
     /// How far its clock is ahead.
     pub skew: Time,
     /// What its last plan said.
-    pub outlook: Option<Outlook>,
+    pub summary: Option<StatusSummary>,
     life: u32,
     view: Observed,
     spec: Spec,
@@ -54,18 +54,18 @@ impl Operator {
             now: Duration::ZERO,
             connected: true,
             owner: api.owner(),
-            wanted: api.spec.wanted(),
+            desired: api.spec.desired(),
             approved: None,
             state: api.state.clone(),
             pods: BTreeMap::new(),
             reports: BTreeMap::new(),
-            rejections: BTreeMap::new(),
+            creation_failures: BTreeMap::new(),
         };
         Self {
             frozen: Spell::default(),
             stale: Staleness::default(),
             skew: 0,
-            outlook: None,
+            summary: None,
             life: api.life,
             view,
             spec: api.spec.clone(),
@@ -106,7 +106,7 @@ impl Operator {
         if follows(self.stale.spec) {
             view.approved = api.spec.approved;
             if self.spec.generation != api.spec.generation {
-                (view.wanted, self.spec) = (api.spec.wanted(), api.spec.clone());
+                (view.desired, self.spec) = (api.spec.desired(), api.spec.clone());
             }
         }
         if follows(self.stale.state) && self.version != api.version {
@@ -122,10 +122,10 @@ impl Operator {
                         id,
                         Pod {
                             uid: pod.uid.to_string(),
-                            stage: pod.stage,
+                            phase: pod.phase,
                             ready: pod.ready,
                             probe: Probe::Pending,
-                            trouble: None,
+                            failure: None,
                         },
                     )
                 })
@@ -146,10 +146,12 @@ impl Operator {
     }
 
     fn queue(&mut self, plan: Plan, api: &Api) {
-        let Plan { state, evictions, outlook, .. } = plan;
-        for fleet in state.fleets().filter(|fleet| !api.revisions.contains_key(&fleet.revision())) {
-            if self.view.wanted.as_ref().is_ok_and(|wanted| wanted.content == fleet.content) {
-                self.unsent.push_back(Write::StoreRevision(fleet.revision(), self.spec.code.clone()));
+        let Plan { state, evictions, summary, .. } = plan;
+        for revision_state in
+            state.revisions().filter(|revision_state| !api.revisions.contains_key(&revision_state.number()))
+        {
+            if self.view.desired.as_ref().is_ok_and(|desired| desired.template == revision_state.template) {
+                self.unsent.push_back(Write::StoreRevision(revision_state.number(), self.spec.code.clone()));
             }
         }
         let resized =
@@ -160,7 +162,7 @@ impl Operator {
         if state != self.view.state {
             self.unsent.push_front(Write::Record { read_version: self.version, state: Box::new(state) });
         }
-        self.outlook = Some(outlook);
+        self.summary = Some(summary);
     }
 }
 

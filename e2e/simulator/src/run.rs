@@ -1,6 +1,6 @@
 //! One run: a storm, and then a calm in which the pipeline must settle.
 
-use lockstep_operator::plan::Course;
+use lockstep_operator::plan::Condition;
 
 use crate::api::Api;
 use crate::checker::{Checker, Tally};
@@ -99,13 +99,13 @@ impl Run {
         while !self.is_settled() {
             let (state, spec) = (&self.world.api.state, &self.world.api.spec);
             let is_stuck =
-                state.generation == spec.generation && (state.refusal.is_some() || state.superseded.is_some());
+                state.generation == spec.generation && (state.failed_upgrade.is_some() || state.superseded.is_some());
             if is_stuck && !has_mended && self.world.now > STORM + AFTERMATH {
                 has_mended = true;
                 self.mend();
             }
             if self.world.now > STORM + PATIENCE {
-                return Err(format!("it did not settle: {:?}", self.operators[0].outlook));
+                return Err(format!("it did not settle: {:?}", self.operators[0].summary));
             }
             self.approve();
             self.turn(traffic)?;
@@ -120,8 +120,9 @@ impl Run {
         let needed = partitions.div_ceil(settings.partitions_per_worker as usize).max(settings.min_replicas as usize);
         let workers = needed.min(settings.max_replicas as usize).min(partitions);
         let shares = || api.assignment.active.workers.values().map(|set| set.len());
-        let is_ready =
-            |operator: &Operator| operator.outlook.as_ref().is_some_and(|outlook| outlook.course == Course::Ready);
+        let is_ready = |operator: &Operator| {
+            operator.summary.as_ref().is_some_and(|summary| summary.condition == Condition::Ready)
+        };
         self.operators.iter().all(is_ready)
             && api.active_code() == Some(&api.spec.code)
             && api.assignment.candidate.is_none()

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use lockstep_crds::spec::{self, Promotion, Strategy, Upgrade};
-use lockstep_operator::plan::{Content, Settings, Wanted};
+use lockstep_operator::plan::{DesiredSpec, RevisionTemplate, Settings};
 
 use crate::dice::Dice;
 
@@ -49,8 +49,8 @@ impl Code {
         self.quality == Quality::Broken && offset % 7 == FIRST_POISON
     }
 
-    pub fn content(&self) -> Content {
-        Content {
+    pub fn template(&self) -> RevisionTemplate {
+        RevisionTemplate {
             digest: format!("{self:?}"),
             outputs: self.targets.iter().map(|(name, _)| (*name).to_owned()).collect(),
         }
@@ -97,10 +97,10 @@ impl Spec {
         Self { generation: 1, code, settings, is_malformed: false, approved: None }
     }
 
-    pub fn wanted(&self) -> Result<Wanted, String> {
+    pub fn desired(&self) -> Result<DesiredSpec, String> {
         if self.is_malformed {
             return Err("spec.outputs: malformed".to_owned());
         }
-        Ok(Wanted { generation: self.generation, content: self.code.content(), settings: self.settings.clone() })
+        Ok(DesiredSpec { generation: self.generation, template: self.code.template(), settings: self.settings.clone() })
     }
 }

@@ -11,7 +11,7 @@ use super::ledger::ledger_names;
 use super::metadata::owned;
 use crate::object::Kind;
 use crate::observe::Identity;
-use crate::plan::{Fleet, State};
+use crate::plan::{RevisionState, State};
 
 /// The account that a revision's pods run as.
 pub(super) fn account_name(pipeline: &Identity, revision: &Revision) -> String {
@@ -29,14 +29,14 @@ pub(super) fn service_account(pipeline: &Identity, revision: &Revision) -> Optio
 pub(super) fn role(
     pipeline: &Identity,
     revision: &Revision,
-    fleet: &Fleet,
+    revision_state: &RevisionState,
     state: &State,
     reports: u32,
 ) -> DynamicObject {
     let (name, number) = (&pipeline.name, revision.number);
-    let readable = state.active.iter().map(Fleet::revision).chain([number]);
+    let readable = state.active.iter().map(RevisionState::number).chain([number]);
     // An exactly-once output has no such ledger, but reads the one that it had before its delivery was changed.
-    let ledgers = ledger_names(pipeline, revision, fleet, |_| true);
+    let ledgers = ledger_names(pipeline, revision, revision_state, |_| true);
     let rights: [(&[&str], BTreeSet<String>); 4] = [
         (&["get"], readable.map(|number| names::revision(name, number)).collect()),
         (&["get", "list", "watch"], [names::assignment(name)].into()),

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::object::Kind;
 use crate::observe::Identity;
-use crate::plan::{Event, shortened};
+use crate::plan::{Event, truncate_message};
 
 /// Each is an object of its own. kube's recorder would fold two with one reason together, and lose a message.
 pub fn event(pipeline: &Identity, event: &Event, now: &Time) -> DynamicObject {
@@ -22,7 +22,7 @@ pub fn event(pipeline: &Identity, event: &Event, now: &Time) -> DynamicObject {
         },
         "type": if event.reason.is_warning() { "Warning" } else { "Normal" },
         "reason": event.reason.to_string(),
-        "message": shortened(&event.message),
+        "message": truncate_message(&event.message),
         "source": {"component": "lockstep-operator"},
         "firstTimestamp": now,
         "lastTimestamp": now,

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::object::Kind;
 use crate::observe::Identity;
-use crate::plan::Fleet;
+use crate::plan::RevisionState;
 
 const LEDGER_LABEL: &str = "lockstep.dev/ledger";
 /// Bounds what one number in a report can make the operator create. No Kafka topic comes near it.
@@ -20,12 +20,12 @@ const MAX_SHARDS: i32 = 1024;
 pub(super) fn ledger_names(
     pipeline: &Identity,
     revision: &Revision,
-    fleet: &Fleet,
+    revision_state: &RevisionState,
     chosen: impl Fn(&Output) -> bool,
 ) -> BTreeSet<String> {
     let id = revision.spec.pipeline_id(&pipeline.namespace, &pipeline.name);
     // Topics that the spec names are provided for before they are found, and so before a worker's first read.
-    let mut partitions = fleet.partitions.clone().unwrap_or_default();
+    let mut partitions = revision_state.partitions.clone().unwrap_or_default();
     for topic in revision.spec.source.kafka.named_topics() {
         partitions.0.entry(topic.to_owned()).or_default();
     }

@@ -16,5 +16,5 @@ pub use event::event;
 pub use ledger::ledger;
 pub use offsets::{Positions, Row};
 pub use stateful_set::{CONTAINER, WorkerImage};
-pub use status::{conditions, is_news, status};
+pub use status::{conditions, is_significant_change, status};
 pub use writes::{Write, Writes, copies};

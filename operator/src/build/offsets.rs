@@ -12,8 +12,8 @@ use serde_json::json;
 
 use super::metadata::owned;
 use crate::object::Kind;
-use crate::observe::{Identity, Reading};
-use crate::plan::{Fleet, State, WorkerId, progress_of};
+use crate::observe::{Identity, ParsedSnapshot};
+use crate::plan::{RevisionState, State, WorkerId, progress_of};
 
 /// Leaves room under a ConfigMap's 1 MiB for the keys.
 const MAX_BYTES: usize = 960 << 10;
@@ -67,10 +67,10 @@ impl Row {
 pub struct Positions(pub BTreeMap<String, Vec<Row>>);
 
 impl Positions {
-    pub fn gather(reading: &Reading, state: &State) -> Self {
+    pub fn gather(parsed: &ParsedSnapshot, state: &State) -> Self {
         let outputs =
-            state.active.iter().flat_map(|active| active.content.outputs.iter().map(move |name| (active, name)));
-        Self(outputs.map(|(active, name)| (name.clone(), rows(reading, state, active, name))).collect())
+            state.active.iter().flat_map(|active| active.template.outputs.iter().map(move |name| (active, name)));
+        Self(outputs.map(|(active, name)| (name.clone(), rows(parsed, state, active, name))).collect())
     }
 
     /// The ConfigMap: a JSON array for each output, with a row on each line. If not all rows fit, each output keeps
@@ -104,16 +104,16 @@ impl Positions {
 
 /// A partition's row is its worker's word. Until that worker has claimed, it is the furthest that anyone has reported
 /// or that was shown before, which is how rows outlast a handover or a suspension.
-fn rows(reading: &Reading, state: &State, active: &Fleet, output: &str) -> Vec<Row> {
-    let observed = &reading.observed;
-    let shown = reading.snapshot.text(&names::offsets(&reading.identity.name), output);
+fn rows(parsed: &ParsedSnapshot, state: &State, active: &RevisionState, output: &str) -> Vec<Row> {
+    let observed = &parsed.observed;
+    let shown = parsed.snapshot.text(&names::offsets(&parsed.identity.name), output);
     let shown: Vec<Row> = shown.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
     let mut best: BTreeMap<Partition, (bool, Row)> = (shown.into_iter())
         .map(|row| (Partition::new(&row.topic, row.partition), (false, Row { lag: None, ..row })))
         .collect();
-    for revision in state.retiring.keys().copied().chain([active.revision()]) {
+    for revision in state.retiring.keys().copied().chain([active.number()]) {
         for (ordinal, report) in observed.reports_of(revision) {
-            let assigned = active.crew.workers.get(&ordinal).filter(|_| revision == active.revision());
+            let assigned = active.worker_set.workers.get(&ordinal).filter(|_| revision == active.number());
             let is_current = observed.current_report(WorkerId { revision, ordinal }).is_some();
             for at in progress_of(report, output).iter().flat_map(|progress| &progress.partitions) {
                 let Some(claimed) = at.claimed else { continue };

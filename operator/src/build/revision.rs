@@ -1,7 +1,7 @@
 //! The ConfigMap that holds a revision, and the record of where it began to write.
 
 use kube::api::DynamicObject;
-use lockstep_crds::contract::{Document, Revision, Switches};
+use lockstep_crds::contract::{Document, Revision, SwitchOffsets};
 use lockstep_crds::names;
 use serde_json::json;
 
@@ -19,7 +19,7 @@ pub(super) fn revision(pipeline: &Identity, revision: &Revision) -> DynamicObjec
 }
 
 /// The stored switches, and those that a revision's workers have reported.
-pub(super) fn with_reported(mut switches: Switches, revision: u32, observed: &Observed) -> Switches {
+pub(super) fn with_reported(mut switches: SwitchOffsets, revision: u32, observed: &Observed) -> SwitchOffsets {
     let mut bytes = switches.encode().len();
     for output in observed.reports_of(revision).flat_map(|(_, report)| &report.outputs) {
         for (partition, claimed) in

@@ -1,71 +1,73 @@
 //! The resource's status.
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{self as meta, Time};
 use lockstep_crds::spec::Output;
 use lockstep_crds::status::{CandidateStatus, CommittedRange, MAX_RANGES, OutputStatus, StreamPipelineStatus};
 use lockstep_protocol::StateSize;
 
 use super::metadata::selector;
 use super::{Positions, Row};
-use crate::observe::Reading;
-use crate::plan::{Course, Fleet, Outlook, Plan, WorkerId, progress_of, shortened};
+use crate::observe::ParsedSnapshot;
+use crate::plan::{Condition, Plan, RevisionState, StatusSummary, WorkerId, progress_of, truncate_message};
 
 /// The most ranges in one status, over all outputs. With the longest topic names they take about 300 KiB.
 const MAX_RANGES_IN_ALL: usize = 1024;
 
 /// The status that a plan calls for. It holds no time of its own, so an idle pipeline's never changes.
 pub fn status(
-    reading: &Reading,
+    parsed: &ParsedSnapshot,
     plan: &Plan,
     positions: &Positions,
     before: &StreamPipelineStatus,
     now: &Time,
 ) -> StreamPipelineStatus {
-    let generation = reading.snapshot.pipeline.metadata.generation.unwrap_or_default();
-    let trial = plan.state.candidate.as_ref().zip(plan.trial.as_ref());
+    let generation = parsed.snapshot.pipeline.metadata.generation.unwrap_or_default();
+    let candidate_progress = plan.state.candidate.as_ref().zip(plan.candidate_progress.as_ref());
     let mut status = StreamPipelineStatus {
         observed_generation: generation,
-        phase: plan.outlook.phase,
-        conditions: conditions(&plan.outlook, generation, &before.conditions, now),
-        candidate: trial.map(|(candidate, trial)| CandidateStatus {
-            revision: candidate.revision().into(),
-            behind: trial.behind.map(signed),
-            message: shortened(&trial.message),
+        phase: plan.summary.phase,
+        conditions: conditions(&plan.summary, generation, &before.conditions, now),
+        candidate: candidate_progress.map(|(candidate, candidate_progress)| CandidateStatus {
+            revision: candidate.number().into(),
+            behind: candidate_progress.behind.map(signed),
+            message: truncate_message(&candidate_progress.message),
         }),
         ..StreamPipelineStatus::default()
     };
-    let revision = plan.state.active.as_ref().map(Fleet::revision);
+    let revision = plan.state.active.as_ref().map(RevisionState::number);
     let labels: Vec<_> =
-        selector(&reading.identity, revision).iter().map(|(key, value)| format!("{key}={value}")).collect();
+        selector(&parsed.identity, revision).iter().map(|(key, value)| format!("{key}={value}")).collect();
     status.selector = Some(labels.join(","));
     let Some(active) = &plan.state.active else { return status };
     let count = |count: usize| i32::try_from(count).unwrap_or(i32::MAX);
-    let replicas = if active.running { active.wanted_size(&plan.state.settings) } else { 0 };
-    let workers = (0..replicas).map(|ordinal| WorkerId { revision: active.revision(), ordinal });
-    let outputs = reading
-        .revisions
-        .get(&active.revision())
-        .iter()
-        .flat_map(|revision| &revision.spec.outputs)
-        .collect::<Vec<_>>();
+    let replicas = if active.running { active.desired_size(&plan.state.settings) } else { 0 };
+    let workers = (0..replicas).map(|ordinal| WorkerId { revision: active.number(), ordinal });
+    let outputs =
+        parsed.revisions.get(&active.number()).iter().flat_map(|revision| &revision.spec.outputs).collect::<Vec<_>>();
     let ranges = MAX_RANGES.min(MAX_RANGES_IN_ALL / outputs.len().max(1));
-    status.revision = Some(active.revision().into());
+    status.revision = Some(active.number().into());
     status.replicas = count(replicas as usize);
-    status.ready_replicas = count(workers.filter_map(|worker| reading.observed.current_report(worker)).count());
+    status.ready_replicas = count(workers.filter_map(|worker| parsed.observed.current_report(worker)).count());
     status.partitions = count(active.partition_count());
     status.outputs = (outputs.into_iter())
         .map(|output| {
-            output_status(reading, active, output, positions.0.get(&output.name).map_or(&[], Vec::as_slice), ranges)
+            output_status(parsed, active, output, positions.0.get(&output.name).map_or(&[], Vec::as_slice), ranges)
         })
         .collect();
     status.lag = status.outputs.iter().map(|output| output.lag).reduce(|a, b| Some(a?.max(b?))).flatten();
     status
 }
 
-fn output_status(reading: &Reading, active: &Fleet, output: &Output, rows: &[Row], ranges: usize) -> OutputStatus {
-    let workers = (0..active.size).map(|ordinal| WorkerId { revision: active.revision(), ordinal });
+fn output_status(
+    parsed: &ParsedSnapshot,
+    active: &RevisionState,
+    output: &Output,
+    rows: &[Row],
+    ranges: usize,
+) -> OutputStatus {
+    let workers = (0..active.size).map(|ordinal| WorkerId { revision: active.number(), ordinal });
     let answers: Vec<_> =
-        workers.filter_map(|worker| progress_of(reading.observed.current_report(worker)?, &output.name)).collect();
+        workers.filter_map(|worker| progress_of(parsed.observed.current_report(worker)?, &output.name)).collect();
     let problems = answers.iter().flat_map(|progress| &progress.problems);
     let state = |size: fn(StateSize) -> u64| {
         answers.iter().filter_map(|progress| progress.state).map(size).reduce(u64::saturating_add).map(signed)
@@ -83,7 +85,7 @@ fn output_status(reading: &Reading, active: &Fleet, output: &Output, rows: &[Row
         late_records: Some(signed(total(|row| row.late))).filter(|&count| count > 0),
         state_keys: state(|size| size.keys),
         state_bytes: state(|size| size.bytes),
-        message: problems.min_by_key(|problem| problem.kind).map(|problem| shortened(&problem.message)),
+        message: problems.min_by_key(|problem| problem.kind).map(|problem| truncate_message(&problem.message)),
         committed: (rows.iter().take(ranges))
             .map(|row| CommittedRange {
                 topic: row.topic.clone(),
@@ -100,25 +102,32 @@ fn signed(count: u64) -> i64 {
 }
 
 /// `Ready`, `Reconciling` and `Stalled`, of which exactly one is true.
-pub fn conditions(outlook: &Outlook, generation: i64, before: &[Condition], now: &Time) -> Vec<Condition> {
-    let condition = |(name, course): (&str, Course)| {
-        let holds = outlook.course == course;
+pub fn conditions(
+    summary: &StatusSummary,
+    generation: i64,
+    before: &[meta::Condition],
+    now: &Time,
+) -> Vec<meta::Condition> {
+    let condition = |(name, condition): (&str, Condition)| {
+        let holds = summary.condition == condition;
         let status = if holds { "True" } else { "False" };
         let unchanged = before.iter().find(|old| old.type_ == name && old.status == status);
-        Condition {
+        meta::Condition {
             type_: name.to_owned(),
             status: status.to_owned(),
-            reason: outlook.reason.to_string(),
-            message: if holds || course == Course::Ready { outlook.message.clone() } else { String::new() },
+            reason: summary.reason.to_string(),
+            message: if holds || condition == Condition::Ready { summary.message.clone() } else { String::new() },
             observed_generation: Some(generation),
             last_transition_time: unchanged.map_or(now, |old| &old.last_transition_time).clone(),
         }
     };
-    [("Ready", Course::Ready), ("Reconciling", Course::Reconciling), ("Stalled", Course::Stalled)].map(condition).into()
+    [("Ready", Condition::Ready), ("Reconciling", Condition::Reconciling), ("Stalled", Condition::Stalled)]
+        .map(condition)
+        .into()
 }
 
 /// Whether two statuses differ in more than the numbers that move with every batch.
-pub fn is_news(before: &StreamPipelineStatus, after: &StreamPipelineStatus) -> bool {
+pub fn is_significant_change(before: &StreamPipelineStatus, after: &StreamPipelineStatus) -> bool {
     let gist = |status: &StreamPipelineStatus| StreamPipelineStatus {
         candidate: status.candidate.clone().map(|candidate| CandidateStatus { behind: None, ..candidate }),
         lag: None,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use kube::ResourceExt;
 use kube::api::DynamicObject;
-use lockstep_crds::contract::{Document, Revision, Switches};
+use lockstep_crds::contract::{Document, Revision, SwitchOffsets};
 use lockstep_crds::names;
 use lockstep_crds::spec::{Delivery, Output};
 use serde_json::{Value, json};
@@ -15,8 +15,8 @@ use super::report::report;
 use super::stateful_set::stateful_set;
 use super::{Positions, WorkerImage, access, revision};
 use crate::object::{Kind, Snapshot};
-use crate::observe::Reading;
-use crate::plan::{Fleet, Plan, Scale, State};
+use crate::observe::ParsedSnapshot;
+use crate::plan::{Plan, RevisionState, Scale, State};
 
 /// One write. Each but `Create` is refused if the object is no longer the one that was read.
 #[derive(Clone, Debug, PartialEq)]
@@ -52,17 +52,19 @@ pub struct Writes {
 }
 
 impl Writes {
-    pub fn new(reading: &Reading, plan: &Plan, image: &WorkerImage) -> Self {
-        let (snapshot, pipeline, state) = (&reading.snapshot, &reading.identity, &plan.state);
+    pub fn new(parsed: &ParsedSnapshot, plan: &Plan, image: &WorkerImage) -> Self {
+        let (snapshot, pipeline, state) = (&parsed.snapshot, &parsed.identity, &plan.state);
         let mut writes = Self::default();
         if *state != State::default() {
             writes.record = conform(snapshot, Kind::ConfigMap, assignment(pipeline, state), "data");
         }
         for (number, scale) in state.scales() {
-            let fleet = state.fleets().find(|fleet| fleet.revision() == number);
-            if let Some(stored) = reading.revisions.get(&number) {
-                writes.provide(reading, state, stored, fleet, scale, image);
-            } else if let Some(new) = fleet.and_then(|fleet| new_revision(reading, fleet, image)) {
+            let revision_state = state.revisions().find(|revision_state| revision_state.number() == number);
+            if let Some(stored) = parsed.revisions.get(&number) {
+                writes.provide(parsed, state, stored, revision_state, scale, image);
+            } else if let Some(new) =
+                revision_state.and_then(|revision_state| new_revision(parsed, revision_state, image))
+            {
                 // Its other objects are built from what was stored, in the next pass.
                 writes.consequences.extend(conform(
                     snapshot,
@@ -76,11 +78,11 @@ impl Writes {
             let replicas = json!({"spec": {"replicas": scale.replicas}});
             writes.consequences.extend(resized.map(|set| patch(Kind::StatefulSet, set, replicas)));
         }
-        writes.remove_leftovers(reading, state);
+        writes.remove_leftovers(parsed, state);
         writes.consequences.extend(plan.evictions.iter().map(|&worker| Write::Delete {
             kind: Kind::Pod,
             name: pipeline.pod(worker),
-            uid: reading.observed.pods.get(&worker).map(|pod| pod.uid.clone()),
+            uid: parsed.observed.pods.get(&worker).map(|pod| pod.uid.clone()),
         }));
         writes
     }
@@ -93,23 +95,23 @@ impl Writes {
     /// Makes what a revision's workers need, and then the workers.
     fn provide(
         &mut self,
-        reading: &Reading,
+        parsed: &ParsedSnapshot,
         state: &State,
         revision: &Revision,
-        fleet: Option<&Fleet>,
+        revision_state: Option<&RevisionState>,
         scale: Scale,
         image: &WorkerImage,
     ) {
-        let (snapshot, pipeline) = (&reading.snapshot, &reading.identity);
-        let reports = reports_needed(reading, revision.number, scale);
+        let (snapshot, pipeline) = (&parsed.snapshot, &parsed.identity);
+        let reports = reports_needed(parsed, revision.number, scale);
         // A retiring revision keeps the rights that it had.
-        if let Some(fleet) = fleet {
-            let role = access::role(pipeline, revision, fleet, state, reports);
+        if let Some(revision_state) = revision_state {
+            let role = access::role(pipeline, revision, revision_state, state, reports);
             // A role that is refused holds the plan up only if there are partitions that could be assigned.
-            let stage = if fleet.partitions.is_some() { &mut self.rights } else { &mut self.consequences };
-            stage.extend(conform(snapshot, Kind::Role, role, "rules"));
+            let list = if revision_state.partitions.is_some() { &mut self.rights } else { &mut self.consequences };
+            list.extend(conform(snapshot, Kind::Role, role, "rules"));
             let is_external = |output: &Output| output.delivery_in_force() != Delivery::ExactlyOnce;
-            self.ledgers.extend(ledger_names(pipeline, revision, fleet, is_external));
+            self.ledgers.extend(ledger_names(pipeline, revision, revision_state, is_external));
         }
         let account = access::service_account(pipeline, revision).map(|account| (Kind::ServiceAccount, account));
         let needed = (account.into_iter())
@@ -121,19 +123,19 @@ impl Writes {
     }
 
     /// Deletes what belongs to revisions that are over. A worker keeps its rights and its report until it has gone.
-    fn remove_leftovers(&mut self, reading: &Reading, state: &State) {
-        let (name, scales) = (&reading.identity.name, state.scales());
+    fn remove_leftovers(&mut self, parsed: &ParsedSnapshot, state: &State) {
+        let (name, scales) = (&parsed.identity.name, state.scales());
         let needed: BTreeSet<String> = (scales.iter())
             .flat_map(|(&number, &scale)| {
-                (0..reports_needed(reading, number, scale)).map(move |at| names::report(name, number, at))
+                (0..reports_needed(parsed, number, scale)).map(move |at| names::report(name, number, at))
             })
             .collect();
         for kind in [Kind::StatefulSet, Kind::RoleBinding, Kind::Role, Kind::ServiceAccount, Kind::ConfigMap] {
-            for (number, object) in reading.snapshot.of_revisions(kind) {
-                let has_gone = state.is_over(number) && !reading.observed.has_pods(number);
+            for (number, object) in parsed.snapshot.of_revisions(kind) {
+                let has_gone = state.is_over(number) && !parsed.observed.has_pods(number);
                 let is_left_over = match kind {
                     Kind::StatefulSet => state.is_over(number),
-                    Kind::ConfigMap if object.name_any() == names::revision(name, number) => state.is_forgotten(number),
+                    Kind::ConfigMap if object.name_any() == names::revision(name, number) => state.is_expired(number),
                     Kind::ConfigMap if scales.contains_key(&number) => !needed.contains(&object.name_any()),
                     _ => has_gone,
                 };
@@ -146,18 +148,18 @@ impl Writes {
 }
 
 /// The writes that bring the copies of the ledgers up to date: each revision's switch offsets, and all ranges.
-pub fn copies(reading: &Reading, state: &State, positions: &Positions) -> Vec<Write> {
-    let (snapshot, pipeline) = (&reading.snapshot, &reading.identity);
+pub fn copies(parsed: &ParsedSnapshot, state: &State, positions: &Positions) -> Vec<Write> {
+    let (snapshot, pipeline) = (&parsed.snapshot, &parsed.identity);
     let switches =
-        state.active.iter().map(Fleet::revision).chain(state.retiring.keys().copied()).filter_map(|number| {
+        state.active.iter().map(RevisionState::number).chain(state.retiring.keys().copied()).filter_map(|number| {
             let name = names::revision(&pipeline.name, number);
-            let stored: Switches = snapshot.document(&name).ok()?.unwrap_or_default();
-            let known = Some(revision::with_reported(stored.clone(), number, &reading.observed))
+            let stored: SwitchOffsets = snapshot.document(&name).ok()?.unwrap_or_default();
+            let known = Some(revision::with_reported(stored.clone(), number, &parsed.observed))
                 .filter(|known| *known != stored)?;
             Some(patch(
                 Kind::ConfigMap,
                 snapshot.get(Kind::ConfigMap, &name)?,
-                json!({"data": {Switches::KEY: known.encode()}}),
+                json!({"data": {SwitchOffsets::KEY: known.encode()}}),
             ))
         });
     let offsets = (!positions.0.is_empty()).then(|| positions.config_map(pipeline));
@@ -165,15 +167,15 @@ pub fn copies(reading: &Reading, state: &State, positions: &Positions) -> Vec<Wr
 }
 
 /// The revision to store for a fleet, if the spec is still the one that it was made for.
-fn new_revision(reading: &Reading, fleet: &Fleet, image: &WorkerImage) -> Option<Revision> {
-    reading.observed.wanted.as_ref().ok().filter(|wanted| wanted.content == fleet.content)?;
-    let spec = reading.spec.as_ref()?.revised_part();
+fn new_revision(parsed: &ParsedSnapshot, revision_state: &RevisionState, image: &WorkerImage) -> Option<Revision> {
+    parsed.observed.desired.as_ref().ok().filter(|desired| desired.template == revision_state.template)?;
+    let spec = parsed.spec.as_ref()?.revised_part();
     let image = spec.workers.image.clone().unwrap_or_else(|| image.name.clone());
-    Some(Revision { number: fleet.revision(), image, spec })
+    Some(Revision { number: revision_state.number(), image, spec })
 }
 
-fn reports_needed(reading: &Reading, revision: u32, scale: Scale) -> u32 {
-    let pods = reading.observed.pods.keys().filter(|worker| worker.revision == revision);
+fn reports_needed(parsed: &ParsedSnapshot, revision: u32, scale: Scale) -> u32 {
+    let pods = parsed.observed.pods.keys().filter(|worker| worker.revision == revision);
     // The bound is that of `maxReplicas`, in case a pod that is not ours has our labels.
     pods.map(|worker| worker.ordinal.min(999) + 1).fold(scale.size, u32::max)
 }

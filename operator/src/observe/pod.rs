@@ -8,7 +8,7 @@ use kube::api::DynamicObject;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::plan::{Pod, Probe, Stage, Trouble};
+use crate::plan::{Pod, PodFailure, PodPhase, Probe};
 
 /// After how many restarts a crash loop is no longer taken for bad luck.
 const FATAL_RESTARTS: i32 = 3;
@@ -56,7 +56,7 @@ impl<'a> PodReader<'a> {
     }
 
     pub fn read(&self, probe: Probe) -> Pod {
-        Pod { uid: self.uid(), stage: self.stage(), ready: self.is_ready(), probe, trouble: self.trouble() }
+        Pod { uid: self.uid(), phase: self.phase(), ready: self.is_ready(), probe, failure: self.failure() }
     }
 
     fn condition(&self, name: &str) -> Option<&PodCondition> {
@@ -67,19 +67,19 @@ impl<'a> PodReader<'a> {
         self.status.container_statuses.iter().flatten().find(|status| status.name == crate::build::CONTAINER)
     }
 
-    fn stage(&self) -> Stage {
+    fn phase(&self) -> PodPhase {
         let is_bound = self.object.data["spec"]["nodeName"].is_string();
         match self.status.phase.as_deref() {
-            _ if self.object.metadata.deletion_timestamp.is_some() => Stage::Leaving,
-            Some("Running") => Stage::Running,
-            Some("Failed" | "Succeeded") => Stage::Leaving,
-            _ if is_bound && self.status.start_time.is_none() => Stage::Bound,
-            _ => Stage::Waiting,
+            _ if self.object.metadata.deletion_timestamp.is_some() => PodPhase::Terminating,
+            Some("Running") => PodPhase::Running,
+            Some("Failed" | "Succeeded") => PodPhase::Terminating,
+            _ if is_bound && self.status.start_time.is_none() => PodPhase::Scheduled,
+            _ => PodPhase::Pending,
         }
     }
 
-    fn trouble(&self) -> Option<Trouble> {
-        let passing = |message: String| Some(Trouble { message, fatal: false });
+    fn failure(&self) -> Option<PodFailure> {
+        let passing = |message: String| Some(PodFailure { message, fatal: false });
         if let Some(unscheduled) = self.condition("PodScheduled").filter(|condition| condition.status == "False") {
             return passing(format!(
                 "it cannot be scheduled: {}",
@@ -90,7 +90,7 @@ impl<'a> PodReader<'a> {
         let state = container.state.as_ref()?;
         let last_end =
             state.terminated.as_ref().or(container.last_state.as_ref().and_then(|at| at.terminated.as_ref()));
-        let crashing = last_end.map(|end| Trouble {
+        let crashing = last_end.map(|end| PodFailure {
             message: format!(
                 "it keeps crashing ({}, exit code {}); see `kubectl logs --previous {}`",
                 end.reason.as_deref().unwrap_or("Error"),
@@ -112,7 +112,7 @@ impl<'a> PodReader<'a> {
                 container.image
             )),
             "InvalidImageName" | "ErrImageNeverPull" => {
-                Some(Trouble { message: format!("the image cannot be used ({reason}): {detail}"), fatal: true })
+                Some(PodFailure { message: format!("the image cannot be used ({reason}): {detail}"), fatal: true })
             }
             _ => passing(format!("it cannot start ({reason}): {detail}")),
         }
@@ -146,7 +146,7 @@ mod tests {
             let pod = DynamicObject::new("p-r1-0", &Kind::Pod.resource()).data(body);
             let read = |pod| (PodReader::new(pod).read(Probe::Pending), PodReader::new(pod).address());
             let cached = slimmed(Kind::Pod, pod.clone());
-            assert!(read(&pod).0.ready || read(&pod).0.trouble.is_some());
+            assert!(read(&pod).0.ready || read(&pod).0.failure.is_some());
             assert_eq!(read(&cached), read(&pod));
         }
     }

@@ -43,17 +43,17 @@ impl Prober {
     }
 
     async fn poll(self, pipeline: Subscription, probes: watch::Sender<Probes>) {
-        let mut contacts = BTreeMap::<String, Contact>::new();
+        let mut histories = BTreeMap::<String, ProbeHistory>::new();
         while let Some(snapshot) = pipeline.snapshot().filter(|_| !probes.is_closed()) {
             let pods: Vec<_> = snapshot.of_revisions(Kind::Pod).map(|(_, pod)| PodReader::new(pod)).collect();
             let answers = join_all(pods.iter().map(|pod| self.ask(pod))).await;
-            contacts = (pods.iter().zip(answers))
+            histories = (pods.iter().zip(answers))
                 .map(|(pod, answer)| {
-                    let before = contacts.remove(&pod.uid()).unwrap_or(Contact::Never { misses: 0 });
+                    let before = histories.remove(&pod.uid()).unwrap_or(ProbeHistory::Never { misses: 0 });
                     (pod.uid(), before.after(answer, pod.is_ready()))
                 })
                 .collect();
-            let latest = Some(contacts.iter().map(|(uid, contact)| (uid.clone(), contact.probe())).collect());
+            let latest = Some(histories.iter().map(|(uid, history)| (uid.clone(), history.probe())).collect());
             if probes.send_replace(latest.clone()) != latest {
                 pipeline.changed.notify_one();
             }
@@ -76,12 +76,12 @@ impl Prober {
 }
 
 /// How it has gone with one pod.
-enum Contact {
+enum ProbeHistory {
     Never { misses: u32 },
     Made { answer: Option<String> },
 }
 
-impl Contact {
+impl ProbeHistory {
     fn after(self, answer: Option<String>, is_ready: bool) -> Self {
         match self {
             Self::Never { misses } if answer.is_none() => {

@@ -4,26 +4,26 @@
 //! two passes, and two copies may plan at once: the write of the one that knew less is refused. Everything else in the
 //! cluster is derived from the state that was recorded.
 
+mod baseline;
 mod event;
-mod evidence;
-mod gate;
+mod liveness;
 mod observed;
-mod outlook;
 mod pass;
 mod placement;
-mod roster;
+mod promotion;
 mod seek;
-mod staffing;
+mod sizing;
 mod state;
+mod summary;
 mod timers;
 
 pub use event::{Event, Reason};
-pub use gate::Trial;
-pub use observed::{Content, Observed, Pod, Probe, Settings, Stage, Trouble, Wanted, WorkerId};
-pub use outlook::{Course, Outlook, shortened};
-pub use roster::{GRACE_PERIOD, progress_of};
+pub use liveness::{GRACE_PERIOD, progress_of};
+pub use observed::{DesiredSpec, Observed, Pod, PodFailure, PodPhase, Probe, RevisionTemplate, Settings, WorkerId};
+pub use promotion::CandidateProgress;
 pub use seek::SeekVerdict;
-pub use state::{Fleet, KEPT_REVISIONS, Refusal, Scale, State, Tenure};
+pub use state::{FailedUpgrade, KEPT_REVISIONS, RevisionPhase, RevisionState, Scale, State};
+pub use summary::{Condition, StatusSummary, truncate_message};
 pub use timers::Timers;
 
 /// What to record, and what to do and say once it is recorded.
@@ -34,8 +34,8 @@ pub struct Plan {
     pub evictions: Vec<WorkerId>,
     pub events: Vec<Event>,
     /// How the candidate is doing, if there is one.
-    pub trial: Option<Trial>,
-    pub outlook: Outlook,
+    pub candidate_progress: Option<CandidateProgress>,
+    pub summary: StatusSummary,
 }
 
 /// Plans one pass over one pipeline.

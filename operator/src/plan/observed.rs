@@ -20,7 +20,7 @@ pub struct Observed {
     /// The name under which this resource claims.
     pub owner: Owner,
     /// What the spec asks for, or what is wrong with it.
-    pub wanted: Result<Wanted, String>,
+    pub desired: Result<DesiredSpec, String>,
     /// The revision that the user has approved, under `promotion: Manual`.
     pub approved: Option<u32>,
     /// What was last recorded.
@@ -29,21 +29,21 @@ pub struct Observed {
     /// The last report of each worker, which may be from a process that has since ended.
     pub reports: BTreeMap<WorkerId, Report>,
     /// Why the pods of a revision cannot be created.
-    pub rejections: BTreeMap<u32, Trouble>,
+    pub creation_failures: BTreeMap<u32, PodFailure>,
 }
 
 /// A valid spec, less what only workers read.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Wanted {
+pub struct DesiredSpec {
     /// Orders the versions of the spec, so that a stale one is not taken for a revert.
     pub generation: i64,
-    pub content: Content,
+    pub template: RevisionTemplate,
     pub settings: Settings,
 }
 
 /// The part of a spec whose edits make revisions.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Content {
+pub struct RevisionTemplate {
     /// Equal for two specs exactly if their workers would run the same.
     pub digest: String,
     /// The names of the outputs.
@@ -108,23 +108,23 @@ impl std::fmt::Display for WorkerId {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pod {
     pub uid: String,
-    pub stage: Stage,
+    pub phase: PodPhase,
     /// Whether Kubernetes calls it ready.
     pub ready: bool,
     pub probe: Probe,
-    pub trouble: Option<Trouble>,
+    pub failure: Option<PodFailure>,
 }
 
 /// How far a pod has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stage {
+pub enum PodPhase {
     /// It waits for a node, an image or a volume. Another pod would wait as long.
-    Waiting,
+    Pending,
     /// It is bound to a node that has not taken it up, and may be dead.
-    Bound,
+    Scheduled,
     Running,
     /// It is being deleted.
-    Leaving,
+    Terminating,
 }
 
 /// What a pod's health endpoint says.
@@ -142,7 +142,7 @@ pub enum Probe {
 
 /// Why a pod does not run, in Kubernetes' words.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Trouble {
+pub struct PodFailure {
     pub message: String,
     /// Waiting will not help, so it fails a candidate.
     pub fatal: bool,

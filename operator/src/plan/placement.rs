@@ -6,15 +6,15 @@ use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use lockstep_crds::contract::PartitionSet;
 use lockstep_protocol::Partition;
 
-use super::roster::Standing;
+use super::liveness::WorkerHealth;
 
 /// What becomes of a partition whose place is with a worker that is not up yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Meanwhile {
+pub(super) enum UnstartedShare {
     /// Another worker reads it.
-    Lend,
+    Reassign,
     /// Nobody reads it. That spares a candidate from catching up twice.
-    Leave,
+    LeaveUnassigned,
 }
 
 /// The partitions of each worker, given those that it has. Workers from `size` up are on their way out.
@@ -25,12 +25,13 @@ pub(super) fn place(
     partitions: &PartitionSet,
     before: &BTreeMap<u32, PartitionSet>,
     size: u32,
-    standing: impl Fn(u32) -> Standing,
-    meanwhile: Meanwhile,
+    health: impl Fn(u32) -> WorkerHealth,
+    unstarted_share: UnstartedShare,
 ) -> BTreeMap<u32, PartitionSet> {
-    let up: Vec<u32> = (0..size).filter(|&ordinal| standing(ordinal) == Standing::Up).collect();
-    let keeps =
-        |ordinal: u32| up.is_empty() || (ordinal < size && matches!(standing(ordinal), Standing::Up | Standing::Quiet));
+    let up: Vec<u32> = (0..size).filter(|&ordinal| health(ordinal) == WorkerHealth::Up).collect();
+    let keeps = |ordinal: u32| {
+        up.is_empty() || (ordinal < size && matches!(health(ordinal), WorkerHealth::Up | WorkerHealth::Unresponsive))
+    };
     let mut free: BTreeSet<Partition> = partitions.iter().collect();
     let mut held: BTreeMap<u32, Vec<Partition>> = (before.iter().filter(|(ordinal, _)| keeps(**ordinal)))
         .map(|(&ordinal, had)| (ordinal, had.iter().filter(|partition| free.remove(partition)).collect()))
@@ -38,7 +39,7 @@ pub(super) fn place(
     let load = |held: &BTreeMap<u32, Vec<Partition>>, ordinal: u32| held.get(&ordinal).map_or(0, Vec::len);
 
     // The shares that are one larger go to those who have most, which saves a move each.
-    let mut members: Vec<u32> = (0..size).filter(|&ordinal| standing(ordinal) != Standing::Gone).collect();
+    let mut members: Vec<u32> = (0..size).filter(|&ordinal| health(ordinal) != WorkerHealth::Down).collect();
     members.sort_by_key(|&ordinal| (Reverse(load(&held, ordinal)), ordinal));
     let (total, count) = (partitions.len(), members.len());
     let shares: BTreeMap<u32, usize> = (members.iter().enumerate())
@@ -57,7 +58,7 @@ pub(super) fn place(
             held.entry(taker).or_default().push(partition);
         }
     }
-    if meanwhile == Meanwhile::Lend {
+    if unstarted_share == UnstartedShare::Reassign {
         let mut lightest: BinaryHeap<_> = up.iter().map(|&ordinal| Reverse((load(&held, ordinal), ordinal))).collect();
         for partition in free {
             let Some(Reverse((load, ordinal))) = lightest.pop() else { break };

@@ -11,8 +11,8 @@ use lockstep_crds::spec::Seek;
 use lockstep_protocol::{Epoch, ProblemKind, Progress};
 use serde::{Deserialize, Serialize};
 
-use super::roster::{Roster, progress_of};
-use super::{Fleet, State, Wanted, shortened};
+use super::liveness::{Liveness, progress_of};
+use super::{DesiredSpec, RevisionState, State, truncate_message};
 
 /// What the workers have said about the spec's seek request.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,12 +27,12 @@ pub enum SeekVerdict {
 }
 
 /// The verdict to start from, or to go on with, now that the spec has been read.
-pub(super) fn on_reading(before: &State, wanted: &Wanted) -> SeekVerdict {
-    let is_revised = wanted.content != before.content;
-    let is_active = before.active.as_ref().is_none_or(|active| active.content == wanted.content);
-    let is_new = wanted.settings.seek != before.settings.seek;
+pub(super) fn verdict_for_spec(before: &State, desired: &DesiredSpec) -> SeekVerdict {
+    let is_revised = desired.template != before.template;
+    let is_active = before.active.as_ref().is_none_or(|active| active.template == desired.template);
+    let is_new = desired.settings.seek != before.settings.seek;
     // Edits that are made during a suspension take effect together.
-    let comes_with_edit = wanted.settings.seek.is_some() && !is_active && (is_revised || before.settings.suspend);
+    let comes_with_edit = desired.settings.seek.is_some() && !is_active && (is_revised || before.settings.suspend);
     match &before.seek_verdict {
         _ if is_new && comes_with_edit => SeekVerdict::Deferred,
         _ if is_new => SeekVerdict::Pending,
@@ -56,25 +56,25 @@ impl Answer<'_> {
     }
 }
 
-fn answers<'a>(seek: &Seek, active: &'a Fleet, roster: &Roster<'a>, epoch: Epoch) -> Vec<Answer<'a>> {
-    let outputs = || active.content.outputs.iter().filter(|output| seek.request_for(output).is_some());
+fn answers<'a>(seek: &Seek, active: &'a RevisionState, liveness: &Liveness<'a>, epoch: Epoch) -> Vec<Answer<'a>> {
+    let outputs = || active.template.outputs.iter().filter(|output| seek.request_for(output).is_some());
     let answer = |ordinal: u32, output: &'a str| {
-        let progress = roster.reports.get(&ordinal).and_then(|report| progress_of(report, output));
+        let progress = liveness.reports.get(&ordinal).and_then(|report| progress_of(report, output));
         Answer { ordinal, output, progress: progress.filter(|progress| progress.epoch >= epoch) }
     };
-    active.crew.workers.keys().flat_map(|&ordinal| outputs().map(move |output| answer(ordinal, output))).collect()
+    active.worker_set.workers.keys().flat_map(|&ordinal| outputs().map(move |output| answer(ordinal, output))).collect()
 }
 
 /// The verdict on a request that was published with this epoch.
-pub(super) fn judge(seek: &Seek, active: &Fleet, roster: &Roster, epoch: Epoch) -> SeekVerdict {
-    let answers = answers(seek, active, roster, epoch);
+pub(super) fn judge(seek: &Seek, active: &RevisionState, liveness: &Liveness, epoch: Epoch) -> SeekVerdict {
+    let answers = answers(seek, active, liveness, epoch);
     if let Some(refusal) = answers.iter().find(|answer| answer.accepts() == Some(false)) {
         let mut problems = refusal.progress.iter().flat_map(|progress| &progress.problems);
         let cause = problems.find(|problem| problem.kind == ProblemKind::Invalid);
         let cause = cause.map_or("spec.seek is refused", |problem| &problem.message);
-        return SeekVerdict::Refused(shortened(&format!("output {}: {cause}", refusal.output)));
+        return SeekVerdict::Refused(truncate_message(&format!("output {}: {cause}", refusal.output)));
     }
-    let assigned: usize = active.crew.workers.values().map(|partitions| partitions.len()).sum();
+    let assigned: usize = active.worker_set.workers.values().map(|partitions| partitions.len()).sum();
     let accepts = |answer: &Answer| answer.accepts() == Some(true);
     if active.partitions.is_some() && assigned == active.partition_count() && answers.iter().all(accepts) {
         SeekVerdict::Accepted
@@ -85,10 +85,10 @@ pub(super) fn judge(seek: &Seek, active: &Fleet, roster: &Roster, epoch: Epoch) 
 
 /// Says whom a request waits for, if it is holding workers up. No time limit ends that wait: going on from the old
 /// positions might write just what the user has asked to skip.
-pub(super) fn hold(state: &State, roster: &Roster) -> Option<String> {
+pub(super) fn hold(state: &State, liveness: &Liveness) -> Option<String> {
     let (seek, active) = (state.held_seek()?, state.active.as_ref().filter(|active| active.running)?);
-    let judges = match answers(seek, active, roster, state.epoch).iter().find(|answer| answer.accepts().is_none()) {
-        Some(awaited) => format!("{} has judged it for output {}", roster.worker(awaited.ordinal), awaited.output),
+    let judges = match answers(seek, active, liveness, state.epoch).iter().find(|answer| answer.accepts().is_none()) {
+        Some(awaited) => format!("{} has judged it for output {}", liveness.worker(awaited.ordinal), awaited.output),
         None => "every worker has judged it".to_owned(),
     };
     Some(format!("the seek request {} holds its outputs until {judges}, or spec.seek is removed", seek.request))

@@ -7,7 +7,7 @@ use lockstep_crds::spec::Seek;
 use lockstep_protocol::Epoch;
 use serde::{Deserialize, Serialize};
 
-use super::{Content, SeekVerdict, Settings};
+use super::{RevisionTemplate, SeekVerdict, Settings};
 
 /// How many revisions are kept, besides any older one that still runs.
 pub const KEPT_REVISIONS: u32 = 10;
@@ -21,18 +21,20 @@ pub struct State {
     /// The generation of the last valid spec.
     pub generation: i64,
     /// What that spec asked for. It stays in force under an invalid edit.
-    pub content: Content,
+    #[serde(rename = "content")]
+    pub template: RevisionTemplate,
     pub settings: Settings,
     /// The verdict on the seek request in those settings.
     pub seek_verdict: SeekVerdict,
     /// The highest number that a revision has had. Numbers are never used again.
     pub last_revision: u32,
-    pub active: Option<Fleet>,
-    pub candidate: Option<Fleet>,
+    pub active: Option<RevisionState>,
+    pub candidate: Option<RevisionState>,
     /// The sizes of former active revisions, which write until their partitions are claimed.
     pub retiring: BTreeMap<u32, u32>,
     /// Why the spec's revision was removed. While this is set, it is not tried again.
-    pub refusal: Option<Refusal>,
+    #[serde(rename = "refusal")]
+    pub failed_upgrade: Option<FailedUpgrade>,
     /// Who took the ledger over. While this is set, nothing runs.
     pub superseded: Option<String>,
 }
@@ -44,25 +46,29 @@ impl Document for State {
 /// One revision and its workers.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct Fleet {
-    pub content: Content,
+pub struct RevisionState {
+    #[serde(rename = "content")]
+    pub template: RevisionTemplate,
     /// Its part of the assignment.
-    pub crew: WorkerSet,
+    #[serde(rename = "crew")]
+    pub worker_set: WorkerSet,
     /// The partitions that its workers have found; absent until one has looked.
     pub partitions: Option<PartitionSet>,
     /// How many workers it has, with those that are still handing their partitions over.
     pub size: u32,
     /// Whether its pods should exist.
     pub running: bool,
-    pub tenure: Tenure,
+    #[serde(rename = "tenure")]
+    pub phase: RevisionPhase,
 }
 
 /// How far a revision has come with its ledgers. It only goes forward, unless a seek reopens a completed run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Tenure {
+pub enum RevisionPhase {
     /// No assignment has let it claim, so it is known to have written nothing.
     #[default]
-    Untried,
+    #[serde(rename = "Untried")]
+    Unassigned,
     /// It may have claimed.
     Assigned,
     /// It has been seen to hold every partition, as the active revision.
@@ -73,7 +79,7 @@ pub enum Tenure {
 
 /// A candidate that failed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Refusal {
+pub struct FailedUpgrade {
     pub revision: u32,
     pub cause: String,
 }
@@ -87,13 +93,13 @@ pub struct Scale {
     pub replicas: u32,
 }
 
-impl Fleet {
-    pub fn new(revision: u32, content: Content, size: u32) -> Self {
-        Self { content, crew: WorkerSet { revision, ..WorkerSet::default() }, size, ..Self::default() }
+impl RevisionState {
+    pub fn new(revision: u32, template: RevisionTemplate, size: u32) -> Self {
+        Self { template, worker_set: WorkerSet { revision, ..WorkerSet::default() }, size, ..Self::default() }
     }
 
-    pub fn revision(&self) -> u32 {
-        self.crew.revision
+    pub fn number(&self) -> u32 {
+        self.worker_set.revision
     }
 
     pub fn partition_count(&self) -> usize {
@@ -101,15 +107,15 @@ impl Fleet {
     }
 
     /// How many workers it should have. The size holds while the partitions are unknown.
-    pub fn wanted_size(&self, settings: &Settings) -> u32 {
+    pub fn desired_size(&self, settings: &Settings) -> u32 {
         self.partitions.as_ref().map_or(self.size, |partitions| settings.workers_for(partitions.len()))
     }
 
     /// Whether every partition has a worker, and every output may be claimed.
     pub fn is_fully_assigned(&self) -> bool {
-        let assigned: usize = self.crew.workers.values().map(PartitionSet::len).sum();
+        let assigned: usize = self.worker_set.workers.values().map(PartitionSet::len).sum();
         self.partitions.as_ref().is_some_and(|partitions| partitions.len() == assigned)
-            && (assigned == 0 || self.content.outputs.iter().all(|output| self.crew.cleared.contains(output)))
+            && (assigned == 0 || self.template.outputs.iter().all(|output| self.worker_set.cleared.contains(output)))
     }
 }
 
@@ -119,10 +125,10 @@ impl State {
         let shows_seek = matches!(self.seek_verdict, SeekVerdict::Pending | SeekVerdict::Accepted);
         Assignment {
             epoch: self.epoch,
-            active: self.active.as_ref().map(|fleet| fleet.crew.clone()).unwrap_or_default(),
-            candidate: self.candidate.as_ref().map(|fleet| fleet.crew.clone()),
+            active: self.active.as_ref().map(|revision| revision.worker_set.clone()).unwrap_or_default(),
+            candidate: self.candidate.as_ref().map(|revision| revision.worker_set.clone()),
             is_handing_over: self.candidate.is_some()
-                && self.active.as_ref().is_some_and(|active| active.tenure < Tenure::Established),
+                && self.active.as_ref().is_some_and(|active| active.phase < RevisionPhase::Established),
             seek: self.settings.seek.clone().filter(|_| shows_seek),
             seek_is_held: self.held_seek().is_some(),
         }
@@ -134,15 +140,18 @@ impl State {
     }
 
     /// The active revision and the candidate.
-    pub fn fleets(&self) -> impl Iterator<Item = &Fleet> {
+    pub fn revisions(&self) -> impl Iterator<Item = &RevisionState> {
         self.active.iter().chain(&self.candidate)
     }
 
     /// The revisions that have a StatefulSet.
     pub fn scales(&self) -> BTreeMap<u32, Scale> {
         let retiring = self.retiring.iter().map(|(&revision, &size)| (revision, Scale { size, replicas: size }));
-        let scale = |fleet: &Fleet| Scale { size: fleet.size, replicas: if fleet.running { fleet.size } else { 0 } };
-        self.fleets().map(|fleet| (fleet.revision(), scale(fleet))).chain(retiring).collect()
+        let scale = |revision: &RevisionState| Scale {
+            size: revision.size,
+            replicas: if revision.running { revision.size } else { 0 },
+        };
+        self.revisions().map(|revision| (revision.number(), scale(revision))).chain(retiring).collect()
     }
 
     /// Whether a revision will never run again. That cannot be undone, so even an old copy of the state is right
@@ -150,17 +159,17 @@ impl State {
     pub fn is_over(&self, revision: u32) -> bool {
         revision <= self.last_revision
             && !self.retiring.contains_key(&revision)
-            && self.fleets().all(|fleet| fleet.revision() != revision)
+            && self.revisions().all(|each| each.number() != revision)
     }
 
     /// Whether a revision is over, and too old to be kept.
-    pub fn is_forgotten(&self, revision: u32) -> bool {
+    pub fn is_expired(&self, revision: u32) -> bool {
         self.is_over(revision) && self.last_revision - revision >= KEPT_REVISIONS
     }
 
     /// Makes the next revision, from the spec.
-    pub(super) fn next_fleet(&mut self, size: u32) -> Fleet {
+    pub(super) fn next_revision(&mut self, size: u32) -> RevisionState {
         self.last_revision = self.last_revision.saturating_add(1);
-        Fleet::new(self.last_revision, self.content.clone(), size)
+        RevisionState::new(self.last_revision, self.template.clone(), size)
     }
 }

@@ -40,14 +40,14 @@ pub struct Timers {
     watched: Duration,
     earlier: BTreeMap<Wait, Duration>,
     running: BTreeMap<Wait, Duration>,
-    pub(super) headway: Option<Headway>,
+    pub(super) lowest_lag: Option<LowestLag>,
     /// A soak that has been passed, and the epoch with which the candidate's workers are to confirm it.
-    pub(super) challenge: Option<(u64, Epoch)>,
+    pub(super) confirmation: Option<(u64, Epoch)>,
 }
 
 /// The closest that a candidate has come to catching up.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Headway {
+pub(super) struct LowestLag {
     pub revision: u32,
     pub partitions: usize,
     pub least_behind: Option<u64>,
@@ -80,6 +80,6 @@ impl Timers {
 
     /// Whether time alone may change the plan, so that the next pass should come within a second.
     pub fn are_running(&self) -> bool {
-        !self.running.is_empty() || self.headway.is_some()
+        !self.running.is_empty() || self.lowest_lag.is_some()
     }
 }

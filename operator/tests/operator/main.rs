@@ -1,16 +1,16 @@
 //! The operator's reading, planning and building, over objects in memory and stand-ins for the workers.
 
-mod bench;
 mod failover;
-mod gate;
+mod fake_reporter;
+mod fake_workers;
+mod harness;
 mod lifecycle;
 mod metrics;
-mod obedient;
 mod objects;
 mod permissions;
+mod promotion;
 mod released;
 mod scale;
 mod seeking;
 mod sizing;
-mod stand_in;
 mod upgrades;

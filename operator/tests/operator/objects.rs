@@ -8,17 +8,17 @@ use lockstep_operator::plan::Reason;
 use lockstep_protocol::Partition;
 use serde_json::{Value, json};
 
-use crate::bench::{Bench, UID};
+use crate::harness::{Harness, UID};
 
-fn overwrite(bench: &mut Bench, config_map: &str, key: &str, text: &str) {
-    let object = bench.cluster.objects.get_mut(&(Kind::ConfigMap, config_map.to_owned())).unwrap();
+fn overwrite(harness: &mut Harness, config_map: &str, key: &str, text: &str) {
+    let object = harness.cluster.objects.get_mut(&(Kind::ConfigMap, config_map.to_owned())).unwrap();
     Arc::make_mut(object).data["data"][key] = text.into();
 }
 
 /// The ledgers of the output `out` for these partitions, and for its topic of results.
-fn ledgers(bench: &Bench, id: &str, partitions: &[i32]) -> Vec<String> {
+fn ledgers(harness: &Harness, id: &str, partitions: &[i32]) -> Vec<String> {
     let mut all: Vec<_> = partitions.iter().map(|&index| names::ledger(id, "out", "t", index)).collect();
-    all.push(names::ledger(id, "out", &names::results(id, &bench.reading().spec.unwrap().outputs[0]), 0));
+    all.push(names::ledger(id, "out", &names::results(id, &harness.parsed().spec.unwrap().outputs[0]), 0));
     all.sort();
     all
 }
@@ -34,10 +34,10 @@ fn every_pod_setting_reaches_the_pod() {
         "priorityClassName": "high",
         "imagePullSecrets": [{"name": "pull"}],
     });
-    let mut bench = Bench::new(1);
-    (bench.permissions.custom_image, bench.permissions.service_account) = (true, true);
-    bench.edit(json!({"workers": passed_on}));
-    bench.edit(json!({
+    let mut harness = Harness::new(1);
+    (harness.permissions.custom_image, harness.permissions.service_account) = (true, true);
+    harness.edit(json!({"workers": passed_on}));
+    harness.edit(json!({
         "functions": [{"name": "f", "returns": "INT", "wasm": {"configMap": {"name": "udfs", "key": "f.wasm"}}}],
         "workers": {
             "image": "mine:1",
@@ -48,10 +48,10 @@ fn every_pod_setting_reaches_the_pod() {
             "volumeClaims": [{"claimName": "lake", "mountPath": "/a"}, {"claimName": "lake", "mountPath": "/b"}],
         },
     }));
-    bench.settle();
+    harness.settle();
 
     // Going through the typed object drops any field that Kubernetes does not have.
-    let set: StatefulSet = bench.cluster.get(Kind::StatefulSet, "p-r1").cloned().unwrap().try_parse().unwrap();
+    let set: StatefulSet = harness.cluster.get(Kind::StatefulSet, "p-r1").cloned().unwrap().try_parse().unwrap();
     let template = json!(set.spec.unwrap().template);
     let (pod, container) = (&template["spec"], &template["spec"]["containers"][0]);
     assert_eq!(container["livenessProbe"]["httpGet"]["path"], "/healthz");
@@ -70,41 +70,41 @@ fn every_pod_setting_reaches_the_pod() {
     assert_eq!(pod["volumes"][0]["secret"], json!({"secretName": "db", "optional": true}));
     assert_eq!(pod["volumes"][1]["configMap"], json!({"name": "udfs", "optional": true}));
     assert_eq!(pod["volumes"].as_array().unwrap().len(), 4);
-    assert_eq!(bench.object(Kind::RoleBinding, "p-r1")["subjects"][0]["name"], "mine");
-    assert!(bench.names(Kind::ServiceAccount).is_empty());
+    assert_eq!(harness.object(Kind::RoleBinding, "p-r1")["subjects"][0]["name"], "mine");
+    assert!(harness.names(Kind::ServiceAccount).is_empty());
 
     let labels = &template["metadata"]["labels"];
     let selects = |term: &str| term.split_once('=').is_some_and(|(key, value)| labels[key] == value);
-    assert!(bench.status.selector.unwrap().split(',').all(selects));
+    assert!(harness.status.selector.unwrap().split(',').all(selects));
 }
 
 #[test]
 fn a_worker_has_rights_to_named_config_maps_only() {
-    let mut bench = Bench::new(2);
-    let rights = |bench: &Bench, role: &str| -> Vec<Value> {
-        let rules = bench.object(Kind::Role, role)["rules"].as_array().unwrap();
+    let mut harness = Harness::new(2);
+    let rights = |harness: &Harness, role: &str| -> Vec<Value> {
+        let rules = harness.object(Kind::Role, role)["rules"].as_array().unwrap();
         rules.iter().map(|rule| json!([rule["verbs"], rule["resourceNames"]])).collect()
     };
-    bench.settle();
-    bench.edit_sql("SELECT 2");
-    bench.ticks(4);
+    harness.settle();
+    harness.edit_sql("SELECT 2");
+    harness.ticks(4);
     let expected = [
         json!([["get"], ["p-r1", "p-r2"]]),
         json!([["get", "list", "watch"], ["p-assignment"]]),
         json!([["get", "patch"], ["p-r2-0-report"]]),
-        json!([["get", "update"], ledgers(&bench, "ns/p", &[0])]),
+        json!([["get", "update"], ledgers(&harness, "ns/p", &[0])]),
     ];
-    assert_eq!(rights(&bench, "p-r2"), expected);
-    assert!(bench.ledgers.is_empty(), "an exactly-once output has its ledger in the sink");
+    assert_eq!(rights(&harness, "p-r2"), expected);
+    assert!(harness.ledgers.is_empty(), "an exactly-once output has its ledger in the sink");
 }
 
 #[test]
 fn ledgers_are_made_for_each_shard_before_it_is_assigned_and_outlive_the_pipeline() {
-    let mut bench = Bench::new(300);
-    bench.edit(json!({"id": "mine", "outputs": [{"name": "out", "sql": "SELECT 1", "sink": {"console": {}}}]}));
-    bench.until(|bench| !bench.shares().is_empty());
-    assert_eq!(bench.ledgers, ledgers(&bench, "mine", &[0, 299]));
-    let ledger = build::ledger(&bench.reading().identity, &bench.ledgers[0]).metadata;
+    let mut harness = Harness::new(300);
+    harness.edit(json!({"id": "mine", "outputs": [{"name": "out", "sql": "SELECT 1", "sink": {"console": {}}}]}));
+    harness.until(|harness| !harness.shares().is_empty());
+    assert_eq!(harness.ledgers, ledgers(&harness, "mine", &[0, 299]));
+    let ledger = build::ledger(&harness.parsed().identity, &harness.ledgers[0]).metadata;
     assert!(ledger.owner_references.is_none() && !ledger.labels.unwrap().contains_key(UID_LABEL));
 }
 
@@ -113,47 +113,47 @@ fn long_and_dotted_names_give_valid_and_distinct_objects() {
     let long = |last: char| format!("{}{last}", "a.".repeat(126));
     let mut all = Vec::new();
     for name in ["n".repeat(63), "n".repeat(40), "a.b".to_owned(), "a-b".to_owned(), long('x'), long('y')] {
-        let mut bench = Bench::named(&name, 4);
-        bench.settle();
-        for ((kind, name), object) in &bench.cluster.objects {
+        let mut harness = Harness::named(&name, 4);
+        harness.settle();
+        for ((kind, name), object) in &harness.cluster.objects {
             assert!(names::is_object_name(name), "{name}");
             assert!(object.metadata.labels.iter().flatten().all(|(_, value)| value.len() <= 63), "{name}");
             assert!(*kind != Kind::StatefulSet || (name.len() <= 52 && !name.contains('.')), "{name}");
             assert!(*kind == Kind::Pod || object.metadata.owner_references.as_ref().unwrap()[0].uid == UID, "{name}");
             assert!(!all.contains(&(*kind, name.clone())), "{name}");
         }
-        all.extend(bench.cluster.objects.into_keys());
+        all.extend(harness.cluster.objects.into_keys());
     }
 }
 
 #[test]
 fn a_report_that_does_not_parse_counts_as_none() {
-    let mut bench = Bench::running(6);
-    bench.workers.cut_off.push("p-r1-1".into());
-    overwrite(&mut bench, "p-r1-1-report", "report.json", "{\"format\":1,\"content\":{\"outputs\":7}}");
-    bench.until(|bench| bench.shares().len() == 1);
-    assert_eq!(bench.status.ready_replicas, 1);
+    let mut harness = Harness::running(6);
+    harness.workers.cut_off.push("p-r1-1".into());
+    overwrite(&mut harness, "p-r1-1-report", "report.json", "{\"format\":1,\"content\":{\"outputs\":7}}");
+    harness.until(|harness| harness.shares().len() == 1);
+    assert_eq!(harness.status.ready_replicas, 1);
 }
 
 #[test]
 fn a_report_of_too_many_partitions_is_refused_and_creates_nothing() {
-    let mut bench = Bench::running(3);
-    let (ledgers, role) = (bench.ledgers.clone(), bench.object(Kind::Role, "p-r1").clone());
-    bench.workers.quirk(1, |_, report| {
+    let mut harness = Harness::running(3);
+    let (ledgers, role) = (harness.ledgers.clone(), harness.object(Kind::Role, "p-r1").clone());
+    harness.workers.patch_reports(1, |_, report| {
         report.discovered = Some((0..20).map(|topic| Partition::new(format!("t{topic}"), 250_000)).collect());
     });
-    assert!(bench.until_reason(Reason::Invalid).contains("too many topics or partitions"));
-    assert_eq!((&bench.ledgers, bench.object(Kind::Role, "p-r1")), (&ledgers, &role));
-    bench.workers.cure(1);
-    bench.settle();
+    assert!(harness.until_reason(Reason::Invalid).contains("too many topics or partitions"));
+    assert_eq!((&harness.ledgers, harness.object(Kind::Role, "p-r1")), (&ledgers, &role));
+    harness.workers.stop_patching(1);
+    harness.settle();
 }
 
 #[test]
 fn a_spec_that_needs_too_many_ledgers_creates_none() {
-    let mut bench = Bench::new(3);
+    let mut harness = Harness::new(3);
     let topics = Vec::from_iter((0..1000).map(|topic| format!("t{topic}")));
     let output = |index| json!({"name": format!("o{index}"), "sql": "SELECT 1", "sink": {"console": {}}});
-    bench.edit(json!({"source": {"kafka": {"subscribe": topics}}, "outputs": Vec::from_iter((0..11).map(output))}));
-    assert!(bench.until_reason(Reason::InvalidSpec).contains("topics times outputs"));
-    assert_eq!((bench.ledgers.len(), bench.writes.len()), (0, 0));
+    harness.edit(json!({"source": {"kafka": {"subscribe": topics}}, "outputs": Vec::from_iter((0..11).map(output))}));
+    assert!(harness.until_reason(Reason::InvalidSpec).contains("topics times outputs"));
+    assert_eq!((harness.ledgers.len(), harness.writes.len()), (0, 0));
 }

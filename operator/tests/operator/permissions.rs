@@ -3,7 +3,7 @@ use lockstep_operator::object::Kind;
 use lockstep_operator::plan::Reason;
 use serde_json::json;
 
-use crate::bench::Bench;
+use crate::harness::Harness;
 
 #[test]
 fn what_the_administrator_has_not_allowed_is_refused_with_the_value_that_allows_it() {
@@ -21,20 +21,20 @@ fn what_the_administrator_has_not_allowed_is_refused_with_the_value_that_allows_
         (json!({"workers": {"serviceAccountName": "admin"}}), "spec.workers.serviceAccountName", account),
         (archive, "spec.outputs[0].sink.files.s3.ambientCredentials", ambient),
     ] {
-        let mut bench = Bench::running(1);
-        bench.edit(edit);
-        let message = bench.until_reason(Reason::InvalidSpec);
+        let mut harness = Harness::running(1);
+        harness.edit(edit);
+        let message = harness.until_reason(Reason::InvalidSpec);
         assert!(message.starts_with(field) && message.contains(value), "{message}");
-        assert_eq!(bench.names(Kind::StatefulSet), ["p-r1"]);
-        bench.permissions = permissions;
-        bench.settle();
-        assert_eq!(bench.active(), 2);
+        assert_eq!(harness.names(Kind::StatefulSet), ["p-r1"]);
+        harness.permissions = permissions;
+        harness.settle();
+        assert_eq!(harness.active(), 2);
     }
 }
 
 #[test]
 fn a_volume_for_data_needs_no_permission() {
-    let mut bench = Bench::new(1);
-    bench.edit(json!({"workers": {"volumeClaims": [{"claimName": "c", "mountPath": "/library"}]}}));
-    bench.until_reason(Reason::Running);
+    let mut harness = Harness::new(1);
+    harness.edit(json!({"workers": {"volumeClaims": [{"claimName": "c", "mountPath": "/library"}]}}));
+    harness.until_reason(Reason::Running);
 }

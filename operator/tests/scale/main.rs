@@ -1,9 +1,9 @@
 //! Measures one operator with many pipelines, on the test bed's bare API server. `make scale` runs it, and
 //! docs/scale.md has the method.
 
+#[path = "../operator/fake_reporter.rs"]
+mod fake_reporter;
 mod gauges;
-#[path = "../operator/obedient.rs"]
-mod obedient;
 mod pods;
 
 use std::time::{Duration, Instant};
@@ -53,7 +53,7 @@ async fn main() -> anyhow::Result<()> {
 
 async fn measure(cluster: &Cluster, binary: &str, count: usize, flowing: watch::Sender<bool>) -> anyhow::Result<()> {
     let pipelines = &cluster.api(Kind::StreamPipeline, NAMESPACE);
-    let show = |what: &str, figure: String| println!("{count} pipelines | {what} | {figure}");
+    let show = |what: &str, gauge_value: String| println!("{count} pipelines | {what} | {gauge_value}");
     let operator = Operator::start(binary).await?;
     let before = operator.meter().await?;
     let create = async |number| pipelines.create(&Default::default(), &pipeline(number)).await.map(drop);

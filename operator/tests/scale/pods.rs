@@ -24,7 +24,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 
 use crate::NAMESPACE;
-use crate::obedient::Obedient;
+use crate::fake_reporter::FakeReporter;
 
 pub const OUTPUT: &str = "lines";
 const PARTITIONS: i32 = 4;
@@ -127,10 +127,11 @@ impl Pod {
         let (labels, maps) = (self.set.labels(), self.cluster.api(Kind::ConfigMap, NAMESPACE));
         let worker = WorkerId { revision: labels[REVISION_LABEL].parse()?, ordinal: 0 };
         let name = names::report(&labels[PIPELINE_LABEL], worker.revision, worker.ordinal);
-        let mut obedient = Obedient { partitions: PARTITIONS, position: 1_000_000, highest: Default::default() };
+        let mut fake_reporter =
+            FakeReporter { partitions: PARTITIONS, position: 1_000_000, highest: Default::default() };
         let mut written = Report::default();
         loop {
-            let report = obedient.report(pod_name(&self.set), worker, [OUTPUT], &assignment.borrow_and_update());
+            let report = fake_reporter.report(pod_name(&self.set), worker, [OUTPUT], &assignment.borrow_and_update());
             if report != written {
                 let patch = Patch::Merge(json!({"data": {Report::KEY: report.encode()}}));
                 let _turn = self.calls.acquire().await?;
@@ -140,7 +141,7 @@ impl Pod {
                 }
             }
             if tokio::time::timeout(REPORT_INTERVAL, assignment.changed()).await.is_err() && *flow.borrow() {
-                obedient.position += 5000;
+                fake_reporter.position += 5000;
             }
         }
     }

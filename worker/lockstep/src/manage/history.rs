@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use kube::ResourceExt;
-use lockstep_crds::contract::{Revision, Switches};
+use lockstep_crds::contract::{Revision, SwitchOffsets};
 use lockstep_crds::{StreamPipelineSpec, names};
 use serde_json::{Value, json};
 
@@ -26,7 +26,7 @@ pub struct Arguments {
     output: Format,
 }
 
-fn summary(switches: &Switches) -> String {
+fn summary(switches: &SwitchOffsets) -> String {
     let shown =
         switches.each().take(SHOWN_SWITCHES).map(|(output, topic, index, at)| format!("{output} {topic}/{index}@{at}"));
     let more = switches.each().count().checked_sub(SHOWN_SWITCHES).filter(|&more| more > 0);
@@ -37,7 +37,7 @@ fn summary(switches: &Switches) -> String {
 pub struct Kept {
     pub revision: Revision,
     /// Absent if it never took over.
-    pub switches: Option<Switches>,
+    pub switches: Option<SwitchOffsets>,
     created: Value,
 }
 
@@ -66,7 +66,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let stored = remote.stored(&resource).await?;
     if let Some(number) = arguments.revision {
         revision(&stored, &remote.name, number)?;
-        let switches: Switches = stored.document(&names::revision(&remote.name, number))?.unwrap_or_default();
+        let switches: SwitchOffsets = stored.document(&names::revision(&remote.name, number))?.unwrap_or_default();
         let row = |(output, topic, index, at)| json!({"output": output, "topic": topic, "partition": index, "switchedAt": at});
         let rows: Vec<_> = switches.each().map(row).collect();
         if switches.incomplete {

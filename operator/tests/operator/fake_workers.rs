@@ -8,59 +8,59 @@ use kube::api::DynamicObject;
 use lockstep_crds::contract::{Assignment, Document, Report, Revision};
 use lockstep_crds::names;
 use lockstep_operator::object::{Kind, Snapshot};
-use lockstep_operator::plan::{Probe, Trouble, WorkerId};
+use lockstep_operator::plan::{PodFailure, Probe, WorkerId};
 use lockstep_protocol::{HighestClaim, PartitionProgress, Problem, ProblemKind, Progress};
 use serde_json::{Value, json};
 
-use crate::obedient::Obedient;
+use crate::fake_reporter::FakeReporter;
 
 /// The position of every partition.
 pub const POSITION: i64 = 1_000_000_000_180;
 
-type Quirk = Box<dyn FnMut(WorkerId, &mut Report)>;
+type ReportPatch = Box<dyn FnMut(WorkerId, &mut Report)>;
 
 #[derive(Default)]
-pub struct StandIns {
+pub struct FakeWorkers {
     pub partitions: i32,
     pub highest: HighestClaim,
     /// What the pods with these names answer, in place of their boot ids. They do not report, unless unreachable.
-    pub ailing: BTreeMap<String, Probe>,
+    pub probe_overrides: BTreeMap<String, Probe>,
     /// The statuses of pods that do not run, by name.
     pub statuses: BTreeMap<String, Value>,
     /// Pods that answer, but do not report.
     pub cut_off: Vec<String>,
-    pub rejections: BTreeMap<u32, Trouble>,
+    pub creation_failures: BTreeMap<u32, PodFailure>,
     pub probes: BTreeMap<String, Probe>,
     pub pods_made: u32,
-    quirks: BTreeMap<u32, Quirk>,
+    report_patches: BTreeMap<u32, ReportPatch>,
 }
 
-impl StandIns {
+impl FakeWorkers {
     pub fn new(partitions: i32) -> Self {
         Self { partitions, ..Self::default() }
     }
 
     /// Changes every report of a revision from now on.
-    pub fn quirk(&mut self, revision: u32, quirk: impl FnMut(WorkerId, &mut Report) + 'static) {
-        self.quirks.insert(revision, Box::new(quirk));
+    pub fn patch_reports(&mut self, revision: u32, patch_reports: impl FnMut(WorkerId, &mut Report) + 'static) {
+        self.report_patches.insert(revision, Box::new(patch_reports));
     }
 
     /// Changes the first output in every report of a revision.
-    pub fn output_quirk(&mut self, revision: u32, mut quirk: impl FnMut(&mut Progress) + 'static) {
-        self.quirk(revision, move |_, report| quirk(&mut report.outputs[0].progress));
+    pub fn patch_output(&mut self, revision: u32, mut patch_reports: impl FnMut(&mut Progress) + 'static) {
+        self.patch_reports(revision, move |_, report| patch_reports(&mut report.outputs[0].progress));
     }
 
     /// Changes every partition in every report of a revision.
-    pub fn partition_quirk(&mut self, revision: u32, quirk: impl Fn(&mut PartitionProgress) + 'static) {
-        self.output_quirk(revision, move |progress| progress.partitions.iter_mut().for_each(&quirk));
+    pub fn patch_partitions(&mut self, revision: u32, patch_reports: impl Fn(&mut PartitionProgress) + 'static) {
+        self.patch_output(revision, move |progress| progress.partitions.iter_mut().for_each(&patch_reports));
     }
 
     pub fn problem(&mut self, revision: u32, kind: ProblemKind, message: &'static str) {
-        self.output_quirk(revision, move |progress| progress.problems.push(Problem::new(kind, message)));
+        self.patch_output(revision, move |progress| progress.problems.push(Problem::new(kind, message)));
     }
 
-    pub fn cure(&mut self, revision: u32) {
-        self.quirks.remove(&revision);
+    pub fn stop_patching(&mut self, revision: u32) {
+        self.report_patches.remove(&revision);
     }
 
     pub fn act(&mut self, pipeline: &str, cluster: &mut Snapshot) {
@@ -70,8 +70,11 @@ impl StandIns {
         self.probes.clear();
         for (number, set) in before.of_revisions(Kind::StatefulSet) {
             let revision: Revision = before.document(&set.name_any()).unwrap().unwrap();
-            let replicas =
-                if self.rejections.contains_key(&number) { 0 } else { set.data["spec"]["replicas"].as_u64().unwrap() };
+            let replicas = if self.creation_failures.contains_key(&number) {
+                0
+            } else {
+                set.data["spec"]["replicas"].as_u64().unwrap()
+            };
             for ordinal in 0..replicas as u32 {
                 let name = format!("{}-{ordinal}", set.name_any());
                 let mut pod = before.get(Kind::Pod, &name).cloned().unwrap_or_else(|| self.new_pod(&name, set));
@@ -79,9 +82,11 @@ impl StandIns {
                 pod.data =
                     json!({"spec": {"nodeName": "node"}, "status": self.statuses.get(&name).unwrap_or(&running)});
                 let boot = pod.uid().unwrap();
-                let ailment = self.ailing.get(&name).cloned().or(self.statuses.get(&name).map(|_| Probe::Pending));
-                let reports = matches!(ailment, None | Some(Probe::Unreachable)) && !self.cut_off.contains(&name);
-                self.probes.insert(boot.clone(), ailment.unwrap_or(Probe::Answered(boot.clone())));
+                let probe_override =
+                    self.probe_overrides.get(&name).cloned().or(self.statuses.get(&name).map(|_| Probe::Pending));
+                let reports =
+                    matches!(probe_override, None | Some(Probe::Unreachable)) && !self.cut_off.contains(&name);
+                self.probes.insert(boot.clone(), probe_override.unwrap_or(Probe::Answered(boot.clone())));
                 cluster.objects.insert((Kind::Pod, name), Arc::new(pod));
                 let slot = cluster.objects.get_mut(&(Kind::ConfigMap, names::report(pipeline, number, ordinal)));
                 if let Some(slot) = slot.filter(|_| reports) {
@@ -102,11 +107,12 @@ impl StandIns {
     }
 
     fn report(&mut self, boot: String, worker: WorkerId, revision: &Revision, assignment: &Assignment) -> Report {
-        let obedient = Obedient { partitions: self.partitions, position: POSITION, highest: self.highest.clone() };
+        let fake_reporter =
+            FakeReporter { partitions: self.partitions, position: POSITION, highest: self.highest.clone() };
         let outputs = revision.spec.outputs.iter().map(|output| output.name.as_str());
-        let mut report = obedient.report(boot, worker, outputs, assignment);
-        if let Some(quirk) = self.quirks.get_mut(&worker.revision) {
-            quirk(worker, &mut report);
+        let mut report = fake_reporter.report(boot, worker, outputs, assignment);
+        if let Some(patch_reports) = self.report_patches.get_mut(&worker.revision) {
+            patch_reports(worker, &mut report);
         }
         report
     }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 /// The first offset that a revision wrote. It wrote everything from there to the next revision's.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Switches {
+pub struct SwitchOffsets {
     /// By output, topic and partition.
     pub outputs: BTreeMap<String, BTreeMap<String, BTreeMap<i32, i64>>>,
     /// Some did not fit.
@@ -12,7 +12,7 @@ pub struct Switches {
     pub incomplete: bool,
 }
 
-impl Switches {
+impl SwitchOffsets {
     /// Each output, topic and partition, with its offset.
     pub fn each(&self) -> impl Iterator<Item = (&str, &str, i32, i64)> {
         self.outputs.iter().flat_map(|(output, topics)| {

@@ -10,11 +10,11 @@ const GAP: Duration = Duration::from_millis(50);
 
 /// The turns of all pipelines. One that is idle takes none.
 #[derive(Default)]
-pub(crate) struct Rota {
+pub(crate) struct StatusRateLimiter {
     last: Mutex<Option<Instant>>,
 }
 
-impl Rota {
+impl StatusRateLimiter {
     /// The next turn of a pipeline that has just had one.
     pub fn book(&self, now: Instant) -> Instant {
         let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
@@ -29,9 +29,9 @@ mod tests {
 
     /// How many turns each of these busy pipelines gets in 1,000 s.
     fn turns(pipelines: usize) -> Vec<u32> {
-        let (rota, start) = (Rota::default(), Instant::now());
+        let (status_rate_limiter, start) = (StatusRateLimiter::default(), Instant::now());
         let count = |turn: &mut Instant| {
-            *turn = rota.book(*turn);
+            *turn = status_rate_limiter.book(*turn);
             u32::from(*turn - start < INTERVAL + Duration::from_secs(1000))
         };
         let (mut next, mut counts) = (vec![start; pipelines], vec![0; pipelines]);

@@ -3,21 +3,21 @@
 use lockstep_crds::spec::Seek;
 use lockstep_protocol::{BadRecordCounts, Partition, PartitionProgress, ProblemKind, Progress};
 
-use super::roster::{Roster, about, progress_of};
-use super::{Fleet, Observed};
+use super::liveness::{Liveness, progress_of, with_output_name};
+use super::{Observed, RevisionState};
 
 /// From how many records a share of bad ones is judged before the candidate has caught up.
 const EARLY_RECORDS: u64 = 1000;
 
 /// What the active revision has last said. Its reports count even if it is dead, since the records stay the same.
 pub(super) struct Baseline<'a> {
-    pub active: &'a Fleet,
+    pub active: &'a RevisionState,
     pub observed: &'a Observed,
 }
 
 /// What it means that a candidate has stopped at a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stop {
+pub(super) enum StopCause {
     /// The active revision has stopped there too.
     Shared,
     /// The active revision has not come to that record yet.
@@ -28,18 +28,18 @@ pub(super) enum Stop {
 
 /// When the share of bad records is judged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Moment {
+pub(super) enum UpgradePhase {
     CatchingUp,
     Promotion,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Tally {
+struct RecordCounts {
     records: u64,
     bad: u64,
 }
 
-impl Tally {
+impl RecordCounts {
     fn plus(self, records: u64, bad: u64) -> Self {
         Self { records: self.records.saturating_add(records), bad: self.bad.saturating_add(bad) }
     }
@@ -51,8 +51,8 @@ impl Tally {
 
 impl Baseline<'_> {
     /// Judges a stop of an output that builds a new target.
-    pub fn stop(&self, partition: &Partition, offset: i64) -> Stop {
-        let reports = self.observed.reports_of(self.active.revision());
+    pub fn stop(&self, partition: &Partition, offset: i64) -> StopCause {
+        let reports = self.observed.reports_of(self.active.number());
         let outputs = reports.flat_map(|(_, report)| &report.outputs);
         let there: Vec<&PartitionProgress> =
             outputs.flat_map(|output| &output.progress.partitions).filter(|at| at.partition == *partition).collect();
@@ -62,19 +62,19 @@ impl Baseline<'_> {
         let settled =
             there.iter().filter(|at| at.stopped_at.is_some() || at.claimed.is_some_and(|c| c.range.until > offset));
         if there.iter().any(|at| at.stopped_at == Some(offset)) {
-            Stop::Shared
-        } else if reads_it && settled.count() < self.active.content.outputs.len() {
-            Stop::Undecided
+            StopCause::Shared
+        } else if reads_it && settled.count() < self.active.template.outputs.len() {
+            StopCause::Undecided
         } else {
-            Stop::Own
+            StopCause::Own
         }
     }
 
     /// Why a candidate that has stopped at a record fails, if it does.
-    pub fn own_stop(&self, roster: &Roster) -> Option<String> {
-        roster.progress().find_map(|(output, progress)| {
+    pub fn own_stop(&self, liveness: &Liveness) -> Option<String> {
+        liveness.progress().find_map(|(output, progress)| {
             let mut stops = progress.partitions.iter().filter_map(|at| Some((&at.partition, at.stopped_at?)));
-            let own = stops.find(|(partition, at)| progress.shadow || self.stop(partition, *at) == Stop::Own);
+            let own = stops.find(|(partition, at)| progress.shadow || self.stop(partition, *at) == StopCause::Own);
             let mut problems = progress.problems.iter().filter(|problem| problem.kind == ProblemKind::Stopped);
             match own {
                 Some((partition, offset)) => {
@@ -82,23 +82,23 @@ impl Baseline<'_> {
                     let named = problems.clone().find(|problem| problem.message.contains(&place));
                     Some(named.or(problems.next()).map_or_else(
                         || format!("output {output}: {place} stopped at offset {offset}"),
-                        |problem| about(output, problem),
+                        |problem| with_output_name(output, problem),
                     ))
                 }
-                None => problems.next().filter(|_| progress.shadow).map(|problem| about(output, problem)),
+                None => problems.next().filter(|_| progress.shadow).map(|problem| with_output_name(output, problem)),
             }
         })
     }
 
     /// Why a candidate whose source is on another Kafka cluster fails, if it does. It would stop at every position,
     /// unless the seek that it came with gives it new ones.
-    pub fn other_cluster(&self, roster: &Roster, seek: Option<&Seek>) -> Option<String> {
+    pub fn other_cluster(&self, liveness: &Liveness, seek: Option<&Seek>) -> Option<String> {
         let is_shared = |output: &str| {
-            let mut reports = self.observed.reports_of(self.active.revision());
+            let mut reports = self.observed.reports_of(self.active.number());
             reports.any(|(_, report)| progress_of(report, output).is_some_and(|active| active.reads_other_cluster))
         };
         let is_moved = |output: &str| seek.is_some_and(|seek| seek.request_for(output).is_some());
-        let mut strays = roster.progress().filter(|(_, progress)| progress.shadow && progress.reads_other_cluster);
+        let mut strays = liveness.progress().filter(|(_, progress)| progress.shadow && progress.reads_other_cluster);
         let (output, _) = strays.find(|(output, _)| !is_shared(output) && !is_moved(output))?;
         Some(format!(
             "output {output}: the source is now on another Kafka cluster, where the stored offsets name other records; \
@@ -107,20 +107,26 @@ impl Baseline<'_> {
     }
 
     /// Why a candidate has too many bad records, if it does.
-    pub fn excess_of_bad(&self, candidate: &Fleet, roster: &Roster, tolerance: f64, moment: Moment) -> Option<String> {
-        candidate.content.outputs.iter().find_map(|output| {
-            let answers = || roster.progress().filter(|(name, _)| name == output).map(|(_, progress)| progress);
+    pub fn excess_bad_records(
+        &self,
+        candidate: &RevisionState,
+        liveness: &Liveness,
+        tolerance: f64,
+        phase: UpgradePhase,
+    ) -> Option<String> {
+        candidate.template.outputs.iter().find_map(|output| {
+            let answers = || liveness.progress().filter(|(name, _)| name == output).map(|(_, progress)| progress);
             let (own, base) = if answers().any(|progress| progress.shadow) {
                 compared(answers().filter_map(|progress| progress.comparison))
             } else {
-                (claimed(candidate, self.observed, output), self.tally(output))
+                (claimed(candidate, self.observed, output), self.counts(output))
             };
             // A rebuild may meet the bad records of all history in its first batch, so it is failed early only when
             // it has more of them than the active revision has met in all.
             let beyond_doubt = own.records >= EARLY_RECORDS
                 && own.bad.saturating_sub(base.bad) as f64 > tolerance * own.records as f64;
             let excess = own.share() - base.share() > tolerance + f64::EPSILON;
-            (excess && (beyond_doubt || moment == Moment::Promotion)).then(|| {
+            (excess && (beyond_doubt || phase == UpgradePhase::Promotion)).then(|| {
                 format!(
                     "output {output}: {} of {} records were bad ({:.1}%), against {:.1}% for revision {}; mend the \
                      query, or raise spec.upgrade.badRecordTolerance",
@@ -128,15 +134,15 @@ impl Baseline<'_> {
                     own.records,
                     own.share() * 100.0,
                     base.share() * 100.0,
-                    self.active.revision()
+                    self.active.number()
                 )
             })
         })
     }
 
     /// The active revision's counts for the output of this name, or else for its worst.
-    fn tally(&self, output: &str) -> Tally {
-        let outputs = &self.active.content.outputs;
+    fn counts(&self, output: &str) -> RecordCounts {
+        let outputs = &self.active.template.outputs;
         let has_namesake = outputs.iter().any(|name| name == output);
         (outputs.iter().filter(|name| !has_namesake || *name == output))
             .map(|name| claimed(self.active, self.observed, name))
@@ -145,19 +151,19 @@ impl Baseline<'_> {
     }
 }
 
-fn compared(comparisons: impl Iterator<Item = BadRecordCounts>) -> (Tally, Tally) {
-    comparisons.fold(Default::default(), |(own, base): (Tally, Tally), each| {
+fn compared(comparisons: impl Iterator<Item = BadRecordCounts>) -> (RecordCounts, RecordCounts) {
+    comparisons.fold(Default::default(), |(own, base): (RecordCounts, RecordCounts), each| {
         (own.plus(each.records, each.bad), base.plus(each.records, each.active_bad))
     })
 }
 
 /// Adds up an output's ledger entries. Two workers may both list a partition that is moving, and it counts once.
-fn claimed(fleet: &Fleet, observed: &Observed, output: &str) -> Tally {
-    let answers = observed.reports_of(fleet.revision()).filter_map(|(_, report)| progress_of(report, output));
+fn claimed(revision: &RevisionState, observed: &Observed, output: &str) -> RecordCounts {
+    let answers = observed.reports_of(revision.number()).filter_map(|(_, report)| progress_of(report, output));
     let mut entries: Vec<_> = (answers.flat_map(|progress: &Progress| &progress.partitions))
         .filter_map(|at| Some((&at.partition, at.claimed?)))
         .collect();
     entries.sort_by_key(|(partition, entry)| (*partition, std::cmp::Reverse(entry.records)));
     entries.dedup_by_key(|(partition, _)| *partition);
-    entries.iter().fold(Tally::default(), |tally, (_, entry)| tally.plus(entry.records, entry.bad_records))
+    entries.iter().fold(RecordCounts::default(), |counts, (_, entry)| counts.plus(entry.records, entry.bad_records))
 }

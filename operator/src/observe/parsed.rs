@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use kube::ResourceExt;
 use kube::api::DynamicObject;
-use lockstep_crds::contract::{Document, DocumentError, Report, Revision, Switches};
+use lockstep_crds::contract::{Document, DocumentError, Report, Revision, SwitchOffsets};
 use lockstep_crds::names::{self, LEDGER_SHARD_PARTITIONS};
 use lockstep_crds::{SpecError, StreamPipelineSpec, manifest};
 use lockstep_protocol::{Owner, Problem, ProblemKind};
@@ -13,7 +13,10 @@ use lockstep_protocol::{Owner, Problem, ProblemKind};
 use super::pod::PodReader;
 use crate::object::{Kind, Snapshot};
 use crate::permissions::Permissions;
-use crate::plan::{Content, Fleet, Observed, Pod, Probe, Settings, State, Tenure, Trouble, Wanted, WorkerId};
+use crate::plan::{
+    DesiredSpec, Observed, Pod, PodFailure, Probe, RevisionPhase, RevisionState, RevisionTemplate, Settings, State,
+    WorkerId,
+};
 
 /// The most ledgers that one output may need: one for each topic, and another for each further shard of it.
 const MAX_LEDGERS: usize = 10_000;
@@ -40,18 +43,18 @@ impl Identity {
 
 /// What is known of a pipeline besides its objects.
 #[derive(Clone, Debug, Default)]
-pub struct Surroundings {
+pub struct SnapshotContext {
     pub now: Duration,
     pub connected: bool,
     pub permissions: Permissions,
     /// What each pod has answered, by its UID.
     pub probes: BTreeMap<String, Probe>,
-    pub rejections: BTreeMap<u32, Trouble>,
+    pub creation_failures: BTreeMap<u32, PodFailure>,
 }
 
 /// A snapshot, understood.
 #[derive(Clone, Debug)]
-pub struct Reading {
+pub struct ParsedSnapshot {
     pub snapshot: Snapshot,
     pub identity: Identity,
     /// The spec, if it is valid.
@@ -61,23 +64,23 @@ pub struct Reading {
     pub observed: Observed,
 }
 
-impl Reading {
+impl ParsedSnapshot {
     /// Fails if the stored state cannot be read, since any plan would then be a guess.
-    pub fn new(snapshot: Snapshot, surroundings: Surroundings) -> Result<Self, DocumentError> {
+    pub fn new(snapshot: Snapshot, context: SnapshotContext) -> Result<Self, DocumentError> {
         let identity = Identity::of(&snapshot.pipeline);
         let name = &identity.name;
         let state = snapshot.document(&names::assignment(name))?.unwrap_or_else(|| recover(&snapshot, name));
         let mut revisions = BTreeMap::<u32, Revision>::new();
-        for number in state.scales().into_keys().chain(state.refusal.iter().map(|refusal| refusal.revision)) {
+        for number in state.scales().into_keys().chain(state.failed_upgrade.iter().map(|failed| failed.revision)) {
             revisions.extend(snapshot.document(&names::revision(name, number))?.map(|revision| (number, revision)));
         }
         let spec = manifest::spec(&snapshot.pipeline.data["spec"])
             .map_err(blame_version)
-            .and_then(|spec| surroundings.permissions.check(&spec).map(|()| spec))
+            .and_then(|spec| context.permissions.check(&spec).map(|()| spec))
             .and_then(|spec| check_ledgers(spec.source.kafka.named_topics().len(), spec.outputs.len()).map(|()| spec));
-        let wanted = spec.as_ref().map_err(ToString::to_string).map(|spec| Wanted {
+        let desired = spec.as_ref().map_err(ToString::to_string).map(|spec| DesiredSpec {
             generation: snapshot.pipeline.metadata.generation.unwrap_or_default(),
-            content: content_among(&spec.revised_part(), &state, &revisions),
+            template: content_among(&spec.revised_part(), &state, &revisions),
             settings: Settings::new(spec.suspend, &spec.workers, &spec.upgrade, spec.seek.clone()),
         });
         let worker = |revision, object: &DynamicObject, suffix: &str| {
@@ -90,7 +93,7 @@ impl Reading {
             .filter(|(_, object)| object.metadata.deletion_grace_period_seconds != Some(0))
             .filter_map(|(revision, object)| {
                 let pod = PodReader::new(object);
-                let probe = surroundings.probes.get(&pod.uid()).cloned().unwrap_or(Probe::Pending);
+                let probe = context.probes.get(&pod.uid()).cloned().unwrap_or(Probe::Pending);
                 Some((worker(revision, object, "")?, pod.read(probe)))
             })
             .collect();
@@ -107,24 +110,24 @@ impl Reading {
         let reports = reports.collect();
         let approval = snapshot.pipeline.annotations().get(names::PROMOTE_ANNOTATION);
         let observed = Observed {
-            now: surroundings.now,
-            connected: surroundings.connected,
+            now: context.now,
+            connected: context.connected,
             owner: Owner::resource(&identity.uid),
-            wanted,
+            desired,
             approved: approval.and_then(|number| number.trim().parse().ok()),
             state,
             pods,
             reports,
-            rejections: surroundings.rejections,
+            creation_failures: context.creation_failures,
         };
         Ok(Self { snapshot, identity, spec: spec.ok(), revisions, observed })
     }
 
     /// The same, as if no worker had looked for partitions. A plan made from it assigns only those on record.
     pub fn without_discoveries(&self) -> Self {
-        let mut reading = self.clone();
-        reading.observed.reports.values_mut().for_each(|report| report.discovered = None);
-        reading
+        let mut parsed = self.clone();
+        parsed.observed.reports.values_mut().for_each(|report| report.discovered = None);
+        parsed
     }
 }
 
@@ -166,29 +169,33 @@ fn bounded(mut report: Report, outputs: usize) -> Report {
     report
 }
 
-fn content(spec: &StreamPipelineSpec) -> Content {
+fn template(spec: &StreamPipelineSpec) -> RevisionTemplate {
     let digest = names::digest([serde_json::json!(spec).to_string().as_str()]);
-    Content { digest, outputs: spec.outputs.iter().map(|output| output.name.clone()).collect() }
+    RevisionTemplate { digest, outputs: spec.outputs.iter().map(|output| output.name.clone()).collect() }
 }
 
 /// A spec that equals a stored revision's keeps that revision's digest. A later operator may spell the same spec
 /// another way, with a new default, and that must not start an upgrade.
-fn content_among(spec: &StreamPipelineSpec, state: &State, revisions: &BTreeMap<u32, Revision>) -> Content {
-    let refused = state.refusal.iter().map(|refusal| (refusal.revision, &state.content));
-    (state.fleets().map(|fleet| (fleet.revision(), &fleet.content)).chain(refused))
+fn content_among(spec: &StreamPipelineSpec, state: &State, revisions: &BTreeMap<u32, Revision>) -> RevisionTemplate {
+    let refused = state.failed_upgrade.iter().map(|failed| (failed.revision, &state.template));
+    (state.revisions().map(|revision_state| (revision_state.number(), &revision_state.template)).chain(refused))
         .find(|(number, _)| revisions.get(number).is_some_and(|revision| revision.spec == *spec))
-        .map_or_else(|| content(spec), |(_, content)| content.clone())
+        .map_or_else(|| template(spec), |(_, template)| template.clone())
 }
 
 /// The state of a new pipeline, or of one whose assignment somebody has deleted. The latest revision that is on
 /// record as having written goes on, so that the spec must still pass its trial.
 fn recover(snapshot: &Snapshot, name: &str) -> State {
-    let has_written = |number| snapshot.text(&names::revision(name, number), Switches::KEY).is_some();
+    let has_written = |number| snapshot.text(&names::revision(name, number), SwitchOffsets::KEY).is_some();
     let sets = snapshot.of_revisions(Kind::StatefulSet).filter(|(number, _)| has_written(*number));
     let active = sets.max_by_key(|(number, _)| *number).and_then(|(number, set)| {
         let revision: Revision = snapshot.document(&names::revision(name, number)).ok()??;
         let size = u32::try_from(set.data["spec"]["replicas"].as_u64()?).ok()?.max(1);
-        Some(Fleet { running: true, tenure: Tenure::Assigned, ..Fleet::new(number, content(&revision.spec), size) })
+        Some(RevisionState {
+            running: true,
+            phase: RevisionPhase::Assigned,
+            ..RevisionState::new(number, template(&revision.spec), size)
+        })
     });
     let numbers = Kind::OWNED.into_iter().flat_map(|kind| snapshot.of_revisions(kind)).map(|(number, _)| number);
     State { last_revision: numbers.max().unwrap_or(0), active, ..State::default() }

@@ -13,18 +13,18 @@ use lockstep_crds::status::StreamPipelineStatus;
 use lockstep_operator::Permissions;
 use lockstep_operator::build::{self, Positions, WorkerImage, Write, Writes};
 use lockstep_operator::object::{Kind, Snapshot};
-use lockstep_operator::observe::{Reading, Surroundings};
-use lockstep_operator::plan::{self, Course, Event, Outlook, Reason, State, Timers};
+use lockstep_operator::observe::{ParsedSnapshot, SnapshotContext};
+use lockstep_operator::plan::{self, Condition, Event, Reason, State, StatusSummary, Timers};
 use serde_json::{Value, json};
 
-use crate::stand_in::StandIns;
+use crate::fake_workers::FakeWorkers;
 
 pub const UID: &str = "5f1c2a9e-0000-4000-8000-000000000001";
 
-pub struct Bench {
+pub struct Harness {
     pub name: String,
     pub cluster: Snapshot,
-    pub workers: StandIns,
+    pub workers: FakeWorkers,
     pub image: WorkerImage,
     pub permissions: Permissions,
     pub connected: bool,
@@ -36,10 +36,10 @@ pub struct Bench {
     pub ledgers: Vec<String>,
     pub events: Vec<Event>,
     pub status: StreamPipelineStatus,
-    pub outlook: Option<Outlook>,
+    pub summary: Option<StatusSummary>,
 }
 
-impl Bench {
+impl Harness {
     pub fn named(name: &str, partitions: i32) -> Self {
         let sink = json!({"postgres": {"url": "${secret:db/uri}", "table": "a"}});
         let spec = json!({
@@ -54,7 +54,7 @@ impl Bench {
         Self {
             name: name.to_owned(),
             cluster: Snapshot { pipeline: Arc::new(pipeline), objects: BTreeMap::new() },
-            workers: StandIns::new(partitions),
+            workers: FakeWorkers::new(partitions),
             image: WorkerImage { name: "lockstep:1".to_owned(), pull_policy: "Never".to_owned() },
             permissions: Permissions::default(),
             connected: true,
@@ -65,7 +65,7 @@ impl Bench {
             ledgers: Vec::new(),
             events: Vec::new(),
             status: StreamPipelineStatus::default(),
-            outlook: None,
+            summary: None,
         }
     }
 
@@ -75,9 +75,9 @@ impl Bench {
 
     /// A pipeline that is ready.
     pub fn running(partitions: i32) -> Self {
-        let mut bench = Self::new(partitions);
-        bench.settle();
-        bench
+        let mut harness = Self::new(partitions);
+        harness.settle();
+        harness
     }
 
     /// Merges a patch into the spec.
@@ -117,43 +117,43 @@ impl Bench {
                 return seconds;
             }
         }
-        panic!("it never came about: {:?}\n{:#?}", self.outlook, self.events);
+        panic!("it never came about: {:?}\n{:#?}", self.summary, self.events);
     }
 
     #[track_caller]
     pub fn settle(&mut self) -> u64 {
-        self.until(|bench| bench.outlook.as_ref().is_some_and(|outlook| outlook.course == Course::Ready))
+        self.until(|harness| harness.summary.as_ref().is_some_and(|summary| summary.condition == Condition::Ready))
     }
 
     /// Returns the message that goes with the reason.
     #[track_caller]
     pub fn until_reason(&mut self, reason: Reason) -> String {
-        self.until(|bench| bench.outlook.as_ref().is_some_and(|outlook| outlook.reason == reason));
+        self.until(|harness| harness.summary.as_ref().is_some_and(|summary| summary.reason == reason));
         self.status.conditions[0].message.clone()
     }
 
-    pub fn reading(&self) -> Reading {
-        let surroundings = Surroundings {
+    pub fn parsed(&self) -> ParsedSnapshot {
+        let context = SnapshotContext {
             now: Duration::from_secs(self.seconds),
             connected: self.connected,
             permissions: self.permissions,
             probes: self.workers.probes.clone(),
-            rejections: self.workers.rejections.clone(),
+            creation_failures: self.workers.creation_failures.clone(),
         };
-        Reading::new(self.cluster.clone(), surroundings).unwrap()
+        ParsedSnapshot::new(self.cluster.clone(), context).unwrap()
     }
 
     pub fn pass(&mut self) {
-        let reading = self.reading();
-        let plan = plan::plan(&reading.observed, &mut self.timers);
+        let parsed = self.parsed();
+        let plan = plan::plan(&parsed.observed, &mut self.timers);
         if !self.connected {
             return;
         }
-        let Writes { ledgers, rights, record, consequences } = Writes::new(&reading, &plan, &self.image);
-        let positions = Positions::gather(&reading, &plan.state);
+        let Writes { ledgers, rights, record, consequences } = Writes::new(&parsed, &plan, &self.image);
+        let positions = Positions::gather(&parsed, &plan.state);
         self.ledgers = ledgers.into_iter().collect();
-        self.outlook = None;
-        let copies = build::copies(&reading, &plan.state, &positions);
+        self.summary = None;
+        let copies = build::copies(&parsed, &plan.state, &positions);
         for write in rights.into_iter().chain(record).chain(consequences).chain(copies) {
             self.apply(write);
             self.writes_to_live = self.writes_to_live.map(|left| left - 1);
@@ -163,9 +163,9 @@ impl Bench {
             }
         }
         let now = Time(Timestamp::from_second(self.seconds as i64).unwrap());
-        self.status = build::status(&reading, &plan, &positions, &self.status, &now);
+        self.status = build::status(&parsed, &plan, &positions, &self.status, &now);
         self.events.extend(plan.events);
-        self.outlook = Some(plan.outlook);
+        self.summary = Some(plan.summary);
     }
 
     fn apply(&mut self, write: Write) {

@@ -5,7 +5,7 @@ use lockstep_operator::plan::WorkerId;
 use lockstep_protocol::{ClaimedPosition, HighestClaim, OffsetRange, Partition, PartitionProgress, Progress, Role};
 
 /// What such a worker finds.
-pub struct Obedient {
+pub struct FakeReporter {
     /// How many partitions the topic `t` has.
     pub partitions: i32,
     /// The position of every partition.
@@ -13,7 +13,7 @@ pub struct Obedient {
     pub highest: HighestClaim,
 }
 
-impl Obedient {
+impl FakeReporter {
     pub fn report<'a>(
         &self,
         boot: String,
@@ -28,8 +28,8 @@ impl Obedient {
     }
 
     fn progress(&self, worker: WorkerId, output: &str, assignment: &Assignment) -> Progress {
-        let duty = assignment.for_first_stage(worker.revision, worker.ordinal, output);
-        let shadow = duty.role != Role::Active;
+        let stage = assignment.for_first_stage(worker.revision, worker.ordinal, output);
+        let shadow = stage.role != Role::Active;
         let claimed = ClaimedPosition {
             range: OffsetRange { from: self.position - 80, until: self.position },
             switched_at: i64::from(worker.revision) * 100,
@@ -46,11 +46,11 @@ impl Obedient {
             partition,
         };
         Progress {
-            epoch: duty.epoch,
+            epoch: stage.epoch,
             highest: Some(self.highest.clone()),
             shadow,
-            accepts_seek: (duty.seek_is_held && duty.seek.is_some() && !duty.partitions.is_empty()).then_some(true),
-            partitions: duty.partitions.into_iter().map(state).collect(),
+            accepts_seek: (stage.seek_is_held && stage.seek.is_some() && !stage.partitions.is_empty()).then_some(true),
+            partitions: stage.partitions.into_iter().map(state).collect(),
             ..Progress::default()
         }
     }

@@ -9,7 +9,7 @@ use kube::api::{DynamicObject, ListParams};
 
 use crate::cluster::Cluster;
 use crate::object::{Kind, Snapshot};
-use crate::plan::Trouble;
+use crate::plan::PodFailure;
 
 /// How long one list of a namespace's events serves its pipelines.
 const FRESH: Duration = Duration::from_secs(4);
@@ -19,7 +19,7 @@ const FORGOTTEN: Duration = Duration::from_secs(60);
 /// The last list of each namespace. The API server reads all of a namespace's events for any list of them, and when a
 /// quota is used up every pipeline asks, so they share the answer.
 #[derive(Default)]
-pub struct Rejections {
+pub struct CreationFailures {
     lists: Mutex<HashMap<String, List>>,
 }
 
@@ -35,7 +35,7 @@ pub async fn failed_creations(cluster: &Cluster, namespace: &str) -> Vec<Dynamic
     cluster.list(Kind::Event, namespace, failures).await.unwrap_or_default()
 }
 
-impl Rejections {
+impl CreationFailures {
     /// Why each of a pipeline's revisions lacks pods. It awaits `events` only if it needs a new list, and never waits
     /// for another pipeline's.
     pub async fn of(
@@ -43,7 +43,7 @@ impl Rejections {
         snapshot: &Snapshot,
         now: Instant,
         events: impl Future<Output = Vec<DynamicObject>>,
-    ) -> BTreeMap<u32, Trouble> {
+    ) -> BTreeMap<u32, PodFailure> {
         let lacks_pods = |(revision, set): &(u32, &DynamicObject)| {
             let pods = snapshot.of_revisions(Kind::Pod).filter(|(each, _)| each == revision).count();
             (pods as u64) < set.data["spec"]["replicas"].as_u64().unwrap_or(0)
@@ -55,12 +55,12 @@ impl Rejections {
             self.lists().entry(namespace.clone()).and_modify(|list| list.messages = messages);
         }
         let lists = self.lists();
-        let trouble = |(revision, set): (u32, &DynamicObject)| {
+        let failure = |(revision, set): (u32, &DynamicObject)| {
             let message = lists.get(&namespace)?.messages.get(&set.uid()?)?;
             let fatal = message.contains("violates PodSecurity") || message.contains(" is invalid: ");
-            Some((revision, Trouble { message: format!("a worker's pod is refused: {message}"), fatal }))
+            Some((revision, PodFailure { message: format!("a worker's pod is refused: {message}"), fatal }))
         };
-        lacking.into_iter().filter_map(trouble).collect()
+        lacking.into_iter().filter_map(failure).collect()
     }
 
     /// Whether it falls to the caller to list the namespace's events.
