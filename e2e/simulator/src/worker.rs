@@ -189,7 +189,8 @@ impl Output {
         let most = if code.quality == Quality::Slow { 1 } else { BATCH_RECORDS };
         for (partition, Cursor { position: from, limit, .. }) in cursors {
             let end = world.data.log[partition.index as usize].min(limit.unwrap_or(i64::MAX)).min(from + most);
-            let poison = (from..end).find(|&offset| code.fails_at(offset) && !self.tracker.excuses(&partition, offset));
+            let poison = (from..end)
+                .find(|&offset| code.fails_at(offset) && !self.tracker.was_bad_for_active(&partition, offset));
             if let Some(offset) = poison {
                 self.tracker.stop(clock, &partition, offset, "poison");
             }

@@ -106,7 +106,7 @@ impl Change {
                 .collect(),
             Self::Commit(commit) => commit.each(stored, PartitionCommit::commit)?,
             Self::Intend(commit) => {
-                commit.each(stored, |advance, entry| Entry { pending: Some(advance.range.until), ..entry })?
+                commit.each(stored, |part, entry| Entry { pending: Some(part.range.until), ..entry })?
             }
             Self::Adopt(entries) => (entries.iter())
                 .filter(|(partition, entry)| {
@@ -140,16 +140,17 @@ impl Change {
 
 impl Claim {
     fn take(&self, partition: &Partition, entry: Entry) -> Option<Entry> {
-        let barred =
-            |(sql, active): &(String, u32)| entry.is_held_by(&self.owner, *active) || entry.was_tried_with_other(sql);
+        let is_barred = |(sql, active): &(String, u32)| {
+            entry.is_held_by(&self.owner, *active) || entry.has_rows_of_other_candidate(sql)
+        };
         if entry.epoch > self.epoch
             || entry.released
-            || entry.was_merged_by_other(self.fingerprint.as_deref())
-            || self.candidate.as_ref().is_some_and(barred)
+            || entry.has_other_fingerprint(self.fingerprint.as_deref())
+            || self.candidate.as_ref().is_some_and(is_barred)
         {
             return None;
         }
-        let entry = self.sought(partition, entry);
+        let entry = self.after_seek(partition, entry);
         let wrote = entry.trial.as_ref().is_some_and(|trial| trial.wrote);
         let ending = self.endings.get(partition).map(|ending| {
             entry.ending.clone().filter(|stored| stored.setting == ending.setting).unwrap_or_else(|| ending.clone())
@@ -166,7 +167,7 @@ impl Claim {
         })
     }
 
-    fn sought(&self, partition: &Partition, mut entry: Entry) -> Entry {
+    fn after_seek(&self, partition: &Partition, mut entry: Entry) -> Entry {
         let Some(seek) = self.seek.as_ref().filter(|seek| !entry.seeks.contains(&seek.request)) else { return entry };
         // A partition or an output that is newer than the request has not run yet, and starts where it would have.
         let target =
@@ -197,18 +198,18 @@ impl Claim {
 impl Commit {
     /// Whether a partition's entry is the one that this commit stores.
     pub fn made(&self, partition: &Partition, entry: &Entry) -> bool {
-        self.advances.get(partition).is_some_and(|advance| {
-            let same_stage = advance.stage.is_none() || advance.stage == entry.stage;
-            let range = if advance.lost { entry.last_gap } else { Some(entry.range()) };
-            range == Some(advance.range) && entry.epoch == advance.epoch && same_stage
+        self.advances.get(partition).is_some_and(|part| {
+            let same_stage = part.stage.is_none() || part.stage == entry.stage;
+            let range = if part.lost { entry.last_gap } else { Some(entry.range()) };
+            range == Some(part.range) && entry.epoch == part.epoch && same_stage
         })
     }
 
     fn each(&self, stored: &Entries, write: impl Fn(&PartitionCommit, Entry) -> Entry) -> Option<Entries> {
         (self.advances.iter())
-            .map(|(partition, advance)| {
-                let entry = stored.get(partition).filter(|entry| advance.follows(entry))?;
-                Some((partition.clone(), write(advance, entry.clone())))
+            .map(|(partition, part)| {
+                let entry = stored.get(partition).filter(|entry| part.follows(entry))?;
+                Some((partition.clone(), write(part, entry.clone())))
             })
             .collect()
     }

@@ -199,12 +199,12 @@ impl Entry {
     }
 
     /// Whether the target's rows were made by other keys or aggregates than these.
-    pub(crate) fn was_merged_by_other(&self, fingerprint: Option<&str>) -> bool {
+    pub(crate) fn has_other_fingerprint(&self, fingerprint: Option<&str>) -> bool {
         self.records > 0 && self.fingerprint.as_deref() != fingerprint
     }
 
     /// Whether a candidate that never took over wrote to the target with other SQL than this.
-    pub(crate) fn was_tried_with_other(&self, sql: &str) -> bool {
+    pub(crate) fn has_rows_of_other_candidate(&self, sql: &str) -> bool {
         self.trial.as_ref().is_some_and(|trial| trial.wrote && trial.sql != sql)
     }
 

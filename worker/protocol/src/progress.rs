@@ -37,7 +37,7 @@ impl Progress {
     /// Takes in the progress of a later stage of the same output, whose partitions the operator does not know.
     ///
     /// Each source partition is then only as far along as the later stage is. Its lag and counts go to the first.
-    pub fn absorb(&mut self, later: Self) {
+    pub fn merge_later_stage(&mut self, later: Self) {
         let has_begun = later.highest.is_some() && later.epoch != Epoch::NONE;
         let all = |holds: fn(&PartitionProgress) -> bool| has_begun && later.partitions.iter().all(holds);
         let caught_up = later.epoch >= self.epoch && all(|at| at.caught_up && at.stopped_at.is_none());

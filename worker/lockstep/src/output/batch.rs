@@ -151,7 +151,8 @@ impl RecordProcessor {
         let (mut most, mut attempts) = (records.len(), 0);
         loop {
             self.records_tried = most;
-            let excused = |record| status.tracker().excuses(&records.partition(record), records.offset(record));
+            let excused =
+                |record| status.tracker().was_bad_for_active(&records.partition(record), records.offset(record));
             let stops = |record| self.policy == BadRecordPolicy::Stop && !excused(record);
             let mut screened = sift(&records, &fetched.ranges, &faults, most, stops);
             if self.transform.takes_latest() {

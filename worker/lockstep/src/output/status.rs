@@ -127,7 +127,7 @@ impl StageStatus {
             progress.state = notes.state;
         }
         for later in self.later.get().into_iter().flatten() {
-            progress.absorb(later.progress());
+            progress.merge_later_stage(later.progress());
         }
         progress.problems.sort_by_key(|problem| problem.kind);
         progress

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 pub use step::Step;
 
-use self::state::{Mode, PartitionState, PartitionStop};
+use self::state::{PartitionState, PartitionStop, ReadMode};
 use crate::{
     Change, Commit, CommitMetadata, Entries, Entry, Epoch, LogBounds, OffsetRange, Owner, Partition, PartitionCommit,
     Role, StageAssignment, Topics,
@@ -102,7 +102,7 @@ impl Tracker {
     pub fn assign(&mut self, assignment: StageAssignment) {
         // Only what an active worker wrote is worth keeping warm for a successor. A candidate's lanes end with its duty.
         if matches!(self.assignment.role, Role::Candidate { .. }) {
-            let stays = |state: &PartitionState| state.claim().is_some() || assignment.role != Role::Active;
+            let stays = |state: &PartitionState| state.claimed_epoch().is_some() || assignment.role != Role::Active;
             self.states.retain(|partition, state| assignment.partitions.contains(partition) && stays(state));
         }
         // A request that is held may be edited, and keep its name.
@@ -117,7 +117,7 @@ impl Tracker {
             |partition: &&Partition| self.assignment.partitions.contains(partition) || self.exists(partition);
         let wanted: BTreeSet<_> = self.states.keys().filter(is_wanted).cloned().collect();
         self.states.retain(|partition, _| wanted.contains(partition));
-        self.choose_mode();
+        self.update_shadow_mode();
     }
 
     /// Stops at these offsets, and reads no other partition.
@@ -141,7 +141,7 @@ impl Tracker {
         for (partition, &bounds) in bounds {
             let end = self.end_of(partition).map_or(bounds.end, |end| end.min(bounds.end));
             if self.shadow && !self.states.contains_key(partition) {
-                self.sample(partition, bounds);
+                self.sample_added_topic(partition, bounds);
             }
             if let Some(state) = self.states.get_mut(partition) {
                 state.observe_bounds(at, bounds, end);
@@ -158,7 +158,7 @@ impl Tracker {
         }
         self.ledger = Some(entries);
         self.read_at = Some(now);
-        self.choose_mode();
+        self.update_shadow_mode();
         self.follow_ledger();
         if self.shadow {
             self.follow_active(now);
@@ -193,7 +193,7 @@ impl Tracker {
             if let Change::Claim(claim) = change
                 && (entry.epoch, entry.revision) == (claim.epoch, claim.revision)
             {
-                let mode = Mode::Writer { epoch: claim.epoch, in_doubt: false };
+                let mode = ReadMode::Writer { epoch: claim.epoch, in_doubt: false };
                 let state = self
                     .states
                     .entry(partition.clone())
@@ -204,7 +204,7 @@ impl Tracker {
             }
             ledger.insert(partition, entry);
         }
-        self.choose_mode();
+        self.update_shadow_mode();
         self.follow_ledger();
     }
 
@@ -213,23 +213,23 @@ impl Tracker {
         self.read_at = None;
         self.states.retain(|partition, _| self.assignment.partitions.contains(partition));
         for state in self.states.values_mut() {
-            state.doubt();
+            state.mark_in_doubt();
         }
     }
 
     /// Ends a batch. For a writer it gives the commit to apply together with the rows. A shadow commits nothing.
-    pub fn close_batch(&mut self, readings: BTreeMap<Partition, RangeRead>) -> Option<Change> {
+    pub fn close_batch(&mut self, reads: BTreeMap<Partition, RangeRead>) -> Option<Change> {
         let mut advances = BTreeMap::new();
-        for (partition, reading) in readings {
+        for (partition, read) in reads {
             let recreated = self.is_recreated(&partition);
             let Some(state) = self.states.get_mut(&partition).filter(|_| !recreated) else {
                 // The rows hold records that must not be written, and cannot be parted from the rest.
                 return None;
             };
-            match state.claim() {
+            match state.claimed_epoch() {
                 Some(epoch) => {
-                    let RangeRead { range, records, bad, stage } = reading;
-                    let advance = PartitionCommit {
+                    let RangeRead { range, records, bad, stage } = read;
+                    let part = PartitionCommit {
                         epoch,
                         revision: self.settings.revision,
                         range,
@@ -238,17 +238,17 @@ impl Tracker {
                         lost: false,
                         stage,
                     };
-                    advances.insert(partition, advance);
+                    advances.insert(partition, part);
                 }
-                None => state.shadowed(&reading, self.ledger.as_ref().and_then(|ledger| ledger.get(&partition))),
+                None => state.record_shadow_read(&read, self.ledger.as_ref().and_then(|ledger| ledger.get(&partition))),
             }
         }
         (!advances.is_empty()).then_some(Change::Commit(Commit { advances }))
     }
 
     /// Whether a shadow may pass over this bad record whatever its policy, because the active revision did.
-    pub fn excuses(&self, partition: &Partition, offset: i64) -> bool {
-        self.states.get(partition).is_some_and(|state| state.excuses(offset))
+    pub fn was_bad_for_active(&self, partition: &Partition, offset: i64) -> bool {
+        self.states.get(partition).is_some_and(|state| state.was_bad_for_active(offset))
     }
 
     /// Stops a partition at a bad record. A writer tries the record again now and then, since the sink may be mended.
@@ -259,7 +259,8 @@ impl Tracker {
                 "{partition} is stopped at offset {offset}, because the record cannot be processed: {reason}. Nothing \
                  is lost. Edit the query or the target,{seek} or set badRecords.policy to Skip or DeadLetter"
             );
-            state.stop = Some(PartitionStop { offset, message, retry_at: state.claim().map(|_| now + LEDGER_REFRESH) });
+            state.stop =
+                Some(PartitionStop { offset, message, retry_at: state.claimed_epoch().map(|_| now + LEDGER_REFRESH) });
         }
     }
 
@@ -277,7 +278,7 @@ impl Tracker {
         } else {
             return None;
         };
-        let Some(epoch) = state.claim() else {
+        let Some(epoch) = state.claimed_epoch() else {
             state.skip_to(until);
             return None;
         };
@@ -291,14 +292,14 @@ impl Tracker {
             return None;
         }
         let range = OffsetRange { from, until };
-        let advance = PartitionCommit {
+        let part = PartitionCommit {
             epoch,
             revision: self.settings.revision,
             range,
             lost: true,
             ..PartitionCommit::default()
         };
-        Some(Change::Commit(Commit { advances: [(partition.clone(), advance)].into() }))
+        Some(Change::Commit(Commit { advances: [(partition.clone(), part)].into() }))
     }
 
     /// Whether it runs beside the active revision and commits nothing.
@@ -321,7 +322,7 @@ impl Tracker {
 
     /// The positions that this worker's claims hold.
     pub fn positions(&self) -> BTreeMap<Partition, i64> {
-        let claimed = self.states.iter().filter(|(_, state)| state.claim().is_some());
+        let claimed = self.states.iter().filter(|(_, state)| state.claimed_epoch().is_some());
         claimed.map(|(partition, state)| (partition.clone(), state.position)).collect()
     }
 
@@ -343,7 +344,7 @@ impl Tracker {
 
     /// A candidate that has once seen the active revision hold the ledger, or one that it has yet to take over from, is a
     /// shadow until it is promoted.
-    fn choose_mode(&mut self) {
+    fn update_shadow_mode(&mut self) {
         let Role::Candidate { active } = self.assignment.role else {
             // `latest` means the moment of the claim, not that of the trial.
             if std::mem::take(&mut self.shadow) {
@@ -376,20 +377,20 @@ impl Tracker {
             if let Some(entry) = ledger.get(partition).filter(|entry| entry.epoch != Epoch::NONE) {
                 self.states
                     .entry(partition.clone())
-                    .or_insert_with(|| PartitionState::behind(entry))
-                    .aim(now, entry.until);
+                    .or_insert_with(|| PartitionState::behind_active(entry))
+                    .set_catch_up_target(now, entry.until);
             }
         }
     }
 
     /// Tries the last records of a topic that the edit adds, for which the active revision has no position.
-    fn sample(&mut self, partition: &Partition, bounds: LogBounds) {
+    fn sample_added_topic(&mut self, partition: &Partition, bounds: LogBounds) {
         let Some(entry) = self.entry(partition).filter(|entry| entry.epoch == Epoch::NONE) else { return };
         let claimed = || self.entries().filter(|(_, entry)| entry.epoch != Epoch::NONE);
         let added = claimed().next().is_some() && claimed().all(|(other, _)| other.topic != partition.topic);
         if added && self.assignment.partitions.contains(partition) {
             let position = entry.until.max(bounds.start).max(bounds.end - crate::LOOKBACK_RECORDS);
-            self.states.insert(partition.clone(), PartitionState::new(position, Mode::Sample));
+            self.states.insert(partition.clone(), PartitionState::new(position, ReadMode::Sample));
         }
     }
 

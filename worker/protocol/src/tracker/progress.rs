@@ -1,16 +1,16 @@
 use std::time::Duration;
 
 use super::Tracker;
-use super::state::{Mode, PartitionState};
+use super::state::{PartitionState, ReadMode};
 use crate::{
     BadRecordCounts, ClaimedPosition, Epoch, HighestClaim, Partition, PartitionProgress, Problem, ProblemKind,
     Progress, Role,
 };
 
 /// How old a mark may be, beyond what the trigger explains, for reaching it to count as having caught up.
-const A_MOMENT: Duration = Duration::from_secs(5);
+const CATCH_UP_SLACK: Duration = Duration::from_secs(5);
 /// A shadow's successor starts at the stored position wherever the shadow is, so on a busy node it may trail by more.
-const A_SHADOWS_MOMENT: Duration = Duration::from_secs(15);
+const SHADOW_CATCH_UP_SLACK: Duration = Duration::from_secs(15);
 /// Lag is unknown once the log's bounds are this old.
 const BOUNDS_EXPIRY: Duration = Duration::from_secs(15);
 /// Transactional producers always have a transaction open, so only one that stays open is worth a notice.
@@ -29,7 +29,7 @@ impl Tracker {
 
         let mut problems: Vec<_> =
             self.refusal().into_iter().chain(self.supersession()).chain(self.refused_seek()).collect();
-        problems.extend(self.states.iter().filter_map(|(partition, state)| self.trouble(partition, state)));
+        problems.extend(self.states.iter().filter_map(|(partition, state)| self.partition_problem(partition, state)));
         problems.sort_by_key(|problem| problem.kind);
         problems.truncate(MAX_PROBLEMS);
 
@@ -58,14 +58,14 @@ impl Tracker {
         let settings = &self.settings;
         let builds = matches!(self.assignment.role, Role::Candidate { .. }) && !self.shadow;
         let cause = self.entries().find_map(|(_, entry)| {
-            if builds && entry.was_tried_with_other(&settings.sql) {
+            if builds && entry.has_rows_of_other_candidate(&settings.sql) {
                 return Some(format!(
                     "revision {} wrote to this target with other SQL and never took over, so going on would mix the \
                      rows of the two",
                     entry.revision
                 ));
             }
-            entry.was_merged_by_other(settings.fingerprint.as_deref()).then(|| {
+            entry.has_other_fingerprint(settings.fingerprint.as_deref()).then(|| {
                 format!(
                     "the target's rows were made with other keys or aggregates ({}) than this query has ({}), so going \
                      on would count wrongly",
@@ -105,8 +105,8 @@ impl Tracker {
         Some(Problem::new(ProblemKind::Invalid, message))
     }
 
-    fn trouble(&self, partition: &Partition, state: &PartitionState) -> Option<Problem> {
-        if state.claim().is_some() && self.is_recreated(partition) {
+    fn partition_problem(&self, partition: &Partition, state: &PartitionState) -> Option<Problem> {
+        if state.claimed_epoch().is_some() && self.is_recreated(partition) {
             let message = format!(
                 "{partition} is stopped at offset {}: the topic was deleted and created again, or is on \
                  another cluster, so that offset no longer names the same record. To go on, seek: set \
@@ -115,10 +115,10 @@ impl Tracker {
             );
             return Some(Problem::new(ProblemKind::Stopped, message));
         }
-        if let Some(stop) = state.standing_stop() {
+        if let Some(stop) = state.current_stop() {
             return Some(Problem::new(ProblemKind::Stopped, &stop.message));
         }
-        state.claim()?;
+        state.claimed_epoch()?;
         let held =
             state.log.filter(|log| log.held_since.is_some_and(|at| log.seen_at.saturating_sub(at) >= LONG_TRANSACTION));
         let ending = self.entry(partition)?.ending.as_ref().map(|ending| ending.offset);
@@ -152,10 +152,10 @@ impl Tracker {
 
     fn comparison(&self) -> BadRecordCounts {
         self.states.values().fold(BadRecordCounts::default(), |sum, state| match &state.mode {
-            Mode::Shadow(tally) => BadRecordCounts {
-                records: sum.records + tally.comparison.records,
-                bad: sum.bad + tally.comparison.bad,
-                active_bad: sum.active_bad + tally.comparison.active_bad,
+            ReadMode::Shadow(counts) => BadRecordCounts {
+                records: sum.records + counts.comparison.records,
+                bad: sum.bad + counts.comparison.bad,
+                active_bad: sum.active_bad + counts.comparison.active_bad,
             },
             _ => sum,
         })
@@ -163,10 +163,10 @@ impl Tracker {
 
     fn progress_of(&self, now: Duration, partition: &Partition) -> PartitionProgress {
         let (state, entry, end) = (self.states.get(partition), self.entry(partition), self.end_of(partition));
-        let writer = state.filter(|state| state.claim().is_some());
+        let writer = state.filter(|state| state.claimed_epoch().is_some());
         let recreated = self.is_recreated(partition);
-        let moment = if self.shadow { A_SHADOWS_MOMENT } else { A_MOMENT };
-        let allowed_age = moment + self.settings.interval * 2 + self.settings.delay;
+        let slack = if self.shadow { SHADOW_CATCH_UP_SLACK } else { CATCH_UP_SLACK };
+        let allowed_age = slack + self.settings.interval * 2 + self.settings.delay;
         let is_recent = |at: Option<Duration>| at.is_some_and(|at| now.saturating_sub(at) <= allowed_age);
         let log = state.and_then(|state| state.log).filter(|log| now.saturating_sub(log.seen_at) <= BOUNDS_EXPIRY);
         let at_end = state.zip(end).is_some_and(|(state, end)| state.position >= end);
@@ -174,18 +174,20 @@ impl Tracker {
         // A shadow has nothing to reach where the active revision has no position, or one that cannot be read any more.
         let unreadable = recreated || !self.exists(partition);
         let nothing_to_follow = self.shadow && (unreadable || at_end || entry.is_none_or(|at| at.epoch == Epoch::NONE));
-        let goal = match state.map(|state| &state.mode) {
-            Some(Mode::Shadow(_)) => entry.map(|entry| entry.until),
+        let catch_up_target = match state.map(|state| &state.mode) {
+            Some(ReadMode::Shadow(_)) => entry.map(|entry| entry.until),
             _ => log.map(|log| end.map_or(log.bounds.end, |end| end.min(log.bounds.end))),
         };
-        let lag = match state.zip(goal) {
+        let lag = match state.zip(catch_up_target) {
             _ if nothing_to_follow || at_end => Some(0),
-            Some((state, goal)) if !recreated => Some(goal.saturating_sub(state.position).max(0).unsigned_abs()),
+            Some((state, catch_up_target)) if !recreated => {
+                Some(catch_up_target.saturating_sub(state.position).max(0).unsigned_abs())
+            }
             _ => None,
         };
         let reached = match state {
             _ if nothing_to_follow => is_recent(self.read_at),
-            Some(state) => is_recent(state.reached_mark_of),
+            Some(state) => is_recent(state.caught_up_as_of),
             None => false,
         };
         let is_in_the_log = |state: &PartitionState| {
@@ -193,9 +195,8 @@ impl Tracker {
         };
         // A run must not end on a stop that a seek is about to clear.
         let is_moving = self.assignment.role == Role::Active && self.is_seeking(partition);
-        let stopped = |state: &&PartitionState| {
-            !is_moving && (state.standing_stop().is_some() || (recreated && writer.is_some()))
-        };
+        let stopped =
+            |state: &&PartitionState| !is_moving && (state.current_stop().is_some() || (recreated && writer.is_some()));
         PartitionProgress {
             partition: partition.clone(),
             claimed: writer.and(entry).map(|entry| ClaimedPosition {

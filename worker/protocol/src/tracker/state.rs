@@ -7,19 +7,19 @@ use crate::{BadRecordCounts, Entry, Epoch, LOOKBACK_RECORDS, LogBounds};
 #[derive(Debug)]
 pub(super) struct PartitionState {
     pub position: i64,
-    pub mode: Mode,
+    pub mode: ReadMode,
     pub stop: Option<PartitionStop>,
     /// Where a shadow went on after records that were gone from the log.
     skipped_to: i64,
     pub log: Option<ObservedBounds>,
     /// The oldest mark that has not been reached, and when it was set.
-    goal: Option<(i64, Duration)>,
+    catch_up_target: Option<(i64, Duration)>,
     /// When the last mark that has been reached was set.
-    pub reached_mark_of: Option<Duration>,
+    pub caught_up_as_of: Option<Duration>,
 }
 
 #[derive(Clone, Debug)]
-pub(super) enum Mode {
+pub(super) enum ReadMode {
     /// It holds a claim, and so may commit.
     Writer { epoch: Epoch, in_doubt: bool },
     /// It follows the active revision and never passes it. So it meets only records that the active revision got
@@ -32,7 +32,7 @@ pub(super) enum Mode {
 #[derive(Clone, Debug)]
 pub(super) struct ShadowCounts {
     /// The active revision's position and recent bad records when the shadow started.
-    excused: (i64, u64),
+    active_at_start: (i64, u64),
     /// How many of the active revision's bad records lie before what the shadow has read.
     earlier_bad: u64,
     records: u64,
@@ -58,58 +58,58 @@ pub(super) struct ObservedBounds {
 }
 
 impl PartitionState {
-    pub fn new(position: i64, mode: Mode) -> Self {
-        Self { position, mode, stop: None, skipped_to: 0, log: None, goal: None, reached_mark_of: None }
+    pub fn new(position: i64, mode: ReadMode) -> Self {
+        Self { position, mode, stop: None, skipped_to: 0, log: None, catch_up_target: None, caught_up_as_of: None }
     }
 
     /// A shadow that starts a little before the active revision, so that even a quiet topic supplies real records.
-    pub fn behind(entry: &Entry) -> Self {
+    pub fn behind_active(entry: &Entry) -> Self {
         let read_from = entry.last_gap.map_or(entry.origin, |gap| gap.until);
         let position = entry.until.saturating_sub(LOOKBACK_RECORDS).max(read_from).min(entry.until);
         let in_reach = u64::MAX.checked_shr((LOOKBACK_RECORDS - (entry.until - position)) as u32).unwrap_or(0);
-        let tally = ShadowCounts {
-            excused: (entry.until, entry.recent_bad),
+        let counts = ShadowCounts {
+            active_at_start: (entry.until, entry.recent_bad),
             earlier_bad: entry.bad_records.saturating_sub((entry.recent_bad & in_reach).count_ones().into()),
             records: 0,
             bad: 0,
             comparison: BadRecordCounts::default(),
         };
-        Self::new(position, Mode::Shadow(tally))
+        Self::new(position, ReadMode::Shadow(counts))
     }
 
     /// The epoch of its claim, if it is a writer.
-    pub fn claim(&self) -> Option<Epoch> {
+    pub fn claimed_epoch(&self) -> Option<Epoch> {
         match self.mode {
-            Mode::Writer { epoch, .. } => Some(epoch),
+            ReadMode::Writer { epoch, .. } => Some(epoch),
             _ => None,
         }
     }
 
     /// The stop that holds it. One further on is met again on the way there.
-    pub fn standing_stop(&self) -> Option<&PartitionStop> {
+    pub fn current_stop(&self) -> Option<&PartitionStop> {
         self.stop.as_ref().filter(|stop| stop.offset == self.position)
     }
 
     /// Follows the ledger, and says whether the lane still stands.
     pub fn follow(&mut self, entry: &Entry, revision: u32) -> bool {
         match self.mode {
-            Mode::Writer { epoch, .. } => {
+            ReadMode::Writer { epoch, .. } => {
                 self.move_to(entry.until);
                 (entry.epoch, entry.revision) == (epoch, revision)
             }
             // Retention may carry a shadow past an active revision that is stuck; a restored ledger or a seek starts it anew.
-            Mode::Shadow(_) => {
+            ReadMode::Shadow(_) => {
                 entry.epoch != Epoch::NONE && (entry.origin..=entry.until.max(self.skipped_to)).contains(&self.position)
             }
-            Mode::Sample => entry.epoch == Epoch::NONE,
+            ReadMode::Sample => entry.epoch == Epoch::NONE,
         }
     }
 
-    pub fn doubt(&mut self) {
-        if let Mode::Writer { in_doubt, .. } = &mut self.mode {
+    pub fn mark_in_doubt(&mut self) {
+        if let ReadMode::Writer { in_doubt, .. } = &mut self.mode {
             *in_doubt = true;
         }
-        (self.goal, self.reached_mark_of) = (None, None);
+        (self.catch_up_target, self.caught_up_as_of) = (None, None);
     }
 
     /// Takes note of the log, of which `end` is as much as the output is to read.
@@ -117,30 +117,30 @@ impl PartitionState {
         let held_before = self.log.filter(|log| log.bounds.end == bounds.end).and_then(|log| log.held_since);
         let held_since = (bounds.high_watermark > bounds.end).then(|| held_before.unwrap_or(at));
         self.log = Some(ObservedBounds { bounds, seen_at: at, held_since });
-        if matches!(self.mode, Mode::Writer { in_doubt: false, .. }) {
-            self.aim(at, end);
+        if matches!(self.mode, ReadMode::Writer { in_doubt: false, .. }) {
+            self.set_catch_up_target(at, end);
         }
     }
 
     /// Sets a mark to reach. On a busy topic the newest mark always lies ahead, so an older one is kept until reached.
-    pub fn aim(&mut self, at: Duration, offset: i64) {
-        if self.position >= offset || self.goal.is_none() {
-            self.goal = Some((offset, at));
+    pub fn set_catch_up_target(&mut self, at: Duration, offset: i64) {
+        if self.position >= offset || self.catch_up_target.is_none() {
+            self.catch_up_target = Some((offset, at));
         }
         self.move_to(self.position);
     }
 
-    pub fn shadowed(&mut self, reading: &RangeRead, active: Option<&Entry>) {
-        if reading.range.from != self.position {
+    pub fn record_shadow_read(&mut self, read: &RangeRead, active: Option<&Entry>) {
+        if read.range.from != self.position {
             return;
         }
-        self.move_to(reading.range.until);
-        if let Mode::Shadow(tally) = &mut self.mode {
-            tally.records += reading.records;
-            tally.bad += reading.bad.len() as u64;
+        self.move_to(read.range.until);
+        if let ReadMode::Shadow(counts) = &mut self.mode {
+            counts.records += read.records;
+            counts.bad += read.bad.len() as u64;
             if let Some(active) = active.filter(|active| active.until == self.position) {
-                let active_bad = active.bad_records.saturating_sub(tally.earlier_bad);
-                tally.comparison = BadRecordCounts { records: tally.records, bad: tally.bad, active_bad };
+                let active_bad = active.bad_records.saturating_sub(counts.earlier_bad);
+                counts.comparison = BadRecordCounts { records: counts.records, bad: counts.bad, active_bad };
             }
         }
     }
@@ -151,16 +151,16 @@ impl PartitionState {
         self.move_to(self.skipped_to);
     }
 
-    pub fn excuses(&self, offset: i64) -> bool {
-        let Mode::Shadow(ShadowCounts { excused: (until, bits), .. }) = self.mode else { return false };
+    pub fn was_bad_for_active(&self, offset: i64) -> bool {
+        let ReadMode::Shadow(ShadowCounts { active_at_start: (until, bits), .. }) = self.mode else { return false };
         (until - LOOKBACK_RECORDS..until).contains(&offset) && bits >> (until - 1 - offset) & 1 == 1
     }
 
     fn move_to(&mut self, position: i64) {
         self.position = position;
         self.stop.take_if(|stop| stop.offset < position);
-        if let Some((_, at)) = self.goal.take_if(|(offset, _)| *offset <= position) {
-            self.reached_mark_of = Some(at);
+        if let Some((_, at)) = self.catch_up_target.take_if(|(offset, _)| *offset <= position) {
+            self.caught_up_as_of = Some(at);
         }
     }
 }

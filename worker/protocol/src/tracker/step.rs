@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::state::{Mode, PartitionState};
+use super::state::{PartitionState, ReadMode};
 use super::{LEDGER_REFRESH, Tracker};
 use crate::{Change, Claim, Cursor, EndOffset, Entry, Epoch, Partition, Role, Seek, Start};
 
@@ -80,8 +80,7 @@ impl Tracker {
             return Some(Step::ResolveSeek(unresolved));
         }
         let mut seek = self.seek().filter(|_| !self.assignment.seek_is_held);
-        let is_sure =
-            |state: &PartitionState| matches!(state.mode, Mode::Writer { epoch: own, in_doubt: false } if own == epoch);
+        let is_sure = |state: &PartitionState| matches!(state.mode, ReadMode::Writer { epoch: own, in_doubt: false } if own == epoch);
         let mut partitions: BTreeMap<_, _> = (self.assignment.partitions.iter())
             .filter(|partition| {
                 !self.states.get(partition).is_some_and(is_sure) || (seek.is_some() && self.is_seeking(partition))
@@ -184,18 +183,18 @@ impl Tracker {
         if !self.exists(partition) || self.is_recreated(partition) || is_held {
             return None;
         }
-        let retried = match state.standing_stop() {
+        let retried = match state.current_stop() {
             Some(stop) if stop.retry_at.is_none_or(|at| now < at) => return None,
             stop => stop.filter(|_| !self.settings.reads_results).map(|stop| stop.offset + 1),
         };
         let reach = match state.mode {
-            Mode::Writer { in_doubt: true, .. } => return None,
-            Mode::Writer { .. } => match entry.pending.filter(|&until| until > position) {
+            ReadMode::Writer { in_doubt: true, .. } => return None,
+            ReadMode::Writer { .. } => match entry.pending.filter(|&until| until > position) {
                 Some(until) => return Some(Cursor { position, limit: Some(until), exact: true }),
                 None => retried,
             },
-            Mode::Shadow(_) => Some(entry.until),
-            Mode::Sample => Some(state.log?.bounds.end),
+            ReadMode::Shadow(_) => Some(entry.until),
+            ReadMode::Sample => Some(state.log?.bounds.end),
         };
         if end.is_some_and(|end| position >= end) {
             return None;

@@ -90,7 +90,7 @@ fn resume(entry: &Entry, role: Role) {
             Step::Batch(cursors) => cursors.get(&partition).and_then(|cursor| {
                 let from = cursor.position;
                 assert!(from >= 0);
-                tracker.excuses(&partition, from);
+                tracker.was_bad_for_active(&partition, from);
                 if !(bounds.start..bounds.end).contains(&from) {
                     return tracker.out_of_range(&partition, bounds);
                 }

@@ -118,7 +118,7 @@ fn a_shadow_starts_behind_and_never_passes_the_active_revision() {
     let (mut world, mut active) = World::with_active_at(100, &[3, 90]);
     let mut shadow = tracker(settings(2), 1, CANDIDATE);
     assert_eq!(world.cursor(&mut shadow), Some(Cursor { position: 36, limit: Some(100), exact: false }));
-    assert!(shadow.excuses(&partition(), 90) && !shadow.excuses(&partition(), 91));
+    assert!(shadow.was_bad_for_active(&partition(), 90) && !shadow.was_bad_for_active(&partition(), 91));
     assert!(!shadow.progress(world.now).partitions[0].caught_up);
 
     world.batch(&mut active, 110, &[105]);
@@ -245,7 +245,7 @@ fn a_stop_in_a_later_stage_stops_the_output() {
     later.stop(world.now, &partition(), 4, "too long");
     let mut progress = first.progress(world.now);
     assert!(progress.partitions[0].caught_up);
-    progress.absorb(later.progress(world.now));
+    progress.merge_later_stage(later.progress(world.now));
     assert_eq!((progress.partitions[0].caught_up, progress.partitions[0].stopped_at), (false, Some(4)));
     assert!(progress.partitions[0].is_stopped_later);
 }
