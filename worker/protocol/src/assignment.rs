@@ -2,7 +2,7 @@ use std::collections::BTreeSet;
 
 use crate::{Epoch, Partition};
 
-/// What the assignment asks of one output on one worker.
+/// The part of the operator's assignment that concerns one stage on one worker.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct StageAssignment {
     pub epoch: Epoch,
@@ -12,11 +12,12 @@ pub struct StageAssignment {
     pub is_handing_over: bool,
     /// The name of the seek request that concerns the output, if one does.
     pub seek: Option<String>,
-    /// Whether the request is only to be judged for now. The partitions that it concerns wait, so the verdict holds.
+    /// Whether the seek is only to be checked for now. Its partitions pause, so that the answer stays true until every
+    /// worker has given one.
     pub seek_is_held: bool,
 }
 
-/// The standing of a worker's revision.
+/// What a worker's revision is in the assignment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Role {
     /// It writes.

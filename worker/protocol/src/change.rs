@@ -1,5 +1,14 @@
+//! The writes to a ledger, and the rule by which a ledger stores or refuses each.
+//!
+//! Why a frozen worker cannot duplicate a row: worker A reads offsets 100 to 199 and freezes. The operator gives the
+//! partition to worker B at a higher epoch. B claims it, learns the position 100, and commits the same records. Then A
+//! wakes and sends its commit. The ledger refuses it on two counts: the entry no longer has A's epoch, and its position
+//! is 200 where A's range starts at 100. The rows are in the same atomic write as the entry, so they are refused too.
+//! Had A's commit arrived before B's claim, B would have learnt the position 200. No clock takes part.
+
 use std::collections::BTreeMap;
 
+use crate::invariant::{BrokenInvariant, Invariant, require};
 use crate::{
     CandidateMark, CommitMetadata, EndOffset, Entries, Entry, Epoch, OffsetRange, Owner, Partition, TopicIdentity,
 };
@@ -73,7 +82,7 @@ pub struct PartitionCommit {
     pub bad: Vec<i64>,
     /// The range was gone from the log, and is passed over.
     pub lost: bool,
-    /// For a stage of an aggregation, its mark after the commit.
+    /// What a stage of an aggregation stores beside its position.
     pub stage: Option<CommitMetadata>,
 }
 
@@ -89,38 +98,46 @@ impl Change {
     }
 
     /// The entries to store, given those that are stored; `None` if the change is refused.
+    ///
+    /// # Panics
+    ///
+    /// If its own answer breaks an invariant, which no input can cause. The ledger has then stored nothing.
     pub fn decide(&self, stored: &Entries) -> Option<Entries> {
-        let entries: Entries = match self {
-            Self::Start(start) if start.positions.keys().any(|partition| stored.contains_key(partition)) => {
-                return None;
-            }
-            Self::Start(start) => (start.positions.iter())
-                .map(|(partition, &position)| (partition.clone(), Entry::unclaimed(position, start.source.clone())))
-                .collect(),
-            Self::Claim(claim) => (claim.partitions.iter())
-                .filter_map(|(partition, source)| {
-                    // The topic was started without this partition, so it is new, and is read from its beginning.
-                    let entry = stored.get(partition).cloned().unwrap_or_else(|| Entry::unclaimed(0, source.clone()));
-                    Some((partition.clone(), claim.take(partition, entry)?))
-                })
-                .collect(),
-            Self::Commit(commit) => commit.each(stored, PartitionCommit::commit)?,
+        let decided = match self {
+            Self::Start(start) => start.decide(stored),
+            Self::Claim(claim) => claim.decide(stored),
+            Self::Commit(commit) => commit.decide(stored, PartitionCommit::entry_after)?,
             Self::Intend(commit) => {
-                commit.each(stored, |part, entry| Entry { pending: Some(part.range.until), ..entry })?
+                commit.decide(stored, |part, entry| Entry { pending: Some(part.range.until), ..entry })?
             }
-            Self::Adopt(entries) => (entries.iter())
-                .filter(|(partition, entry)| {
-                    let gives_way = |own: &Entry| own.epoch < entry.epoch || (own.released && own.epoch == entry.epoch);
-                    stored.get(partition).is_none_or(gives_way)
-                })
-                .map(|(partition, entry)| (partition.clone(), entry.clone()))
-                .collect(),
-            Self::Release(epoch, entries) => (entries.iter())
-                .filter(|(partition, entry)| entry.epoch <= *epoch && stored.get(partition) == Some(entry))
-                .map(|(partition, entry)| (partition.clone(), Entry { epoch: *epoch, released: true, ..entry.clone() }))
-                .collect(),
+            Self::Adopt(entries) => adopt(entries, stored),
+            Self::Release(epoch, entries) => release(*epoch, entries, stored),
         };
-        (!entries.is_empty()).then_some(entries)
+        if decided.is_empty() {
+            return None;
+        }
+        assert_eq!(self.check_decision(stored, &decided), Ok(()));
+        Some(decided)
+    }
+
+    /// Checks what [`Change::decide`] is about to store against what is stored, without its reasoning.
+    fn check_decision(&self, stored: &Entries, decided: &Entries) -> Result<(), BrokenInvariant> {
+        for (partition, after) in decided {
+            let Some(before) = stored.get(partition) else { continue };
+            require(after.epoch >= before.epoch, Invariant::EpochNeverFalls, partition)?;
+            let moves_by_rule = match self {
+                Self::Commit(commit) => {
+                    let range = OffsetRange { from: before.until, until: after.until };
+                    commit.advances.get(partition).is_some_and(|part| part.range == range && part.epoch == before.epoch)
+                }
+                Self::Claim(claim) => after.until == before.until || claim.seek.is_some(),
+                Self::Start(_) => false,
+                Self::Intend(_) | Self::Release(..) => after.until == before.until,
+                Self::Adopt(_) => true,
+            };
+            require(moves_by_rule, Invariant::PositionMovesByCommitOrSeek, partition)?;
+        }
+        Ok(())
     }
 
     /// The part of the change that concerns the chosen partitions, for a ledger that is atomic only within a few.
@@ -138,24 +155,58 @@ impl Change {
     }
 }
 
-impl Claim {
-    fn take(&self, partition: &Partition, entry: Entry) -> Option<Entry> {
-        let is_barred = |(sql, active): &(String, u32)| {
-            entry.is_held_by(&self.owner, *active) || entry.has_rows_of_other_candidate(sql)
-        };
-        if entry.epoch > self.epoch
-            || entry.released
-            || entry.has_other_fingerprint(self.fingerprint.as_deref())
-            || self.candidate.as_ref().is_some_and(is_barred)
-        {
-            return None;
+impl Start {
+    fn decide(&self, stored: &Entries) -> Entries {
+        if self.positions.keys().any(|partition| stored.contains_key(partition)) {
+            return Entries::new();
         }
-        let entry = self.after_seek(partition, entry);
+        (self.positions.iter())
+            .map(|(partition, &position)| (partition.clone(), Entry::unclaimed(position, self.source.clone())))
+            .collect()
+    }
+}
+
+impl Claim {
+    /// Whether an entry shows that this claim was stored, and that nobody has claimed since.
+    pub fn holds(&self, entry: &Entry) -> bool {
+        entry.epoch == self.epoch && entry.revision == self.revision
+    }
+
+    /// Unlike a commit, a claim takes the partitions that it can and leaves the others.
+    fn decide(&self, stored: &Entries) -> Entries {
+        let mut decided = Entries::new();
+        for (partition, source) in &self.partitions {
+            // A partition with no entry was added after the topic's start was stored, and is read from its beginning.
+            let entry = stored.get(partition).cloned().unwrap_or_else(|| Entry::unclaimed(0, source.clone()));
+            if self.may_take(&entry) {
+                decided.insert(partition.clone(), self.entry_after(partition, source, entry));
+            }
+        }
+        decided
+    }
+
+    fn may_take(&self, entry: &Entry) -> bool {
+        if entry.epoch > self.epoch || entry.released || entry.has_other_fingerprint(self.fingerprint.as_deref()) {
+            return false;
+        }
+        match &self.candidate {
+            Some((sql, active)) => !entry.is_held_by(&self.owner, *active) && !entry.has_rows_of_other_candidate(sql),
+            None => true,
+        }
+    }
+
+    fn entry_after(&self, partition: &Partition, source: &TopicIdentity, entry: Entry) -> Entry {
+        let entry = match &self.seek {
+            Some(seek) => seek.entry_after(partition, source, entry),
+            None => entry,
+        };
         let wrote = entry.trial.as_ref().is_some_and(|trial| trial.wrote);
-        let ending = self.endings.get(partition).map(|ending| {
-            entry.ending.clone().filter(|stored| stored.setting == ending.setting).unwrap_or_else(|| ending.clone())
-        });
-        Some(Entry {
+        // The end that was stored first stands for as long as `endingOffsets` is not edited.
+        let ending = match (self.endings.get(partition), &entry.ending) {
+            (Some(new), Some(stored)) if new.setting == stored.setting => Some(stored.clone()),
+            (new, _) => new.cloned(),
+        };
+        Entry {
             switched_at: if entry.is_held_by(&self.owner, self.revision) { entry.switched_at } else { entry.until },
             epoch: self.epoch,
             owner: self.owner.clone(),
@@ -164,33 +215,36 @@ impl Claim {
             trial: self.candidate.as_ref().map(|(sql, _)| CandidateMark { sql: sql.clone(), wrote }),
             ending,
             ..entry
-        })
+        }
     }
+}
 
-    fn after_seek(&self, partition: &Partition, mut entry: Entry) -> Entry {
-        let Some(seek) = self.seek.as_ref().filter(|seek| !entry.seeks.contains(&seek.request)) else { return entry };
+impl Seek {
+    fn entry_after(&self, partition: &Partition, source: &TopicIdentity, mut entry: Entry) -> Entry {
+        if entry.seeks.contains(&self.request) {
+            return entry;
+        }
         // A partition or an output that is newer than the request has not run yet, and starts where it would have.
-        let target =
-            seek.positions.get(partition).zip(self.partitions.get(partition)).filter(|_| entry.epoch != Epoch::NONE);
-        if let Some((&position, source)) = target {
+        if entry.epoch != Epoch::NONE
+            && let Some(&position) = self.positions.get(partition)
+        {
             if entry.would_count_again(position, source) {
                 return entry;
             }
-            // A shadow must not be judged on the records that were passed over.
-            let (origin, recent_bad, source) = (position, 0, source.clone());
             entry = Entry {
                 from: position,
                 until: position,
-                origin,
-                recent_bad,
-                source,
+                // A shadow starts no earlier than the origin, so it is not judged on records that were passed over.
+                origin: position,
+                recent_bad: 0,
+                source: source.clone(),
                 pending: None,
                 last_gap: None,
                 ..entry
             };
         }
         entry.seeks.drain(..entry.seeks.len().saturating_sub(REMEMBERED_SEEKS - 1));
-        entry.seeks.push(seek.request.clone());
+        entry.seeks.push(self.request.clone());
         entry
     }
 }
@@ -198,35 +252,41 @@ impl Claim {
 impl Commit {
     /// Whether a partition's entry is the one that this commit stores.
     pub fn made(&self, partition: &Partition, entry: &Entry) -> bool {
-        self.advances.get(partition).is_some_and(|part| {
-            let same_stage = part.stage.is_none() || part.stage == entry.stage;
-            let range = if part.lost { entry.last_gap } else { Some(entry.range()) };
-            range == Some(part.range) && entry.epoch == part.epoch && same_stage
-        })
+        let Some(part) = self.advances.get(partition) else { return false };
+        let same_stage = part.stage.is_none() || part.stage == entry.stage;
+        let range = if part.lost { entry.last_gap } else { Some(entry.range()) };
+        range == Some(part.range) && entry.epoch == part.epoch && same_stage
     }
 
-    fn each(&self, stored: &Entries, write: impl Fn(&PartitionCommit, Entry) -> Entry) -> Option<Entries> {
-        (self.advances.iter())
-            .map(|(partition, part)| {
-                let entry = stored.get(partition).filter(|entry| part.follows(entry))?;
-                Some((partition.clone(), write(part, entry.clone())))
-            })
-            .collect()
+    /// Every partition's next entry, or `None` if any partition's part does not follow its stored entry.
+    fn decide(&self, stored: &Entries, entry_after: impl Fn(&PartitionCommit, Entry) -> Entry) -> Option<Entries> {
+        let mut decided = Entries::new();
+        for (partition, part) in &self.advances {
+            let entry = stored.get(partition)?;
+            if !part.follows(entry) {
+                return None;
+            }
+            decided.insert(partition.clone(), entry_after(part, entry.clone()));
+        }
+        Some(decided)
     }
 }
 
 impl PartitionCommit {
     /// The epoch only picks the winner. It is the comparison of offsets that prevents duplicates and gaps.
     fn follows(&self, entry: &Entry) -> bool {
-        (entry.epoch, entry.revision) == (self.epoch, self.revision)
-            && !entry.released
-            && entry.until == self.range.from
-            && self.stage.as_ref().is_none_or(|stage| stage.steps.checked_sub(1) == Some(entry.steps()))
+        let holds_claim = entry.epoch == self.epoch && entry.revision == self.revision && !entry.released;
+        let starts_at_position = entry.until == self.range.from;
+        let is_next_commit = self.stage.as_ref().is_none_or(|stage| stage.steps.checked_sub(1) == Some(entry.steps()));
+        holds_claim && starts_at_position && is_next_commit
     }
 
-    fn commit(&self, entry: Entry) -> Entry {
+    fn entry_after(&self, entry: Entry) -> Entry {
         let OffsetRange { from, until } = self.range;
-        let bit = |offset: i64| shift(1, until.saturating_sub(offset).saturating_sub(1));
+        let mut recent_bad = shift(entry.recent_bad, until.saturating_sub(from));
+        for &offset in &self.bad {
+            recent_bad |= shift(1, until.saturating_sub(offset).saturating_sub(1));
+        }
         let lost = if self.lost { until.abs_diff(from) } else { 0 };
         Entry {
             from: if self.lost { until } else { from },
@@ -236,8 +296,7 @@ impl PartitionCommit {
             stage: self.stage.clone().or(entry.stage),
             records: entry.records.saturating_add(self.records),
             bad_records: entry.bad_records.saturating_add(self.bad.len() as u64),
-            recent_bad: (self.bad.iter())
-                .fold(shift(entry.recent_bad, until.saturating_sub(from)), |bits, &offset| bits | bit(offset)),
+            recent_bad,
             lost_records: entry.lost_records.saturating_add(lost),
             last_gap: if self.lost { Some(self.range) } else { entry.last_gap },
             ..entry
@@ -245,6 +304,28 @@ impl PartitionCommit {
     }
 }
 
+fn adopt(entries: &Entries, stored: &Entries) -> Entries {
+    let mut decided = Entries::new();
+    for (partition, entry) in entries {
+        let is_older = |own: &Entry| own.epoch < entry.epoch || (own.released && own.epoch == entry.epoch);
+        if stored.get(partition).is_none_or(is_older) {
+            decided.insert(partition.clone(), entry.clone());
+        }
+    }
+    decided
+}
+
+fn release(epoch: Epoch, entries: &Entries, stored: &Entries) -> Entries {
+    let mut decided = Entries::new();
+    for (partition, entry) in entries {
+        if entry.epoch <= epoch && stored.get(partition) == Some(entry) {
+            decided.insert(partition.clone(), Entry { epoch, released: true, ..entry.clone() });
+        }
+    }
+    decided
+}
+
+/// Shifts bits left. A distance that is negative or too far leaves none.
 fn shift(bits: u64, by: i64) -> u64 {
     u32::try_from(by).ok().and_then(|by| bits.checked_shl(by)).unwrap_or(0)
 }

@@ -53,7 +53,7 @@ pub struct Entry {
     pub records: u64,
     /// How many records were skipped or sent to the dead letters.
     pub bad_records: u64,
-    /// Bit `n` is set if the record at `until - 1 - n` was bad. It lets a shadow excuse the failures that it shares.
+    /// Bit `n` is set if the record at `until - 1 - n` was bad. A shadow is not blamed for the same records.
     pub recent_bad: u64,
     /// How many offsets were passed over under `failOnDataLoss: false`.
     pub lost_records: u64,
@@ -74,12 +74,12 @@ pub struct CommitMetadata {
     /// The partition's watermark, in microseconds.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watermark: Option<i64>,
-    /// Where the partition's last record would move the watermark, if the next one bears it out.
+    /// Where the partition's last record would move the watermark, once the next record confirms its time.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub jump: Option<PendingJump>,
     /// How many records came too late.
     pub late_records: u64,
-    /// Names the end of the input up to which the stage has passed everything on.
+    /// Set once a stage has passed on all that a run which ends will send it. It names that run.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub drained: Option<String>,
 }
@@ -88,13 +88,15 @@ pub struct CommitMetadata {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct PendingJump {
+    /// The watermark that it leads to.
     pub to: i64,
     /// The record's event time.
     pub dated: i64,
+    /// When the worker read the record.
     pub read_at: i64,
 }
 
-/// The mark that a candidate leaves on a new target.
+/// Shows that a candidate built this target, so that a later candidate with other SQL does not mix its rows in.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CandidateMark {
     /// A digest of the SQL that it runs.
@@ -169,8 +171,10 @@ pub fn read_stored<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, EntryErro
 
 /// Kafka takes a negative offset for the start or the end of the log, and would repeat or skip records without a word.
 pub fn refuse_negative(offsets: impl IntoIterator<Item = i64>) -> Result<(), EntryError> {
-    let negative = offsets.into_iter().find(|offset| *offset < 0);
-    negative.map_or(Ok(()), |offset| Err(serde_json::Error::custom(format!("it has the offset {offset}")).into()))
+    match offsets.into_iter().find(|offset| *offset < 0) {
+        Some(offset) => Err(serde_json::Error::custom(format!("it has the offset {offset}")).into()),
+        None => Ok(()),
+    }
 }
 
 impl Entry {

@@ -7,7 +7,7 @@ const TERM: u64 = 1_000_000_000;
 
 /// Orders assignments. A ledger refuses any epoch below the highest that has claimed.
 ///
-/// An owner that takes a ledger over starts a new term, a billion epochs up. So the owner that it superseded cannot
+/// An owner that takes a ledger over starts a new term, as in Raft, a billion epochs up. So the owner that it superseded cannot
 /// overtake it by resizing or failing over, which only add one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]

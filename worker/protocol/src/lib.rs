@@ -9,6 +9,7 @@ mod backoff;
 mod change;
 mod entry;
 mod epoch;
+mod invariant;
 mod partition;
 mod problem;
 mod progress;
@@ -22,6 +23,7 @@ pub use entry::{
     read_stored, refuse_negative,
 };
 pub use epoch::Epoch;
+pub use invariant::{BrokenInvariant, Invariant};
 pub use partition::{Cursor, LogBounds, OffsetRange, Partition, Topic, TopicIdentity, Topics};
 pub use problem::{Problem, ProblemKind};
 pub use progress::{BadRecordCounts, ClaimedPosition, HighestClaim, PartitionProgress, Progress, StateSize};

@@ -8,7 +8,7 @@ use crate::{Epoch, OffsetRange, Owner, Partition, Problem};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Progress {
-    /// The epoch of the duty that this answers.
+    /// The epoch of the assignment that this answers.
     pub epoch: Epoch,
     /// The highest claim in the ledger; absent until the ledger has been read. An empty ledger has [`Epoch::NONE`].
     pub highest: Option<HighestClaim>,
@@ -29,55 +29,64 @@ pub struct Progress {
     pub accepts_seek: Option<bool>,
     /// The first few problems, worst first.
     pub problems: Vec<Problem>,
-    /// The partitions of the duty, and those that it still writes until their new owner claims.
+    /// The assigned partitions, and those that it still writes until their new owner claims.
     pub partitions: Vec<PartitionProgress>,
 }
 
 impl Progress {
     /// Takes in the progress of a later stage of the same output, whose partitions the operator does not know.
     ///
-    /// Each source partition is then only as far along as the later stage is. Its lag and counts go to the first.
+    /// Each source partition is then only as far along as the later stage is. The later stage's lag and counts are
+    /// added to the first source partition's.
     pub fn merge_later_stage(&mut self, later: Self) {
         let has_begun = later.highest.is_some() && later.epoch != Epoch::NONE;
         let all = |holds: fn(&PartitionProgress) -> bool| has_begun && later.partitions.iter().all(holds);
         let caught_up = later.epoch >= self.epoch && all(|at| at.caught_up && at.stopped_at.is_none());
-        let (claimed, done) = (all(|at| at.claimed.is_some()), all(|at| at.done));
+        let claimed = all(|at| at.claimed.is_some());
+        let done = all(|at| at.done);
         let stopped_at = later.partitions.iter().find_map(|at| at.stopped_at);
         for partition in &mut self.partitions {
             partition.caught_up &= caught_up;
-            partition.is_stopped_later |= partition.stopped_at.is_none() && stopped_at.is_some();
-            partition.stopped_at = partition.stopped_at.or(stopped_at);
             partition.done &= done;
-            partition.claimed.take_if(|_| !claimed);
+            if partition.stopped_at.is_none() && stopped_at.is_some() {
+                partition.stopped_at = stopped_at;
+                partition.is_stopped_later = true;
+            }
+            if !claimed {
+                partition.claimed = None;
+            }
         }
         if let Some(first) = self.partitions.first_mut() {
             first.lag = later.partitions.iter().map(|at| at.lag).chain([first.lag]).sum();
-            for theirs in later.partitions.iter().filter_map(|at| at.claimed) {
-                first.claimed.iter_mut().for_each(|ours| {
+            if let Some(ours) = &mut first.claimed {
+                for theirs in later.partitions.iter().filter_map(|at| at.claimed) {
                     ours.bad_records += theirs.bad_records;
                     ours.late_records += theirs.late_records;
-                });
+                }
             }
         }
-        self.highest = self.highest.take().zip(later.highest).map(|(a, b)| std::cmp::max_by_key(b, a, |at| at.epoch));
+        self.highest = match (self.highest.take(), later.highest) {
+            (Some(ours), Some(theirs)) => Some(if theirs.epoch > ours.epoch { theirs } else { ours }),
+            _ => None,
+        };
         self.lapses += later.lapses;
         self.reads_other_cluster |= later.reads_other_cluster;
         // Few results stand for many records, so each stage is judged by its own share, and the worst counts.
-        let excess = |of: &BadRecordCounts| of.bad.saturating_sub(of.active_bad) as f64 / of.records.max(1) as f64;
-        if let Some(theirs) =
-            later.comparison.filter(|theirs| self.comparison.is_some_and(|ours| excess(theirs) > excess(&ours)))
+        if let (Some(ours), Some(theirs)) = (self.comparison, later.comparison)
+            && theirs.share_of_new_failures() > ours.share_of_new_failures()
         {
             self.comparison = Some(theirs);
         }
         if let Some(theirs) = later.state {
             let ours = self.state.get_or_insert_default();
-            (ours.keys, ours.bytes) = (ours.keys + theirs.keys, ours.bytes + theirs.bytes);
+            ours.keys += theirs.keys;
+            ours.bytes += theirs.bytes;
         }
         self.problems.extend(later.problems);
     }
 }
 
-/// How much state there is.
+/// The size of an aggregation's state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StateSize {
     pub keys: u64,
@@ -100,6 +109,12 @@ pub struct BadRecordCounts {
     pub active_bad: u64,
 }
 
+impl BadRecordCounts {
+    fn share_of_new_failures(self) -> f64 {
+        self.bad.saturating_sub(self.active_bad) as f64 / self.records.max(1) as f64
+    }
+}
+
 /// The state of one partition.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -113,7 +128,7 @@ pub struct PartitionProgress {
     /// while that is unknown.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lag: Option<u64>,
-    /// For a candidate: whether it has reached where it had to be a moment ago.
+    /// For a candidate: whether it has reached what was the end of its backlog a few seconds ago.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub caught_up: bool,
     /// The offset at which a bad record, a gap or a re-created topic has stopped it. A shadow stops only at a record

@@ -1,9 +1,11 @@
+//! What a tracker keeps for each partition that it reads.
+
 use std::time::Duration;
 
 use super::RangeRead;
 use crate::{BadRecordCounts, Entry, Epoch, LOOKBACK_RECORDS, LogBounds};
 
-/// One partition that an output is reading.
+/// One partition that a stage is reading.
 #[derive(Debug)]
 pub(super) struct PartitionState {
     pub position: i64,
@@ -12,20 +14,20 @@ pub(super) struct PartitionState {
     /// Where a shadow went on after records that were gone from the log.
     skipped_to: i64,
     pub log: Option<ObservedBounds>,
-    /// The oldest mark that has not been reached, and when it was set.
+    /// The oldest observed end of the backlog that has not been reached, and when it was observed.
     catch_up_target: Option<(i64, Duration)>,
-    /// When the last mark that has been reached was set.
+    /// The last time at which the backlog is known to have ended at or before the position.
     pub caught_up_as_of: Option<Duration>,
 }
 
 #[derive(Clone, Debug)]
 pub(super) enum ReadMode {
-    /// It holds a claim, and so may commit.
+    /// The stage holds a claim, and so may commit. It is `in_doubt` after a failure, until it has claimed again.
     Writer { epoch: Epoch, in_doubt: bool },
-    /// It follows the active revision and never passes it. So it meets only records that the active revision got
+    /// The stage follows the active revision and never passes it. So it meets only records that the active revision got
     /// through, and any failure is its own.
     Shadow(ShadowCounts),
-    /// It tries the records of a topic that the active revision does not read.
+    /// The stage tries the records of a topic that the active revision does not read.
     Sample,
 }
 
@@ -41,6 +43,7 @@ pub(super) struct ShadowCounts {
     pub comparison: BadRecordCounts,
 }
 
+/// A bad record or a gap at which a partition is stopped.
 #[derive(Debug)]
 pub(super) struct PartitionStop {
     pub offset: i64,
@@ -85,17 +88,26 @@ impl PartitionState {
         }
     }
 
-    /// The stop that holds it. One further on is met again on the way there.
+    pub fn is_writer(&self) -> bool {
+        self.claimed_epoch().is_some()
+    }
+
+    /// Whether the ledger has confirmed a claim at this epoch, and nothing has failed since.
+    pub fn has_confirmed_claim(&self, epoch: Epoch) -> bool {
+        matches!(self.mode, ReadMode::Writer { epoch: own, in_doubt: false } if own == epoch)
+    }
+
+    /// The stop at the position, if there is one. A stop further on is met again on the way there.
     pub fn current_stop(&self) -> Option<&PartitionStop> {
         self.stop.as_ref().filter(|stop| stop.offset == self.position)
     }
 
-    /// Follows the ledger, and says whether the lane still stands.
+    /// Follows the ledger, and says whether the stage may read on. A writer may not once it has been fenced.
     pub fn follow(&mut self, entry: &Entry, revision: u32) -> bool {
         match self.mode {
             ReadMode::Writer { epoch, .. } => {
                 self.move_to(entry.until);
-                (entry.epoch, entry.revision) == (epoch, revision)
+                entry.epoch == epoch && entry.revision == revision
             }
             // Retention may carry a shadow past an active revision that is stuck; a restored ledger or a seek starts it anew.
             ReadMode::Shadow(_) => {
@@ -109,20 +121,21 @@ impl PartitionState {
         if let ReadMode::Writer { in_doubt, .. } = &mut self.mode {
             *in_doubt = true;
         }
-        (self.catch_up_target, self.caught_up_as_of) = (None, None);
+        self.catch_up_target = None;
+        self.caught_up_as_of = None;
     }
 
     /// Takes note of the log, of which `end` is as much as the output is to read.
     pub fn observe_bounds(&mut self, at: Duration, bounds: LogBounds, end: i64) {
         let held_before = self.log.filter(|log| log.bounds.end == bounds.end).and_then(|log| log.held_since);
-        let held_since = (bounds.high_watermark > bounds.end).then(|| held_before.unwrap_or(at));
+        let held_since = if bounds.high_watermark > bounds.end { held_before.or(Some(at)) } else { None };
         self.log = Some(ObservedBounds { bounds, seen_at: at, held_since });
         if matches!(self.mode, ReadMode::Writer { in_doubt: false, .. }) {
             self.set_catch_up_target(at, end);
         }
     }
 
-    /// Sets a mark to reach. On a busy topic the newest mark always lies ahead, so an older one is kept until reached.
+    /// Sets an offset to reach. On a busy topic the newest always lies ahead, so an older one is kept until reached.
     pub fn set_catch_up_target(&mut self, at: Duration, offset: i64) {
         if self.position >= offset || self.catch_up_target.is_none() {
             self.catch_up_target = Some((offset, at));
@@ -158,7 +171,9 @@ impl PartitionState {
 
     fn move_to(&mut self, position: i64) {
         self.position = position;
-        self.stop.take_if(|stop| stop.offset < position);
+        if self.stop.as_ref().is_some_and(|stop| stop.offset < position) {
+            self.stop = None;
+        }
         if let Some((_, at)) = self.catch_up_target.take_if(|(offset, _)| *offset <= position) {
             self.caught_up_as_of = Some(at);
         }

@@ -1,14 +1,16 @@
+//! Picks a stage's next step.
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::state::{PartitionState, ReadMode};
 use super::{LEDGER_REFRESH, Tracker};
-use crate::{Change, Claim, Cursor, EndOffset, Entry, Epoch, Partition, Role, Seek, Start};
+use crate::{Change, Claim, Cursor, EndOffset, Epoch, Partition, Role, Seek, Start, TopicIdentity};
 
 /// A shadow reads the ledger at each trigger to learn how far it may go, but at least this often.
 const SHADOW_REFRESH: Duration = Duration::from_secs(1);
 
-/// What an output is to do next.
+/// What a stage is to do next.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
     /// Read the whole ledger, and call [`Tracker::observe_ledger`].
@@ -17,7 +19,7 @@ pub enum Step {
     ResolveStart { partitions: Vec<Partition>, from_beginning: bool },
     /// Look up `endingOffsets`, and call [`Tracker::resolved_end`].
     ResolveEnd(Vec<Partition>),
-    /// Look up where the duty's seek request leads, and call [`Tracker::resolved_seek`].
+    /// Look up where the assignment's seek request leads, and call [`Tracker::resolved_seek`].
     ResolveSeek(Vec<Partition>),
     /// Apply this to the ledger, and call [`Tracker::applied`].
     Apply(Change),
@@ -28,7 +30,7 @@ pub enum Step {
 }
 
 impl Tracker {
-    /// The next step.
+    /// The next step: read the ledger, store the starting positions, claim, and only then read records.
     pub fn next(&self, now: Duration) -> Step {
         if self.read_at.is_none_or(|at| now.saturating_sub(at) >= self.refresh_interval()) {
             return Step::ReadLedger;
@@ -36,7 +38,13 @@ impl Tracker {
         if self.refusal().is_some() {
             return Step::Batch(BTreeMap::new());
         }
-        self.start().or_else(|| self.claim()).unwrap_or_else(|| Step::Batch(self.cursors(now)))
+        if let Some(step) = self.step_to_start() {
+            return step;
+        }
+        if let Some(step) = self.step_to_claim() {
+            return step;
+        }
+        Step::Batch(self.cursors(now))
     }
 
     fn refresh_interval(&self) -> Duration {
@@ -44,8 +52,8 @@ impl Tracker {
     }
 
     /// Stores the starting positions of the first topic that has none. That comes before any claim, and does not wait
-    /// for a duty, so that `latest` means the moment that the pipeline first ran.
-    fn start(&self) -> Option<Step> {
+    /// for an assignment, so that `latest` means the moment that the pipeline first ran.
+    fn step_to_start(&self) -> Option<Step> {
         let has_run = self.entries().any(|(_, entry)| entry.epoch != Epoch::NONE);
         if self.assignment.role == Role::Retired || (self.shadow && !has_run) {
             return None;
@@ -66,35 +74,22 @@ impl Tracker {
         self.ledger.as_ref().is_some_and(|ledger| ledger.range(whole).next().is_some())
     }
 
-    fn claim(&self) -> Option<Step> {
+    /// The claim that is due, or a look-up that it needs first.
+    pub(super) fn step_to_claim(&self) -> Option<Step> {
         if self.shadow {
-            // It has no use for them yet, but a revision whose endings cannot be looked up must not take over.
-            let partitions = self.assignment.partitions.iter().filter(|_| self.settings.ending.is_some());
-            let untried = partitions.filter(|at| self.exists(at) && !self.endings.contains_key(at));
-            return Some(Vec::from_iter(untried.cloned())).filter(|untried| !untried.is_empty()).map(Step::ResolveEnd);
+            return self.step_to_try_endings();
         }
-        let epoch = self.assignment.epoch;
-        let unresolved = self.awaiting_seek().filter(|(partition, _)| !self.seek_targets.contains_key(partition));
-        let unresolved: Vec<_> = unresolved.map(|(partition, _)| partition.clone()).collect();
+        let awaiting_seek = self.awaiting_seek().into_iter().map(|(partition, _)| partition);
+        let unresolved: Vec<_> = awaiting_seek.filter(|at| !self.seek_targets.contains_key(at)).cloned().collect();
         if !unresolved.is_empty() {
             return Some(Step::ResolveSeek(unresolved));
         }
-        let mut seek = self.seek().filter(|_| !self.assignment.seek_is_held);
-        let is_sure = |state: &PartitionState| matches!(state.mode, ReadMode::Writer { epoch: own, in_doubt: false } if own == epoch);
-        let mut partitions: BTreeMap<_, _> = (self.assignment.partitions.iter())
-            .filter(|partition| {
-                !self.states.get(partition).is_some_and(is_sure) || (seek.is_some() && self.is_seeking(partition))
-            })
-            .filter(|partition| self.entry(partition).is_none_or(|entry| entry.epoch <= epoch))
-            .filter_map(|partition| {
-                let topic = self.topics.get(&partition.topic).filter(|topic| partition.index < topic.partitions)?;
-                Some((partition.clone(), topic.identity.clone()))
-            })
-            .collect();
+        let mut seek = self.released_seek();
+        let mut partitions = self.partitions_to_claim(seek.is_some());
         if partitions.is_empty() {
             return None;
         }
-        // No request moves a partition that has never run, so its first claim takes note even of one that is held.
+        // No seek moves a partition that has never run, so its first claim records even a request that is held.
         let is_new = |partition: &Partition| self.entry(partition).is_none_or(|entry| entry.epoch == Epoch::NONE);
         if self.assignment.seek_is_held && partitions.keys().any(is_new) {
             partitions.retain(|partition, _| is_new(partition));
@@ -114,7 +109,7 @@ impl Tracker {
             Role::Active | Role::Retired => None,
         };
         Some(Step::Apply(Change::Claim(Claim {
-            epoch,
+            epoch: self.assignment.epoch,
             owner: self.settings.owner.clone(),
             revision: self.settings.revision,
             fingerprint: self.settings.fingerprint.clone(),
@@ -125,84 +120,74 @@ impl Tracker {
         })))
     }
 
-    /// The entries of the duty that have run, and have not answered its seek request.
-    fn awaiting_seek(&self) -> impl Iterator<Item = (&Partition, &Entry)> {
-        let request = self.assignment.seek.as_ref().filter(|_| self.assignment.role == Role::Active);
-        request.into_iter().flat_map(move |request| {
-            (self.assignment.partitions.iter())
-                .filter(|partition| self.exists(partition))
-                .filter_map(|partition| Some((partition, self.entry(partition)?)))
-                .filter(move |(_, entry)| entry.epoch != Epoch::NONE && !entry.seeks.contains(request))
-        })
+    /// A shadow has no use for `endingOffsets` yet, but a revision that cannot look them up must not take over.
+    fn step_to_try_endings(&self) -> Option<Step> {
+        self.settings.ending.as_ref()?;
+        let assigned = self.assignment.partitions.iter();
+        let untried: Vec<_> =
+            assigned.filter(|at| self.exists(at) && !self.endings.contains_key(at)).cloned().collect();
+        if untried.is_empty() { None } else { Some(Step::ResolveEnd(untried)) }
     }
 
-    /// Whether a partition has yet to answer the seek request.
-    pub(super) fn is_seeking(&self, partition: &Partition) -> bool {
-        self.assignment
-            .seek
-            .as_ref()
-            .zip(self.entry(partition))
-            .is_some_and(|(request, entry)| !entry.seeks.contains(request))
-    }
-
-    /// The first entry that the seek request would corrupt. One such entry refuses the request for all.
-    pub(super) fn seek_that_would_count_again(&self) -> Option<(&Partition, &Entry)> {
-        self.awaiting_seek().find(|(partition, entry)| {
-            let target = self.seek_targets.get(partition).copied().flatten().zip(self.topics.get(&partition.topic));
-            target.is_some_and(|(position, topic)| entry.would_count_again(position, &topic.identity))
-        })
-    }
-
-    /// The verdict on a request that is held. It is yes once every target is looked up and every partition claimed,
-    /// since nothing can move those positions any more.
-    pub(super) fn accepts_seek(&self) -> Option<bool> {
-        if !self.assignment.seek_is_held || self.assignment.seek.is_none() || self.assignment.partitions.is_empty() {
-            return None;
+    /// The assigned partitions that have no confirmed claim at the assignment's epoch, or that a seek is to move.
+    fn partitions_to_claim(&self, has_seek: bool) -> BTreeMap<Partition, TopicIdentity> {
+        let epoch = self.assignment.epoch;
+        let mut partitions = BTreeMap::new();
+        for partition in &self.assignment.partitions {
+            let is_confirmed = self.states.get(partition).is_some_and(|state| state.has_confirmed_claim(epoch));
+            let needs_claim = !is_confirmed || (has_seek && self.is_seeking(partition));
+            let is_fenced = self.entry(partition).is_some_and(|entry| entry.epoch > epoch);
+            if needs_claim && !is_fenced && self.exists(partition) {
+                partitions.insert(partition.clone(), self.topics[&partition.topic].identity.clone());
+            }
         }
-        if self.seek_that_would_count_again().is_some() { Some(false) } else { self.claim().is_none().then_some(true) }
-    }
-
-    /// The seek that a claim carries. A candidate's new target only takes note of the request.
-    fn seek(&self) -> Option<Seek> {
-        let request = self.assignment.seek.clone().filter(|_| self.seek_that_would_count_again().is_none())?;
-        let targets =
-            self.seek_targets.iter().filter_map(|(partition, position)| Some((partition.clone(), (*position)?)));
-        Some(Seek { request, positions: targets.collect() })
+        partitions
     }
 
     fn cursors(&self, now: Duration) -> BTreeMap<Partition, Cursor> {
-        let cursors = self.states.iter().map(|(partition, state)| (partition, self.cursor(now, partition, state)));
-        cursors.filter_map(|(partition, cursor)| Some((partition.clone(), cursor?))).collect()
+        let mut cursors = BTreeMap::new();
+        for (partition, state) in &self.states {
+            if let Some(cursor) = self.cursor(now, partition, state) {
+                cursors.insert(partition.clone(), cursor);
+            }
+        }
+        cursors
     }
 
+    /// Where the next batch reads a partition; `None` if it is not to be read now.
     fn cursor(&self, now: Duration, partition: &Partition, state: &PartitionState) -> Option<Cursor> {
-        let (entry, position, end) = (self.entry(partition)?, state.position, self.end_of(partition));
-        // Reading on in a partition that has gone to another worker could pass the target that was accepted.
-        let may_move = !self.assignment.seek_is_held && self.assignment.partitions.contains(partition);
-        let is_held = !may_move && self.is_seeking(partition);
-        if !self.exists(partition) || self.is_recreated(partition) || is_held {
+        let entry = self.entry(partition)?;
+        let position = state.position;
+        // Reading on in a partition that has gone to another worker could pass the seek's target, once it was accepted.
+        let may_read_during_seek = !self.assignment.seek_is_held && self.assignment.partitions.contains(partition);
+        let is_paused = self.is_seeking(partition) && !may_read_during_seek;
+        if !self.exists(partition) || self.is_recreated(partition) || is_paused {
             return None;
         }
-        let retried = match state.current_stop() {
-            Some(stop) if stop.retry_at.is_none_or(|at| now < at) => return None,
-            stop => stop.filter(|_| !self.settings.reads_results).map(|stop| stop.offset + 1),
-        };
-        let reach = match state.mode {
+        let mut retry_limit = None;
+        if let Some(stop) = state.current_stop() {
+            if stop.retry_at.is_none_or(|at| now < at) {
+                return None;
+            }
+            // A bad record is tried again by itself. A bad result is not, since a later one may replace it.
+            if !self.settings.reads_results {
+                retry_limit = Some(stop.offset + 1);
+            }
+        }
+        let limit = match state.mode {
             ReadMode::Writer { in_doubt: true, .. } => return None,
-            ReadMode::Writer { .. } => match entry.pending.filter(|&until| until > position) {
-                Some(until) => return Some(Cursor { position, limit: Some(until), exact: true }),
-                None => retried,
+            ReadMode::Writer { .. } => match entry.pending {
+                Some(until) if until > position => return Some(Cursor { position, limit: Some(until), exact: true }),
+                _ => retry_limit,
             },
             ReadMode::Shadow(_) => Some(entry.until),
             ReadMode::Sample => Some(state.log?.bounds.end),
         };
+        let end = self.end_of(partition);
         if end.is_some_and(|end| position >= end) {
             return None;
         }
-        Some(Cursor {
-            position,
-            limit: reach.into_iter().chain(end).min().map(|limit| limit.max(position)),
-            exact: false,
-        })
+        let limit = limit.into_iter().chain(end).min();
+        Some(Cursor { position, limit: limit.map(|limit| limit.max(position)), exact: false })
     }
 }

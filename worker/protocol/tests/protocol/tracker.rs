@@ -2,8 +2,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use lockstep_protocol::{
-    BadRecordCounts, Change, Cursor, Entries, Epoch, LEDGER_REFRESH, LogBounds, OffsetRange, Owner, Partition,
-    ProblemKind, RangeRead, Role, StageAssignment, StageSettings, Step, Topic, TopicIdentity, Topics, Tracker,
+    BadRecordCounts, Change, Claim, Commit, CommitMetadata, Cursor, Entries, Epoch, Invariant, LEDGER_REFRESH,
+    LogBounds, OffsetRange, Owner, Partition, PartitionCommit, ProblemKind, RangeRead, Role, StageAssignment,
+    StageSettings, Step, Topic, TopicIdentity, Topics, Tracker,
 };
 
 fn partition() -> Partition {
@@ -49,6 +50,7 @@ struct World {
 
 impl World {
     fn apply(&mut self, tracker: &mut Tracker, change: &Change) {
+        assert_eq!(tracker.check(change), Ok(()));
         self.ledger.extend(change.decide(&self.ledger).unwrap_or_default());
         tracker.applied(change, self.ledger.clone());
     }
@@ -315,4 +317,55 @@ fn a_partition_that_is_lost_waits_for_its_new_owner_to_seek() {
     assert_eq!(world.cursor(&mut active).unwrap().position, 10);
     active.assign(StageAssignment { partitions: Default::default(), ..seeking("r1") });
     assert_eq!(world.cursor(&mut active), None);
+}
+
+fn commit_of(part: PartitionCommit) -> Change {
+    Change::Commit(Commit { advances: [(partition(), part)].into() })
+}
+
+fn broken(tracker: &Tracker, change: &Change) -> Option<Invariant> {
+    tracker.check(change).err().map(|broken| broken.invariant)
+}
+
+#[test]
+fn a_commit_that_breaks_an_invariant_is_named() {
+    let mut world = World::default();
+    let mut active = tracker(StageSettings { ending: Some("latest".into()), ..settings(1) }, 1, Role::Active);
+    world.batch(&mut active, 10, &[]);
+    let range = |from, until| OffsetRange { from, until };
+    let good =
+        PartitionCommit { epoch: Epoch(1), revision: 1, range: range(10, 20), records: 10, ..Default::default() };
+    let second_commit = Some(CommitMetadata { steps: 2, ..CommitMetadata::default() });
+    assert_eq!(broken(&active, &commit_of(good.clone())), None);
+    for (part, invariant) in [
+        (PartitionCommit { epoch: Epoch(2), ..good.clone() }, Invariant::CommitHasClaim),
+        (PartitionCommit { range: range(9, 20), ..good.clone() }, Invariant::CommitStartsAtPosition),
+        (PartitionCommit { records: 11, ..good.clone() }, Invariant::RecordsLieInRange),
+        (PartitionCommit { bad: vec![20], ..good.clone() }, Invariant::RecordsLieInRange),
+        (PartitionCommit { range: range(10, 51), ..good.clone() }, Invariant::CommitStopsAtEnding),
+        (PartitionCommit { stage: second_commit, ..good.clone() }, Invariant::CommitsAreNumberedInOrder),
+    ] {
+        assert_eq!(broken(&active, &commit_of(part)), Some(invariant));
+    }
+    active.failed();
+    assert_eq!(broken(&active, &commit_of(good.clone())), Some(Invariant::CommitHasClaim));
+
+    let mut shadow = tracker(settings(2), 1, CANDIDATE);
+    world.cursor(&mut shadow);
+    assert_eq!(broken(&shadow, &commit_of(good)), Some(Invariant::ShadowWritesNothing));
+}
+
+#[test]
+fn a_claim_that_breaks_an_invariant_is_named() {
+    let (mut world, active) = World::with_active_at(10, &[]);
+    let claim = |epoch, index| {
+        let partitions = [(Partition::new("a", index), TopicIdentity::default())].into();
+        Change::Claim(Claim { epoch: Epoch(epoch), revision: 1, partitions, ..Claim::default() })
+    };
+    assert_eq!(broken(&active, &claim(1, 0)), None);
+    assert_eq!(broken(&active, &claim(2, 0)), Some(Invariant::ClaimFollowsAssignment));
+    assert_eq!(broken(&active, &claim(1, 1)), Some(Invariant::ClaimFollowsAssignment));
+    let mut shadow = tracker(settings(2), 1, CANDIDATE);
+    world.cursor(&mut shadow);
+    assert_eq!(broken(&shadow, &claim(1, 0)), Some(Invariant::ShadowWritesNothing));
 }
