@@ -18,6 +18,7 @@ mod registry;
 #[path = "../../tests/seeded/mod.rs"]
 mod seeded;
 mod times;
+pub mod varint;
 mod wasm;
 
 use lockstep_sql_types::Function;

@@ -10,6 +10,7 @@ use crate::builder::Builder;
 use crate::kernel::{bound_arguments, first_column};
 use crate::options::Mode;
 use crate::registry::headers::IdHeaders;
+use crate::varint::{self, VarintError};
 
 /// Why a value was not decoded.
 pub(crate) enum DecodeError {
@@ -28,6 +29,15 @@ impl From<&'static str> for DecodeError {
 impl From<String> for DecodeError {
     fn from(why: String) -> Self {
         Self::Malformed(why.into())
+    }
+}
+
+impl From<VarintError> for DecodeError {
+    fn from(error: VarintError) -> Self {
+        match error {
+            VarintError::Truncated => CUT_SHORT.into(),
+            VarintError::TooLong => "it has an integer of more than ten bytes".into(),
+        }
     }
 }
 
@@ -51,27 +61,9 @@ impl<'a> Payload<'a> {
     }
 
     #[inline]
-    pub(crate) fn varint(&mut self) -> Result<u64, DecodeError> {
-        let mut value = 0;
-        for shift in (0..64).step_by(7) {
-            let [byte] = self.array()?;
-            value |= u64::from(byte & 0x7F) << shift;
-            if byte < 0x80 {
-                return Ok(value);
-            }
-        }
-        Err("it has an integer of more than ten bytes".into())
-    }
-
-    #[inline]
     pub(crate) fn zigzag(&mut self) -> Result<i64, DecodeError> {
-        self.varint().map(unzigzag)
+        Ok(varint::read_i64(&mut self.0)?)
     }
-}
-
-#[inline]
-pub(crate) fn unzigzag(value: u64) -> i64 {
-    (value >> 1) as i64 ^ -((value & 1) as i64)
 }
 
 #[inline]

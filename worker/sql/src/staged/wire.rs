@@ -1,5 +1,7 @@
 //! The pieces that stored messages and state are written in.
 
+use lockstep_sql_formats::varint::{self, VarintError};
+
 /// The first byte of every message, changelog key and result.
 pub const FORMAT: u8 = 1;
 /// The largest key, partial or state. With its framing it fits Kafka's default limit of 1 MB for a record.
@@ -28,16 +30,12 @@ pub trait Put {
 }
 
 impl Put for Vec<u8> {
-    fn put_number(&mut self, mut number: u64) {
-        while number >= 0x80 {
-            self.push(number as u8 | 0x80);
-            number >>= 7;
-        }
-        self.push(number as u8);
+    fn put_number(&mut self, number: u64) {
+        varint::write_u64(number, self);
     }
 
     fn put_signed(&mut self, number: i64) {
-        self.put_number((number << 1 ^ number >> 63).cast_unsigned());
+        varint::write_i64(number, self);
     }
 
     fn put_optional(&mut self, number: Option<i64>) {
@@ -48,6 +46,15 @@ impl Put for Vec<u8> {
     fn put_bytes(&mut self, bytes: &[u8]) {
         self.put_number(bytes.len() as u64);
         self.extend_from_slice(bytes);
+    }
+}
+
+const TRUNCATED: &str = "a record ends too soon";
+
+fn describe(error: VarintError) -> String {
+    match error {
+        VarintError::Truncated => TRUNCATED.to_owned(),
+        VarintError::TooLong => "a record has a number that is too long".to_owned(),
     }
 }
 
@@ -65,11 +72,11 @@ impl<'a> Reader<'a> {
     }
 
     pub fn take(&mut self, count: usize) -> Decoded<&'a [u8]> {
-        self.0.split_off(..count).ok_or_else(|| "a record ends too soon".to_owned())
+        self.0.split_off(..count).ok_or_else(|| TRUNCATED.to_owned())
     }
 
     pub fn array<const N: usize>(&mut self) -> Decoded<[u8; N]> {
-        self.take(N)?.try_into().map_err(|_| "a record ends too soon".to_owned())
+        self.take(N)?.try_into().map_err(|_| TRUNCATED.to_owned())
     }
 
     pub fn byte(&mut self) -> Decoded<u8> {
@@ -81,19 +88,11 @@ impl<'a> Reader<'a> {
     }
 
     pub fn number(&mut self) -> Decoded<u64> {
-        let mut number = 0;
-        for shift in (0..u64::BITS).step_by(7) {
-            let byte = self.byte()?;
-            number |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Ok(number);
-            }
-        }
-        Err("a record has a number that is too long".to_owned())
+        varint::read_u64(&mut self.0).map_err(describe)
     }
 
     pub fn signed(&mut self) -> Decoded<i64> {
-        self.number().map(|number| (number >> 1).cast_signed() ^ -(number & 1).cast_signed())
+        varint::read_i64(&mut self.0).map_err(describe)
     }
 
     pub fn optional(&mut self) -> Decoded<Option<i64>> {

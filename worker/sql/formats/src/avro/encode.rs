@@ -7,18 +7,10 @@ use arrow::datatypes::{DataType, Decimal128Type, Float32Type, Float64Type, Int64
 use lockstep_sql_types::{decimal, types};
 
 use super::schema::{Field, Schema, Type, TypeId, UnionForm};
-
-pub(super) fn write_long(value: i64, out: &mut Vec<u8>) {
-    let mut rest = ((value << 1) ^ (value >> 63)) as u64;
-    while rest >= 0x80 {
-        out.push(rest as u8 | 0x80);
-        rest >>= 7;
-    }
-    out.push(rest as u8);
-}
+use crate::varint;
 
 pub(super) fn write_sized(bytes: &[u8], out: &mut Vec<u8>) {
-    write_long(bytes.len() as i64, out);
+    varint::write_i64(bytes.len() as i64, out);
     out.extend_from_slice(bytes);
 }
 
@@ -173,9 +165,9 @@ impl<'s> Encoder<'s> {
             Values::Union(null, branches) => {
                 let mut present = branches.iter().filter(|(_, branch)| !self.is_null(row) && !branch.is_null(row));
                 match (present.next(), present.next()) {
-                    (None, _) => write_long(null.ok_or(NULL_REFUSED)? as i64, out),
+                    (None, _) => varint::write_i64(null.ok_or(NULL_REFUSED)? as i64, out),
                     (Some((index, branch)), None) => {
-                        write_long(*index as i64, out);
+                        varint::write_i64(*index as i64, out);
                         branch.write(row, out)?;
                     }
                     _ => return Err("more than one member of a union has a value".to_owned()),
@@ -184,9 +176,12 @@ impl<'s> Encoder<'s> {
             _ if self.is_null(row) => return Err(NULL_REFUSED.to_owned()),
             Values::Null => {}
             Values::Boolean(values) => out.push(values.value(row).into()),
-            Values::Long { values, divisor } => write_long(values[row].div_euclid(*divisor), out),
+            Values::Long { values, divisor } => varint::write_i64(values[row].div_euclid(*divisor), out),
             Values::Nanos(micros) => {
-                write_long(micros[row].checked_mul(1000).ok_or("nanoseconds reach only from 1677 to 2262")?, out);
+                varint::write_i64(
+                    micros[row].checked_mul(1000).ok_or("nanoseconds reach only from 1677 to 2262")?,
+                    out,
+                );
             }
             Values::Float(values) => out.extend(values[row].to_le_bytes()),
             Values::Double(values) => out.extend(values[row].to_le_bytes()),
@@ -202,7 +197,7 @@ impl<'s> Encoder<'s> {
             Values::Enum(values, symbols) => {
                 let value = values.value(row);
                 let index = symbols.iter().position(|symbol| symbol == value);
-                write_long(
+                varint::write_i64(
                     index.ok_or_else(|| format!("'{value:.100}' is not a symbol of the Avro enum"))? as i64,
                     out,
                 );
@@ -210,10 +205,10 @@ impl<'s> Encoder<'s> {
             Values::Array(offsets, items) => {
                 let mut range = offsets[row] as usize..offsets[row + 1] as usize;
                 if !range.is_empty() {
-                    write_long(range.len() as i64, out);
+                    varint::write_i64(range.len() as i64, out);
                     range.try_for_each(|item| items.write(item, out))?;
                 }
-                write_long(0, out);
+                varint::write_i64(0, out);
             }
             Values::Record(fields) => {
                 for (name, field) in fields {

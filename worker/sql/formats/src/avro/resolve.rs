@@ -2,8 +2,9 @@
 
 use serde_json::Value;
 
-use super::encode::{write_long, write_sized};
+use super::encode::write_sized;
 use super::schema::{Field, MAX_DEPTH, MAX_TYPES, Schema, Type, TypeId, UnionForm};
+use crate::varint;
 
 const NANOS_PER_MICRO: i64 = 1000;
 
@@ -199,7 +200,7 @@ fn encode_default(schema: &Schema, id: TypeId, json: &Value, depth: usize, out: 
         _ if depth > MAX_DEPTH => return None,
         Type::Null => json.as_null()?,
         Type::Boolean => out.push(json.as_bool()?.into()),
-        Type::Int | Type::Date | Type::Long | Type::Timestamp { .. } => write_long(json.as_i64()?, out),
+        Type::Int | Type::Date | Type::Long | Type::Timestamp { .. } => varint::write_i64(json.as_i64()?, out),
         Type::Float => out.extend((default_double(json)? as f32).to_le_bytes()),
         Type::Double => out.extend(default_double(json)?.to_le_bytes()),
         Type::String => write_sized(json.as_str()?.as_bytes(), out),
@@ -207,21 +208,21 @@ fn encode_default(schema: &Schema, id: TypeId, json: &Value, depth: usize, out: 
             let bytes: Vec<u8> = json.as_str()?.chars().map(|each| u8::try_from(each).ok()).collect::<Option<_>>()?;
             if size.is_some() { out.extend(bytes) } else { write_sized(&bytes, out) }
         }
-        Type::Enum { symbols, .. } => write_long(symbols.iter().position(|symbol| json == symbol)? as i64, out),
+        Type::Enum { symbols, .. } => varint::write_i64(symbols.iter().position(|symbol| json == symbol)? as i64, out),
         Type::Array(items) => {
             for item in json.as_array()? {
-                write_long(1, out);
+                varint::write_i64(1, out);
                 inner(*items, item, out)?;
             }
-            write_long(0, out);
+            varint::write_i64(0, out);
         }
         Type::Map(values) => {
             for (key, value) in json.as_object()? {
-                write_long(1, out);
+                varint::write_i64(1, out);
                 write_sized(key.as_bytes(), out);
                 inner(*values, value, out)?;
             }
-            write_long(0, out);
+            varint::write_i64(0, out);
         }
         Type::Record(fields) => {
             for field in fields {
@@ -231,7 +232,7 @@ fn encode_default(schema: &Schema, id: TypeId, json: &Value, depth: usize, out: 
         Type::Union(branches) => {
             let encode = |(index, &branch): (usize, &TypeId)| {
                 let mut encoded = Vec::new();
-                write_long(index as i64, &mut encoded);
+                varint::write_i64(index as i64, &mut encoded);
                 inner(branch, json, &mut encoded).map(|()| encoded)
             };
             out.extend(branches.iter().enumerate().find_map(encode)?);

@@ -11,4 +11,5 @@ mod registry;
 mod seeded;
 mod server;
 mod text;
+mod varint;
 mod wasm;
