@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use lockstep_connector::{Error, Result, Secrets};
-use lockstep_crds::spec::{KafkaSink, KafkaSource, Setting};
+use lockstep_crds::spec::{KafkaSource, Setting};
 use rdkafka::ClientConfig;
 
 use crate::native::{Client, Code, Description, Failure, Kind, Outcome, TokenSource};
@@ -12,7 +12,6 @@ use crate::oauth::Tokens;
 use crate::properties::{self, Properties};
 
 const SOURCE: &str = "spec.source.kafka";
-const SINK: &str = "sink.kafka";
 
 /// What the user may override.
 const DEFAULTS: &[(&str, &str)] = &[
@@ -57,20 +56,27 @@ impl Cluster {
         Self::new(&source.bootstrap_servers, SOURCE, vec![(SOURCE, source.properties.clone())], secrets)
     }
 
-    /// A sink that names its own brokers inherits nothing, so the source's password never goes to another cluster.
-    pub fn of_sink(sink: &KafkaSink, source: &KafkaSource, secrets: Secrets) -> Result<Self> {
+    /// The cluster that a producer writes: the source's, unless `bootstrap` names other brokers. It then inherits no
+    /// property, so the source's password never goes to another cluster. `field` is where the spec has these settings.
+    pub fn for_writing(
+        field: &'static str,
+        bootstrap: Option<&Setting>,
+        own_properties: &BTreeMap<String, Setting>,
+        source: &KafkaSource,
+        secrets: Secrets,
+    ) -> Result<Self> {
         let for_reading = |name: &&String| {
             properties::translate(name, None)
                 .is_ok_and(|all| all.iter().any(|(name, _)| properties::is_for_reading(name)))
         };
-        if let Some(name) = sink.properties.keys().find(for_reading) {
+        if let Some(name) = own_properties.keys().find(for_reading) {
             return Err(Error::Invalid(format!(
-                "{SINK}.properties[{name}]: it only affects reading; move it to the source"
+                "{field}.properties[{name}]: it only affects reading; move it to the source"
             )));
         }
-        let own = (SINK, sink.properties.clone());
-        match &sink.bootstrap_servers {
-            Some(bootstrap) => Self::new(bootstrap, SINK, vec![own], secrets),
+        let own = (field, own_properties.clone());
+        match bootstrap {
+            Some(bootstrap) => Self::new(bootstrap, field, vec![own], secrets),
             None => {
                 Self::new(&source.bootstrap_servers, SOURCE, vec![(SOURCE, source.properties.clone()), own], secrets)
             }

@@ -14,4 +14,20 @@ mod origin;
 pub mod postgres;
 pub mod udp;
 
-pub use open::open;
+use lockstep_crds::spec::SinkKind;
+
+use self::open::SinkFactory;
+pub use self::open::open;
+
+/// Registers each sink. Nothing else outside a sink's folder names it.
+fn factory(kind: SinkKind) -> SinkFactory {
+    match kind {
+        SinkKind::Postgres(_) => postgres::FACTORY,
+        SinkKind::Mysql(_) => mysql::FACTORY,
+        SinkKind::Kafka(_) => kafka::FACTORY,
+        SinkKind::Files(_) => files::FACTORY,
+        SinkKind::Http(_) => http::FACTORY,
+        SinkKind::Udp(_) => udp::FACTORY,
+        SinkKind::Console(_) => console::FACTORY,
+    }
+}

@@ -36,7 +36,8 @@ pub struct SinkCapabilities {
 /// Where a sink's dead letters go.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum DeadLetterStore {
-    /// The sink has no place for them, so Lockstep sends them to a topic on the source's cluster.
+    /// The sink has no place for them, so Lockstep sends them to a topic on the source's cluster. That cannot be part
+    /// of an atomic commit, so `ExactlyOnce` is then refused with the policy `DeadLetter`.
     #[default]
     SourceCluster,
     /// The sink sends them to a topic on the cluster that it writes.

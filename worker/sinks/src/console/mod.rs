@@ -11,6 +11,8 @@ use lockstep_connector::{Error, Result};
 use lockstep_sql_formats::{JsonRows, Microseconds};
 use tokio::sync::Mutex;
 
+use crate::open::SinkFactory;
+
 const DEADLINE: Duration = Duration::from_secs(600);
 
 /// Held by the thread that prints, so that a reader who has stopped reading blocks one thread and no more.
@@ -19,6 +21,8 @@ static TURN: Mutex<()> = Mutex::const_new(());
 struct Console {
     zone: Tz,
 }
+
+pub(crate) const FACTORY: SinkFactory = SinkFactory::new(writer);
 
 /// The writer of a `console` sink.
 pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {

@@ -55,7 +55,7 @@ impl<S: Store> Delivering<S> {
             source: context.source.clone(),
             schema: context.schema.clone(),
             commits_first: context.output.delivery_in_force() == Delivery::AtMostOnce,
-            intends: context.output.sink.http.is_some(),
+            intends: context.output.sink.capabilities().idempotency_keys,
         }
     }
 

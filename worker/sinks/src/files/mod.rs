@@ -27,6 +27,12 @@ use self::place::{Access, Place};
 use self::store::Store;
 pub use self::table::load;
 use self::target::Target;
+use crate::open::SinkFactory;
+
+pub(crate) const FACTORY: SinkFactory = SinkFactory {
+    why_not_idempotent: Some("a repeated batch makes new files; use ExactlyOnce"),
+    ..SinkFactory::new(writer).with_exactly_once(open)
+};
 
 /// The sink for `ExactlyOnce`, with its ledger beside the folder.
 pub fn open(context: &SinkContext) -> Result<Box<dyn Sink>> {

@@ -21,6 +21,7 @@ use lockstep_sql_formats::{JsonRows, Microseconds};
 pub(crate) use self::client::client;
 use self::endpoint::{Endpoint, Pause};
 use self::lane::{Sending, Verdicts};
+use crate::open::SinkFactory;
 use crate::origin::Origin;
 
 /// How many partitions are sent at once.
@@ -46,8 +47,11 @@ struct HttpWriter {
     verdicts: BTreeMap<Partition, Verdicts>,
 }
 
+pub(crate) const FACTORY: SinkFactory = SinkFactory::new(writer);
+
 /// The writer of an `http` sink.
-pub fn writer(context: &SinkContext, spec: &HttpSink) -> Result<Box<dyn Writer>> {
+pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
+    let spec = context.output.sink.http.as_ref().ok_or_else(|| Error::Invalid("sink.http is not set".into()))?;
     endpoint::check(spec)?;
     JsonRows::new(&RecordBatch::new_empty(context.schema.clone()), context.zone, true).map_err(Error::Invalid)?;
     let may_repeat = context.output.delivery_in_force() != Delivery::AtMostOnce;

@@ -24,6 +24,9 @@ use self::progress::Progress;
 use self::rows::{Layout, Mailbox};
 use self::targets::Targets;
 use self::writer::PlainWriter;
+use crate::open::SinkFactory;
+
+pub(crate) const FACTORY: SinkFactory = SinkFactory::new(writer).with_exactly_once(open);
 
 /// The `ExactlyOnce` sink, whose ledger is a compacted topic on the sink's cluster.
 pub fn open(context: &SinkContext) -> Result<Box<dyn Sink>> {
@@ -62,9 +65,16 @@ fn targets(context: &SinkContext) -> Result<Targets> {
         let cause = "sink.kafka: a topic cannot merge an aggregate; write it to postgres or mysql";
         return Err(Error::Invalid(cause.to_owned()));
     }
-    let connection = Connection::new(Cluster::of_sink(sink, &context.source, context.secrets.clone())?);
+    let cluster = Cluster::for_writing(
+        "sink.kafka",
+        sink.bootstrap_servers.as_ref(),
+        &sink.properties,
+        &context.source,
+        context.secrets.clone(),
+    )?;
+    let connection = Connection::new(cluster);
     let layout = Layout::new(&context.schema, sink.topic.as_deref())?;
-    let is_elsewhere = sink.bootstrap_servers.as_ref().is_some_and(|own| *own != context.source.bootstrap_servers);
+    let is_elsewhere = context.output.sink.is_on_another_cluster(&context.source);
     Ok(Targets::new(connection, Some(layout), mailbox(context, sink)?, (!is_elsewhere).then(|| context.source.clone())))
 }
 

@@ -16,6 +16,9 @@ use lockstep_crds::spec::DatabaseTable;
 
 use self::connection::Connection;
 use crate::database::{self, DatabaseSink};
+use crate::open::SinkFactory;
+
+pub(crate) const FACTORY: SinkFactory = SinkFactory::new(writer).with_exactly_once(open);
 
 /// The sink that commits rows and positions in one transaction.
 pub fn open(context: &SinkContext) -> Result<Box<dyn Sink>> {

@@ -10,9 +10,11 @@ use arrow::datatypes::DataType;
 use async_trait::async_trait;
 use lockstep_connector::sink::{Rejection, SinkBatch, SinkContext, Writer};
 use lockstep_connector::{Error, Result, Secrets};
-use lockstep_crds::spec::{Setting, UdpSink};
+use lockstep_crds::spec::Setting;
 use lockstep_sql_types::types;
 use tokio::net::UdpSocket;
+
+use crate::open::SinkFactory;
 
 /// What an IPv4 packet has room for.
 const MAX_DATAGRAM_BYTES: usize = 65_507;
@@ -34,8 +36,11 @@ struct Route {
     looked_up: Instant,
 }
 
+pub(crate) const FACTORY: SinkFactory = SinkFactory::new(writer);
+
 /// The writer of a `udp` sink.
-pub fn writer(context: &SinkContext, spec: &UdpSink) -> Result<Box<dyn Writer>> {
+pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
+    let spec = context.output.sink.udp.as_ref().ok_or_else(|| Error::Invalid("sink.udp is not set".into()))?;
     if let Some(address) = spec.address.literal() {
         check_address(address)?;
     }

@@ -39,7 +39,7 @@ async fn the_login_of_a_webhook_is_hidden_when_the_receiver_repeats_its_header()
     let echo = async |headers: HeaderMap| (StatusCode::BAD_REQUEST, format!("bad {:?}", headers["authorization"]));
     let url = format!("http://anna:p%40ssword@{}/", serve(Router::new().fallback(echo)).await);
     let context = value_context(json!({"sink": {"http": {"url": url}}}));
-    let mut writer = http::writer(&context, context.output.sink.http.as_ref().unwrap()).unwrap();
+    let mut writer = http::writer(&context).unwrap();
     assert_fails(writer.write(&payload(values(["a"]), 0, 0..)).await, Error::Rejected, r#"bad "Basic ***""#);
 }
 
