@@ -81,14 +81,14 @@ pub trait Sink: Send {
     }
 
     /// In one atomic step: reads the entries of the change's partitions, calls [`Change::decide`], and, if that gives
-    /// entries, stores them together with the payload. Only a commit has a payload, and a claim creates a missing target.
+    /// entries, stores them together with the batch. Only a commit has a batch, and a claim creates a missing target.
     ///
     /// It returns the entries of those partitions as they then stand, whether the change was stored or refused.
-    async fn apply(&mut self, change: &Change, payload: Option<&SinkBatch>) -> Result<Entries>;
+    async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries>;
 
     /// Tries the write as far as the sink allows, keeps nothing, and returns every row that would be refused. It fails
     /// as invalid if the columns do not fit the target, also when there are no rows.
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>>;
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>>;
 
     /// Fails if this login could not claim or commit, as far as a rehearsal does not show that. It moves no position
     /// and fences no other worker.
@@ -104,7 +104,8 @@ pub trait Sink: Send {
     /// The other outputs of this pipeline that have a position for the same target.
     async fn other_outputs(&mut self) -> Result<Vec<String>>;
 
-    /// Tells the user how to remove this output's positions, as the end of a sentence that starts with "To start afresh,".
+    /// Tells the user how to remove this output's positions, as the end of a sentence that starts with "To start
+    /// afresh,".
     fn how_to_clear(&self) -> String;
 }
 
@@ -115,7 +116,7 @@ pub trait Writer: Send {
     async fn target(&mut self) -> Result<String>;
 
     /// Makes the rows and the dead letters durable, and creates a missing target.
-    async fn write(&mut self, payload: &SinkBatch) -> Result<()>;
+    async fn write(&mut self, batch: &SinkBatch) -> Result<()>;
 
     /// Whether a write that was rejected has sent all the rows but the refused ones.
     fn sends_past_refusals(&self) -> bool {
@@ -123,7 +124,7 @@ pub trait Writer: Send {
     }
 
     /// As [`Sink::rehearse`].
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>>;
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>>;
 
     /// As [`Sink::try_rights`].
     async fn try_rights(&mut self) -> Result<()> {

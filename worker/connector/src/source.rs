@@ -33,7 +33,8 @@ pub struct Fetched {
     pub ranges: BTreeMap<Partition, OffsetRange>,
     /// The partitions whose logs do not hold the cursor's position.
     pub out_of_range: Vec<Partition>,
-    /// The partitions that `not_after_micros` holds, each with the offset and the timestamp in milliseconds of its next record.
+    /// The partitions that `not_after_micros` holds, each with the offset and the timestamp in milliseconds of its next
+    /// record.
     pub too_young: BTreeMap<Partition, (i64, i64)>,
     /// Whether `max_records` or `max_bytes` closed the batch.
     pub full: bool,

@@ -7,8 +7,8 @@ use lockstep_connector::{Error, Result, Secrets};
 use lockstep_crds::spec::{KafkaSource, Setting};
 use rdkafka::ClientConfig;
 
-use crate::native::{Client, Code, Description, Failure, Kind, Outcome, TokenSource};
-use crate::oauth::Tokens;
+use crate::native::{Client, ClientError, ClientKind, ClientResult, ErrorCode, TokenSource, TopicDescription};
+use crate::oauth::TokenCache;
 use crate::properties::{self, Properties};
 
 const SOURCE: &str = "spec.source.kafka";
@@ -39,16 +39,16 @@ const PRODUCER: &[(&str, &str)] = &[
 
 /// The address and properties of a cluster. Clones share their tokens.
 #[derive(Clone)]
-pub struct Cluster(Arc<Settings>);
+pub struct Cluster(Arc<ClusterSettings>);
 
-struct Settings {
+struct ClusterSettings {
     bootstrap: Setting,
     /// The field that names the brokers.
     field: &'static str,
     /// Properties with the fields that they are from. Later ones override earlier ones.
     layers: Vec<(&'static str, BTreeMap<String, Setting>)>,
     secrets: Secrets,
-    tokens: Tokens,
+    tokens: TokenCache,
 }
 
 impl Cluster {
@@ -89,21 +89,22 @@ impl Cluster {
         layers: Vec<(&'static str, BTreeMap<String, Setting>)>,
         secrets: Secrets,
     ) -> Result<Self> {
-        let settings = Settings { bootstrap: bootstrap.clone(), field, layers, secrets, tokens: Tokens::default() };
+        let settings =
+            ClusterSettings { bootstrap: bootstrap.clone(), field, layers, secrets, tokens: TokenCache::default() };
         settings.properties(|setting| Ok(setting.literal().map(str::to_owned)))?;
         Ok(Self(Arc::new(settings)))
     }
 
     /// A number that the user set. It reads the Secrets.
-    pub fn number(&self, name: &str) -> Result<Option<usize>> {
+    pub fn numeric_property(&self, name: &str) -> Result<Option<usize>> {
         Ok(self.0.resolved()?.get(name).and_then(|value| value.trim().parse().ok()))
     }
 
     /// A new client, with the Secrets as they are now. The user's properties override `defaults`, and not `fixed`.
-    pub fn connect(&self, kind: Kind, defaults: &[(&str, String)], fixed: &[(&str, String)]) -> Result<Client> {
+    pub fn connect(&self, kind: ClientKind, defaults: &[(&str, String)], fixed: &[(&str, String)]) -> Result<Client> {
         let (settings, mut config) = (&self.0, ClientConfig::new());
         let (properties, bootstrap) = (settings.resolved()?, settings.secrets.resolve(&settings.bootstrap)?);
-        let required = if kind == Kind::Consumer { CONSUMER } else { PRODUCER };
+        let required = if kind == ClientKind::Consumer { CONSUMER } else { PRODUCER };
         let all = (DEFAULTS.iter().copied())
             .chain(defaults.iter().map(|(name, value)| (*name, value.as_str())))
             .chain(
@@ -125,16 +126,16 @@ impl Cluster {
     }
 
     /// The error for a failure to do something, such as "read topic a".
-    pub fn outage(&self, action: &str, failure: &Failure) -> Error {
+    pub fn outage(&self, action: &str, failure: &ClientError) -> Error {
         let advice = match failure.code {
-            Code::Authentication | Code::SaslAuthenticationFailed => "; check the sasl properties",
-            Code::SSL => "; check security.protocol and the ssl properties",
-            Code::InvalidConfig => "; check the properties",
-            Code::AllBrokersDown => "; check bootstrapServers and security.protocol",
-            Code::TopicAuthorizationFailed
-            | Code::GroupAuthorizationFailed
-            | Code::ClusterAuthorizationFailed
-            | Code::TransactionalIdAuthorizationFailed => "; grant the ACLs that docs/kafka.md lists",
+            ErrorCode::Authentication | ErrorCode::SaslAuthenticationFailed => "; check the sasl properties",
+            ErrorCode::SSL => "; check security.protocol and the ssl properties",
+            ErrorCode::InvalidConfig => "; check the properties",
+            ErrorCode::AllBrokersDown => "; check bootstrapServers and security.protocol",
+            ErrorCode::TopicAuthorizationFailed
+            | ErrorCode::GroupAuthorizationFailed
+            | ErrorCode::ClusterAuthorizationFailed
+            | ErrorCode::TransactionalIdAuthorizationFailed => "; grant the ACLs that docs/kafka.md lists",
             _ => "",
         };
         let brokers =
@@ -143,7 +144,7 @@ impl Cluster {
     }
 }
 
-impl Settings {
+impl ClusterSettings {
     fn resolved(&self) -> Result<Properties> {
         self.properties(|setting| self.secrets.resolve(setting).map(Some))
     }
@@ -177,18 +178,18 @@ impl Settings {
 }
 
 /// A client for questions, which is replaced after any failure.
-pub struct Connection {
+pub struct AdminClient {
     pub cluster: Cluster,
     client: Mutex<Option<Arc<Client>>>,
 }
 
-impl Connection {
+impl AdminClient {
     pub fn new(cluster: Cluster) -> Self {
         Self { cluster, client: Mutex::default() }
     }
 
     /// Does `work`, which blocks. `action` says what it is, for the error.
-    pub fn ask<T>(&self, action: &str, work: impl FnOnce(&Arc<Client>) -> Outcome<T>) -> Result<T> {
+    pub fn call<T>(&self, action: &str, work: impl FnOnce(&Arc<Client>) -> ClientResult<T>) -> Result<T> {
         let lock = || self.client.lock().unwrap_or_else(PoisonError::into_inner);
         let client = match &mut *lock() {
             Some(client) if client.check().is_ok() => client.clone(),
@@ -196,7 +197,7 @@ impl Connection {
                 // A broker answers a connection's requests in order, so a fetch that waits would hold up the questions.
                 let fixed = [("fetch.wait.max.ms", "5".to_owned()), ("fetch.min.bytes", "1".to_owned())];
                 slot.insert(Arc::new(self.cluster.connect(
-                    Kind::Consumer,
+                    ClientKind::Consumer,
                     &[("check.crcs", "true".to_owned())],
                     &fixed,
                 )?))
@@ -205,7 +206,7 @@ impl Connection {
         };
         work(&client).map_err(|failure| {
             // Copies to a consumer group may be refused every few seconds for good, which is no reason to reconnect.
-            if !matches!(failure.code, Code::GroupAuthorizationFailed | Code::UnknownMemberId) {
+            if !matches!(failure.code, ErrorCode::GroupAuthorizationFailed | ErrorCode::UnknownMemberId) {
                 lock().take_if(|current| Arc::ptr_eq(current, &client));
             }
             self.cluster.outage(action, &failure)
@@ -213,19 +214,19 @@ impl Connection {
     }
 
     /// Those of the topics that exist.
-    pub fn describe(&self, topics: &[&str]) -> Result<BTreeMap<String, Description>> {
+    pub fn describe(&self, topics: &[&str]) -> Result<BTreeMap<String, TopicDescription>> {
         let mut topics = topics.to_vec();
         topics.sort_unstable();
         topics.dedup();
         if topics.is_empty() {
             return Ok(BTreeMap::new());
         }
-        self.ask("look topics up", |client| {
+        self.call("look topics up", |client| {
             (client.describe(&topics)?.into_iter())
                 .filter_map(|(name, description)| match description {
                     Ok(description) => Some(Ok((name, description))),
-                    Err(failure) if failure.code == Code::UnknownTopicOrPartition => None,
-                    Err(failure) => Some(Err(Failure::new(failure.code, format!("topic {name}: {failure}")))),
+                    Err(failure) if failure.code == ErrorCode::UnknownTopicOrPartition => None,
+                    Err(failure) => Some(Err(ClientError::new(failure.code, format!("topic {name}: {failure}")))),
                 })
                 .collect()
         })

@@ -23,11 +23,11 @@ const DEFAULT_LIFETIME_MS: i64 = 300_000;
 
 /// The tokens of one cluster's clients.
 #[derive(Default)]
-pub(super) struct Tokens {
+pub(super) struct TokenCache {
     latest: Mutex<Option<(Token, Instant)>>,
 }
 
-impl Tokens {
+impl TokenCache {
     /// A token with most of its life ahead of it. It blocks.
     pub fn get(&self, properties: &Properties) -> Result<Token, String> {
         let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);

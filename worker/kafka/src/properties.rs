@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use crate::jaas;
-use crate::native::{Client, Kind};
+use crate::native::{Client, ClientKind};
 
 /// Settings under librdkafka's names, with one name for each.
 pub(super) type Properties = BTreeMap<&'static str, String>;
@@ -194,8 +194,8 @@ pub(super) fn translate(name: &str, value: Option<&str>) -> Result<Vec<(&'static
 }
 
 /// Whether a client of this kind takes the setting.
-pub(super) fn applies(name: &str, kind: Kind) -> bool {
-    CONNECTION.contains(&name) || if kind == Kind::Consumer { READING } else { WRITING }.contains(&name)
+pub(super) fn applies(name: &str, kind: ClientKind) -> bool {
+    CONNECTION.contains(&name) || if kind == ClientKind::Consumer { READING } else { WRITING }.contains(&name)
 }
 
 pub(super) fn is_for_reading(name: &str) -> bool {

@@ -6,7 +6,7 @@
 use lockstep_connector::Result;
 use lockstep_crds::spec::KafkaSource;
 
-use crate::cluster::Connection;
+use crate::cluster::AdminClient;
 use crate::topics;
 
 pub const CLEAN_ELECTIONS: (&str, &str) = ("unclean.leader.election.enable", "false");
@@ -22,8 +22,8 @@ pub fn counts_to_try(needed: usize) -> Vec<Option<i32>> {
 }
 
 /// The most replicas among the source's topics and these others, as far as they exist and the login may see them.
-pub fn most_replicas(connection: &Connection, source: Option<&KafkaSource>, others: &[&str]) -> Result<usize> {
-    connection.ask("look topics up", |client| {
+pub fn most_replicas(admin: &AdminClient, source: Option<&KafkaSource>, others: &[&str]) -> Result<usize> {
+    admin.call("look topics up", |client| {
         let mut matched = Vec::new();
         if let Some(source) = source.filter(|source| source.subscribe_pattern.is_some()) {
             matched = client.topic_names(topics::LISTING_TIMEOUT)?;
@@ -42,9 +42,9 @@ pub fn most_replicas(connection: &Connection, source: Option<&KafkaSource>, othe
 }
 
 /// A warning if one of Lockstep's topics has fewer replicas than it needs, or may elect one that is behind.
-pub fn replication_warning(connection: &Connection, topic: &str, needed: usize) -> Result<Option<String>> {
+pub fn replication_warning(admin: &AdminClient, topic: &str, needed: usize) -> Result<Option<String>> {
     const RISK: &str = "so the loss of a broker could repeat or lose records";
-    let Some(replicas) = connection.describe(&[topic])?.remove(topic).map(|topic| topic.replicas) else {
+    let Some(replicas) = admin.describe(&[topic])?.remove(topic).map(|topic| topic.replicas) else {
         return Ok(None);
     };
     if replicas < needed {
@@ -54,6 +54,6 @@ pub fn replication_warning(connection: &Connection, topic: &str, needed: usize) 
         )));
     }
     let (setting, clean) = CLEAN_ELECTIONS;
-    let is_unclean = replicas > 1 && topics::settings(connection, topic)?.get(setting).is_some_and(|set| set != clean);
+    let is_unclean = replicas > 1 && topics::settings(admin, topic)?.get(setting).is_some_and(|set| set != clean);
     Ok(is_unclean.then(|| format!("the topic {topic} has {setting}=true, {RISK}; set that to false")))
 }

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use lockstep_connector::{Error, Result};
 use lockstep_protocol::Partition;
 
-use crate::cluster::Connection;
-use crate::native::{Code, Failure, Isolation, Lookup, Outcome};
+use crate::cluster::AdminClient;
+use crate::native::{ClientError, ClientResult, ErrorCode, IsolationLevel, OffsetSpec};
 use crate::replication;
 
 const CREATION_TIMEOUT: Duration = Duration::from_secs(30);
@@ -18,27 +18,28 @@ pub const DEFAULT_MAX_BYTES: usize = 1_048_588;
 /// The settings under which a topic keeps the last record of each key for good.
 pub const COMPACTED: &[(&str, &str)] = &[("cleanup.policy", "compact")];
 /// The settings under which a topic keeps every record until it is trimmed.
-pub const KEPT: &[(&str, &str)] = &[("cleanup.policy", "delete"), ("retention.ms", "-1"), ("retention.bytes", "-1")];
+pub const UNLIMITED_RETENTION: &[(&str, &str)] =
+    &[("cleanup.policy", "delete"), ("retention.ms", "-1"), ("retention.bytes", "-1")];
 
 pub fn is_progress_topic(name: &str) -> bool {
-    own_kind(name) == Some("progress")
+    lockstep_topic_kind(name) == Some("progress")
 }
 
 /// Whether a topic holds a ledger or an aggregation's records, which no pattern is to match.
-pub fn is_own(name: &str) -> bool {
-    own_kind(name).is_some_and(|kind| match kind.split_once('-') {
+pub fn is_lockstep_topic(name: &str) -> bool {
+    lockstep_topic_kind(name).is_some_and(|kind| match kind.split_once('-') {
         Some(("repartition" | "changelog", number)) => number.parse::<u32>().is_ok(),
         _ => matches!(kind, "progress" | "results"),
     })
 }
 
-fn own_kind(name: &str) -> Option<&str> {
+fn lockstep_topic_kind(name: &str) -> Option<&str> {
     Some(name.strip_prefix("lockstep.")?.rsplit_once('.')?.1)
 }
 
 /// Refuses a topic whose settings, as far as the login may read them, are not the wanted ones.
-pub fn require(connection: &Connection, topic: &str, wanted: &[(&str, &str)]) -> Result<()> {
-    check(topic, &settings(connection, topic)?, wanted)
+pub fn require(admin: &AdminClient, topic: &str, wanted: &[(&str, &str)]) -> Result<()> {
+    check(topic, &settings(admin, topic)?, wanted)
 }
 
 /// As [`require`], for settings that have been read.
@@ -52,9 +53,9 @@ pub fn check(topic: &str, settings: &BTreeMap<String, String>, wanted: &[(&str, 
 }
 
 /// A topic's settings; none if the login may not read them.
-pub fn settings(connection: &Connection, topic: &str) -> Result<BTreeMap<String, String>> {
-    connection.ask(&format!("read the settings of topic {topic}"), |client| match client.topic_settings(topic) {
-        Err(failure) if failure.code == Code::TopicAuthorizationFailed => Ok(BTreeMap::new()),
+pub fn settings(admin: &AdminClient, topic: &str) -> Result<BTreeMap<String, String>> {
+    admin.call(&format!("read the settings of topic {topic}"), |client| match client.topic_settings(topic) {
+        Err(failure) if failure.code == ErrorCode::TopicAuthorizationFailed => Ok(BTreeMap::new()),
         settings => settings,
     })
 }
@@ -67,18 +68,18 @@ pub fn max_bytes(settings: &BTreeMap<String, String>) -> Option<usize> {
 /// Creates a topic with at least this many replicas and the first settings that the cluster's policy takes, and waits
 /// until it serves. Returns how many partitions it has.
 pub fn create(
-    connection: &Connection,
+    admin: &AdminClient,
     topic: &str,
     partitions: Option<i32>,
     replicas: usize,
     choices: &[&[(&str, &str)]],
 ) -> Result<usize> {
     let action = format!("create the topic {topic}");
-    let is_against_policy = |outcome: &Outcome<()>| {
-        let codes = [Code::PolicyViolation, Code::InvalidConfig, Code::InvalidRequest];
+    let is_against_policy = |outcome: &ClientResult<()>| {
+        let codes = [ErrorCode::PolicyViolation, ErrorCode::InvalidConfig, ErrorCode::InvalidRequest];
         outcome.as_ref().is_err_and(|failure| codes.contains(&failure.code))
     };
-    connection.ask(&action, |client| {
+    admin.call(&action, |client| {
         let with_replicas = |replicas: Option<i32>| {
             let clean = choices.iter().map(|settings| [*settings, &[replication::CLEAN_ELECTIONS]].concat());
             let mut outcome = Ok(());
@@ -93,30 +94,33 @@ pub fn create(
         let mut outcome = Ok(());
         for count in replication::counts_to_try(replicas) {
             outcome = with_replicas(count);
-            let lacks_brokers = outcome.as_ref().is_err_and(|failure| failure.code == Code::InvalidReplicationFactor);
+            let lacks_brokers =
+                outcome.as_ref().is_err_and(|failure| failure.code == ErrorCode::InvalidReplicationFactor);
             let is_more_than_needed = count.is_some_and(|count| count as usize > replicas);
             if !(is_against_policy(&outcome) || lacks_brokers && is_more_than_needed) {
                 break;
             }
         }
         outcome.or_else(|failure| match failure.code {
-            Code::TopicAlreadyExists => Ok(()),
-            Code::TopicAuthorizationFailed => Err(Failure::new(failure.code, "the login lacks the ACL Create on it")),
+            ErrorCode::TopicAlreadyExists => Ok(()),
+            ErrorCode::TopicAuthorizationFailed => {
+                Err(ClientError::new(failure.code, "the login lacks the ACL Create on it"))
+            }
             _ => Err(failure),
         })
     })?;
     let began = Instant::now();
     while began.elapsed() < CREATION_TIMEOUT {
-        let described = connection.describe(&[topic])?.remove(topic);
-        if let Some(description) = described.filter(|topic| topic.led.values().all(|led| *led)) {
-            let all: Vec<_> = description.led.keys().map(|&index| Partition::new(topic, index)).collect();
-            let lookups = all.iter().map(|partition| (partition, Lookup::End));
-            let ends = connection.ask(&action, |client| client.offsets(lookups, Isolation::Uncommitted));
+        let described = admin.describe(&[topic])?.remove(topic);
+        if let Some(description) = described.filter(|topic| topic.has_leader.values().all(|led| *led)) {
+            let all: Vec<_> = description.has_leader.keys().map(|&index| Partition::new(topic, index)).collect();
+            let lookups = all.iter().map(|partition| (partition, OffsetSpec::End));
+            let ends = admin.call(&action, |client| client.offsets(lookups, IsolationLevel::Uncommitted));
             if ends.is_ok_and(|ends| ends.values().all(|end| end.as_ref().is_ok_and(|end| *end >= 0))) {
                 return Ok(all.len());
             }
         }
         std::thread::sleep(Duration::from_millis(25));
     }
-    Err(connection.cluster.outage(&action, &Failure::new(Code::LeaderNotAvailable, "it has no leader yet")))
+    Err(admin.cluster.outage(&action, &ClientError::new(ErrorCode::LeaderNotAvailable, "it has no leader yet")))
 }

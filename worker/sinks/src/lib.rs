@@ -1,7 +1,7 @@
 //! Every sink with its ledger, and the loaders of static tables.
 
+mod conflict;
 pub mod console;
-mod contention;
 mod database;
 pub mod external;
 pub mod files;

@@ -4,7 +4,7 @@ use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::{Error, Result};
 use lockstep_crds::spec::{BadRecordPolicy, DeadLetterStore, Delivery};
 
-use crate::external::{Ledgers, Switch, TargetOnly};
+use crate::external::{Ledgers, MigratingSink, TargetNameOnly};
 use crate::kafka;
 
 /// Makes a [`Sink`] or a [`Writer`], with no I/O.
@@ -45,14 +45,14 @@ pub fn open(context: &SinkContext, ledgers: Ledgers, deterministic: bool) -> Res
     };
     // The output may have had another delivery before, so its position may be in either ledger.
     let (own, other) = if delivery == Delivery::ExactlyOnce {
-        let external = |writer| ledgers.sink(context, Box::new(TargetOnly::Unknown(writer)), None);
+        let external = |writer| ledgers.sink(context, Box::new(TargetNameOnly::Unknown(writer)), None);
         (exactly_once(context)?, (factory.writer)(context).map(external))
     } else {
         (with_external_ledger(context, ledgers, &factory)?, exactly_once(context))
     };
     // An output that the other delivery refuses has no position under it.
     Ok(match other {
-        Ok(other) => Box::new(Switch::new(own, other)),
+        Ok(other) => Box::new(MigratingSink::new(own, other)),
         Err(_) => own,
     })
 }

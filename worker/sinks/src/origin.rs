@@ -8,26 +8,26 @@ use lockstep_protocol::Partition;
 
 /// The record that a row was made from.
 #[derive(Clone, Copy)]
-pub(crate) struct Origin<'a> {
+pub(crate) struct RowOrigin<'a> {
     pub(crate) topic: &'a str,
     pub(crate) index: i32,
     pub(crate) offset: i64,
     pub(crate) timestamp_micros: Option<i64>,
 }
 
-impl<'a> Origin<'a> {
+impl<'a> RowOrigin<'a> {
     /// One origin for each row.
-    pub(crate) fn of_rows(payload: &'a SinkBatch) -> Result<Vec<Self>> {
-        if payload.rows.num_rows() == 0 {
+    pub(crate) fn of_rows(batch: &'a SinkBatch) -> Result<Vec<Self>> {
+        if batch.rows.num_rows() == 0 {
             return Ok(Vec::new());
         }
-        Self::trace(payload).filter(|origins| origins.len() == payload.rows.num_rows()).ok_or_else(|| {
+        Self::trace(batch).filter(|origins| origins.len() == batch.rows.num_rows()).ok_or_else(|| {
             Error::Invalid("this sink needs the record that each row was made from, and an aggregate has none".into())
         })
     }
 
-    fn trace(payload: &'a SinkBatch) -> Option<Vec<Self>> {
-        let column = |name| payload.records.column_by_name(name);
+    fn trace(batch: &'a SinkBatch) -> Option<Vec<Self>> {
+        let column = |name| batch.records.column_by_name(name);
         let topics = column("topic")?.as_string_opt::<i32>()?;
         let indices = column("partition")?.as_primitive_opt::<Int32Type>()?;
         let offsets = column("offset")?.as_primitive_opt::<Int64Type>()?;
@@ -41,7 +41,7 @@ impl<'a> Origin<'a> {
                 timestamp_micros: timestamps.is_valid(record).then(|| timestamps.value(record)),
             })
         };
-        payload.origins.as_ref()?.iter().map(origin).collect()
+        batch.origins.as_ref()?.iter().map(origin).collect()
     }
 
     pub(crate) fn partition(&self) -> Partition {

@@ -8,7 +8,7 @@ use lockstep_protocol::Partition;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::client::{Event, error_of, poll};
-use super::{Client, Code, Failure, Outcome, Owned, c_string, millis, slice, sys, text};
+use super::{Client, ClientError, ClientResult, ErrorCode, Owned, c_string, millis, slice, sys, text};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 /// The time that librdkafka has to report a timeout itself, together with what the other brokers answered.
@@ -17,21 +17,21 @@ const MARGIN: Duration = Duration::from_secs(5);
 /// left to time one out: the wait ends here, and the caller drops the client.
 const NEVER: Duration = Duration::from_secs(3600);
 /// How often a request that waits looks whether the client has broken, so that a wrong password fails at once.
-const GLANCE: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug)]
-pub struct Description {
+pub struct TopicDescription {
     /// As Kafka's tools print it. Empty if the brokers are too old to have topic ids.
     pub id: String,
     pub internal: bool,
     /// For each partition, whether it has a leader.
-    pub led: BTreeMap<i32, bool>,
+    pub has_leader: BTreeMap<i32, bool>,
     /// The fewest replicas that any partition has.
     pub replicas: usize,
 }
 
 #[derive(Clone, Copy)]
-pub enum Lookup {
+pub enum OffsetSpec {
     Start,
     End,
     /// The first record at or after these milliseconds since 1970.
@@ -39,7 +39,7 @@ pub enum Lookup {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Isolation {
+pub enum IsolationLevel {
     Committed,
     Uncommitted,
 }
@@ -48,12 +48,12 @@ type Options = sys::rd_kafka_AdminOptions_t;
 
 impl Client {
     /// What the brokers say about each topic. It creates none.
-    pub fn describe(&self, topics: &[&str]) -> Outcome<BTreeMap<String, Outcome<Description>>> {
-        let event = self.ask_about(topics, false)?;
+    pub fn describe(&self, topics: &[&str]) -> ClientResult<BTreeMap<String, ClientResult<TopicDescription>>> {
+        let event = self.request_descriptions(topics, false)?;
         // SAFETY: The result is copied while its event lives.
         unsafe {
             let describe = |topic| {
-                Failure::read(sys::rd_kafka_TopicDescription_error(topic))?;
+                ClientError::read(sys::rd_kafka_TopicDescription_error(topic))?;
                 let id = sys::rd_kafka_TopicDescription_topic_id(topic);
                 let known =
                     sys::rd_kafka_Uuid_most_significant_bits(id) | sys::rd_kafka_Uuid_least_significant_bits(id) != 0;
@@ -64,11 +64,11 @@ impl Client {
                 });
                 let replicas = items(topic, sys::rd_kafka_TopicDescription_partitions)
                     .map(|partition| items(partition, sys::rd_kafka_TopicPartitionInfo_replicas).count());
-                Ok(Description {
+                Ok(TopicDescription {
                     replicas: replicas.min().unwrap_or(0),
                     id: id.replace('+', "-").replace('/', "_"),
                     internal: sys::rd_kafka_TopicDescription_is_internal(topic) != 0,
-                    led: led.collect(),
+                    has_leader: led.collect(),
                 })
             };
             let found = items(event.ptr().cast_const(), sys::rd_kafka_DescribeTopics_result_topics);
@@ -77,8 +77,8 @@ impl Client {
     }
 
     /// Whether the brokers say that this login may not write the topic. Of one that does not exist they say nothing.
-    pub fn is_unwritable(&self, topic: &str) -> Outcome<bool> {
-        let event = self.ask_about(&[topic], true)?;
+    pub fn is_unwritable(&self, topic: &str) -> ClientResult<bool> {
+        let event = self.request_descriptions(&[topic], true)?;
         // SAFETY: The result is read while its event lives. librdkafka lists only operations that the enum has.
         unsafe {
             let is_unwritable = |topic| {
@@ -91,16 +91,16 @@ impl Client {
         }
     }
 
-    fn ask_about(&self, topics: &[&str], with_rights: bool) -> Outcome<Event> {
-        let names = topics.iter().map(|topic| c_string(topic)).collect::<Outcome<Vec<_>>>()?;
+    fn request_descriptions(&self, topics: &[&str], with_rights: bool) -> ClientResult<Event> {
+        let names = topics.iter().map(|topic| c_string(topic)).collect::<ClientResult<Vec<_>>>()?;
         let mut names: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
         // SAFETY: The request copies the names.
         unsafe {
             let topics = sys::rd_kafka_TopicCollection_of_topic_names(names.as_mut_ptr(), names.len());
             let topics = Owned::new(topics, sys::rd_kafka_TopicCollection_destroy)?;
-            self.ask(|options, queue| {
+            self.call(|options, queue| {
                 // Both values are in the option's range.
-                _ = Failure::take(sys::rd_kafka_AdminOptions_set_include_authorized_operations(
+                _ = ClientError::take(sys::rd_kafka_AdminOptions_set_include_authorized_operations(
                     options,
                     with_rights.into(),
                 ));
@@ -115,52 +115,55 @@ impl Client {
     /// calling thread, and there races its own thread for the request.
     pub fn offsets<'a>(
         &self,
-        lookups: impl IntoIterator<Item = (&'a Partition, Lookup)>,
-        isolation: Isolation,
-    ) -> Outcome<BTreeMap<Partition, Outcome<i64>>> {
+        lookups: impl IntoIterator<Item = (&'a Partition, OffsetSpec)>,
+        isolation: IsolationLevel,
+    ) -> ClientResult<BTreeMap<Partition, ClientResult<i64>>> {
         let list = list(lookups.into_iter().map(|(partition, lookup)| match lookup {
-            Lookup::Start => (partition, Offset::Beginning),
-            Lookup::End => (partition, Offset::End),
-            Lookup::Time(millis) => (partition, Offset::Offset(millis.max(0))),
+            OffsetSpec::Start => (partition, Offset::Beginning),
+            OffsetSpec::End => (partition, Offset::End),
+            OffsetSpec::Time(millis) => (partition, Offset::Offset(millis.max(0))),
         }))?;
         if list.count() == 0 {
             return Ok(BTreeMap::new());
         }
         let level = match isolation {
-            Isolation::Committed => sys::rd_kafka_IsolationLevel_t::RD_KAFKA_ISOLATION_LEVEL_READ_COMMITTED,
-            Isolation::Uncommitted => sys::rd_kafka_IsolationLevel_t::RD_KAFKA_ISOLATION_LEVEL_READ_UNCOMMITTED,
+            IsolationLevel::Committed => sys::rd_kafka_IsolationLevel_t::RD_KAFKA_ISOLATION_LEVEL_READ_COMMITTED,
+            IsolationLevel::Uncommitted => sys::rd_kafka_IsolationLevel_t::RD_KAFKA_ISOLATION_LEVEL_READ_UNCOMMITTED,
         };
         // SAFETY: The request copies the list, and the result is copied while its event lives.
         unsafe {
-            let event = self.ask(|options, queue| {
+            let event = self.call(|options, queue| {
                 // Both levels are in the option's range.
-                _ = Failure::take(sys::rd_kafka_AdminOptions_set_isolation_level(options, level));
+                _ = ClientError::take(sys::rd_kafka_AdminOptions_set_isolation_level(options, level));
                 sys::rd_kafka_ListOffsets(self.ptr(), list.ptr(), options, queue);
             })?;
             let found = items(event.ptr().cast_const(), sys::rd_kafka_ListOffsets_result_infos).map(|info| {
-                let place = &*sys::rd_kafka_ListOffsetsResultInfo_topic_partition(info);
-                (Partition::new(text(place.topic), place.partition), Failure::check(place.err).map(|()| place.offset))
+                let element = &*sys::rd_kafka_ListOffsetsResultInfo_topic_partition(info);
+                (
+                    Partition::new(text(element.topic), element.partition),
+                    ClientError::check(element.err).map(|()| element.offset),
+                )
             });
             Ok(found.collect())
         }
     }
 
     /// Every offset that a consumer group has committed.
-    pub fn group_offsets(&self, group: &str) -> Outcome<BTreeMap<Partition, i64>> {
+    pub fn group_offsets(&self, group: &str) -> ClientResult<BTreeMap<Partition, i64>> {
         let (group, mut offsets) = (c_string(group)?, BTreeMap::new());
         // SAFETY: The request copies the name, and the result is copied while its event lives.
         unsafe {
             let request = sys::rd_kafka_ListConsumerGroupOffsets_new(group.as_ptr(), ptr::null());
             let request = Owned::new(request, sys::rd_kafka_ListConsumerGroupOffsets_destroy)?;
-            let event = self.ask_within(NEVER, |options, queue| {
+            let event = self.call_within(NEVER, |options, queue| {
                 sys::rd_kafka_ListConsumerGroupOffsets(self.ptr(), &mut request.ptr(), 1, options, queue);
             })?;
             for group in items(event.ptr().cast_const(), sys::rd_kafka_ListConsumerGroupOffsets_result_groups) {
-                Failure::read(sys::rd_kafka_group_result_error(group))?;
+                ClientError::read(sys::rd_kafka_group_result_error(group))?;
                 let list = sys::rd_kafka_group_result_partitions(group);
                 first_error(list)?;
-                let places = list.as_ref().and_then(|list| slice(list.elems, usize::try_from(list.cnt).ok()?));
-                let committed = places.into_iter().flatten().filter(|place| place.offset >= 0);
+                let elements = list.as_ref().and_then(|list| slice(list.elems, usize::try_from(list.cnt).ok()?));
+                let committed = elements.into_iter().flatten().filter(|element| element.offset >= 0);
                 offsets.extend(committed.map(|at| (Partition::new(text(at.topic), at.partition), at.offset)));
             }
         }
@@ -168,19 +171,19 @@ impl Client {
     }
 
     /// Sets offsets of a consumer group that has no members.
-    pub fn set_group_offsets(&self, group: &str, offsets: &BTreeMap<Partition, i64>) -> Outcome<()> {
+    pub fn set_group_offsets(&self, group: &str, offsets: &BTreeMap<Partition, i64>) -> ClientResult<()> {
         let group = c_string(group)?;
         let list = list(offsets.iter().map(|(partition, &offset)| (partition, Offset::Offset(offset))))?;
         // SAFETY: The request copies its arguments, and the result is read while its event lives.
         unsafe {
             let request = sys::rd_kafka_AlterConsumerGroupOffsets_new(group.as_ptr(), list.ptr());
             let request = Owned::new(request, sys::rd_kafka_AlterConsumerGroupOffsets_destroy)?;
-            let event = self.ask_within(NEVER, |options, queue| {
+            let event = self.call_within(NEVER, |options, queue| {
                 sys::rd_kafka_AlterConsumerGroupOffsets(self.ptr(), &mut request.ptr(), 1, options, queue);
             })?;
             items(event.ptr().cast_const(), sys::rd_kafka_AlterConsumerGroupOffsets_result_groups).try_for_each(
                 |group| {
-                    Failure::read(sys::rd_kafka_group_result_error(group))?;
+                    ClientError::read(sys::rd_kafka_group_result_error(group))?;
                     first_error(sys::rd_kafka_group_result_partitions(group))
                 },
             )
@@ -188,13 +191,14 @@ impl Client {
     }
 
     /// Deletes each partition's records before an offset. As for [`Client::offsets`], each is to have a leader.
-    pub fn delete_records(&self, offsets: &BTreeMap<Partition, i64>) -> Outcome<()> {
+    pub fn delete_records(&self, offsets: &BTreeMap<Partition, i64>) -> ClientResult<()> {
         let list = list(offsets.iter().map(|(partition, &offset)| (partition, Offset::Offset(offset))))?;
         // SAFETY: The request copies the list, and the result is read while its event lives.
         unsafe {
             let request = Owned::new(sys::rd_kafka_DeleteRecords_new(list.ptr()), sys::rd_kafka_DeleteRecords_destroy)?;
-            let event = self
-                .ask(|options, queue| sys::rd_kafka_DeleteRecords(self.ptr(), &mut request.ptr(), 1, options, queue))?;
+            let event = self.call(|options, queue| {
+                sys::rd_kafka_DeleteRecords(self.ptr(), &mut request.ptr(), 1, options, queue)
+            })?;
             first_error(sys::rd_kafka_DeleteRecords_result_offsets(event.ptr()))
         }
     }
@@ -206,7 +210,7 @@ impl Client {
         partitions: Option<i32>,
         replicas: Option<i32>,
         settings: &[(&str, &str)],
-    ) -> Outcome<()> {
+    ) -> ClientResult<()> {
         let (name, mut cause) = (c_string(topic)?, [0; 256]);
         // SAFETY: The calls copy their arguments, and the result is read while its event lives.
         unsafe {
@@ -220,30 +224,31 @@ impl Client {
             let request = Owned::new(request, sys::rd_kafka_NewTopic_destroy)?;
             for (name, value) in settings {
                 let (name, value) = (c_string(name)?, c_string(value)?);
-                Failure::check(sys::rd_kafka_NewTopic_set_config(request.ptr(), name.as_ptr(), value.as_ptr()))?;
+                ClientError::check(sys::rd_kafka_NewTopic_set_config(request.ptr(), name.as_ptr(), value.as_ptr()))?;
             }
             let event = self
-                .ask(|options, queue| sys::rd_kafka_CreateTopics(self.ptr(), &mut request.ptr(), 1, options, queue))?;
+                .call(|options, queue| sys::rd_kafka_CreateTopics(self.ptr(), &mut request.ptr(), 1, options, queue))?;
             items(event.ptr().cast_const(), sys::rd_kafka_CreateTopics_result_topics).try_for_each(|topic| {
-                Failure::check(sys::rd_kafka_topic_result_error(topic))
-                    .map_err(|failure| Failure::new(failure.code, text(sys::rd_kafka_topic_result_error_string(topic))))
+                ClientError::check(sys::rd_kafka_topic_result_error(topic)).map_err(|failure| {
+                    ClientError::new(failure.code, text(sys::rd_kafka_topic_result_error_string(topic)))
+                })
             })
         }
     }
 
     /// A topic's settings, defaults included.
-    pub fn topic_settings(&self, topic: &str) -> Outcome<BTreeMap<String, String>> {
+    pub fn topic_settings(&self, topic: &str) -> ClientResult<BTreeMap<String, String>> {
         let (name, mut settings) = (c_string(topic)?, BTreeMap::new());
         // SAFETY: The request copies the name, and the result is copied while its event lives.
         unsafe {
             let request =
                 sys::rd_kafka_ConfigResource_new(sys::rd_kafka_ResourceType_t::RD_KAFKA_RESOURCE_TOPIC, name.as_ptr());
             let request = Owned::new(request, sys::rd_kafka_ConfigResource_destroy)?;
-            let event = self.ask(|options, queue| {
+            let event = self.call(|options, queue| {
                 sys::rd_kafka_DescribeConfigs(self.ptr(), &mut request.ptr(), 1, options, queue)
             })?;
             for resource in items(event.ptr().cast_const(), sys::rd_kafka_DescribeConfigs_result_resources) {
-                Failure::check(sys::rd_kafka_ConfigResource_error(resource))?;
+                ClientError::check(sys::rd_kafka_ConfigResource_error(resource))?;
                 settings.extend(items(resource, sys::rd_kafka_ConfigResource_configs).map(|entry| {
                     (text(sys::rd_kafka_ConfigEntry_name(entry)), text(sys::rd_kafka_ConfigEntry_value(entry)))
                 }));
@@ -252,23 +257,23 @@ impl Client {
         Ok(settings)
     }
 
-    fn ask(&self, send: impl FnOnce(*mut Options, *mut sys::rd_kafka_queue_t)) -> Outcome<Event> {
-        self.ask_within(TIMEOUT, send)
+    fn call(&self, send: impl FnOnce(*mut Options, *mut sys::rd_kafka_queue_t)) -> ClientResult<Event> {
+        self.call_within(TIMEOUT, send)
     }
 
     /// Sends one request, whose result is then the only event that its queue can get. librdkafka counts references to
     /// the queue, so a request may outlive the wait for it.
-    fn ask_within(
+    fn call_within(
         &self,
         timeout: Duration,
         send: impl FnOnce(*mut Options, *mut sys::rd_kafka_queue_t),
-    ) -> Outcome<Event> {
+    ) -> ClientResult<Event> {
         let (queue, began) = (self.new_queue()?, Instant::now());
         // SAFETY: The options are new, and a request copies them. No room is offered for an error's text.
         let options = unsafe {
             let options = sys::rd_kafka_AdminOptions_new(self.ptr(), sys::rd_kafka_admin_op_t::RD_KAFKA_ADMIN_OP_ANY);
             let options = Owned::new(options, sys::rd_kafka_AdminOptions_destroy)?;
-            Failure::check(sys::rd_kafka_AdminOptions_set_request_timeout(
+            ClientError::check(sys::rd_kafka_AdminOptions_set_request_timeout(
                 options.ptr(),
                 millis(timeout),
                 ptr::null_mut(),
@@ -278,12 +283,12 @@ impl Client {
         };
         send(options.ptr(), queue.ptr());
         while began.elapsed() < TIMEOUT + MARGIN {
-            match poll(&queue, GLANCE) {
+            match poll(&queue, POLL_INTERVAL) {
                 Some(event) => return error_of(&event).map(|()| event).map_err(|failure| self.explain(failure)),
                 None => self.check()?,
             }
         }
-        Err(self.explain(Failure::new(Code::OperationTimedOut, "the brokers did not answer")))
+        Err(self.explain(ClientError::new(ErrorCode::OperationTimedOut, "the brokers did not answer")))
     }
 }
 
@@ -302,18 +307,18 @@ unsafe fn items<'a, O, T: 'a>(
 
 /// # Safety
 /// `list` is null or alive.
-unsafe fn first_error(list: *const sys::rd_kafka_topic_partition_list_t) -> Outcome<()> {
-    let places = unsafe { list.as_ref().and_then(|list| slice(list.elems, usize::try_from(list.cnt).ok()?)) };
-    places.into_iter().flatten().try_for_each(|place| Failure::check(place.err))
+unsafe fn first_error(list: *const sys::rd_kafka_topic_partition_list_t) -> ClientResult<()> {
+    let elements = unsafe { list.as_ref().and_then(|list| slice(list.elems, usize::try_from(list.cnt).ok()?)) };
+    elements.into_iter().flatten().try_for_each(|element| ClientError::check(element.err))
 }
 
-fn list<'a>(places: impl Iterator<Item = (&'a Partition, Offset)>) -> Outcome<TopicPartitionList> {
+fn list<'a>(elements: impl Iterator<Item = (&'a Partition, Offset)>) -> ClientResult<TopicPartitionList> {
     let mut list = TopicPartitionList::new();
-    for (partition, offset) in places {
+    for (partition, offset) in elements {
         // The wrapper panics on a NUL in the name.
         c_string(&partition.topic)?;
         (list.add_partition(&partition.topic, partition.index).set_offset(offset))
-            .map_err(|error| Failure::new(Code::InvalidArgument, error.to_string()))?;
+            .map_err(|error| ClientError::new(ErrorCode::InvalidArgument, error.to_string()))?;
     }
     Ok(list)
 }

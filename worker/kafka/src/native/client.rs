@@ -12,8 +12,8 @@ use rdkafka::config::{NativeClientConfig, RDKafkaLogLevel};
 use rdkafka::error::KafkaError;
 use rdkafka::types::RDKafkaType;
 
-use super::endings::Endings;
-use super::{Code, Failure, Outcome, Owned, c_string, millis, sys, text};
+use super::end_txn::EndTxnCounter;
+use super::{ClientError, ClientResult, ErrorCode, Owned, c_string, millis, sys, text};
 
 pub(super) type Queue = Owned<sys::rd_kafka_queue_t>;
 pub(super) type Event = Owned<sys::rd_kafka_event_t>;
@@ -30,25 +30,25 @@ pub struct Token {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum ClientKind {
     Consumer,
     Producer,
 }
 
 #[derive(Default)]
-struct Health {
+struct ConnectionHealth {
     /// The last thing that went wrong with one connection. librdkafka tries again by itself.
     cause: Option<String>,
-    broken: Option<Failure>,
-    undelivered: Option<Failure>,
+    broken: Option<ClientError>,
+    undelivered: Option<ClientError>,
 }
 
 struct Shared {
     events: Queue,
     client: rdkafka::client::Client,
     /// The client's threads write to it, so it is dropped after the client.
-    endings: Endings,
-    health: Mutex<Health>,
+    end_txn: EndTxnCounter,
+    health: Mutex<ConnectionHealth>,
     closing: AtomicBool,
 }
 
@@ -60,20 +60,26 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(kind: Kind, mut config: ClientConfig, tokens: Option<TokenSource>, secrets: Secrets) -> Outcome<Self> {
+    pub fn new(
+        kind: ClientKind,
+        mut config: ClientConfig,
+        tokens: Option<TokenSource>,
+        secrets: Secrets,
+    ) -> ClientResult<Self> {
         let native = native(config.set_log_level(RDKafkaLogLevel::Info))?;
         let wanted = sys::RD_KAFKA_EVENT_ERROR | sys::RD_KAFKA_EVENT_DR | sys::RD_KAFKA_EVENT_OAUTHBEARER_TOKEN_REFRESH;
         // SAFETY: The configuration is alive, and no client has it yet.
         unsafe { sys::rd_kafka_conf_set_events(native.ptr(), wanted) };
         // SAFETY: Both here and in `Shared`, the client is dropped first.
-        let endings = unsafe { Endings::of(&native) }?;
-        let kind = if kind == Kind::Consumer { RDKafkaType::RD_KAFKA_CONSUMER } else { RDKafkaType::RD_KAFKA_PRODUCER };
+        let end_txn = unsafe { EndTxnCounter::of(&native) }?;
+        let kind =
+            if kind == ClientKind::Consumer { RDKafkaType::RD_KAFKA_CONSUMER } else { RDKafkaType::RD_KAFKA_PRODUCER };
         let client = rdkafka::client::Client::new(&config, native, kind, DefaultClientContext).map_err(refused)?;
         // SAFETY: The call returns a new reference to the queue.
         let events =
             unsafe { Owned::new(sys::rd_kafka_queue_get_main(client.native_ptr()), sys::rd_kafka_queue_destroy) }?;
         let shared =
-            Arc::new(Shared { events, client, endings, health: Mutex::default(), closing: AtomicBool::new(false) });
+            Arc::new(Shared { events, client, end_txn, health: Mutex::default(), closing: AtomicBool::new(false) });
         let (served, (released, release)) = (shared.clone(), mpsc::channel());
         let serve = move || {
             while !served.closing.load(Ordering::Acquire) {
@@ -84,7 +90,7 @@ impl Client {
             _ = release.recv();
         };
         (std::thread::Builder::new().name("kafka-events".to_owned()).spawn(serve)).map_err(|error| {
-            Failure::new(Code::CriticalSystemResource, format!("no thread can be started: {error}"))
+            ClientError::new(ErrorCode::CriticalSystemResource, format!("no thread can be started: {error}"))
         })?;
         Ok(Self { shared, _released: released })
     }
@@ -95,31 +101,35 @@ impl Client {
     }
 
     /// Fails from the moment that a login failed or no broker could be reached. Such a client is to be replaced.
-    pub fn check(&self) -> Outcome<()> {
+    pub fn check(&self) -> ClientResult<()> {
         self.shared.health().broken.clone().map_or(Ok(()), Err)
     }
 
     /// Adds what is known about the connections to a failure, which on its own often says only "timed out".
-    pub fn explain(&self, failure: Failure) -> Failure {
+    pub fn explain(&self, failure: ClientError) -> ClientError {
         let health = self.shared.health();
         match (failure.code, &health.broken, &health.cause) {
-            (Code::OperationTimedOut | Code::MessageTimedOut | Code::BrokerTransportFailure, Some(broken), _) => {
-                broken.clone()
-            }
-            (Code::OperationTimedOut | Code::MessageTimedOut | Code::BrokerTransportFailure, _, Some(cause)) => {
-                Failure::new(failure.code, format!("{failure} (the last connection error was: {cause})"))
-            }
+            (
+                ErrorCode::OperationTimedOut | ErrorCode::MessageTimedOut | ErrorCode::BrokerTransportFailure,
+                Some(broken),
+                _,
+            ) => broken.clone(),
+            (
+                ErrorCode::OperationTimedOut | ErrorCode::MessageTimedOut | ErrorCode::BrokerTransportFailure,
+                _,
+                Some(cause),
+            ) => ClientError::new(failure.code, format!("{failure} (the last connection error was: {cause})")),
             _ => failure,
         }
     }
 
     /// Asks for the partitions and leaders of a topic now, and not at librdkafka's next timer.
-    pub fn refresh(&self, topic: &str, timeout: Duration) -> Outcome<()> {
+    pub fn refresh(&self, topic: &str, timeout: Duration) -> ClientResult<()> {
         self.shared.client.fetch_metadata(Some(topic), timeout).map(drop).map_err(|error| self.explain(failure(&error)))
     }
 
     /// The names of all the topics that the login may see.
-    pub fn topic_names(&self, timeout: Duration) -> Outcome<Vec<String>> {
+    pub fn topic_names(&self, timeout: Duration) -> ClientResult<Vec<String>> {
         let metadata =
             self.shared.client.fetch_metadata(None, timeout).map_err(|error| self.explain(failure(&error)))?;
         Ok(metadata.topics().iter().map(|topic| topic.name().to_owned()).collect())
@@ -137,20 +147,20 @@ impl Client {
     }
 
     /// How many requests to commit or abort a transaction it has sent.
-    pub fn endings_sent(&self) -> u64 {
-        self.shared.endings.sent()
+    pub fn end_txn_requests(&self) -> u64 {
+        self.shared.end_txn.sent()
     }
 
     pub(super) fn ptr(&self) -> *mut sys::rd_kafka_t {
         self.shared.client.native_ptr()
     }
 
-    pub(super) fn new_queue(&self) -> Outcome<Queue> {
+    pub(super) fn new_queue(&self) -> ClientResult<Queue> {
         // SAFETY: The queue is new.
         unsafe { Owned::new(sys::rd_kafka_queue_new(self.ptr()), sys::rd_kafka_queue_destroy) }
     }
 
-    pub(super) fn undelivered(&self) -> Option<Failure> {
+    pub(super) fn undelivered(&self) -> Option<ClientError> {
         self.shared.health().undelivered.clone()
     }
 }
@@ -164,7 +174,7 @@ impl Drop for Client {
 }
 
 impl Shared {
-    fn health(&self) -> MutexGuard<'_, Health> {
+    fn health(&self) -> MutexGuard<'_, ConnectionHealth> {
         self.health.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -189,8 +199,8 @@ impl Shared {
                     }
                 }
                 sys::RD_KAFKA_EVENT_OAUTHBEARER_TOKEN_REFRESH => {
-                    let token =
-                        tokens.map(|source| source().map_err(|cause| Failure::new(Code::Authentication, cause)));
+                    let token = tokens
+                        .map(|source| source().map_err(|cause| ClientError::new(ErrorCode::Authentication, cause)));
                     if let Some(Err(failure)) = token.map(|token| self.set_token(&token?)) {
                         self.health().broken.get_or_insert(failure);
                     }
@@ -200,9 +210,9 @@ impl Shared {
         }
     }
 
-    fn set_token(&self, token: &Token) -> Outcome<()> {
+    fn set_token(&self, token: &Token) -> ClientResult<()> {
         let pairs = token.extensions.iter().flat_map(|(name, value)| [c_string(name), c_string(value)]);
-        let (value, pairs) = (c_string(&token.value)?, pairs.collect::<Outcome<Vec<_>>>()?);
+        let (value, pairs) = (c_string(&token.value)?, pairs.collect::<ClientResult<Vec<_>>>()?);
         let (mut pointers, mut cause) = (pairs.iter().map(|part| part.as_ptr()).collect::<Vec<_>>(), [0; 256]);
         // SAFETY: The call copies its arguments, and writes a terminated string of at most the given size to `cause`.
         unsafe {
@@ -217,18 +227,18 @@ impl Shared {
                 cause.len(),
             );
             let unusable = || format!("the OAuth token cannot be used: {}", text(cause.as_ptr()));
-            Failure::check(code).map_err(|_| Failure::new(Code::Authentication, unusable()))
+            ClientError::check(code).map_err(|_| ClientError::new(ErrorCode::Authentication, unusable()))
         }
     }
 }
 
-impl Health {
-    fn note(&mut self, failure: Failure) {
+impl ConnectionHealth {
+    fn note(&mut self, failure: ClientError) {
         match failure.code {
-            Code::Authentication | Code::SSL => _ = self.broken.get_or_insert(failure),
-            Code::AllBrokersDown => {
+            ErrorCode::Authentication | ErrorCode::SSL => _ = self.broken.get_or_insert(failure),
+            ErrorCode::AllBrokersDown => {
                 let cause = self.cause.clone().unwrap_or(failure.text);
-                self.broken.get_or_insert(Failure::new(failure.code, cause));
+                self.broken.get_or_insert(ClientError::new(failure.code, cause));
             }
             _ => self.cause = Some(failure.text),
         }
@@ -239,7 +249,7 @@ impl Health {
 ///
 /// Its threads use OpenSSL even without TLS, for random numbers, and may still be running when the process exits. Left
 /// to start by itself, OpenSSL would free its state under them in an exit handler. Started this way, it installs none.
-fn native(config: &ClientConfig) -> Outcome<NativeClientConfig> {
+fn native(config: &ClientConfig) -> ClientResult<NativeClientConfig> {
     openssl_sys::init();
     config.create_native_config().map_err(refused)
 }
@@ -252,26 +262,26 @@ pub(super) fn poll(queue: &Queue, timeout: Duration) -> Option<Event> {
     }
 }
 
-pub(super) fn error_of(event: &Event) -> Outcome<()> {
+pub(super) fn error_of(event: &Event) -> ClientResult<()> {
     // SAFETY: Every type of event has an error and its text.
     unsafe {
-        Failure::check(sys::rd_kafka_event_error(event.ptr()))
-            .map_err(|failure| Failure::new(failure.code, text(sys::rd_kafka_event_error_string(event.ptr()))))
+        ClientError::check(sys::rd_kafka_event_error(event.ptr()))
+            .map_err(|failure| ClientError::new(failure.code, text(sys::rd_kafka_event_error_string(event.ptr()))))
     }
 }
 
-fn failure(error: &KafkaError) -> Failure {
-    Failure::new(error.rdkafka_error_code().unwrap_or(Code::Fail), error.to_string())
+fn failure(error: &KafkaError) -> ClientError {
+    ClientError::new(error.rdkafka_error_code().unwrap_or(ErrorCode::Fail), error.to_string())
 }
 
 /// The wrapper's own text for a refused setting holds the value, which may be a password.
-fn refused(error: KafkaError) -> Failure {
+fn refused(error: KafkaError) -> ClientError {
     let text = match error {
         KafkaError::ClientConfig(_, _, name, _) => format!("the value of {name} is not valid"),
         KafkaError::ClientCreation(cause) => cause,
         _ => "a value holds a NUL character".to_owned(),
     };
-    Failure::new(Code::InvalidConfig, text)
+    ClientError::new(ErrorCode::InvalidConfig, text)
 }
 
 #[cfg(test)]
@@ -296,7 +306,7 @@ mod tests {
         if std::env::var_os(IN_CHILD).is_some() {
             // Handlers run in reverse order, so this one comes after any of OpenSSL's.
             atexit(use_openssl);
-            drop(Client::new(Kind::Producer, ClientConfig::new(), None, Secrets::default()).unwrap());
+            drop(Client::new(ClientKind::Producer, ClientConfig::new(), None, Secrets::default()).unwrap());
             return;
         }
         let mut child = std::process::Command::new(std::env::current_exe().unwrap());

@@ -1,8 +1,8 @@
 //! The calls into librdkafka, and the only `unsafe` in the worker.
 //!
 //! The safe wrapper cannot do what the guarantees need. It has no topic ids and no offsets by isolation level, its
-//! end-of-partition and out-of-range errors name neither topic nor offset, it cannot send SASL extensions, and it panics
-//! on a header name that is not UTF-8.
+//! end-of-partition and out-of-range errors name neither topic nor offset, it cannot send SASL extensions, and it
+//! panics on a header name that is not UTF-8.
 //!
 //! Three rules make every block here sound:
 //!
@@ -11,13 +11,14 @@
 //! 3. Objects that belong to a client live in a struct that also holds or borrows the client, and are declared before
 //!    it, so that they are destroyed first.
 //!
-//! librdkafka documents all of these calls as safe from any thread. This module decides nothing: policy is its callers'.
+//! librdkafka documents all of these calls as safe from any thread. This module decides nothing: policy is its
+//! callers'.
 #![allow(unsafe_code)]
 
 mod admin;
 mod client;
-mod endings;
-mod feed;
+mod end_txn;
+mod partition_queue;
 mod produce;
 
 use std::ffi::{CStr, CString, c_char, c_int};
@@ -26,56 +27,56 @@ use std::ptr::NonNull;
 use std::time::Duration;
 
 use rdkafka::bindings as sys;
-pub use rdkafka::types::RDKafkaErrorCode as Code;
+pub use rdkafka::types::RDKafkaErrorCode as ErrorCode;
 
-pub use admin::{Description, Isolation, Lookup};
-pub use client::{Client, Kind, Token, TokenSource};
-pub use feed::{Bell, Feed, Item, Record};
-pub use produce::{Header, Message};
+pub use admin::{IsolationLevel, OffsetSpec, TopicDescription};
+pub use client::{Client, ClientKind, Token, TokenSource};
+pub use partition_queue::{ConsumerRecord, PartitionQueue, QueueHead, Wakeup};
+pub use produce::{Header, ProducerRecord};
 
 /// What librdkafka or a broker said. The text may hold a secret.
 #[derive(Clone, Debug)]
-pub struct Failure {
-    pub code: Code,
+pub struct ClientError {
+    pub code: ErrorCode,
     pub text: String,
 }
 
-pub type Outcome<T> = Result<T, Failure>;
+pub type ClientResult<T> = Result<T, ClientError>;
 
-impl Failure {
-    pub fn new(code: Code, text: impl Into<String>) -> Self {
+impl ClientError {
+    pub fn new(code: ErrorCode, text: impl Into<String>) -> Self {
         Self { code, text: text.into() }
     }
 
-    fn check(code: sys::rd_kafka_resp_err_t) -> Outcome<()> {
-        match Code::from(code) {
-            Code::NoError => Ok(()),
+    fn check(code: sys::rd_kafka_resp_err_t) -> ClientResult<()> {
+        match ErrorCode::from(code) {
+            ErrorCode::NoError => Ok(()),
             code => Err(Self::new(code, code.to_string())),
         }
     }
 
     /// # Safety
     /// `error` is null or points to a live error.
-    unsafe fn read(error: *const sys::rd_kafka_error_t) -> Outcome<()> {
+    unsafe fn read(error: *const sys::rd_kafka_error_t) -> ClientResult<()> {
         if error.is_null() {
             return Ok(());
         }
         // SAFETY: The caller keeps the error alive.
-        match unsafe { (Code::from(sys::rd_kafka_error_code(error)), text(sys::rd_kafka_error_string(error))) } {
-            (Code::NoError, _) => Ok(()),
+        match unsafe { (ErrorCode::from(sys::rd_kafka_error_code(error)), text(sys::rd_kafka_error_string(error))) } {
+            (ErrorCode::NoError, _) => Ok(()),
             (code, text) => Err(Self::new(code, text)),
         }
     }
 
     /// # Safety
     /// `error` is null or an error that the caller owns.
-    unsafe fn take(error: *mut sys::rd_kafka_error_t) -> Outcome<()> {
+    unsafe fn take(error: *mut sys::rd_kafka_error_t) -> ClientResult<()> {
         // SAFETY: The error is read before its owner is dropped.
         unsafe { Owned::new(error, sys::rd_kafka_error_destroy).map_or(Ok(()), |error| Self::read(error.ptr())) }
     }
 }
 
-impl fmt::Display for Failure {
+impl fmt::Display for ClientError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text)
     }
@@ -94,8 +95,8 @@ unsafe impl Sync for Owned<sys::rd_kafka_queue_t> {}
 impl<T> Owned<T> {
     /// # Safety
     /// `pointer` is null, or the caller owns it and `destroy` is its destructor.
-    unsafe fn new(pointer: *mut T, destroy: unsafe extern "C" fn(*mut T)) -> Outcome<Self> {
-        let refused = || Failure::new(Code::InvalidArgument, "librdkafka refused an argument");
+    unsafe fn new(pointer: *mut T, destroy: unsafe extern "C" fn(*mut T)) -> ClientResult<Self> {
+        let refused = || ClientError::new(ErrorCode::InvalidArgument, "librdkafka refused an argument");
         NonNull::new(pointer).map(|pointer| Self { pointer, destroy }).ok_or_else(refused)
     }
 
@@ -123,8 +124,8 @@ unsafe fn slice<'a, T>(pointer: *const T, length: usize) -> Option<&'a [T]> {
     (!pointer.is_null()).then(|| unsafe { std::slice::from_raw_parts(pointer, length) })
 }
 
-fn c_string(text: &str) -> Outcome<CString> {
-    CString::new(text).map_err(|_| Failure::new(Code::InvalidArgument, "a name holds a NUL character"))
+fn c_string(text: &str) -> ClientResult<CString> {
+    CString::new(text).map_err(|_| ClientError::new(ErrorCode::InvalidArgument, "a name holds a NUL character"))
 }
 
 fn millis(duration: Duration) -> c_int {

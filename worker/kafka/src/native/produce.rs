@@ -5,7 +5,7 @@ use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::time::{Duration, Instant};
 
-use super::{Client, Code, Failure, Outcome, Owned, c_string, millis, sys};
+use super::{Client, ClientError, ClientResult, ErrorCode, Owned, c_string, millis, sys};
 
 /// How long a send waits for room in the queue before it looks again.
 const PAUSE: Duration = Duration::from_millis(2);
@@ -15,7 +15,7 @@ pub type Header<'a> = (&'a str, Option<Cow<'a, [u8]>>);
 
 /// A record to send.
 #[derive(Clone, Default)]
-pub struct Message<'a> {
+pub struct ProducerRecord<'a> {
     pub topic: &'a str,
     /// The partitioner chooses if there is none.
     pub partition: Option<i32>,
@@ -25,8 +25,9 @@ pub struct Message<'a> {
 }
 
 impl Client {
-    /// Queues records of one topic in order, and waits for room if it must. [`Client::flush`] tells whether they arrived.
-    pub fn send(&self, messages: &[Message], timeout: Duration) -> Outcome<()> {
+    /// Queues records of one topic in order, and waits for room if it must. [`Client::flush`] tells whether they
+    /// arrived.
+    pub fn send(&self, messages: &[ProducerRecord], timeout: Duration) -> ClientResult<()> {
         let Some(first) = messages.first() else { return Ok(()) };
         let name = c_string(first.topic)?;
         // SAFETY: The handle is a new reference, and is dropped while the client is borrowed.
@@ -34,7 +35,7 @@ impl Client {
             Owned::new(sys::rd_kafka_topic_new(self.ptr(), name.as_ptr(), ptr::null_mut()), sys::rd_kafka_topic_destroy)
         }?;
         // A batch may name a partition for each record, but librdkafka then leaks a record whose partition is missing.
-        let together = |one: &Message, next: &Message| {
+        let together = |one: &ProducerRecord, next: &ProducerRecord| {
             one.partition == next.partition && one.headers.is_empty() && next.headers.is_empty()
         };
         for mut rest in messages.chunk_by(together) {
@@ -44,7 +45,7 @@ impl Client {
                     if first.headers.is_empty() { try_send_all(&topic, rest) } else { self.try_send(&topic, first) };
                 match queued {
                     Err(failure) => return self.delivered().and(Err(failure)),
-                    Ok(0) => self.await_room(*waiting_since.get_or_insert_with(Instant::now), timeout)?,
+                    Ok(0) => self.wait_for_queue_space(*waiting_since.get_or_insert_with(Instant::now), timeout)?,
                     Ok(count) => (rest, waiting_since) = (&rest[count..], None),
                 }
             }
@@ -52,48 +53,48 @@ impl Client {
         Ok(())
     }
 
-    fn await_room(&self, since: Instant, timeout: Duration) -> Outcome<()> {
+    fn wait_for_queue_space(&self, since: Instant, timeout: Duration) -> ClientResult<()> {
         self.delivered()?;
         if since.elapsed() > timeout {
-            return Err(self.explain(Failure::new(Code::MessageTimedOut, "the brokers take no records")));
+            return Err(self.explain(ClientError::new(ErrorCode::MessageTimedOut, "the brokers take no records")));
         }
         std::thread::sleep(PAUSE);
         Ok(())
     }
 
     /// Waits until the brokers have every record. After one has been refused, it fails for good.
-    pub fn flush(&self, timeout: Duration) -> Outcome<()> {
+    pub fn flush(&self, timeout: Duration) -> ClientResult<()> {
         // SAFETY: The client is alive. A record counts as outstanding until its report has been served.
-        let flushed = Failure::check(unsafe { sys::rd_kafka_flush(self.ptr(), millis(timeout)) });
+        let flushed = ClientError::check(unsafe { sys::rd_kafka_flush(self.ptr(), millis(timeout)) });
         self.delivered().and(flushed.map_err(|failure| self.explain(failure)))
     }
 
     /// Takes the transactional id from whoever has it, and settles their open transaction.
-    pub fn fence(&self, timeout: Duration) -> Outcome<()> {
+    pub fn init_transactions(&self, timeout: Duration) -> ClientResult<()> {
         // SAFETY: The client is alive, and the caller owns the error. So it is in the three functions below.
-        unsafe { Failure::take(sys::rd_kafka_init_transactions(self.ptr(), millis(timeout))) }
+        unsafe { ClientError::take(sys::rd_kafka_init_transactions(self.ptr(), millis(timeout))) }
             .map_err(|failure| self.explain(failure))
     }
 
-    pub fn begin(&self) -> Outcome<()> {
-        unsafe { Failure::take(sys::rd_kafka_begin_transaction(self.ptr())) }
+    pub fn begin(&self) -> ClientResult<()> {
+        unsafe { ClientError::take(sys::rd_kafka_begin_transaction(self.ptr())) }
     }
 
-    pub fn commit(&self, timeout: Duration) -> Outcome<()> {
-        unsafe { Failure::take(sys::rd_kafka_commit_transaction(self.ptr(), millis(timeout))) }
+    pub fn commit(&self, timeout: Duration) -> ClientResult<()> {
+        unsafe { ClientError::take(sys::rd_kafka_commit_transaction(self.ptr(), millis(timeout))) }
             .map_err(|failure| self.explain(failure))
     }
 
-    pub fn abort(&self, timeout: Duration) -> Outcome<()> {
-        unsafe { Failure::take(sys::rd_kafka_abort_transaction(self.ptr(), millis(timeout))) }
+    pub fn abort(&self, timeout: Duration) -> ClientResult<()> {
+        unsafe { ClientError::take(sys::rd_kafka_abort_transaction(self.ptr(), millis(timeout))) }
     }
 
-    fn delivered(&self) -> Outcome<()> {
+    fn delivered(&self) -> ClientResult<()> {
         self.undelivered().map_or(Ok(()), |failure| Err(self.explain(failure)))
     }
 
     /// As [`try_send_all`], for one record that may have headers.
-    fn try_send(&self, topic: &Topic, message: &Message) -> Outcome<usize> {
+    fn try_send(&self, topic: &Topic, message: &ProducerRecord) -> ClientResult<usize> {
         use sys::rd_kafka_vtype_t as Tag;
         let ((key, key_length), (value, value_length)) = (parts(message.key), parts(message.value));
         // SAFETY: Each tag is followed by arguments of the types that rdkafka.h gives it. The bytes are copied. The
@@ -107,7 +108,7 @@ impl Client {
             for (name, value) in &message.headers {
                 let (value, length) = parts(value.as_deref());
                 let (name, name_length) = (name.as_ptr().cast(), name.len().cast_signed());
-                Failure::check(sys::rd_kafka_header_add(list, name, name_length, value, length.cast_signed()))?;
+                ClientError::check(sys::rd_kafka_header_add(list, name, name_length, value, length.cast_signed()))?;
             }
             #[rustfmt::skip]
             let code = sys::rd_kafka_producev(
@@ -120,18 +121,18 @@ impl Client {
                 Tag::RD_KAFKA_VTYPE_HEADERS, list,
                 Tag::RD_KAFKA_VTYPE_END,
             );
-            if Code::from(code) == Code::QueueFull {
+            if ErrorCode::from(code) == ErrorCode::QueueFull {
                 return Ok(0);
             }
-            Failure::check(code).map(|()| std::mem::forget(headers))?;
+            ClientError::check(code).map(|()| std::mem::forget(headers))?;
         }
         Ok(1)
     }
 }
 
 /// Queues records that have no headers and all name one partition, or none. Gives how many there was room for.
-fn try_send_all(topic: &Topic, messages: &[Message]) -> Outcome<usize> {
-    let native = |message: &Message| {
+fn try_send_all(topic: &Topic, messages: &[ProducerRecord]) -> ClientResult<usize> {
+    let native = |message: &ProducerRecord| {
         let ((key, key_len), (payload, len)) = (parts(message.key), parts(message.value));
         sys::rd_kafka_message_t {
             err: sys::rd_kafka_resp_err_t::RD_KAFKA_RESP_ERR_NO_ERROR,
@@ -147,7 +148,7 @@ fn try_send_all(topic: &Topic, messages: &[Message]) -> Outcome<usize> {
     };
     let mut batch: Vec<_> = messages.iter().map(native).collect();
     let (partition, count) = (messages.first().and_then(|first| first.partition), c_int::try_from(batch.len()));
-    let count = count.map_err(|_| Failure::new(Code::InvalidArgument, "too many records at once"))?;
+    let count = count.map_err(|_| ClientError::new(ErrorCode::InvalidArgument, "too many records at once"))?;
     // SAFETY: The call copies the bytes without changing them, and writes only each record's `err`.
     unsafe {
         let flags = sys::RD_KAFKA_MSG_F_COPY;
@@ -155,8 +156,8 @@ fn try_send_all(topic: &Topic, messages: &[Message]) -> Outcome<usize> {
     }
     // Once the queue is full, it takes none of the later records either.
     match batch.iter().position(|message| message.err != sys::rd_kafka_resp_err_t::RD_KAFKA_RESP_ERR_NO_ERROR) {
-        Some(first) if Code::from(batch[first].err) == Code::QueueFull => Ok(first),
-        Some(first) => Failure::check(batch[first].err).map(|()| first),
+        Some(first) if ErrorCode::from(batch[first].err) == ErrorCode::QueueFull => Ok(first),
+        Some(first) => ClientError::check(batch[first].err).map(|()| first),
         None => Ok(batch.len()),
     }
 }

@@ -1,4 +1,4 @@
-//! Fills one batch from the partitions' feeds, a turn for each in a round.
+//! Fills one batch from the partitions' queues, a turn for each in a round.
 
 use std::collections::BTreeMap;
 
@@ -9,8 +9,8 @@ use arrow::error::ArrowError;
 use lockstep_connector::source::{Fetched, ReadLimits};
 use lockstep_protocol::{Cursor, OffsetRange, Partition};
 
-use super::columns::{Columns, Sizes};
-use crate::native::{Code, Failure, Feed, Item, Outcome};
+use super::columns::{ColumnSizes, RecordColumns};
+use crate::native::{ClientError, ClientResult, ErrorCode, PartitionQueue, QueueHead};
 
 /// The most that one partition adds before the next has its turn.
 const TURN_RECORDS: usize = 512;
@@ -18,38 +18,38 @@ const TURN_BYTES: usize = 256 << 10;
 /// Arrow's binary columns have 32-bit offsets.
 const MAX_BYTES: usize = i32::MAX as usize;
 
-/// A feed, and where the last batch left it.
-pub(super) struct Track {
-    pub feed: Feed,
+/// A queue, and where the last batch left it.
+pub(super) struct PartitionFetcher {
+    pub queue: PartitionQueue,
     pub next: i64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+enum PartitionState {
     Open,
     /// A limit holds the next record back for a later batch.
-    Held,
+    RateLimited,
     /// The next record has this timestamp, which is too late.
     TooYoung(i64),
     OutOfRange,
 }
 
 /// One partition's part of the batch.
-struct Part<'a> {
+struct PartitionBatch<'a> {
     partition: &'a Partition,
     cursor: Cursor,
-    track: &'a mut Track,
+    fetcher: &'a mut PartitionFetcher,
     records: usize,
-    state: State,
+    state: PartitionState,
 }
 
-impl Part<'_> {
+impl PartitionBatch<'_> {
     fn limit(&self) -> i64 {
         self.cursor.limit.unwrap_or(i64::MAX)
     }
 
     fn is_done(&self) -> bool {
-        self.state == State::OutOfRange || self.track.next >= self.limit()
+        self.state == PartitionState::OutOfRange || self.fetcher.next >= self.limit()
     }
 
     fn is_exact(&self) -> bool {
@@ -57,25 +57,31 @@ impl Part<'_> {
     }
 }
 
-pub(super) struct Batch<'a> {
-    parts: Vec<Part<'a>>,
+pub(super) struct BatchBuilder<'a> {
+    parts: Vec<PartitionBatch<'a>>,
     limits: ReadLimits,
-    columns: Columns,
+    columns: RecordColumns,
     full: bool,
     /// Whose turn it is. It carries over to the next batch, so that even batches of one record serve everyone.
     turn: &'a mut usize,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> BatchBuilder<'a> {
     pub fn new(
         cursors: &BTreeMap<Partition, Cursor>,
-        tracks: &'a mut BTreeMap<Partition, Track>,
+        fetchers: &'a mut BTreeMap<Partition, PartitionFetcher>,
         turn: &'a mut usize,
         limits: ReadLimits,
-        columns: Columns,
+        columns: RecordColumns,
     ) -> Self {
-        let parts = tracks.iter_mut().filter_map(|(partition, track)| {
-            Some(Part { partition, cursor: *cursors.get(partition)?, track, records: 0, state: State::Open })
+        let parts = fetchers.iter_mut().filter_map(|(partition, fetcher)| {
+            Some(PartitionBatch {
+                partition,
+                cursor: *cursors.get(partition)?,
+                fetcher,
+                records: 0,
+                state: PartitionState::Open,
+            })
         });
         Self { parts: parts.collect(), limits, columns, full: false, turn }
     }
@@ -84,7 +90,7 @@ impl<'a> Batch<'a> {
         self.full
     }
 
-    pub fn sizes(&self) -> Sizes {
+    pub fn sizes(&self) -> ColumnSizes {
         self.columns.sizes()
     }
 
@@ -99,11 +105,12 @@ impl<'a> Batch<'a> {
     }
 
     /// Gives each partition a turn, or with `only_exact` those that replay a range. Returns whether any record came.
-    pub fn round(&mut self, only_exact: bool) -> Result<bool, (Partition, Failure)> {
+    pub fn round(&mut self, only_exact: bool) -> Result<bool, (Partition, ClientError)> {
         let (count, first, before) = (self.parts.len(), *self.turn, self.columns.len());
         for index in (0..count).map(|step| (first + step) % count) {
             let part = &self.parts[index];
-            if part.state == State::Open && !part.is_done() && (part.is_exact() || !(only_exact || self.full)) {
+            if part.state == PartitionState::Open && !part.is_done() && (part.is_exact() || !(only_exact || self.full))
+            {
                 let had = self.columns.len();
                 self.take_turn(index).map_err(|failure| (self.parts[index].partition.clone(), failure))?;
                 if self.columns.len() > had {
@@ -115,43 +122,43 @@ impl<'a> Batch<'a> {
         Ok(self.columns.len() > before)
     }
 
-    fn take_turn(&mut self, index: usize) -> Outcome<()> {
+    fn take_turn(&mut self, index: usize) -> ClientResult<()> {
         let (limits, columns, count) = (&self.limits, &mut self.columns, self.parts.len());
         let turn_records = columns.len() + (limits.max_records / count).clamp(1, TURN_RECORDS);
         let turn_bytes = columns.bytes() + (limits.max_bytes / count).clamp(1, TURN_BYTES);
         let part = &mut self.parts[index];
         let (limit, exact) = (part.limit(), part.is_exact());
-        while columns.len() < turn_records && columns.bytes() < turn_bytes && part.track.next < limit {
-            let record = match part.track.feed.peek()? {
-                Item::Record(record) => record,
-                Item::Drained(offset) => {
-                    part.track.next = part.track.next.max(offset.min(limit));
+        while columns.len() < turn_records && columns.bytes() < turn_bytes && part.fetcher.next < limit {
+            let record = match part.fetcher.queue.peek()? {
+                QueueHead::Record(record) => record,
+                QueueHead::Drained(offset) => {
+                    part.fetcher.next = part.fetcher.next.max(offset.min(limit));
                     break;
                 }
-                Item::OutOfRange => {
-                    part.state = State::OutOfRange;
+                QueueHead::OutOfRange => {
+                    part.state = PartitionState::OutOfRange;
                     break;
                 }
             };
             let offset = record.offset();
-            if offset < part.track.next {
-                part.track.feed.pop();
+            if offset < part.fetcher.next {
+                part.fetcher.queue.pop();
                 continue;
             }
             // Whatever lay before this record was a marker, aborted, or compacted away.
-            part.track.next = offset.min(limit);
+            part.fetcher.next = offset.min(limit);
             if offset >= limit {
                 break;
             }
             let size = columns.size_of(part.partition, &record);
             if !exact {
-                let stamp = record.timestamp().0;
-                if limits.not_after_micros.is_some_and(|latest| stamp.saturating_mul(1000) > latest) {
-                    part.state = State::TooYoung(stamp);
+                let timestamp_ms = record.timestamp().0;
+                if limits.not_after_micros.is_some_and(|latest| timestamp_ms.saturating_mul(1000) > latest) {
+                    part.state = PartitionState::TooYoung(timestamp_ms);
                     break;
                 }
                 if limits.max_per_partition.is_some_and(|most| part.records >= most) {
-                    part.state = State::Held;
+                    part.state = PartitionState::RateLimited;
                     break;
                 }
                 self.full |= columns.len() > 0 && columns.bytes() + size > limits.max_bytes.min(MAX_BYTES);
@@ -159,17 +166,20 @@ impl<'a> Batch<'a> {
                     break;
                 }
             } else if columns.bytes() + size > MAX_BYTES {
-                return Err(Failure::new(Code::MessageSizeTooLarge, "the ranges to replay exceed 2 GiB; add workers"));
+                return Err(ClientError::new(
+                    ErrorCode::MessageSizeTooLarge,
+                    "the ranges to replay exceed 2 GiB; add workers",
+                ));
             }
             columns.push(&record, size);
-            part.track.feed.pop();
-            (part.track.next, part.records) = (offset.saturating_add(1), part.records + 1);
+            part.fetcher.queue.pop();
+            (part.fetcher.next, part.records) = (offset.saturating_add(1), part.records + 1);
             self.full |= columns.len() >= limits.max_records || columns.bytes() >= limits.max_bytes;
         }
         Ok(())
     }
 
-    /// The batch, and the partitions whose feeds have ended.
+    /// The batch, and the partitions whose queues have ended.
     pub fn finish(self) -> Result<(Fetched, Vec<Partition>), ArrowError> {
         let mut fetched = Fetched {
             records: self.columns.finish()?,
@@ -180,20 +190,20 @@ impl<'a> Batch<'a> {
         };
         let mut ended = Vec::new();
         for part in &self.parts {
-            let range = OffsetRange { from: part.cursor.position, until: part.track.next };
+            let range = OffsetRange { from: part.cursor.position, until: part.fetcher.next };
             let cut_short = part.is_exact() && range.until < part.limit();
             if cut_short && part.records > 0 {
                 fetched.records = without(&fetched.records, part.partition)?;
             }
             if range.until > range.from && !cut_short {
                 fetched.ranges.insert(part.partition.clone(), range);
-            } else if part.state == State::OutOfRange {
+            } else if part.state == PartitionState::OutOfRange {
                 fetched.out_of_range.push(part.partition.clone());
             }
-            if let State::TooYoung(stamp) = part.state {
-                fetched.too_young.insert(part.partition.clone(), (part.track.next, stamp));
+            if let PartitionState::TooYoung(timestamp_ms) = part.state {
+                fetched.too_young.insert(part.partition.clone(), (part.fetcher.next, timestamp_ms));
             }
-            ended.extend((part.state == State::OutOfRange).then(|| part.partition.clone()));
+            ended.extend((part.state == PartitionState::OutOfRange).then(|| part.partition.clone()));
         }
         Ok((fetched, ended))
     }

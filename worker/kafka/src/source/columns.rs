@@ -11,7 +11,7 @@ use arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef, Tim
 use arrow::error::ArrowError;
 use lockstep_protocol::Partition;
 
-use crate::native::Record;
+use crate::native::ConsumerRecord;
 
 /// What a record adds to a batch besides its key, value, topic and headers: its numbers, and three Arrow offsets.
 const FIXED_BYTES: usize = 36;
@@ -48,14 +48,14 @@ struct Headers {
 
 /// How much a batch held. The next one reserves as much, so that its columns are not copied as they grow.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Sizes {
+pub(super) struct ColumnSizes {
     records: usize,
     key_bytes: usize,
     value_bytes: usize,
 }
 
 /// A batch's records so far.
-pub(super) struct Columns {
+pub(super) struct RecordColumns {
     keys: BinaryBuilder,
     values: BinaryBuilder,
     /// Each partition's turn, and how many records there were at its end.
@@ -67,13 +67,13 @@ pub(super) struct Columns {
     bytes: usize,
 }
 
-impl Columns {
-    pub fn new(with_headers: bool, like: Sizes) -> Self {
-        let room = |size: usize| size + size / 16;
-        let records = room(like.records);
+impl RecordColumns {
+    pub fn new(with_headers: bool, previous: ColumnSizes) -> Self {
+        let with_headroom = |size: usize| size + size / 16;
+        let records = with_headroom(previous.records);
         Self {
-            keys: BinaryBuilder::with_capacity(records, room(like.key_bytes)),
-            values: BinaryBuilder::with_capacity(records, room(like.value_bytes)),
+            keys: BinaryBuilder::with_capacity(records, with_headroom(previous.key_bytes)),
+            values: BinaryBuilder::with_capacity(records, with_headroom(previous.value_bytes)),
             turns: Vec::new(),
             offsets: Vec::with_capacity(records),
             timestamps: Vec::with_capacity(records),
@@ -83,8 +83,8 @@ impl Columns {
         }
     }
 
-    pub fn sizes(&self) -> Sizes {
-        Sizes {
+    pub fn sizes(&self) -> ColumnSizes {
+        ColumnSizes {
             records: self.len(),
             key_bytes: self.keys.values_slice().len(),
             value_bytes: self.values.values_slice().len(),
@@ -100,9 +100,9 @@ impl Columns {
         self.bytes
     }
 
-    /// What the record would add to [`Columns::bytes`].
+    /// What the record would add to [`RecordColumns::bytes`].
     #[inline]
-    pub fn size_of(&self, partition: &Partition, record: &Record) -> usize {
+    pub fn size_of(&self, partition: &Partition, record: &ConsumerRecord) -> usize {
         let length = |bytes: Option<&[u8]>| bytes.map_or(0, <[u8]>::len);
         let headers = match self.headers {
             Some(_) => record.headers().map(|(key, value)| 8 + key.len() + length(value)).sum(),
@@ -111,9 +111,9 @@ impl Columns {
         FIXED_BYTES + partition.topic.len() + length(record.key()) + length(record.value()) + headers
     }
 
-    /// Adds a record, whose partition [`Columns::end_turn`] is to name.
+    /// Adds a record, whose partition [`RecordColumns::end_turn`] is to name.
     #[inline]
-    pub fn push(&mut self, record: &Record, size: usize) {
+    pub fn push(&mut self, record: &ConsumerRecord, size: usize) {
         let (millis, timestamp_type) = record.timestamp();
         self.keys.append_option(record.key());
         self.values.append_option(record.value());
@@ -136,7 +136,7 @@ impl Columns {
     }
 
     /// The columns `topic` and `partition`.
-    fn places(&self) -> Result<(StringArray, Int32Array), ArrowError> {
+    fn topics_and_partitions(&self) -> Result<(StringArray, Int32Array), ArrowError> {
         let (mut names, mut ends, mut indexes) = (Vec::new(), Vec::with_capacity(self.len() + 1), Vec::new());
         ends.push(0);
         for (Partition { topic, index }, end) in &self.turns {
@@ -149,7 +149,7 @@ impl Columns {
     }
 
     pub fn finish(mut self) -> Result<RecordBatch, ArrowError> {
-        let (schema, (topics, partitions)) = (schema(self.headers.is_some()), self.places()?);
+        let (schema, (topics, partitions)) = (schema(self.headers.is_some()), self.topics_and_partitions()?);
         let mut columns: Vec<ArrayRef> = vec![
             Arc::new(self.keys.finish()),
             Arc::new(self.values.finish()),

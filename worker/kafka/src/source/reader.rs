@@ -1,4 +1,4 @@
-//! Keeps a feed at each cursor, and waits for records.
+//! Keeps a queue at each cursor, and waits for records.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -10,10 +10,10 @@ use lockstep_connector::{Error, Result};
 use lockstep_protocol::{Cursor, Partition};
 use tokio_util::sync::CancellationToken;
 
-use super::batch::{Batch, Track};
-use super::columns::{Columns, Sizes};
+use super::batch::{BatchBuilder, PartitionFetcher};
+use super::columns::{ColumnSizes, RecordColumns};
 use crate::cluster::{Cluster, blocking};
-use crate::native::{Bell, Client, Failure, Feed, Kind};
+use crate::native::{Client, ClientError, ClientKind, PartitionQueue, Wakeup};
 
 /// What a reader fetches ahead, over all of its partitions, and the least and the most for each.
 const PREFETCH_BYTES: usize = 8 << 20;
@@ -21,28 +21,28 @@ const PARTITION_PREFETCH_BYTES: (usize, usize) = (512 << 10, 8 << 20);
 /// librdkafka's own memory for each record, which it does not count toward its limit in bytes.
 const RECORD_OVERHEAD_BYTES: usize = 256;
 /// How often a read that waits looks whether its client has broken.
-const GLANCE: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// How long a range that is replayed may yield no record, once the batch is due, before it is left for the next.
-const REPLAY_PATIENCE: Duration = Duration::from_secs(30);
+const REPLAY_TIMEOUT: Duration = Duration::from_secs(30);
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Reads committed records from whichever positions it is asked for. Calls share one client, and take turns.
 pub(super) struct KafkaReader {
-    state: Arc<Mutex<State>>,
-    bell: Arc<Bell>,
+    state: Arc<Mutex<ReaderState>>,
+    wakeup: Arc<Wakeup>,
 }
 
-struct State {
+struct ReaderState {
     cluster: Cluster,
     with_headers: bool,
-    bell: Arc<Bell>,
+    wakeup: Arc<Wakeup>,
     consumer: Option<Consumer>,
     turn: usize,
-    last_sizes: Sizes,
+    last_sizes: ColumnSizes,
 }
 
 struct Consumer {
-    tracks: BTreeMap<Partition, Track>,
+    fetchers: BTreeMap<Partition, PartitionFetcher>,
     client: Arc<Client>,
     prefetch_bytes: usize,
     /// The highest partition of each topic that the client has been asked for.
@@ -51,10 +51,16 @@ struct Consumer {
 
 impl KafkaReader {
     pub(super) fn new(cluster: Cluster, with_headers: bool) -> Self {
-        let bell = Arc::<Bell>::default();
-        let state =
-            State { cluster, with_headers, bell: bell.clone(), consumer: None, turn: 0, last_sizes: Sizes::default() };
-        Self { state: Arc::new(Mutex::new(state)), bell }
+        let wakeup = Arc::<Wakeup>::default();
+        let state = ReaderState {
+            cluster,
+            with_headers,
+            wakeup: wakeup.clone(),
+            consumer: None,
+            turn: 0,
+            last_sizes: ColumnSizes::default(),
+        };
+        Self { state: Arc::new(Mutex::new(state)), wakeup }
     }
 }
 
@@ -67,27 +73,27 @@ impl Reader for KafkaReader {
         close: &CancellationToken,
     ) -> Result<Fetched> {
         let (state, cursors, limits, stop) = (self.state.clone(), cursors.clone(), *limits, close.child_token());
-        let _stop_if_dropped = Stop(stop.clone(), &self.bell);
+        let _stop_if_dropped = CancelOnDrop(stop.clone(), &self.wakeup);
         let read = blocking(move || state.lock().unwrap_or_else(PoisonError::into_inner).read(&cursors, limits, &stop));
         tokio::pin!(read);
         tokio::select! {
             fetched = &mut read => return fetched,
-            () = close.cancelled() => self.bell.ring(),
+            () = close.cancelled() => self.wakeup.wake(),
         }
         read.await
     }
 }
 
-struct Stop<'a>(CancellationToken, &'a Bell);
+struct CancelOnDrop<'a>(CancellationToken, &'a Wakeup);
 
-impl Drop for Stop<'_> {
+impl Drop for CancelOnDrop<'_> {
     fn drop(&mut self) {
         self.0.cancel();
-        self.1.ring();
+        self.1.wake();
     }
 }
 
-impl State {
+impl ReaderState {
     fn read(
         &mut self,
         cursors: &BTreeMap<Partition, Cursor>,
@@ -96,11 +102,12 @@ impl State {
     ) -> Result<Fetched> {
         // Only a read that succeeds puts the consumer back.
         let mut consumer = self.consumer_for(cursors.len())?;
-        let failed =
-            |(partition, failure): (Partition, Failure)| self.cluster.outage(&format!("read {partition}"), &failure);
-        consumer.follow(cursors, &self.bell).map_err(failed)?;
-        let columns = Columns::new(self.with_headers, self.last_sizes);
-        let mut batch = Batch::new(cursors, &mut consumer.tracks, &mut self.turn, limits, columns);
+        let failed = |(partition, failure): (Partition, ClientError)| {
+            self.cluster.outage(&format!("read {partition}"), &failure)
+        };
+        consumer.seek_to(cursors, &self.wakeup).map_err(failed)?;
+        let columns = RecordColumns::new(self.with_headers, self.last_sizes);
+        let mut batch = BatchBuilder::new(cursors, &mut consumer.fetchers, &mut self.turn, limits, columns);
         let (mut due, mut last_record_at) = (false, Instant::now());
         loop {
             let (moved, now) = (batch.round(due).map_err(failed)?, Instant::now());
@@ -108,7 +115,7 @@ impl State {
                 last_record_at = now;
             }
             due |= batch.is_full() || now >= limits.deadline;
-            let replaying = batch.is_replaying() && now - last_record_at < REPLAY_PATIENCE;
+            let replaying = batch.is_replaying() && now - last_record_at < REPLAY_TIMEOUT;
             if stop.is_cancelled() || (due && !replaying) || (batch.is_done() && !cursors.is_empty()) {
                 break;
             }
@@ -116,7 +123,7 @@ impl State {
                 if !cursors.is_empty() {
                     consumer.client.check().map_err(|failure| self.cluster.outage("read records", &failure))?;
                 }
-                self.bell.wait(if due { GLANCE } else { GLANCE.min(limits.deadline - now) });
+                self.wakeup.wait(if due { POLL_INTERVAL } else { POLL_INTERVAL.min(limits.deadline - now) });
             }
         }
         self.last_sizes = batch.sizes();
@@ -128,12 +135,13 @@ impl State {
         {
             return Err(self.cluster.outage("read records", &failure));
         }
-        consumer.tracks.retain(|partition, _| !ended.contains(partition));
+        consumer.fetchers.retain(|partition, _| !ended.contains(partition));
         self.consumer = Some(consumer);
         Ok(fetched)
     }
 
-    /// librdkafka's limits are for each partition and fixed for a client's life, so many more partitions need a new one.
+    /// librdkafka's limits are for each partition and fixed for a client's life, so many more partitions need a new
+    /// one.
     fn consumer_for(&mut self, partitions: usize) -> Result<Consumer> {
         let prefetch_bytes =
             (PREFETCH_BYTES / partitions.max(1)).clamp(PARTITION_PREFETCH_BYTES.0, PARTITION_PREFETCH_BYTES.1);
@@ -156,31 +164,31 @@ impl State {
         ];
         let defaults = defaults.map(|(name, value)| (name, value.to_string()));
         let client = self.cluster.connect(
-            Kind::Consumer,
+            ClientKind::Consumer,
             &[&defaults[..], &[("check.crcs", "true".to_owned())]].concat(),
             &[],
         )?;
-        Ok(Consumer { tracks: BTreeMap::new(), client: Arc::new(client), prefetch_bytes, highest: BTreeMap::new() })
+        Ok(Consumer { fetchers: BTreeMap::new(), client: Arc::new(client), prefetch_bytes, highest: BTreeMap::new() })
     }
 }
 
 impl Consumer {
-    /// Leaves a feed at each cursor that has something to read, and none anywhere else.
-    fn follow(
+    /// Leaves a queue at each cursor that has something to read, and none anywhere else.
+    fn seek_to(
         &mut self,
         cursors: &BTreeMap<Partition, Cursor>,
-        bell: &Arc<Bell>,
-    ) -> std::result::Result<(), (Partition, Failure)> {
-        self.tracks
-            .retain(|partition, track| cursors.get(partition).is_some_and(|cursor| cursor.position == track.next));
+        wakeup: &Arc<Wakeup>,
+    ) -> std::result::Result<(), (Partition, ClientError)> {
+        self.fetchers
+            .retain(|partition, fetcher| cursors.get(partition).is_some_and(|cursor| cursor.position == fetcher.next));
         // From the highest down, so that a topic is refreshed at most once.
         for (partition, cursor) in cursors.iter().rev() {
-            if self.tracks.contains_key(partition) || cursor.limit.is_some_and(|limit| limit <= cursor.position) {
+            if self.fetchers.contains_key(partition) || cursor.limit.is_some_and(|limit| limit <= cursor.position) {
                 continue;
             }
-            let feed = Feed::start(&self.client, partition, cursor.position, bell)
+            let queue = PartitionQueue::start(&self.client, partition, cursor.position, wakeup)
                 .map_err(|failure| (partition.clone(), failure))?;
-            self.tracks.insert(partition.clone(), Track { feed, next: cursor.position });
+            self.fetchers.insert(partition.clone(), PartitionFetcher { queue, next: cursor.position });
             let highest = self.highest.entry(partition.topic.clone()).or_insert(-1);
             if partition.index > *highest {
                 *highest = partition.index;

@@ -16,7 +16,7 @@ use crate::open::SinkFactory;
 const DEADLINE: Duration = Duration::from_secs(600);
 
 /// Held by the thread that prints, so that a reader who has stopped reading blocks one thread and no more.
-static TURN: Mutex<()> = Mutex::const_new(());
+static STDOUT_LOCK: Mutex<()> = Mutex::const_new(());
 
 struct Console {
     zone: Tz,
@@ -48,14 +48,14 @@ impl Writer for Console {
         Ok("console".into())
     }
 
-    async fn write(&mut self, payload: &SinkBatch) -> Result<()> {
-        if payload.rows.num_rows() == 0 {
+    async fn write(&mut self, batch: &SinkBatch) -> Result<()> {
+        if batch.rows.num_rows() == 0 {
             return Ok(());
         }
-        let (rows, zone) = (payload.rows.clone(), self.zone);
+        let (rows, zone) = (batch.rows.clone(), self.zone);
         let printing = async {
-            let turn = TURN.lock().await;
-            tokio::task::spawn_blocking(move || print(&rows, zone).map(|()| drop(turn))).await?
+            let guard = STDOUT_LOCK.lock().await;
+            tokio::task::spawn_blocking(move || print(&rows, zone).map(|()| drop(guard))).await?
         };
         (tokio::time::timeout(DEADLINE, printing).await.map_err(io::Error::from).flatten()).map_err(|error| match error
             .kind()

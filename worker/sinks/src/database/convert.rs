@@ -23,46 +23,51 @@ use lockstep_sql_types::time::{self, MICROS_PER_DAY};
 use lockstep_sql_types::{cast, text, types};
 
 use super::array_literal::write_element;
-use super::layout::same_name;
-use super::{Cause, Kind, Labels, Limits, Outcome};
+use super::mapping::same_name;
+use super::{ColumnKind, ColumnLimits, DatabaseResult, ErrorClass, Labels};
 
 const UNCONVERTIBLE: &str = "cannot be converted to that type";
 
 /// Why values do not fit, by row. Each reason ends a sentence that starts with "the value for the column".
-pub type Misfits = BTreeMap<usize, String>;
+pub type ValueErrors = BTreeMap<usize, String>;
 
 /// Whether any value of this type could be stored in such a column.
-pub fn is_possible(from: &DataType, kind: &Kind) -> bool {
+pub fn is_possible(from: &DataType, kind: &ColumnKind) -> bool {
     match (kind, from) {
-        (_, DataType::Null | DataType::Utf8) | (Kind::Text | Kind::Json, _) => true,
-        (Kind::Boolean | Kind::Integer { .. } | Kind::Float | Kind::Double | Kind::Decimal, _) => {
-            from.is_numeric() || *from == types::BOOLEAN
-        }
-        (Kind::Date | Kind::Instant | Kind::WallClock, _) => types::is_datetime(from),
-        (Kind::Uuid | Kind::Binary, _) => *from == types::BINARY,
-        (Kind::Interval, _) => types::is_interval(from),
-        (Kind::Array(element), DataType::List(field)) => {
+        (_, DataType::Null | DataType::Utf8) | (ColumnKind::Text | ColumnKind::Json, _) => true,
+        (
+            ColumnKind::Boolean
+            | ColumnKind::Integer { .. }
+            | ColumnKind::Float
+            | ColumnKind::Double
+            | ColumnKind::Decimal,
+            _,
+        ) => from.is_numeric() || *from == types::BOOLEAN,
+        (ColumnKind::Date | ColumnKind::Instant | ColumnKind::WallClock, _) => types::is_datetime(from),
+        (ColumnKind::Uuid | ColumnKind::Binary, _) => *from == types::BINARY,
+        (ColumnKind::Interval, _) => types::is_interval(from),
+        (ColumnKind::Array(element), DataType::List(field)) => {
             is_possible(field.data_type(), element) || is_possible(field.data_type(), kind)
         }
-        (Kind::Array(_), _) => false,
-        (Kind::Label | Kind::Other, _) => !from.is_nested(),
+        (ColumnKind::Array(_), _) => false,
+        (ColumnKind::Label | ColumnKind::Other, _) => !from.is_nested(),
     }
 }
 
-/// Converts the values of one column. What it gives for a misfit means nothing.
+/// Converts the values of one column. What it gives for a value that does not fit means nothing.
 pub struct Converter {
     pub zone: Tz,
-    pub limits: Limits,
-    pub misfits: Misfits,
+    pub limits: ColumnLimits,
+    pub errors: ValueErrors,
 }
 
 impl Converter {
-    pub fn convert(&mut self, array: &ArrayRef, kind: &Kind) -> Outcome<ArrayRef> {
+    pub fn convert(&mut self, array: &ArrayRef, kind: &ColumnKind) -> DatabaseResult<ArrayRef> {
         let from = array.data_type();
         let converted = match (kind, from) {
             (_, DataType::Null) => return self.convert(&new_null_array(&types::STRING, array.len()), kind),
-            (Kind::Boolean, _) => self.cast_exactly(array, &types::BOOLEAN)?,
-            (Kind::Integer { min, max }, _) => {
+            (ColumnKind::Boolean, _) => self.cast_exactly(array, &types::BOOLEAN)?,
+            (ColumnKind::Integer { min, max }, _) => {
                 let integers = self.cast_exactly(array, &types::BIGINT)?;
                 let values = integers.as_primitive::<Int64Type>();
                 let is_short_year = |value: &i64| (1..=1900).contains(value);
@@ -73,34 +78,36 @@ impl Converter {
                 }
                 integers
             }
-            (Kind::Float | Kind::Double, _) => self.floating(array, kind)?,
-            (Kind::Decimal, DataType::Utf8) if self.limits.only_whole => {
+            (ColumnKind::Float | ColumnKind::Double, _) => self.floating(array, kind)?,
+            (ColumnKind::Decimal, DataType::Utf8) if self.limits.only_whole => {
                 let decimals = self.cast(array, &types::decimal(38, 18))?;
                 self.convert(&decimals, kind)?
             }
-            (Kind::Decimal, _) if self.limits.only_whole => self.cast_exactly(array, &types::decimal(20, 0))?,
-            (Kind::Decimal, DataType::Decimal128(..)) => array.clone(),
-            (Kind::Decimal, _) if from.is_integer() || *from == types::BOOLEAN => {
+            (ColumnKind::Decimal, _) if self.limits.only_whole => self.cast_exactly(array, &types::decimal(20, 0))?,
+            (ColumnKind::Decimal, DataType::Decimal128(..)) => array.clone(),
+            (ColumnKind::Decimal, _) if from.is_integer() || *from == types::BOOLEAN => {
                 self.cast(array, &types::decimal(20, 0))?
             }
-            (Kind::Date | Kind::Instant | Kind::WallClock, DataType::Utf8) => return self.parse_times(array, kind),
-            (Kind::Date, _) => self.cast_exactly(array, &types::DATE)?,
-            (Kind::Instant, _) => self.cast(array, &types::timestamp())?,
-            (Kind::WallClock, _) => self.cast(array, &types::TIMESTAMP_NTZ)?,
-            (Kind::Binary, _) => self.cast(array, &types::BINARY)?,
-            (Kind::Uuid, _) => self.uuids(array)?,
-            (Kind::Interval, DataType::Duration(_)) => {
+            (ColumnKind::Date | ColumnKind::Instant | ColumnKind::WallClock, DataType::Utf8) => {
+                return self.parse_times(array, kind);
+            }
+            (ColumnKind::Date, _) => self.cast_exactly(array, &types::DATE)?,
+            (ColumnKind::Instant, _) => self.cast(array, &types::timestamp())?,
+            (ColumnKind::WallClock, _) => self.cast(array, &types::TIMESTAMP_NTZ)?,
+            (ColumnKind::Binary, _) => self.cast(array, &types::BINARY)?,
+            (ColumnKind::Uuid, _) => self.uuids(array)?,
+            (ColumnKind::Interval, DataType::Duration(_)) => {
                 let micros = array.as_primitive::<DurationMicrosecondType>();
                 strings(array, |row, out| _ = write!(out, "{} microseconds", micros.value(row)))
             }
-            (Kind::Interval, DataType::Interval(_)) => {
+            (ColumnKind::Interval, DataType::Interval(_)) => {
                 let months = array.as_primitive::<IntervalYearMonthType>();
                 strings(array, |row, out| _ = write!(out, "{} months", months.value(row)))
             }
-            (Kind::Array(element), DataType::List(_)) => return self.array_literals(array, kind, element),
+            (ColumnKind::Array(element), DataType::List(_)) => return self.array_literals(array, kind, element),
             // The lengths are those of an element, which only the server can pick out.
-            (Kind::Array(_), DataType::Utf8) => {
-                self.check_limits(array, Limits { max_chars: None, max_bytes: None, ..self.limits });
+            (ColumnKind::Array(_), DataType::Utf8) => {
+                self.check_limits(array, ColumnLimits { max_chars: None, max_bytes: None, ..self.limits });
                 return Ok(array.clone());
             }
             (_, DataType::Utf8) => array.clone(),
@@ -109,7 +116,7 @@ impl Converter {
                 self.refuse(array, "is not UTF-8 text", |row| decoded.is_null(row));
                 decoded
             }
-            _ if from.is_nested() || *kind == Kind::Json => json(array, self.zone)?,
+            _ if from.is_nested() || *kind == ColumnKind::Json => json(array, self.zone)?,
             _ => self.cast(array, &types::STRING)?,
         };
         self.check_limits(&converted, self.limits);
@@ -129,7 +136,7 @@ impl Converter {
         self.refuse(array, "is not one of its labels", |row| !fits(values.value(row)));
     }
 
-    fn parse_times(&mut self, array: &ArrayRef, kind: &Kind) -> Outcome<ArrayRef> {
+    fn parse_times(&mut self, array: &ArrayRef, kind: &ColumnKind) -> DatabaseResult<ArrayRef> {
         let texts = array.as_string::<i32>();
         let infinity = |row: usize| {
             let spellings = [("infinity", "infinity"), ("+infinity", "infinity"), ("-infinity", "-infinity")];
@@ -140,7 +147,7 @@ impl Converter {
         let infinite: BooleanArray = (0..array.len()).map(is_infinite).collect();
         let finite = compute::nullif(array, &infinite)?;
         // A string may name a zone, which a cast straight to a date or a wall-clock time would drop.
-        let parsed = if *kind == Kind::WallClock {
+        let parsed = if *kind == ColumnKind::WallClock {
             self.parse_wall_clocks(&finite)
         } else {
             self.cast(&finite, &types::timestamp())?
@@ -163,9 +170,9 @@ impl Converter {
         Arc::new(times)
     }
 
-    fn refuse(&mut self, array: &ArrayRef, cause: &str, is_misfit: impl Fn(usize) -> bool) {
-        for row in (0..array.len()).filter(|&row| is_misfit(row) && array.is_valid(row)) {
-            self.misfits.entry(row).or_insert_with(|| {
+    fn refuse(&mut self, array: &ArrayRef, cause: &str, is_invalid: impl Fn(usize) -> bool) {
+        for row in (0..array.len()).filter(|&row| is_invalid(row) && array.is_valid(row)) {
+            self.errors.entry(row).or_insert_with(|| {
                 let mut value = String::new();
                 text::write_value(array, row, self.zone, &mut value);
                 format!("{cause}: {:?}", text::excerpt(&value))
@@ -173,11 +180,11 @@ impl Converter {
         }
     }
 
-    fn try_cast(&self, array: &ArrayRef, to: &DataType) -> Outcome<ArrayRef> {
-        cast::try_cast(array, to, self.zone).map_err(|error| Cause::Invalid.because(error.to_string()))
+    fn try_cast(&self, array: &ArrayRef, to: &DataType) -> DatabaseResult<ArrayRef> {
+        cast::try_cast(array, to, self.zone).map_err(|error| ErrorClass::Invalid.because(error.to_string()))
     }
 
-    fn cast(&mut self, array: &ArrayRef, to: &DataType) -> Outcome<ArrayRef> {
+    fn cast(&mut self, array: &ArrayRef, to: &DataType) -> DatabaseResult<ArrayRef> {
         let result = self.try_cast(array, to)?;
         if result.null_count() != array.null_count() {
             self.refuse(array, UNCONVERTIBLE, |row| result.is_null(row));
@@ -186,7 +193,7 @@ impl Converter {
     }
 
     /// A cast that may not drop a fraction or a time of day.
-    fn cast_exactly(&mut self, array: &ArrayRef, to: &DataType) -> Outcome<ArrayRef> {
+    fn cast_exactly(&mut self, array: &ArrayRef, to: &DataType) -> DatabaseResult<ArrayRef> {
         let (from, result) = (array.data_type(), self.cast(array, to)?);
         if from != to && *from != types::STRING && !(from.is_integer() && to.is_integer()) {
             let changed = distinct(&self.try_cast(&result, from)?, array)?;
@@ -198,10 +205,10 @@ impl Converter {
         Ok(result)
     }
 
-    fn floating(&mut self, array: &ArrayRef, kind: &Kind) -> Outcome<ArrayRef> {
+    fn floating(&mut self, array: &ArrayRef, kind: &ColumnKind) -> DatabaseResult<ArrayRef> {
         if array.data_type().is_integer() || matches!(array.data_type(), DataType::Decimal128(_, 0)) {
             // A whole number is mostly an id or a count, for which the nearest float is another.
-            let floats = self.cast(array, if *kind == Kind::Double { &types::DOUBLE } else { &types::FLOAT })?;
+            let floats = self.cast(array, if *kind == ColumnKind::Double { &types::DOUBLE } else { &types::FLOAT })?;
             let (floats, whole) = (self.cast(&floats, &types::DOUBLE)?, self.cast(array, &types::decimal(38, 0))?);
             let (floats, whole) = (floats.as_primitive::<Float64Type>(), whole.as_primitive::<Decimal128Type>());
             self.refuse(array, "would be rounded", |row| floats.value(row) as i128 != whole.value(row));
@@ -211,7 +218,7 @@ impl Converter {
         if self.limits.only_finite {
             self.refuse(array, "is not a finite number", |row| !values.value(row).is_finite());
         }
-        if *kind == Kind::Double {
+        if *kind == ColumnKind::Double {
             return Ok(doubles);
         }
         let overflows = |value: f64| value.is_finite() && (value as f32).is_infinite();
@@ -220,7 +227,7 @@ impl Converter {
         self.cast(&doubles, &types::FLOAT)
     }
 
-    fn uuids(&mut self, array: &ArrayRef) -> Outcome<ArrayRef> {
+    fn uuids(&mut self, array: &ArrayRef) -> DatabaseResult<ArrayRef> {
         let bytes = self.cast(array, &types::BINARY)?;
         let mut builder = FixedSizeBinaryBuilder::with_capacity(array.len(), 16);
         for value in bytes.as_binary::<i32>() {
@@ -235,7 +242,11 @@ impl Converter {
         Ok(Arc::new(uuids))
     }
 
-    fn check_limits(&mut self, array: &ArrayRef, Limits { max_chars, max_bytes, no_nul, days, .. }: Limits) {
+    fn check_limits(
+        &mut self,
+        array: &ArrayRef,
+        ColumnLimits { max_chars, max_bytes, no_nul, days, .. }: ColumnLimits,
+    ) {
         if let Some(days) = days.map(|(first, last)| first..=last) {
             if let Some(dates) = array.as_primitive_opt::<Date32Type>() {
                 self.refuse(array, "is out of range", |row| !days.contains(&dates.value(row).into()));
@@ -278,10 +289,10 @@ pub fn strings(array: &ArrayRef, mut write: impl FnMut(usize, &mut String)) -> A
     Arc::new(builder.finish())
 }
 
-fn json(array: &ArrayRef, zone: Tz) -> Outcome<ArrayRef> {
+fn json(array: &ArrayRef, zone: Tz) -> DatabaseResult<ArrayRef> {
     let batch = RecordBatch::try_from_iter([("v", array.clone())])?;
     let objects = JsonRows::new(&batch, zone, true)
-        .map_err(|cause| Cause::Invalid.because(cause))?
+        .map_err(|cause| ErrorClass::Invalid.because(cause))?
         .with_microseconds(Microseconds::Always);
     let mut object = Vec::new();
     Ok(strings(array, |row, out| {

@@ -3,7 +3,7 @@
 use lockstep_connector::Error;
 use lockstep_protocol::{Change, Entries, Entry, Epoch, Partition};
 
-use super::{Cause, Failure, Location, Outcome, Session, TextRow, join};
+use super::{DatabaseError, DatabaseResult, DatabaseSession, ErrorClass, TableLocation, TextRow, join};
 
 pub const TABLE: &str = "lockstep_offsets";
 const KEY: [&str; 5] = ["pipeline", "output", "target", "topic", "partition"];
@@ -11,8 +11,8 @@ const VALUES: [&str; 5] = ["from_offset", "until_offset", "epoch", "revision", "
 
 /// One output's rows of the ledger.
 #[derive(Clone)]
-pub struct Ledger {
-    at: Location,
+pub struct OffsetsTable {
+    location: TableLocation,
     pipeline: String,
     output: String,
     /// The table's name alone. The ledger is in the table's schema, and so follows it through a rename of the schema,
@@ -20,15 +20,15 @@ pub struct Ledger {
     target: String,
 }
 
-impl Ledger {
-    pub fn new(pipeline: &str, output: &str, target: &Location) -> Self {
+impl OffsetsTable {
+    pub fn new(pipeline: &str, output: &str, target: &TableLocation) -> Self {
         let (pipeline, output) = (pipeline.to_owned(), output.to_owned());
-        Self { at: target.sibling(TABLE), pipeline, output, target: target.table.clone() }
+        Self { location: target.sibling(TABLE), pipeline, output, target: target.table.clone() }
     }
 
-    pub async fn create_if_missing<S: Session>(&self, session: &mut S) -> Outcome<()> {
-        if let Some(table) = session.describe(&self.at).await? {
-            return table.check(&self.at);
+    pub async fn create_if_missing<S: DatabaseSession>(&self, session: &mut S) -> DatabaseResult<()> {
+        if let Some(table) = session.describe(&self.location).await? {
+            return table.check(&self.location);
         }
         // Together these stay within the 3072 bytes that InnoDB allows a key.
         let names = [380, 63, 64, 249].map(|max_chars| session.name_type(max_chars));
@@ -36,34 +36,35 @@ impl Ledger {
         let columns = KEY.iter().chain(&VALUES).zip(types);
         let columns = join(columns, ", ", |(name, kind)| format!("{} {kind} NOT NULL", S::identifier(name)));
         let definition = format!("{columns}, PRIMARY KEY ({})", join(KEY, ", ", S::identifier));
-        session.create(&self.at, &definition).await.map_err(|failure| self.failed("create", failure))
+        session.create(&self.location, &definition).await.map_err(|failure| self.failed("create", failure))
     }
 
     /// Fails unless the user could create the ledger, or write it. It changes nothing.
-    pub async fn check_rights<S: Session>(&self, session: &mut S) -> Outcome<()> {
-        let Some(table) = session.describe(&self.at).await? else {
-            return session.check_creatable(&self.at).await.map_err(|failure| self.failed("create", failure));
+    pub async fn check_rights<S: DatabaseSession>(&self, session: &mut S) -> DatabaseResult<()> {
+        let Some(table) = session.describe(&self.location).await? else {
+            return session.check_creatable(&self.location).await.map_err(|failure| self.failed("create", failure));
         };
-        table.check(&self.at)?;
+        table.check(&self.location)?;
         let insert = self.insert::<S>(&[(&Partition::new("", 0), &Entry::default())]);
         let explained = session.query(&format!("EXPLAIN {insert} {}", replacing::<S>())).await;
         explained.map(drop).map_err(|failure| self.failed("write", failure))
     }
 
-    pub async fn read<S: Session>(&self, session: &mut S) -> Outcome<Entries> {
+    pub async fn read<S: DatabaseSession>(&self, session: &mut S) -> DatabaseResult<Entries> {
         self.select(session, "").await
     }
 
     /// Takes a ledger that the user may not read for an empty one.
-    pub async fn read_if_allowed<S: Session>(&self, session: &mut S) -> Outcome<Entries> {
+    pub async fn read_if_allowed<S: DatabaseSession>(&self, session: &mut S) -> DatabaseResult<Entries> {
         match self.read(session).await {
-            Err(Failure { cause: Cause::Forbidden, .. }) => Ok(Entries::new()),
+            Err(DatabaseError { class: ErrorClass::Forbidden, .. }) => Ok(Entries::new()),
             result => result,
         }
     }
 
-    /// Locks and reads the entries that decide a change. If the table is missing, the transaction may only be rolled back.
-    pub async fn lock<S: Session>(&self, session: &mut S, change: &Change) -> Outcome<Entries> {
+    /// Locks and reads the entries that decide a change. If the table is missing, the transaction may only be rolled
+    /// back.
+    pub async fn lock<S: DatabaseSession>(&self, session: &mut S, change: &Change) -> DatabaseResult<Entries> {
         let (partitions, column) = (change.partitions(), S::identifier("partition"));
         if partitions.is_empty() {
             return Ok(Entries::new());
@@ -76,12 +77,17 @@ impl Ledger {
     }
 
     /// Stores the entries, and commits the transaction in which `locked` was read.
-    pub async fn commit<S: Session>(&self, session: &mut S, locked: &Entries, entries: &Entries) -> Outcome<()> {
+    pub async fn commit<S: DatabaseSession>(
+        &self,
+        session: &mut S,
+        locked: &Entries,
+        entries: &Entries,
+    ) -> DatabaseResult<()> {
         let (known, new): (Vec<_>, Vec<_>) = entries.iter().partition(|(partition, _)| locked.contains_key(partition));
         if !new.is_empty() {
             // A missing row could not be locked, so this must fail if another worker has inserted it since.
-            session.query(&self.insert::<S>(&new)).await.map_err(|failure| match failure.cause {
-                Cause::Duplicate => Cause::Raced.because(failure.message),
+            session.query(&self.insert::<S>(&new)).await.map_err(|failure| match failure.class {
+                ErrorClass::Duplicate => ErrorClass::Raced.because(failure.message),
                 _ => self.failed("write", failure),
             })?;
         }
@@ -91,27 +97,30 @@ impl Ledger {
         session.end(&format!("{} {}; COMMIT", self.insert::<S>(&known), replacing::<S>())).await
     }
 
-    pub async fn other_outputs<S: Session>(&self, session: &mut S) -> Outcome<Vec<String>> {
-        let sql =
-            format!("SELECT DISTINCT output FROM {} WHERE {} ORDER BY 1", S::table(&self.at), self.rows::<S>("<>"));
+    pub async fn other_outputs<S: DatabaseSession>(&self, session: &mut S) -> DatabaseResult<Vec<String>> {
+        let sql = format!(
+            "SELECT DISTINCT output FROM {} WHERE {} ORDER BY 1",
+            S::table(&self.location),
+            self.rows::<S>("<>")
+        );
         Ok(self.query(session, &sql).await?.iter().map(|row| row.text(0).to_owned()).collect())
     }
 
     /// The statement that forgets this output's positions.
-    pub fn delete<S: Session>(&self) -> String {
-        format!("DELETE FROM {} WHERE {}", S::table(&self.at), self.rows::<S>("="))
+    pub fn delete<S: DatabaseSession>(&self) -> String {
+        format!("DELETE FROM {} WHERE {}", S::table(&self.location), self.rows::<S>("="))
     }
 
-    fn rows<S: Session>(&self, output_is: &str) -> String {
+    fn rows<S: DatabaseSession>(&self, output_is: &str) -> String {
         let [pipeline, output, target] = self.names::<S>();
         format!("pipeline = {pipeline} AND output {output_is} {output} AND target = {target}")
     }
 
-    fn names<S: Session>(&self) -> [String; 3] {
+    fn names<S: DatabaseSession>(&self) -> [String; 3] {
         [&self.pipeline, &self.output, &self.target].map(|name| S::literal(name))
     }
 
-    fn insert<S: Session>(&self, entries: &[(&Partition, &Entry)]) -> String {
+    fn insert<S: DatabaseSession>(&self, entries: &[(&Partition, &Entry)]) -> String {
         let names = self.names::<S>().join(", ");
         let rows = join(entries, ", ", |(Partition { topic, index }, entry)| {
             let Entry { from, until, epoch, revision, .. } = entry;
@@ -119,24 +128,24 @@ impl Ledger {
             format!("({names}, {topic}, {index}, {from}, {until}, {epoch}, {revision}, {rest})")
         });
         let columns = join(KEY.into_iter().chain(VALUES), ", ", S::identifier);
-        format!("INSERT INTO {} ({columns}) VALUES {rows}", S::table(&self.at))
+        format!("INSERT INTO {} ({columns}) VALUES {rows}", S::table(&self.location))
     }
 
-    async fn select<S: Session>(&self, session: &mut S, rest: &str) -> Outcome<Entries> {
+    async fn select<S: DatabaseSession>(&self, session: &mut S, rest: &str) -> DatabaseResult<Entries> {
         let columns = join(["topic", "partition"].into_iter().chain(VALUES), ", ", S::identifier);
-        let sql = format!("SELECT {columns} FROM {} WHERE {}{rest}", S::table(&self.at), self.rows::<S>("="));
+        let sql = format!("SELECT {columns} FROM {} WHERE {}{rest}", S::table(&self.location), self.rows::<S>("="));
         self.query(session, &sql).await?.iter().map(|row| self.decode(row)).collect()
     }
 
-    async fn query<S: Session>(&self, session: &mut S, sql: &str) -> Outcome<Vec<TextRow>> {
+    async fn query<S: DatabaseSession>(&self, session: &mut S, sql: &str) -> DatabaseResult<Vec<TextRow>> {
         match session.query(sql).await {
-            Err(Failure { cause: Cause::NoTable, .. }) => Ok(Vec::new()),
+            Err(DatabaseError { class: ErrorClass::NoTable, .. }) => Ok(Vec::new()),
             result => result.map_err(|failure| self.failed("read", failure)),
         }
     }
 
     /// The plain columns overrule the copies of them in `entry`, so that what people see and edit is what counts.
-    fn decode(&self, row: &TextRow) -> Outcome<(Partition, Entry)> {
+    fn decode(&self, row: &TextRow) -> DatabaseResult<(Partition, Entry)> {
         let rest = Entry::decode(row.text(6)).map_err(|error| self.failed("read", Error::from(error).into()))?;
         let offset = |column| row.number::<i64>(column).filter(|offset| *offset >= 0);
         let plain = || {
@@ -146,15 +155,15 @@ impl Ledger {
         plain().ok_or_else(|| {
             let (topic, partition) = (row.text(0), row.text(1));
             let cause = format!("the row of topic {topic} partition {partition} has a number out of range; correct it");
-            self.failed("read", Cause::Invalid.because(cause))
+            self.failed("read", ErrorClass::Invalid.because(cause))
         })
     }
 
-    fn failed(&self, verb: &str, failure: Failure) -> Failure {
-        failure.blaming_no_row().during(&format!("cannot {verb} the ledger {}", self.at))
+    fn failed(&self, verb: &str, failure: DatabaseError) -> DatabaseError {
+        failure.blaming_no_row().during(&format!("cannot {verb} the ledger {}", self.location))
     }
 }
 
-fn replacing<S: Session>() -> String {
+fn replacing<S: DatabaseSession>() -> String {
     S::replacing(&join(KEY, ", ", S::identifier), &VALUES.map(S::identifier))
 }

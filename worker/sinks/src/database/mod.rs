@@ -11,31 +11,33 @@
 //! - *Frozen, then woken beside its successor.* The successor's claim raised the epoch, so the rows roll back.
 //! - *Two workers at one epoch.* The second to lock the ledger rows finds that the position is no longer its `from`.
 //! - *Frozen while it holds locks.* The ledger rows are locked last, so a frozen append seldom holds anything that
-//!   another worker needs. Where it does, its session is ended within seconds: see [`Session::end_stalled`].
+//!   another worker needs. Where it does, its session is ended within seconds: see [`DatabaseSession::end_stalled`].
 //! - *Two workers find a ledger row missing.* Both insert it, the primary key stops the second, and it starts over.
 
 mod array_literal;
 mod convert;
-mod endpoint;
-mod failure;
-mod layout;
+mod dead_letters;
+mod error;
 mod ledger;
-mod letters;
-mod link;
-mod loaded;
+mod load;
+mod mapping;
 mod name;
+mod options;
 mod rounding;
 mod rows;
 mod session;
 mod sink;
 mod table;
+mod writer;
 
-pub(crate) use endpoint::{Access, Endpoint, Product, Tls};
-pub(crate) use failure::{Cause, Failure, Outcome, within};
-pub(crate) use layout::{Field, Layout, Mode, Role};
-pub(crate) use loaded::{Loaded, Loader, load};
-pub(crate) use name::{Location, Name, TableName};
-pub(crate) use rows::{Refusals, Rows, Values};
-pub(crate) use session::{Session, TextRow, join};
-pub(crate) use sink::DatabaseSink;
-pub(crate) use table::{Column, Filling, Folding, Index, Kind, Labels, Limits, Table};
+pub(crate) use error::{DatabaseError, DatabaseResult, ErrorClass, with_timeout};
+pub(crate) use load::{LoadedRows, TableLoader, load};
+pub(crate) use mapping::{ColumnMapping, QueryColumn, UpsertRole, WriteMode};
+pub(crate) use name::{Identifier, TableLocation, TableName};
+pub(crate) use options::{ConnectOptions, ConnectionSettings, TlsMode, UrlDialect};
+pub(crate) use rows::{ColumnValues, RejectedRows, TableRows};
+pub(crate) use session::{DatabaseSession, TextRow, join};
+pub(crate) use sink::SqlSink;
+pub(crate) use table::{
+    ColumnDefault, ColumnKind, ColumnLimits, Compaction, Labels, TableColumn, TableSchema, UniqueIndex,
+};

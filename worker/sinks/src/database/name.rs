@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-use super::{Cause, Outcome};
+use super::{DatabaseResult, ErrorClass};
 
 /// One part of a table's name.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Name {
+pub struct Identifier {
     pub text: String,
     pub quoted: bool,
 }
@@ -14,21 +14,21 @@ pub struct Name {
 /// `table` or `schema.table`. Either part may be in double quotes or backticks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableName {
-    pub schema: Option<Name>,
-    pub table: Name,
+    pub schema: Option<Identifier>,
+    pub table: Identifier,
 }
 
 /// Where a table is or would be created, in the server's own spelling.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Location {
+pub struct TableLocation {
     pub schema: String,
     pub table: String,
 }
 
 impl TableName {
     /// Reads the value of this field of the spec.
-    pub fn parse(field: &str, text: &str, max_bytes: usize) -> Outcome<Self> {
-        let invalid = |cause: &str| Cause::Invalid.because(format!("{field}: {cause}"));
+    pub fn parse(field: &str, text: &str, max_bytes: usize) -> DatabaseResult<Self> {
+        let invalid = |cause: &str| ErrorClass::Invalid.because(format!("{field}: {cause}"));
         let name = Self::split(text.trim())
             .ok_or_else(|| invalid("write TABLE or SCHEMA.TABLE, with double quotes around a name that holds a dot"))?;
         for part in name.schema.iter().chain([&name.table]) {
@@ -38,22 +38,22 @@ impl TableName {
     }
 
     fn split(text: &str) -> Option<Self> {
-        let (first, rest) = Name::take(text)?;
+        let (first, rest) = Identifier::take(text)?;
         if rest.is_empty() {
             return Some(Self { schema: None, table: first });
         }
-        let (table, rest) = Name::take(rest.strip_prefix('.')?)?;
+        let (table, rest) = Identifier::take(rest.strip_prefix('.')?)?;
         rest.is_empty().then_some(Self { schema: Some(first), table })
     }
 
     /// This name, in the schema of `neighbour` unless it has its own.
-    pub fn beside(&self, neighbour: &Location) -> Self {
-        let schema = self.schema.clone().unwrap_or_else(|| Name { text: neighbour.schema.clone(), quoted: true });
+    pub fn beside(&self, neighbour: &TableLocation) -> Self {
+        let schema = self.schema.clone().unwrap_or_else(|| Identifier { text: neighbour.schema.clone(), quoted: true });
         Self { schema: Some(schema), table: self.table.clone() }
     }
 }
 
-impl Name {
+impl Identifier {
     fn take(text: &str) -> Option<(Self, &str)> {
         let Some(quote) = text.chars().next().filter(|first| matches!(first, '"' | '`')) else {
             let (name, rest) = text.split_at(text.find(['.', '"', '`']).unwrap_or(text.len()));
@@ -70,14 +70,14 @@ impl Name {
     }
 }
 
-impl Location {
+impl TableLocation {
     /// Another table in the same schema.
     pub fn sibling(&self, table: &str) -> Self {
         Self { schema: self.schema.clone(), table: table.to_owned() }
     }
 }
 
-impl fmt::Display for Location {
+impl fmt::Display for TableLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}", self.schema, self.table)
     }

@@ -5,13 +5,13 @@
 use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::{DataType, Decimal128Type, TimestampMicrosecondType};
 
-use super::{Kind, Values};
+use super::{ColumnKind, ColumnValues};
 
 const DIGITS_OF_A_SECOND: i8 = 6;
 
 /// Whether digits of any of the values are dropped. `given` has them as the query made them.
-pub fn rounds_any(given: &ArrayRef, Values { column, array, .. }: &Values) -> bool {
-    if let (Some(texts), Kind::Instant | Kind::WallClock) = (given.as_string_opt::<i32>(), &column.kind)
+pub fn rounds_any(given: &ArrayRef, ColumnValues { column, array, .. }: &ColumnValues) -> bool {
+    if let (Some(texts), ColumnKind::Instant | ColumnKind::WallClock) = (given.as_string_opt::<i32>(), &column.kind)
         && texts.iter().flatten().any(|text| is_finer(text, DIGITS_OF_A_SECOND))
     {
         return true;
@@ -27,7 +27,7 @@ pub fn rounds_any(given: &ArrayRef, Values { column, array, .. }: &Values) -> bo
             step > 1 && micros.any(|value| value % step as i64 != 0)
         }),
         // Strings and floats are sent to a decimal column as text.
-        DataType::Utf8 if column.kind == Kind::Decimal => {
+        DataType::Utf8 if column.kind == ColumnKind::Decimal => {
             array.as_string::<i32>().iter().flatten().any(|text| digits_after_the_point(text) > kept.into())
         }
         // So is a time of day.

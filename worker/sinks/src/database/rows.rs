@@ -9,27 +9,27 @@ use arrow::compute::kernels::zip::zip;
 use arrow::compute::{filter, is_not_null, nullif};
 use chrono_tz::Tz;
 
-use super::convert::{self, Converter, Misfits};
-use super::table::Fit;
-use super::{Cause, Column, Folding, Layout, Mode, Outcome, Role, rounding};
+use super::convert::{self, Converter, ValueErrors};
+use super::table::TableBinding;
+use super::{ColumnMapping, Compaction, DatabaseResult, ErrorClass, TableColumn, UpsertRole, WriteMode, rounding};
 
 /// More than any value of fixed length takes, with what frames it, in binary or as text.
 const VALUE_BYTES: usize = 48;
 
 /// Why rows are refused, by row.
-pub type Refusals = BTreeMap<usize, String>;
+pub type RejectedRows = BTreeMap<usize, String>;
 
 #[derive(Clone)]
-pub struct Rows {
-    pub mode: Mode,
-    pub columns: Vec<Values>,
+pub struct TableRows {
+    pub mode: WriteMode,
+    pub columns: Vec<ColumnValues>,
     /// Which rows delete their key. It has no nulls.
     pub deletes: Option<BooleanArray>,
     pub holds_null_key: bool,
-    pub takes_bulk: bool,
-    pub folding: Folding,
+    pub allows_bulk_copy: bool,
+    pub compaction: Compaction,
     /// The columns for which the server draws a number.
-    pub counters: Vec<Column>,
+    pub counters: Vec<TableColumn>,
     /// The columns, with their types, that drop digits of a value.
     pub rounded: Vec<String>,
     pub count: usize,
@@ -37,37 +37,42 @@ pub struct Rows {
 
 /// The values for one column of the table.
 #[derive(Clone)]
-pub struct Values {
-    pub column: Column,
-    pub role: Role,
+pub struct ColumnValues {
+    pub column: TableColumn,
+    pub role: UpsertRole,
     pub array: ArrayRef,
 }
 
-impl Rows {
+impl TableRows {
     /// Converts every row, and says which of them cannot be stored.
-    pub fn convert(batch: &RecordBatch, layout: &Layout, fit: &Fit, zone: Tz) -> Outcome<(Self, Refusals)> {
+    pub fn convert(
+        batch: &RecordBatch,
+        mapping: &ColumnMapping,
+        binding: &TableBinding,
+        zone: Tz,
+    ) -> DatabaseResult<(Self, RejectedRows)> {
         let column_at = |index: usize| {
-            batch.columns().get(index).ok_or_else(|| Cause::Invalid.because("the rows lack a column of the query"))
+            batch.columns().get(index).ok_or_else(|| ErrorClass::Invalid.because("the rows lack a column of the query"))
         };
-        let flags = layout.delete_when.map(column_at).transpose()?.and_then(|flags| flags.as_boolean_opt());
+        let flags = mapping.delete_when.map(column_at).transpose()?.and_then(|flags| flags.as_boolean_opt());
         let deletes = flags.map(|flags| BooleanArray::from_iter(flags.iter().map(|flag| Some(flag == Some(true)))));
-        let (mut columns, mut refusals, mut rounded) = (Vec::new(), Refusals::new(), Vec::new());
-        for (field, column) in layout.fields.iter().zip(&fit.columns) {
-            let is_key = field.role == Role::Key;
+        let (mut columns, mut rejected_rows, mut rounded) = (Vec::new(), RejectedRows::new(), Vec::new());
+        for (field, column) in mapping.fields.iter().zip(&binding.columns) {
+            let is_key = field.role == UpsertRole::Key;
             // Only the key of a deleting row counts, so nothing else in it can make it a bad record.
             let unused = deletes.as_ref().filter(|_| !is_key);
             let given = column_at(field.index)?;
             let given = unused.map_or_else(|| Ok(given.clone()), |unused| nullif(given, unused))?;
-            let mut converter = Converter { zone, limits: column.limits, misfits: Misfits::new() };
+            let mut converter = Converter { zone, limits: column.limits, errors: ValueErrors::new() };
             let mut array = converter.convert(&given, &column.kind)?;
             if let Some(labels) = &column.labels {
                 converter.check_labels(&array, labels);
             }
-            if array.null_count() > 0 && !column.nullable && field.role == Role::Add {
+            if array.null_count() > 0 && !column.nullable && field.role == UpsertRole::Add {
                 array = zero_for_null(&array)?;
             }
-            if array.null_count() > 0 && (!column.nullable || is_key && !fit.holds_null_key) {
-                let cause = if is_key && layout.mode == Mode::Merge {
+            if array.null_count() > 0 && (!column.nullable || is_key && !binding.holds_null_key) {
+                let cause = if is_key && mapping.mode == WriteMode::Merge {
                     "is null, and the table cannot hold a null key; leave such rows out with WHERE, or write to a new \
                      table and replace the null with coalesce"
                 } else if is_key {
@@ -77,28 +82,31 @@ impl Rows {
                     "is null, and the column is NOT NULL"
                 };
                 for row in (0..array.len()).filter(|&row| array.is_null(row) && !unused.is_some_and(|u| u.value(row))) {
-                    converter.misfits.entry(row).or_insert_with(|| cause.to_owned());
+                    converter.errors.entry(row).or_insert_with(|| cause.to_owned());
                 }
             }
-            for (row, cause) in converter.misfits {
-                let Column { name, declared, .. } = column;
-                refusals.entry(row).or_insert_with(|| format!("the value for the column {name} ({declared}) {cause}"));
+            for (row, cause) in converter.errors {
+                let TableColumn { name, declared, .. } = column;
+                rejected_rows
+                    .entry(row)
+                    .or_insert_with(|| format!("the value for the column {name} ({declared}) {cause}"));
             }
-            let values = Values { column: column.clone(), role: field.role, array };
+            let values = ColumnValues { column: column.clone(), role: field.role, array };
             if rounding::rounds_any(&given, &values) {
                 rounded.push(format!("{} ({})", column.name, column.declared));
             }
             columns.push(values);
         }
-        let Fit { holds_null_key, takes_bulk, folding, .. } = *fit;
-        let (mode, counters, count) = (layout.mode, fit.counters.clone(), batch.num_rows());
-        let rows = Self { mode, columns, deletes, holds_null_key, takes_bulk, folding, counters, rounded, count };
-        Ok((rows, refusals))
+        let TableBinding { holds_null_key, allows_bulk_copy, compaction, .. } = *binding;
+        let (mode, counters, count) = (mapping.mode, binding.counters.clone(), batch.num_rows());
+        let rows =
+            Self { mode, columns, deletes, holds_null_key, allows_bulk_copy, compaction, counters, rounded, count };
+        Ok((rows, rejected_rows))
     }
 
-    /// The rows of a range that were not refused, and the place that each of them has here.
-    pub fn without(&self, range: Range<usize>, refusals: &Refusals) -> Outcome<(Self, Vec<usize>)> {
-        let kept = BooleanArray::from_iter(range.clone().map(|row| Some(!refusals.contains_key(&row))));
+    /// The rows of a range that were not refused, and the index that each of them has here.
+    pub fn without(&self, range: Range<usize>, rejected_rows: &RejectedRows) -> DatabaseResult<(Self, Vec<usize>)> {
+        let kept = BooleanArray::from_iter(range.clone().map(|row| Some(!rejected_rows.contains_key(&row))));
         let keep = |array: &dyn Array| filter(&array.slice(range.start, range.len()), &kept);
         let mut rows = Self { count: kept.true_count(), ..self.clone() };
         for values in &mut rows.columns {
@@ -107,7 +115,7 @@ impl Rows {
         if let Some(deletes) = &mut rows.deletes {
             *deletes = keep(deletes)?.as_boolean().clone();
         }
-        Ok((rows, range.filter(|row| !refusals.contains_key(row)).collect()))
+        Ok((rows, range.filter(|row| !rejected_rows.contains_key(row)).collect()))
     }
 
     pub fn is_delete(&self, row: usize) -> bool {
@@ -132,7 +140,7 @@ impl Rows {
 }
 
 /// A sum of nothing but nulls adds nothing, also to a column that cannot hold a null.
-fn zero_for_null(array: &ArrayRef) -> Outcome<ArrayRef> {
+fn zero_for_null(array: &ArrayRef) -> DatabaseResult<ArrayRef> {
     let zeros: ArrayRef = Arc::new(Int64Array::from_value(0, array.len()));
     Ok(zip(&is_not_null(array)?, array, &arrow::compute::cast(&zeros, array.data_type())?)?)
 }

@@ -10,82 +10,84 @@ use lockstep_crds::spec;
 use lockstep_protocol::{Change, Entries};
 use tokio::time::Instant;
 
-use super::failure::presentable;
-use super::ledger::{self, Ledger};
-use super::link::{Link, Plan};
-use super::{Access, Cause, Failure, Layout, Outcome, Session, TableName};
+use super::error::redacted;
+use super::ledger::{self, OffsetsTable};
+use super::writer::{TableConfig, TableWriter};
+use super::{ColumnMapping, ConnectionSettings, DatabaseError, DatabaseResult, DatabaseSession, ErrorClass, TableName};
 
 /// For how long one call starts new attempts, from its first failure.
-const PATIENCE: Duration = Duration::from_secs(30);
+const RETRY_WINDOW: Duration = Duration::from_secs(30);
 /// For how long after a deadlock a worker takes turns with the others.
-const TAKING_TURNS: Duration = Duration::from_secs(300);
+const SERIALIZE_AFTER_DEADLOCK: Duration = Duration::from_secs(300);
 /// A connection that was unused for longer is tested first, since a server or a firewall may have closed it.
 const TRUSTED_IDLE: Duration = Duration::from_secs(30);
 
-pub struct DatabaseSink<S> {
-    access: Access,
+pub struct SqlSink<S> {
+    settings: ConnectionSettings,
     secrets: Secrets,
-    plan: Arc<Plan>,
+    config: Arc<TableConfig>,
     /// Only a connection with no open transaction is here. A call takes it out, so a call that is cancelled closes it,
     /// and can never leave rows behind for the next one to commit.
-    idle: Option<(Link<S>, Instant)>,
+    idle: Option<(TableWriter<S>, Instant)>,
     /// The ledger as it was last located.
-    ledger: Option<Ledger>,
+    ledger: Option<OffsetsTable>,
     last_deadlock: Option<Instant>,
     /// The last write was rejected. Its rows are not stored, so a rehearsal can try them against the rows that are.
     rejected: bool,
     notices: Vec<String>,
 }
 
-/// Evaluates an attempt, which uses a link, until it succeeds or fails for good.
-macro_rules! persist {
-    ($sink:ident, |$link:ident, $in_turn:pat_param| $attempt:expr) => {{
+/// Evaluates an attempt, which uses a writer, until it succeeds or fails for good.
+macro_rules! with_retries {
+    ($sink:ident, |$writer:ident, $serialized:pat_param| $attempt:expr) => {{
         let mut first_failure = None;
         loop {
-            let mut $link = $sink.link().await.map_err(|failure| failure.report(&$sink.secrets))?;
-            let $in_turn = $sink.last_deadlock.is_some_and(|when| when.elapsed() < TAKING_TURNS);
+            let mut $writer = $sink.take_writer().await.map_err(|failure| failure.report(&$sink.secrets))?;
+            let $serialized = $sink.last_deadlock.is_some_and(|when| when.elapsed() < SERIALIZE_AFTER_DEADLOCK);
             match $attempt.await {
                 Ok(value) => {
-                    $sink.notices = $link.notices().iter().map(|notice| presentable(notice, &$sink.secrets)).collect();
-                    $sink.idle = Some(($link, Instant::now()));
+                    $sink.notices = $writer.notices().iter().map(|warning| redacted(warning, &$sink.secrets)).collect();
+                    $sink.idle = Some(($writer, Instant::now()));
                     break value;
                 }
-                Err(failure) => $sink.recover($link, failure, &mut first_failure).await?,
+                Err(failure) => $sink.recover($writer, failure, &mut first_failure).await?,
             }
         }
     }};
 }
 
-impl<S: Session> DatabaseSink<S> {
+impl<S: DatabaseSession> SqlSink<S> {
     pub fn new(context: &SinkContext, spec: Option<&spec::DatabaseSink>) -> Result<Self> {
         Self::checked(context, spec).map_err(|failure| failure.report(&context.secrets))
     }
 
-    fn checked(context: &SinkContext, spec: Option<&spec::DatabaseSink>) -> Outcome<Self> {
-        let (field, max_name) = (S::PRODUCT.field, S::MAX_NAME_BYTES);
-        let spec = spec.ok_or_else(|| Cause::Invalid.because(format!("sink: set {field}")))?;
-        let access = Access::from(spec);
-        access.check(&S::PRODUCT)?;
+    fn checked(context: &SinkContext, spec: Option<&spec::DatabaseSink>) -> DatabaseResult<Self> {
+        let (field, max_name) = (S::DIALECT.field, S::MAX_NAME_BYTES);
+        let spec = spec.ok_or_else(|| ErrorClass::Invalid.because(format!("sink: set {field}")))?;
+        let settings = ConnectionSettings::from(spec);
+        settings.check(&S::DIALECT)?;
         let table = TableName::parse(&format!("{field}.table"), &spec.table, max_name)?;
         if table.table.text.eq_ignore_ascii_case(ledger::TABLE) {
-            return Err(Cause::Invalid.because(format!("{field}.table: that is the ledger's name; choose another")));
+            return Err(
+                ErrorClass::Invalid.because(format!("{field}.table: that is the ledger's name; choose another"))
+            );
         }
-        let layout = Layout::new(spec, &context.schema, context.merge.as_deref(), max_name)
-            .map_err(|cause| Cause::Invalid.because(format!("{field}.{cause}")))?;
-        let letters = context.output.bad_records.target.as_ref();
-        let plan = Plan {
+        let mapping = ColumnMapping::new(spec, &context.schema, context.merge.as_deref(), max_name)
+            .map_err(|cause| ErrorClass::Invalid.because(format!("{field}.{cause}")))?;
+        let dead_letters = context.output.bad_records.target.as_ref();
+        let config = TableConfig {
             pipeline: context.id.clone(),
             output: context.output.name.clone(),
             zone: context.zone,
             table,
-            layout: Arc::new(layout),
-            letters: letters.map(|name| TableName::parse("badRecords.target", name, max_name)).transpose()?,
+            mapping: Arc::new(mapping),
+            dead_letters: dead_letters.map(|name| TableName::parse("badRecords.target", name, max_name)).transpose()?,
         };
-        let (secrets, plan) = (context.secrets.clone(), Arc::new(plan));
+        let (secrets, config) = (context.secrets.clone(), Arc::new(config));
         Ok(Self {
-            access,
+            settings,
             secrets,
-            plan,
+            config,
             idle: None,
             ledger: None,
             last_deadlock: None,
@@ -94,87 +96,87 @@ impl<S: Session> DatabaseSink<S> {
         })
     }
 
-    async fn link(&mut self) -> Outcome<Link<S>> {
-        if let Some((mut link, since)) = self.idle.take()
-            && !link.session.is_closed()
-            && (since.elapsed() < TRUSTED_IDLE || link.session.query("SELECT 1").await.is_ok())
+    async fn take_writer(&mut self) -> DatabaseResult<TableWriter<S>> {
+        if let Some((mut writer, since)) = self.idle.take()
+            && !writer.session.is_closed()
+            && (since.elapsed() < TRUSTED_IDLE || writer.session.query("SELECT 1").await.is_ok())
         {
-            return Ok(link);
+            return Ok(writer);
         }
-        let session = S::connect(&self.access.resolve(&S::PRODUCT, &self.secrets)?).await?;
-        let link = Link::new(session, self.plan.clone()).await.map_err(Failure::blaming_no_row)?;
-        self.ledger = Some(link.ledger.clone());
-        Ok(link)
+        let session = S::connect(&self.settings.resolve(&S::DIALECT, &self.secrets)?).await?;
+        let writer = TableWriter::new(session, self.config.clone()).await.map_err(DatabaseError::blaming_no_row)?;
+        self.ledger = Some(writer.ledger.clone());
+        Ok(writer)
     }
 
     /// Rolls back, and returns `Ok` if another attempt is due.
     async fn recover(
         &mut self,
-        mut link: Link<S>,
-        mut failure: Failure,
+        mut writer: TableWriter<S>,
+        mut failure: DatabaseError,
         first_failure: &mut Option<Instant>,
     ) -> Result<()> {
-        if failure.cause == Cause::Outage {
+        if failure.class == ErrorClass::Outage {
             return Err(failure.report(&self.secrets));
         }
-        let mut recovered = link.session.end("ROLLBACK").await;
-        match failure.cause {
-            Cause::Blocked => {
+        let mut recovered = writer.session.end("ROLLBACK").await;
+        match failure.class {
+            ErrorClass::Blocked => {
                 failure.message +=
                     "; another session holds a lock on the table or its rows, and must finish or be ended";
                 if recovered.is_ok() {
-                    recovered = link.session.end_stalled(&link.target.at).await;
+                    recovered = writer.session.end_stalled(&writer.target.location).await;
                 }
             }
-            Cause::Deadlock => self.last_deadlock = Some(Instant::now()),
-            _ => link.forget_tables(),
+            ErrorClass::Deadlock => self.last_deadlock = Some(Instant::now()),
+            _ => writer.forget_tables(),
         }
         match recovered {
-            Ok(()) => self.idle = Some((link, Instant::now())),
-            Err(Failure { message, .. }) => {
-                tracing::warn!(cause = presentable(&message, &self.secrets), "could not recover a database session");
+            Ok(()) => self.idle = Some((writer, Instant::now())),
+            Err(DatabaseError { message, .. }) => {
+                tracing::warn!(cause = redacted(&message, &self.secrets), "could not recover a database session");
             }
         }
-        let is_passing = matches!(failure.cause, Cause::Blocked | Cause::Deadlock | Cause::Raced);
-        if is_passing && first_failure.get_or_insert_with(Instant::now).elapsed() < PATIENCE {
+        let is_retriable = matches!(failure.class, ErrorClass::Blocked | ErrorClass::Deadlock | ErrorClass::Raced);
+        if is_retriable && first_failure.get_or_insert_with(Instant::now).elapsed() < RETRY_WINDOW {
             tokio::time::sleep(Duration::from_millis(rand::random_range(5..50))).await;
             return Ok(());
         }
-        self.rejected |= failure.cause.refuses_row();
+        self.rejected |= failure.class.refuses_row();
         Err(failure.report(&self.secrets))
     }
 
-    async fn find_rejections(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        let refusals = persist!(self, |link, in_turn| link.rehearse(payload, self.rejected, in_turn));
-        let rejection = |(row, reason): (usize, String)| Rejection { row, reason: presentable(&reason, &self.secrets) };
-        Ok(refusals.into_iter().map(rejection).collect())
+    async fn find_rejections(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        let rejected_rows = with_retries!(self, |writer, serialized| writer.rehearse(batch, self.rejected, serialized));
+        let rejection = |(row, reason): (usize, String)| Rejection { row, reason: redacted(&reason, &self.secrets) };
+        Ok(rejected_rows.into_iter().map(rejection).collect())
     }
 }
 
 #[async_trait]
-impl<S: Session> Sink for DatabaseSink<S> {
+impl<S: DatabaseSession> Sink for SqlSink<S> {
     async fn read(&mut self) -> Result<Entries> {
-        Ok(persist!(self, |link, _| link.ledger.read(&mut link.session)))
+        Ok(with_retries!(self, |writer, _| writer.ledger.read(&mut writer.session)))
     }
 
     async fn read_if_allowed(&mut self) -> Result<Entries> {
-        Ok(persist!(self, |link, _| link.ledger.read_if_allowed(&mut link.session)))
+        Ok(with_retries!(self, |writer, _| writer.ledger.read_if_allowed(&mut writer.session)))
     }
 
-    async fn apply(&mut self, change: &Change, payload: Option<&SinkBatch>) -> Result<Entries> {
-        let entries = persist!(self, |link, in_turn| link.apply(change, payload, in_turn));
-        if payload.is_some() {
+    async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries> {
+        let entries = with_retries!(self, |writer, serialized| writer.apply(change, batch, serialized));
+        if batch.is_some() {
             self.rejected = false;
         }
         Ok(entries)
     }
 
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        self.find_rejections(payload).await
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        self.find_rejections(batch).await
     }
 
     async fn try_rights(&mut self) -> Result<()> {
-        persist!(self, |link, _| link.check_rights(true));
+        with_retries!(self, |writer, _| writer.check_rights(true));
         Ok(())
     }
 
@@ -183,7 +185,7 @@ impl<S: Session> Sink for DatabaseSink<S> {
     }
 
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
-        Ok(persist!(self, |link, _| link.ledger.other_outputs(&mut link.session)))
+        Ok(with_retries!(self, |writer, _| writer.ledger.other_outputs(&mut writer.session)))
     }
 
     fn how_to_clear(&self) -> String {
@@ -195,10 +197,10 @@ impl<S: Session> Sink for DatabaseSink<S> {
 }
 
 #[async_trait]
-impl<S: Session> Writer for DatabaseSink<S> {
+impl<S: DatabaseSession> Writer for SqlSink<S> {
     async fn target(&mut self) -> Result<String> {
-        let link = self.link().await.map_err(|failure| failure.report(&self.secrets))?;
-        Ok(self.idle.insert((link, Instant::now())).0.target.at.to_string())
+        let writer = self.take_writer().await.map_err(|failure| failure.report(&self.secrets))?;
+        Ok(self.idle.insert((writer, Instant::now())).0.target.location.to_string())
     }
 
     fn notices(&self) -> Vec<String> {
@@ -206,17 +208,17 @@ impl<S: Session> Writer for DatabaseSink<S> {
     }
 
     async fn try_rights(&mut self) -> Result<()> {
-        persist!(self, |link, _| link.check_rights(false));
+        with_retries!(self, |writer, _| writer.check_rights(false));
         Ok(())
     }
 
-    async fn write(&mut self, payload: &SinkBatch) -> Result<()> {
-        persist!(self, |link, in_turn| link.write(payload, in_turn));
+    async fn write(&mut self, batch: &SinkBatch) -> Result<()> {
+        with_retries!(self, |writer, serialized| writer.write(batch, serialized));
         self.rejected = false;
         Ok(())
     }
 
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        self.find_rejections(payload).await
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        self.find_rejections(batch).await
     }
 }

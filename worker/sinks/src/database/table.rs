@@ -3,30 +3,32 @@
 use arrow::datatypes::DataType;
 use lockstep_sql_types::types;
 
-use super::layout::same_name;
-use super::{Cause, Field, Layout, Location, Mode, Outcome, Role, convert, join};
+use super::mapping::same_name;
+use super::{
+    ColumnMapping, DatabaseResult, ErrorClass, QueryColumn, TableLocation, UpsertRole, WriteMode, convert, join,
+};
 
 #[derive(Clone, Debug, Default)]
-pub struct Table {
-    /// Differs after any change to the table that matters here. See [`super::Session::hold`].
-    pub stamp: String,
+pub struct TableSchema {
+    /// Differs after any change to the table that matters here. See [`super::DatabaseSession::lock_schema`].
+    pub schema_version: String,
     /// Why it cannot be written safely, as the end of a sentence that starts with its name.
-    pub flaw: Option<String>,
-    pub columns: Vec<Column>,
-    pub unique_indexes: Vec<Index>,
+    pub unsafe_reason: Option<String>,
+    pub columns: Vec<TableColumn>,
+    pub unique_indexes: Vec<UniqueIndex>,
     /// Whether an upsert replaces the row that any unique index finds, and not only the key's.
     pub upserts_on_any_index: bool,
     /// Whether rows may be sent by the server's bulk protocol.
-    pub takes_bulk: bool,
-    pub folding: Folding,
+    pub allows_bulk_copy: bool,
+    pub compaction: Compaction,
 }
 
 /// Whether an upsert may leave out the changes of a key that a later one in the batch replaces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Folding {
+pub enum Compaction {
     /// Nothing can tell.
     #[default]
-    Free,
+    Allowed,
     /// The table must be offered them, since it may refuse one, or keep the first one's spelling of the key.
     Checked,
     /// Something sees each change, so they are made one by one, in order.
@@ -34,7 +36,7 @@ pub enum Folding {
 }
 
 #[derive(Clone, Debug)]
-pub struct Column {
+pub struct TableColumn {
     pub name: String,
     /// The type under any domain, with its length or precision.
     pub declared: String,
@@ -42,12 +44,12 @@ pub struct Column {
     pub unbounded: String,
     /// Its collation, if that calls different strings equal.
     pub loose_collation: Option<String>,
-    pub kind: Kind,
-    pub limits: Limits,
+    pub kind: ColumnKind,
+    pub limits: ColumnLimits,
     /// For a MySQL `ENUM` or `SET`, which would take any number for the place of a label.
     pub labels: Option<Labels>,
     pub nullable: bool,
-    pub filling: Filling,
+    pub default: ColumnDefault,
     /// Whether it is a Postgres identity column, which draws its numbers without a right to its sequence.
     pub is_identity: bool,
     /// For a Postgres serial or identity column: the id of its sequence, if the user may draw from it.
@@ -63,7 +65,7 @@ pub struct Labels {
 
 /// What a column holds, as far as the conversion to it differs.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum ColumnKind {
     Boolean,
     Integer {
         min: i64,
@@ -82,14 +84,14 @@ pub enum Kind {
     Instant,
     WallClock,
     Interval,
-    Array(Box<Kind>),
+    Array(Box<ColumnKind>),
     /// Anything else, which the server parses from text.
     Other,
 }
 
 /// What a column refuses. Checking it here costs far less than asking the server row by row.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Limits {
+pub struct ColumnLimits {
     pub max_chars: Option<usize>,
     pub max_bytes: Option<usize>,
     pub no_nul: bool,
@@ -106,7 +108,7 @@ pub struct Limits {
 
 /// What a column holds when a row does not name it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Filling {
+pub enum ColumnDefault {
     Null,
     Default,
     /// The next number of a sequence.
@@ -116,7 +118,7 @@ pub enum Filling {
 }
 
 #[derive(Clone, Debug)]
-pub struct Index {
+pub struct UniqueIndex {
     pub name: String,
     pub columns: Vec<String>,
     /// Whether it covers whole values of every row, at once, so that an upsert can rest on it.
@@ -124,43 +126,45 @@ pub struct Index {
     pub nulls_are_equal: bool,
 }
 
-/// A table that fits a layout.
+/// A table that fits a mapping.
 #[derive(Clone, Debug)]
-pub struct Fit {
-    pub stamp: String,
-    /// The column for each field of the layout.
-    pub columns: Vec<Column>,
+pub struct TableBinding {
+    pub schema_version: String,
+    /// The column for each field of the mapping.
+    pub columns: Vec<TableColumn>,
     /// Whether the table holds at most one row with a null key.
     pub holds_null_key: bool,
-    pub takes_bulk: bool,
-    pub folding: Folding,
+    pub allows_bulk_copy: bool,
+    pub compaction: Compaction,
     /// The columns that the query does not give, and for which the server draws a number.
-    pub counters: Vec<Column>,
+    pub counters: Vec<TableColumn>,
 }
 
-impl Column {
+impl TableColumn {
     /// How many digits it keeps after the point, of a decimal or of a second, if its type says.
     pub fn scale(&self) -> Option<i8> {
         let arguments = self.declared.split_once('(').and_then(|(_, rest)| Some(rest.split_once(')')?.0));
         match self.kind {
-            Kind::Decimal => arguments?.split_once(',')?.1.parse().ok(),
+            ColumnKind::Decimal => arguments?.split_once(',')?.1.parse().ok(),
             // Only MySQL's types keep whole seconds by default. Postgres's names go on to mention the zone.
-            Kind::Instant | Kind::WallClock if matches!(&*self.declared, "datetime" | "timestamp") => Some(0),
-            Kind::Other if self.declared == "time" => Some(0),
-            Kind::Other if self.declared.starts_with("time(") => arguments?.parse().ok(),
-            Kind::Instant | Kind::WallClock => arguments?.parse().ok(),
+            ColumnKind::Instant | ColumnKind::WallClock if matches!(&*self.declared, "datetime" | "timestamp") => {
+                Some(0)
+            }
+            ColumnKind::Other if self.declared == "time" => Some(0),
+            ColumnKind::Other if self.declared.starts_with("time(") => arguments?.parse().ok(),
+            ColumnKind::Instant | ColumnKind::WallClock => arguments?.parse().ok(),
             _ => None,
         }
     }
 
     /// Whether it is an integer that a number drawn for each update would soon outgrow.
     pub fn is_narrow(&self) -> bool {
-        matches!(self.kind, Kind::Integer { max, .. } if max < i64::MAX)
+        matches!(self.kind, ColumnKind::Integer { max, .. } if max < i64::MAX)
     }
 
     /// Whether it keeps fewer digits after the point than a decimal of this type has.
     fn rounds(&self, from: &DataType) -> bool {
-        let has_fewer = |given: i8| self.kind == Kind::Decimal && self.scale().is_some_and(|own| own < given);
+        let has_fewer = |given: i8| self.kind == ColumnKind::Decimal && self.scale().is_some_and(|own| own < given);
         matches!(from, DataType::Decimal128(_, given) if has_fewer(*given))
     }
 
@@ -168,57 +172,63 @@ impl Column {
     fn is_loose(&self) -> bool {
         self.loose_collation.is_some()
             || self.unbounded.ends_with("citext")
-            || matches!(self.kind, Kind::Float | Kind::Double | Kind::Json | Kind::Interval | Kind::Other)
-            || self.kind == Kind::Decimal && self.scale().is_none()
+            || matches!(
+                self.kind,
+                ColumnKind::Float | ColumnKind::Double | ColumnKind::Json | ColumnKind::Interval | ColumnKind::Other
+            )
+            || self.kind == ColumnKind::Decimal && self.scale().is_none()
     }
 }
 
-impl Table {
+impl TableSchema {
     /// Refuses a table that would break a promise whatever is written to it.
-    pub fn check(&self, at: &Location) -> Outcome<()> {
-        self.flaw.as_ref().map_or(Ok(()), |flaw| Err(Cause::Invalid.because(format!("the table {at} {flaw}"))))
+    pub fn check(&self, location: &TableLocation) -> DatabaseResult<()> {
+        self.unsafe_reason.as_ref().map_or(Ok(()), |unsafe_reason| {
+            Err(ErrorClass::Invalid.because(format!("the table {location} {unsafe_reason}")))
+        })
     }
 
-    pub fn fit(&self, layout: &Layout, at: &Location) -> Outcome<Fit> {
-        self.check(at)?;
-        self.matched(layout).map_err(|cause| Cause::Invalid.because(format!("the table {at} {cause}")))
+    pub fn bind(&self, mapping: &ColumnMapping, location: &TableLocation) -> DatabaseResult<TableBinding> {
+        self.check(location)?;
+        self.matched(mapping).map_err(|cause| ErrorClass::Invalid.because(format!("the table {location} {cause}")))
     }
 
-    /// As [`Table::fit`], for dead letters, whose columns no edit to the query can change.
-    pub fn fit_letters(&self, layout: &Layout, at: &Location) -> Outcome<Fit> {
-        self.check(at).map_err(|failure| failure.during("badRecords.target"))?;
-        self.matched(layout).map_err(|_| {
-            let typed = |field: &Field| format!("{} {}", field.name, types::sql_name(&field.data_type));
-            let fault = match layout.fields.iter().find(|field| self.column_for(field).is_err()) {
+    /// As [`TableSchema::bind`], for dead letters, whose columns no edit to the query can change.
+    pub fn bind_dead_letters(&self, mapping: &ColumnMapping, location: &TableLocation) -> DatabaseResult<TableBinding> {
+        self.check(location).map_err(|failure| failure.during("badRecords.target"))?;
+        self.matched(mapping).map_err(|_| {
+            let typed = |field: &QueryColumn| format!("{} {}", field.name, types::sql_name(&field.data_type));
+            let fault = match mapping.fields.iter().find(|field| self.column_for(field).is_err()) {
                 Some(field) => format!("has no column that takes {}", typed(field)),
                 None => "has a NOT NULL column without a default that dead letters do not fill".to_owned(),
             };
-            Cause::Invalid.because(format!(
-                "badRecords.target: the table {at} {fault}; name a table that does not exist yet, which is then \
+            ErrorClass::Invalid.because(format!(
+                "badRecords.target: the table {location} {fault}; name a table that does not exist yet, which is then \
                  created, or one with the columns {}",
-                join(&layout.fields, ", ", typed)
+                join(&mapping.fields, ", ", typed)
             ))
         })
     }
 
-    fn matched(&self, layout: &Layout) -> Result<Fit, String> {
+    fn matched(&self, mapping: &ColumnMapping) -> Result<TableBinding, String> {
         let columns =
-            layout.fields.iter().map(|field| self.column_for(field).cloned()).collect::<Result<Vec<_>, _>>()?;
+            mapping.fields.iter().map(|field| self.column_for(field).cloned()).collect::<Result<Vec<_>, _>>()?;
         let is_written = |name: &str| columns.iter().any(|column| column.name == name);
-        let unfilled =
-            |column: &&Column| !column.nullable && column.filling == Filling::Null && !is_written(&column.name);
-        if let Some(Column { name, .. }) = self.columns.iter().find(unfilled) {
+        let unfilled = |column: &&TableColumn| {
+            !column.nullable && column.default == ColumnDefault::Null && !is_written(&column.name)
+        };
+        if let Some(TableColumn { name, .. }) = self.columns.iter().find(unfilled) {
             return Err(format!(
                 "has the NOT NULL column {name}, which the query does not give; select it, or give it a default"
             ));
         }
-        let key: Vec<_> = layout.key.iter().map(|&place| columns[place].name.as_str()).collect();
-        let is_key = |index: &&Index| {
+        let key: Vec<_> = mapping.key.iter().map(|&index| columns[index].name.as_str()).collect();
+        let is_key = |index: &&UniqueIndex| {
             index.whole
                 && index.columns.len() == key.len()
                 && key.iter().all(|key| index.columns.iter().any(|c| c == key))
         };
-        let counts = |column: &&Column| column.filling == Filling::Counter || column.is_identity;
+        let counts = |column: &&TableColumn| column.default == ColumnDefault::Counter || column.is_identity;
         let counters: Vec<_> = self.columns.iter().filter(counts).filter(|c| !is_written(&c.name)).cloned().collect();
         // A number that the server draws meets a stored one only when its counter is at fault, which is an outage.
         let is_drawn = |name: &String| counters.iter().any(|counter| counter.name == *name);
@@ -228,7 +238,7 @@ impl Table {
             if !self.unique_indexes.iter().any(|index| is_key(&index)) {
                 return Err(format!("has no primary key or unique index on exactly the keys ({key}); add one"));
             }
-            if let Some(Index { name, .. }) = other.filter(|_| self.upserts_on_any_index) {
+            if let Some(UniqueIndex { name, .. }) = other.filter(|_| self.upserts_on_any_index) {
                 return Err(format!(
                     "has a second unique index, {name}, through which an upsert on ({key}) could overwrite another \
                      key's row; drop it, or make it not unique"
@@ -236,26 +246,33 @@ impl Table {
             }
         }
         let holds_null_key = self.unique_indexes.iter().filter(is_key).any(|index| index.nulls_are_equal);
-        let takes_bulk = self.takes_bulk && layout.mode == Mode::Append;
-        let has_loose_key = layout.key.iter().any(|&place| columns[place].is_loose());
-        let folding = if matches!(layout.mode, Mode::Append | Mode::Merge) {
-            Folding::Free
-        } else if self.folding == Folding::Never || other.is_some() {
+        let allows_bulk_copy = self.allows_bulk_copy && mapping.mode == WriteMode::Append;
+        let has_loose_key = mapping.key.iter().any(|&index| columns[index].is_loose());
+        let compaction = if matches!(mapping.mode, WriteMode::Append | WriteMode::Merge) {
+            Compaction::Allowed
+        } else if self.compaction == Compaction::Never || other.is_some() {
             // Which of two rows another unique index refuses depends on the changes that came between them.
-            Folding::Never
-        } else if self.folding == Folding::Free && !has_loose_key {
-            Folding::Free
-        } else if counters.iter().any(Column::is_narrow) || has_loose_key && layout.delete_when.is_some() {
+            Compaction::Never
+        } else if self.compaction == Compaction::Allowed && !has_loose_key {
+            Compaction::Allowed
+        } else if counters.iter().any(TableColumn::is_narrow) || has_loose_key && mapping.delete_when.is_some() {
             // Offering the rows would draw a number for each, and cannot tell which is the first after a delete.
-            Folding::Never
+            Compaction::Never
         } else {
-            Folding::Checked
+            Compaction::Checked
         };
-        Ok(Fit { stamp: self.stamp.clone(), columns, holds_null_key, takes_bulk, folding, counters })
+        Ok(TableBinding {
+            schema_version: self.schema_version.clone(),
+            columns,
+            holds_null_key,
+            allows_bulk_copy,
+            compaction,
+            counters,
+        })
     }
 
-    fn column_for(&self, field: &Field) -> Result<&Column, String> {
-        let Field { name, data_type, role, .. } = field;
+    fn column_for(&self, field: &QueryColumn) -> Result<&TableColumn, String> {
+        let QueryColumn { name, data_type, role, .. } = field;
         let alike: Vec<_> = self.columns.iter().filter(|column| same_name(&column.name, name)).collect();
         let column = match (alike.iter().find(|column| column.name == *name), &alike[..]) {
             (Some(column), _) | (None, [column]) => *column,
@@ -266,7 +283,7 @@ impl Table {
             (None, _) => return Err(format!("has several columns like {name}; spell it in the case of one of them")),
         };
         let (declared, given) = (&column.declared, types::sql_name(data_type));
-        if column.filling == Filling::Generated {
+        if column.default == ColumnDefault::Generated {
             Err(format!("generates its column {name} itself; leave it out of the query"))
         } else if !convert::is_possible(data_type, &column.kind) {
             Err(format!("has the column {name} as {declared}, which cannot take a {given}; cast it in the query"))
@@ -275,7 +292,7 @@ impl Table {
                 "has the column {name} as {declared}, in which an aggregate of type {given} cannot be merged; \
                  change the column's type"
             ))
-        } else if *role == Role::Add && column.rounds(data_type) {
+        } else if *role == UpsertRole::Add && column.rounds(data_type) {
             Err(format!(
                 "has the column {name} as {declared}, which would round each batch's part of a {given}; \
                  give the column that scale, or cast the values before they are summed"
@@ -287,17 +304,17 @@ impl Table {
 }
 
 /// Whether the column adds or orders values as the query does. If not, the result would depend on the batches.
-fn merges(role: Role, from: &DataType, kind: &Kind) -> bool {
+fn merges(role: UpsertRole, from: &DataType, kind: &ColumnKind) -> bool {
     match (role, kind) {
-        (Role::Key | Role::Replace, _) => true,
-        (_, Kind::Integer { .. } | Kind::Float | Kind::Double | Kind::Decimal) => {
+        (UpsertRole::Key | UpsertRole::Replace, _) => true,
+        (_, ColumnKind::Integer { .. } | ColumnKind::Float | ColumnKind::Double | ColumnKind::Decimal) => {
             from.is_numeric() || *from == types::BOOLEAN
         }
-        (_, Kind::Interval) => types::is_interval(from),
-        (Role::Add, _) => false,
-        (_, Kind::Date | Kind::Instant | Kind::WallClock) => types::is_datetime(from),
-        (_, Kind::Boolean) => *from == types::BOOLEAN,
-        (_, Kind::Text | Kind::Binary) => matches!(from, DataType::Utf8 | DataType::Binary),
+        (_, ColumnKind::Interval) => types::is_interval(from),
+        (UpsertRole::Add, _) => false,
+        (_, ColumnKind::Date | ColumnKind::Instant | ColumnKind::WallClock) => types::is_datetime(from),
+        (_, ColumnKind::Boolean) => *from == types::BOOLEAN,
+        (_, ColumnKind::Text | ColumnKind::Binary) => matches!(from, DataType::Utf8 | DataType::Binary),
         _ => false,
     }
 }

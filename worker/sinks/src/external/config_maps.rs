@@ -7,7 +7,7 @@ use k8s_openapi::api::core::v1::ConfigMap;
 use kube::api::{Api, PostParams};
 use lockstep_connector::{Error, Result};
 
-use super::store::{Data, Found, Store};
+use super::store::{ShardData, ShardLookup, ShardStore};
 
 const DEADLINE: Duration = Duration::from_secs(15);
 
@@ -48,20 +48,20 @@ fn explain(name: &str, code: u16, message: &str) -> String {
 }
 
 #[async_trait]
-impl Store for ConfigMaps {
+impl ShardStore for ConfigMaps {
     /// The object without its data, so that a write keeps the labels and carries the `resourceVersion`.
     type Version = ConfigMap;
 
-    async fn get(&self, name: &str) -> Result<Found<ConfigMap>> {
+    async fn get(&self, name: &str) -> Result<ShardLookup<ConfigMap>> {
         match Self::call(name, self.api.get(name)).await? {
-            Ok(mut shard) => Ok(Found::Shard(shard.data.take().unwrap_or_default(), shard)),
-            Err((403, message)) => Ok(Found::Forbidden(message)),
-            Err((404, message)) => Ok(Found::Absent(message)),
+            Ok(mut shard) => Ok(ShardLookup::Shard(shard.data.take().unwrap_or_default(), shard)),
+            Err((403, message)) => Ok(ShardLookup::Forbidden(message)),
+            Err((404, message)) => Ok(ShardLookup::Absent(message)),
             Err((_, message)) => Err(Error::Outage(message)),
         }
     }
 
-    async fn replace(&self, name: &str, data: Data, version: ConfigMap) -> Result<bool> {
+    async fn replace(&self, name: &str, data: ShardData, version: ConfigMap) -> Result<bool> {
         let shard = ConfigMap { data: Some(data), ..version };
         match Self::call(name, self.api.replace(name, &PostParams::default(), &shard)).await? {
             Ok(_) => Ok(true),

@@ -19,9 +19,9 @@ use lockstep_crds::spec::{Delivery, KafkaSource};
 use lockstep_protocol::{Change, Commit, Entries, Partition, PartitionCommit, Topics};
 
 use super::Writer;
-use super::ledger::{Keys, Ledger};
-use super::store::Store;
-use crate::origin::Origin;
+use super::ledger::{ShardKeys, ShardedLedger};
+use super::store::ShardStore;
+use crate::origin::RowOrigin;
 
 static LOST_BATCHES: AtomicU64 = AtomicU64::new(0);
 
@@ -30,18 +30,18 @@ pub fn lost_batches() -> u64 {
     LOST_BATCHES.load(Ordering::Relaxed)
 }
 
-pub(super) struct Delivering<S> {
-    ledger: Ledger<S>,
+pub(super) struct ExternalLedgerSink<S> {
+    ledger: ShardedLedger<S>,
     writer: Box<dyn Writer>,
     dead_letters: Option<Box<dyn Writer>>,
     source: KafkaSource,
     schema: SchemaRef,
     commits_first: bool,
     /// Whether a range is stored before it is sent, so that a replay cuts the same requests from it.
-    intends: bool,
+    stores_range_first: bool,
 }
 
-impl<S: Store> Delivering<S> {
+impl<S: ShardStore> ExternalLedgerSink<S> {
     pub(super) fn new(
         context: &SinkContext,
         store: S,
@@ -49,92 +49,92 @@ impl<S: Store> Delivering<S> {
         dead_letters: Option<Box<dyn Writer>>,
     ) -> Self {
         Self {
-            ledger: Ledger::new(context, store),
+            ledger: ShardedLedger::new(context, store),
             writer,
             dead_letters,
             source: context.source.clone(),
             schema: context.schema.clone(),
             commits_first: context.output.delivery_in_force() == Delivery::AtMostOnce,
-            intends: context.output.sink.capabilities().idempotency_keys,
+            stores_range_first: context.output.sink.capabilities().idempotency_keys,
         }
     }
 
-    async fn keys(&mut self) -> Result<Keys> {
-        Ok(Keys::of(&self.writer.target().await?))
+    async fn keys(&mut self) -> Result<ShardKeys> {
+        Ok(ShardKeys::of(&self.writer.target().await?))
     }
 
-    async fn write_then_commit(&mut self, keys: &Keys, commit: &Commit, payload: &SinkBatch) -> Result<Entries> {
+    async fn write_then_commit(&mut self, keys: &ShardKeys, commit: &Commit, batch: &SinkBatch) -> Result<Entries> {
         let change = Change::Commit(commit.clone());
-        let entries = if self.intends && payload.rows.num_rows() > 0 {
+        let entries = if self.stores_range_first && batch.rows.num_rows() > 0 {
             self.ledger.apply(keys, &Change::Intend(commit.clone())).await?.entries
         } else {
-            self.ledger.look(keys, &change).await?
+            self.ledger.entries_for(keys, &change).await?
         };
         if change.decide(&entries).is_none() {
             return Ok(entries);
         }
-        self.writer.write(payload).await?;
-        self.write_dead_letters(payload).await?;
+        self.writer.write(batch).await?;
+        self.write_dead_letters(batch).await?;
         Ok(self.ledger.apply(keys, &change).await?.entries)
     }
 
-    async fn commit_then_write(&mut self, keys: &Keys, commit: &Commit, payload: &SinkBatch) -> Result<Entries> {
+    async fn commit_then_write(&mut self, keys: &ShardKeys, commit: &Commit, batch: &SinkBatch) -> Result<Entries> {
         let change = Change::Commit(commit.clone());
-        let entries = self.ledger.look(keys, &change).await?;
+        let entries = self.ledger.entries_for(keys, &change).await?;
         if change.decide(&entries).is_none() {
             return Ok(entries);
         }
         // This is the last moment at which a bad row or an outage costs nothing.
-        if let Some(rejection) = self.writer.rehearse(payload).await?.into_iter().next() {
+        if let Some(rejection) = self.writer.rehearse(batch).await?.into_iter().next() {
             return Err(Error::Rejected(rejection.reason));
         }
-        self.write_dead_letters(payload).await?;
+        self.write_dead_letters(batch).await?;
         let applied = self.ledger.apply(keys, &change).await.map_err(|error| {
-            lost(&format!("{}, if the commit was stored all the same", ranges(commit, |_| true)), &error)
+            report_loss(&format!("{}, if the commit was stored all the same", ranges(commit, |_| true)), &error)
         })?;
         let is_stored = |partition: &Partition| applied.stored.contains(partition);
         if commit.advances.keys().all(is_stored) {
-            self.write_committed(payload, &ranges(commit, is_stored)).await?;
+            self.write_committed(batch, &ranges(commit, is_stored)).await?;
         } else {
             let unsent = ranges(commit, |partition| !is_stored(partition));
             tracing::warn!("AtMostOnce does not send {unsent}, which another worker may have committed");
-            self.write_committed(&only_partitions(payload, &applied.stored)?, &ranges(commit, is_stored)).await?;
+            self.write_committed(&only_partitions(batch, &applied.stored)?, &ranges(commit, is_stored)).await?;
         }
         Ok(applied.entries)
     }
 
     /// Writes rows whose position has moved, so that no failure may pass for one that the caller can mend.
-    async fn write_committed(&mut self, payload: &SinkBatch, ranges: &str) -> Result<()> {
-        if payload.rows.num_rows() == 0 && payload.dead_letters.is_empty() {
+    async fn write_committed(&mut self, batch: &SinkBatch, ranges: &str) -> Result<()> {
+        if batch.rows.num_rows() == 0 && batch.dead_letters.is_empty() {
             return Ok(());
         }
-        let lost_batch = |cause| lost(&format!("whatever had not arrived of {ranges}"), &cause);
-        match self.writer.write(payload).await {
+        let lost_batch = |cause| report_loss(&format!("whatever had not arrived of {ranges}"), &cause);
+        match self.writer.write(batch).await {
             Err(refusal @ Error::Rejected(_)) => {
-                let refused = self.write_the_rest(payload).await.map_err(lost_batch)?;
-                let origins = Origin::of_rows(payload).unwrap_or_default();
-                let places: Vec<_> = (refused.iter().filter_map(|&row| origins.get(row)))
+                let refused = self.write_the_rest(batch).await.map_err(lost_batch)?;
+                let origins = RowOrigin::of_rows(batch).unwrap_or_default();
+                let offsets: Vec<_> = (refused.iter().filter_map(|&row| origins.get(row)))
                     .map(|origin| format!("{} offset {}", origin.partition(), origin.offset))
                     .collect();
-                let places = if places.is_empty() { ranges.to_owned() } else { places.join(", ") };
-                Err(lost(&format!("the refused rows ({}) of {places}", refused.len()), &refusal))
+                let offsets = if offsets.is_empty() { ranges.to_owned() } else { offsets.join(", ") };
+                Err(report_loss(&format!("the refused rows ({}) of {offsets}", refused.len()), &refusal))
             }
             written => written.map_err(lost_batch),
         }
     }
 
     /// Saves the neighbours of rows that only the real write refused, and returns the refused ones.
-    async fn write_the_rest(&mut self, payload: &SinkBatch) -> Result<BTreeSet<usize>> {
-        let refused: BTreeSet<_> = self.writer.rehearse(payload).await?.iter().map(|rejection| rejection.row).collect();
+    async fn write_the_rest(&mut self, batch: &SinkBatch) -> Result<BTreeSet<usize>> {
+        let refused: BTreeSet<_> = self.writer.rehearse(batch).await?.iter().map(|rejection| rejection.row).collect();
         if !self.writer.sends_past_refusals() {
-            self.writer.write(&only_rows(payload, |row| !refused.contains(&row))?).await?;
+            self.writer.write(&only_rows(batch, |row| !refused.contains(&row))?).await?;
         }
         Ok(refused)
     }
 
-    async fn write_dead_letters(&mut self, payload: &SinkBatch) -> Result<()> {
+    async fn write_dead_letters(&mut self, batch: &SinkBatch) -> Result<()> {
         match &mut self.dead_letters {
-            Some(writer) if !payload.dead_letters.is_empty() => writer.write(payload).await,
+            Some(writer) if !batch.dead_letters.is_empty() => writer.write(batch).await,
             _ => Ok(()),
         }
     }
@@ -162,31 +162,31 @@ fn ranges(commit: &Commit, chosen: impl Fn(&Partition) -> bool) -> String {
 }
 
 /// Reports a loss. The status cuts a long message short and forgets it with the outage, so the log gets it too.
-fn lost(what: &str, cause: &Error) -> Error {
+fn report_loss(what: &str, cause: &Error) -> Error {
     tracing::error!("AtMostOnce has lost {what}");
     LOST_BATCHES.fetch_add(1, Ordering::Relaxed);
     Error::Outage(format!("{cause}; AtMostOnce has lost {what}"))
 }
 
-fn only_partitions(payload: &SinkBatch, partitions: &BTreeSet<Partition>) -> Result<SinkBatch> {
-    let origins = Origin::of_rows(payload)?;
-    let mut part = only_rows(payload, |row| partitions.contains(&origins[row].partition()))?;
+fn only_partitions(batch: &SinkBatch, partitions: &BTreeSet<Partition>) -> Result<SinkBatch> {
+    let origins = RowOrigin::of_rows(batch)?;
+    let mut part = only_rows(batch, |row| partitions.contains(&origins[row].partition()))?;
     part.dead_letters.retain(|letter| partitions.contains(&letter.partition));
     Ok(part)
 }
 
-fn only_rows(payload: &SinkBatch, keeps: impl Fn(usize) -> bool) -> Result<SinkBatch> {
-    let mask: BooleanArray = (0..payload.rows.num_rows()).map(|row| Some(keeps(row))).collect();
+fn only_rows(batch: &SinkBatch, keeps: impl Fn(usize) -> bool) -> Result<SinkBatch> {
+    let mask: BooleanArray = (0..batch.rows.num_rows()).map(|row| Some(keeps(row))).collect();
     let kept = |origins: &Vec<u32>| (0..).zip(origins).filter(|(row, _)| keeps(*row)).map(|(_, at)| *at).collect();
     Ok(SinkBatch {
-        rows: filter_record_batch(&payload.rows, &mask).map_err(|error| Error::Invalid(error.to_string()))?,
-        origins: payload.origins.as_ref().map(kept),
-        ..payload.clone()
+        rows: filter_record_batch(&batch.rows, &mask).map_err(|error| Error::Invalid(error.to_string()))?,
+        origins: batch.origins.as_ref().map(kept),
+        ..batch.clone()
     })
 }
 
 #[async_trait]
-impl<S: Store> Sink for Delivering<S> {
+impl<S: ShardStore> Sink for ExternalLedgerSink<S> {
     fn expect_topics(&mut self, topics: &Topics) {
         for (name, topic) in topics {
             // Under `assign`, there are no shards past that of the last assigned partition.
@@ -205,16 +205,16 @@ impl<S: Store> Sink for Delivering<S> {
         self.ledger.read(&keys, true).await
     }
 
-    async fn apply(&mut self, change: &Change, payload: Option<&SinkBatch>) -> Result<Entries> {
+    async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries> {
         let keys = self.keys().await?;
         if let Change::Claim(claim) = change {
             claim.partitions.keys().for_each(|partition| self.ledger.expect(partition));
         }
-        match (change, payload) {
-            (Change::Commit(commit), Some(payload)) if self.commits_first => {
-                self.commit_then_write(&keys, commit, payload).await
+        match (change, batch) {
+            (Change::Commit(commit), Some(batch)) if self.commits_first => {
+                self.commit_then_write(&keys, commit, batch).await
             }
-            (Change::Commit(commit), Some(payload)) => self.write_then_commit(&keys, commit, payload).await,
+            (Change::Commit(commit), Some(batch)) => self.write_then_commit(&keys, commit, batch).await,
             _ => {
                 let applied = self.ledger.apply(&keys, change).await?;
                 if matches!(change, Change::Claim(_)) && !applied.stored.is_empty() {
@@ -225,8 +225,8 @@ impl<S: Store> Sink for Delivering<S> {
         }
     }
 
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        self.writer.rehearse(payload).await
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        self.writer.rehearse(batch).await
     }
 
     async fn try_rights(&mut self) -> Result<()> {

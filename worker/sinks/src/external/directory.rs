@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use lockstep_connector::{Error, Result};
 
-use super::store::{Data, Found, Store};
+use super::store::{ShardData, ShardLookup, ShardStore};
 
 const LOCK_DEADLINE: Duration = Duration::from_secs(15);
 const LOCK_POLL: Duration = Duration::from_millis(2);
@@ -38,20 +38,20 @@ impl Directory {
 }
 
 #[async_trait]
-impl Store for Directory {
+impl ShardStore for Directory {
     /// The file's bytes, if it exists.
     type Version = Option<Vec<u8>>;
 
-    async fn get(&self, name: &str) -> Result<Found<Self::Version>> {
+    async fn get(&self, name: &str) -> Result<ShardLookup<Self::Version>> {
         let bytes = self.blocking(name, read).await?;
         let data = bytes.as_deref().map(serde_json::from_slice).transpose().map_err(|error| {
             let file = self.file(name);
             Error::Invalid(format!("the ledger {} is damaged ({error}); restore it from a backup", file.display()))
         })?;
-        Ok(Found::Shard(data.unwrap_or_default(), bytes))
+        Ok(ShardLookup::Shard(data.unwrap_or_default(), bytes))
     }
 
-    async fn replace(&self, name: &str, data: Data, version: Self::Version) -> Result<bool> {
+    async fn replace(&self, name: &str, data: ShardData, version: Self::Version) -> Result<bool> {
         let directory = self.0.clone();
         self.blocking(name, move |file| replace(&directory, file, &serde_json::to_vec_pretty(&data)?, version)).await
     }

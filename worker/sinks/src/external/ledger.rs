@@ -15,8 +15,8 @@ use lockstep_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::store::{Data, Found, Store};
-use crate::contention::Contention;
+use super::store::{ShardData, ShardLookup, ShardStore};
+use crate::conflict::ConflictRetry;
 
 /// A topic, and the number of one of its shards.
 type Shard = (String, i32);
@@ -31,14 +31,14 @@ struct Overflow {
 
 /// What became of a change.
 #[derive(Default)]
-pub(super) struct Applied {
+pub(super) struct AppliedChange {
     /// The entries of the change's partitions, as they now stand.
     pub(super) entries: Entries,
     /// The partitions whose entries this very call is known to have stored.
     pub(super) stored: BTreeSet<Partition>,
 }
 
-pub(super) struct Ledger<S> {
+pub(super) struct ShardedLedger<S> {
     store: S,
     id: String,
     output: String,
@@ -51,9 +51,9 @@ fn shard_of(partition: &Partition) -> Shard {
 }
 
 /// The keys of one target within a shard.
-pub(super) struct Keys(String);
+pub(super) struct ShardKeys(String);
 
-impl Keys {
+impl ShardKeys {
     pub(super) fn of(target: &str) -> Self {
         Self(format!("{}.", names::digest([target])))
     }
@@ -62,14 +62,14 @@ impl Keys {
         format!("{}{suffix}", self.0)
     }
 
-    fn entries(&self, topic: &str, data: &Data) -> Result<Entries> {
+    fn entries(&self, topic: &str, data: &ShardData) -> Result<Entries> {
         (data.iter())
             .filter_map(|(key, text)| Some((key.strip_prefix(&self.0)?.parse().ok()?, text)))
             .map(|(index, text)| Ok((Partition::new(topic, index), Entry::decode(text)?)))
             .collect()
     }
 
-    fn overflow(&self, topic: &str, first_shard: &Data) -> Result<Entries> {
+    fn overflow(&self, topic: &str, first_shard: &ShardData) -> Result<Entries> {
         let Some(text) = first_shard.get(&self.key("start")) else { return Ok(Entries::new()) };
         let Overflow { source, positions, .. } = read_stored(text)?;
         refuse_negative(positions.values().copied())?;
@@ -77,7 +77,7 @@ impl Keys {
         Ok(Change::Start(Start { source, positions }).decide(&Entries::new()).unwrap_or_default())
     }
 
-    fn insert(&self, shard: &Shard, entries: &Entries, data: &mut Data) -> Result<()> {
+    fn insert(&self, shard: &Shard, entries: &Entries, data: &mut ShardData) -> Result<()> {
         let (own, later): (Vec<_>, Vec<_>) = entries.iter().partition(|(partition, _)| shard_of(partition) == *shard);
         data.extend(own.into_iter().map(|(partition, entry)| (self.key(partition.index), entry.encode())));
         if let Some((_, first)) = later.first() {
@@ -89,7 +89,7 @@ impl Keys {
     }
 }
 
-impl<S: Store> Ledger<S> {
+impl<S: ShardStore> ShardedLedger<S> {
     pub(super) fn new(context: &SinkContext, store: S) -> Self {
         // If an earlier query aggregated through Kafka, its position is in the results, and must be seen to be refused.
         let results = names::results(&context.id, &context.output);
@@ -98,30 +98,30 @@ impl<S: Store> Ledger<S> {
         Self { store, id: context.id.clone(), output: context.output.name.clone(), last_shards }
     }
 
-    /// Makes [`Ledger::read`] look for this partition's entry, and for those of the partitions before it.
+    /// Makes [`ShardedLedger::read`] look for this partition's entry, and for those of the partitions before it.
     pub(super) fn expect(&mut self, partition: &Partition) {
         let (topic, number) = shard_of(partition);
         let last = self.last_shards.entry(topic).or_default();
         *last = number.max(*last);
     }
 
-    pub(super) async fn read(&self, keys: &Keys, forbidden_is_empty: bool) -> Result<Entries> {
+    pub(super) async fn read(&self, keys: &ShardKeys, forbidden_is_empty: bool) -> Result<Entries> {
         let mut entries = Entries::new();
         for shard in self.shards() {
             match self.store.get(&self.name(&shard)).await? {
-                Found::Shard(data, _) => {
+                ShardLookup::Shard(data, _) => {
                     entries.extend(keys.overflow(&shard.0, &data)?);
                     entries.extend(keys.entries(&shard.0, &data)?);
                 }
-                Found::Forbidden(message) if !forbidden_is_empty => return Err(Error::Outage(message)),
-                Found::Forbidden(_) | Found::Absent(_) => {}
+                ShardLookup::Forbidden(message) if !forbidden_is_empty => return Err(Error::Outage(message)),
+                ShardLookup::Forbidden(_) | ShardLookup::Absent(_) => {}
             }
         }
         Ok(entries)
     }
 
     /// The entries of a change's partitions. It fails if one of their shards could not be written.
-    pub(super) async fn look(&self, keys: &Keys, change: &Change) -> Result<Entries> {
+    pub(super) async fn entries_for(&self, keys: &ShardKeys, change: &Change) -> Result<Entries> {
         let mut entries = Entries::new();
         for (shard, part) in split(change) {
             entries.extend(self.stored(keys, &shard, &part, &self.get(&shard).await?.0).await?);
@@ -130,11 +130,11 @@ impl<S: Store> Ledger<S> {
     }
 
     /// Stores the change in each shard that does not refuse its part.
-    pub(super) async fn apply(&self, keys: &Keys, change: &Change) -> Result<Applied> {
-        let mut applied = Applied::default();
+    pub(super) async fn apply(&self, keys: &ShardKeys, change: &Change) -> Result<AppliedChange> {
+        let mut applied = AppliedChange::default();
         for (shard, part) in split(change) {
-            let mut contention = Contention::default();
-            let stands = loop {
+            let mut retry = ConflictRetry::default();
+            let current = loop {
                 let (mut data, version) = self.get(&shard).await?;
                 let mut entries = self.stored(keys, &shard, &part, &data).await?;
                 let Some(decided) = part.decide(&entries) else { break entries };
@@ -145,9 +145,9 @@ impl<S: Store> Ledger<S> {
                     entries.extend(decided);
                     break entries;
                 }
-                contention.lost(&self.name(&shard)).await?;
+                retry.wait(&self.name(&shard)).await?;
             };
-            applied.entries.extend(stands);
+            applied.entries.extend(current);
         }
         Ok(applied)
     }
@@ -165,15 +165,15 @@ impl<S: Store> Ledger<S> {
         names::ledger(&self.id, &self.output, topic, number * LEDGER_SHARD_PARTITIONS)
     }
 
-    async fn get(&self, shard: &Shard) -> Result<(Data, S::Version)> {
+    async fn get(&self, shard: &Shard) -> Result<(ShardData, S::Version)> {
         match self.store.get(&self.name(shard)).await? {
-            Found::Shard(data, version) => Ok((data, version)),
-            Found::Absent(message) | Found::Forbidden(message) => Err(Error::Outage(message)),
+            ShardLookup::Shard(data, version) => Ok((data, version)),
+            ShardLookup::Absent(message) | ShardLookup::Forbidden(message) => Err(Error::Outage(message)),
         }
     }
 
     /// The entries that decide one shard's part of a change.
-    async fn stored(&self, keys: &Keys, shard: &Shard, part: &Change, data: &Data) -> Result<Entries> {
+    async fn stored(&self, keys: &ShardKeys, shard: &Shard, part: &Change, data: &ShardData) -> Result<Entries> {
         let (topic, partitions) = (&shard.0, part.partitions());
         let mut own = keys.entries(topic, data)?;
         let mut started = match shard.1 {

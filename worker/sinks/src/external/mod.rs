@@ -4,16 +4,16 @@ mod config_maps;
 mod delivery;
 mod directory;
 mod ledger;
+mod migration;
 mod store;
-mod switch;
 
 use std::path::PathBuf;
 
 use self::config_maps::ConfigMaps;
-use self::delivery::Delivering;
+use self::delivery::ExternalLedgerSink;
 pub use self::delivery::lost_batches;
 use self::directory::Directory;
-pub(crate) use self::switch::{Switch, TargetOnly};
+pub(crate) use self::migration::{MigratingSink, TargetNameOnly};
 use lockstep_connector::sink::Sink;
 use lockstep_connector::sink::SinkContext;
 use lockstep_connector::sink::Writer;
@@ -36,9 +36,9 @@ impl Ledgers {
         dead_letters: Option<Box<dyn Writer>>,
     ) -> Box<dyn Sink> {
         match self {
-            Self::Directory(path) => Box::new(Delivering::new(context, Directory(path), writer, dead_letters)),
+            Self::Directory(path) => Box::new(ExternalLedgerSink::new(context, Directory(path), writer, dead_letters)),
             Self::ConfigMaps { client, namespace } => {
-                Box::new(Delivering::new(context, ConfigMaps::new(client, namespace), writer, dead_letters))
+                Box::new(ExternalLedgerSink::new(context, ConfigMaps::new(client, namespace), writer, dead_letters))
             }
         }
     }

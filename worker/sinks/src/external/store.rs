@@ -6,11 +6,11 @@ use async_trait::async_trait;
 use lockstep_connector::Result;
 
 /// The keys and values of one shard.
-pub(super) type Data = BTreeMap<String, String>;
+pub(super) type ShardData = BTreeMap<String, String>;
 
 /// What a store has under a name.
-pub(super) enum Found<Version> {
-    Shard(Data, Version),
+pub(super) enum ShardLookup<Version> {
+    Shard(ShardData, Version),
     /// There is no such shard, and only somebody else can create it. The text says who.
     Absent(String),
     /// The worker may not look. The text says what to do.
@@ -19,13 +19,13 @@ pub(super) enum Found<Version> {
 
 /// Named shards, each of which is replaced whole, and only if it has not changed since it was read.
 #[async_trait]
-pub(super) trait Store: Send + Sync {
+pub(super) trait ShardStore: Send + Sync {
     type Version: Send + Sync;
 
-    async fn get(&self, name: &str) -> Result<Found<Self::Version>>;
+    async fn get(&self, name: &str) -> Result<ShardLookup<Self::Version>>;
 
     /// Returns false if the shard is no longer at this version. That may be because this very write was repeated.
-    async fn replace(&self, name: &str, data: Data, version: Self::Version) -> Result<bool>;
+    async fn replace(&self, name: &str, data: ShardData, version: Self::Version) -> Result<bool>;
 
     /// Tells the user how to remove these shards.
     fn how_to_remove(&self, names: &[String]) -> String;

@@ -16,7 +16,7 @@ use object_store::local::LocalFileSystem;
 use object_store::{ClientOptions, ObjectStore, RetryConfig};
 use url::Url;
 
-use super::place::{Access, Root};
+use super::store_path::{StoreAccess, StoreRoot};
 use crate::http;
 
 #[derive(Debug)]
@@ -29,21 +29,21 @@ impl HttpConnector for Connector {
 }
 
 /// Checks that the settings fit the store and say whose credentials to use. `at` is the field that holds them.
-pub(super) fn check(root: &Root, access: &Access, at: &str) -> Result<()> {
-    let Access { s3, gcs, azure } = access;
+pub(super) fn check(root: &StoreRoot, access: &StoreAccess, at: &str) -> Result<()> {
+    let StoreAccess { s3, gcs, azure } = access;
     let (block, keys, given, ambient) = match root {
-        Root::Local => ("", "", Vec::new(), false),
-        Root::S3(_) => {
+        StoreRoot::Local => ("", "", Vec::new(), false),
+        StoreRoot::S3(_) => {
             let s3 = s3.clone().unwrap_or_default();
             s3.endpoint.as_ref().and_then(Setting::literal).map(check_endpoint).transpose()?;
             let given = vec![s3.access_key_id.is_some(), s3.secret_access_key.is_some()];
             ("s3", "accessKeyId and secretAccessKey", given, s3.ambient_credentials)
         }
-        Root::Gcs(_) => {
+        StoreRoot::Gcs(_) => {
             let gcs = gcs.clone().unwrap_or_default();
             ("gcs", "serviceAccountKey", vec![gcs.service_account_key.is_some()], gcs.ambient_credentials)
         }
-        Root::Azure(_) => {
+        StoreRoot::Azure(_) => {
             let azure = azure.clone().unwrap_or_default();
             ("azure", "accessKey beside account", vec![azure.access_key.is_some()], azure.ambient_credentials)
         }
@@ -68,18 +68,20 @@ fn check_endpoint(endpoint: &str) -> Result<()> {
 
 /// Makes a client, with the secrets as they are now. The settings have passed [`check`].
 pub(super) fn connect(
-    root: &Root,
-    access: &Access,
+    root: &StoreRoot,
+    access: &StoreAccess,
     secrets: &Secrets,
     timeout: Duration,
 ) -> Result<Arc<dyn ObjectStore>> {
     let connector = || http::client(timeout).map(Connector);
     match root {
         // It only reads. Files are changed through `disk`.
-        Root::Local => Ok(Arc::new(LocalFileSystem::new())),
-        Root::S3(bucket) => s3(bucket, &access.s3.clone().unwrap_or_default(), secrets, connector()?),
-        Root::Gcs(bucket) => gcs(bucket, &access.gcs.clone().unwrap_or_default(), secrets, connector()?),
-        Root::Azure(container) => azure(container, &access.azure.clone().unwrap_or_default(), secrets, connector()?),
+        StoreRoot::Local => Ok(Arc::new(LocalFileSystem::new())),
+        StoreRoot::S3(bucket) => s3(bucket, &access.s3.clone().unwrap_or_default(), secrets, connector()?),
+        StoreRoot::Gcs(bucket) => gcs(bucket, &access.gcs.clone().unwrap_or_default(), secrets, connector()?),
+        StoreRoot::Azure(container) => {
+            azure(container, &access.azure.clone().unwrap_or_default(), secrets, connector()?)
+        }
     }
 }
 

@@ -8,25 +8,25 @@ use lockstep_connector::{Error, Result};
 use object_store::path::Path;
 use serde_json::json;
 
-use super::place::Place;
+use super::store_path::StorePath;
 
 const FIELD: &str = "badRecords.target";
 
 /// The folder that `badRecords.target` names. A relative one is beside the sink's own.
-pub(super) fn folder(target: &str, data: &Place, parent: &Path) -> Result<Path> {
+pub(super) fn folder(target: &str, data: &StorePath, parent: &Path) -> Result<Path> {
     let is_relative = !target.starts_with('/') && !target.starts_with("file:") && !target.contains("://");
-    let place = match is_relative {
-        true => Place::resolve(&format!("{}/{target}", data.root.show(parent).trim_end_matches('/')), FIELD)?,
-        false => Place::resolve(target, FIELD)?,
+    let store_path = match is_relative {
+        true => StorePath::resolve(&format!("{}/{target}", data.root.show(parent).trim_end_matches('/')), FIELD)?,
+        false => StorePath::resolve(target, FIELD)?,
     };
     let example = format!("use a folder such as {}-dead", data.show());
-    if place.root != data.root {
+    if store_path.root != data.root {
         return Err(Error::Invalid(format!("{FIELD}: dead letters commit with their batch, on its store; {example}")));
     }
-    if place.path.prefix_matches(&data.path) || data.path.prefix_matches(&place.path) {
+    if store_path.path.prefix_matches(&data.path) || data.path.prefix_matches(&store_path.path) {
         return Err(Error::Invalid(format!("{FIELD}: readers would mix up rows and dead letters; {example}")));
     }
-    Ok(place.path)
+    Ok(store_path.path)
 }
 
 /// Keys, values and the values of headers are in Base64, as Spark writes BINARY to JSON.

@@ -12,17 +12,17 @@ const MOST_ATTEMPTS: usize = 16;
 const BUFFER_BYTES: usize = 256 << 10;
 
 /// Takes the bytes of a file.
-pub(super) type Output<'a> = &'a mut (dyn Write + Send);
+pub(super) type FileOutput<'a> = &'a mut (dyn Write + Send);
 
 /// Writes a new file, which shows before it is whole. Deleting it meanwhile is the same as deleting it afterwards.
-pub(super) fn write(path: &Path, content: impl FnOnce(Output) -> io::Result<()>) -> io::Result<()> {
+pub(super) fn write(path: &Path, content: impl FnOnce(FileOutput) -> io::Result<()>) -> io::Result<()> {
     fill(path, content)?;
     sync_folder_of(path)
 }
 
 /// Makes a file appear whole, unless there is one. It also gives false if its draft, whose name starts with the
 /// file's, was deleted first.
-pub(super) fn create(path: &Path, content: impl FnOnce(Output) -> io::Result<()>) -> io::Result<bool> {
+pub(super) fn create(path: &Path, content: impl FnOnce(FileOutput) -> io::Result<()>) -> io::Result<bool> {
     let draft = path.with_added_extension(format!("{:016x}", rand::random::<u64>()));
     fill(&draft, content)?;
     let linked = fs::hard_link(&draft, path);
@@ -71,7 +71,7 @@ pub(super) fn create_folder(folder: &Path) -> io::Result<()> {
     }
 }
 
-fn fill(path: &Path, content: impl FnOnce(Output) -> io::Result<()>) -> io::Result<()> {
+fn fill(path: &Path, content: impl FnOnce(FileOutput) -> io::Result<()>) -> io::Result<()> {
     let mut file = BufWriter::with_capacity(BUFFER_BYTES, in_folder(path, || File::create_new(path))?);
     let filled = content(&mut file).and_then(|()| file.flush()).and_then(|()| file.get_ref().sync_all());
     // The volume may be full, and must not stay so.
@@ -109,7 +109,7 @@ mod tests {
     use super::*;
 
     /// Content in the middle of which a neighbour deletes every file of the folder, and then the folder.
-    fn swept(folder: &Path) -> impl FnOnce(Output) -> io::Result<()> {
+    fn swept(folder: &Path) -> impl FnOnce(FileOutput) -> io::Result<()> {
         move |out| {
             out.write_all(b"first")?;
             assert_eq!(names(folder)?.len(), 1);

@@ -7,8 +7,8 @@
 //! - Overtaken while staging: the winner deletes the files, even half-written, and the last page refuses the commit.
 //! - Killed after the page: the next claim or commit, by any worker, publishes the files.
 //! - Killed while publishing: a file is moved to one fixed name, so moving it again changes nothing.
-//! - Killed before a sync, and then the power fails: the next worker has synced the page before it published a file, and
-//!   the moves before it created a page. So no file outlasts its page, and none returns to be swept.
+//! - Killed before a sync, and then the power fails: the next worker has synced the page before it published a file,
+//!   and the moves before it created a page. So no file outlasts its page, and none returns to be swept.
 //! - Frozen, and woken after a successor's claim: the page's number is taken. The last page refuses the commit.
 //! - The reply to the create is lost, and a retry finds the number taken: the last page refuses the commit because it
 //!   already holds it, and its files have been published by then.
@@ -22,37 +22,37 @@ use lockstep_connector::sink::{Rejection, Sink, SinkBatch};
 use lockstep_connector::{Error, Result};
 use lockstep_protocol::{Change, Entries};
 
-use super::courtesy::Courtesy;
-use super::log::{Log, Page};
-use super::place::below;
-use super::staging::{Passed, Staging};
-use super::target::Target;
-use crate::contention::Contention;
+use super::commit_backoff::CommitBackoff;
+use super::commit_log::{CommitLog, LogPage};
+use super::staging::{ObsoleteFiles, Staging};
+use super::store_path::child_path;
+use super::target::TargetFolder;
+use crate::conflict::ConflictRetry;
 
-pub(super) struct ExactlyOnce {
-    target: Target,
+pub(super) struct CommitLogSink {
+    target: TargetFolder,
     output: String,
     is_probed: bool,
-    courtesy: Courtesy,
+    backoff: CommitBackoff,
 }
 
-fn entries_for(change: &Change, page: &Page) -> Entries {
+fn entries_for(change: &Change, page: &LogPage) -> Entries {
     let entry = |partition| page.entries.get(&partition).cloned().map(|entry| (partition, entry));
     change.partitions().into_iter().filter_map(entry).collect()
 }
 
-impl ExactlyOnce {
-    pub(super) fn new(target: Target, output: String) -> Self {
-        Self { target, output, is_probed: false, courtesy: Courtesy::default() }
+impl CommitLogSink {
+    pub(super) fn new(target: TargetFolder, output: String) -> Self {
+        Self { target, output, is_probed: false, backoff: CommitBackoff::default() }
     }
 
-    fn log(&self) -> Log<'_> {
-        Log::new(&self.target.store, &self.target.home)
+    fn log(&self) -> CommitLog<'_> {
+        CommitLog::new(&self.target.store, &self.target.ledger_folder)
     }
 
     /// Some servers that speak S3's protocol ignore the condition on which every promise rests.
     async fn probe(&self) -> Result<()> {
-        let (store, probe) = (&self.target.store, self.target.home.clone().join("probe"));
+        let (store, probe) = (&self.target.store, self.target.ledger_folder.clone().join("probe"));
         self.target.prepare(&Staging::new(&self.target).folder).await?;
         let text = Bytes::from_static(b"Lockstep checks that this file cannot be created twice.\n");
         if store.create(&probe, text.clone()).await? && store.create(&probe, text).await? {
@@ -66,21 +66,21 @@ impl ExactlyOnce {
     }
 
     /// Finishes the last page, which may be that of a worker that has not synced what it did, and never will.
-    async fn inherit(&self, page: &Page) -> Result<()> {
+    async fn finish_last_commit(&self, page: &LogPage) -> Result<()> {
         let (store, staging) = (&self.target.store, Staging::new(&self.target));
         if page.files.is_empty() {
-            return staging.settle(page).await.map(drop);
+            return staging.publish_and_clean(page).await.map(drop);
         }
         store.sync(&self.log().folder).await?;
-        staging.settle(page).await?;
+        staging.publish_and_clean(page).await?;
         store.sync(&staging.folder).await
     }
 
     async fn append(&mut self, change: &Change, files: BTreeMap<String, String>) -> Result<Entries> {
-        let (log, staging, mut contention) = (self.log(), Staging::new(&self.target), Contention::default());
+        let (log, staging, mut retry) = (self.log(), Staging::new(&self.target), ConflictRetry::default());
         loop {
             let (began, mut page) = (Instant::now(), log.last().await?);
-            self.inherit(&page).await?;
+            self.finish_last_commit(&page).await?;
             let stored = entries_for(change, &page);
             let decided = change.decide(&stored).unwrap_or_default();
             if decided.iter().all(|(partition, entry)| stored.get(partition) == Some(entry)) {
@@ -88,23 +88,23 @@ impl ExactlyOnce {
                 staging.discard(files.into_keys().collect()).await;
                 return Ok(stored);
             }
-            if files.keys().next().is_some_and(|name| Passed::by(&page).includes(name)) {
+            if files.keys().next().is_some_and(|name| ObsoleteFiles::by(&page).includes(name)) {
                 return Err(Error::Outage("the position moved away and back while a batch was being staged".into()));
             }
             page.entries.extend(decided);
-            let next = Page { number: page.number.saturating_add(1), entries: page.entries, files: files.clone() };
+            let next = LogPage { number: page.number.saturating_add(1), entries: page.entries, files: files.clone() };
             if log.append(&next).await? {
-                let waiting = staging.settle(&next).await?;
-                self.courtesy.won(waiting, began.elapsed());
+                let waiting = staging.publish_and_clean(&next).await?;
+                self.backoff.record_commit(waiting, began.elapsed());
                 return Ok(entries_for(change, &next));
             }
-            contention.lost(&log.name()).await?;
+            retry.wait(&log.name()).await?;
         }
     }
 }
 
 #[async_trait]
-impl Sink for ExactlyOnce {
+impl Sink for CommitLogSink {
     async fn read(&mut self) -> Result<Entries> {
         Ok(self.log().last().await?.entries)
     }
@@ -113,22 +113,22 @@ impl Sink for ExactlyOnce {
         if self.log().is_readable_and_used().await? { self.read().await } else { Ok(Entries::new()) }
     }
 
-    async fn apply(&mut self, change: &Change, payload: Option<&SinkBatch>) -> Result<Entries> {
+    async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries> {
         self.try_rights().await?;
-        let (Change::Commit(commit), Some(payload)) = (change, payload) else {
+        let (Change::Commit(commit), Some(batch)) = (change, batch) else {
             return self.append(change, BTreeMap::new()).await;
         };
-        self.courtesy.give_way(&Staging::new(&self.target)).await?;
+        self.backoff.wait_for_slower_worker(&Staging::new(&self.target)).await?;
         let page = self.log().last().await?;
         if change.decide(&page.entries).is_none() {
             return Ok(entries_for(change, &page));
         }
-        let files = Staging::new(&self.target).stage(commit, &page, payload).await?;
+        let files = Staging::new(&self.target).stage(commit, &page, batch).await?;
         self.append(change, files).await
     }
 
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        self.target.rejections(payload).await
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        self.target.rejections(batch).await
     }
 
     async fn try_rights(&mut self) -> Result<()> {
@@ -147,7 +147,7 @@ impl Sink for ExactlyOnce {
         let (store, mut outputs) = (&self.target.store, Vec::new());
         for name in store.names(&self.target.outputs).await? {
             if name != self.output
-                && Log::new(store, &below(&self.target.outputs, &name)?).is_readable_and_used().await?
+                && CommitLog::new(store, &child_path(&self.target.outputs, &name)?).is_readable_and_used().await?
             {
                 outputs.push(name);
             }
@@ -157,6 +157,10 @@ impl Sink for ExactlyOnce {
 
     fn how_to_clear(&self) -> String {
         let show = |path| self.target.store.root.show(path);
-        format!("delete the folder {}, and this output's files in {}", show(&self.target.home), show(&self.target.data))
+        format!(
+            "delete the folder {}, and this output's files in {}",
+            show(&self.target.ledger_folder),
+            show(&self.target.data)
+        )
     }
 }

@@ -25,19 +25,19 @@ pub(super) struct Partitioning {
     columns: Vec<(usize, String)>,
     zone: Tz,
     /// How much of an object's name is left for the folders.
-    room_bytes: usize,
+    max_folder_bytes: usize,
 }
 
 /// A batch's rows, sorted into folders.
 #[derive(Default)]
-pub(super) struct Folders {
+pub(super) struct RowsByFolder {
     /// Each folder is empty or ends with a slash, and has its rows in rising order.
     pub(super) rows: BTreeMap<String, Vec<u32>>,
     pub(super) rejections: Vec<Rejection>,
 }
 
 impl Partitioning {
-    pub(super) fn new(names: &[String], schema: &Schema, zone: Tz, room_bytes: usize) -> Result<Self> {
+    pub(super) fn new(names: &[String], schema: &Schema, zone: Tz, max_folder_bytes: usize) -> Result<Self> {
         let invalid = |cause: String| Error::Invalid(format!("sink.files.partitionBy: {cause}"));
         let mut columns: Vec<(usize, String)> = Vec::new();
         for name in names {
@@ -63,7 +63,7 @@ impl Partitioning {
         if columns.len() == schema.fields().len() {
             return Err(invalid("no column is left for the files; select one more".into()));
         }
-        Ok(Self { columns, zone, room_bytes })
+        Ok(Self { columns, zone, max_folder_bytes })
     }
 
     /// The indices of the columns that are stored in the files.
@@ -71,8 +71,8 @@ impl Partitioning {
         (0..schema.fields().len()).filter(|index| self.columns.iter().all(|(named, _)| named != index)).collect()
     }
 
-    pub(super) fn sort(&self, batch: &RecordBatch) -> std::result::Result<Folders, ArrowError> {
-        let (mut folders, mut folder, mut value) = (Folders::default(), String::new(), String::new());
+    pub(super) fn sort(&self, batch: &RecordBatch) -> std::result::Result<RowsByFolder, ArrowError> {
+        let (mut folders, mut folder, mut value) = (RowsByFolder::default(), String::new(), String::new());
         for rows in self.groups(batch)? {
             let Some(&first) = rows.first() else { continue };
             match (self.write_folder(batch, first as usize, &mut folder, &mut value), folders.rows.get_mut(&folder)) {
@@ -99,15 +99,15 @@ impl Partitioning {
         let columns: Vec<_> = self.columns.iter().map(|(index, _)| batch.column(*index).clone()).collect();
         let fields = columns.iter().map(|column| SortField::new(column.data_type().clone())).collect();
         let keys = RowConverter::new(fields)?.convert_columns(&columns)?;
-        let (mut groups, mut places, mut last) = (Vec::<Vec<u32>>::new(), HashMap::new(), None);
+        let (mut groups, mut group_of, mut last) = (Vec::<Vec<u32>>::new(), HashMap::new(), None);
         for (key, row) in keys.iter().zip(0..) {
-            let place = match last {
-                Some((known, place)) if known == key => place,
-                _ => *places.entry(key).or_insert(groups.len()),
+            let group = match last {
+                Some((known, group)) if known == key => group,
+                _ => *group_of.entry(key).or_insert(groups.len()),
             };
-            groups.extend((place == groups.len()).then(Vec::new));
-            groups[place].push(row);
-            last = Some((key, place));
+            groups.extend((group == groups.len()).then(Vec::new));
+            groups[group].push(row);
+            last = Some((key, group));
         }
         Ok(groups)
     }
@@ -128,12 +128,12 @@ impl Partitioning {
             }
             folder.push_str(start);
             escape(if value.is_empty() { NO_VALUE } else { value }, folder);
-            if folder.len() - before > MAX_NAME_BYTES || folder.len() >= self.room_bytes {
+            if folder.len() - before > MAX_NAME_BYTES || folder.len() >= self.max_folder_bytes {
                 return Err(format!(
                     "the folder {start}{} is too long: a name may have {MAX_NAME_BYTES} bytes, and all of partitionBy's \
                      together {}",
                     text::excerpt(value),
-                    self.room_bytes
+                    self.max_folder_bytes
                 ));
             }
             folder.push('/');

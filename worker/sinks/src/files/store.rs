@@ -13,8 +13,8 @@ use object_store::path::Path;
 use object_store::{Error as StoreError, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 use tokio::sync::OnceCell;
 
-use super::disk::{self, Output};
-use super::place::{Access, Root};
+use super::disk::{self, FileOutput};
+use super::store_path::{StoreAccess, StoreRoot};
 use super::{blocking, cloud};
 
 /// For a request that carries no data file.
@@ -25,13 +25,13 @@ const SLOWEST_BYTES_PER_SECOND: u64 = 1 << 20;
 /// A server's error page can be of any length.
 const MAX_CAUSE_CHARS: usize = 400;
 
-type Outcome<T> = object_store::Result<T>;
+type StoreResult<T> = object_store::Result<T>;
 /// Writes a file's bytes. It fails with [`ErrorKind::InvalidData`] if the fault is the rows', and not the output's.
-pub(super) type Content = Box<dyn FnOnce(Output) -> io::Result<()> + Send>;
+pub(super) type FileContent = Box<dyn FnOnce(FileOutput) -> io::Result<()> + Send>;
 
-pub(super) struct Store {
-    pub(super) root: Root,
-    access: Access,
+pub(super) struct FileStore {
+    pub(super) root: StoreRoot,
+    access: StoreAccess,
     secrets: Secrets,
     /// Dropped after a failure, so that the next call reads the secrets again.
     client: Mutex<Option<Arc<dyn ObjectStore>>>,
@@ -39,9 +39,9 @@ pub(super) struct Store {
     may_read_copies: OnceCell<bool>,
 }
 
-impl Store {
+impl FileStore {
     /// Does no I/O. `at` is the field that holds the settings.
-    pub(super) fn new(root: Root, access: Access, secrets: Secrets, at: &str) -> Result<Self> {
+    pub(super) fn new(root: StoreRoot, access: StoreAccess, secrets: Secrets, at: &str) -> Result<Self> {
         cloud::check(&root, &access, at)?;
         Ok(Self { root, access, secrets, client: Mutex::default(), may_read_copies: OnceCell::new() })
     }
@@ -62,9 +62,9 @@ impl Store {
     }
 
     /// Stores a new object. A file system shows it before it is whole, and so never has all of it in memory.
-    pub(super) async fn put(&self, path: &Path, content: Content) -> Result<()> {
+    pub(super) async fn put(&self, path: &Path, content: FileContent) -> Result<()> {
         let unwritable = |cause: io::Error| Error::Invalid(cause.to_string());
-        if self.root == Root::Local {
+        if self.root == StoreRoot::Local {
             let write = |file: PathBuf| match disk::write(&file, content) {
                 Err(cause) if cause.kind() == ErrorKind::InvalidData => Ok(Err(cause)),
                 written => written.map(Ok),
@@ -86,7 +86,7 @@ impl Store {
     pub(super) async fn create(&self, path: &Path, bytes: Bytes) -> Result<bool> {
         let deadline = deadline_for(bytes.len() as u64);
         let create = |client: Arc<dyn ObjectStore>| async move {
-            if self.root == Root::Local {
+            if self.root == StoreRoot::Local {
                 return locally(path, move |file| disk::create(&file, |out| out.write_all(&bytes))).await;
             }
             match client.put_opts(path, bytes.into(), PutMode::Create.into()).await {
@@ -100,7 +100,7 @@ impl Store {
     /// Moves an object, so that it appears whole or not at all. It gives false if there is none to move.
     pub(super) async fn rename(&self, from: &Path, to: &Path) -> Result<bool> {
         let rename = |client: Arc<dyn ObjectStore>| async move {
-            if self.root == Root::Local {
+            if self.root == StoreRoot::Local {
                 let to = on_disk(to);
                 return locally(from, move |from| disk::rename(&from, &to)).await;
             }
@@ -129,7 +129,7 @@ impl Store {
     pub(super) async fn delete(&self, path: &Path) -> Result<()> {
         let delete = |client: Arc<dyn ObjectStore>| async move {
             match self.root {
-                Root::Local => locally(path, |file| disk::delete(&file)).await,
+                StoreRoot::Local => locally(path, |file| disk::delete(&file)).await,
                 _ => found(client.delete(path).await).map(drop),
             }
         };
@@ -138,7 +138,7 @@ impl Store {
 
     /// Makes what a folder shows durable. An object store shows nothing else.
     pub(super) async fn sync(&self, folder: &Path) -> Result<()> {
-        if self.root != Root::Local {
+        if self.root != StoreRoot::Local {
             return Ok(());
         }
         self.call("written", folder, DEADLINE, |_| locally(folder, |folder| disk::sync_folder(&folder))).await
@@ -149,7 +149,7 @@ impl Store {
         self.call("listed", folder, DEADLINE, |client| self.list_names(client, folder)).await
     }
 
-    /// As [`Store::names`], but a folder that this login may not list is empty.
+    /// As [`FileStore::names`], but a folder that this login may not list is empty.
     pub(super) async fn names_if_allowed(&self, folder: &Path) -> Result<Vec<String>> {
         let list = |client| async move {
             self.list_names(client, folder)
@@ -159,8 +159,8 @@ impl Store {
         self.call("listed", folder, DEADLINE, list).await
     }
 
-    async fn list_names(&self, client: Arc<dyn ObjectStore>, folder: &Path) -> Outcome<Vec<String>> {
-        if self.root == Root::Local {
+    async fn list_names(&self, client: Arc<dyn ObjectStore>, folder: &Path) -> StoreResult<Vec<String>> {
+        if self.root == StoreRoot::Local {
             return locally(folder, |folder| disk::names(&folder)).await;
         }
         let listed = client.list_with_delimiter(Some(folder)).await?;
@@ -175,7 +175,7 @@ impl Store {
 
     /// Creates both folders, and checks that a file can be moved from one to the other.
     pub(super) async fn prepare_moves(&self, from: &Path, to: &Path) -> Result<()> {
-        if self.root != Root::Local {
+        if self.root != StoreRoot::Local {
             return Ok(());
         }
         for folder in [from, to] {
@@ -188,9 +188,9 @@ impl Store {
         }
     }
 
-    /// Finds what would fail [`Store::prepare_moves`], as far as that shows without creating a folder.
+    /// Finds what would fail [`FileStore::prepare_moves`], as far as that shows without creating a folder.
     pub(super) async fn check_moves(&self, from: &Path, to: &Path) -> Result<()> {
-        if self.root != Root::Local {
+        if self.root != StoreRoot::Local {
             return Ok(());
         }
         let Ok(target) = tokio::fs::metadata(on_disk(to)).await else { return Ok(()) };
@@ -219,7 +219,7 @@ impl Store {
         }
     }
 
-    async fn call<T, F: Future<Output = Outcome<T>>>(
+    async fn call<T, F: Future<Output = StoreResult<T>>>(
         &self,
         verb: &str,
         path: &Path,
@@ -247,7 +247,7 @@ impl Store {
     }
 }
 
-async fn may_read(client: &dyn ObjectStore, path: &Path) -> Outcome<bool> {
+async fn may_read(client: &dyn ObjectStore, path: &Path) -> StoreResult<bool> {
     match found(client.head(path).await) {
         Err(StoreError::PermissionDenied { .. }) => Ok(false),
         other => other.map(|_| true),
@@ -264,7 +264,7 @@ fn deadline_for(bytes: u64) -> Duration {
     (DEADLINE + Duration::from_secs(bytes / SLOWEST_BYTES_PER_SECOND)).min(TRANSFER_DEADLINE)
 }
 
-fn found<T>(outcome: Outcome<T>) -> Outcome<Option<T>> {
+fn found<T>(outcome: StoreResult<T>) -> StoreResult<Option<T>> {
     match outcome {
         Err(StoreError::NotFound { .. }) => Ok(None),
         outcome => outcome.map(Some),
@@ -288,7 +288,7 @@ pub(super) fn on_disk(path: &Path) -> PathBuf {
 async fn locally<T: Send + 'static>(
     path: &Path,
     work: impl FnOnce(PathBuf) -> io::Result<T> + Send + 'static,
-) -> Outcome<T> {
+) -> StoreResult<T> {
     let path = on_disk(path);
     tokio::task::spawn_blocking(|| work(path)).await?.map_err(|error| match error.kind() {
         ErrorKind::PermissionDenied => StoreError::PermissionDenied { path: String::new(), source: error.into() },

@@ -12,12 +12,12 @@ use lockstep_crds::names;
 use object_store::path::Path;
 use tokio::sync::OnceCell;
 
-use super::disk::Output;
-use super::foreign::Keeper;
+use super::disk::FileOutput;
 use super::format::{Format, unwritable};
-use super::hive::{Folders, Partitioning};
-use super::place::{Access, Place, below};
-use super::store::{Content, Store};
+use super::hive::{Partitioning, RowsByFolder};
+use super::store::{FileContent, FileStore};
+use super::store_path::{StoreAccess, StorePath, child_path};
+use super::table_formats::TableFormat;
 use super::{blocking, dead_letters};
 
 /// How many files are in memory and in transit at once, however many folders a batch has.
@@ -29,73 +29,76 @@ const MAX_KEY_BYTES: usize = 1024;
 /// What a file's own name may take of that.
 const FILE_NAME_BYTES: usize = 64;
 /// Lockstep's folder, beside the target. Spark and Hive skip a name that starts with an underscore.
-const HOME: &str = "_lockstep";
+const LOCKSTEP_FOLDER: &str = "_lockstep";
 /// A smaller file is not worth a second thread.
 const ROWS_PER_THREAD: usize = 8192;
 
 static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
 
-pub(super) struct Target {
-    pub(super) store: Store,
+pub(super) struct TargetFolder {
+    pub(super) store: FileStore,
     pub(super) data: Path,
     /// Names the folder in an external ledger. A relative path stays one, so the working directory can be moved.
     pub(super) name: String,
-    /// The folder that holds the target and [`HOME`].
+    /// The folder that holds the target and [`LOCKSTEP_FOLDER`].
     pub(super) parent: Path,
     /// Holds a folder for each output of this pipeline that writes the target.
     pub(super) outputs: Path,
     /// This output's ledger and staged files.
-    pub(super) home: Path,
+    pub(super) ledger_folder: Path,
     dead_letters: Option<Path>,
-    layout: Arc<Layout>,
+    layout: Arc<FileLayout>,
     /// Whose table the folder is part of, once that has been looked up.
-    keeper: OnceCell<Option<Keeper>>,
+    table_format: OnceCell<Option<TableFormat>>,
 }
 
-struct Layout {
+struct FileLayout {
     partitioning: Partitioning,
     stored_columns: Vec<usize>,
     format: Format,
 }
 
 /// A file that has not been encoded yet.
-pub(super) struct Planned {
+pub(super) struct PlannedFile {
     pub(super) path: Path,
-    content: Content,
+    content: FileContent,
 }
 
-impl Target {
+impl TargetFolder {
     pub(super) fn new(context: &SinkContext) -> Result<Self> {
         let spec = context.output.sink.files.as_ref().ok_or_else(|| Error::Invalid("sink.files is not set".into()))?;
-        let place = Place::resolve(&spec.path, "sink.files.path")?;
-        let (Some(parent), Some(name)) = (place.path.parent(), place.path.filename()) else {
-            let example = place.root.show(&"events".into());
+        let store_path = StorePath::resolve(&spec.path, "sink.files.path")?;
+        let (Some(parent), Some(name)) = (store_path.path.parent(), store_path.path.filename()) else {
+            let example = store_path.root.show(&"events".into());
             return Err(Error::Invalid(format!(
                 "sink.files.path: the ledger is kept beside the folder, so it cannot be the root; use one such as {example}"
             )));
         };
-        if place.path.parts().any(|part| part.as_ref() == HOME) {
-            return Err(Error::Invalid(format!("sink.files.path: {HOME} holds ledgers; choose another folder")));
+        if store_path.path.parts().any(|part| part.as_ref() == LOCKSTEP_FOLDER) {
+            return Err(Error::Invalid(format!(
+                "sink.files.path: {LOCKSTEP_FOLDER} holds ledgers; choose another folder"
+            )));
         }
-        let outputs = below(&parent, &format!("{HOME}/{name}/{}", names::digest([context.id.as_str()])))?;
-        let room_bytes = MAX_KEY_BYTES.saturating_sub(place.path.as_ref().len() + FILE_NAME_BYTES);
-        let partitioning = Partitioning::new(&spec.partition_by, &context.schema, context.zone, room_bytes)?;
+        let outputs =
+            child_path(&parent, &format!("{LOCKSTEP_FOLDER}/{name}/{}", names::digest([context.id.as_str()])))?;
+        let max_folder_bytes = MAX_KEY_BYTES.saturating_sub(store_path.path.as_ref().len() + FILE_NAME_BYTES);
+        let partitioning = Partitioning::new(&spec.partition_by, &context.schema, context.zone, max_folder_bytes)?;
         let stored_columns = partitioning.stored_columns(&context.schema);
         let stored = context.schema.project(&stored_columns).map_err(|error| Error::Invalid(error.to_string()))?;
-        let access = Access { s3: spec.s3.clone(), gcs: spec.gcs.clone(), azure: spec.azure.clone() };
+        let access = StoreAccess { s3: spec.s3.clone(), gcs: spec.gcs.clone(), azure: spec.azure.clone() };
         let dead_letters = context.output.bad_records.target.as_ref();
         Ok(Self {
-            name: place.relative.clone().unwrap_or_else(|| place.show()),
-            dead_letters: dead_letters.map(|target| dead_letters::folder(target, &place, &parent)).transpose()?,
-            layout: Arc::new(Layout {
+            name: store_path.relative.clone().unwrap_or_else(|| store_path.show()),
+            dead_letters: dead_letters.map(|target| dead_letters::folder(target, &store_path, &parent)).transpose()?,
+            layout: Arc::new(FileLayout {
                 partitioning,
                 stored_columns,
                 format: Format::new(spec, &stored, context.zone)?,
             }),
-            store: Store::new(place.root, access, context.secrets.clone(), "sink.files")?,
-            home: below(&outputs, &context.output.name)?,
-            keeper: OnceCell::new(),
-            data: place.path,
+            store: FileStore::new(store_path.root, access, context.secrets.clone(), "sink.files")?,
+            ledger_folder: child_path(&outputs, &context.output.name)?,
+            table_format: OnceCell::new(),
+            data: store_path.path,
             parent,
             outputs,
         })
@@ -109,65 +112,66 @@ impl Target {
         Ok(())
     }
 
-    async fn sort(&self, rows: &RecordBatch) -> Result<Folders> {
+    async fn sort(&self, rows: &RecordBatch) -> Result<RowsByFolder> {
         let (layout, rows) = (self.layout.clone(), rows.clone());
         blocking(move || layout.sort(&rows)).await
     }
 
-    pub(super) async fn rejections(&self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        self.keeper.get_or_init(|| Keeper::of_folder(&self.store, &self.data)).await;
+    pub(super) async fn rejections(&self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        self.table_format.get_or_init(|| TableFormat::of_folder(&self.store, &self.data)).await;
         self.store.check_moves(&self.parent, &self.data).await?;
-        Ok(self.sort(&payload.rows).await?.rejections)
+        Ok(self.sort(&batch.rows).await?.rejections)
     }
 
     pub(super) fn notices(&self) -> Vec<String> {
-        let warning = |keeper: &Keeper| {
+        let warning = |table_format: &TableFormat| {
             format!(
                 "{} is part of {}, whose readers see only the files that its log lists, and so none that Lockstep \
                  adds; write to another folder",
                 self.store.root.show(&self.data),
-                keeper.describe()
+                table_format.describe()
             )
         };
-        self.keeper.get().into_iter().flatten().map(warning).collect()
+        self.table_format.get().into_iter().flatten().map(warning).collect()
     }
 
     /// Names the files of a batch: one for each folder, and one for the dead letters. No two attempts share a name.
-    pub(super) async fn plan(&self, payload: &SinkBatch) -> Result<Vec<Planned>> {
-        let Folders { rows: folders, rejections } = self.sort(&payload.rows).await?;
+    pub(super) async fn plan(&self, batch: &SinkBatch) -> Result<Vec<PlannedFile>> {
+        let RowsByFolder { rows: folders, rejections } = self.sort(&batch.rows).await?;
         if let Some(rejection) = rejections.into_iter().next() {
             return Err(Error::Rejected(rejection.reason));
         }
         let stem = format!("part-{}-{:016x}", chrono::Utc::now().format("%Y%m%dT%H%M%S"), rand::random::<u64>());
         let stored =
-            payload.rows.project(&self.layout.stored_columns).map_err(|error| Error::Invalid(error.to_string()))?;
+            batch.rows.project(&self.layout.stored_columns).map_err(|error| Error::Invalid(error.to_string()))?;
         let row_bytes = stored.get_array_memory_size() / stored.num_rows().max(1);
         let rows_per_file = (MAX_FILE_BYTES / row_bytes.max(1)).max(1);
         let mut files = Vec::new();
         for (folder, rows) in folders {
             let rows = UInt32Array::from(rows);
             for (number, start) in (0..rows.len()).step_by(rows_per_file).enumerate() {
-                let path = below(&self.data, &format!("{folder}{stem}-{number}.{}", self.layout.format.extension()))?;
+                let path =
+                    child_path(&self.data, &format!("{folder}{stem}-{number}.{}", self.layout.format.extension()))?;
                 let rows = rows.slice(start, rows_per_file.min(rows.len() - start));
                 let (layout, stored) = (self.layout.clone(), stored.clone());
-                files.push(Planned { path, content: Box::new(move |out| layout.encode(&stored, &rows, out)) });
+                files.push(PlannedFile { path, content: Box::new(move |out| layout.encode(&stored, &rows, out)) });
             }
         }
-        if let Some(folder) = self.dead_letters.as_ref().filter(|_| !payload.dead_letters.is_empty()) {
-            let letters = payload.dead_letters.clone();
-            let content: Content = Box::new(move |out| out.write_all(&dead_letters::encode(&letters)));
-            files.push(Planned { path: below(folder, &format!("{stem}.json"))?, content });
+        if let Some(folder) = self.dead_letters.as_ref().filter(|_| !batch.dead_letters.is_empty()) {
+            let letters = batch.dead_letters.clone();
+            let content: FileContent = Box::new(move |out| out.write_all(&dead_letters::encode(&letters)));
+            files.push(PlannedFile { path: child_path(folder, &format!("{stem}.json"))?, content });
         }
         Ok(files)
     }
 
     /// Encodes each file, and stores it under the path that it comes with.
-    pub(super) async fn upload(&self, files: Vec<(Planned, Path)>) -> Result<()> {
+    pub(super) async fn upload(&self, files: Vec<(PlannedFile, Path)>) -> Result<()> {
         let uploads: Vec<_> = files.into_iter().map(|(file, path)| self.upload_one(file, path)).collect();
         stream::iter(uploads).buffer_unordered(CONCURRENT_FILES).try_collect().await
     }
 
-    async fn upload_one(&self, file: Planned, path: Path) -> Result<()> {
+    async fn upload_one(&self, file: PlannedFile, path: Path) -> Result<()> {
         self.store.put(&path, file.content).await.map_err(|error| match error {
             Error::Invalid(cause) => {
                 Error::Invalid(format!("cannot write {}: {cause}", self.store.root.show(&file.path)))
@@ -177,8 +181,8 @@ impl Target {
     }
 }
 
-impl Layout {
-    fn sort(&self, rows: &RecordBatch) -> Result<Folders> {
+impl FileLayout {
+    fn sort(&self, rows: &RecordBatch) -> Result<RowsByFolder> {
         let mut folders = self.partitioning.sort(rows).map_err(|error| Error::Invalid(error.to_string()))?;
         for &column in &self.stored_columns {
             folders.rejections.extend(self.format.rejections(rows.column(column)));
@@ -189,7 +193,7 @@ impl Layout {
     }
 
     /// `rows` are in rising order. A file gets the same share of the cores as it has of the batch.
-    fn encode(&self, stored: &RecordBatch, rows: &UInt32Array, out: Output) -> io::Result<()> {
+    fn encode(&self, stored: &RecordBatch, rows: &UInt32Array, out: FileOutput) -> io::Result<()> {
         let batch = match rows.values()[..] {
             [first, .., last] if (last - first) as usize == rows.len() - 1 => stored.slice(first as usize, rows.len()),
             _ => take_record_batch(stored, rows).map_err(unwritable)?,

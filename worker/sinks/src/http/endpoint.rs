@@ -29,9 +29,9 @@ const MAX_REPLY_BYTES: usize = 64 << 10;
 
 /// The time before which the receiver has asked for no request.
 #[derive(Default)]
-pub(super) struct Pause(Mutex<Option<Instant>>);
+pub(super) struct RetryAfter(Mutex<Option<Instant>>);
 
-impl Pause {
+impl RetryAfter {
     fn extend(&self, by: Duration) {
         let mut until = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         *until = (*until).max(Some(Instant::now() + by.min(LONGEST_RETRY_AFTER)));
@@ -51,12 +51,12 @@ impl Pause {
 }
 
 /// The receiver's verdict on the rows of a request.
-pub(super) enum Answer {
-    Taken,
+pub(super) enum PostOutcome {
+    Accepted,
     Refused(String),
 }
 
-struct Failure {
+struct RequestError {
     cause: String,
     retry: Retry,
 }
@@ -75,7 +75,7 @@ pub(super) struct Endpoint<'a> {
     url: Url,
     headers: HeaderMap,
     secrets: &'a Secrets,
-    pause: &'a Pause,
+    pause: &'a RetryAfter,
     may_repeat: bool,
 }
 
@@ -121,11 +121,11 @@ impl<'a> Endpoint<'a> {
         })
     }
 
-    pub(super) async fn post(&self, key: &str, body: Bytes) -> Result<Answer> {
+    pub(super) async fn post(&self, key: &str, body: Bytes) -> Result<PostOutcome> {
         let mut attempts = 0;
         loop {
             self.pause.wait().await?;
-            let Failure { cause, retry } = match self.attempt(key, body.clone()).await {
+            let RequestError { cause, retry } = match self.attempt(key, body.clone()).await {
                 Ok(answer) => return Ok(answer),
                 Err(failure) => failure,
             };
@@ -151,36 +151,36 @@ impl<'a> Endpoint<'a> {
         }
     }
 
-    async fn attempt(&self, key: &str, body: Bytes) -> std::result::Result<Answer, Failure> {
+    async fn attempt(&self, key: &str, body: Bytes) -> std::result::Result<PostOutcome, RequestError> {
         let request = self.client.post(self.url.clone()).headers(self.headers.clone()).header(IDEMPOTENCY_KEY, key);
         let response = request.body(body).send().await.map_err(|error| self.unanswered(error))?;
         let (status, pause) = (response.status(), retry_after(response.headers()));
         // A connection is used again only if its reply has been read.
         let reply = read_start(response).await;
         if status.is_success() {
-            return Ok(Answer::Taken);
+            return Ok(PostOutcome::Accepted);
         }
         if let Some(pause) = pause {
             self.pause.extend(pause);
         }
         let (advice, retry) = match status.as_u16() {
-            400 | 413 | 422 if pause.is_none() => return Ok(Answer::Refused(self.refusal(status, &reply))),
+            400 | 413 | 422 if pause.is_none() => return Ok(PostOutcome::Refused(self.refusal(status, &reply))),
             429 => ("", Retry::Harmless),
             400 | 408 | 409 | 413 | 422 | 425 | 500.. => ("", Retry::MayRepeat),
             300..400 => ("; redirects are not followed, so give the final address as url", Retry::Useless),
             401 | 403 => ("; check the credentials in url and headers", Retry::Useless),
             _ => ("; check url and headers", Retry::Useless),
         };
-        Err(Failure { cause: format!("the receiver answered {status}{advice}"), retry })
+        Err(RequestError { cause: format!("the receiver answered {status}{advice}"), retry })
     }
 
-    fn unanswered(&self, error: reqwest::Error) -> Failure {
+    fn unanswered(&self, error: reqwest::Error) -> RequestError {
         let retry = if error.is_connect() { Retry::Harmless } else { Retry::MayRepeat };
         if error.is_timeout() {
             // The wait has been long enough for the status to tell of it.
-            return Failure { cause: "the receiver did not answer in time".into(), retry: Retry::Useless };
+            return RequestError { cause: "the receiver did not answer in time".into(), retry: Retry::Useless };
         }
-        Failure {
+        RequestError {
             cause: format!("the receiver cannot be reached: {}", self.hide(&root_cause(&error.without_url()))),
             retry,
         }

@@ -2,7 +2,7 @@
 
 mod client;
 mod endpoint;
-mod lane;
+mod partition;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicBool;
@@ -19,19 +19,19 @@ use lockstep_protocol::Partition;
 use lockstep_sql_formats::{JsonRows, Microseconds};
 
 pub(crate) use self::client::client;
-use self::endpoint::{Endpoint, Pause};
-use self::lane::{Sending, Verdicts};
+use self::endpoint::{Endpoint, RetryAfter};
+use self::partition::{Acknowledgements, BatchSender};
 use crate::open::SinkFactory;
-use crate::origin::Origin;
+use crate::origin::RowOrigin;
 
 /// How many partitions are sent at once.
-const CONCURRENT_LANES: usize = 16;
+const CONCURRENT_PARTITIONS: usize = 16;
 
 struct Receiver {
     spec: HttpSink,
     secrets: Secrets,
     client: reqwest::Client,
-    pause: Pause,
+    pause: RetryAfter,
     /// Whether a request may be repeated that the receiver may have acted on.
     may_repeat: bool,
 }
@@ -44,7 +44,7 @@ struct HttpWriter {
     /// Whether the receiver has answered since the start, and since the last write that failed.
     is_up: bool,
     /// Outlives a write that fails or is dropped, so that the next one sends only what is left.
-    verdicts: BTreeMap<Partition, Verdicts>,
+    acknowledgements: BTreeMap<Partition, Acknowledgements>,
 }
 
 pub(crate) const FACTORY: SinkFactory = SinkFactory::new(writer);
@@ -60,7 +60,7 @@ pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
             spec: spec.clone(),
             secrets: context.secrets.clone(),
             client: client(endpoint::REQUEST_TIMEOUT)?,
-            pause: Pause::default(),
+            pause: RetryAfter::default(),
             may_repeat,
         },
         zone: context.zone,
@@ -68,7 +68,7 @@ pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
         // Under AtMostOnce the position has passed the row by the time that it is refused.
         stops_at_refusal: may_repeat && context.output.bad_records.policy == BadRecordPolicy::Stop,
         is_up: false,
-        verdicts: BTreeMap::new(),
+        acknowledgements: BTreeMap::new(),
     }))
 }
 
@@ -78,11 +78,11 @@ impl Writer for HttpWriter {
         Ok("http".into())
     }
 
-    async fn write(&mut self, payload: &SinkBatch) -> Result<()> {
-        let lanes = lane::lanes(Origin::of_rows(payload)?);
-        let sending = Sending {
+    async fn write(&mut self, batch: &SinkBatch) -> Result<()> {
+        let by_partition = partition::group_rows(RowOrigin::of_rows(batch)?);
+        let sender = BatchSender {
             endpoint: Endpoint::resolve(&self.receiver)?,
-            json: JsonRows::new(&payload.rows, self.zone, true)
+            json: JsonRows::new(&batch.rows, self.zone, true)
                 .map_err(Error::Invalid)?
                 .with_microseconds(Microseconds::WhereNeeded),
             scope: &self.scope,
@@ -90,20 +90,23 @@ impl Writer for HttpWriter {
             stops_at_refusal: self.stops_at_refusal,
             failed: AtomicBool::new(false),
         };
-        for partition in lanes.keys() {
-            self.verdicts.entry(partition.clone()).or_default();
+        for partition in by_partition.keys() {
+            self.acknowledgements.entry(partition.clone()).or_default();
         }
-        let sends: Vec<_> = (self.verdicts.iter_mut())
-            .filter_map(|(partition, verdicts)| Some(sending.send(lanes.get(partition)?, verdicts)))
+        let sends: Vec<_> = (self.acknowledgements.iter_mut())
+            .filter_map(|(partition, acknowledgements)| {
+                Some(sender.send(by_partition.get(partition)?, acknowledgements))
+            })
             .collect();
-        let outcomes: Vec<_> = stream::iter(sends).buffer_unordered(CONCURRENT_LANES).collect().await;
+        let outcomes: Vec<_> = stream::iter(sends).buffer_unordered(CONCURRENT_PARTITIONS).collect().await;
         outcomes.into_iter().collect::<Result<()>>().inspect_err(|_| self.is_up = false)?;
 
-        let refusal = lanes.keys().find_map(|partition| self.verdicts.get(partition)?.refused.values().next());
+        let refusal =
+            by_partition.keys().find_map(|partition| self.acknowledgements.get(partition)?.refused.values().next());
         if let Some(reason) = refusal {
             return Err(Error::Rejected(reason.clone()));
         }
-        self.verdicts.retain(|partition, _| !lanes.contains_key(partition));
+        self.acknowledgements.retain(|partition, _| !by_partition.contains_key(partition));
         Ok(())
     }
 
@@ -112,18 +115,20 @@ impl Writer for HttpWriter {
     }
 
     /// A request cannot be tried without its effect, so this gives the rows that the last write found to be refused.
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
         let endpoint = Endpoint::resolve(&self.receiver)?;
         self.receiver.pause.wait().await?;
         // Under AtMostOnce, each batch that is committed while the receiver is down is lost.
-        if !self.receiver.may_repeat && !self.is_up && payload.rows.num_rows() > 0 {
+        if !self.receiver.may_repeat && !self.is_up && batch.rows.num_rows() > 0 {
             endpoint.probe().await?;
             self.is_up = true;
         }
         let mut rejections = Vec::new();
-        for (partition, rows) in lane::lanes(Origin::of_rows(payload)?) {
-            let Some(Verdicts { refused, .. }) = self.verdicts.get(&partition) else { continue };
-            let rejection = |row: &lane::Row| Some(Rejection { row: row.index, reason: refused.get(&row.id)?.clone() });
+        for (partition, rows) in partition::group_rows(RowOrigin::of_rows(batch)?) {
+            let Some(Acknowledgements { refused, .. }) = self.acknowledgements.get(&partition) else { continue };
+            let rejection = |row: &partition::PartitionRow| {
+                Some(Rejection { row: row.index, reason: refused.get(&row.id)?.clone() })
+            };
             rejections.extend(rows.iter().filter_map(rejection));
         }
         rejections.sort_by_key(|rejection| rejection.row);

@@ -9,8 +9,9 @@
 //! 4. It repeats that until a read shows none that it has not fenced. That read gives the entry.
 //!
 //! Of two writers of a partition, the one that posted later sees the other's notice, and fences it before the read that
-//! counts. So a commit succeeds only if nobody has written its entries since they were read. A notice is removed only in
-//! the transaction of a writer that read it and then took its id. Any failure drops the producer, and leads to step 1.
+//! counts. So a commit succeeds only if nobody has written its entries since they were read. A notice is removed only
+//! in the transaction of a writer that read it and then took its id. Any failure drops the producer, and leads to step
+//! 1.
 //!
 //! - **A worker dies in a transaction.** The transaction hides the topic's end from readers, but not the worker's
 //!   notice, which came before it. The successor's fence aborts it or waits out its commit, so the next read is final.
@@ -20,11 +21,11 @@
 //!   if it did, [`Change::decide`] refuses the second attempt.
 //! - **A request to commit is held up, and librdkafka's retry gets through.** The first would commit half of the next
 //!   transaction. So that producer is dropped too, and step 1 fences the request before another transaction begins.
-//! - **A worker wakes after its successor claimed.** Its commit fails, since it is fenced. It reads before step 1, finds
-//!   the higher epoch, and leaves the owner alone. If it slips through, the owner loses one attempt.
-//! - **One partition moves, and its old owner keeps the others.** The fence costs the old owner one attempt. It takes the
-//!   others again, and commits their part of the batch. A fresh notice with a higher epoch makes it wait for that claim
-//!   rather than fence back. The wait is a courtesy, on which no guarantee rests.
+//! - **A worker wakes after its successor claimed.** Its commit fails, since it is fenced. It reads before step 1,
+//!   finds the higher epoch, and leaves the owner alone. If it slips through, the owner loses one attempt.
+//! - **One partition moves, and its old owner keeps the others.** The fence costs the old owner one attempt. It takes
+//!   the others again, and commits their part of the batch. A fresh notice with a higher epoch makes it wait for that
+//!   claim rather than fence back. The wait is a courtesy, on which no guarantee rests.
 //! - **Two workers have one epoch, or start one topic.** They fence each other in turns, or both at once, and each
 //!   commit follows from a fresh read.
 //!
@@ -37,72 +38,75 @@ use async_trait::async_trait;
 use lockstep_connector::sink::{Rejection, Sink, SinkBatch};
 use lockstep_connector::{Error, Result};
 use lockstep_kafka::cluster::blocking;
-use lockstep_kafka::native::{Code, Failure};
+use lockstep_kafka::native::{ClientError, ErrorCode};
 use lockstep_protocol::{Change, Entries};
 use tokio::sync::Mutex;
 
-use super::job::Job;
-use super::keeper::{Keeper, Setback};
-use super::progress::Progress;
-use super::targets::Targets;
-use super::warnings::Warnings;
+use super::ledger_writer::{AttemptError, LedgerWriter};
+use super::pending::PendingCommit;
+use super::progress::ProgressTopic;
+use super::targets::TargetTopics;
+use super::warnings::LedgerWarnings;
 
 /// How long a read that decides nothing waits for another worker's open transaction.
-const PLAIN_READ: Duration = Duration::from_secs(3);
+const PLAIN_READ_WAIT: Duration = Duration::from_secs(3);
 /// A change is tried until it has failed this often, or is older than this.
 const ATTEMPTS: u32 = 6;
 const RETRY_WINDOW: Duration = Duration::from_secs(30);
 const BACKOFF_STEP_MS: u64 = 25;
 
-pub(super) struct Ledger {
-    targets: Arc<Targets>,
-    progress: Arc<Progress>,
+pub(super) struct TransactionalSink {
+    targets: Arc<TargetTopics>,
+    progress: Arc<ProgressTopic>,
     /// Work that blocks goes on when its caller is dropped. It keeps the lock, so the next call finds nothing in doubt.
-    keeper: Arc<Mutex<Keeper>>,
-    warnings: Warnings,
+    writer: Arc<Mutex<LedgerWriter>>,
+    warnings: LedgerWarnings,
 }
 
-impl Ledger {
-    pub fn new(targets: Arc<Targets>, progress: Progress) -> Self {
+impl TransactionalSink {
+    pub fn new(targets: Arc<TargetTopics>, progress: ProgressTopic) -> Self {
         let progress = Arc::new(progress);
-        let keeper = Arc::new(Mutex::new(Keeper::new(targets.clone(), progress.clone())));
-        Self { keeper, targets, progress, warnings: Warnings::default() }
+        let writer = Arc::new(Mutex::new(LedgerWriter::new(targets.clone(), progress.clone())));
+        Self { writer, targets, progress, warnings: LedgerWarnings::default() }
     }
 
-    async fn keep<T: Send + 'static>(&self, work: impl FnOnce(&mut Keeper) -> Result<T> + Send + 'static) -> Result<T> {
-        let mut keeper = self.keeper.clone().lock_owned().await;
-        blocking(move || work(&mut keeper)).await
+    async fn with_writer<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut LedgerWriter) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let mut writer = self.writer.clone().lock_owned().await;
+        blocking(move || work(&mut writer)).await
     }
 }
 
 #[async_trait]
-impl Sink for Ledger {
+impl Sink for TransactionalSink {
     async fn read(&mut self) -> Result<Entries> {
-        let view = self.keep(|keeper| keeper.view(PLAIN_READ)).await?;
-        self.warnings.refresh(&self.targets, &self.progress, &view).await;
-        Ok(view.entries)
+        let snapshot = self.with_writer(|writer| writer.snapshot(PLAIN_READ_WAIT)).await?;
+        self.warnings.refresh(&self.targets, &self.progress, &snapshot).await;
+        Ok(snapshot.entries)
     }
 
     /// A login that may not look the progress topic up has never written it.
     async fn read_if_allowed(&mut self) -> Result<Entries> {
         let (targets, progress) = (self.targets.clone(), self.progress.clone());
-        let denied = |outcome: &std::result::Result<_, Failure>| {
-            outcome.as_ref().is_err_and(|failure| failure.code == Code::TopicAuthorizationFailed)
+        let denied = |outcome: &std::result::Result<_, ClientError>| {
+            outcome.as_ref().is_err_and(|failure| failure.code == ErrorCode::TopicAuthorizationFailed)
         };
-        let look = move || targets.connection.ask("look topics up", |client| client.describe(&[progress.topic()]));
+        let look = move || targets.admin.call("look topics up", |client| client.describe(&[progress.topic()]));
         if blocking(look).await?.values().any(denied) { Ok(Entries::new()) } else { self.read().await }
     }
 
-    async fn apply(&mut self, change: &Change, payload: Option<&SinkBatch>) -> Result<Entries> {
-        let (mut job, began, mut failures) = (Job::new(change, payload)?, Instant::now(), 0);
+    async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries> {
+        let (mut pending, began, mut failures) = (PendingCommit::new(change, batch)?, Instant::now(), 0);
         loop {
             let outcome;
-            (outcome, job) = self.keep(move |keeper| Ok((keeper.attempt(&mut job), job))).await?;
+            (outcome, pending) = self.with_writer(move |writer| Ok((writer.attempt(&mut pending), pending))).await?;
             let error = match outcome {
-                Ok(()) if job.is_done() => return Ok(job.into_answer()),
+                Ok(()) if pending.is_done() => return Ok(pending.into_results()),
                 Ok(()) => Error::Outage("another worker keeps asking for this output's partitions".to_owned()),
-                Err(Setback::Final(error)) => return Err(error),
-                Err(Setback::Passing(error)) => {
+                Err(AttemptError::Fatal(error)) => return Err(error),
+                Err(AttemptError::Retriable(error)) => {
                     failures += 1;
                     error
                 }
@@ -116,13 +120,13 @@ impl Sink for Ledger {
         }
     }
 
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        let (targets, payload) = (self.targets.clone(), payload.clone());
-        blocking(move || targets.rehearse(&payload)).await
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        let (targets, batch) = (self.targets.clone(), batch.clone());
+        blocking(move || targets.rehearse(&batch)).await
     }
 
     async fn try_rights(&mut self) -> Result<()> {
-        self.keep(Keeper::try_rights).await
+        self.with_writer(LedgerWriter::try_rights).await
     }
 
     fn notices(&self) -> Vec<String> {
@@ -130,7 +134,7 @@ impl Sink for Ledger {
     }
 
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
-        self.keep(|keeper| Ok(keeper.view(PLAIN_READ)?.other_outputs.into_iter().collect())).await
+        self.with_writer(|writer| Ok(writer.snapshot(PLAIN_READ_WAIT)?.other_outputs.into_iter().collect())).await
     }
 
     fn how_to_clear(&self) -> String {

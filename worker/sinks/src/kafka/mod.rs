@@ -1,12 +1,12 @@
 //! The Kafka sink.
 
-mod job;
-mod keeper;
 mod ledger;
+mod ledger_writer;
 mod notice;
+mod pending;
 mod progress;
+mod progress_reader;
 mod rows;
-mod tail;
 mod targets;
 mod warnings;
 mod writer;
@@ -17,13 +17,13 @@ use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::{Error, Result};
 use lockstep_crds::names;
 use lockstep_crds::spec::KafkaSink;
-use lockstep_kafka::cluster::{Cluster, Connection};
+use lockstep_kafka::cluster::{AdminClient, Cluster};
 
-use self::ledger::Ledger;
-use self::progress::Progress;
-use self::rows::{Layout, Mailbox};
-use self::targets::Targets;
-use self::writer::PlainWriter;
+use self::ledger::TransactionalSink;
+use self::progress::ProgressTopic;
+use self::rows::{DeadLetterTopic, RecordMapping};
+use self::targets::TargetTopics;
+use self::writer::KafkaWriter;
 use crate::open::SinkFactory;
 
 pub(crate) const FACTORY: SinkFactory = SinkFactory::new(writer).with_exactly_once(open);
@@ -38,28 +38,28 @@ pub fn open_for_stage(context: &SinkContext, topic: &str) -> Result<Box<dyn Sink
     Ok(with_ledger(context, targets(context)?.replicated_like(topic)))
 }
 
-fn with_ledger(context: &SinkContext, targets: Targets) -> Box<dyn Sink> {
-    let progress = Progress::new(&context.id, &context.output.name, targets.name());
-    Box::new(Ledger::new(Arc::new(targets), progress))
+fn with_ledger(context: &SinkContext, targets: TargetTopics) -> Box<dyn Sink> {
+    let progress = ProgressTopic::new(&context.id, &context.output.name, targets.name());
+    Box::new(TransactionalSink::new(Arc::new(targets), progress))
 }
 
 /// The sink without a ledger, for the other deliveries.
 pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
-    Ok(Box::new(PlainWriter::new(targets(context)?)))
+    Ok(Box::new(KafkaWriter::new(targets(context)?)))
 }
 
-/// Sends only a payload's dead letters, to the topic `badRecords.target` on the source's cluster.
+/// Sends only a batch's dead letters, to the topic `badRecords.target` on the source's cluster.
 pub fn dead_letter_writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
-    let connection = Connection::new(Cluster::of_source(&context.source, context.secrets.clone())?);
-    Ok(Box::new(PlainWriter::new(Targets::new(
-        connection,
+    let admin = AdminClient::new(Cluster::of_source(&context.source, context.secrets.clone())?);
+    Ok(Box::new(KafkaWriter::new(TargetTopics::new(
+        admin,
         None,
-        mailbox(context, &KafkaSink::default())?,
+        dead_letter_topic(context, &KafkaSink::default())?,
         Some(context.source.clone()),
     ))))
 }
 
-fn targets(context: &SinkContext) -> Result<Targets> {
+fn targets(context: &SinkContext) -> Result<TargetTopics> {
     let sink = context.output.sink.kafka.as_ref().ok_or_else(|| Error::Invalid("sink.kafka is not set".to_owned()))?;
     if context.merge.is_some() {
         let cause = "sink.kafka: a topic cannot merge an aggregate; write it to postgres or mysql";
@@ -72,13 +72,18 @@ fn targets(context: &SinkContext) -> Result<Targets> {
         &context.source,
         context.secrets.clone(),
     )?;
-    let connection = Connection::new(cluster);
-    let layout = Layout::new(&context.schema, sink.topic.as_deref())?;
+    let admin = AdminClient::new(cluster);
+    let mapping = RecordMapping::new(&context.schema, sink.topic.as_deref())?;
     let is_elsewhere = context.output.sink.is_on_another_cluster(&context.source);
-    Ok(Targets::new(connection, Some(layout), mailbox(context, sink)?, (!is_elsewhere).then(|| context.source.clone())))
+    Ok(TargetTopics::new(
+        admin,
+        Some(mapping),
+        dead_letter_topic(context, sink)?,
+        (!is_elsewhere).then(|| context.source.clone()),
+    ))
 }
 
-fn mailbox(context: &SinkContext, sink: &KafkaSink) -> Result<Option<Mailbox>> {
+fn dead_letter_topic(context: &SinkContext, sink: &KafkaSink) -> Result<Option<DeadLetterTopic>> {
     let Some(topic) = &context.output.bad_records.target else { return Ok(None) };
     let is_read = sink.bootstrap_servers.is_none() && context.source.reads(topic);
     let cause = if !names::is_topic(topic) {
@@ -86,7 +91,7 @@ fn mailbox(context: &SinkContext, sink: &KafkaSink) -> Result<Option<Mailbox>> {
     } else if is_read || sink.topic.as_ref() == Some(topic) {
         "the pipeline reads or writes that topic; give dead letters one of their own"
     } else {
-        return Ok(Some(Mailbox {
+        return Ok(Some(DeadLetterTopic {
             topic: topic.clone(),
             pipeline: context.id.clone(),
             output: context.output.name.clone(),

@@ -30,12 +30,12 @@ impl Notice {
     pub fn all(writer: &str, wanted: &BTreeMap<Partition, Epoch>) -> Vec<Self> {
         let mut wanted: Vec<_> = wanted.iter().map(|(partition, epoch)| (*epoch, partition)).collect();
         wanted.sort_unstable();
-        let notice = |some: &[(Epoch, &Partition)]| {
+        let notice = |chunk: &[(Epoch, &Partition)]| {
             let mut partitions = BTreeMap::<_, BTreeSet<_>>::new();
-            for (_, Partition { topic, index }) in some {
+            for (_, Partition { topic, index }) in chunk {
                 partitions.entry(topic.clone()).or_default().insert(*index);
             }
-            Self { format: FORMAT, writer: writer.to_owned(), epoch: some[0].0, partitions }
+            Self { format: FORMAT, writer: writer.to_owned(), epoch: chunk[0].0, partitions }
         };
         wanted.chunk_by(|one, next| one.0 == next.0).flat_map(|same| same.chunks(MOST_PARTITIONS)).map(notice).collect()
     }

@@ -9,13 +9,13 @@ use std::collections::BTreeSet;
 
 use lockstep_connector::Result;
 use lockstep_crds::names;
-use lockstep_kafka::native::{Message, Outcome};
+use lockstep_kafka::native::{ClientResult, ProducerRecord};
 use lockstep_kafka::producer::Producer;
 use lockstep_kafka::topics::{self, COMPACTED, DEFAULT_MAX_BYTES};
 use lockstep_protocol::{Entries, Partition};
 
 use super::notice::Notice;
-use super::targets::Targets;
+use super::targets::TargetTopics;
 
 /// A new worker reads the whole topic, and the segment that is being written is never compacted.
 const SMALL_SEGMENTS: &[(&str, &str)] =
@@ -24,19 +24,19 @@ const NAME_PART_BYTES: usize = 80;
 const NOTICE: &str = "notice-";
 
 /// What a record of an output is about.
-pub(super) enum Key<'a> {
+pub(super) enum ProgressKey<'a> {
     Entry(Partition),
     Notice(&'a str),
 }
 
-pub(super) struct Progress {
+pub(super) struct ProgressTopic {
     pub log: Partition,
     pub output: String,
     /// What the transactional ids start with.
     id_prefix: String,
 }
 
-impl Progress {
+impl ProgressTopic {
     pub fn new(id: &str, output: &str, target: &str) -> Self {
         let legible = |text: &str| -> String {
             let allowed = |c: char| if c.is_ascii_alphanumeric() || matches!(c, '-' | '_') { c } else { '.' };
@@ -61,42 +61,51 @@ impl Progress {
 
     /// Creates the topic unless it exists, and refuses one from which retention would remove positions. Gives the size
     /// of the largest batch that it takes.
-    pub fn ensure(&self, targets: &Targets, exists: bool) -> Result<usize> {
-        let connection = &targets.connection;
+    pub fn ensure(&self, targets: &TargetTopics, exists: bool) -> Result<usize> {
+        let admin = &targets.admin;
         if !exists {
-            topics::create(connection, self.topic(), Some(1), targets.replicas()?, &[SMALL_SEGMENTS, COMPACTED])?;
+            topics::create(admin, self.topic(), Some(1), targets.replicas()?, &[SMALL_SEGMENTS, COMPACTED])?;
         }
-        let settings = topics::settings(connection, self.topic())?;
+        let settings = topics::settings(admin, self.topic())?;
         topics::check(self.topic(), &settings, COMPACTED)?;
         Ok(topics::max_bytes(&settings).unwrap_or(DEFAULT_MAX_BYTES))
     }
 
     /// Queues notices, each under its name.
-    pub fn post(&self, producer: &mut Producer, notices: &[(String, Notice)]) -> Outcome<()> {
+    pub fn post(&self, producer: &mut Producer, notices: &[(String, Notice)]) -> ClientResult<()> {
         self.send(producer, notices.iter().map(|(name, notice)| (self.notice_key(name), Some(notice.encode()))))
     }
 
     /// Queues entries, and the removal of the notices with these names.
-    pub fn write(&self, producer: &mut Producer, entries: &Entries, spent: &BTreeSet<String>) -> Outcome<()> {
+    pub fn write(
+        &self,
+        producer: &mut Producer,
+        entries: &Entries,
+        fenced_notices: &BTreeSet<String>,
+    ) -> ClientResult<()> {
         let key = |Partition { topic, index }: &Partition| format!("{}/{topic}/{index}", self.output);
         let entries = entries.iter().map(|(partition, entry)| (key(partition), Some(entry.encode())));
-        self.send(producer, entries.chain(spent.iter().map(|name| (self.notice_key(name), None))))
+        self.send(producer, entries.chain(fenced_notices.iter().map(|name| (self.notice_key(name), None))))
     }
 
     fn notice_key(&self, name: &str) -> String {
         format!("{}/{NOTICE}{name}", self.output)
     }
 
-    fn send(&self, producer: &mut Producer, records: impl Iterator<Item = (String, Option<String>)>) -> Outcome<()> {
+    fn send(
+        &self,
+        producer: &mut Producer,
+        records: impl Iterator<Item = (String, Option<String>)>,
+    ) -> ClientResult<()> {
         let records: Vec<_> = records.collect();
         producer.send(records.iter().map(|(key, value)| {
             let (key, value) = (Some(key.as_bytes()), value.as_deref().map(str::as_bytes));
-            Ok(Message { topic: self.topic(), partition: Some(0), key, value, headers: Vec::new() })
+            Ok(ProducerRecord { topic: self.topic(), partition: Some(0), key, value, headers: Vec::new() })
         }))
     }
 }
 
-impl<'a> Key<'a> {
+impl<'a> ProgressKey<'a> {
     /// The output that a key belongs to, and what it stands for.
     pub fn parse(key: &'a [u8]) -> Option<(&'a str, Self)> {
         let (output, rest) = std::str::from_utf8(key).ok()?.split_once('/')?;

@@ -8,7 +8,7 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Int64Type, Schema};
 use lockstep_connector::sink::{DeadLetter, SinkBatch};
 use lockstep_connector::{Error, Result};
-use lockstep_kafka::native::{Header, Message};
+use lockstep_kafka::native::{Header, ProducerRecord};
 
 /// The bytes of a record batch that come before its records.
 const BATCH_HEADER_BYTES: usize = 61;
@@ -17,7 +17,7 @@ const REASON_CHARACTERS: usize = 2000;
 
 /// Which of the query's columns make a record. As in Spark, any others are not written.
 #[derive(Clone)]
-pub(super) struct Layout {
+pub(super) struct RecordMapping {
     /// The sink's field, which overrides the column.
     pub topic: Option<String>,
     value: usize,
@@ -27,7 +27,7 @@ pub(super) struct Layout {
     headers: Option<usize>,
 }
 
-impl Layout {
+impl RecordMapping {
     pub fn new(schema: &Schema, topic: Option<&str>) -> Result<Self> {
         let invalid = |cause: String| Error::Invalid(format!("sink.kafka: {cause}"));
         let find = |name: &str, fits: fn(&DataType) -> bool, wanted: &str| {
@@ -57,13 +57,13 @@ impl Layout {
         })
     }
 
-    pub fn rows(&self, payload: &SinkBatch) -> Result<Rows> {
-        let column = |index: usize| payload.rows.columns().get(index).ok_or_else(|| mismatch("one is missing"));
+    pub fn rows(&self, batch: &SinkBatch) -> Result<KafkaRows> {
+        let column = |index: usize| batch.rows.columns().get(index).ok_or_else(|| mismatch("one is missing"));
         let optional = |index: Option<usize>, kind| index.map(|index| convert(column(index)?, kind)).transpose();
         let headers = |index| -> Result<_> {
             let list = column(index)?.as_list_opt::<i32>().ok_or_else(|| mismatch("headers is no list"))?;
             match list.values().as_struct_opt().map(|pairs| pairs.columns()) {
-                Some([keys, values]) => Ok(Headers {
+                Some([keys, values]) => Ok(HeaderColumns {
                     list: list.clone(),
                     keys: convert(keys, DataType::Utf8)?.as_string().clone(),
                     values: convert(values, DataType::Binary)?.as_binary().clone(),
@@ -71,7 +71,7 @@ impl Layout {
                 _ => Err(mismatch("headers holds no pairs")),
             }
         };
-        Ok(Rows {
+        Ok(KafkaRows {
             topic: self.topic.clone(),
             values: convert(column(self.value)?, DataType::Binary)?.as_binary().clone(),
             keys: optional(self.key, DataType::Binary)?.map(|keys| keys.as_binary().clone()),
@@ -104,36 +104,36 @@ fn mismatch(cause: impl Display) -> Error {
     Error::Invalid(format!("sink.kafka: the rows do not have the query's columns: {cause}"))
 }
 
-struct Headers {
+struct HeaderColumns {
     list: ListArray,
     keys: StringArray,
     values: BinaryArray,
 }
 
 /// One batch's rows.
-pub(super) struct Rows {
+pub(super) struct KafkaRows {
     topic: Option<String>,
     values: BinaryArray,
     keys: Option<BinaryArray>,
     topics: Option<StringArray>,
     partitions: Option<Int64Array>,
-    headers: Option<Headers>,
+    headers: Option<HeaderColumns>,
 }
 
-impl Rows {
+impl KafkaRows {
     pub fn len(&self) -> usize {
         self.values.len()
     }
 
     /// The record for a row, or why there can be none.
-    pub fn message(&self, row: usize) -> std::result::Result<Message<'_>, String> {
+    pub fn message(&self, row: usize) -> std::result::Result<ProducerRecord<'_>, String> {
         let named = self.topics.as_ref().filter(|topics| topics.is_valid(row)).map(|topics| topics.value(row));
         let partition = self.partitions.as_ref().filter(|all| all.is_valid(row)).map(|all| all.value(row));
         let number = |partition: i64| {
             (i32::try_from(partition).ok().filter(|index| *index >= 0))
                 .ok_or_else(|| format!("no topic has a partition {partition}"))
         };
-        Ok(Message {
+        Ok(ProducerRecord {
             topic: self.topic.as_deref().or(named).ok_or("the column topic is null")?,
             partition: partition.map(number).transpose()?,
             key: self.keys.as_ref().and_then(|keys| bytes(keys, row)),
@@ -147,7 +147,7 @@ impl Rows {
     }
 }
 
-impl Headers {
+impl HeaderColumns {
     fn of(&self, row: usize) -> Option<Vec<Header<'_>>> {
         let offsets = self.list.value_offsets();
         let indexes = if self.list.is_valid(row) { offsets[row] as usize..offsets[row + 1] as usize } else { 0..0 };
@@ -165,18 +165,18 @@ fn bytes(column: &BinaryArray, row: usize) -> Option<&[u8]> {
 
 /// Where dead letters go, and whose they are.
 #[derive(Clone)]
-pub(super) struct Mailbox {
+pub(super) struct DeadLetterTopic {
     pub topic: String,
     pub pipeline: String,
     pub output: String,
 }
 
-impl Mailbox {
+impl DeadLetterTopic {
     /// The record as it was, with headers that say where it was and what is wrong with it.
     ///
     /// One that the topic would refuse is cut short, and says so. Refusing it would stop the partition for good, and
     /// its headers still lead to the whole record.
-    pub fn message<'a>(&'a self, letter: &'a DeadLetter, max_bytes: usize) -> Message<'a> {
+    pub fn message<'a>(&'a self, letter: &'a DeadLetter, max_bytes: usize) -> ProducerRecord<'a> {
         let text = |name, value: String| (name, Some(Cow::Owned(value.into_bytes())));
         let mut own = vec![
             text("lockstep.pipeline", self.pipeline.clone()),
@@ -190,7 +190,7 @@ impl Mailbox {
             letter.timestamp_micros.map(|micros| text("lockstep.timestamp", micros.div_euclid(1000).to_string())),
         );
         let original = letter.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref().map(Cow::Borrowed)));
-        let whole = Message {
+        let whole = ProducerRecord {
             topic: &self.topic,
             partition: None,
             key: letter.key.as_deref(),
@@ -201,17 +201,17 @@ impl Mailbox {
             return whole;
         }
         own.push(text("lockstep.truncated", wire_bytes(&whole).to_string()));
-        let bare = Message { topic: &self.topic, headers: own, ..Message::default() };
+        let bare = ProducerRecord { topic: &self.topic, headers: own, ..ProducerRecord::default() };
         // The lengths of the record, its key and its value may each grow by four bytes.
         let room = max_bytes.saturating_sub(wire_bytes(&bare) + 12);
         let key = whole.key.map(|key| &key[..key.len().min(room / 2)]);
         let room = room - key.map_or(0, <[u8]>::len);
-        Message { key, value: whole.value.map(|value| &value[..value.len().min(room)]), ..bare }
+        ProducerRecord { key, value: whole.value.map(|value| &value[..value.len().min(room)]), ..bare }
     }
 }
 
 /// The size of an uncompressed batch that holds only this record, which is what a topic's `max.message.bytes` limits.
-pub(super) fn wire_bytes(message: &Message) -> usize {
+pub(super) fn wire_bytes(message: &ProducerRecord) -> usize {
     let varint = |number: usize| (usize::BITS - (number << 1 | 1).leading_zeros()).div_ceil(7) as usize;
     let field = |bytes: Option<&[u8]>| bytes.map_or(1, |bytes| varint(bytes.len()) + bytes.len());
     let headers: usize =

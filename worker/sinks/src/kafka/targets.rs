@@ -11,24 +11,24 @@ use lockstep_connector::sink::{DeadLetter, Rejection, SinkBatch};
 use lockstep_connector::{Error, Result};
 use lockstep_crds::names;
 use lockstep_crds::spec::KafkaSource;
-use lockstep_kafka::cluster::Connection;
-use lockstep_kafka::native::{Code, Failure, Message};
+use lockstep_kafka::cluster::AdminClient;
+use lockstep_kafka::native::{ClientError, ErrorCode, ProducerRecord};
 use lockstep_kafka::producer::Producer;
 use lockstep_kafka::replication;
-use lockstep_kafka::topics::{self, DEFAULT_MAX_BYTES, is_own, is_progress_topic};
+use lockstep_kafka::topics::{self, DEFAULT_MAX_BYTES, is_lockstep_topic, is_progress_topic};
 use lockstep_protocol::Partition;
 
-use super::rows::{Layout, Mailbox, Rows, wire_bytes};
+use super::rows::{DeadLetterTopic, KafkaRows, RecordMapping, wire_bytes};
 
 /// A dead letter is larger than its record, which may have been dead for its size.
 const DEAD_LETTER_SETTINGS: &[(&str, &str)] = &[("max.message.bytes", "16777216")];
 /// How long what the brokers said about a topic is believed.
-const FACTS_AGE: Duration = Duration::from_secs(60);
+const MAX_LIMITS_AGE: Duration = Duration::from_secs(60);
 /// The most topics that one batch may name in its column `topic`.
 const MAX_TOPICS: usize = 10_000;
 
 #[derive(Clone, Copy)]
-struct Facts {
+struct TopicLimits {
     /// Unknown for a topic that the first claim will create.
     partitions: Option<usize>,
     max_bytes: usize,
@@ -38,41 +38,41 @@ struct Facts {
 
 /// Whether a topic that the spec names is created if it is missing.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Missing {
+enum IfMissing {
     Create,
-    Suppose,
+    Assume,
 }
 
-pub(super) struct Targets {
-    pub connection: Connection,
+pub(super) struct TargetTopics {
+    pub admin: AdminClient,
     /// Absent for a writer of dead letters only.
-    layout: Option<Layout>,
-    mailbox: Option<Mailbox>,
+    mapping: Option<RecordMapping>,
+    dead_letter_topic: Option<DeadLetterTopic>,
     /// What the pipeline reads, if that is on the same cluster.
     source: Option<KafkaSource>,
     /// Another topic whose replication those that it creates are to have.
     peer: Option<String>,
-    known: Mutex<BTreeMap<String, Facts>>,
+    known: Mutex<BTreeMap<String, TopicLimits>>,
 }
 
-/// A payload that has been checked against its topics.
-pub(super) struct Outgoing {
-    rows: Option<Rows>,
-    letters: Vec<DeadLetter>,
+/// A batch that has been checked against its topics.
+pub(super) struct PreparedBatch {
+    rows: Option<KafkaRows>,
+    dead_letters: Vec<DeadLetter>,
     /// With the largest record that it takes.
-    mailbox: Option<(Mailbox, usize)>,
+    dead_letter_topic: Option<(DeadLetterTopic, usize)>,
     /// The smallest limit of the topics that it goes to, which a producer's batches must stay under.
     pub max_batch_bytes: usize,
 }
 
-impl Targets {
+impl TargetTopics {
     pub fn new(
-        connection: Connection,
-        layout: Option<Layout>,
-        mailbox: Option<Mailbox>,
+        admin: AdminClient,
+        mapping: Option<RecordMapping>,
+        dead_letter_topic: Option<DeadLetterTopic>,
         source: Option<KafkaSource>,
     ) -> Self {
-        Self { connection, layout, mailbox, source, peer: None, known: Mutex::default() }
+        Self { admin, mapping, dead_letter_topic, source, peer: None, known: Mutex::default() }
     }
 
     pub fn replicated_like(self, topic: &str) -> Self {
@@ -81,7 +81,7 @@ impl Targets {
 
     /// The topic that the spec names for the rows.
     pub fn topic(&self) -> Option<&str> {
-        self.layout.as_ref()?.topic.as_deref()
+        self.mapping.as_ref()?.topic.as_deref()
     }
 
     /// The most replicas among the topics that the output reads and writes on this cluster.
@@ -89,77 +89,82 @@ impl Targets {
         let written: Vec<_> = self.known.lock().unwrap_or_else(PoisonError::into_inner).keys().cloned().collect();
         let named = self.topic().into_iter().chain(self.peer.as_deref());
         let others: Vec<_> = named.chain(written.iter().map(String::as_str)).collect();
-        replication::most_replicas(&self.connection, self.source.as_ref(), &others)
+        replication::most_replicas(&self.admin, self.source.as_ref(), &others)
     }
 
     /// The name that positions are stored under.
     pub fn name(&self) -> &str {
-        match (&self.layout, &self.mailbox) {
-            (Some(Layout { topic: Some(topic), .. }), _) | (None, Some(Mailbox { topic, .. })) => topic,
+        match (&self.mapping, &self.dead_letter_topic) {
+            (Some(RecordMapping { topic: Some(topic), .. }), _) | (None, Some(DeadLetterTopic { topic, .. })) => topic,
             _ => "(topic column)",
         }
     }
 
     /// The rows that would be refused. It creates nothing.
-    pub fn rehearse(&self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        self.forget();
-        Ok(self.check(Some(payload), Missing::Suppose)?.1)
+    pub fn rehearse(&self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        self.clear_cache();
+        Ok(self.check(Some(batch), IfMissing::Assume)?.1)
     }
 
     /// Fails if the brokers say that this login may not write a topic that the spec names, or the progress topic.
     pub fn try_rights(&self, progress: Option<&str>) -> Result<()> {
         let own = self.topic();
-        let letters = self.mailbox.as_ref().map(|mailbox| mailbox.topic.as_str());
-        for topic in own.into_iter().chain(letters).chain(progress) {
-            if self.connection.ask("look topics up", |client| client.is_unwritable(topic))? {
-                let failure = Failure::new(Code::TopicAuthorizationFailed, "this login lacks the right Write");
-                return Err(self.connection.cluster.outage(&format!("write to {topic}"), &failure));
+        let dead_letters = self.dead_letter_topic.as_ref().map(|dead_letter_topic| dead_letter_topic.topic.as_str());
+        for topic in own.into_iter().chain(dead_letters).chain(progress) {
+            if self.admin.call("look topics up", |client| client.is_unwritable(topic))? {
+                let failure = ClientError::new(ErrorCode::TopicAuthorizationFailed, "this login lacks the right Write");
+                return Err(self.admin.cluster.outage(&format!("write to {topic}"), &failure));
             }
         }
         Ok(())
     }
 
     /// Creates the topics that the spec names, and fails if a row would be refused.
-    pub fn prepare(&self, payload: Option<&SinkBatch>) -> Result<Outgoing> {
-        let (mut outgoing, mut rejections) = self.check(payload, Missing::Create)?;
+    pub fn prepare(&self, batch: Option<&SinkBatch>) -> Result<PreparedBatch> {
+        let (mut prepared, mut rejections) = self.check(batch, IfMissing::Create)?;
         if !rejections.is_empty() {
             // A limit may have been raised a moment ago.
-            self.forget();
-            (outgoing, rejections) = self.check(payload, Missing::Create)?;
+            self.clear_cache();
+            (prepared, rejections) = self.check(batch, IfMissing::Create)?;
         }
-        rejections.into_iter().next().map_or(Ok(outgoing), |rejection| Err(Error::Rejected(rejection.reason)))
+        rejections.into_iter().next().map_or(Ok(prepared), |rejection| Err(Error::Rejected(rejection.reason)))
     }
 
     /// The error for a failed write. What was known about the topics may be why, so it is forgotten.
-    pub fn failed(&self, failure: &Failure) -> Error {
-        self.forget();
+    pub fn failed(&self, failure: &ClientError) -> Error {
+        self.clear_cache();
         let mut failure = failure.clone();
-        if matches!(failure.code, Code::MessageSizeTooLarge | Code::MessageBatchTooLarge | Code::InvalidRecord) {
+        if matches!(
+            failure.code,
+            ErrorCode::MessageSizeTooLarge | ErrorCode::MessageBatchTooLarge | ErrorCode::InvalidRecord
+        ) {
             failure.text += "; if this lasts, grant DescribeConfigs on the topic or set the property message.max.bytes";
         }
-        self.connection.cluster.outage(&format!("write to {}", self.name()), &failure)
+        self.admin.cluster.outage(&format!("write to {}", self.name()), &failure)
     }
 
-    fn forget(&self) {
+    fn clear_cache(&self) {
         self.known.lock().unwrap_or_else(PoisonError::into_inner).clear();
     }
 
-    fn check(&self, payload: Option<&SinkBatch>, missing: Missing) -> Result<(Outgoing, Vec<Rejection>)> {
-        let rows = self.layout.as_ref().zip(payload).map(|(layout, payload)| layout.rows(payload)).transpose()?;
+    fn check(&self, batch: Option<&SinkBatch>, missing: IfMissing) -> Result<(PreparedBatch, Vec<Rejection>)> {
+        let rows = self.mapping.as_ref().zip(batch).map(|(mapping, batch)| mapping.rows(batch)).transpose()?;
         let mut topics = BTreeMap::new();
         if let Some(topic) = self.topic() {
-            topics.insert(topic, self.facts(topic, Some((missing, &[])))?);
+            topics.insert(topic, self.topic_limits(topic, Some((missing, &[])))?);
         }
         let mut rejections = Vec::new();
         for (row, message) in rows.iter().flat_map(|rows| (0..rows.len()).map(|row| (row, rows.message(row)))) {
             let reason = match message {
                 Err(reason) => Some(reason),
                 Ok(message) => match topics.get(message.topic) {
-                    Some(facts) => facts.refusal(&message),
+                    Some(topic_limits) => topic_limits.refusal(&message),
                     None if !names::is_topic(message.topic) || is_progress_topic(message.topic) => {
                         Some("the column topic does not hold the name of a topic that can be written".to_owned())
                     }
-                    None if !is_own(message.topic) && self.source.iter().any(|source| source.reads(message.topic)) => {
+                    None if !is_lockstep_topic(message.topic)
+                        && self.source.iter().any(|source| source.reads(message.topic)) =>
+                    {
                         return Err(Error::Invalid(format!(
                             "sink.kafka: the column topic names {}, which the pipeline also reads, so it would feed on \
                              its own records; set sink.kafka.topic, or select another",
@@ -171,73 +176,90 @@ impl Targets {
                             "sink.kafka: a batch may go to at most {MAX_TOPICS} topics"
                         )));
                     }
-                    None => topics.entry(message.topic).or_insert(self.facts(message.topic, None)?).refusal(&message),
+                    None => {
+                        topics.entry(message.topic).or_insert(self.topic_limits(message.topic, None)?).refusal(&message)
+                    }
                 },
             };
             rejections.extend(reason.map(|reason| Rejection { row, reason }));
         }
-        let mailbox = self.mailbox.as_ref().map(|mailbox| self.open(mailbox, missing)).transpose()?;
-        let limits = topics.values().map(|facts| facts.max_bytes).chain(mailbox.iter().map(|(_, limit)| *limit));
+        let dead_letter_topic = self
+            .dead_letter_topic
+            .as_ref()
+            .map(|dead_letter_topic| self.check_dead_letter_topic(dead_letter_topic, missing))
+            .transpose()?;
+        let limits = topics
+            .values()
+            .map(|topic_limits| topic_limits.max_bytes)
+            .chain(dead_letter_topic.iter().map(|(_, limit)| *limit));
         let max_batch_bytes = limits.min().unwrap_or(DEFAULT_MAX_BYTES);
-        let letters = payload.map(|payload| payload.dead_letters.clone()).unwrap_or_default();
-        if mailbox.is_none() && !letters.is_empty() {
+        let dead_letters = batch.map(|batch| batch.dead_letters.clone()).unwrap_or_default();
+        if dead_letter_topic.is_none() && !dead_letters.is_empty() {
             return Err(Error::Invalid("badRecords: there are dead letters and no target for them; set it".to_owned()));
         }
-        Ok((Outgoing { rows, letters, mailbox, max_batch_bytes }, rejections))
+        Ok((PreparedBatch { rows, dead_letters, dead_letter_topic, max_batch_bytes }, rejections))
     }
 
-    fn open(&self, mailbox: &Mailbox, missing: Missing) -> Result<(Mailbox, usize)> {
-        let facts = self.facts(&mailbox.topic, Some((missing, DEAD_LETTER_SETTINGS)))?;
-        if facts.compacted {
+    fn check_dead_letter_topic(
+        &self,
+        dead_letter_topic: &DeadLetterTopic,
+        missing: IfMissing,
+    ) -> Result<(DeadLetterTopic, usize)> {
+        let topic_limits = self.topic_limits(&dead_letter_topic.topic, Some((missing, DEAD_LETTER_SETTINGS)))?;
+        if topic_limits.compacted {
             return Err(Error::Invalid(format!(
                 "badRecords.target: the topic {} is compacted, and would drop dead letters; set its cleanup.policy to delete",
-                mailbox.topic
+                dead_letter_topic.topic
             )));
         }
-        Ok((mailbox.clone(), facts.max_bytes))
+        Ok((dead_letter_topic.clone(), topic_limits.max_bytes))
     }
 
     /// `named` is absent for a topic that comes from a row. Data never creates a topic.
-    fn facts(&self, topic: &str, named: Option<(Missing, &[(&str, &str)])>) -> Result<Facts> {
+    fn topic_limits(&self, topic: &str, named: Option<(IfMissing, &[(&str, &str)])>) -> Result<TopicLimits> {
         let known = || self.known.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(facts) = known().get(topic).filter(|facts| facts.learned_at.elapsed() < FACTS_AGE) {
-            return Ok(*facts);
+        if let Some(topic_limits) =
+            known().get(topic).filter(|topic_limits| topic_limits.learned_at.elapsed() < MAX_LIMITS_AGE)
+        {
+            return Ok(*topic_limits);
         }
-        let chosen = self.connection.cluster.number("message.max.bytes")?;
-        let mut facts = Facts {
+        let chosen = self.admin.cluster.numeric_property("message.max.bytes")?;
+        let mut topic_limits = TopicLimits {
             partitions: None,
             max_bytes: chosen.unwrap_or(DEFAULT_MAX_BYTES),
             compacted: false,
             learned_at: Instant::now(),
         };
-        facts.partitions = Some(match (self.connection.describe(&[topic])?.remove(topic), named) {
-            (Some(description), _) => description.led.len(),
-            (None, Some((Missing::Create, settings))) => {
-                topics::create(&self.connection, topic, None, self.replicas()?, &[settings, &[]])?
+        topic_limits.partitions = Some(match (self.admin.describe(&[topic])?.remove(topic), named) {
+            (Some(description), _) => description.has_leader.len(),
+            (None, Some((IfMissing::Create, settings))) => {
+                topics::create(&self.admin, topic, None, self.replicas()?, &[settings, &[]])?
             }
-            (None, Some((Missing::Suppose, _))) => return Ok(facts),
+            (None, Some((IfMissing::Assume, _))) => return Ok(topic_limits),
             (None, None) => {
-                let failure =
-                    Failure::new(Code::UnknownTopic, "the column topic names it, and it does not exist; create it");
-                return Err(self.connection.cluster.outage(&format!("write to {topic}"), &failure));
+                let failure = ClientError::new(
+                    ErrorCode::UnknownTopic,
+                    "the column topic names it, and it does not exist; create it",
+                );
+                return Err(self.admin.cluster.outage(&format!("write to {topic}"), &failure));
             }
         });
-        let settings = topics::settings(&self.connection, topic)?;
+        let settings = topics::settings(&self.admin, topic)?;
         if let Some(limit) = topics::max_bytes(&settings) {
-            facts.max_bytes = limit.min(chosen.unwrap_or(usize::MAX));
+            topic_limits.max_bytes = limit.min(chosen.unwrap_or(usize::MAX));
         }
-        facts.compacted = settings.get("cleanup.policy").is_some_and(|policy| policy.contains("compact"));
+        topic_limits.compacted = settings.get("cleanup.policy").is_some_and(|policy| policy.contains("compact"));
         let mut known = known();
         if known.len() > MAX_TOPICS {
             known.clear();
         }
-        known.insert(topic.to_owned(), facts);
-        Ok(facts)
+        known.insert(topic.to_owned(), topic_limits);
+        Ok(topic_limits)
     }
 }
 
-impl Facts {
-    fn refusal(&self, message: &Message) -> Option<String> {
+impl TopicLimits {
+    fn refusal(&self, message: &ProducerRecord) -> Option<String> {
         let (topic, bytes) = (message.topic, wire_bytes(message));
         let beyond = message.partition.zip(self.partitions).filter(|&(index, count)| index as usize >= count);
         if bytes > self.max_bytes {
@@ -254,9 +276,9 @@ impl Facts {
     }
 }
 
-impl Outgoing {
+impl PreparedBatch {
     pub fn row_count(&self) -> usize {
-        self.rows.as_ref().map_or(0, Rows::len)
+        self.rows.as_ref().map_or(0, KafkaRows::len)
     }
 
     /// Queues some of the rows, and the dead letters of the chosen partitions.
@@ -265,14 +287,14 @@ impl Outgoing {
         producer: &mut Producer,
         rows: impl Iterator<Item = usize>,
         chosen: impl Fn(&Partition) -> bool,
-    ) -> std::result::Result<(), Failure> {
+    ) -> std::result::Result<(), ClientError> {
         if let Some(all) = &self.rows {
-            let invalid = |reason| Failure::new(Code::InvalidRecord, reason);
+            let invalid = |reason| ClientError::new(ErrorCode::InvalidRecord, reason);
             producer.send(rows.map(|row| all.message(row).map_err(invalid)))?;
         }
-        if let Some((mailbox, max_bytes)) = &self.mailbox {
-            let letters = self.letters.iter().filter(|letter| chosen(&letter.partition));
-            producer.send(letters.map(|letter| Ok(mailbox.message(letter, *max_bytes))))?;
+        if let Some((dead_letter_topic, max_bytes)) = &self.dead_letter_topic {
+            let dead_letters = self.dead_letters.iter().filter(|letter| chosen(&letter.partition));
+            producer.send(dead_letters.map(|letter| Ok(dead_letter_topic.message(letter, *max_bytes))))?;
         }
         Ok(())
     }

@@ -5,18 +5,18 @@ use std::time::{Duration, Instant};
 
 use lockstep_connector::Result;
 use lockstep_kafka::cluster::blocking;
-use lockstep_kafka::native::{Isolation, Lookup};
+use lockstep_kafka::native::{IsolationLevel, OffsetSpec};
 use lockstep_kafka::replication;
 use lockstep_protocol::Partition;
 
-use super::progress::Progress;
-use super::tail::View;
-use super::targets::Targets;
+use super::progress::ProgressTopic;
+use super::progress_reader::LedgerSnapshot;
+use super::targets::TargetTopics;
 
 const REPLICATION_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub(super) struct Warnings {
+pub(super) struct LedgerWarnings {
     lost_ledger: Option<String>,
     /// Only the first read can show a lost ledger, since a claim then writes to the topic.
     has_checked_for_loss: bool,
@@ -24,14 +24,19 @@ pub(super) struct Warnings {
     replication_checked_at: Option<Instant>,
 }
 
-impl Warnings {
+impl LedgerWarnings {
     pub fn messages(&self) -> Vec<String> {
         self.lost_ledger.iter().chain(&self.weak_replication).cloned().collect()
     }
 
     /// Brings the warnings up to date after a read of the progress topic. A look-up that fails only delays them.
-    pub async fn refresh(&mut self, targets: &Arc<Targets>, progress: &Arc<Progress>, view: &View) {
-        if !view.is_empty {
+    pub async fn refresh(
+        &mut self,
+        targets: &Arc<TargetTopics>,
+        progress: &Arc<ProgressTopic>,
+        snapshot: &LedgerSnapshot,
+    ) {
+        if !snapshot.is_empty {
             self.has_checked_for_loss = true;
         }
         if !self.has_checked_for_loss {
@@ -40,10 +45,9 @@ impl Warnings {
                 (self.lost_ledger, self.has_checked_for_loss) = (warning, true);
             }
         }
-        if view.exists && self.replication_checked_at.is_none_or(|at| at.elapsed() > REPLICATION_CHECK_INTERVAL) {
+        if snapshot.exists && self.replication_checked_at.is_none_or(|at| at.elapsed() > REPLICATION_CHECK_INTERVAL) {
             let (targets, progress) = (targets.clone(), progress.clone());
-            let check =
-                move || replication::replication_warning(&targets.connection, progress.topic(), targets.replicas()?);
+            let check = move || replication::replication_warning(&targets.admin, progress.topic(), targets.replicas()?);
             if let Ok(warning) = blocking(check).await {
                 (self.weak_replication, self.replication_checked_at) = (warning, Some(Instant::now()));
             }
@@ -52,12 +56,12 @@ impl Warnings {
 }
 
 /// For a progress topic without any record: a warning if the target has some, since nothing else shows a lost ledger.
-fn of_empty_ledger(targets: &Targets, progress_topic: &str) -> Result<Option<String>> {
-    let (connection, Some(target)) = (&targets.connection, targets.topic()) else { return Ok(None) };
-    let led = connection.describe(&[target])?.into_values().flat_map(|topic| topic.led).filter(|(_, led)| *led);
+fn of_empty_ledger(targets: &TargetTopics, progress_topic: &str) -> Result<Option<String>> {
+    let (admin, Some(target)) = (&targets.admin, targets.topic()) else { return Ok(None) };
+    let led = admin.describe(&[target])?.into_values().flat_map(|topic| topic.has_leader).filter(|(_, led)| *led);
     let partitions: Vec<_> = led.map(|(index, _)| Partition::new(target, index)).collect();
-    let lookups = partitions.iter().map(|partition| (partition, Lookup::End));
-    let ends = connection.ask("look offsets up", |client| client.offsets(lookups, Isolation::Uncommitted))?;
+    let lookups = partitions.iter().map(|partition| (partition, OffsetSpec::End));
+    let ends = admin.call("look offsets up", |client| client.offsets(lookups, IsolationLevel::Uncommitted))?;
     if ends.into_values().flatten().all(|end| end <= 0) {
         return Ok(None);
     }

@@ -6,40 +6,40 @@ use async_trait::async_trait;
 use lockstep_connector::Result;
 use lockstep_connector::sink::{Rejection, SinkBatch, Writer};
 use lockstep_kafka::cluster::blocking;
-use lockstep_kafka::producer::{Mode, Producer};
+use lockstep_kafka::producer::{Producer, ProducerMode};
 
-use super::targets::Targets;
+use super::targets::TargetTopics;
 
-pub(super) struct PlainWriter {
-    targets: Arc<Targets>,
+pub(super) struct KafkaWriter {
+    targets: Arc<TargetTopics>,
     /// It is idempotent, so its own retries repeat nothing. Only a write that succeeds puts it back.
     producer: Option<Producer>,
 }
 
-impl PlainWriter {
-    pub fn new(targets: Targets) -> Self {
+impl KafkaWriter {
+    pub fn new(targets: TargetTopics) -> Self {
         Self { targets: Arc::new(targets), producer: None }
     }
 }
 
 #[async_trait]
-impl Writer for PlainWriter {
+impl Writer for KafkaWriter {
     async fn target(&mut self) -> Result<String> {
         Ok(self.targets.name().to_owned())
     }
 
-    async fn write(&mut self, payload: &SinkBatch) -> Result<()> {
-        let (targets, payload, producer) = (self.targets.clone(), payload.clone(), self.producer.take());
+    async fn write(&mut self, batch: &SinkBatch) -> Result<()> {
+        let (targets, batch, producer) = (self.targets.clone(), batch.clone(), self.producer.take());
         self.producer = blocking(move || {
-            let outgoing = targets.prepare(Some(&payload))?;
-            if outgoing.row_count() == 0 && payload.dead_letters.is_empty() {
+            let prepared = targets.prepare(Some(&batch))?;
+            if prepared.row_count() == 0 && batch.dead_letters.is_empty() {
                 return Ok(producer);
             }
-            let mut producer = match producer.filter(|producer| producer.suits(outgoing.max_batch_bytes)) {
+            let mut producer = match producer.filter(|producer| producer.is_reusable(prepared.max_batch_bytes)) {
                 Some(producer) => producer,
-                None => Producer::new(&targets.connection.cluster, Mode::Idempotent, outgoing.max_batch_bytes)?,
+                None => Producer::new(&targets.admin.cluster, ProducerMode::Idempotent, prepared.max_batch_bytes)?,
             };
-            (outgoing.send(&mut producer, 0..outgoing.row_count(), |_| true).and_then(|()| producer.flush()))
+            (prepared.send(&mut producer, 0..prepared.row_count(), |_| true).and_then(|()| producer.flush()))
                 .map_err(|failure| targets.failed(&failure))?;
             Ok(Some(producer))
         })
@@ -47,9 +47,9 @@ impl Writer for PlainWriter {
         Ok(())
     }
 
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        let (targets, payload) = (self.targets.clone(), payload.clone());
-        blocking(move || targets.rehearse(&payload)).await
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        let (targets, batch) = (self.targets.clone(), batch.clone());
+        blocking(move || targets.rehearse(&batch)).await
     }
 
     async fn try_rights(&mut self) -> Result<()> {

@@ -2,10 +2,10 @@
 
 use arrow::datatypes::DataType;
 
-use super::connection::Connection;
+use super::connection::MysqlConnection;
 use crate::database::{
-    Cause, Column, Failure, Field, Filling, Folding, Index, Kind, Labels, Layout, Limits, Location, Outcome, Role,
-    Session, Table, TextRow,
+    ColumnDefault, ColumnKind, ColumnLimits, ColumnMapping, Compaction, DatabaseError, DatabaseResult, DatabaseSession,
+    ErrorClass, Labels, QueryColumn, TableColumn, TableLocation, TableSchema, TextRow, UniqueIndex, UpsertRole,
 };
 
 /// InnoDB allows a key 3072 bytes, and counts four for a character. The rest is left for columns of fixed length.
@@ -13,13 +13,13 @@ const KEY_CHARS: usize = 720;
 /// The years 0 to 9999.
 const DAYS: (i64, i64) = (-719_528, 2_932_896);
 /// The name of the temporary table that a shadow writes.
-pub const STAND_IN: &str = "lockstep_rehearsal";
+pub const TEMP_TABLE: &str = "lockstep_rehearsal";
 
 /// The type of a new table's column.
-pub fn column_type(connection: &Connection, field: &Field, layout: &Layout) -> String {
-    let is_key = field.role == Role::Key;
-    let varies = |field: &&Field| !field.data_type.is_primitive() && field.data_type != DataType::Boolean;
-    let key_chars = KEY_CHARS / layout.keys().filter(varies).count().max(1);
+pub fn column_type(connection: &MysqlConnection, field: &QueryColumn, mapping: &ColumnMapping) -> String {
+    let is_key = field.role == UpsertRole::Key;
+    let varies = |field: &&QueryColumn| !field.data_type.is_primitive() && field.data_type != DataType::Boolean;
+    let key_chars = KEY_CHARS / mapping.keys().filter(varies).count().max(1);
     let name = match &field.data_type {
         DataType::Boolean => "boolean",
         DataType::Int8 => "tinyint",
@@ -42,8 +42,12 @@ pub fn column_type(connection: &Connection, field: &Field, layout: &Layout) -> S
 }
 
 /// The table's definition, without the counter that every insert moves.
-pub async fn stamp(connection: &mut Connection, first: &str, at: &Location) -> Outcome<String> {
-    let row = connection.run(&format!("{first}SHOW CREATE TABLE {}", Connection::table(at))).await?.pop();
+pub async fn schema_version(
+    connection: &mut MysqlConnection,
+    first: &str,
+    location: &TableLocation,
+) -> DatabaseResult<String> {
+    let row = connection.run(&format!("{first}SHOW CREATE TABLE {}", MysqlConnection::table(location))).await?.pop();
     let definition = row.as_ref().map_or("", |row| row.text(1));
     Ok(definition.split(' ').filter(|word| !word.starts_with("AUTO_INCREMENT=")).collect::<Vec<_>>().join(" "))
 }
@@ -54,47 +58,50 @@ pub fn table_option<'a>(definition: &'a str, prefix: &str) -> Option<&'a str> {
     options.split(' ').find_map(|word| word.strip_prefix(prefix))
 }
 
-pub async fn describe(connection: &mut Connection, at: &Location) -> Outcome<Option<Table>> {
-    // The stamp is read first, so that a change in between makes it stale, and never the columns alone.
-    let stamp = match stamp(connection, "", at).await {
-        Err(Failure { cause: Cause::NoTable, .. }) => return Ok(None),
+pub async fn describe(
+    connection: &mut MysqlConnection,
+    location: &TableLocation,
+) -> DatabaseResult<Option<TableSchema>> {
+    // The schema version is read first, so that a change in between makes it stale, and never the columns alone.
+    let schema_version = match schema_version(connection, "", location).await {
+        Err(DatabaseError { class: ErrorClass::NoTable, .. }) => return Ok(None),
         other => other?,
     };
-    let flaw = match table_option(&stamp, "ENGINE=") {
+    let unsafe_reason = match table_option(&schema_version, "ENGINE=") {
         Some("InnoDB") => None,
         Some(engine) => Some(format!(
             "is on the engine {engine}, which cannot roll back; run ALTER TABLE {} ENGINE=InnoDB",
-            Connection::table(at)
+            MysqlConnection::table(location)
         )),
         None => Some("is a view; write to a table".to_owned()),
     };
-    let columns = connection.run(&format!("SHOW COLUMNS FROM {}", Connection::table(at))).await?;
-    let index_columns = connection.run(&format!("SHOW INDEX FROM {}", Connection::table(at))).await?;
+    let columns = connection.run(&format!("SHOW COLUMNS FROM {}", MysqlConnection::table(location))).await?;
+    let index_columns = connection.run(&format!("SHOW INDEX FROM {}", MysqlConnection::table(location))).await?;
     let unique = index_columns.chunk_by(|a, b| a.text(2) == b.text(2)).filter(|rows| !rows[0].is_true(1));
-    let index = |rows: &[TextRow]| Index {
+    let index = |rows: &[TextRow]| UniqueIndex {
         name: rows[0].text(2).to_owned(),
         columns: rows.iter().map(|row| row.text(4).to_owned()).collect(),
         whole: rows.iter().all(|row| row.text(7).is_empty()),
         nulls_are_equal: false,
     };
-    Ok(Some(Table {
-        columns: columns.iter().map(|row| column(row, &stamp)).collect(),
-        stamp,
-        flaw,
+    Ok(Some(TableSchema {
+        columns: columns.iter().map(|row| column(row, &schema_version)).collect(),
+        schema_version,
+        unsafe_reason,
         unique_indexes: unique.map(index).collect(),
         upserts_on_any_index: true,
-        takes_bulk: false,
-        folding: Folding::Never,
+        allows_bulk_copy: false,
+        compaction: Compaction::Never,
     }))
 }
 
-fn column(row: &TextRow, definition: &str) -> Column {
+fn column(row: &TextRow, definition: &str) -> TableColumn {
     let (declared, extra) = (row.text(1), row.text(5));
     let (name, rest) = declared.split_at(declared.find(['(', ' ']).unwrap_or(declared.len()));
     let length = rest.strip_prefix('(').and_then(|rest| rest.split_once(')')?.0.parse::<usize>().ok());
     let integer = |bits: u32| match rest.contains("unsigned") {
-        true => Kind::Integer { min: 0, max: i64::MAX >> (63 - bits) },
-        false => Kind::Integer { min: i64::MIN >> (64 - bits), max: i64::MAX >> (64 - bits) },
+        true => ColumnKind::Integer { min: 0, max: i64::MAX >> (63 - bits) },
+        false => ColumnKind::Integer { min: i64::MIN >> (64 - bits), max: i64::MAX >> (64 - bits) },
     };
     let kind = match name {
         "tinyint" => integer(8),
@@ -102,35 +109,37 @@ fn column(row: &TextRow, definition: &str) -> Column {
         "mediumint" => integer(24),
         "int" => integer(32),
         "bigint" if !rest.contains("unsigned") => integer(64),
-        "bit" | "year" => Kind::Integer { min: 0, max: i64::MAX },
-        "bigint" | "decimal" => Kind::Decimal,
-        "float" => Kind::Float,
-        "double" => Kind::Double,
+        "bit" | "year" => ColumnKind::Integer { min: 0, max: i64::MAX },
+        "bigint" | "decimal" => ColumnKind::Decimal,
+        "float" => ColumnKind::Float,
+        "double" => ColumnKind::Double,
         // That is how MariaDB keeps a `json` column.
-        "longtext" if definition.contains(&format!("CHECK (json_valid({}))", Connection::identifier(row.text(0)))) => {
-            Kind::Json
+        "longtext"
+            if definition.contains(&format!("CHECK (json_valid({}))", MysqlConnection::identifier(row.text(0)))) =>
+        {
+            ColumnKind::Json
         }
-        "char" | "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" => Kind::Text,
-        "binary" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" => Kind::Binary,
-        "enum" => Kind::Label,
-        "json" => Kind::Json,
-        "date" => Kind::Date,
-        "timestamp" => Kind::Instant,
-        "datetime" => Kind::WallClock,
-        _ => Kind::Other,
+        "char" | "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" => ColumnKind::Text,
+        "binary" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" => ColumnKind::Binary,
+        "enum" => ColumnKind::Label,
+        "json" => ColumnKind::Json,
+        "date" => ColumnKind::Date,
+        "timestamp" => ColumnKind::Instant,
+        "datetime" => ColumnKind::WallClock,
+        _ => ColumnKind::Other,
     };
-    let filling = if extra.contains("VIRTUAL GENERATED") || extra.contains("STORED GENERATED") {
-        Filling::Generated
+    let default = if extra.contains("VIRTUAL GENERATED") || extra.contains("STORED GENERATED") {
+        ColumnDefault::Generated
     } else if extra.contains("auto_increment") {
-        Filling::Counter
+        ColumnDefault::Counter
     } else if row.0.get(4).is_some_and(Option::is_some) {
-        Filling::Default
+        ColumnDefault::Default
     } else {
-        Filling::Null
+        ColumnDefault::Null
     };
-    let limits = Limits {
-        max_chars: length.filter(|_| kind == Kind::Text),
-        max_bytes: length.filter(|_| kind == Kind::Binary),
+    let limits = ColumnLimits {
+        max_chars: length.filter(|_| kind == ColumnKind::Text),
+        max_bytes: length.filter(|_| kind == ColumnKind::Binary),
         no_nul: false,
         only_finite: true,
         only_whole: name == "bigint",
@@ -138,7 +147,7 @@ fn column(row: &TextRow, definition: &str) -> Column {
         days: Some(DAYS),
         has_infinity: false,
     };
-    Column {
+    TableColumn {
         name: row.text(0).to_owned(),
         declared: declared.to_owned(),
         unbounded: name.to_owned(),
@@ -148,8 +157,8 @@ fn column(row: &TextRow, definition: &str) -> Column {
         labels: matches!(name, "enum" | "set").then(|| Labels { names: labels(rest), is_set: name == "set" }),
         is_identity: false,
         sequence: None,
-        nullable: row.text(2) == "YES" || filling == Filling::Counter,
-        filling,
+        nullable: row.text(2) == "YES" || default == ColumnDefault::Counter,
+        default,
     }
 }
 

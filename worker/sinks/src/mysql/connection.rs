@@ -7,7 +7,7 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, DriverError, Error, OptsBuilder, Row, SslOpts, Value};
 use rustls::pki_types::ServerName;
 
-use crate::database::{Cause, Endpoint, Outcome, TextRow, Tls, within};
+use crate::database::{ConnectOptions, DatabaseResult, ErrorClass, TextRow, TlsMode, with_timeout};
 
 /// Without a strict mode the server cuts and clamps values with only a warning. Setting the whole mode also turns off
 /// `NO_BACKSLASH_ESCAPES`, which [`write_literal`] relies on.
@@ -18,7 +18,7 @@ const SETTINGS: &str = "SET NAMES utf8mb4, time_zone = '+00:00', autocommit = 1,
     SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED; \
     SELECT @@max_allowed_packet, version() LIKE '%MariaDB%', database()";
 
-pub struct Connection {
+pub struct MysqlConnection {
     /// `None` only while it is dropped.
     conn: Option<Conn>,
     pub timeout: Duration,
@@ -32,23 +32,23 @@ pub struct Connection {
     pub cleanup: String,
 }
 
-impl Connection {
+impl MysqlConnection {
     /// Connects to the first host that answers and, if `to_write`, takes writes.
-    pub async fn open(endpoint: &Endpoint, to_write: bool) -> Outcome<Self> {
+    pub async fn open(options: &ConnectOptions, to_write: bool) -> DatabaseResult<Self> {
         let mut cause = String::new();
-        for (host, port) in &endpoint.hosts {
-            match within(endpoint.connect_timeout, Self::open_host(endpoint, host, *port, to_write)).await {
+        for (host, port) in &options.hosts {
+            match with_timeout(options.connect_timeout, Self::open_host(options, host, *port, to_write)).await {
                 Ok(connection) => return Ok(connection),
                 Err(failure) => cause = failure.message,
             }
         }
-        Err(Cause::Outage.because(format!("cannot connect to MySQL: {cause}")))
+        Err(ErrorClass::Outage.because(format!("cannot connect to MySQL: {cause}")))
     }
 
-    async fn open_host(endpoint: &Endpoint, host: &str, port: u16, to_write: bool) -> Outcome<Self> {
+    async fn open_host(options: &ConnectOptions, host: &str, port: u16, to_write: bool) -> DatabaseResult<Self> {
         let mut connection = Self {
-            conn: Some(log_in(endpoint, host, port).await?),
-            timeout: endpoint.reply_timeout,
+            conn: Some(log_in(options, host, port).await?),
+            timeout: options.reply_timeout,
             max_packet_bytes: 0,
             is_mariadb: false,
             counter_step: 1,
@@ -60,8 +60,8 @@ impl Connection {
             .await?
             .pop()
             .unwrap_or(TextRow(Vec::new()));
-        if to_write && endpoint.hosts.len() > 1 && !matches!(row.text(3), "0" | "OFF") {
-            return Err(Cause::Outage.because("the server is read-only"));
+        if to_write && options.hosts.len() > 1 && !matches!(row.text(3), "0" | "OFF") {
+            return Err(ErrorClass::Outage.because("the server is read-only"));
         }
         connection.max_packet_bytes = row.number(0).unwrap_or(1 << 20);
         connection.is_mariadb = row.is_true(1);
@@ -70,18 +70,18 @@ impl Connection {
         Ok(connection)
     }
 
-    pub fn conn(&mut self) -> Outcome<&mut Conn> {
-        self.conn.as_mut().ok_or_else(|| Cause::Outage.because("the connection is closed"))
+    pub fn conn(&mut self) -> DatabaseResult<&mut Conn> {
+        self.conn.as_mut().ok_or_else(|| ErrorClass::Outage.because("the connection is closed"))
     }
 
     /// Runs statements, and returns the rows of the last one that gives any columns.
-    pub async fn run(&mut self, sql: &str) -> Outcome<Vec<TextRow>> {
+    pub async fn run(&mut self, sql: &str) -> DatabaseResult<Vec<TextRow>> {
         let (timeout, conn) = (self.timeout, self.conn()?);
         let text = |value| match value {
             Value::Bytes(bytes) => Some(String::from_utf8_lossy(&bytes).into_owned()),
             _ => None,
         };
-        within(timeout, async {
+        with_timeout(timeout, async {
             let (mut results, mut rows) = (conn.query_iter(sql).await?, Vec::new());
             // The error of a later statement shows only when its result is reached, so every result must be.
             while !results.is_empty() {
@@ -97,34 +97,34 @@ impl Connection {
     }
 }
 
-impl Drop for Connection {
+impl Drop for MysqlConnection {
     /// Left to itself, the driver would wait without limit for the replies that are still due.
     fn drop(&mut self) {
         self.conn.take().map(|conn| conn.disconnect().now_or_never());
     }
 }
 
-async fn log_in(endpoint: &Endpoint, host: &str, port: u16) -> Result<Conn, Error> {
-    let options = OptsBuilder::default()
+async fn log_in(options: &ConnectOptions, host: &str, port: u16) -> Result<Conn, Error> {
+    let builder = OptsBuilder::default()
         .ip_or_hostname(host)
         .tcp_port(port)
-        .user(Some(&endpoint.user))
-        .pass(endpoint.password.as_ref())
-        .db_name(endpoint.database.as_ref())
+        .user(Some(&options.user))
+        .pass(options.password.as_ref())
+        .db_name(options.database.as_ref())
         .tcp_keepalive(Some(Duration::from_secs(60)))
         // Otherwise the driver asks the server for the path of its socket, and tries that path on this machine.
         .prefer_socket(false);
     let tls = SslOpts::default()
-        .with_root_certs(endpoint.trusted().await.iter().map(|authority| authority.to_vec().into()).collect())
-        .with_disable_built_in_roots(!endpoint.authorities.is_empty())
-        .with_danger_accept_invalid_certs(endpoint.tls < Tls::VerifyCa);
-    match Conn::new(options.clone().ssl_opts((endpoint.tls != Tls::Disable).then(|| tls.clone()))).await {
-        Err(Error::Driver(DriverError::NoClientSslFlagFromServer)) if endpoint.tls == Tls::Prefer => {
-            Conn::new(options).await
+        .with_root_certs(options.trusted().await.iter().map(|authority| authority.to_vec().into()).collect())
+        .with_disable_built_in_roots(!options.authorities.is_empty())
+        .with_danger_accept_invalid_certs(options.tls < TlsMode::VerifyCa);
+    match Conn::new(builder.clone().ssl_opts((options.tls != TlsMode::Disable).then(|| tls.clone()))).await {
+        Err(Error::Driver(DriverError::NoClientSslFlagFromServer)) if options.tls == TlsMode::Prefer => {
+            Conn::new(builder).await
         }
         // The driver's own switch for leaving the name unchecked does not work with this version of rustls.
-        Err(error) if endpoint.tls == Tls::VerifyCa => match presented_name(&error.to_string()) {
-            Some(name) => Conn::new(options.ssl_opts(tls.with_danger_tls_hostname_override(Some(name)))).await,
+        Err(error) if options.tls == TlsMode::VerifyCa => match presented_name(&error.to_string()) {
+            Some(name) => Conn::new(builder.ssl_opts(tls.with_danger_tls_hostname_override(Some(name)))).await,
             None => Err(error),
         },
         other => other,

@@ -1,21 +1,23 @@
 //! `AUTO_INCREMENT` columns that the query does not give.
 //!
-//! An upsert draws a number also where it only updates, and a statement draws one for each of its rows as soon as one row
-//! needs one. That would use up a narrow column's numbers, so there a row is given the number that its key has.
+//! An upsert draws a number also where it only updates, and a statement draws one for each of its rows as soon as one
+//! row needs one. That would use up a narrow column's numbers, so there a row is given the number that its key has.
 
 use std::collections::HashMap;
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::Int64Type;
 
-use super::catalog::{STAND_IN, table_option};
-use super::connection::Connection;
+use super::catalog::{TEMP_TABLE, table_option};
+use super::connection::MysqlConnection;
 use super::statements::{KEYS_PER_STATEMENT, write_key_condition};
-use crate::database::{Cause, Kind, Location, Outcome, Role, Rows, Session, Values, join};
+use crate::database::{
+    ColumnKind, ColumnValues, DatabaseResult, DatabaseSession, ErrorClass, TableLocation, TableRows, UpsertRole, join,
+};
 
 /// What is known of the number of a row's key.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Number {
+pub enum AutoIncrementId {
     Stored(i64),
     /// No stored row has the key, and no earlier row has it as it is spelt.
     New,
@@ -24,66 +26,72 @@ pub enum Number {
 }
 
 /// The quoted name of the column whose numbers are to be spared, if there is one.
-pub fn narrow(at: &Location, rows: &Rows) -> Option<String> {
-    let has_key = rows.columns.iter().any(|values| values.role == Role::Key);
-    let counter = rows.counters.iter().find(|counter| counter.is_narrow() && has_key && at.table != STAND_IN)?;
-    Some(Connection::identifier(&counter.name))
+pub fn narrow_column(location: &TableLocation, rows: &TableRows) -> Option<String> {
+    let has_key = rows.columns.iter().any(|values| values.role == UpsertRole::Key);
+    let counter =
+        rows.counters.iter().find(|counter| counter.is_narrow() && has_key && location.table != TEMP_TABLE)?;
+    Some(MysqlConnection::identifier(&counter.name))
 }
 
 /// Finds and locks the number of each row's key. It gives none if there are none to spare.
-pub async fn look_up(connection: &mut Connection, at: &Location, rows: &Rows) -> Outcome<Vec<Number>> {
-    let Some(counter) = narrow(at, rows) else { return Ok(Vec::new()) };
+pub async fn look_up(
+    connection: &mut MysqlConnection,
+    location: &TableLocation,
+    rows: &TableRows,
+) -> DatabaseResult<Vec<AutoIncrementId>> {
+    let Some(counter) = narrow_column(location, rows) else { return Ok(Vec::new()) };
     // After a delete, which may spell its key in another way, the key gets a new number.
     if rows.deletes.as_ref().is_some_and(|deletes| deletes.true_count() > 0) {
-        return Ok(vec![Number::Unknown; rows.count]);
+        return Ok(vec![AutoIncrementId::Unknown; rows.count]);
     }
-    let keys: Vec<_> = rows.columns.iter().filter(|values| values.role == Role::Key).collect();
+    let keys: Vec<_> = rows.columns.iter().filter(|values| values.role == UpsertRole::Key).collect();
     let spell = |row| keys.iter().map(|key| as_printed(key, row)).collect::<Option<Vec<_>>>();
-    let (spelt, mut first_rows) = (Vec::from_iter((0..rows.count).map(spell)), HashMap::new());
-    let is_first = |&row: &usize| spelt[row].as_ref().is_some_and(|key| *first_rows.entry(key).or_insert(row) == row);
+    let (spelled, mut first_rows) = (Vec::from_iter((0..rows.count).map(spell)), HashMap::new());
+    let is_first = |&row: &usize| spelled[row].as_ref().is_some_and(|key| *first_rows.entry(key).or_insert(row) == row);
     let distinct = Vec::from_iter((0..rows.count).filter(is_first));
-    let Some(stored) = select(connection, at, rows, &counter, &distinct).await? else {
-        return Ok(vec![Number::Unknown; rows.count]);
+    let Some(stored) = select(connection, location, rows, &counter, &distinct).await? else {
+        return Ok(vec![AutoIncrementId::Unknown; rows.count]);
     };
     // A string may be stored in another spelling, as `Alice` for `alice`, and then its row is not new.
     let mut has_other_spellings = false;
-    if !stored.is_empty() && keys.iter().any(|key| key.column.kind == Kind::Text) {
-        let is_unmatched = |&row: &usize| spelt[row].as_ref().is_some_and(|key| !stored.contains_key(key));
+    if !stored.is_empty() && keys.iter().any(|key| key.column.kind == ColumnKind::Text) {
+        let is_unmatched = |&row: &usize| spelled[row].as_ref().is_some_and(|key| !stored.contains_key(key));
         let unmatched = Vec::from_iter(distinct.into_iter().filter(is_unmatched));
-        has_other_spellings = select(connection, at, rows, &counter, &unmatched).await?.is_none_or(|it| !it.is_empty());
+        has_other_spellings =
+            select(connection, location, rows, &counter, &unmatched).await?.is_none_or(|it| !it.is_empty());
     }
     let number = |(row, key): (usize, &Option<Vec<String>>)| {
-        let Some(key) = key else { return Number::Unknown };
+        let Some(key) = key else { return AutoIncrementId::Unknown };
         match stored.get(key) {
-            Some(number) => Number::Stored(*number),
-            None if first_rows[key] == row && !has_other_spellings => Number::New,
-            None => Number::Unknown,
+            Some(number) => AutoIncrementId::Stored(*number),
+            None if first_rows[key] == row && !has_other_spellings => AutoIncrementId::New,
+            None => AutoIncrementId::Unknown,
         }
     };
-    Ok(spelt.iter().enumerate().map(number).collect())
+    Ok(spelled.iter().enumerate().map(number).collect())
 }
 
-/// The numbers of the stored rows that have the keys of the `wanted` rows, by their keys as stored. It gives `None` if a
-/// column cannot hold one of the keys, which is found out when that row is written.
+/// The numbers of the stored rows that have the keys of the `wanted` rows, by their keys as stored. It gives `None` if
+/// a column cannot hold one of the keys, which is found out when that row is written.
 async fn select(
-    connection: &mut Connection,
-    at: &Location,
-    rows: &Rows,
+    connection: &mut MysqlConnection,
+    location: &TableLocation,
+    rows: &TableRows,
     counter: &str,
     wanted: &[usize],
-) -> Outcome<Option<HashMap<Vec<String>, i64>>> {
-    let keys: Vec<_> = rows.columns.iter().filter(|values| values.role == Role::Key).collect();
-    let columns = join(&keys, ", ", |key| Connection::identifier(&key.column.name));
+) -> DatabaseResult<Option<HashMap<Vec<String>, i64>>> {
+    let keys: Vec<_> = rows.columns.iter().filter(|values| values.role == UpsertRole::Key).collect();
+    let columns = join(&keys, ", ", |key| MysqlConnection::identifier(&key.column.name));
     let mut stored = HashMap::new();
     for some in wanted.chunks(KEYS_PER_STATEMENT) {
-        let mut sql = format!("SELECT {counter}, {columns} FROM {} WHERE false", Connection::table(at));
+        let mut sql = format!("SELECT {counter}, {columns} FROM {} WHERE false", MysqlConnection::table(location));
         for &row in some {
             sql.push_str(" OR ");
             write_key_condition(rows, row, &mut sql);
         }
         sql.push_str(" FOR UPDATE");
         let found = match connection.run(&sql).await {
-            Err(failure) if failure.cause.refuses_row() => return Ok(None),
+            Err(failure) if failure.class.refuses_row() => return Ok(None),
             other => other?,
         };
         for row in found {
@@ -95,29 +103,29 @@ async fn select(
 }
 
 /// A value as the server prints it, for the types where that is certain.
-fn as_printed(Values { column, array, .. }: &Values, row: usize) -> Option<String> {
+fn as_printed(ColumnValues { column, array, .. }: &ColumnValues, row: usize) -> Option<String> {
     match column.kind {
         _ if array.is_null(row) => None,
-        Kind::Integer { .. } if column.unbounded != "bit" => {
+        ColumnKind::Integer { .. } if column.unbounded != "bit" => {
             Some(array.as_primitive_opt::<Int64Type>()?.value(row).to_string())
         }
-        Kind::Text => Some(array.as_string_opt::<i32>()?.value(row).to_owned()),
+        ColumnKind::Text => Some(array.as_string_opt::<i32>()?.value(row).to_owned()),
         _ => None,
     }
 }
 
-/// Fails if the table's `AUTO_INCREMENT` counter has run out. MySQL then draws the last number again and again, so that an
-/// append is refused as a duplicate, and an upsert overwrites the row that has that number.
-pub async fn check(connection: &mut Connection, at: &Location, rows: &Rows) -> Outcome<()> {
-    let Some(counter) = rows.counters.first().filter(|_| at.table != STAND_IN) else { return Ok(()) };
+/// Fails if the table's `AUTO_INCREMENT` counter has run out. MySQL then draws the last number again and again, so that
+/// an append is refused as a duplicate, and an upsert overwrites the row that has that number.
+pub async fn check(connection: &mut MysqlConnection, location: &TableLocation, rows: &TableRows) -> DatabaseResult<()> {
+    let Some(counter) = rows.counters.first().filter(|_| location.table != TEMP_TABLE) else { return Ok(()) };
     let last = match counter.kind {
-        Kind::Integer { max, .. } => max.unsigned_abs(),
+        ColumnKind::Integer { max, .. } => max.unsigned_abs(),
         _ => u64::MAX,
     };
-    let row = connection.run(&format!("SHOW CREATE TABLE {}", Connection::table(at))).await?.pop();
+    let row = connection.run(&format!("SHOW CREATE TABLE {}", MysqlConnection::table(location))).await?.pop();
     let next = row.as_ref().and_then(|row| table_option(row.text(1), "AUTO_INCREMENT=")?.parse::<u64>().ok());
     if next.is_some_and(|next| next > last.saturating_sub(connection.counter_step)) {
-        return Err(Cause::Outage.because(format!(
+        return Err(ErrorClass::Outage.because(format!(
             "the AUTO_INCREMENT counter of the column {} ({}) has run out; make the column BIGINT",
             counter.name, counter.declared
         )));

@@ -2,7 +2,7 @@
 
 use mysql_async::Error;
 
-use crate::database::{Cause, Failure};
+use crate::database::{DatabaseError, ErrorClass};
 
 /// The errors by which a row is refused, beside those of [`REFUSING_CLASSES`]: a row too large, a value cut short (in a
 /// column, and in an index), a character outside the column's character set, a value that is not of its type, no
@@ -16,37 +16,37 @@ pub const BLAMELESS_CODES: [u16; 2] = [COUNTER_EXHAUSTED, AMBIGUOUS_COLUMN];
 const COUNTER_EXHAUSTED: u16 = 167;
 const AMBIGUOUS_COLUMN: u16 = 1052;
 
-impl From<Error> for Failure {
+impl From<Error> for DatabaseError {
     fn from(error: Error) -> Self {
         let refusal = match error {
             Error::Server(refusal) => refusal,
-            Error::Io(cause) => return Cause::Outage.because(cause.to_string()),
-            other => return Cause::Outage.because(other.to_string()),
+            Error::Io(cause) => return ErrorClass::Outage.because(cause.to_string()),
+            other => return ErrorClass::Outage.because(other.to_string()),
         };
         let (cause, advice) = match (refusal.code, refusal.state.get(..2).unwrap_or_default()) {
             // To hide that a user does not exist, MySQL picks a plugin for it, which may be one that is turned off.
-            (1045 | 1524, _) => (Cause::Outage, "; check the user and the password"),
-            (1049, _) => (Cause::Outage, "; create it, or correct its name"),
-            (1044 | 1142 | 1143 | 1227, _) => (Cause::Forbidden, "; grant that right to the pipeline's user"),
-            (1062 | 1586, _) => (Cause::Duplicate, ""),
-            (1146, _) => (Cause::NoTable, ""),
-            (1173 | 3750, _) => (Cause::NoPrimaryKey, ""),
-            (1205, _) => (Cause::Blocked, ""),
-            (1213, _) => (Cause::Deadlock, ""),
-            (1412, _) => (Cause::Raced, ""),
+            (1045 | 1524, _) => (ErrorClass::Outage, "; check the user and the password"),
+            (1049, _) => (ErrorClass::Outage, "; create it, or correct its name"),
+            (1044 | 1142 | 1143 | 1227, _) => (ErrorClass::Forbidden, "; grant that right to the pipeline's user"),
+            (1062 | 1586, _) => (ErrorClass::Duplicate, ""),
+            (1146, _) => (ErrorClass::NoTable, ""),
+            (1173 | 3750, _) => (ErrorClass::NoPrimaryKey, ""),
+            (1205, _) => (ErrorClass::Blocked, ""),
+            (1213, _) => (ErrorClass::Deadlock, ""),
+            (1412, _) => (ErrorClass::Raced, ""),
             (COUNTER_EXHAUSTED | 1467, _) => {
-                (Cause::Outage, "; the AUTO_INCREMENT counter has run out, so make its column BIGINT")
+                (ErrorClass::Outage, "; the AUTO_INCREMENT counter has run out, so make its column BIGINT")
             }
-            (AMBIGUOUS_COLUMN, _) => (Cause::Invalid, ""),
+            (AMBIGUOUS_COLUMN, _) => (ErrorClass::Invalid, ""),
             // These limits on a user's resources share their class with errors of syntax.
-            (1203 | 1226 | 1461, _) => (Cause::Outage, ""),
+            (1203 | 1226 | 1461, _) => (ErrorClass::Outage, ""),
             // Collations clash over a key that its column's character set lacks. Between two columns they always do.
-            (1267 | 1270, _) if refusal.message.contains("COERCIBLE") => (Cause::Rejected, ""),
+            (1267 | 1270, _) if refusal.message.contains("COERCIBLE") => (ErrorClass::Rejected, ""),
             (code, class) if REFUSING_CODES.contains(&code) || REFUSING_CLASSES.contains(&class) => {
-                (Cause::Rejected, "")
+                (ErrorClass::Rejected, "")
             }
-            (_, "42" | "0A" | "25") => (Cause::Invalid, ""),
-            _ => (Cause::Outage, ""),
+            (_, "42" | "0A" | "25") => (ErrorClass::Invalid, ""),
+            _ => (ErrorClass::Outage, ""),
         };
         cause.because(format!("{}{advice}", refusal.message))
     }

@@ -9,31 +9,32 @@ use mysql_async::consts::{ColumnFlags, ColumnType};
 use mysql_async::prelude::Queryable;
 use mysql_async::{Column, Value};
 
-use super::connection::Connection;
-use crate::database::{Cause, Endpoint, Loaded, Loader, Outcome, within};
+use super::connection::MysqlConnection;
+use crate::database::{ConnectOptions, DatabaseResult, ErrorClass, LoadedRows, TableLoader, with_timeout};
 
 /// The number of the character set `binary`.
 const BINARY: u16 = 63;
 
 #[async_trait]
-impl Loader for Connection {
-    async fn connect_to_read(endpoint: &Endpoint) -> Outcome<Self> {
-        Self::open(endpoint, false).await
+impl TableLoader for MysqlConnection {
+    async fn connect_to_read(options: &ConnectOptions) -> DatabaseResult<Self> {
+        Self::open(options, false).await
     }
 
-    async fn load(mut self, endpoint: &Endpoint, query: &str, max_bytes: usize) -> Outcome<Loaded> {
+    async fn load(mut self, options: &ConnectOptions, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows> {
         let (server, id) = self.identity().await?;
         let loaded = self.read_rows(query, max_bytes).await;
-        if loaded.as_ref().is_err_and(|failure| failure.cause == Cause::Outage) {
-            _ = cancel(endpoint, &server, id).await;
+        if loaded.as_ref().is_err_and(|failure| failure.class == ErrorClass::Outage) {
+            _ = cancel(options, &server, id).await;
         }
         loaded
     }
 }
 
-/// MySQL notices that a client has gone only when it has a row to send. Until then the query runs on, beside its retries.
-async fn cancel(endpoint: &Endpoint, server: &str, id: u64) -> Outcome<()> {
-    let mut other = Connection::open(endpoint, false).await?;
+/// MySQL notices that a client has gone only when it has a row to send. Until then the query runs on, beside its
+/// retries.
+async fn cancel(options: &ConnectOptions, server: &str, id: u64) -> DatabaseResult<()> {
+    let mut other = MysqlConnection::open(options, false).await?;
     // On another server behind the same address, the id is somebody else's.
     if other.identity().await?.0 == server {
         other.run(&format!("KILL QUERY {id}")).await?;
@@ -41,26 +42,26 @@ async fn cancel(endpoint: &Endpoint, server: &str, id: u64) -> Outcome<()> {
     Ok(())
 }
 
-impl Connection {
+impl MysqlConnection {
     /// The server's name, and its number for this connection.
-    async fn identity(&mut self) -> Outcome<(String, u64)> {
+    async fn identity(&mut self) -> DatabaseResult<(String, u64)> {
         let rows = self.run("SELECT concat(@@hostname, ':', @@port), connection_id()").await?;
         Ok(rows.first().map(|row| (row.text(0).to_owned(), row.number(1).unwrap_or(0))).unwrap_or_default())
     }
 
-    async fn read_rows(&mut self, query: &str, max_bytes: usize) -> Outcome<Loaded> {
+    async fn read_rows(&mut self, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows> {
         self.run("SET SESSION TRANSACTION READ ONLY; START TRANSACTION").await?;
         let (timeout, conn) = (self.timeout, self.conn()?);
         // Only a single statement can be prepared, and one that gives no columns is refused before it runs.
-        let statement = within(timeout, conn.prep(query)).await?;
+        let statement = with_timeout(timeout, conn.prep(query)).await?;
         let columns = statement.columns();
-        let mut loaded = Loaded::new(columns.iter().map(|c| (c.name_str().into_owned(), data_type(c))), max_bytes)?;
-        let (mut rows, mut text) = (within(timeout, conn.exec_iter(&statement, ())).await?, Vec::new());
-        while let Some(row) = within(timeout, rows.next()).await? {
-            for (place, (value, column)) in row.unwrap().into_iter().zip(columns.iter()).enumerate() {
+        let mut loaded = LoadedRows::new(columns.iter().map(|c| (c.name_str().into_owned(), data_type(c))), max_bytes)?;
+        let (mut rows, mut text) = (with_timeout(timeout, conn.exec_iter(&statement, ())).await?, Vec::new());
+        while let Some(row) = with_timeout(timeout, rows.next()).await? {
+            for (index, (value, column)) in row.unwrap().into_iter().zip(columns.iter()).enumerate() {
                 text.clear();
                 write_text(&value, column, &mut text);
-                loaded.push(place, (value != Value::NULL).then_some(&text))?;
+                loaded.push(index, (value != Value::NULL).then_some(&text))?;
             }
         }
         Ok(loaded)

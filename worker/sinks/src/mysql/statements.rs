@@ -8,41 +8,44 @@ use arrow::datatypes::{DataType, Float32Type};
 use chrono_tz::Tz;
 use lockstep_sql_types::text;
 
-use super::connection::{Connection, write_literal};
-use super::counter::{self, Number};
-use crate::database::{Kind, Location, Mode, Role, Rows, Session, Values, join};
+use super::connection::{MysqlConnection, write_literal};
+use super::counter::{self, AutoIncrementId};
+use crate::database::{
+    ColumnKind, ColumnValues, DatabaseSession, TableLocation, TableRows, UpsertRole, WriteMode, join,
+};
 
 /// Given many more, the server gives up on the index and scans the table.
 pub const KEYS_PER_STATEMENT: usize = 200;
 
 pub struct Statements<'a> {
-    rows: &'a Rows,
+    rows: &'a TableRows,
     table: String,
     insert: String,
     on_duplicate: String,
-    /// The column that [`counter::narrow`] names, and each row's number in it.
-    counter: Option<(String, Vec<Number>)>,
+    /// The column that [`counter::narrow_column`] names, and each row's number in it.
+    counter: Option<(String, Vec<AutoIncrementId>)>,
 }
 
 impl<'a> Statements<'a> {
-    pub fn new(at: &Location, rows: &'a Rows, numbers: Vec<Number>) -> Self {
-        let table = Connection::table(at);
+    pub fn new(location: &TableLocation, rows: &'a TableRows, numbers: Vec<AutoIncrementId>) -> Self {
+        let table = MysqlConnection::table(location);
         let insert = format!("INSERT INTO {table} ({})", join(&rows.columns, ", ", name));
-        let replaced = rows.columns.iter().filter(|values| values.role != Role::Key && rows.mode != Mode::Ignore);
+        let replaced =
+            rows.columns.iter().filter(|values| values.role != UpsertRole::Key && rows.mode != WriteMode::Ignore);
         let mut updates = join(replaced, ", ", |values| assignment(values, &format!("VALUES({})", name(values))));
-        if let Some(key) = rows.columns.iter().find(|values| values.role == Role::Key && updates.is_empty()) {
+        if let Some(key) = rows.columns.iter().find(|values| values.role == UpsertRole::Key && updates.is_empty()) {
             // `INSERT IGNORE` would also turn errors into warnings.
             updates = format!("{0} = {0}", name(key));
         }
         let on_duplicate =
-            if rows.mode == Mode::Append { String::new() } else { format!(" ON DUPLICATE KEY UPDATE {updates}") };
-        let counter = counter::narrow(at, rows).map(|name| (name, numbers));
+            if rows.mode == WriteMode::Append { String::new() } else { format!(" ON DUPLICATE KEY UPDATE {updates}") };
+        let counter = counter::narrow_column(location, rows).map(|name| (name, numbers));
         Self { rows, table, insert, on_duplicate, counter }
     }
 
     /// Whether the rows are an aggregate without groups, which has no key to collide with.
     pub fn is_single_row(&self) -> bool {
-        self.rows.mode == Mode::Merge && self.rows.columns.iter().all(|values| values.role != Role::Key)
+        self.rows.mode == WriteMode::Merge && self.rows.columns.iter().all(|values| values.role != UpsertRole::Key)
     }
 
     /// Statements that need the same rights as the real ones, and run nothing.
@@ -59,13 +62,16 @@ impl<'a> Statements<'a> {
             range.end = range.end.min(range.start + KEYS_PER_STATEMENT);
         }
         let kind = |row: usize| (self.rows.is_delete(row), std::mem::discriminant(&self.number(row)));
-        let is_alone = self.is_single_row() || self.number(range.start) == Number::Unknown;
+        let is_alone = self.is_single_row() || self.number(range.start) == AutoIncrementId::Unknown;
         let differs = |row: &usize| is_alone || kind(*row) != kind(range.start);
         range.start..range.clone().skip(1).find(differs).unwrap_or(range.end)
     }
 
-    fn number(&self, row: usize) -> Number {
-        self.counter.as_ref().filter(|_| !self.rows.is_delete(row)).map_or(Number::New, |(_, numbers)| numbers[row])
+    fn number(&self, row: usize) -> AutoIncrementId {
+        self.counter
+            .as_ref()
+            .filter(|_| !self.rows.is_delete(row))
+            .map_or(AutoIncrementId::New, |(_, numbers)| numbers[row])
     }
 
     /// Appends the SQL for a run of rows. If it fails, none of them is written.
@@ -73,7 +79,7 @@ impl<'a> Statements<'a> {
         let Self { rows, table, insert, on_duplicate, .. } = self;
         let all = || rows.columns.iter();
         if self.is_single_row() {
-            let given = |values: &Values| {
+            let given = |values: &ColumnValues| {
                 let mut value = String::new();
                 write_value(values, run.start, &mut value);
                 value
@@ -88,10 +94,12 @@ impl<'a> Statements<'a> {
                 out.push_str(" OR ");
                 write_key_condition(rows, row, out);
             }
-        } else if let Some((counter, _)) = self.counter.as_ref().filter(|_| self.number(run.start) != Number::New) {
+        } else if let Some((counter, _)) =
+            self.counter.as_ref().filter(|_| self.number(run.start) != AutoIncrementId::New)
+        {
             _ = write!(out, "INSERT INTO {table} ({counter}, {}) VALUES ", join(all(), ", ", name));
             write_tuples(run, &rows.columns, out, |row, out| match self.number(row) {
-                Number::Stored(number) => _ = write!(out, "{number},"),
+                AutoIncrementId::Stored(number) => _ = write!(out, "{number},"),
                 _ => {
                     // MySQL reads the table that it inserts into only through a derived table.
                     _ = write!(out, "(SELECT * FROM (SELECT {counter} FROM {table} WHERE ");
@@ -109,41 +117,46 @@ impl<'a> Statements<'a> {
 }
 
 /// Appends the condition that a stored row has this row's key.
-pub fn write_key_condition(rows: &Rows, row: usize, out: &mut String) {
-    for (place, key) in rows.columns.iter().filter(|values| values.role == Role::Key).enumerate() {
-        _ = write!(out, "{}{} = ", if place == 0 { "" } else { " AND " }, name(key));
+pub fn write_key_condition(rows: &TableRows, row: usize, out: &mut String) {
+    for (index, key) in rows.columns.iter().filter(|values| values.role == UpsertRole::Key).enumerate() {
+        _ = write!(out, "{}{} = ", if index == 0 { "" } else { " AND " }, name(key));
         write_as_stored(key, row, out);
     }
 }
 
-fn name(values: &Values) -> String {
-    Connection::identifier(&values.column.name)
+fn name(values: &ColumnValues) -> String {
+    MysqlConnection::identifier(&values.column.name)
 }
 
-fn assignment(values: &Values, given: &str) -> String {
+fn assignment(values: &ColumnValues, given: &str) -> String {
     let stored = name(values);
     // Spark orders strings by their bytes in UTF-8, whatever the column's collation.
     let ordered = |value: &str| match values.column.kind {
-        Kind::Text => format!("CAST(CONVERT({value} USING utf8mb4) AS BINARY)"),
+        ColumnKind::Text => format!("CAST(CONVERT({value} USING utf8mb4) AS BINARY)"),
         _ => value.to_owned(),
     };
     let extreme = |beats: char| {
         format!("{stored} = IF({stored} IS NULL OR {} {beats} {}, {given}, {stored})", ordered(given), ordered(&stored))
     };
     match values.role {
-        Role::Key | Role::Replace => format!("{stored} = {given}"),
-        Role::Add => format!("{stored} = COALESCE({stored} + {given}, {stored}, {given})"),
-        Role::Min => extreme('<'),
-        Role::Max => extreme('>'),
+        UpsertRole::Key | UpsertRole::Replace => format!("{stored} = {given}"),
+        UpsertRole::Add => format!("{stored} = COALESCE({stored} + {given}, {stored}, {given})"),
+        UpsertRole::Min => extreme('<'),
+        UpsertRole::Max => extreme('>'),
     }
 }
 
-fn write_tuples(run: Range<usize>, columns: &[Values], out: &mut String, write_first: impl Fn(usize, &mut String)) {
+fn write_tuples(
+    run: Range<usize>,
+    columns: &[ColumnValues],
+    out: &mut String,
+    write_first: impl Fn(usize, &mut String),
+) {
     for row in run.clone() {
         out.push_str(if row == run.start { "(" } else { ",(" });
         write_first(row, out);
-        for (place, values) in columns.iter().enumerate() {
-            out.push_str(if place == 0 { "" } else { "," });
+        for (index, values) in columns.iter().enumerate() {
+            out.push_str(if index == 0 { "" } else { "," });
             write_value(values, row, out);
         }
         out.push(')');
@@ -151,10 +164,10 @@ fn write_tuples(run: Range<usize>, columns: &[Values], out: &mut String, write_f
 }
 
 /// Rounds a value as storing it does, so that it equals the stored one.
-fn write_as_stored(values: &Values, row: usize, out: &mut String) {
+fn write_as_stored(values: &ColumnValues, row: usize, out: &mut String) {
     let column = &values.column;
     let rounded = match (&column.kind, column.unbounded.as_str()) {
-        (Kind::Instant | Kind::WallClock, _) => "DATETIME",
+        (ColumnKind::Instant | ColumnKind::WallClock, _) => "DATETIME",
         (_, "decimal") => "DECIMAL",
         _ => return write_value(values, row, out),
     };
@@ -164,7 +177,7 @@ fn write_as_stored(values: &Values, row: usize, out: &mut String) {
     _ = write!(out, " AS {rounded}{})", precision.unwrap_or_default());
 }
 
-fn write_value(Values { array, .. }: &Values, row: usize, out: &mut String) {
+fn write_value(ColumnValues { array, .. }: &ColumnValues, row: usize, out: &mut String) {
     match array.data_type() {
         _ if array.is_null(row) => out.push_str("NULL"),
         DataType::Utf8 => write_literal(array.as_string::<i32>().value(row), out),

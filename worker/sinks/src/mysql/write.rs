@@ -3,11 +3,11 @@
 use std::fmt::Write;
 use std::ops::Range;
 
-use super::connection::Connection;
+use super::connection::MysqlConnection;
 use super::counter;
 use super::errors::{BLAMELESS_CODES, REFUSING_CLASSES, REFUSING_CODES};
 use super::statements::Statements;
-use crate::database::{Cause, Location, Outcome, Refusals, Rows, join};
+use crate::database::{DatabaseResult, ErrorClass, RejectedRows, TableLocation, TableRows, join};
 
 const PACKET_ROWS: usize = 8192;
 /// Small, so that little time passes between packets: the server ends a transaction that is silent for a few seconds.
@@ -16,22 +16,22 @@ const PACKET_BYTES: usize = 1 << 20;
 const BLOCK_ROWS: usize = 128;
 
 /// Escaping may double a value, and a statement for each row repeats the names.
-fn piece(max_packet_bytes: usize, rows: &Rows, start: usize, max_rows: usize) -> Range<usize> {
+fn piece(max_packet_bytes: usize, rows: &TableRows, start: usize, max_rows: usize) -> Range<usize> {
     rows.piece(start, max_rows, PACKET_BYTES.min(max_packet_bytes / 4))
 }
 
-async fn send(connection: &mut Connection, sql: &str) -> Outcome<()> {
+async fn send(connection: &mut MysqlConnection, sql: &str) -> DatabaseResult<()> {
     // The server answers a larger packet by closing the connection, which would look like an outage for ever.
     let limit = connection.max_packet_bytes;
     if sql.len() + 1 >= limit {
         let cause = format!("a row takes {} bytes to send, and the server's max_allowed_packet is {limit}", sql.len());
-        return Err(Cause::Rejected.because(cause));
+        return Err(ErrorClass::Rejected.because(cause));
     }
     connection.run(sql).await.map(drop)
 }
 
-pub async fn write(connection: &mut Connection, at: &Location, rows: &Rows) -> Outcome<()> {
-    let statements = Statements::new(at, rows, counter::look_up(connection, at, rows).await?);
+pub async fn write(connection: &mut MysqlConnection, location: &TableLocation, rows: &TableRows) -> DatabaseResult<()> {
+    let statements = Statements::new(location, rows, counter::look_up(connection, location, rows).await?);
     let (limit, mut next) = (connection.max_packet_bytes, 0);
     let mut fill = |sql: &mut String| {
         let end = piece(limit, rows, next, PACKET_ROWS).end;
@@ -56,9 +56,13 @@ pub async fn write(connection: &mut Connection, at: &Location, rows: &Rows) -> O
 /// A statement that fails is undone alone. The next takes a quarter as many rows, and twice as many while all
 /// goes well. So a few bad rows cost a few statements each, and many cost little more than a statement a row.
 /// MariaDB is sent those statements in blocks.
-pub async fn sift(connection: &mut Connection, at: &Location, rows: &Rows) -> Outcome<Refusals> {
-    let statements = Statements::new(at, rows, counter::look_up(connection, at, rows).await?);
-    let (mut sql, mut refusals) = (String::new(), Refusals::new());
+pub async fn write_valid_rows(
+    connection: &mut MysqlConnection,
+    location: &TableLocation,
+    rows: &TableRows,
+) -> DatabaseResult<RejectedRows> {
+    let statements = Statements::new(location, rows, counter::look_up(connection, location, rows).await?);
+    let (mut sql, mut rejected_rows) = (String::new(), RejectedRows::new());
     let (limit, mut next, mut stride, mut streak) = (connection.max_packet_bytes, 0, PACKET_ROWS, 0);
     let mut takes_blocks = connection.is_mariadb && !statements.is_single_row();
     while next < rows.count {
@@ -66,7 +70,7 @@ pub async fn sift(connection: &mut Connection, at: &Location, rows: &Rows) -> Ou
             let block = piece(limit, rows, next, BLOCK_ROWS);
             if let Some(found) = row_by_row(connection, &statements, block.clone()).await? {
                 (next, stride, streak) = (block.end, BLOCK_ROWS, usize::from(found.len() <= 1));
-                refusals.extend(found);
+                rejected_rows.extend(found);
                 continue;
             }
             takes_blocks = false;
@@ -79,26 +83,26 @@ pub async fn sift(connection: &mut Connection, at: &Location, rows: &Rows) -> Ou
                 (next, streak) = (run.end, streak + 1);
                 stride = if streak > 1 { PACKET_ROWS.min(stride * 2) } else { stride };
             }
-            Err(failure) if failure.cause.refuses_row() => {
+            Err(failure) if failure.class.refuses_row() => {
                 (stride, streak) = (run.len().div_ceil(4), 0);
                 if run.len() == 1 {
-                    refusals.insert(next, failure.message);
+                    rejected_rows.insert(next, failure.message);
                     next = run.end;
                 }
             }
             Err(failure) => return Err(failure),
         }
     }
-    Ok(refusals)
+    Ok(rejected_rows)
 }
 
 /// Runs a statement for each row in one round trip. It gives `None`, and has written nothing, if they do not fit in a
 /// packet, or if one is refused in a way that the server's handler cannot be sure of.
 async fn row_by_row(
-    connection: &mut Connection,
+    connection: &mut MysqlConnection,
     statements: &Statements<'_>,
     range: Range<usize>,
-) -> Outcome<Option<Refusals>> {
+) -> DatabaseResult<Option<RejectedRows>> {
     let codes = join(REFUSING_CODES, ", ", |code| code.to_string());
     let blameless = join(BLAMELESS_CODES, ", ", |code| code.to_string());
     let classes = join(REFUSING_CLASSES, ", ", |class| format!("'{class}'"));
@@ -124,7 +128,7 @@ async fn row_by_row(
         return Ok(None);
     }
     let refused = match connection.run(&sql).await {
-        Err(failure) if failure.cause.refuses_row() => return connection.run("ROLLBACK TO block").await.map(|_| None),
+        Err(failure) if failure.class.refuses_row() => return connection.run("ROLLBACK TO block").await.map(|_| None),
         other => other?,
     };
     let refusal = |text: &str| {

@@ -11,7 +11,7 @@ use arrow::datatypes::{
 use bytes::{BufMut, BytesMut};
 use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
 
-use crate::database::{Cause, Kind, Outcome, Rows, Values};
+use crate::database::{ColumnKind, ColumnValues, DatabaseResult, ErrorClass, TableRows};
 
 /// The signature, no flags, and no extension.
 pub const COPY_HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
@@ -28,11 +28,11 @@ const EPOCH_MICROS: i64 = EPOCH_DAYS as i64 * 86_400_000_000;
 #[derive(Debug)]
 pub struct Encoder<'a> {
     nulls: Option<&'a NullBuffer>,
-    source: Source<'a>,
+    data: ColumnData<'a>,
 }
 
 #[derive(Debug)]
-enum Source<'a> {
+enum ColumnData<'a> {
     Boolean(&'a BooleanArray),
     Int2(&'a [i64]),
     Int4(&'a [i64]),
@@ -51,119 +51,127 @@ enum Source<'a> {
 
 impl<'a> Encoder<'a> {
     /// Writes values in the type that is nearest to Arrow's.
-    pub fn new(array: &'a dyn Array) -> Outcome<Self> {
-        let source = match array.data_type() {
-            DataType::Boolean => Source::Boolean(array.as_boolean()),
-            DataType::Int64 => Source::Int8(array.as_primitive::<Int64Type>().values()),
-            DataType::Float32 => Source::Float4(array.as_primitive::<Float32Type>().values()),
-            DataType::Float64 => Source::Float8(array.as_primitive::<Float64Type>().values()),
+    pub fn new(array: &'a dyn Array) -> DatabaseResult<Self> {
+        let data = match array.data_type() {
+            DataType::Boolean => ColumnData::Boolean(array.as_boolean()),
+            DataType::Int64 => ColumnData::Int8(array.as_primitive::<Int64Type>().values()),
+            DataType::Float32 => ColumnData::Float4(array.as_primitive::<Float32Type>().values()),
+            DataType::Float64 => ColumnData::Float8(array.as_primitive::<Float64Type>().values()),
             DataType::Decimal128(_, scale @ 0..) => {
-                Source::Numeric(array.as_primitive::<Decimal128Type>().values(), scale.unsigned_abs())
+                ColumnData::Numeric(array.as_primitive::<Decimal128Type>().values(), scale.unsigned_abs())
             }
-            DataType::Utf8 => Source::Text(array.as_string()),
-            DataType::Binary => Source::Bytea(array.as_binary()),
-            DataType::FixedSizeBinary(_) => Source::Uuid(array.as_fixed_size_binary()),
-            DataType::Date32 => Source::Date(array.as_primitive::<Date32Type>().values()),
+            DataType::Utf8 => ColumnData::Text(array.as_string()),
+            DataType::Binary => ColumnData::Bytea(array.as_binary()),
+            DataType::FixedSizeBinary(_) => ColumnData::Uuid(array.as_fixed_size_binary()),
+            DataType::Date32 => ColumnData::Date(array.as_primitive::<Date32Type>().values()),
             DataType::Timestamp(_, zone) => {
                 let micros = array.as_primitive::<TimestampMicrosecondType>().values();
-                if zone.is_some() { Source::TimestampTz(micros) } else { Source::Timestamp(micros) }
+                if zone.is_some() { ColumnData::TimestampTz(micros) } else { ColumnData::Timestamp(micros) }
             }
-            other => return Err(Cause::Invalid.because(format!("a value of type {other} cannot be sent to Postgres"))),
+            other => {
+                return Err(ErrorClass::Invalid.because(format!("a value of type {other} cannot be sent to Postgres")));
+            }
         };
-        Ok(Self { nulls: array.nulls(), source })
+        Ok(Self { nulls: array.nulls(), data })
     }
 
     /// Writes values in exactly their column's type, as `COPY` needs. `None` if the server has to parse them.
-    fn exact(Values { column, array, .. }: &'a Values) -> Option<Self> {
-        let Self { nulls, source } = Self::new(ArrayRef::as_ref(array)).ok()?;
-        let source = match (source, &column.kind) {
-            (Source::Int8(values), Kind::Integer { max, .. }) if *max == i64::from(i16::MAX) => Source::Int2(values),
-            (Source::Int8(values), Kind::Integer { max, .. }) if *max == i64::from(i32::MAX) => Source::Int4(values),
-            (Source::Text(values), Kind::Json) if column.unbounded == "jsonb" => Source::Jsonb(values),
-            (Source::Text(values), Kind::Text | Kind::Label | Kind::Json) => Source::Text(values),
-            (Source::Text(_), _) => return None,
-            (source, _) => source,
+    fn exact(ColumnValues { column, array, .. }: &'a ColumnValues) -> Option<Self> {
+        let Self { nulls, data } = Self::new(ArrayRef::as_ref(array)).ok()?;
+        let data = match (data, &column.kind) {
+            (ColumnData::Int8(values), ColumnKind::Integer { max, .. }) if *max == i64::from(i16::MAX) => {
+                ColumnData::Int2(values)
+            }
+            (ColumnData::Int8(values), ColumnKind::Integer { max, .. }) if *max == i64::from(i32::MAX) => {
+                ColumnData::Int4(values)
+            }
+            (ColumnData::Text(values), ColumnKind::Json) if column.unbounded == "jsonb" => ColumnData::Jsonb(values),
+            (ColumnData::Text(values), ColumnKind::Text | ColumnKind::Label | ColumnKind::Json) => {
+                ColumnData::Text(values)
+            }
+            (ColumnData::Text(_), _) => return None,
+            (data, _) => data,
         };
-        Some(Self { nulls, source })
+        Some(Self { nulls, data })
     }
 
     /// The types of one value, and of an array of them.
     fn types(&self) -> (Type, Type) {
-        match self.source {
-            Source::Boolean(_) => (Type::BOOL, Type::BOOL_ARRAY),
-            Source::Int2(_) => (Type::INT2, Type::INT2_ARRAY),
-            Source::Int4(_) => (Type::INT4, Type::INT4_ARRAY),
-            Source::Int8(_) => (Type::INT8, Type::INT8_ARRAY),
-            Source::Float4(_) => (Type::FLOAT4, Type::FLOAT4_ARRAY),
-            Source::Float8(_) => (Type::FLOAT8, Type::FLOAT8_ARRAY),
-            Source::Numeric(..) => (Type::NUMERIC, Type::NUMERIC_ARRAY),
-            Source::Text(_) => (Type::TEXT, Type::TEXT_ARRAY),
-            Source::Jsonb(_) => (Type::JSONB, Type::JSONB_ARRAY),
-            Source::Bytea(_) => (Type::BYTEA, Type::BYTEA_ARRAY),
-            Source::Uuid(_) => (Type::UUID, Type::UUID_ARRAY),
-            Source::Date(_) => (Type::DATE, Type::DATE_ARRAY),
-            Source::Timestamp(_) => (Type::TIMESTAMP, Type::TIMESTAMP_ARRAY),
-            Source::TimestampTz(_) => (Type::TIMESTAMPTZ, Type::TIMESTAMPTZ_ARRAY),
+        match self.data {
+            ColumnData::Boolean(_) => (Type::BOOL, Type::BOOL_ARRAY),
+            ColumnData::Int2(_) => (Type::INT2, Type::INT2_ARRAY),
+            ColumnData::Int4(_) => (Type::INT4, Type::INT4_ARRAY),
+            ColumnData::Int8(_) => (Type::INT8, Type::INT8_ARRAY),
+            ColumnData::Float4(_) => (Type::FLOAT4, Type::FLOAT4_ARRAY),
+            ColumnData::Float8(_) => (Type::FLOAT8, Type::FLOAT8_ARRAY),
+            ColumnData::Numeric(..) => (Type::NUMERIC, Type::NUMERIC_ARRAY),
+            ColumnData::Text(_) => (Type::TEXT, Type::TEXT_ARRAY),
+            ColumnData::Jsonb(_) => (Type::JSONB, Type::JSONB_ARRAY),
+            ColumnData::Bytea(_) => (Type::BYTEA, Type::BYTEA_ARRAY),
+            ColumnData::Uuid(_) => (Type::UUID, Type::UUID_ARRAY),
+            ColumnData::Date(_) => (Type::DATE, Type::DATE_ARRAY),
+            ColumnData::Timestamp(_) => (Type::TIMESTAMP, Type::TIMESTAMP_ARRAY),
+            ColumnData::TimestampTz(_) => (Type::TIMESTAMPTZ, Type::TIMESTAMPTZ_ARRAY),
         }
     }
 
     /// Gives the values of these rows to the visitor. The type is matched once, and not for each value.
     fn visit(&self, range: Range<usize>, visitor: &mut impl Visitor) {
-        let mut walk = Walk { nulls: self.nulls, range, visitor };
-        match self.source {
-            Source::Boolean(values) => walk.each(&[], |row| [u8::from(values.value(row))]),
+        let mut walk = ColumnWalker { nulls: self.nulls, range, visitor };
+        match self.data {
+            ColumnData::Boolean(values) => walk.each(&[], |row| [u8::from(values.value(row))]),
             // The conversion has checked the range.
-            Source::Int2(values) => walk.each(&[], |row| (values[row] as i16).to_be_bytes()),
-            Source::Int4(values) => walk.each(&[], |row| (values[row] as i32).to_be_bytes()),
-            Source::Int8(values) => walk.each(&[], |row| values[row].to_be_bytes()),
-            Source::Float4(values) => walk.each(&[], |row| values[row].to_be_bytes()),
-            Source::Float8(values) => walk.each(&[], |row| values[row].to_be_bytes()),
-            Source::Numeric(values, scale) => walk.each(&[], |row| Numeric::new(values[row], scale)),
-            Source::Text(values) => walk.each(&[], |row| values.value(row)),
-            Source::Jsonb(values) => walk.each(&[JSONB_VERSION], |row| values.value(row)),
-            Source::Bytea(values) => walk.each(&[], |row| values.value(row)),
-            Source::Uuid(values) => walk.each(&[], |row| values.value(row)),
-            Source::Date(days) => walk.each(&[], |row| days[row].saturating_sub(EPOCH_DAYS).to_be_bytes()),
-            Source::Timestamp(micros) | Source::TimestampTz(micros) => {
+            ColumnData::Int2(values) => walk.each(&[], |row| (values[row] as i16).to_be_bytes()),
+            ColumnData::Int4(values) => walk.each(&[], |row| (values[row] as i32).to_be_bytes()),
+            ColumnData::Int8(values) => walk.each(&[], |row| values[row].to_be_bytes()),
+            ColumnData::Float4(values) => walk.each(&[], |row| values[row].to_be_bytes()),
+            ColumnData::Float8(values) => walk.each(&[], |row| values[row].to_be_bytes()),
+            ColumnData::Numeric(values, scale) => walk.each(&[], |row| Numeric::new(values[row], scale)),
+            ColumnData::Text(values) => walk.each(&[], |row| values.value(row)),
+            ColumnData::Jsonb(values) => walk.each(&[JSONB_VERSION], |row| values.value(row)),
+            ColumnData::Bytea(values) => walk.each(&[], |row| values.value(row)),
+            ColumnData::Uuid(values) => walk.each(&[], |row| values.value(row)),
+            ColumnData::Date(days) => walk.each(&[], |row| days[row].saturating_sub(EPOCH_DAYS).to_be_bytes()),
+            ColumnData::Timestamp(micros) | ColumnData::TimestampTz(micros) => {
                 walk.each(&[], |row| micros[row].saturating_sub(EPOCH_MICROS).to_be_bytes());
             }
         }
     }
 }
 
-/// Takes the values of a column in order. Each comes with its place among them, and in two parts.
+/// Takes the values of a column in order. Each comes with its index among them, and in two parts.
 trait Visitor {
-    fn value(&mut self, place: usize, head: &[u8], tail: &[u8]);
-    fn null(&mut self, place: usize);
+    fn value(&mut self, index: usize, head: &[u8], tail: &[u8]);
+    fn null(&mut self, index: usize);
 }
 
-struct Walk<'a, V> {
+struct ColumnWalker<'a, V> {
     nulls: Option<&'a NullBuffer>,
     range: Range<usize>,
     visitor: &'a mut V,
 }
 
-impl<V: Visitor> Walk<'_, V> {
+impl<V: Visitor> ColumnWalker<'_, V> {
     #[inline]
     fn each<B: AsRef<[u8]>>(&mut self, head: &[u8], value: impl Fn(usize) -> B) {
         let rows = self.range.clone().enumerate();
         match self.nulls.filter(|nulls| nulls.null_count() > 0) {
-            None => rows.for_each(|(place, row)| self.visitor.value(place, head, value(row).as_ref())),
-            Some(nulls) => rows.for_each(|(place, row)| match nulls.is_null(row) {
-                true => self.visitor.null(place),
-                false => self.visitor.value(place, head, value(row).as_ref()),
+            None => rows.for_each(|(index, row)| self.visitor.value(index, head, value(row).as_ref())),
+            Some(nulls) => rows.for_each(|(index, row)| match nulls.is_null(row) {
+                true => self.visitor.null(index),
+                false => self.visitor.value(index, head, value(row).as_ref()),
             }),
         }
     }
 }
 
 /// Adds up the bytes of each row's values, without their lengths.
-struct Sizes<'a>(&'a mut [usize]);
+struct RowSizes<'a>(&'a mut [usize]);
 
-impl Visitor for Sizes<'_> {
+impl Visitor for RowSizes<'_> {
     #[inline]
-    fn value(&mut self, place: usize, head: &[u8], tail: &[u8]) {
-        self.0[place] += head.len() + tail.len();
+    fn value(&mut self, index: usize, head: &[u8], tail: &[u8]) {
+        self.0[index] += head.len() + tail.len();
     }
 
     fn null(&mut self, _: usize) {}
@@ -177,18 +185,18 @@ struct Scatter<'a> {
 
 impl Visitor for Scatter<'_> {
     #[inline]
-    fn value(&mut self, place: usize, head: &[u8], tail: &[u8]) {
+    fn value(&mut self, index: usize, head: &[u8], tail: &[u8]) {
         let size = head.len() + tail.len();
-        let (length, value) = self.out[self.ends[place]..][..LENGTH_BYTES + size].split_at_mut(LENGTH_BYTES);
+        let (length, value) = self.out[self.ends[index]..][..LENGTH_BYTES + size].split_at_mut(LENGTH_BYTES);
         length.copy_from_slice(&(size as i32).to_be_bytes());
         value[..head.len()].copy_from_slice(head);
         value[head.len()..].copy_from_slice(tail);
-        self.ends[place] += LENGTH_BYTES + size;
+        self.ends[index] += LENGTH_BYTES + size;
     }
 
-    fn null(&mut self, place: usize) {
-        self.out[self.ends[place]..][..LENGTH_BYTES].copy_from_slice(&NULL);
-        self.ends[place] += LENGTH_BYTES;
+    fn null(&mut self, index: usize) {
+        self.out[self.ends[index]..][..LENGTH_BYTES].copy_from_slice(&NULL);
+        self.ends[index] += LENGTH_BYTES;
     }
 }
 
@@ -243,11 +251,11 @@ impl AsRef<[u8]> for Numeric {
 }
 
 /// Writes rows for `COPY`.
-pub struct Tuples<'a>(Vec<Encoder<'a>>);
+pub struct CopyEncoder<'a>(Vec<Encoder<'a>>);
 
-impl<'a> Tuples<'a> {
+impl<'a> CopyEncoder<'a> {
     /// `None` unless every column can be written in its own type.
-    pub fn new(rows: &'a Rows) -> Option<Self> {
+    pub fn new(rows: &'a TableRows) -> Option<Self> {
         rows.columns.iter().map(Encoder::exact).collect::<Option<_>>().map(Self)
     }
 
@@ -255,7 +263,7 @@ impl<'a> Tuples<'a> {
     pub fn encode(&self, range: Range<usize>) -> Vec<u8> {
         let count = (self.0.len() as i16).to_be_bytes();
         let mut sizes = vec![count.len() + self.0.len() * LENGTH_BYTES; range.len()];
-        self.0.iter().for_each(|encoder| encoder.visit(range.clone(), &mut Sizes(&mut sizes)));
+        self.0.iter().for_each(|encoder| encoder.visit(range.clone(), &mut RowSizes(&mut sizes)));
         let (mut out, mut ends, mut start) = (vec![0; sizes.iter().sum()], Vec::with_capacity(sizes.len()), 0);
         for size in sizes {
             out[start..start + count.len()].copy_from_slice(&count);

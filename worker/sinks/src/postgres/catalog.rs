@@ -2,14 +2,15 @@
 
 use arrow::datatypes::DataType;
 
-use super::connection::{Connection, literal};
+use super::connection::{PostgresConnection, literal};
 use crate::database::{
-    Cause, Column, Filling, Folding, Index, Kind, Limits, Location, Name, Outcome, Session, Table, TableName, TextRow,
-    join,
+    ColumnDefault, ColumnKind, ColumnLimits, Compaction, DatabaseResult, DatabaseSession, ErrorClass, Identifier,
+    TableColumn, TableLocation, TableName, TableSchema, TextRow, UniqueIndex, join,
 };
 
 pub const TEMPORARY_SCHEMA: &str = "pg_temp";
-/// From 24 November 4714 BC to the end of the year 5874897. No timestamp of a query is after the last that Postgres has.
+/// From 24 November 4714 BC to the end of the year 5874897. No timestamp of a query is after the last that Postgres
+/// has.
 const DAYS: (i64, i64) = (-2_440_588, 2_145_042_905);
 
 /// The type of a new table's column.
@@ -36,12 +37,12 @@ pub fn column_type(data_type: &DataType) -> String {
 
 /// As in SQL, a name without quotes means its lower case. But a table that has just that spelling is used, if there
 /// is none in lower case.
-pub async fn locate(connection: &Connection, name: &TableName) -> Outcome<Location> {
-    let fold = |name: &Name| if name.quoted { name.text.clone() } else { name.text.to_ascii_lowercase() };
+pub async fn locate(connection: &PostgresConnection, name: &TableName) -> DatabaseResult<TableLocation> {
+    let fold = |name: &Identifier| if name.quoted { name.text.clone() } else { name.text.to_ascii_lowercase() };
     let folded = (name.schema.as_ref().map(fold), fold(&name.table));
     let exact = (name.schema.as_ref().map(|schema| schema.text.clone()), name.table.text.clone());
     let candidates = join([&folded, &exact], ", ", |(schema, table)| {
-        let name = join(schema.iter().chain([table]), ".", |part| Connection::identifier(part));
+        let name = join(schema.iter().chain([table]), ".", |part| PostgresConnection::identifier(part));
         format!("to_regclass({})", literal(&name))
     });
     let sql = format!(
@@ -51,26 +52,26 @@ pub async fn locate(connection: &Connection, name: &TableName) -> Outcome<Locati
     );
     let row = connection.run(&sql).await?.pop().unwrap_or(TextRow(Vec::new()));
     match (row.text(0), row.text(1), folded) {
-        ("", "", (None, _)) => Err(Cause::Outage.because(
+        ("", "", (None, _)) => Err(ErrorClass::Outage.because(
             "no schema on the user's search_path exists and may be used; create one, or write the table as SCHEMA.TABLE",
         )),
-        (current, "", (schema, table)) => Ok(Location { schema: schema.unwrap_or_else(|| current.to_owned()), table }),
-        (_, schema, _) => Ok(Location { schema: schema.to_owned(), table: row.text(2).to_owned() }),
+        (current, "", (schema, table)) => Ok(TableLocation { schema: schema.unwrap_or_else(|| current.to_owned()), table }),
+        (_, schema, _) => Ok(TableLocation { schema: schema.to_owned(), table: row.text(2).to_owned() }),
     }
 }
 
 /// Defines `tree`, the ids of a table and of all its partitions. Unlike `pg_partition_tree`, it locks none of them.
-pub fn with_tree(at: &Location) -> String {
+pub fn with_tree(location: &TableLocation) -> String {
     format!(
         "WITH RECURSIVE tree (id) AS (SELECT to_regclass({})::oid UNION ALL \
            SELECT inhrelid FROM tree JOIN pg_class ON oid = id AND relkind = 'p' JOIN pg_inherits ON inhparent = id)",
-        literal(&Connection::table(at))
+        literal(&PostgresConnection::table(location))
     )
 }
 
-/// Selects a table's stamp, what kind of table it is, a partition that is unsafe, and what could tell that changes were
-/// folded. Any change to a column rewrites its row of `pg_attribute`.
-pub fn stamp_query(at: &Location) -> String {
+/// Selects a table's schema version, what kind of table it is, a partition that is unsafe, and what could tell that
+/// changes were compacted. Any change to a column rewrites its row of `pg_attribute`.
+pub fn schema_version_query(location: &TableLocation) -> String {
     format!(
         "{}, parts AS (SELECT \
            min(oid::regclass::text) FILTER (WHERE relpersistence = 'u' AND relkind = 'r') AS unlogged, \
@@ -87,12 +88,12 @@ pub fn stamp_query(at: &Location) -> String {
            ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid ORDER BY 1)), \
          oid, relkind, relpersistence, relrowsecurity OR relhasrules, unlogged, foreign_table, checks, watched \
          FROM pg_class c, parts WHERE oid = to_regclass({})",
-        with_tree(at),
-        literal(&Connection::table(at))
+        with_tree(location),
+        literal(&PostgresConnection::table(location))
     )
 }
 
-fn flaw(table: &TextRow) -> Option<String> {
+fn unsafe_reason(table: &TextRow) -> Option<String> {
     const LOST: &str = "so a crash would empty it and keep the position; make it LOGGED";
     match (table.text(2), table.text(3), table.text(5), table.text(6)) {
         ("r", "u", ..) => Some(format!("is UNLOGGED, {LOST}")),
@@ -107,13 +108,16 @@ fn flaw(table: &TextRow) -> Option<String> {
     }
 }
 
-pub async fn describe(connection: &Connection, at: &Location) -> Outcome<Option<Table>> {
-    // The stamp is read first, so that a change in between makes it stale, and never the columns alone.
-    let Some(table) = connection.run(&stamp_query(at)).await?.pop() else { return Ok(None) };
+pub async fn describe(
+    connection: &PostgresConnection,
+    location: &TableLocation,
+) -> DatabaseResult<Option<TableSchema>> {
+    // The schema version is read first, so that a change in between makes it stale, and never the columns alone.
+    let Some(table) = connection.run(&schema_version_query(location)).await?.pop() else { return Ok(None) };
     let id: u32 = table.number(1).unwrap_or_default();
     let layers = connection.run(&columns_query(id)).await?;
     let index_columns = connection.run(&indexes_query(id)).await?;
-    let index = |rows: &[TextRow]| Index {
+    let index = |rows: &[TextRow]| UniqueIndex {
         name: rows[0].text(0).to_owned(),
         columns: rows.iter().map(|row| row.text(1).to_owned()).collect(),
         whole: rows[0].is_true(2),
@@ -121,22 +125,22 @@ pub async fn describe(connection: &Connection, at: &Location) -> Outcome<Option<
     };
     let same_name = |a: &TextRow, b: &TextRow| a.text(0) == b.text(0);
     let checks_a_column = layers.iter().any(|layer| layer.is_true(10));
-    let folding = if table.is_true(8) {
-        Folding::Never
+    let compaction = if table.is_true(8) {
+        Compaction::Never
     } else if table.is_true(7) || checks_a_column {
-        Folding::Checked
+        Compaction::Checked
     } else {
-        Folding::Free
+        Compaction::Allowed
     };
-    Ok(Some(Table {
-        folding,
-        stamp: table.text(0).to_owned(),
-        flaw: flaw(&table),
+    Ok(Some(TableSchema {
+        compaction,
+        schema_version: table.text(0).to_owned(),
+        unsafe_reason: unsafe_reason(&table),
         columns: layers.chunk_by(same_name).map(column).collect(),
         unique_indexes: index_columns.chunk_by(same_name).map(index).collect(),
         upserts_on_any_index: false,
         // COPY is refused under row-level security, and passes rules by.
-        takes_bulk: !table.is_true(4),
+        allows_bulk_copy: !table.is_true(4),
     }))
 }
 
@@ -179,61 +183,61 @@ fn indexes_query(table: u32) -> String {
     )
 }
 
-fn column(layers: &[TextRow]) -> Column {
+fn column(layers: &[TextRow]) -> TableColumn {
     let (outer, inner) = (&layers[0], &layers[layers.len() - 1]);
     let (max_chars, max_bytes) = match inner.text(1) {
         // The modifier counts four bytes of header.
         "varchar" | "bpchar" => (inner.number::<usize>(3).and_then(|modifier| modifier.checked_sub(4)), None),
-        "name" => (None, Some(Connection::MAX_NAME_BYTES)),
+        "name" => (None, Some(PostgresConnection::MAX_NAME_BYTES)),
         "char" => (None, Some(1)),
         _ => (None, None),
     };
     let is_array = layers.len() > 1;
-    Column {
+    TableColumn {
         name: outer.text(0).to_owned(),
         declared: outer.text(4).to_owned(),
         unbounded: outer.text(5).to_owned(),
         loose_collation: Some(outer.text(8).to_owned()).filter(|name| !name.is_empty()),
-        kind: if is_array { Kind::Array(Box::new(kind(inner))) } else { kind(inner) },
-        limits: Limits {
+        kind: if is_array { ColumnKind::Array(Box::new(kind(inner))) } else { kind(inner) },
+        limits: ColumnLimits {
             max_chars,
             max_bytes,
             no_nul: true,
             days: Some(DAYS),
             has_infinity: true,
-            ..Limits::default()
+            ..ColumnLimits::default()
         },
         labels: None,
         is_identity: outer.is_true(11),
         sequence: outer.number(9),
         nullable: !outer.is_true(6),
-        filling: match outer.text(7) {
-            "generated" => Filling::Generated,
-            "counter" => Filling::Counter,
-            "default" => Filling::Default,
-            _ => Filling::Null,
+        default: match outer.text(7) {
+            "generated" => ColumnDefault::Generated,
+            "counter" => ColumnDefault::Counter,
+            "default" => ColumnDefault::Default,
+            _ => ColumnDefault::Null,
         },
     }
 }
 
-fn kind(layer: &TextRow) -> Kind {
+fn kind(layer: &TextRow) -> ColumnKind {
     match (layer.text(2), layer.text(1)) {
-        ("e", _) => Kind::Label,
-        ("b", "bool") => Kind::Boolean,
-        ("b", "int2") => Kind::Integer { min: i16::MIN.into(), max: i16::MAX.into() },
-        ("b", "int4") => Kind::Integer { min: i32::MIN.into(), max: i32::MAX.into() },
-        ("b", "int8") => Kind::Integer { min: i64::MIN, max: i64::MAX },
-        ("b", "float4") => Kind::Float,
-        ("b", "float8") => Kind::Double,
-        ("b", "numeric") => Kind::Decimal,
-        ("b", "text" | "varchar" | "bpchar" | "name" | "citext") => Kind::Text,
-        ("b", "json" | "jsonb") => Kind::Json,
-        ("b", "uuid") => Kind::Uuid,
-        ("b", "bytea") => Kind::Binary,
-        ("b", "date") => Kind::Date,
-        ("b", "timestamptz") => Kind::Instant,
-        ("b", "timestamp") => Kind::WallClock,
-        ("b", "interval") => Kind::Interval,
-        _ => Kind::Other,
+        ("e", _) => ColumnKind::Label,
+        ("b", "bool") => ColumnKind::Boolean,
+        ("b", "int2") => ColumnKind::Integer { min: i16::MIN.into(), max: i16::MAX.into() },
+        ("b", "int4") => ColumnKind::Integer { min: i32::MIN.into(), max: i32::MAX.into() },
+        ("b", "int8") => ColumnKind::Integer { min: i64::MIN, max: i64::MAX },
+        ("b", "float4") => ColumnKind::Float,
+        ("b", "float8") => ColumnKind::Double,
+        ("b", "numeric") => ColumnKind::Decimal,
+        ("b", "text" | "varchar" | "bpchar" | "name" | "citext") => ColumnKind::Text,
+        ("b", "json" | "jsonb") => ColumnKind::Json,
+        ("b", "uuid") => ColumnKind::Uuid,
+        ("b", "bytea") => ColumnKind::Binary,
+        ("b", "date") => ColumnKind::Date,
+        ("b", "timestamptz") => ColumnKind::Instant,
+        ("b", "timestamp") => ColumnKind::WallClock,
+        ("b", "interval") => ColumnKind::Interval,
+        _ => ColumnKind::Other,
     }
 }

@@ -3,25 +3,27 @@
 use std::collections::BTreeMap;
 
 use super::catalog::with_tree;
-use super::connection::{Connection, literal};
-use crate::database::{Cause, Failure, Kind, Location, Outcome, Rows, Session, join};
+use super::connection::{PostgresConnection, literal};
+use crate::database::{
+    ColumnKind, DatabaseError, DatabaseResult, DatabaseSession, ErrorClass, TableLocation, TableRows, join,
+};
 
 /// Fails if a sequence has outgrown its column, or has given a number that the table holds already.
 pub async fn check(
-    connection: &Connection,
-    at: &Location,
-    rows: &Rows,
-    refused: &BTreeMap<usize, Failure>,
-) -> Outcome<()> {
+    connection: &PostgresConnection,
+    location: &TableLocation,
+    rows: &TableRows,
+    refused: &BTreeMap<usize, DatabaseError>,
+) -> DatabaseResult<()> {
     if refused.is_empty() || rows.counters.is_empty() {
         return Ok(());
     }
     for counter in &rows.counters {
-        let (Some(sequence), Kind::Integer { max, .. }) = (counter.sequence, &counter.kind) else { continue };
+        let (Some(sequence), ColumnKind::Integer { max, .. }) = (counter.sequence, &counter.kind) else { continue };
         let last = connection.run(&format!("SELECT pg_sequence_last_value({sequence})")).await?;
         if last.iter().any(|row| row.number::<i64>(0).is_some_and(|last| last > *max)) {
-            return Err(Cause::Outage.because(format!(
-                "the sequence of the column {} of the table {at} has outgrown the type {}; make the column bigint",
+            return Err(ErrorClass::Outage.because(format!(
+                "the sequence of the column {} of the table {location} has outgrown the type {}; make the column bigint",
                 counter.name, counter.declared
             )));
         }
@@ -33,17 +35,17 @@ pub async fn check(
            LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum \
          WHERE indrelid IN (TABLE tree) AND indisunique AND attname NOT IN ({written}) \
            AND (attidentity <> '' OR pg_get_expr(adbin, adrelid) LIKE 'nextval(%')",
-        with_tree(at)
+        with_tree(location)
     );
     // The text of another error may quote a value, which may be any name.
-    let duplicates = refused.values().filter(|failure| failure.cause == Cause::Duplicate).map(|it| &it.message);
+    let duplicates = refused.values().filter(|failure| failure.class == ErrorClass::Duplicate).map(|it| &it.message);
     for index in connection.run(&drawn_indexes).await? {
         // Each language quotes the name in its own way.
         let names_it =
             |reason: &&String| reason.split(['"', '«', '»', '\u{a0}']).any(|part| part.trim() == index.text(0));
         if let Some(reason) = duplicates.clone().find(names_it) {
-            return Err(Cause::Outage.because(format!(
-                "the sequence of the column {} of the table {at} gives numbers that are stored already ({reason}); move \
+            return Err(ErrorClass::Outage.because(format!(
+                "the sequence of the column {} of the table {location} gives numbers that are stored already ({reason}); move \
                  it past the highest with setval",
                 index.text(1)
             )));
@@ -53,7 +55,11 @@ pub async fn check(
 }
 
 /// `EXPLAIN` does not look at the sequences that defaults draw from.
-pub async fn check_rights(connection: &Connection, at: &Location, rows: &Rows) -> Outcome<()> {
+pub async fn check_rights(
+    connection: &PostgresConnection,
+    location: &TableLocation,
+    rows: &TableRows,
+) -> DatabaseResult<()> {
     if rows.counters.iter().all(|counter| counter.sequence.is_some()) {
         return Ok(());
     }
@@ -61,11 +67,11 @@ pub async fn check_rights(connection: &Connection, at: &Location, rows: &Rows) -
         "SELECT seqrelid::regclass FROM pg_attrdef d JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum \
            JOIN pg_depend ON classid = 'pg_attrdef'::regclass AND objid = d.oid JOIN pg_sequence ON seqrelid = refobjid \
          WHERE adrelid = to_regclass({}) AND attname IN ({}) AND NOT has_sequence_privilege(seqrelid, 'USAGE, UPDATE')",
-        literal(&Connection::table(at)),
+        literal(&PostgresConnection::table(location)),
         join(&rows.counters, ", ", |counter| literal(&counter.name))
     );
     connection.run(&forbidden).await?.first().map_or(Ok(()), |sequence| {
-        Err(Cause::Forbidden
+        Err(ErrorClass::Forbidden
             .because(format!("grant USAGE on the sequence {} to the pipeline's user", sequence.text(0))))
     })
 }

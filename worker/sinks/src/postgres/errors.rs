@@ -4,7 +4,7 @@ use std::error::Error as _;
 
 use tokio_postgres::error::DbError;
 
-use crate::database::{Cause, Failure};
+use crate::database::{DatabaseError, ErrorClass};
 
 /// The classes of SQLSTATE by which a value, a constraint or a trigger refuses a row.
 pub const REFUSING_CLASSES: [&str; 6] = ["22", "23", "44", "45", "P0", "U0"];
@@ -41,24 +41,24 @@ fn is_fault_of_row(code: &str, file: &str, calls: usize) -> bool {
     }
 }
 
-impl From<tokio_postgres::Error> for Failure {
+impl From<tokio_postgres::Error> for DatabaseError {
     fn from(error: tokio_postgres::Error) -> Self {
         let Some(refusal) = error.as_db_error() else {
             let cause = error.source().map(|cause| format!(": {cause}")).unwrap_or_default();
-            return Cause::Outage.because(format!("{error}{cause}"));
+            return ErrorClass::Outage.because(format!("{error}{cause}"));
         };
         let code = refusal.code().code();
         let cause = match code {
-            "23505" | "23P01" => Cause::Duplicate,
-            "42P01" | "3F000" => Cause::NoTable,
-            "55P03" => Cause::Blocked,
-            "40P01" | "40001" => Cause::Deadlock,
+            "23505" | "23P01" => ErrorClass::Duplicate,
+            "42P01" | "3F000" => ErrorClass::NoTable,
+            "55P03" => ErrorClass::Blocked,
+            "40P01" | "40001" => ErrorClass::Deadlock,
             // Behind PgBouncer, another client may have left a prepared statement with the name that the driver chose.
-            "42P05" | "42P07" | "42710" => Cause::Raced,
-            "42501" => Cause::Forbidden,
-            _ if refuses_row(refusal) => Cause::Rejected,
-            _ if code.starts_with("42") || code.starts_with("0A") => Cause::Invalid,
-            _ => Cause::Outage,
+            "42P05" | "42P07" | "42710" => ErrorClass::Raced,
+            "42501" => ErrorClass::Forbidden,
+            _ if refuses_row(refusal) => ErrorClass::Rejected,
+            _ if code.starts_with("42") || code.starts_with("0A") => ErrorClass::Invalid,
+            _ => ErrorClass::Outage,
         };
         let advice = match code {
             "28P01" => "; check the user and the password",

@@ -10,48 +10,49 @@ use tokio_postgres::config::TargetSessionAttrs;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Column, SimpleQueryMessage};
 
-use super::connection::Connection;
-use crate::database::{Cause, Endpoint, Loaded, Loader, Outcome, within};
+use super::connection::PostgresConnection;
+use crate::database::{ConnectOptions, DatabaseResult, ErrorClass, LoadedRows, TableLoader, with_timeout};
 
 /// The server collects this many rows at a time, so a table past the limit is refused long before it is all read.
 const FETCH_ROWS: usize = 5000;
 const EXACT_TEXT: &str = "SET LOCAL timezone = UTC; SET LOCAL datestyle = ISO; SET LOCAL bytea_output = hex; SET LOCAL extra_float_digits = 3";
 
 #[async_trait]
-impl Loader for Connection {
-    async fn connect_to_read(endpoint: &Endpoint) -> Outcome<Self> {
-        Self::open(endpoint, TargetSessionAttrs::Any).await
+impl TableLoader for PostgresConnection {
+    async fn connect_to_read(options: &ConnectOptions) -> DatabaseResult<Self> {
+        Self::open(options, TargetSessionAttrs::Any).await
     }
 
     /// The transaction ends with the connection. That makes PgBouncer discard the statements that the driver prepared.
-    async fn load(self, _: &Endpoint, query: &str, max_bytes: usize) -> Outcome<Loaded> {
+    async fn load(self, _: &ConnectOptions, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows> {
         self.run(&format!("BEGIN READ ONLY; {}; {EXACT_TEXT}", self.settings)).await?;
         // Both of these take a single statement, so the query cannot leave the transaction.
-        let statement = within(self.timeout, self.client.prepare(query)).await?;
+        let statement = with_timeout(self.timeout, self.client.prepare(query)).await?;
         let cursor = format!("DECLARE lockstep_table NO SCROLL CURSOR FOR {query}");
-        within(self.timeout, self.client.execute_typed(&cursor, &[])).await?;
+        with_timeout(self.timeout, self.client.execute_typed(&cursor, &[])).await?;
         let columns = statement.columns();
-        let mut loaded = Loaded::new(columns.iter().map(|c| (c.name().to_owned(), data_type(c))), max_bytes)?;
-        while within(self.timeout, self.fetch(columns, &mut loaded)).await? == FETCH_ROWS {}
+        let mut loaded = LoadedRows::new(columns.iter().map(|c| (c.name().to_owned(), data_type(c))), max_bytes)?;
+        while with_timeout(self.timeout, self.fetch(columns, &mut loaded)).await? == FETCH_ROWS {}
         Ok(loaded)
     }
 }
 
-impl Connection {
-    async fn fetch(&self, columns: &[Column], loaded: &mut Loaded) -> Outcome<usize> {
+impl PostgresConnection {
+    async fn fetch(&self, columns: &[Column], loaded: &mut LoadedRows) -> DatabaseResult<usize> {
         let mut messages =
             pin!(self.client.simple_query_raw(&format!("FETCH {FETCH_ROWS} FROM lockstep_table")).await?);
         let mut count = 0;
         while let Some(message) = messages.try_next().await? {
             let SimpleQueryMessage::Row(row) = message else { continue };
-            for (place, column) in columns.iter().enumerate() {
-                match row.try_get(place)? {
+            for (index, column) in columns.iter().enumerate() {
+                match row.try_get(index)? {
                     Some(text) if *column.type_() == Type::BYTEA => {
-                        let bytes = hex::decode(text.trim_start_matches("\\x"))
-                            .map_err(|error| Cause::Outage.because(format!("a bytea value is malformed: {error}")))?;
-                        loaded.push(place, Some(&bytes))?;
+                        let bytes = hex::decode(text.trim_start_matches("\\x")).map_err(|error| {
+                            ErrorClass::Outage.because(format!("a bytea value is malformed: {error}"))
+                        })?;
+                        loaded.push(index, Some(&bytes))?;
                     }
-                    text => loaded.push(place, text.map(str::as_bytes))?,
+                    text => loaded.push(index, text.map(str::as_bytes))?,
                 }
             }
             count += 1;

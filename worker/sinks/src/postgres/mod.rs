@@ -21,23 +21,23 @@ use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::{Result, Secrets};
 use lockstep_crds::spec::DatabaseTable;
 
-use self::connection::Connection;
-use crate::database::{self, DatabaseSink};
+use self::connection::PostgresConnection;
+use crate::database::{self, SqlSink};
 use crate::open::SinkFactory;
 
 pub(crate) const FACTORY: SinkFactory = SinkFactory::new(writer).with_exactly_once(open);
 
 /// The sink that commits rows and positions in one transaction.
 pub fn open(context: &SinkContext) -> Result<Box<dyn Sink>> {
-    Ok(Box::new(DatabaseSink::<Connection>::new(context, context.output.sink.postgres.as_ref())?))
+    Ok(Box::new(SqlSink::<PostgresConnection>::new(context, context.output.sink.postgres.as_ref())?))
 }
 
 /// The sink without its ledger, for the other deliveries.
 pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
-    Ok(Box::new(DatabaseSink::<Connection>::new(context, context.output.sink.postgres.as_ref())?))
+    Ok(Box::new(SqlSink::<PostgresConnection>::new(context, context.output.sink.postgres.as_ref())?))
 }
 
 /// Reads a static table, in a read-only transaction.
 pub async fn load(table: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
-    database::load::<Connection>(table, secrets, max_bytes).await
+    database::load::<PostgresConnection>(table, secrets, max_bytes).await
 }

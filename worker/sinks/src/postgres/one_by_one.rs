@@ -8,36 +8,41 @@ use std::ops::Range;
 
 use tokio_postgres::error::SqlState;
 
-use super::connection::{Connection, literal};
+use super::connection::{PostgresConnection, literal};
 use super::errors::{REFUSING_CLASSES, SEQUENCE_EXHAUSTED};
 use super::statements;
 use super::write::{execute, parameters};
-use crate::database::{Cause, Failure, Location, Outcome, Rows, TextRow, join};
+use crate::database::{DatabaseError, DatabaseResult, ErrorClass, TableLocation, TableRows, TextRow, join};
 
 /// Values pass through text on their way to the loop, and must come back the same.
-const EXACT: &str = "SET LOCAL extra_float_digits = 3; SET LOCAL datestyle = ISO";
+const LOSSLESS_TEXT: &str = "SET LOCAL extra_float_digits = 3; SET LOCAL datestyle = ISO";
 
 /// Writes all of the rows, or fails.
-pub async fn write(connection: &Connection, at: &Location, rows: &Rows, piece: Range<usize>) -> Outcome<()> {
-    let block = looping(connection, at, rows, piece, "").await?;
+pub async fn write(
+    connection: &PostgresConnection,
+    location: &TableLocation,
+    rows: &TableRows,
+    piece: Range<usize>,
+) -> DatabaseResult<()> {
+    let block = loop_block(connection, location, rows, piece, "").await?;
     connection.run(&format!("DO {}", literal(&format!("{block} END")))).await.map(drop)
 }
 
 /// Writes the rows that the table takes, and returns the others. It fails at an error whose code alone does not say
 /// that the row is to blame.
-pub async fn sift(
-    connection: &Connection,
-    at: &Location,
-    rows: &Rows,
+pub async fn write_valid_rows(
+    connection: &PostgresConnection,
+    location: &TableLocation,
+    rows: &TableRows,
     piece: Range<usize>,
-) -> Outcome<BTreeMap<usize, Failure>> {
+) -> DatabaseResult<BTreeMap<usize, DatabaseError>> {
     let classes = join(REFUSING_CLASSES, ", ", literal);
     let handler = format!(
         "EXCEPTION WHEN OTHERS THEN
            IF left(SQLSTATE, 2) NOT IN ({classes}) OR SQLSTATE = '{SEQUENCE_EXHAUSTED}' THEN RAISE; END IF;
            lockstep_refused[lockstep_row.n] := SQLSTATE || left(SQLERRM, 1000);"
     );
-    let block = looping(connection, at, rows, piece.clone(), &handler).await?;
+    let block = loop_block(connection, location, rows, piece.clone(), &handler).await?;
     let sql = format!(
         "DO {}; SELECT n, left(reasons[n], 5), substr(reasons[n], 6) \
          FROM CAST(current_setting('lockstep.refused') AS text[]) AS reasons, \
@@ -45,23 +50,24 @@ pub async fn sift(
         literal(&format!("{block} PERFORM set_config('lockstep.refused', lockstep_refused::text, true); END"))
     );
     let refused = connection.run(&sql).await?;
-    let place = |n: usize| piece.clone().nth(n.checked_sub(1)?);
+    let index = |n: usize| piece.clone().nth(n.checked_sub(1)?);
     let failure = |row: &TextRow| {
-        let cause = if row.text(1) == SqlState::UNIQUE_VIOLATION.code() { Cause::Duplicate } else { Cause::Rejected };
+        let cause =
+            if row.text(1) == SqlState::UNIQUE_VIOLATION.code() { ErrorClass::Duplicate } else { ErrorClass::Rejected };
         cause.because(row.text(2))
     };
-    Ok(refused.iter().filter_map(|row| Some((place(row.number(0)?)?, failure(row)))).collect())
+    Ok(refused.iter().filter_map(|row| Some((index(row.number(0)?)?, failure(row)))).collect())
 }
 
 /// Sends the rows, and returns a block that goes through them, up to its last `END`.
-async fn looping(
-    connection: &Connection,
-    at: &Location,
-    rows: &Rows,
+async fn loop_block(
+    connection: &PostgresConnection,
+    location: &TableLocation,
+    rows: &TableRows,
     piece: Range<usize>,
     handler: &str,
-) -> Outcome<String> {
-    connection.run(EXACT).await?;
+) -> DatabaseResult<String> {
+    connection.run(LOSSLESS_TEXT).await?;
     let parameters = parameters(rows, piece)?;
     let stored =
         join(1..=parameters.len(), " || ", |n| format!("left(set_config('lockstep.c{n}', ${n}::text, true), 0)"));
@@ -71,7 +77,7 @@ async fn looping(
     });
     let all = statements::unnested(rows, &arrays);
     let one = join(statements::source_columns(rows), ", ", |name| format!("lockstep_row.{name} AS {name}"));
-    let writing = statements::writing(at, rows, &format!("(SELECT {one}) AS r")).join("; ");
+    let writing = statements::writing(location, rows, &format!("(SELECT {one}) AS r")).join("; ");
     Ok(format!(
         "#variable_conflict use_column
          DECLARE lockstep_row record; lockstep_refused text[] := '{{}}';

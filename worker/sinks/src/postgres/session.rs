@@ -5,11 +5,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio_postgres::config::TargetSessionAttrs;
 
-use super::connection::{self, Connection};
+use super::connection::{self, PostgresConnection};
 use super::{catalog, counters, rehearsal, write};
 use crate::database::{
-    Cause, Endpoint, Field, Filling, Layout, Location, Outcome, Product, Refusals, Rows, Session, Table, TableName,
-    TextRow, join,
+    ColumnDefault, ColumnMapping, ConnectOptions, DatabaseResult, DatabaseSession, ErrorClass, QueryColumn,
+    RejectedRows, TableLocation, TableName, TableRows, TableSchema, TextRow, UrlDialect, join,
 };
 
 /// A short wait for a lock is retried. Being short, it soon leads to a look for frozen workers.
@@ -27,30 +27,39 @@ const WAITING: &str = "SELECT pid, concat_ws(' ', pid, xact_start, query_start, 
     AND application_name = current_setting('application_name') AND xact_start IS NOT NULL AND wait_event_type = 'Client'";
 
 /// Names a transaction after its table, so that only Lockstep's own writers of that table are ever ended.
-fn tag(target: &Location) -> String {
+fn tag(target: &TableLocation) -> String {
     format!("SET LOCAL application_name = {}", connection::literal(&format!("lockstep {target}")))
 }
 
-fn beginning(connection: &Connection, target: &Location, in_turn: bool) -> String {
+fn begin_sql(connection: &PostgresConnection, target: &TableLocation, serialized: bool) -> String {
     let (settings, tag) = (&connection.settings, tag(target));
     let mut sql = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {tag}; {TIMEOUTS}; {settings}; {DURABLE}; ");
-    if in_turn {
+    if serialized {
         let key = connection::literal(&format!("lockstep write {target}"));
         sql += &format!("SELECT pg_advisory_xact_lock(hashtextextended({key}, 0)); ");
     }
     sql
 }
 
-async fn hold_after(connection: &Connection, first: &str, at: &Location) -> Outcome<String> {
-    let (table, stamp) = (Connection::table(at), catalog::stamp_query(at));
-    let rows = connection.run(&format!("{first}LOCK TABLE ONLY {table} IN ROW EXCLUSIVE MODE; {stamp}")).await?;
+async fn lock_schema_after(
+    connection: &PostgresConnection,
+    first: &str,
+    location: &TableLocation,
+) -> DatabaseResult<String> {
+    let (table, schema_version) = (PostgresConnection::table(location), catalog::schema_version_query(location));
+    let rows =
+        connection.run(&format!("{first}LOCK TABLE ONLY {table} IN ROW EXCLUSIVE MODE; {schema_version}")).await?;
     Ok(rows.first().map(|row| row.text(0).to_owned()).unwrap_or_default())
 }
 
 #[async_trait]
-impl Session for Connection {
-    const PRODUCT: Product =
-        Product { field: "postgres", other_scheme: "postgresql", port: 5432, jdbc_time_unit: Duration::from_secs(1) };
+impl DatabaseSession for PostgresConnection {
+    const DIALECT: UrlDialect = UrlDialect {
+        field: "postgres",
+        other_scheme: "postgresql",
+        port: 5432,
+        jdbc_time_unit: Duration::from_secs(1),
+    };
     const MAX_NAME_BYTES: usize = 63;
 
     fn identifier(name: &str) -> String {
@@ -65,7 +74,7 @@ impl Session for Connection {
         format!("ON CONFLICT ({key}) DO UPDATE SET {}", join(columns, ", ", |name| format!("{name} = excluded.{name}")))
     }
 
-    fn column_type(&self, field: &Field, _: &Layout) -> String {
+    fn column_type(&self, field: &QueryColumn, _: &ColumnMapping) -> String {
         catalog::column_type(&field.data_type)
     }
 
@@ -73,11 +82,11 @@ impl Session for Connection {
         "text".to_owned()
     }
 
-    async fn connect(endpoint: &Endpoint) -> Outcome<Self> {
-        Self::open(endpoint, TargetSessionAttrs::ReadWrite).await
+    async fn connect(options: &ConnectOptions) -> DatabaseResult<Self> {
+        Self::open(options, TargetSessionAttrs::ReadWrite).await
     }
 
-    fn notice(&self) -> Option<String> {
+    fn warning(&self) -> Option<String> {
         self.tls_failure.as_ref().map(|cause| {
             format!(
                 "the connection to Postgres is not encrypted, since it failed with TLS: {cause}. Set sslmode=require \
@@ -94,86 +103,93 @@ impl Session for Connection {
         self.client.is_closed()
     }
 
-    async fn query(&mut self, sql: &str) -> Outcome<Vec<TextRow>> {
+    async fn query(&mut self, sql: &str) -> DatabaseResult<Vec<TextRow>> {
         self.run(sql).await
     }
 
-    async fn locate(&mut self, name: &TableName) -> Outcome<Location> {
+    async fn locate(&mut self, name: &TableName) -> DatabaseResult<TableLocation> {
         catalog::locate(self, name).await
     }
 
-    async fn describe(&mut self, at: &Location) -> Outcome<Option<Table>> {
-        catalog::describe(self, at).await
+    async fn describe(&mut self, location: &TableLocation) -> DatabaseResult<Option<TableSchema>> {
+        catalog::describe(self, location).await
     }
 
-    async fn create(&mut self, at: &Location, definition: &str) -> Outcome<()> {
+    async fn create(&mut self, location: &TableLocation, definition: &str) -> DatabaseResult<()> {
         // Statements in one message are one transaction. Two that create a table at once would collide in the catalog.
-        let (table, key) = (Self::table(at), Self::literal(&format!("lockstep create {at}")));
+        let (table, key) = (Self::table(location), Self::literal(&format!("lockstep create {location}")));
         let turn = format!("SELECT pg_advisory_xact_lock(hashtextextended({key}, 0))");
         match self.run(&format!("{TIMEOUTS}; {turn}; CREATE TABLE IF NOT EXISTS {table} ({definition})")).await {
-            Err(failure) if failure.cause == Cause::Duplicate => Err(Cause::Raced.because(failure.message)),
+            Err(failure) if failure.class == ErrorClass::Duplicate => Err(ErrorClass::Raced.because(failure.message)),
             other => other.map(drop),
         }
     }
 
-    async fn check_creatable(&mut self, at: &Location) -> Outcome<()> {
-        let may = self.run(&format!("SELECT has_schema_privilege({}, 'CREATE')", Self::literal(&at.schema))).await?;
+    async fn check_creatable(&mut self, location: &TableLocation) -> DatabaseResult<()> {
+        let may =
+            self.run(&format!("SELECT has_schema_privilege({}, 'CREATE')", Self::literal(&location.schema))).await?;
         if may.iter().any(|row| row.is_true(0)) {
             return Ok(());
         }
-        Err(Cause::Forbidden.because(format!("grant CREATE on the schema {} to the pipeline's user", at.schema)))
+        Err(ErrorClass::Forbidden
+            .because(format!("grant CREATE on the schema {} to the pipeline's user", location.schema)))
     }
 
-    async fn begin(&mut self, target: &Location, in_turn: bool) -> Outcome<()> {
-        self.run(&beginning(self, target, in_turn)).await.map(drop)
+    async fn begin(&mut self, target: &TableLocation, serialized: bool) -> DatabaseResult<()> {
+        self.run(&begin_sql(self, target, serialized)).await.map(drop)
     }
 
-    async fn begin_holding(&mut self, target: &Location, in_turn: bool) -> Outcome<String> {
-        hold_after(self, &beginning(self, target, in_turn), target).await
+    async fn begin_and_lock_schema(&mut self, target: &TableLocation, serialized: bool) -> DatabaseResult<String> {
+        lock_schema_after(self, &begin_sql(self, target, serialized), target).await
     }
 
-    async fn hold(&mut self, at: &Location) -> Outcome<String> {
-        hold_after(self, "", at).await
+    async fn lock_schema(&mut self, location: &TableLocation) -> DatabaseResult<String> {
+        lock_schema_after(self, "", location).await
     }
 
-    async fn end(&mut self, statements: &str) -> Outcome<()> {
+    async fn end(&mut self, statements: &str) -> DatabaseResult<()> {
         self.run(statements).await.map(drop)
     }
 
-    async fn write(&mut self, at: &Location, rows: &Rows) -> Outcome<()> {
-        write::write(self, at, rows).await
+    async fn write(&mut self, location: &TableLocation, rows: &TableRows) -> DatabaseResult<()> {
+        write::write(self, location, rows).await
     }
 
-    async fn sift(&mut self, at: &Location, rows: &Rows) -> Outcome<Refusals> {
-        rehearsal::sift(self, at, rows).await
+    async fn write_valid_rows(&mut self, location: &TableLocation, rows: &TableRows) -> DatabaseResult<RejectedRows> {
+        rehearsal::write_valid_rows(self, location, rows).await
     }
 
-    async fn check_rights(&mut self, at: &Location, rows: &Rows) -> Outcome<()> {
-        write::at_once(self, "EXPLAIN ", at, rows, 0..0).await?;
-        counters::check_rights(self, at, rows).await
+    async fn check_rights(&mut self, location: &TableLocation, rows: &TableRows) -> DatabaseResult<()> {
+        write::write_as_set(self, "EXPLAIN ", location, rows, 0..0).await?;
+        counters::check_rights(self, location, rows).await
     }
 
-    async fn is_sure_to_take(&mut self, at: &Location, rows: &Rows) -> Outcome<bool> {
-        rehearsal::is_sure_to_take(self, at, rows).await
+    async fn accepts_all_rows(&mut self, location: &TableLocation, rows: &TableRows) -> DatabaseResult<bool> {
+        rehearsal::accepts_all_rows(self, location, rows).await
     }
 
-    async fn stand_in(&mut self, at: &Location, original: Option<&Table>, definition: &str) -> Outcome<Location> {
-        let stand_in = Location { schema: catalog::TEMPORARY_SCHEMA.to_owned(), table: at.table.clone() };
-        let (table, copy) = (Self::table(&stand_in), format!("LIKE {} INCLUDING ALL", Self::table(at)));
+    async fn create_temp_table(
+        &mut self,
+        location: &TableLocation,
+        original: Option<&TableSchema>,
+        definition: &str,
+    ) -> DatabaseResult<TableLocation> {
+        let temp_table = TableLocation { schema: catalog::TEMPORARY_SCHEMA.to_owned(), table: location.table.clone() };
+        let (table, copy) = (Self::table(&temp_table), format!("LIKE {} INCLUDING ALL", Self::table(location)));
         let mut sql = format!("CREATE TABLE {table} ({})", if original.is_some() { &copy } else { definition });
         // A rollback does not give back the numbers that a copied default would draw from the real sequence.
-        for column in original.iter().flat_map(|table| &table.columns).filter(|c| c.filling == Filling::Counter) {
+        for column in original.iter().flat_map(|table| &table.columns).filter(|c| c.default == ColumnDefault::Counter) {
             sql += &format!(
                 "; CREATE SEQUENCE IF NOT EXISTS pg_temp.lockstep_counter \
                  ; ALTER TABLE {table} ALTER {} SET DEFAULT nextval('pg_temp.lockstep_counter')",
                 Self::identifier(&column.name)
             );
         }
-        self.run(&sql).await.map(|_| stand_in)
+        self.run(&sql).await.map(|_| temp_table)
     }
 
     /// No timeout of the server ends a session that waits for the rest of a `COPY` or of a message.
-    async fn end_stalled(&mut self, target: &Location) -> Outcome<()> {
+    async fn end_stalled(&mut self, target: &TableLocation) -> DatabaseResult<()> {
         let tag = tag(target);
         let before = self.run(&format!("{tag}; {WAITING}")).await?;
         if before.is_empty() {

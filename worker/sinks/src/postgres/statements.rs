@@ -4,52 +4,55 @@
 //! Rows with one key are reduced to one here and not in the worker, since only the server knows which keys are equal.
 
 use super::catalog::TEMPORARY_SCHEMA;
-use super::connection::Connection;
-use crate::database::{Folding, Kind, Location, Mode, Role, Rows, Session, Values, join};
+use super::connection::PostgresConnection;
+use crate::database::{
+    ColumnKind, ColumnValues, Compaction, DatabaseSession, TableLocation, TableRows, UpsertRole, WriteMode, join,
+};
 
 /// The names of the relation's columns.
-pub fn source_columns(rows: &Rows) -> Vec<String> {
-    let values = (0..rows.columns.len()).map(|place| format!("c{place}"));
+pub fn source_columns(rows: &TableRows) -> Vec<String> {
+    let values = (0..rows.columns.len()).map(|index| format!("c{index}"));
     values.chain(rows.deletes.as_ref().map(|_| "deletes".to_owned())).chain(["n".to_owned()]).collect()
 }
 
 /// That relation, made from an array for each column but `n`.
-pub fn unnested(rows: &Rows, arrays: &str) -> String {
+pub fn unnested(rows: &TableRows, arrays: &str) -> String {
     format!("unnest({arrays}) WITH ORDINALITY AS r ({})", source_columns(rows).join(", "))
 }
 
 /// That relation, made from the statement's parameters.
-pub fn unnested_parameters(rows: &Rows) -> String {
+pub fn unnested_parameters(rows: &TableRows) -> String {
     unnested(rows, &join(1..source_columns(rows).len(), ", ", |number| format!("${number}")))
 }
 
-pub fn column_list(rows: &Rows) -> String {
+pub fn column_list(rows: &TableRows) -> String {
     join(&rows.columns, ", ", name)
 }
 
 /// The statements to run in order, each over the same rows. `source` must call its relation `r`.
-pub fn writing(at: &Location, rows: &Rows, source: &str) -> Vec<String> {
-    let table = Connection::table(at);
+pub fn writing(location: &TableLocation, rows: &TableRows, source: &str) -> Vec<String> {
+    let table = PostgresConnection::table(location);
     let insert = format!("INSERT INTO {table} AS t ({})", column_list(rows));
     let columns = || rows.columns.iter().enumerate();
-    let keys = || columns().filter(|(_, values)| values.role == Role::Key);
+    let keys = || columns().filter(|(_, values)| values.role == UpsertRole::Key);
     let (key, selected) = (join(keys(), ", ", value), join(columns(), ", ", value));
-    let others = || rows.columns.iter().filter(|values| values.role != Role::Key);
+    let others = || rows.columns.iter().filter(|values| values.role != UpsertRole::Key);
     let updates = join(others(), ", ", |values| format!("{} = {}", name(values), merged(values)));
-    let action = if rows.mode == Mode::Ignore || updates.is_empty() {
+    let action = if rows.mode == WriteMode::Ignore || updates.is_empty() {
         "NOTHING".into()
     } else {
         format!("UPDATE SET {updates}")
     };
     let on_conflict = format!("ON CONFLICT ({}) DO", join(keys(), ", ", |(_, values)| name(values)));
-    let upsert = |select: String| format!("{} {on_conflict} {action}", insert_keeping_counters(at, rows, &select));
+    let upsert =
+        |select: String| format!("{} {on_conflict} {action}", insert_keeping_counters(location, rows, &select));
     // Sorting by key also makes workers lock the rows that they share in the same order.
-    let order = if rows.mode == Mode::Ignore { "n" } else { "n DESC" };
-    let folded =
+    let order = if rows.mode == WriteMode::Ignore { "n" } else { "n DESC" };
+    let compacted =
         |source: &str| upsert(format!("SELECT DISTINCT ON ({key}) {selected} FROM {source} ORDER BY {key}, {order}"));
     match rows.mode {
-        Mode::Append => vec![format!("{insert} SELECT {selected} FROM {source}")],
-        Mode::Merge if key.is_empty() => {
+        WriteMode::Append => vec![format!("{insert} SELECT {selected} FROM {source}")],
+        WriteMode::Merge if key.is_empty() => {
             let total = format!("SELECT {} FROM {source}", join(columns(), ", ", aggregate));
             vec![format!(
                 "WITH excluded ({}) AS ({total}), updated AS (UPDATE {table} AS t SET {updates} FROM excluded RETURNING 1) \
@@ -57,13 +60,13 @@ pub fn writing(at: &Location, rows: &Rows, source: &str) -> Vec<String> {
                 column_list(rows)
             )]
         }
-        Mode::Merge => {
+        WriteMode::Merge => {
             let reduced = join(columns(), ", ", aggregate);
             vec![upsert(format!("SELECT {reduced} FROM {source} GROUP BY {key} ORDER BY {key}"))]
         }
-        Mode::Update | Mode::Ignore => {
+        WriteMode::Update | WriteMode::Ignore => {
             let mut statements = Vec::new();
-            if rows.folding == Folding::Checked {
+            if rows.compaction == Compaction::Checked {
                 // The table checks a row before it looks for its key, and stores a new key as it is first spelt.
                 let changes = format!("(SELECT *, count(*) OVER (PARTITION BY {key}) AS changes FROM {source}) AS r");
                 let stored = if rows.deletes.is_some() { " AND NOT deletes" } else { "" };
@@ -72,13 +75,13 @@ pub fn writing(at: &Location, rows: &Rows, source: &str) -> Vec<String> {
                 ));
             }
             if rows.deletes.is_none() {
-                statements.push(folded(source));
+                statements.push(compacted(source));
                 return statements;
             }
             let last_delete = format!("max(n) FILTER (WHERE deletes) OVER (PARTITION BY {key})");
             statements.extend([
                 format!("DELETE FROM {table} AS t USING {source} WHERE r.deletes AND {}", has_key(rows, "t")),
-                folded(&format!("(SELECT *, {last_delete} AS last FROM {source}) AS r WHERE n > coalesce(last, 0)")),
+                compacted(&format!("(SELECT *, {last_delete} AS last FROM {source}) AS r WHERE n > coalesce(last, 0)")),
             ]);
             statements
         }
@@ -86,8 +89,8 @@ pub fn writing(at: &Location, rows: &Rows, source: &str) -> Vec<String> {
 }
 
 /// The condition that a stored row has the key of the row `r`.
-fn has_key(rows: &Rows, stored: &str) -> String {
-    join(rows.columns.iter().enumerate().filter(|(_, values)| values.role == Role::Key), " AND ", |column| {
+fn has_key(rows: &TableRows, stored: &str) -> String {
+    join(rows.columns.iter().enumerate().filter(|(_, values)| values.role == UpsertRole::Key), " AND ", |column| {
         let (stored, given) = (format!("{stored}.{}", name(column.1)), value(column));
         let both_null = format!(" OR {stored} IS NULL AND {given} IS NULL");
         format!("({stored} = {given}{})", if rows.holds_null_key { &both_null } else { "" })
@@ -96,11 +99,11 @@ fn has_key(rows: &Rows, stored: &str) -> String {
 
 /// Inserts what is selected. An upsert would draw a serial number also where it only updates, and so use up a narrow
 /// column's. Such a row is given the number that it has.
-fn insert_keeping_counters(at: &Location, rows: &Rows, select: &str) -> String {
-    let (table, columns) = (Connection::table(at), column_list(rows));
-    let narrow = rows.counters.iter().filter(|counter| counter.is_narrow() && at.schema != TEMPORARY_SCHEMA);
+fn insert_keeping_counters(location: &TableLocation, rows: &TableRows, select: &str) -> String {
+    let (table, columns) = (PostgresConnection::table(location), column_list(rows));
+    let narrow = rows.counters.iter().filter(|counter| counter.is_narrow() && location.schema != TEMPORARY_SCHEMA);
     let counters: Vec<_> =
-        narrow.filter_map(|counter| Some((Connection::identifier(&counter.name), counter.sequence?))).collect();
+        narrow.filter_map(|counter| Some((PostgresConnection::identifier(&counter.name), counter.sequence?))).collect();
     if counters.is_empty() {
         return format!("INSERT INTO {table} AS t ({columns}) {select}");
     }
@@ -111,56 +114,59 @@ fn insert_keeping_counters(at: &Location, rows: &Rows, select: &str) -> String {
             has_key(rows, "s")
         )
     });
-    let places = join(0..rows.columns.len(), ", ", |place| format!("c{place}"));
+    let indexes = join(0..rows.columns.len(), ", ", |index| format!("c{index}"));
     format!(
         "INSERT INTO {table} AS t ({columns}, {names}) OVERRIDING SYSTEM VALUE \
-         SELECT r.*, {numbers} FROM ({select}) AS r ({places})"
+         SELECT r.*, {numbers} FROM ({select}) AS r ({indexes})"
     )
 }
 
-fn name(values: &Values) -> String {
-    Connection::identifier(&values.column.name)
+fn name(values: &ColumnValues) -> String {
+    PostgresConnection::identifier(&values.column.name)
 }
 
 /// A value in its column's type. An explicit cast to `varchar(5)` would cut a string short, where storing it fails.
 /// But a key must be rounded as it will be stored, to be seen as equal to another. And a decimal that is too large
 /// must fail also where a later change of its key replaces it.
-fn value((place, Values { column, role, .. }): (usize, &Values)) -> String {
-    let is_rounded = matches!(column.kind, Kind::Decimal | Kind::Instant | Kind::WallClock | Kind::Interval);
+fn value((index, ColumnValues { column, role, .. }): (usize, &ColumnValues)) -> String {
+    let is_rounded =
+        matches!(column.kind, ColumnKind::Decimal | ColumnKind::Instant | ColumnKind::WallClock | ColumnKind::Interval);
     match (role, &column.loose_collation) {
-        (Role::Key, Some(collation)) => format!("(r.c{place}::{} COLLATE {collation})", column.unbounded),
-        (Role::Key, None) if is_rounded => format!("r.c{place}::{}", column.declared),
-        (Role::Replace, _) if column.kind == Kind::Decimal => format!("r.c{place}::{}", column.declared),
-        _ => format!("r.c{place}::{}", column.unbounded),
+        (UpsertRole::Key, Some(collation)) => format!("(r.c{index}::{} COLLATE {collation})", column.unbounded),
+        (UpsertRole::Key, None) if is_rounded => format!("r.c{index}::{}", column.declared),
+        (UpsertRole::Replace, _) if column.kind == ColumnKind::Decimal => format!("r.c{index}::{}", column.declared),
+        _ => format!("r.c{index}::{}", column.unbounded),
     }
 }
 
 /// Spark orders strings by their bytes.
-fn ordered(expression: String, values: &Values) -> String {
-    if values.column.kind == Kind::Text { format!("{expression}::text COLLATE \"C\"") } else { expression }
+fn ordered(expression: String, values: &ColumnValues) -> String {
+    if values.column.kind == ColumnKind::Text { format!("{expression}::text COLLATE \"C\"") } else { expression }
 }
 
-fn aggregate(column @ (_, values): (usize, &Values)) -> String {
+fn aggregate(column @ (_, values): (usize, &ColumnValues)) -> String {
     let (function, direction) = match values.role {
-        Role::Key | Role::Replace => return value(column),
-        Role::Add => return format!("sum({})", value(column)),
-        Role::Min => ("min", "ASC"),
-        Role::Max => ("max", "DESC"),
+        UpsertRole::Key | UpsertRole::Replace => return value(column),
+        UpsertRole::Add => return format!("sum({})", value(column)),
+        UpsertRole::Min => ("min", "ASC"),
+        UpsertRole::Max => ("max", "DESC"),
     };
     let value = ordered(value(column), values);
     match values.column.kind {
         // These have an order, but no `min` or `max`.
-        Kind::Boolean | Kind::Binary => format!("(array_agg({value} ORDER BY {value} {direction} NULLS LAST))[1]"),
+        ColumnKind::Boolean | ColumnKind::Binary => {
+            format!("(array_agg({value} ORDER BY {value} {direction} NULLS LAST))[1]")
+        }
         _ => format!("{function}({value})"),
     }
 }
 
-fn merged(values: &Values) -> String {
+fn merged(values: &ColumnValues) -> String {
     let (stored, given) = (format!("t.{}", name(values)), format!("excluded.{}", name(values)));
     match values.role {
-        Role::Key | Role::Replace => given,
-        Role::Add => format!("coalesce({stored} + {given}, {stored}, {given})"),
-        Role::Min => format!("least({}, {})", ordered(stored, values), ordered(given, values)),
-        Role::Max => format!("greatest({}, {})", ordered(stored, values), ordered(given, values)),
+        UpsertRole::Key | UpsertRole::Replace => given,
+        UpsertRole::Add => format!("coalesce({stored} + {given}, {stored}, {given})"),
+        UpsertRole::Min => format!("least({}, {})", ordered(stored, values), ordered(given, values)),
+        UpsertRole::Max => format!("greatest({}, {})", ordered(stored, values), ordered(given, values)),
     }
 }

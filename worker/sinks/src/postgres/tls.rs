@@ -13,7 +13,7 @@ use openssl::x509::verify::X509VerifyFlags;
 use openssl::x509::{X509, X509Ref, X509StoreContextRef};
 use postgres_openssl::MakeTlsConnector;
 
-use crate::database::{Cause, Endpoint, Outcome, Tls};
+use crate::database::{ConnectOptions, DatabaseResult, ErrorClass, TlsMode};
 
 /// Making one reads all of the machine's certificates, so every connection starts from the same.
 static CONNECTOR: LazyLock<Result<SslConnector, ErrorStack>> = LazyLock::new(|| {
@@ -22,18 +22,19 @@ static CONNECTOR: LazyLock<Result<SslConnector, ErrorStack>> = LazyLock::new(|| 
     Ok(builder.build())
 });
 
-pub async fn connector(endpoint: &Endpoint) -> Outcome<MakeTlsConnector> {
-    let mode = endpoint.tls;
-    let mut trusted = endpoint.trusted().await;
-    if mode >= Tls::VerifyCa && endpoint.authorities.is_empty() {
+pub async fn connector(options: &ConnectOptions) -> DatabaseResult<MakeTlsConnector> {
+    let mode = options.tls;
+    let mut trusted = options.trusted().await;
+    if mode >= TlsMode::VerifyCa && options.authorities.is_empty() {
         trusted.extend_from_slice(webpki_root_certs::TLS_SERVER_ROOT_CERTS);
     }
     let authorities: Vec<X509> = trusted.iter().filter_map(|der| X509::from_der(der).ok()).collect();
-    let shared = CONNECTOR.clone().map_err(|error| Cause::Invalid.because(format!("TLS cannot be set up: {error}")))?;
+    let shared =
+        CONNECTOR.clone().map_err(|error| ErrorClass::Invalid.because(format!("TLS cannot be set up: {error}")))?;
     let mut connector = MakeTlsConnector::new(shared);
     connector.set_callback(move |connection, host| {
-        connection.set_verify_hostname(mode == Tls::VerifyFull);
-        if mode < Tls::VerifyCa {
+        connection.set_verify_hostname(mode == TlsMode::VerifyFull);
+        if mode < TlsMode::VerifyCa {
             connection.set_verify(SslVerifyMode::NONE);
             return Ok(());
         }

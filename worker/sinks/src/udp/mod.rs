@@ -95,8 +95,8 @@ impl Udp {
         Ok(self.route.insert(route))
     }
 
-    fn values(&self, payload: &SinkBatch) -> Result<BinaryArray> {
-        let values = cast(payload.rows.column(self.column), &DataType::Binary);
+    fn values(&self, batch: &SinkBatch) -> Result<BinaryArray> {
+        let values = cast(batch.rows.column(self.column), &DataType::Binary);
         Ok(values.map_err(|error| Error::Invalid(error.to_string()))?.as_binary().clone())
     }
 }
@@ -117,8 +117,8 @@ impl Writer for Udp {
         Ok("udp".into())
     }
 
-    async fn write(&mut self, payload: &SinkBatch) -> Result<()> {
-        let values = self.values(payload)?;
+    async fn write(&mut self, batch: &SinkBatch) -> Result<()> {
+        let values = self.values(batch)?;
         if let Some(rejection) = rejections(&values).next() {
             return Err(Error::Rejected(rejection.reason));
         }
@@ -129,8 +129,8 @@ impl Writer for Udp {
         Ok(())
     }
 
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
         self.route().await?;
-        Ok(rejections(&self.values(payload)?).collect())
+        Ok(rejections(&self.values(batch)?).collect())
     }
 }

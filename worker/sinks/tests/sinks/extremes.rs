@@ -16,7 +16,7 @@ use rand::{Rng, SeedableRng};
 use serde_json::{Value, json};
 
 use crate::files::lake::Lake;
-use crate::scripted::{Worker, context, payload, serve};
+use crate::scripted::{Worker, context, serve, sink_batch};
 
 const DAY: i64 = 86_400_000_000;
 
@@ -150,14 +150,14 @@ fn spelt(rows: &RecordBatch) -> Table {
 async fn send(context: &SinkContext, rows: &RecordBatch) -> RecordBatch {
     let lake = Lake::local();
     let (mut worker, mut rows) = (Worker::holding(context, &lake.ledgers(), 1).await, rows.clone());
-    let all = payload(rows.clone(), 0, 0..);
+    let all = sink_batch(rows.clone(), 0, 0..);
     match worker.commit(0, 0..1000, &all).await {
         Err(Error::Rejected(_)) => {
             let refused: Vec<_> = worker.sink.rehearse(&all).await.unwrap().iter().map(|found| found.row).collect();
             assert!(!refused.contains(&0), "the ordinary row is refused");
             rows = filter_record_batch(&rows, &(0..rows.num_rows()).map(|row| Some(!refused.contains(&row))).collect())
                 .unwrap();
-            assert_eq!(worker.commit(0, 0..1000, &payload(rows.clone(), 0, 0..)).await, Ok((1, 1000)));
+            assert_eq!(worker.commit(0, 0..1000, &sink_batch(rows.clone(), 0, 0..)).await, Ok((1, 1000)));
         }
         other => assert_eq!(other, Ok((1, 1000))),
     }

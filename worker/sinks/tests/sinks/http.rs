@@ -13,7 +13,7 @@ use lockstep_sinks::external::Ledgers;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::scripted::{Worker, assert_fails, dead_letter, payload, serve, value_context, values};
+use crate::scripted::{Worker, assert_fails, dead_letter, serve, sink_batch, value_context, values};
 
 #[derive(Clone)]
 struct Request {
@@ -49,7 +49,7 @@ fn refuse_bad_rows(_: usize, body: &str) -> Response {
 }
 
 fn batch(texts: &[&str]) -> SinkBatch {
-    payload(values(texts), 0, 0..)
+    sink_batch(values(texts), 0, 0..)
 }
 
 impl Receiver {
@@ -108,7 +108,7 @@ async fn rows_are_posted_in_order_each_with_a_key_of_its_own_and_the_secrets_of_
     std::fs::write(secrets.path().join("hook/token"), "first\n").unwrap();
     let mut worker = receiver.worker(&context).await;
     // One record makes two equal rows, and the next record a third.
-    worker.commit(0, 0..2, &payload(values(["same"; 3]), 0, [0, 0, 1])).await.unwrap();
+    worker.commit(0, 0..2, &sink_batch(values(["same"; 3]), 0, [0, 0, 1])).await.unwrap();
     std::fs::write(secrets.path().join("hook/token"), "second").unwrap();
     worker.send(0, 2..3).await.unwrap();
 
@@ -165,7 +165,7 @@ async fn refused_rows_are_singled_out_and_their_neighbours_are_sent_once() {
     assert_eq!(rejections.iter().map(|rejection| rejection.row).collect::<Vec<_>>(), [1, 5]);
     assert_eq!(rejections[0].reason, "the receiver answered 422 Unprocessable Entity: no such user at /***/***");
 
-    assert_eq!(worker.commit(0, 0..6, &payload(values(["a", "c", "d", "e"]), 0, [0, 2, 3, 4])).await, Ok((1, 6)));
+    assert_eq!(worker.commit(0, 0..6, &sink_batch(values(["a", "c", "d", "e"]), 0, [0, 2, 3, 4])).await, Ok((1, 6)));
     assert_eq!(receiver.taken(), ["[a]", "[c,d]", "[e]"]);
 }
 
@@ -184,7 +184,7 @@ async fn at_most_once_repeats_no_request_and_says_what_it_lost() {
         Receiver::start(|before, body| if before == 0 { status(500) } else { refuse_bad_rows(before, body) }).await;
     let mut worker = receiver.worker(&receiver.output(1, json!({"delivery": "AtMostOnce"}))).await;
     assert_fails(worker.send(0, 0..1).await, Error::Outage, "of topic events partition 0 offsets 0 to 0");
-    let rows = payload(values(["a", "bad", "c"]), 0, 1..);
+    let rows = sink_batch(values(["a", "bad", "c"]), 0, 1..);
     assert_fails(worker.commit(0, 1..4, &rows).await, Error::Outage, "rows (1) of topic events partition 0 offset 2");
     assert_eq!((worker.claim(0).await, receiver.requests().len()), (Ok((1, 4)), 4));
     assert_eq!(receiver.taken(), ["a", "c"]);
@@ -194,7 +194,7 @@ async fn at_most_once_repeats_no_request_and_says_what_it_lost() {
 async fn at_most_once_sends_the_other_rows_of_a_refused_rows_record_once() {
     let receiver = Receiver::start(refuse_bad_rows).await;
     let mut worker = receiver.worker(&receiver.output(1, json!({"delivery": "AtMostOnce"}))).await;
-    let rows = payload(values(["bad", "b", "c"]), 0, [0, 0, 0]);
+    let rows = sink_batch(values(["bad", "b", "c"]), 0, [0, 0, 0]);
     assert_fails(worker.commit(0, 0..1, &rows).await, Error::Outage, "rows (1) of topic events partition 0 offset 0");
     assert_eq!(receiver.taken(), ["b", "c"]);
 }

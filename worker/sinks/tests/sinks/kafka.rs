@@ -14,7 +14,7 @@ use lockstep_protocol::{Change, Epoch};
 use lockstep_sinks::kafka;
 use serde_json::{Value, json};
 
-use crate::conformance::worker::{TOPIC, Worker, dead_letter, payload, start};
+use crate::conformance::worker::{TOPIC, Worker, dead_letter, sink_batch, start};
 
 /// The keys of Kafka's requests.
 pub const INIT_PRODUCER_ID: u8 = 22;
@@ -28,19 +28,19 @@ fn texts<T: AsRef<str>>(texts: impl IntoIterator<Item = Option<T>>) -> ArrayRef 
 fn batch(columns: impl IntoIterator<Item = (&'static str, ArrayRef)>) -> SinkBatch {
     let rows = RecordBatch::try_from_iter(columns).unwrap();
     let places: Vec<_> = (0..rows.num_rows() as i64).map(|offset| (0, offset)).collect();
-    payload(rows, &places, Vec::new())
+    sink_batch(rows, &places, Vec::new())
 }
 
 pub fn values(values: &[&str]) -> SinkBatch {
     batch([("value", texts(values.iter().map(Some)))])
 }
 
-pub fn context(sink: Value, payload: &SinkBatch) -> SinkContext {
+pub fn context(sink: Value, sink_batch: &SinkBatch) -> SinkContext {
     SinkContext {
         id: format!("tests/{}", unique("pipeline")),
         output: serde_json::from_value(json!({"name": "out", "sql": "SELECT 1", "sink": {"kafka": sink}})).unwrap(),
         source: crate::source::spec(&services::kafka(), TOPIC),
-        schema: payload.rows.schema(),
+        schema: sink_batch.rows.schema(),
         merge: None,
         zone: chrono_tz::UTC,
         secrets: Secrets::default(),
@@ -53,13 +53,13 @@ async fn claimed(context: &SinkContext, epoch: u64) -> Worker {
     worker
 }
 
-pub async fn commit(worker: &mut Worker, payload: &SinkBatch) -> Result<()> {
-    worker.entries = worker.sink.apply(&worker.next(100), Some(payload)).await?;
+pub async fn commit(worker: &mut Worker, sink_batch: &SinkBatch) -> Result<()> {
+    worker.entries = worker.sink.apply(&worker.next(100), Some(sink_batch)).await?;
     Ok(())
 }
 
-async fn refused_rows(worker: &mut Worker, payload: &SinkBatch) -> Vec<usize> {
-    worker.sink.rehearse(payload).await.unwrap().iter().map(|rejection| rejection.row).collect()
+async fn refused_rows(worker: &mut Worker, sink_batch: &SinkBatch) -> Vec<usize> {
+    worker.sink.rehearse(sink_batch).await.unwrap().iter().map(|rejection| rejection.row).collect()
 }
 
 #[track_caller]

@@ -43,7 +43,7 @@ pub fn value_context(fields: Value) -> SinkContext {
 }
 
 /// Rows, each made from the record at one of these offsets.
-pub fn payload(rows: RecordBatch, partition: i32, offsets: impl IntoIterator<Item = i64>) -> SinkBatch {
+pub fn sink_batch(rows: RecordBatch, partition: i32, offsets: impl IntoIterator<Item = i64>) -> SinkBatch {
     let count = rows.num_rows();
     let columns: [(&str, ArrayRef); 4] = [
         ("topic", Arc::new(StringArray::from(vec![TOPIC; count]))),
@@ -117,7 +117,7 @@ impl Worker {
     }
 
     /// The epoch and the position that stand after a commit.
-    pub async fn commit(&mut self, partition: i32, offsets: Range<i64>, payload: &SinkBatch) -> Result<(u64, i64)> {
+    pub async fn commit(&mut self, partition: i32, offsets: Range<i64>, sink_batch: &SinkBatch) -> Result<(u64, i64)> {
         let advance = PartitionCommit {
             epoch: Epoch(self.epoch),
             range: OffsetRange { from: offsets.start, until: offsets.end },
@@ -125,13 +125,13 @@ impl Worker {
             ..PartitionCommit::default()
         };
         let commit = Commit { advances: [(Partition::new(TOPIC, partition), advance)].into() };
-        Ok(standing(&self.sink.apply(&Change::Commit(commit), Some(payload)).await?, partition))
+        Ok(standing(&self.sink.apply(&Change::Commit(commit), Some(sink_batch)).await?, partition))
     }
 
     /// Commits the [`labels`] of some offsets.
     pub async fn send(&mut self, partition: i32, offsets: Range<i64>) -> Result<(u64, i64)> {
-        let payload = payload(values(labels(partition, offsets.clone())), partition, offsets.clone());
-        self.commit(partition, offsets, &payload).await
+        let sink_batch = sink_batch(values(labels(partition, offsets.clone())), partition, offsets.clone());
+        self.commit(partition, offsets, &sink_batch).await
     }
 
     pub async fn read(&mut self, partition: i32) -> Result<(u64, i64)> {

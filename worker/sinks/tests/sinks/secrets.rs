@@ -7,7 +7,7 @@ use lockstep_sinks::{files, http};
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::scripted::{assert_fails, payload, serve, value_context, values};
+use crate::scripted::{assert_fails, serve, sink_batch, value_context, values};
 
 const REFERENCE: &str = "${secret:store/url}";
 
@@ -40,7 +40,7 @@ async fn the_login_of_a_webhook_is_hidden_when_the_receiver_repeats_its_header()
     let url = format!("http://anna:p%40ssword@{}/", serve(Router::new().fallback(echo)).await);
     let context = value_context(json!({"sink": {"http": {"url": url}}}));
     let mut writer = http::writer(&context).unwrap();
-    assert_fails(writer.write(&payload(values(["a"]), 0, 0..)).await, Error::Rejected, r#"bad "Basic ***""#);
+    assert_fails(writer.write(&sink_batch(values(["a"]), 0, 0..)).await, Error::Rejected, r#"bad "Basic ***""#);
 }
 
 #[tokio::test]

@@ -8,7 +8,7 @@ use lockstep_e2e::PATIENCE;
 use lockstep_sinks::external::Ledgers;
 use serde_json::json;
 
-use crate::scripted::{Worker, assert_fails, context, payload};
+use crate::scripted::{Worker, assert_fails, context, sink_batch};
 
 fn column(name: &str, values: ArrayRef) -> RecordBatch {
     RecordBatch::try_from_iter_with_nullable([(name, values, true)]).unwrap()
@@ -24,10 +24,10 @@ async fn each_value_is_one_datagram_and_one_that_is_too_large_is_a_bad_row() {
     let context = context(json!({"sink": {"udp": {"address": socket.local_addr().unwrap()}}}), rows.schema());
     let mut worker = Worker::holding(&context, &Ledgers::Directory(state.path().into()), 1).await;
 
-    let all = payload(rows.clone(), 0, 0..);
+    let all = sink_batch(rows.clone(), 0, 0..);
     assert_fails(worker.commit(0, 0..5, &all).await, Error::Rejected, "65508 bytes");
     assert_eq!(worker.sink.rehearse(&all).await.unwrap().iter().map(|found| found.row).collect::<Vec<_>>(), [4]);
-    assert_eq!(worker.commit(0, 0..5, &payload(rows.slice(0, 4), 0, 0..)).await, Ok((1, 5)));
+    assert_eq!(worker.commit(0, 0..5, &sink_batch(rows.slice(0, 4), 0, 0..)).await, Ok((1, 5)));
     let mut buffer = vec![0; 1 << 17];
     for expected in [&b"hits:1|c"[..], b"", &largest] {
         let length = socket.recv(&mut buffer).unwrap();

@@ -9,11 +9,11 @@ use lockstep_sql_formats::AvroWriter;
 
 use super::varint::{write_varint, zigzag};
 use super::{parallel, unwritable};
-use crate::files::disk::Output;
+use crate::files::disk::FileOutput;
 
 pub(in crate::files) const MAGIC: &[u8] = b"Obj\x01";
 
-pub(super) fn encode(batch: &RecordBatch, threads: usize, out: Output) -> io::Result<()> {
+pub(super) fn encode(batch: &RecordBatch, threads: usize, out: FileOutput) -> io::Result<()> {
     let writer = AvroWriter::new(batch.schema_ref().fields()).map_err(unwritable)?;
     let (mut header, marker) = (MAGIC.to_vec(), rand::random::<[u8; 16]>());
     let metadata = [["avro.schema", writer.schema()], ["avro.codec", "deflate"]];

@@ -22,7 +22,7 @@ use lockstep_sql_types::types;
 pub(super) use self::avro::MAGIC as AVRO_MAGIC;
 use self::csv::Csv;
 pub(super) use self::csv::stated_separator;
-use super::disk::Output;
+use super::disk::FileOutput;
 
 pub(super) struct Format {
     kind: FileFormat,
@@ -65,7 +65,7 @@ impl Format {
     }
 
     /// Writes one file, on up to this many threads.
-    pub(super) fn encode(&self, batch: &RecordBatch, threads: usize, out: Output) -> io::Result<()> {
+    pub(super) fn encode(&self, batch: &RecordBatch, threads: usize, out: FileOutput) -> io::Result<()> {
         match self.kind {
             FileFormat::Parquet => parquet::encode(batch, threads, out),
             FileFormat::Json => {

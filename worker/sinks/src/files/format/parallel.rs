@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 
 use arrow::array::RecordBatch;
 
-use crate::files::disk::Output;
+use crate::files::disk::FileOutput;
 
 /// Rows are encoded this many at a time, which keeps what is made of them in the processor's cache.
 const BLOCK_ROWS: usize = 4096;
@@ -20,9 +20,9 @@ pub(super) fn map<P: Send, T: Send>(parts: Vec<P>, threads: usize, work: impl Fn
     let (queue, done) = (Mutex::new(parts.into_iter().enumerate()), Mutex::new(Vec::new()));
     let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
     let drain = || {
-        while let Some((place, part)) = next() {
+        while let Some((index, part)) = next() {
             let made = work(part);
-            done.lock().unwrap_or_else(PoisonError::into_inner).push((place, made));
+            done.lock().unwrap_or_else(PoisonError::into_inner).push((index, made));
         }
     };
     std::thread::scope(|scope| {
@@ -31,7 +31,7 @@ pub(super) fn map<P: Send, T: Send>(parts: Vec<P>, threads: usize, work: impl Fn
         drain();
     });
     let mut done = done.into_inner().unwrap_or_else(PoisonError::into_inner);
-    done.sort_unstable_by_key(|(place, _)| *place);
+    done.sort_unstable_by_key(|(index, _)| *index);
     done.into_iter().map(|(_, made)| made).collect()
 }
 
@@ -46,7 +46,7 @@ pub(super) fn blocks(batch: &RecordBatch) -> Vec<RecordBatch> {
 pub(super) fn write_blocks(
     batch: &RecordBatch,
     threads: usize,
-    out: Output,
+    out: FileOutput,
     encode: impl Fn(&RecordBatch) -> io::Result<Vec<u8>> + Sync,
 ) -> io::Result<()> {
     for turn in blocks(batch).chunks(threads * BLOCKS_PER_TURN) {

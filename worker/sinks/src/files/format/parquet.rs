@@ -14,7 +14,7 @@ use parquet::file::properties::WriterProperties;
 use parquet::schema::types::ColumnPath;
 
 use super::{parallel, unwritable};
-use crate::files::disk::Output;
+use crate::files::disk::FileOutput;
 
 /// As many as the library puts in one.
 const GROUP_ROWS: usize = 1 << 20;
@@ -23,14 +23,14 @@ const SAMPLE: usize = 1024;
 /// A dictionary pays for itself where a value comes about this often.
 const USES_PER_ENTRY: usize = 8;
 
-pub(super) fn encode(batch: &RecordBatch, threads: usize, out: Output) -> io::Result<()> {
+pub(super) fn encode(batch: &RecordBatch, threads: usize, out: FileOutput) -> io::Result<()> {
     write(batch, threads, out).map_err(|error| match error {
         ParquetError::External(cause) => cause.downcast::<io::Error>().map_or_else(unwritable, |cause| *cause),
         other => unwritable(other),
     })
 }
 
-fn write(batch: &RecordBatch, threads: usize, out: Output) -> Result<()> {
+fn write(batch: &RecordBatch, threads: usize, out: FileOutput) -> Result<()> {
     // Coercing gives the parts of lists and maps the names that Parquet's specification asks for.
     let mut properties = WriterProperties::builder().set_compression(Compression::SNAPPY).set_coerce_types(true);
     for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {

@@ -6,21 +6,21 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Fields};
 use lockstep_sql_formats::AvroReader;
 
-use super::binary::{Cursor, DAMAGED, Room};
-use super::{BATCH_ROWS, Decoded};
+use super::binary::{ByteReader, DAMAGED, MemoryBudget};
+use super::{BATCH_ROWS, DecodeResult};
 use crate::files::format::AVRO_MAGIC;
 
 const MARKER_BYTES: usize = 16;
 const BATCH_BYTES: usize = 1 << 20;
 
-pub(super) fn read(bytes: &[u8], max_bytes: usize, add: &mut dyn FnMut(RecordBatch) -> Decoded) -> Decoded {
-    let mut file = Cursor(bytes.strip_prefix(AVRO_MAGIC).ok_or(DAMAGED)?);
+pub(super) fn read(bytes: &[u8], max_bytes: usize, add: &mut dyn FnMut(RecordBatch) -> DecodeResult) -> DecodeResult {
+    let mut file = ByteReader(bytes.strip_prefix(AVRO_MAGIC).ok_or(DAMAGED)?);
     let (metadata, marker) = (metadata(&mut file)?, file.take(MARKER_BYTES)?);
     let text = |key: &str| metadata.get(key.as_bytes()).map(|value| String::from_utf8_lossy(value));
     let reader = AvroReader::new(&text("avro.schema").ok_or(DAMAGED)?)?;
     let codec = text("avro.codec").unwrap_or("null".into());
     // A null takes a byte in the file, or none, and in memory as much as a value.
-    let (row_bytes, mut room) = (least_bytes(reader.columns()).max(1), Room::new(max_bytes, 1));
+    let (row_bytes, mut budget) = (least_bytes(reader.columns()).max(1), MemoryBudget::new(max_bytes, 1));
     // Some writers end a block after each record, and a batch for each would take far more memory than its values.
     let (mut records, mut count) = (Vec::new(), 0);
     while !file.0.is_empty() {
@@ -28,8 +28,8 @@ pub(super) fn read(bytes: &[u8], max_bytes: usize, add: &mut dyn FnMut(RecordBat
         if file.take(MARKER_BYTES)? != marker {
             return Err(DAMAGED.into());
         }
-        room.take(added.saturating_mul(row_bytes))?;
-        records.extend(decompress(&codec, block, Room::new(max_bytes, 1))?);
+        budget.take(added.saturating_mul(row_bytes))?;
+        records.extend(decompress(&codec, block, MemoryBudget::new(max_bytes, 1))?);
         count += added;
         if count >= BATCH_ROWS as u64 || records.len() >= BATCH_BYTES {
             add(reader.read(&std::mem::take(&mut records), std::mem::take(&mut count))?)?;
@@ -38,12 +38,12 @@ pub(super) fn read(bytes: &[u8], max_bytes: usize, add: &mut dyn FnMut(RecordBat
     add(reader.read(&records, count)?)
 }
 
-fn sized<'a>(file: &mut Cursor<'a>) -> Decoded<&'a [u8]> {
+fn sized<'a>(file: &mut ByteReader<'a>) -> DecodeResult<&'a [u8]> {
     let size = file.zigzag()?;
     file.take(size)
 }
 
-fn metadata<'a>(file: &mut Cursor<'a>) -> Decoded<BTreeMap<&'a [u8], &'a [u8]>> {
+fn metadata<'a>(file: &mut ByteReader<'a>) -> DecodeResult<BTreeMap<&'a [u8], &'a [u8]>> {
     let mut metadata = BTreeMap::new();
     loop {
         let count = file.zigzag()?;
@@ -69,14 +69,14 @@ fn least_bytes(columns: &Fields) -> u64 {
     columns.iter().map(|column| of_column(column.data_type())).sum()
 }
 
-fn decompress(codec: &str, block: &[u8], mut room: Room) -> Decoded<Vec<u8>> {
+fn decompress(codec: &str, block: &[u8], mut budget: MemoryBudget) -> DecodeResult<Vec<u8>> {
     match codec {
-        "null" => room.read(block),
-        "deflate" => room.deflate(block),
-        "zstandard" => room.zstandard(block),
+        "null" => budget.read(block),
+        "deflate" => budget.deflate(block),
+        "zstandard" => budget.zstandard(block),
         "snappy" => {
             let (compressed, checksum) = block.split_last_chunk().ok_or(DAMAGED)?;
-            let (records, mut crc) = (room.snappy(compressed)?, flate2::Crc::new());
+            let (records, mut crc) = (budget.snappy(compressed)?, flate2::Crc::new());
             crc.update(&records);
             if crc.sum().to_be_bytes() == *checksum { Ok(records) } else { Err(DAMAGED.into()) }
         }

@@ -13,7 +13,7 @@ use lockstep_crds::text;
 
 use super::quoting::Quoting;
 use super::rows::{MAX_COLUMNS, too_wide};
-use super::{BATCH_ROWS, Decoded};
+use super::{BATCH_ROWS, DecodeResult};
 use crate::files::format::stated_separator;
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
@@ -28,7 +28,7 @@ pub(super) struct Dialect {
 
 /// The text of a file, split at one separator.
 #[derive(Clone, Copy)]
-struct Split<'a> {
+struct CsvText<'a> {
     text: &'a str,
     separator: u8,
     escape: Option<u8>,
@@ -50,7 +50,7 @@ impl Dialect {
         })
     }
 
-    pub(super) fn read(&self, bytes: &[u8], add: &mut dyn FnMut(RecordBatch) -> Decoded) -> Decoded {
+    pub(super) fn read(&self, bytes: &[u8], add: &mut dyn FnMut(RecordBatch) -> DecodeResult) -> DecodeResult {
         let decoded = self.decode(bytes)?;
         // Old Windows tools end a file with Ctrl-Z.
         let text = decoded.trim_end_matches('\x1a');
@@ -60,13 +60,13 @@ impl Dialect {
         }
         let (text, declared) = declared_separator(text);
         match self.separator.or(declared) {
-            Some(separator) => Split::new(text, separator).read(add),
+            Some(separator) => CsvText::new(text, separator).read(add),
             None => detect(text)?.read(add),
         }
     }
 
     /// A byte-order mark counts for more than the stated encoding.
-    fn decode<'a>(&self, bytes: &'a [u8]) -> Decoded<Cow<'a, str>> {
+    fn decode<'a>(&self, bytes: &'a [u8]) -> DecodeResult<Cow<'a, str>> {
         match self.encoding.filter(|_| Encoding::for_bom(bytes).is_none()) {
             None => text::decode(bytes).map_err(|cause| format!("{cause}, or set csv.encoding, such as windows-1252")),
             Some(encoding) => (encoding.decode_without_bom_handling_and_without_replacement(bytes))
@@ -84,8 +84,8 @@ fn declared_separator(text: &str) -> (&str, Option<u8>) {
 }
 
 /// The separator that gives the earliest header, of those by which most rows are as wide as the header.
-fn detect(text: &str) -> Decoded<Split<'_>> {
-    let splits = SEPARATORS.map(|separator| Split::new(text, separator));
+fn detect(text: &str) -> DecodeResult<CsvText<'_>> {
+    let splits = SEPARATORS.map(|separator| CsvText::new(text, separator));
     let mut fitting: Vec<_> = splits.into_iter().filter_map(|split| Some((split.fit()?, split))).collect();
     fitting.sort_by_key(|(fit, _)| *fit);
     match fitting[..] {
@@ -100,11 +100,11 @@ fn detect(text: &str) -> Decoded<Split<'_>> {
 }
 
 /// How many cells a row has, up to its last one that is not blank.
-fn reach(row: &StringRecord) -> usize {
+fn filled_width(row: &StringRecord) -> usize {
     row.len() - row.iter().rev().take_while(|cell| cell.trim().is_empty()).count()
 }
 
-impl<'a> Split<'a> {
+impl<'a> CsvText<'a> {
     fn new(text: &'a str, separator: u8) -> Self {
         Self { text, separator, escape: Quoting::of(text, separator, false).ok().and_then(|quoting| quoting.escape) }
     }
@@ -114,7 +114,7 @@ impl<'a> Split<'a> {
         let mut builder = ReaderBuilder::new();
         builder.has_headers(false).flexible(true).delimiter(self.separator).escape(self.escape);
         // Text in memory, split at an ASCII character, gives the reader no cause for an error.
-        builder.from_reader(self.text.as_bytes()).into_records().flatten().filter(|row| reach(row) > 0)
+        builder.from_reader(self.text.as_bytes()).into_records().flatten().filter(|row| filled_width(row) > 0)
     }
 
     fn sample(self) -> Vec<StringRecord> {
@@ -123,7 +123,7 @@ impl<'a> Split<'a> {
 
     /// How many rows stand above the header. Those of a title have only their first cell.
     fn title_rows(sample: &[StringRecord]) -> usize {
-        let titles = sample.iter().take_while(|row| reach(row) == 1).count();
+        let titles = sample.iter().take_while(|row| filled_width(row) == 1).count();
         let is_wide =
             |rows: &[StringRecord]| rows.len() > 1 && rows.iter().filter(|row| row.len() > 1).count() * 2 > rows.len();
         if titles <= MAX_TITLE_ROWS && is_wide(&sample[titles..]) { titles } else { 0 }
@@ -134,7 +134,8 @@ impl<'a> Split<'a> {
         let sample = self.sample();
         let titles = Self::title_rows(&sample);
         let (header, rows) = sample.get(titles..)?.split_first().filter(|(header, _)| header.len() > 1)?;
-        let ragged = rows.iter().filter(|row| row.len() < reach(header) || reach(row) > header.len()).count();
+        let ragged =
+            rows.iter().filter(|row| row.len() < filled_width(header) || filled_width(row) > header.len()).count();
         Some((ragged * 2 > rows.len(), titles))
     }
 
@@ -149,27 +150,27 @@ impl<'a> Split<'a> {
         before.iter().chain(skipped).filter(|&&byte| byte == line_end).count() + 1
     }
 
-    fn header_and_rows(self) -> Decoded<(StringRecord, impl Iterator<Item = StringRecord> + 'a)> {
+    fn header_and_rows(self) -> DecodeResult<(StringRecord, impl Iterator<Item = StringRecord> + 'a)> {
         let mut rows = self.rows().skip(Self::title_rows(&self.sample()));
         Ok((rows.next().ok_or("it has no header row")?, rows))
     }
 
-    fn read(self, add: &mut dyn FnMut(RecordBatch) -> Decoded) -> Decoded {
+    fn read(self, add: &mut dyn FnMut(RecordBatch) -> DecodeResult) -> DecodeResult {
         // Spaces around the names show that those around the values are layout as well.
         let is_padded = self.header_and_rows()?.0.iter().any(|name| name.trim() != name);
-        let Quoting { text, escape } = Quoting::of(self.text, self.separator, is_padded).map_err(|place| {
+        let Quoting { text, escape } = Quoting::of(self.text, self.separator, is_padded).map_err(|offset| {
             format!(
                 "a quote on line {} is never closed at the end of its value; write a quote inside a value as \"\", or set \
                  csv.separator",
-                self.line_at(place)
+                self.line_at(offset)
             )
         })?;
-        Split { text: &text, separator: self.separator, escape }.read_rows(is_padded, add)
+        CsvText { text: &text, separator: self.separator, escape }.read_rows(is_padded, add)
     }
 
-    fn read_rows(self, is_padded: bool, add: &mut dyn FnMut(RecordBatch) -> Decoded) -> Decoded {
+    fn read_rows(self, is_padded: bool, add: &mut dyn FnMut(RecordBatch) -> DecodeResult) -> DecodeResult {
         let (header, mut rows) = self.header_and_rows()?;
-        if reach(&header) > MAX_COLUMNS {
+        if filled_width(&header) > MAX_COLUMNS {
             return Err(too_wide());
         }
         loop {
@@ -182,15 +183,15 @@ impl<'a> Split<'a> {
         }
     }
 
-    fn check(self, row: &StringRecord, header: &StringRecord) -> Decoded {
-        if row.len() < reach(header) || reach(row) > reach(header) {
+    fn check(self, row: &StringRecord, header: &StringRecord) -> DecodeResult {
+        if row.len() < filled_width(header) || filled_width(row) > filled_width(header) {
             return Err(format!(
                 "line {} has {} values, and the header on line {} has {}; quote values and titles that hold {:?}, remove \
                  lines that are no rows, or set csv.separator",
                 self.line(row),
-                if row.len() < reach(header) { row.len() } else { reach(row) },
+                if row.len() < filled_width(header) { row.len() } else { filled_width(row) },
                 self.line(header),
-                reach(header),
+                filled_width(header),
                 char::from(self.separator)
             ));
         }
@@ -198,13 +199,13 @@ impl<'a> Split<'a> {
     }
 }
 
-fn batch(header: &StringRecord, rows: &[StringRecord], is_padded: bool) -> Decoded<RecordBatch> {
+fn batch(header: &StringRecord, rows: &[StringRecord], is_padded: bool) -> DecodeResult<RecordBatch> {
     let column = |(index, name): (usize, &str)| {
         let name = if name.trim().is_empty() { format!("_c{index}") } else { name.trim().to_owned() };
         let cells = rows.iter().map(|row| row.get(index).map(|cell| if is_padded { cell.trim() } else { cell }));
         let values: StringArray = cells.map(|cell| cell.filter(|cell| !cell.is_empty())).collect();
         (name, Arc::new(values) as ArrayRef)
     };
-    RecordBatch::try_from_iter(header.iter().take(reach(header)).enumerate().map(column))
+    RecordBatch::try_from_iter(header.iter().take(filled_width(header)).enumerate().map(column))
         .map_err(|error| error.to_string())
 }

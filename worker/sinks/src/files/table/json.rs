@@ -15,10 +15,10 @@ use regex::{Captures, Regex};
 use serde_json::Value;
 
 use super::rows::{MAX_COLUMNS, too_wide};
-use super::{BATCH_ROWS, Decoded, File, undecodable};
+use super::{BATCH_ROWS, DecodeResult, TableFile, undecodable};
 use crate::json;
 
-fn objects(text: &str) -> impl Iterator<Item = Decoded<&str>> {
+fn objects(text: &str) -> impl Iterator<Item = DecodeResult<&str>> {
     json::values(text).zip(1_u64..).map(|(value, number)| match value? {
         object if object.starts_with('{') => Ok(object),
         _ => Err(format!("row {number} is not an object; write each row as {{\"name\": value}}")),
@@ -45,10 +45,10 @@ fn as_string(non_number: &str) -> &'static str {
     }
 }
 
-pub(super) fn infer(files: &[File]) -> Result<SchemaRef> {
+pub(super) fn infer(files: &[TableFile]) -> Result<SchemaRef> {
     let decoded = files.iter().map(|file| text::decode(&file.bytes).map_err(|cause| file.invalid(&cause)));
     let decoded = decoded.map(|text| Ok(without_non_numbers(text?, |_| "0.5")));
-    let (texts, mut paths, mut failure) = (decoded.collect::<Result<Vec<_>>>()?, Paths::default(), None);
+    let (texts, mut paths, mut failure) = (decoded.collect::<Result<Vec<_>>>()?, FieldPaths::default(), None);
     let rows = files.iter().zip(&texts).flat_map(|(file, text)| objects(text).map(move |row| (file, row)));
     let parsed = rows.map_while(|(file, row)| {
         let row = row.and_then(|row| serde_json::from_str(row).map_err(|error| format!("a row is not JSON: {error}")));
@@ -68,7 +68,7 @@ pub(super) fn infer(files: &[File]) -> Result<SchemaRef> {
 
 /// Numbers the fields at any depth as they are met, so that objects whose keys are data are refused early.
 #[derive(Default)]
-struct Paths {
+struct FieldPaths {
     numbers: HashMap<(usize, String), usize>,
     /// The fields that hold a number which neither a BIGINT nor a DECIMAL(38,0) can.
     inexact: HashSet<usize>,
@@ -76,8 +76,8 @@ struct Paths {
     shapes: HashMap<(usize, usize), &'static str>,
 }
 
-impl Paths {
-    fn add(&mut self, parent: usize, arrays: usize, value: &Value) -> Decoded {
+impl FieldPaths {
+    fn add(&mut self, parent: usize, arrays: usize, value: &Value) -> DecodeResult {
         let shape = match value {
             Value::Null => return Ok(()),
             Value::Array(_) => "an array",
@@ -126,7 +126,7 @@ impl Paths {
     }
 }
 
-pub(super) fn read(bytes: &[u8], schema: &SchemaRef, add: &mut dyn FnMut(RecordBatch) -> Decoded) -> Decoded {
+pub(super) fn read(bytes: &[u8], schema: &SchemaRef, add: &mut dyn FnMut(RecordBatch) -> DecodeResult) -> DecodeResult {
     let builder = ReaderBuilder::new(schema.clone()).with_coerce_primitive(true).with_batch_size(BATCH_ROWS);
     let mut decoder = builder.build_decoder().map_err(undecodable)?;
     let mut flush = |decoder: &mut Decoder| decoder.flush().map_err(undecodable)?.map_or(Ok(()), &mut *add);

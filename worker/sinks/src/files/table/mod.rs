@@ -26,9 +26,9 @@ use object_store::ObjectMeta;
 use object_store::path::Path;
 
 use self::csv::Dialect;
-use self::rows::Rows;
-use super::place::{Access, Place};
-use super::store::Store;
+use self::rows::TableBuilder;
+use super::store::FileStore;
+use super::store_path::{StoreAccess, StorePath};
 use super::target::CONCURRENT_FILES;
 use super::{blocking, format, hive};
 
@@ -36,12 +36,12 @@ use super::{blocking, format, hive};
 const BATCH_ROWS: usize = 1024;
 
 /// Why a file cannot be read, as the end of a sentence that names it.
-type Decoded<T = ()> = std::result::Result<T, String>;
+type DecodeResult<T = ()> = std::result::Result<T, String>;
 
 /// Takes a file's rows, batch by batch.
-type Add<'a> = &'a mut dyn FnMut(RecordBatch) -> Decoded;
+type BatchConsumer<'a> = &'a mut dyn FnMut(RecordBatch) -> DecodeResult;
 
-struct File {
+struct TableFile {
     name: String,
     /// The columns that its Hive-style folders give it.
     folders: Vec<(String, Option<String>)>,
@@ -54,30 +54,30 @@ pub async fn load(table: &FilesTable, secrets: &Secrets, max_bytes: usize) -> Re
         return Err(Error::Invalid("files.csv applies only to CSV; remove it, or set format: csv".into()));
     }
     let dialect = Dialect::new(&table.csv.clone().unwrap_or_default())?;
-    let place = Place::parse(&table.path, "files.path")?;
-    let access = Access { s3: table.s3.clone(), gcs: table.gcs.clone(), azure: table.azure.clone() };
-    let store = Store::new(place.root.clone(), access, secrets.clone(), "files")?;
-    let objects = listing::find(&store, &place, table.format).await?;
+    let store_path = StorePath::parse(&table.path, "files.path")?;
+    let access = StoreAccess { s3: table.s3.clone(), gcs: table.gcs.clone(), azure: table.azure.clone() };
+    let store = FileStore::new(store_path.root.clone(), access, secrets.clone(), "files")?;
+    let objects = listing::find(&store, &store_path, table.format).await?;
     if objects.iter().fold(0, |sum, object| object.size.saturating_add(sum)) > max_bytes as u64 {
-        return Err(Error::Invalid(format!("{}: {}", place.show(), rows::too_large(max_bytes))));
+        return Err(Error::Invalid(format!("{}: {}", store_path.show(), rows::too_large(max_bytes))));
     }
-    let downloads: Vec<_> = objects.iter().map(|object| download(&store, &place.path, object)).collect();
+    let downloads: Vec<_> = objects.iter().map(|object| download(&store, &store_path.path, object)).collect();
     let files: Vec<_> = stream::iter(downloads).buffered(CONCURRENT_FILES).try_collect().await?;
     let format = table.format;
     blocking(move || decode(&files, format, &dialect, max_bytes)).await
 }
 
-async fn download(store: &Store, folder: &Path, object: &ObjectMeta) -> Result<File> {
+async fn download(store: &FileStore, folder: &Path, object: &ObjectMeta) -> Result<TableFile> {
     let name = store.root.show(&object.location);
     let bytes = store.get(&object.location, object.size).await?.filter(|bytes| bytes.len() as u64 == object.size);
     let bytes = bytes.ok_or_else(|| Error::Outage(format!("{name} changed while the table was being read")))?;
     let mut folders = listing::names_below(folder, object);
     folders.pop();
-    Ok(File { name, folders: folders.iter().filter_map(|name| hive::parse(name)).collect(), bytes })
+    Ok(TableFile { name, folders: folders.iter().filter_map(|name| hive::parse(name)).collect(), bytes })
 }
 
-fn decode(files: &[File], format: FileFormat, dialect: &Dialect, max_bytes: usize) -> Result<RecordBatch> {
-    let mut rows = Rows::new(max_bytes);
+fn decode(files: &[TableFile], format: FileFormat, dialect: &Dialect, max_bytes: usize) -> Result<RecordBatch> {
+    let mut rows = TableBuilder::new(max_bytes);
     for file in files {
         check_signature(file, format).map_err(|cause| file.invalid(&cause))?;
     }
@@ -97,7 +97,7 @@ fn decode(files: &[File], format: FileFormat, dialect: &Dialect, max_bytes: usiz
 }
 
 /// The libraries for Parquet and ORC panic on some files. That is the file's fault, so no panic is printed.
-fn without_panics(read: impl FnOnce() -> Decoded) -> Decoded {
+fn without_panics(read: impl FnOnce() -> DecodeResult) -> DecodeResult {
     thread_local!(static IS_READING: Cell<bool> = const { Cell::new(false) });
     static QUIET_HOOK: Once = Once::new();
     QUIET_HOOK.call_once(|| {
@@ -118,7 +118,7 @@ fn undecodable(cause: impl std::fmt::Display) -> String {
 }
 
 /// Fails if a reader gave another number of rows than the file states.
-fn check_count(read: usize, stated: u64) -> Decoded {
+fn check_count(read: usize, stated: u64) -> DecodeResult {
     if read as u64 == stated {
         Ok(())
     } else {
@@ -127,7 +127,7 @@ fn check_count(read: usize, stated: u64) -> Decoded {
 }
 
 /// The most likely reason that a file cannot be read is that `format` has been left out.
-fn check_signature(file: &File, format: FileFormat) -> Decoded {
+fn check_signature(file: &TableFile, format: FileFormat) -> DecodeResult {
     let signed = match &file.bytes[..] {
         [b'P', b'A', b'R', b'1', .., b'P', b'A', b'R', b'1'] => Some(FileFormat::Parquet),
         [b'P', b'A', b'R', b'E', .., b'P', b'A', b'R', b'E'] => {
@@ -153,7 +153,7 @@ fn check_signature(file: &File, format: FileFormat) -> Decoded {
     }
 }
 
-impl File {
+impl TableFile {
     fn invalid(&self, cause: &str) -> Error {
         Error::Invalid(format!("{} cannot be read: {cause}", self.name))
     }

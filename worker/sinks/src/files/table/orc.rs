@@ -8,17 +8,17 @@ use orc_rust::proto::CompressionKind;
 use orc_rust::{ArrowReaderBuilder, TimestampPrecision};
 
 use super::binary::DAMAGED;
-use super::orc_bounds::{self, OLD_DECIMAL, Tail, is_old_decimal};
-use super::{Add, BATCH_ROWS, Decoded, check_count, undecodable};
+use super::orc_bounds::{self, FileTail, OLD_DECIMAL, is_old_decimal};
+use super::{BATCH_ROWS, BatchConsumer, DecodeResult, check_count, undecodable};
 
 /// The least size of a compression block that writers use.
 const BLOCK_BYTES: usize = 1024;
 
 /// `orc-rust` is on another version of Arrow, so its batches come over as IPC.
-pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: Add) -> Decoded {
+pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: BatchConsumer) -> DecodeResult {
     let tail = orc_bounds::check(bytes, max_bytes)?;
     let stated = tail.footer.stripes.iter().map(|stripe| stripe.number_of_rows()).sum();
-    let builder = ArrowReaderBuilder::try_new(modernised(bytes, tail)?).map_err(undecodable)?;
+    let builder = ArrowReaderBuilder::try_new(upgrade_old_footer(bytes, tail)?).map_err(undecodable)?;
     let builder = builder.with_timestamp_precision(TimestampPrecision::Microsecond);
     let (schema, mut count) = (builder.schema(), 0);
     for batch in std::iter::once(None).chain(builder.with_batch_size(BATCH_ROWS).build().map(Some)) {
@@ -49,7 +49,10 @@ fn explain(error: impl std::fmt::Display) -> String {
 
 /// Gives a file of Hive 0.11 what later ones have, and the library needs: the length of its stripes' statistics, and a
 /// precision for each decimal.
-fn modernised(file: &Bytes, Tail { mut postscript, mut footer, stripes_end }: Tail) -> Decoded<Bytes> {
+fn upgrade_old_footer(
+    file: &Bytes,
+    FileTail { mut postscript, mut footer, stripes_end }: FileTail,
+) -> DecodeResult<Bytes> {
     if postscript.metadata_length.is_some() && !footer.types.iter().any(is_old_decimal) {
         return Ok(file.clone());
     }

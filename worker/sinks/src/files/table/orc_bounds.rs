@@ -12,8 +12,8 @@ use orc_rust::proto::stream::Kind as Stream;
 use orc_rust::proto::r#type::Kind;
 use orc_rust::proto::{CompressionKind, Footer, PostScript, StripeFooter, StripeInformation, Type};
 
-use super::Decoded;
-use super::binary::{Cursor, DAMAGED, Room};
+use super::DecodeResult;
+use super::binary::{ByteReader, DAMAGED, MemoryBudget};
 use super::orc_runs::{run_v1, run_v2};
 
 /// As for any type in SQL.
@@ -26,7 +26,7 @@ const DEFAULT_BLOCK_BYTES: u64 = 256 << 10;
 pub(super) const OLD_DECIMAL: (u8, i8) = (38, 18);
 
 /// What follows a file's stripes.
-pub(super) struct Tail {
+pub(super) struct FileTail {
     pub postscript: PostScript,
     pub footer: Footer,
     pub stripes_end: usize,
@@ -36,17 +36,17 @@ pub(super) fn is_old_decimal(kind: &Type) -> bool {
     kind.kind() == Kind::Decimal && kind.precision() == 0
 }
 
-struct Check<'a> {
+struct BoundsCheck<'a> {
     file: &'a [u8],
     postscript: PostScript,
     /// For unpacked streams. A value may take more bytes in one than in memory, but never twice as many.
-    bytes: Room,
+    bytes: MemoryBudget,
     /// For rows, the entries of dictionaries, the items of arrays and maps, and the bytes of strings.
-    values: Room,
+    values: MemoryBudget,
 }
 
-pub(super) fn check(file: &[u8], max_bytes: usize) -> Decoded<Tail> {
-    let mut rest = Cursor(file);
+pub(super) fn check(file: &[u8], max_bytes: usize) -> DecodeResult<FileTail> {
+    let mut rest = ByteReader(file);
     let length = rest.take_last(1)?[0];
     let postscript: PostScript = decode(rest.take_last(length.into())?)?;
     if postscript.compression_block_size() > MAX_BLOCK_BYTES {
@@ -54,7 +54,12 @@ pub(super) fn check(file: &[u8], max_bytes: usize) -> Decoded<Tail> {
     }
     let (footer, statistics) =
         (rest.take_last(postscript.footer_length())?, rest.take_last(postscript.metadata_length())?);
-    let mut check = Check { file, postscript, bytes: Room::new(max_bytes, 2), values: Room::new(max_bytes, 1) };
+    let mut check = BoundsCheck {
+        file,
+        postscript,
+        bytes: MemoryBudget::new(max_bytes, 2),
+        values: MemoryBudget::new(max_bytes, 1),
+    };
     check.unpack(statistics)?;
     let footer: Footer = decode(&check.unpack(footer)?)?;
     check_tree(&footer.types)?;
@@ -62,15 +67,15 @@ pub(super) fn check(file: &[u8], max_bytes: usize) -> Decoded<Tail> {
         return Err("its rows are single values, and not named columns; save it as a table".into());
     }
     footer.stripes.iter().try_for_each(|stripe| check.stripe(stripe, &footer.types))?;
-    Ok(Tail { postscript: check.postscript, footer, stripes_end: rest.0.len() })
+    Ok(FileTail { postscript: check.postscript, footer, stripes_end: rest.0.len() })
 }
 
-fn decode<M: Message + Default>(bytes: &[u8]) -> Decoded<M> {
+fn decode<M: Message + Default>(bytes: &[u8]) -> DecodeResult<M> {
     Ok(M::decode(bytes).map_err(|_| DAMAGED)?)
 }
 
 /// Each type must come after the one type that it is a part of.
-fn check_tree(types: &[Type]) -> Decoded {
+fn check_tree(types: &[Type]) -> DecodeResult {
     let mut depths = vec![0; types.len()];
     for (parent, kind) in types.iter().enumerate() {
         for child in kind.subtypes.iter().map(|&child| child as usize) {
@@ -86,12 +91,12 @@ fn check_tree(types: &[Type]) -> Decoded {
     Ok(())
 }
 
-impl Check<'_> {
-    fn stripe(&mut self, stripe: &StripeInformation, types: &[Type]) -> Decoded {
+impl BoundsCheck<'_> {
+    fn stripe(&mut self, stripe: &StripeInformation, types: &[Type]) -> DecodeResult {
         self.values.take(stripe.number_of_rows())?;
-        let mut rest = Cursor(self.file);
+        let mut rest = ByteReader(self.file);
         rest.take(stripe.offset())?;
-        let mut streams = Cursor(rest.take(stripe.index_length().saturating_add(stripe.data_length()))?);
+        let mut streams = ByteReader(rest.take(stripe.index_length().saturating_add(stripe.data_length()))?);
         let footer: StripeFooter = decode(&self.unpack(rest.take(stripe.footer_length())?)?)?;
         footer.columns.iter().try_for_each(|column| self.values.take(column.dictionary_size().into()))?;
         let (mut digits, mut scales) = (BTreeMap::new(), BTreeMap::<u32, Vec<i8>>::new());
@@ -107,7 +112,7 @@ impl Check<'_> {
             } else if stream.kind() == Stream::Length || is_old && stream.kind() == Stream::Secondary {
                 let encoding = footer.columns.get(stream.column() as usize).ok_or(DAMAGED)?.kind();
                 let run = if matches!(encoding, Encoding::Direct | Encoding::Dictionary) { run_v1 } else { run_v2 };
-                let mut numbers = Cursor(&bytes);
+                let mut numbers = ByteReader(&bytes);
                 while !numbers.0.is_empty() {
                     let numbers = run(&mut numbers)?;
                     if is_old {
@@ -125,10 +130,10 @@ impl Check<'_> {
         scales.iter().try_for_each(|(column, scales)| check_old_decimals(digits.get(column).ok_or(DAMAGED)?, scales))
     }
 
-    fn unpack(&mut self, packed: &[u8]) -> Decoded<Vec<u8>> {
-        let (codec, room) = (self.postscript.compression(), &mut self.bytes);
+    fn unpack(&mut self, packed: &[u8]) -> DecodeResult<Vec<u8>> {
+        let (codec, budget) = (self.postscript.compression(), &mut self.bytes);
         let block_bytes = self.postscript.compression_block_size.unwrap_or(DEFAULT_BLOCK_BYTES) as usize;
-        let (mut blocks, mut bytes) = (Cursor(packed), Vec::new());
+        let (mut blocks, mut bytes) = (ByteReader(packed), Vec::new());
         while !blocks.0.is_empty() {
             let (block, codec) = if codec == CompressionKind::None {
                 (std::mem::take(&mut blocks.0), codec)
@@ -137,12 +142,12 @@ impl Check<'_> {
                 (blocks.take(header >> 1)?, if header & 1 == 1 { CompressionKind::None } else { codec })
             };
             bytes.extend(match codec {
-                CompressionKind::None => room.read(block),
-                CompressionKind::Zlib => room.deflate(block),
-                CompressionKind::Snappy => room.snappy(block),
-                CompressionKind::Zstd => room.zstandard(block),
-                CompressionKind::Lz4 => room.read(&*orc_lz4::decompress(block, block_bytes).map_err(|_| DAMAGED)?),
-                CompressionKind::Lzo => room.read(&*orc_lzo::decompress_all(block, None).map_err(|_| DAMAGED)?),
+                CompressionKind::None => budget.read(block),
+                CompressionKind::Zlib => budget.deflate(block),
+                CompressionKind::Snappy => budget.snappy(block),
+                CompressionKind::Zstd => budget.zstandard(block),
+                CompressionKind::Lz4 => budget.read(&*orc_lz4::decompress(block, block_bytes).map_err(|_| DAMAGED)?),
+                CompressionKind::Lzo => budget.read(&*orc_lzo::decompress_all(block, None).map_err(|_| DAMAGED)?),
             }?);
         }
         Ok(bytes)
@@ -154,7 +159,7 @@ fn unzigzag(folded: u128) -> i128 {
 }
 
 /// Each such value has a scale of its own, and the library would cut or overflow one that does not fit the column's.
-fn check_old_decimals(digits: &[u8], scales: &[i8]) -> Decoded {
+fn check_old_decimals(digits: &[u8], scales: &[i8]) -> DecodeResult {
     let (precision, most) = OLD_DECIMAL;
     for (varint, &scale) in digits.split_inclusive(|byte| *byte < 0x80).zip(scales) {
         let append = |value: u128, byte: &u8| Some(value.checked_mul(128)? | u128::from(byte & 0x7f));

@@ -1,21 +1,21 @@
 //! ORC's run-length encodings of unsigned numbers.
 
-use super::Decoded;
-use super::binary::{Cursor, DAMAGED};
+use super::DecodeResult;
+use super::binary::{ByteReader, DAMAGED};
 
 /// The next run of numbers, in the first version of the encoding.
-pub(super) fn run_v1(stream: &mut Cursor) -> Decoded<Vec<u128>> {
+pub(super) fn run_v1(stream: &mut ByteReader) -> DecodeResult<Vec<u128>> {
     match stream.byte()? as i8 {
         count @ ..0 => (count..0).map(|_| stream.varint().map(u128::from)).collect(),
         count => {
             let (step, first) = (i128::from(stream.byte()? as i8), i128::from(stream.varint()?));
-            Ok((0..i128::from(count) + 3).map(|place| (first + place * step).unsigned_abs()).collect())
+            Ok((0..i128::from(count) + 3).map(|index| (first + index * step).unsigned_abs()).collect())
         }
     }
 }
 
 /// The same in the second version, whose four kinds of run are told by their first two bits.
-pub(super) fn run_v2(stream: &mut Cursor) -> Decoded<Vec<u128>> {
+pub(super) fn run_v2(stream: &mut ByteReader) -> DecodeResult<Vec<u128>> {
     let header = stream.byte()?;
     if header >> 6 == 0 {
         let repeated = numbers(stream, 1, 8 * (usize::from(header >> 3) + 1))?;
@@ -30,10 +30,10 @@ pub(super) fn run_v2(stream: &mut Cursor) -> Decoded<Vec<u128>> {
             let (patch_bits, gap_bits) = (width(third & 31), usize::from(fourth >> 5) + 1);
             let entry_bits = (0..32).map(width).find(|&bits| bits >= patch_bits + gap_bits).ok_or(DAMAGED)?;
             let base = numbers(stream, 1, 8 * (usize::from(third >> 5) + 1))?[0];
-            let (mut values, mut place) = (numbers(stream, count, bits)?, 0_usize);
+            let (mut values, mut index) = (numbers(stream, count, bits)?, 0_usize);
             for entry in numbers(stream, usize::from(fourth & 31), entry_bits)? {
-                place = place.saturating_add((entry >> patch_bits) as usize);
-                *values.get_mut(place).ok_or(DAMAGED)? |= (entry % (1 << patch_bits)) << bits;
+                index = index.saturating_add((entry >> patch_bits) as usize);
+                *values.get_mut(index).ok_or(DAMAGED)? |= (entry % (1 << patch_bits)) << bits;
             }
             Ok(values.into_iter().map(|value| value.saturating_add(base)).collect())
         }
@@ -57,19 +57,19 @@ fn width(code: u8) -> usize {
 }
 
 /// Numbers that are packed bit by bit, with the highest bit first.
-fn numbers(stream: &mut Cursor, count: usize, bits: usize) -> Decoded<Vec<u128>> {
+fn numbers(stream: &mut ByteReader, count: usize, bits: usize) -> DecodeResult<Vec<u128>> {
     let bytes = stream.take((count * bits).div_ceil(8))?;
     let append = |value: u128, bit: usize| (value << 1) | u128::from((bytes[bit / 8] >> (7 - bit % 8)) & 1);
-    Ok((0..count).map(|place| (place * bits..(place + 1) * bits).fold(0, append)).collect())
+    Ok((0..count).map(|index| (index * bits..(index + 1) * bits).fold(0, append)).collect())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn sum(run: fn(&mut Cursor) -> Decoded<Vec<u128>>, hex: &str) -> u128 {
+    fn sum(run: fn(&mut ByteReader) -> DecodeResult<Vec<u128>>, hex: &str) -> u128 {
         let bytes = hex::decode(hex).unwrap();
-        let mut stream = Cursor(&bytes);
+        let mut stream = ByteReader(&bytes);
         let sum = run(&mut stream).unwrap().iter().sum();
         assert!(stream.0.is_empty());
         sum

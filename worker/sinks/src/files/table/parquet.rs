@@ -10,17 +10,18 @@ use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, Parq
 use parquet::basic::{Compression, Type as PhysicalType};
 use parquet::file::metadata::ParquetMetaDataReader;
 
-use super::binary::Room;
-use super::{Add, BATCH_ROWS, Decoded, check_count, parquet_footer, undecodable};
+use super::binary::MemoryBudget;
+use super::{BATCH_ROWS, BatchConsumer, DecodeResult, check_count, parquet_footer, undecodable};
 
-pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: Add) -> Decoded {
+pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: BatchConsumer) -> DecodeResult {
     let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
     let footer = parquet_footer::without_extras(bytes)?;
     let footer = Arc::new(ParquetMetaDataReader::decode_metadata(&footer).map_err(undecodable)?);
     let metadata = ArrowReaderMetadata::try_new(footer.clone(), options.clone()).map_err(undecodable)?;
     let groups = footer.row_groups();
-    // One batch of long arrays or strings can be far larger than the limit, so the sizes that the file states come first.
-    let (mut values, mut unpacked) = (Room::new(max_bytes, 1), Room::new(max_bytes, 2));
+    // One batch of long arrays or strings can be far larger than the limit, so the sizes that the file states come
+    // first.
+    let (mut values, mut unpacked) = (MemoryBudget::new(max_bytes, 1), MemoryBudget::new(max_bytes, 2));
     for chunk in groups.iter().flat_map(|group| group.columns()) {
         values.take(chunk.num_values().unsigned_abs())?;
         unpacked.take(chunk.uncompressed_size().unsigned_abs())?;

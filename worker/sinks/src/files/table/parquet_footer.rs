@@ -4,8 +4,8 @@
 //! writers have used numbers that the standard later gave away. It also takes the file's count of rows on trust, which
 //! some writers leave at 0, where other readers add up the row groups.
 
-use super::Decoded;
-use super::binary::{Cursor, DAMAGED};
+use super::DecodeResult;
+use super::binary::{ByteReader, DAMAGED};
 use crate::files::format::varint::{write_varint, zigzag};
 
 /// Far more than the standard's structures have.
@@ -34,30 +34,30 @@ fn is_needed(path: &[i64], field: i64) -> bool {
 }
 
 /// The file's metadata, encoded as in its footer.
-pub(super) fn without_extras(file: &[u8]) -> Decoded<Vec<u8>> {
-    let mut rest = Cursor(file);
+pub(super) fn without_extras(file: &[u8]) -> DecodeResult<Vec<u8>> {
+    let mut rest = ByteReader(file);
     let (_magic, length) = (rest.take_last(4)?, rest.take_last(4)?.try_into().map_err(|_| DAMAGED)?);
-    let input = Cursor(rest.take_last(u32::from_le_bytes(length).into())?);
-    let mut rewriting = Rewriting { input, out: Vec::new(), path: Vec::new(), rows: 0 };
-    rewriting.fields(0)?;
-    let Rewriting { mut out, rows, .. } = rewriting;
+    let input = ByteReader(rest.take_last(u32::from_le_bytes(length).into())?);
+    let mut rewriter = FooterRewriter { input, out: Vec::new(), path: Vec::new(), rows: 0 };
+    rewriter.fields(0)?;
+    let FooterRewriter { mut out, rows, .. } = rewriter;
     out.push(I64);
     [NUM_ROWS, rows].into_iter().for_each(|number| write_varint(zigzag(number.into()), &mut out));
     out.push(STOP);
     Ok(out)
 }
 
-struct Rewriting<'a> {
-    input: Cursor<'a>,
+struct FooterRewriter<'a> {
+    input: ByteReader<'a>,
     out: Vec<u8>,
     path: Vec<i64>,
     /// The sum of the row groups' counts.
     rows: i64,
 }
 
-impl Rewriting<'_> {
+impl FooterRewriter<'_> {
     /// Copies a structure's fields, without the byte that ends them. Each gets its whole number, and not a difference.
-    fn fields(&mut self, depth: usize) -> Decoded {
+    fn fields(&mut self, depth: usize) -> DecodeResult {
         let mut field = 0_i64;
         loop {
             let (header, start) = (self.input.byte()?, self.out.len());
@@ -69,7 +69,7 @@ impl Rewriting<'_> {
             self.out.push(kind);
             write_varint(zigzag(field.into()), &mut self.out);
             if self.path == ROW_GROUP && (field, kind) == (NUM_ROWS, I64) {
-                self.rows = self.rows.saturating_add(Cursor(self.input.0).zigzag()?);
+                self.rows = self.rows.saturating_add(ByteReader(self.input.0).zigzag()?);
             }
             self.path.push(field);
             // A field that is a boolean has its value in its type.
@@ -83,7 +83,7 @@ impl Rewriting<'_> {
         }
     }
 
-    fn value(&mut self, kind: u8, depth: usize) -> Decoded {
+    fn value(&mut self, kind: u8, depth: usize) -> DecodeResult {
         let before = self.input.0;
         // How many items follow, and their types in turn.
         let (count, kinds) = match kind {
@@ -103,7 +103,7 @@ impl Rewriting<'_> {
         (0..count).try_for_each(|item| self.value(kinds[(item % 2) as usize], depth + 1))
     }
 
-    fn skip_scalar(&mut self, kind: u8) -> Decoded {
+    fn skip_scalar(&mut self, kind: u8) -> DecodeResult {
         let bytes = match kind {
             1..=3 => 1,
             4..=I64 => return self.input.varint().map(drop),

@@ -11,11 +11,11 @@ pub(super) struct Quoting<'a> {
 }
 
 impl<'a> Quoting<'a> {
-    /// That of RFC 4180 if every quoted value then ends with its closing quote, and otherwise Spark's, with a backslash.
-    /// If neither fits, it gives the place of the opening quote at which the better one fails.
+    /// That of RFC 4180 if every quoted value then ends with its closing quote, and otherwise Spark's, with a
+    /// backslash. If neither fits, it gives the place of the opening quote at which the better one fails.
     pub fn of(text: &'a str, separator: u8, is_padded: bool) -> Result<Self, usize> {
         let with = |escape| Ok(Self { text: unpadded(text, separator, escape, is_padded)?, escape });
-        with(None).or_else(|place: usize| with(Some(b'\\')).map_err(|other| place.max(other)))
+        with(None).or_else(|offset: usize| with(Some(b'\\')).map_err(|other| offset.max(other)))
     }
 }
 

@@ -9,11 +9,11 @@ use arrow::datatypes::{DataType, Fields, Schema, TimeUnit};
 use arrow::error::ArrowError;
 use lockstep_sql_types::{time, types};
 
-use super::Decoded;
+use super::DecodeResult;
 
 pub(super) const MAX_COLUMNS: usize = 1000;
 
-pub(super) struct Rows {
+pub(super) struct TableBuilder {
     max_bytes: usize,
     bytes: usize,
     /// How many rows each batch so far had.
@@ -37,13 +37,13 @@ pub(super) fn too_wide() -> String {
     format!("it has more than the limit of {MAX_COLUMNS} columns")
 }
 
-impl Rows {
+impl TableBuilder {
     pub(super) fn new(max_bytes: usize) -> Self {
         Self { max_bytes, bytes: 0, lengths: Vec::new(), columns: Vec::new() }
     }
 
     /// Columns are matched by name, in any case. One that a file lacks is null in its rows.
-    pub(super) fn add(&mut self, batch: &RecordBatch, folders: &[(String, Option<String>)]) -> Decoded {
+    pub(super) fn add(&mut self, batch: &RecordBatch, folders: &[(String, Option<String>)]) -> DecodeResult {
         let (length, mut names) = (batch.num_rows(), BTreeSet::new());
         for (field, array) in batch.schema_ref().fields().iter().zip(batch.columns()) {
             let name = field.name();
@@ -57,9 +57,9 @@ impl Rows {
                     "the column `{name}` has a time that is finer than a microsecond; save it with microseconds"
                 ));
             }
-            let misfit =
+            let out_of_range =
                 |_| format!("the column `{name}` has a value that does not fit a {}", types::sql_name(&data_type));
-            self.push(name, convert(array, &data_type).map_err(misfit)?, false)?;
+            self.push(name, convert(array, &data_type).map_err(out_of_range)?, false)?;
         }
         for (name, value) in folders.iter().filter(|(name, _)| names.insert(name.to_lowercase())) {
             self.push(name, Arc::new(StringArray::from(vec![value.as_deref(); length])), true)?;
@@ -74,7 +74,7 @@ impl Rows {
         if self.bytes > self.max_bytes { Err(too_large(self.max_bytes)) } else { Ok(()) }
     }
 
-    fn push(&mut self, name: &str, piece: ArrayRef, is_folder: bool) -> Decoded {
+    fn push(&mut self, name: &str, piece: ArrayRef, is_folder: bool) -> DecodeResult {
         self.bytes += size(&piece);
         let (data_type, count) = (piece.data_type().clone(), self.columns.len());
         match self.columns.iter_mut().find(|column| column.name.to_lowercase() == name.to_lowercase()) {

@@ -46,8 +46,8 @@ pub fn start(position: i64) -> Change {
     })
 }
 
-/// A payload whose rows are made, one each, from the records at these partitions and offsets.
-pub fn payload(rows: RecordBatch, places: &[(i32, i64)], dead_letters: Vec<DeadLetter>) -> SinkBatch {
+/// A batch whose rows are made, one each, from the records at these partitions and offsets.
+pub fn sink_batch(rows: RecordBatch, places: &[(i32, i64)], dead_letters: Vec<DeadLetter>) -> SinkBatch {
     let columns: [(&str, ArrayRef); 4] = [
         ("topic", Arc::new(StringArray::from(vec![TOPIC; places.len()]))),
         ("partition", Arc::new(Int32Array::from_iter_values(places.iter().map(|place| place.0)))),
@@ -201,7 +201,7 @@ impl Worker {
         }
     }
 
-    /// Applies a change that has no payload, through any outage.
+    /// Applies a change that has no batch, through any outage.
     pub async fn insist(&mut self, change: &Change) {
         let began = Instant::now();
         self.entries = loop {
@@ -238,9 +238,9 @@ impl Worker {
         let places = (self.entries.iter())
             .flat_map(|(partition, entry)| (entry.until..entry.until + count).map(|offset| (partition.index, offset)));
         let (bad, good): (Vec<_>, Vec<_>) = places.partition(|&(_, offset)| is_bad(offset));
-        let payload =
-            payload(rows(&good), &good, bad.into_iter().map(|(index, offset)| dead_letter(index, offset)).collect());
-        self.entries = self.sink.apply(&self.next(count), Some(&payload)).await?;
+        let sink_batch =
+            sink_batch(rows(&good), &good, bad.into_iter().map(|(index, offset)| dead_letter(index, offset)).collect());
+        self.entries = self.sink.apply(&self.next(count), Some(&sink_batch)).await?;
         Ok(())
     }
 

@@ -4,7 +4,7 @@ use lockstep_connector::Error;
 use lockstep_connector::sink::DeadLetter;
 use serde_json::json;
 
-use super::rig::{Rig, Server, assert_invalid, batch, numbered, payload};
+use super::rig::{Rig, Server, assert_invalid, batch, numbered, sink_batch};
 
 on_both!(
     no_value_is_cut_short,
@@ -81,7 +81,7 @@ async fn a_shadow_leaves_no_trace_and_finds_no_duplicate_of_itself(server: Serve
     active.commit(&["1|a"]).await;
     let holder = rig.db.reconnect();
     holder.execute("BEGIN; SELECT * FROM t FOR UPDATE; SELECT * FROM lockstep_offsets FOR UPDATE");
-    let (mut shadow, rows) = (rig.open().unwrap(), payload(batch(&rig.context.schema, &["1|a", "-1|b", "2|c"])));
+    let (mut shadow, rows) = (rig.open().unwrap(), sink_batch(batch(&rig.context.schema, &["1|a", "-1|b", "2|c"])));
     for _ in 0..2 {
         assert_eq!(Vec::from_iter(shadow.rehearse(&rows).await.unwrap().iter().map(|bad| bad.row)), [1]);
     }
@@ -103,7 +103,7 @@ async fn dead_letters_commit_with_their_batch(server: Server) {
         headers: vec![("a\0".into(), Some(vec![255])), ("b".into(), None)],
         reason: "holds \0".into(),
     };
-    let mut rows = worker.payload(&["-1|a"]);
+    let mut rows = worker.sink_batch(&["-1|a"]);
     rows.dead_letters.push(letter);
     assert!(matches!(worker.commit_payload(&rows).await, Err(Error::Rejected(_))));
     assert_eq!(rig.db.count("dead"), 0);
@@ -127,7 +127,7 @@ async fn a_table_that_cannot_hold_dead_letters_is_refused_with_the_columns_that_
     let mut rig = Rig::with_table(server, "id int, name text", json!({}));
     rig.db.execute("CREATE TABLE dead (id int, payload text)");
     rig.keep_dead_letters("dead");
-    let rows = payload(batch(&rig.context.schema, &["1|a"]));
+    let rows = sink_batch(batch(&rig.context.schema, &["1|a"]));
     for phrase in ["badRecords.target: the table", "takes pipeline STRING", "offset BIGINT, timestamp TIMESTAMP"] {
         assert_invalid(rig.claim(0, 1).await, phrase);
         assert_invalid(rig.open().unwrap().rehearse(&rows).await, phrase);

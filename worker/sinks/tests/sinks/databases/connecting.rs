@@ -5,7 +5,7 @@ use lockstep_e2e::services::{self, PASSWORD, USER};
 use lockstep_e2e::{Fault, Proxy, unique};
 use serde_json::json;
 
-use super::rig::{Rig, Server, assert_invalid, assert_outage, batch, payload};
+use super::rig::{Rig, Server, assert_invalid, assert_outage, batch, sink_batch};
 
 on_both!(
     urls_are_read_as_people_paste_them,
@@ -98,7 +98,7 @@ async fn a_rotated_password_is_picked_up_and_few_rights_suffice(server: Server) 
     rig.set(json!({"username": user, "password": "${secret:db/password}"}));
     rig.context.secrets = Secrets::new(Some(secrets.path().to_owned()));
 
-    let (mut sink, rows) = (rig.open().unwrap(), payload(batch(&rig.context.schema, &["1|a"])));
+    let (mut sink, rows) = (rig.open().unwrap(), sink_batch(batch(&rig.context.schema, &["1|a"])));
     assert_outage(sink.read().await, "grant");
     assert!(sink.read_if_allowed().await.unwrap().is_empty());
     assert_outage(sink.rehearse(&rows).await, "grant");
@@ -130,7 +130,7 @@ async fn an_append_needs_only_the_documented_rights(server: Server) {
     assert_eq!(rig.stored(), ["1|a"]);
     if server == Server::Postgres {
         rig.db.execute("ALTER TABLE t ADD n bigserial");
-        let nothing = payload(batch(&rig.context.schema, &[""; 0]));
+        let nothing = sink_batch(batch(&rig.context.schema, &[""; 0]));
         assert_outage(rig.open().unwrap().rehearse(&nothing).await, "USAGE on the sequence t_n_seq");
     }
     rig.set(json!({"table": "missing"}));

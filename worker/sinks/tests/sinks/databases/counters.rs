@@ -30,7 +30,7 @@ async fn a_counter_that_has_run_out_is_an_outage(server: Server) {
         rig.db.execute(server.pick("SELECT setval('t_n_seq', 32760)", "ALTER TABLE t AUTO_INCREMENT = 32761"));
         let mut worker = rig.worker().await;
         worker.commit(&["1|a"]).await;
-        let rows = worker.payload(&numbered(2..20, "b"));
+        let rows = worker.sink_batch(&numbered(2..20, "b"));
         // The worker asks which rows to blame for a rejection, and none must be named.
         match worker.commit_payload(&rows).await {
             Err(Error::Rejected(_)) => assert_outage(worker.sink.rehearse(&rows).await, "BIGINT"),
@@ -51,7 +51,7 @@ async fn a_sequence_that_is_behind_its_table_or_past_its_column_is_an_outage() {
         rig.db.execute("CREATE SEQUENCE numbers; CREATE TABLE t (id int, name text, n smallint PRIMARY KEY DEFAULT nextval('numbers'))");
         rig.db.execute(fault);
         let mut worker = rig.worker().await;
-        let rows = worker.payload(&["1|a"]);
+        let rows = worker.sink_batch(&["1|a"]);
         assert!(matches!(worker.commit_payload(&rows).await, Err(Error::Rejected(_))));
         assert_outage(worker.sink.rehearse(&rows).await, phrase);
     }

@@ -6,7 +6,7 @@ use lockstep_protocol::{Change, Partition, Start};
 use lockstep_sinks::{mysql, postgres};
 use serde_json::json;
 
-use super::rig::{Rig, Server, assert_invalid, batch, payload};
+use super::rig::{Rig, Server, assert_invalid, batch, sink_batch};
 
 on_both!(
     reading_creates_nothing,
@@ -27,7 +27,7 @@ async fn reading_creates_nothing(server: Server) {
     let mut sink = rig.open().unwrap();
     assert!(sink.read().await.unwrap().is_empty());
     assert!(sink.other_outputs().await.unwrap().is_empty());
-    assert!(sink.rehearse(&payload(batch(&rig.context.schema, &["1|a"]))).await.unwrap().is_empty());
+    assert!(sink.rehearse(&sink_batch(batch(&rig.context.schema, &["1|a"]))).await.unwrap().is_empty());
     assert!(rig.db.try_rows("SELECT * FROM t").is_err() && rig.db.try_rows("SELECT * FROM lockstep_offsets").is_err());
 }
 
@@ -133,7 +133,7 @@ async fn a_writer_needs_no_ledger(server: Server) {
     let rig = Rig::new(server, COLUMNS, json!({"keys": ["id"]}));
     let mut writer = server.pick(postgres::writer as fn(&SinkContext) -> _, mysql::writer)(&rig.context).unwrap();
     assert_eq!(writer.target().await.unwrap(), format!("{}.t", server.pick("public", &rig.db.name)));
-    let rows = payload(batch(&rig.context.schema, &["1|a", "2|b"]));
+    let rows = sink_batch(batch(&rig.context.schema, &["1|a", "2|b"]));
     for _ in 0..2 {
         writer.write(&rows).await.unwrap();
     }

@@ -5,7 +5,7 @@ use lockstep_e2e::{Database, OwnServer};
 use serde_json::json;
 
 use super::rig::Server::Mysql;
-use super::rig::{Rig, assert_invalid, assert_outage, batch, numbered, payload};
+use super::rig::{Rig, assert_invalid, assert_outage, batch, numbered, sink_batch};
 
 #[tokio::test]
 async fn an_engine_without_transactions_is_refused() {
@@ -77,7 +77,8 @@ async fn keys_are_deleted_in_any_character_set() {
 async fn a_table_that_has_no_temporary_twin_is_still_rehearsed() {
     let rig = Rig::with_table(Mysql, "id int PRIMARY KEY, name enum('a')", json!({"keys": ["id"]}));
     rig.db.execute("ALTER TABLE t PARTITION BY HASH (id) PARTITIONS 2");
-    let rejections = rig.open().unwrap().rehearse(&payload(batch(&rig.context.schema, &["1|a", "2|b"]))).await.unwrap();
+    let rejections =
+        rig.open().unwrap().rehearse(&sink_batch(batch(&rig.context.schema, &["1|a", "2|b"]))).await.unwrap();
     assert_eq!((rejections.len(), rejections[0].row, rig.db.count("t")), (1, 1, 0));
 }
 
@@ -93,7 +94,7 @@ async fn among_many_bad_rows_a_warning_or_a_failure_of_the_server_is_blamed_on_n
     assert_eq!(worker.commit_good(&lines).await.0, Vec::from_iter((1..300).step_by(2).chain([300])));
     assert_eq!(rig.stored(), numbered((0..300).step_by(2), "a"));
 
-    let rows = worker.payload(&numbered(991..1010, "a"));
+    let rows = worker.sink_batch(&numbered(991..1010, "a"));
     assert!(worker.commit_payload(&rows).await.is_err());
     assert_outage(worker.sink.rehearse(&rows).await, "disk full");
     assert_eq!(rig.db.count("t"), 150);
@@ -118,7 +119,7 @@ async fn a_server_that_demands_primary_keys_gets_hidden_ones() {
         if is_mariadb { "innodb_force_primary_key" } else { "sql_require_primary_key" }
     ));
     rig.keep_dead_letters("dead");
-    let rows = payload(batch(&rig.context.schema, &["1|a", "1|a"]));
+    let rows = sink_batch(batch(&rig.context.schema, &["1|a", "1|a"]));
     assert_eq!(rig.open().unwrap().rehearse(&rows).await, Ok(Vec::new()));
     assert_eq!(rig.worker().await.commit_payload(&rows).await, Ok(true));
     assert_eq!(rig.open().unwrap().rehearse(&rows).await, Ok(Vec::new()));
@@ -131,7 +132,7 @@ async fn a_dead_letter_that_no_packet_can_hold_is_cut_short() {
     rig.keep_dead_letters("dead");
     let (mut worker, bytes) =
         (rig.worker().await, rig.db.lines("SELECT @@max_allowed_packet DIV 2")[0].parse().unwrap());
-    let mut rows = worker.payload(&["1|a"]);
+    let mut rows = worker.sink_batch(&["1|a"]);
     rows.dead_letters.push(DeadLetter { value: Some(vec![7; bytes]), ..crate::scripted::dead_letter(1) });
     assert_eq!(worker.commit_payload(&rows).await, Ok(true));
     assert_eq!(rig.db.lines("SELECT `offset`, reason LIKE '%cut short%', length(value) > 0 FROM dead"), ["1|1|1"]);

@@ -7,7 +7,7 @@ use rand::{Rng, SeedableRng};
 use serde_json::json;
 
 use super::rig::Server::Postgres;
-use super::rig::{Rig, assert_invalid, assert_outage, batch, numbered, payload};
+use super::rig::{Rig, assert_invalid, assert_outage, batch, numbered, sink_batch};
 
 #[tokio::test]
 async fn strings_are_parsed_as_the_type_of_their_column() {
@@ -43,7 +43,7 @@ async fn the_length_of_an_array_type_bounds_each_element_of_a_string() {
     let rig = Rig::new(Postgres, "tags STRING", json!({}));
     rig.db.execute("CREATE TABLE t (tags varchar(3)[])");
     let lines = ["{ab,cd,ef}", "{abcd}"];
-    let found = rig.open().unwrap().rehearse(&payload(batch(&rig.context.schema, &lines))).await.unwrap();
+    let found = rig.open().unwrap().rehearse(&sink_batch(batch(&rig.context.schema, &lines))).await.unwrap();
     assert_eq!(Vec::from_iter(found.iter().map(|rejection| rejection.row)), [1]);
     assert_eq!(rig.worker().await.commit_good(&lines).await.0, [1]);
     assert_eq!(rig.stored(), ["{ab,cd,ef}"]);
@@ -71,7 +71,7 @@ async fn everything_works_through_pgbouncer() {
     let work = async |partition: i32| {
         let mut worker = rig.claim(partition, 1).await.unwrap();
         for id in (0..5).map(|step| partition * 100 + step) {
-            assert_eq!(worker.sink.rehearse(&worker.payload(&numbered([id], "a"))).await, Ok(Vec::new()));
+            assert_eq!(worker.sink.rehearse(&worker.sink_batch(&numbered([id], "a"))).await, Ok(Vec::new()));
             worker.commit(&numbered([id], "a")).await;
         }
         assert_eq!(worker.commit_good(&numbered([partition * 100 + 7, partition * 100 + 8], "a")).await.0, [0]);
@@ -106,7 +106,7 @@ async fn a_shadow_of_a_table_with_only_types_and_a_key_leaves_the_catalog_alone(
     rig.db.execute("CREATE TABLE t (id text PRIMARY KEY, price numeric(3,1), doc jsonb)");
     let mut shadow = rig.open().unwrap();
     let mut refused = async |line: &str| {
-        let found = shadow.rehearse(&payload(batch(&rig.context.schema, &["a|1|{}", line]))).await.unwrap();
+        let found = shadow.rehearse(&sink_batch(batch(&rig.context.schema, &["a|1|{}", line]))).await.unwrap();
         Vec::from_iter(found.iter().map(|rejection| rejection.row))
     };
     let size = || rig.db.lines("SELECT pg_relation_size('pg_attribute')");
@@ -150,7 +150,7 @@ async fn random_rows_are_the_same_by_copy_and_by_insert() {
             Rig::new(Postgres, "id INT, a INT, b STRING, c DECIMAL(9,2), d BOOLEAN, e STRING", json!({"keys": keys}));
         rig.db.execute("CREATE TABLE t (id int PRIMARY KEY, a smallint, b text, c numeric, d boolean, e jsonb)");
         let rows = batch(&rig.context.schema, &lines).slice(3, 2497);
-        assert_eq!(rig.worker().await.commit_payload(&payload(rows)).await, Ok(true));
+        assert_eq!(rig.worker().await.commit_payload(&sink_batch(rows)).await, Ok(true));
         assert_eq!(rig.stored(), expected[3..]);
     }
 }
@@ -231,7 +231,7 @@ async fn a_limit_of_the_server_is_an_outage_and_a_limit_on_a_value_a_bad_row() {
          CREATE TRIGGER stop BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION stop()",
     );
     assert_outage(worker.try_commit(&["d|1|x"]).await, "not accepting");
-    let rows = worker.payload(&["bad|1|x", "d|1|x"]);
+    let rows = worker.sink_batch(&["bad|1|x", "d|1|x"]);
     assert!(worker.commit_payload(&rows).await.is_err());
     assert_outage(worker.sink.rehearse(&rows).await, "not accepting");
 }

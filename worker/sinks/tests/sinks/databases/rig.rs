@@ -133,8 +133,8 @@ impl Worker {
     }
 
     /// Commits a record for each row, and says whether the ledger now ends with them, at this worker's epoch.
-    pub async fn commit_payload(&mut self, payload: &SinkBatch) -> Result<bool> {
-        let records = payload.rows.num_rows() + payload.dead_letters.len();
+    pub async fn commit_payload(&mut self, sink_batch: &SinkBatch) -> Result<bool> {
+        let records = sink_batch.rows.num_rows() + sink_batch.dead_letters.len();
         let range = OffsetRange { from: self.position, until: self.position + records as i64 };
         let advance = PartitionCommit {
             epoch: self.epoch,
@@ -144,13 +144,13 @@ impl Worker {
             ..PartitionCommit::default()
         };
         let commit = Change::Commit(Commit { advances: [(self.partition.clone(), advance)].into() });
-        let entry = self.sink.apply(&commit, Some(payload)).await?.remove(&self.partition).unwrap_or_default();
+        let entry = self.sink.apply(&commit, Some(sink_batch)).await?.remove(&self.partition).unwrap_or_default();
         self.position = entry.until;
         Ok(entry.epoch == self.epoch && entry.range() == range)
     }
 
     pub async fn try_commit(&mut self, lines: &[impl AsRef<str>]) -> Result<bool> {
-        self.commit_payload(&self.payload(lines)).await
+        self.commit_payload(&self.sink_batch(lines)).await
     }
 
     pub async fn commit(&mut self, lines: &[impl AsRef<str>]) {
@@ -161,7 +161,7 @@ impl Worker {
     pub async fn commit_good(&mut self, lines: &[impl AsRef<str>]) -> (Vec<usize>, Vec<String>) {
         let outcome = self.try_commit(lines).await;
         assert!(matches!(outcome, Err(Error::Rejected(_))), "{outcome:?}");
-        let rejections = self.sink.rehearse(&self.payload(lines)).await.unwrap();
+        let rejections = self.sink.rehearse(&self.sink_batch(lines)).await.unwrap();
         let (rows, reasons): (Vec<_>, _) = rejections.into_iter().map(|bad| (bad.row, bad.reason)).unzip();
         let good: Vec<_> =
             (0..lines.len()).filter(|row| rows.binary_search(row).is_err()).map(|row| &lines[row]).collect();
@@ -169,12 +169,12 @@ impl Worker {
         (rows, reasons)
     }
 
-    pub fn payload(&self, lines: &[impl AsRef<str>]) -> SinkBatch {
-        payload(batch(&self.schema, lines))
+    pub fn sink_batch(&self, lines: &[impl AsRef<str>]) -> SinkBatch {
+        sink_batch(batch(&self.schema, lines))
     }
 }
 
-pub fn payload(rows: RecordBatch) -> SinkBatch {
+pub fn sink_batch(rows: RecordBatch) -> SinkBatch {
     let records = RecordBatch::new_empty(Arc::new(Schema::empty()));
     SinkBatch { rows, records, origins: None, dead_letters: Vec::new() }
 }

@@ -5,7 +5,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde_json::json;
 
-use super::rig::{Rig, Server, assert_invalid, assert_outage, batch, payload};
+use super::rig::{Rig, Server, assert_invalid, assert_outage, batch, sink_batch};
 
 on_both!(
     a_timestamp_in_json_keeps_its_microseconds,
@@ -93,7 +93,7 @@ async fn reserved_words_and_quotes_are_names(server: Server) {
 
 async fn a_table_that_does_not_fit_is_refused(server: Server) {
     let mut rig = Rig::new(server, "id INT, name STRING", json!({"keys": ["id"]}));
-    let nothing = payload(batch(&rig.context.schema, &[""; 0]));
+    let nothing = sink_batch(batch(&rig.context.schema, &[""; 0]));
     for (definition, phrase) in [
         ("id int PRIMARY KEY, nam text", "has no column name; add it, or use AS to name one of: id, nam"),
         ("id int PRIMARY KEY, name text, more int NOT NULL", "NOT NULL column more"),

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use self::api_server::{ApiServer, shard_name};
 use crate::files::lake::Lake;
-use crate::scripted::{TOPIC, Worker, assert_fails, labels, payload, value_context, values};
+use crate::scripted::{TOPIC, Worker, assert_fails, labels, sink_batch, value_context, values};
 
 fn topic_of(partitions: i32) -> Topics {
     [(TOPIC.to_owned(), Topic { partitions, ..Topic::default() })].into()
@@ -26,7 +26,7 @@ async fn workers_that_share_a_shard_keep_each_others_entries() {
             let mut worker = Worker::new(&context, &ledgers, 1);
             tokio::spawn(async move {
                 worker.claim(partition).await.unwrap();
-                let no_rows = payload(values([""; 0]), partition, 0..);
+                let no_rows = sink_batch(values([""; 0]), partition, 0..);
                 for offset in 0..10 {
                     assert_eq!(worker.commit(partition, offset..offset + 1, &no_rows).await, Ok((1, offset + 1)));
                 }

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::lake::Lake;
 use super::load;
-use crate::scripted::{Worker, assert_fails, context, labels, payload, value_context};
+use crate::scripted::{Worker, assert_fails, context, labels, sink_batch, value_context};
 
 /// A row for each key, whose value is its label.
 fn keyed(keys: &[Option<&str>]) -> RecordBatch {
@@ -36,7 +36,7 @@ async fn every_value_names_one_folder_inside_the_path_and_is_read_back() {
     for (lake, delivery) in [(Lake::local(), "AtMostOnce"), (Lake::local(), "ExactlyOnce"), (Lake::s3(), "ExactlyOnce")]
     {
         let rows = keyed(&[&keys[..], &[None]].concat());
-        worker(&lake, delivery).await.commit(0, 0..8, &payload(rows.clone(), 0, 0..)).await.unwrap();
+        worker(&lake, delivery).await.commit(0, 0..8, &sink_batch(rows.clone(), 0, 0..)).await.unwrap();
 
         let paths = lake.paths("/part-").await;
         let found: Vec<_> = paths.iter().map(|path| path.rsplit_once('/').unwrap().0).collect();
@@ -56,7 +56,7 @@ async fn every_value_names_one_folder_inside_the_path_and_is_read_back() {
 async fn a_thousand_values_in_one_batch_make_a_thousand_files() {
     let (lake, keys) = (Lake::local(), (0..2000).map(|row| (row % 1000).to_string()).collect::<Vec<_>>());
     let rows = keyed(&keys.iter().map(|key| Some(key.as_str())).collect::<Vec<_>>());
-    worker(&lake, "ExactlyOnce").await.commit(0, 0..2000, &payload(rows, 0, 0..)).await.unwrap();
+    worker(&lake, "ExactlyOnce").await.commit(0, 0..2000, &sink_batch(rows, 0, 0..)).await.unwrap();
     assert_eq!((lake.paths("/part-").await.len(), lake.values().await.len()), (1000, 2000));
 }
 
@@ -64,7 +64,7 @@ async fn a_thousand_values_in_one_batch_make_a_thousand_files() {
 async fn a_value_too_long_for_a_folder_is_a_bad_row() {
     for delivery in ["ExactlyOnce", "AtLeastOnce", "AtMostOnce"] {
         let (lake, long) = (Lake::local(), "/".repeat(100));
-        let (mut worker, batch) = (worker(&lake, delivery).await, payload(keyed(&[Some("a"), Some(&long)]), 0, 0..));
+        let (mut worker, batch) = (worker(&lake, delivery).await, sink_batch(keyed(&[Some("a"), Some(&long)]), 0, 0..));
         assert_fails(worker.commit(0, 0..2, &batch).await, Error::Rejected, "too long");
         assert_eq!(worker.sink.rehearse(&batch).await.unwrap().iter().map(|found| found.row).collect::<Vec<_>>(), [1]);
         assert_eq!((worker.read(0).await, lake.values().await), (Ok((1, 0)), Vec::new()));

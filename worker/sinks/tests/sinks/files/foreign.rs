@@ -12,7 +12,7 @@ use parquet::arrow::ArrowWriter;
 
 use super::lake::Lake;
 use super::{lines, load};
-use crate::scripted::{Worker, assert_fails, labels, payload, values};
+use crate::scripted::{Worker, assert_fails, labels, sink_batch, values};
 
 const ROOMY: usize = 1 << 20;
 
@@ -39,7 +39,7 @@ async fn a_table_with_a_log_is_not_read_as_plain_files_and_a_sink_there_warns() 
                 assert_fails(load(table, ROOMY).await, Error::Invalid, name);
             }
             let mut worker = Worker::new(&lake.output("ExactlyOnce"), &lake.ledgers(), 1);
-            worker.sink.rehearse(&payload(values(["new"]), 0, 0..)).await.unwrap();
+            worker.sink.rehearse(&sink_batch(values(["new"]), 0, 0..)).await.unwrap();
             assert!(worker.sink.notices()[0].contains(name));
         }
     }
@@ -60,7 +60,7 @@ async fn a_spark_stream_s_folder_has_the_files_that_its_log_lists() {
     assert_fails(load(lake.files("parquet"), ROOMY).await, Error::Outage, "lacks the file lost.parquet");
     for delivery in ["ExactlyOnce", "AtLeastOnce"] {
         let mut worker = Worker::new(&lake.output(delivery), &lake.ledgers(), 1);
-        worker.sink.rehearse(&payload(values(["new"]), 0, 0..)).await.unwrap();
+        worker.sink.rehearse(&sink_batch(values(["new"]), 0, 0..)).await.unwrap();
         assert!(worker.sink.notices()[0].contains("_spark_metadata"));
     }
 }

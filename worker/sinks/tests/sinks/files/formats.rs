@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use super::lake::Lake;
 use super::load;
-use crate::scripted::{Worker, assert_fails, context, payload, values};
+use crate::scripted::{Worker, assert_fails, context, sink_batch, values};
 
 const FLAT: [&str; 12] =
     ["bool", "tiny", "small", "int", "long", "float", "double", "decimal", "text", "date", "instant", "local"];
@@ -69,7 +69,7 @@ async fn write(lake: &Lake, files: Value, batch: &RecordBatch) -> String {
     let mut context = context(json!({"sink": {"files": files}}), batch.schema());
     context.zone = chrono_tz::America::St_Johns;
     let mut worker = Worker::holding(&context, &lake.ledgers(), 1).await;
-    worker.commit(0, 0..batch.num_rows() as i64, &payload(batch.clone(), 0, 0..)).await.unwrap();
+    worker.commit(0, 0..batch.num_rows() as i64, &sink_batch(batch.clone(), 0, 0..)).await.unwrap();
     let [path] = &lake.paths("/part-").await[..] else { panic!("not one file") };
     format!("{}/{path}", lake.url)
 }
@@ -186,7 +186,7 @@ async fn the_int96_of_spark_is_an_instant_in_any_year() {
 async fn a_time_that_orc_would_shift_is_a_bad_row() {
     let (lake, batch) = (Lake::local(), instants(vec![-1_000_000, -500_000, 0]));
     let context = context(json!({"sink": {"files": lake.files("orc")}}), batch.schema());
-    let found = Worker::new(&context, &lake.ledgers(), 1).sink.rehearse(&payload(batch, 0, 0..)).await.unwrap();
+    let found = Worker::new(&context, &lake.ledgers(), 1).sink.rehearse(&sink_batch(batch, 0, 0..)).await.unwrap();
     assert_eq!(found.iter().map(|rejection| rejection.row).collect::<Vec<_>>(), [1]);
 }
 

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
 use super::lake::Lake;
-use crate::scripted::{Worker, assert_fails, dead_letter, labels, payload, serve, value_context, values};
+use crate::scripted::{Worker, assert_fails, dead_letter, labels, serve, sink_batch, value_context, values};
 
 type Frozen = JoinHandle<lockstep_connector::Result<(u64, i64)>>;
 
@@ -189,7 +189,7 @@ async fn dead_letters_commit_with_their_batch() {
         let mut context = lake.output(delivery);
         context.output.bad_records = serde_json::from_value(json!({"policy": "DeadLetter", "target": "dead"})).unwrap();
         let mut worker = Worker::holding(&context, &lake.ledgers(), 1).await;
-        let mut batch = payload(values(["good", "also good"]), 0, [0, 2]);
+        let mut batch = sink_batch(values(["good", "also good"]), 0, [0, 2]);
         batch.dead_letters.push(dead_letter(1));
         for _ in 0..2 {
             assert_eq!(worker.commit(0, 0..3, &batch).await, Ok((1, 3)));
@@ -211,7 +211,7 @@ async fn reading_and_rehearsing_create_nothing_and_a_renamed_output_is_found() {
         renamed.output.name = "renamed".into();
         let mut renamed = Worker::new(&renamed, &lake.ledgers(), 1).sink;
         assert!(renamed.read().await.unwrap().is_empty());
-        assert_eq!(renamed.rehearse(&payload(values(["a"]), 0, 0..)).await, Ok(Vec::new()));
+        assert_eq!(renamed.rehearse(&sink_batch(values(["a"]), 0, 0..)).await, Ok(Vec::new()));
         assert_eq!(lake.paths("").await, [""; 0]);
 
         let mut first = successor(&lake, 1).await.sink;

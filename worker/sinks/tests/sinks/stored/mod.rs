@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 use crate::external::api_server::ApiServer;
 use crate::files::lake::Lake;
-use crate::scripted::{TOPIC, Worker, assert_fails, labels, payload, value_context, values};
+use crate::scripted::{TOPIC, Worker, assert_fails, labels, sink_batch, value_context, values};
 
 /// The files below a folder of the fixtures, by their paths within it.
 pub fn fixture(name: &str) -> Vec<(String, String)> {
@@ -62,7 +62,7 @@ async fn an_external_ledger_of_format_1_opens() {
         for (partition, epoch, position) in [(0, 7, 13), (256, 7, 22), (257, 0, 30)] {
             assert_eq!(worker.read(partition).await, Ok((epoch, position)));
             assert_eq!(worker.claim(partition).await, Ok((8, position)));
-            let no_rows = payload(values([""; 0]), partition, 0..);
+            let no_rows = sink_batch(values([""; 0]), partition, 0..);
             assert_eq!(worker.commit(partition, position..position + 1, &no_rows).await, Ok((8, position + 1)));
         }
     }

@@ -9,13 +9,13 @@ const PAUSE_STEP_MS: u64 = 10;
 
 /// Counts the races that one write has lost.
 #[derive(Default)]
-pub(crate) struct Contention {
+pub(crate) struct ConflictRetry {
     losses: u64,
 }
 
-impl Contention {
+impl ConflictRetry {
     /// Waits for a random time that grows with each loss, or gives up.
-    pub(crate) async fn lost(&mut self, ledger: &str) -> Result<()> {
+    pub(crate) async fn wait(&mut self, ledger: &str) -> Result<()> {
         self.losses += 1;
         if self.losses == MOST_ATTEMPTS {
             return Err(Error::Outage(format!(

@@ -2,21 +2,21 @@
 
 use object_store::path::Path;
 
-use super::store::Store;
+use super::store::FileStore;
 
 pub(super) const SPARK_LOG: &str = "_spark_metadata";
 /// How many files of a folder `metadata` are looked at, to tell whether it is Iceberg's.
 const SAMPLE: usize = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Keeper {
+pub(super) enum TableFormat {
     SparkStreaming,
     Delta,
     Iceberg,
     Hudi,
 }
 
-impl Keeper {
+impl TableFormat {
     const ALL: [Self; 4] = [Self::SparkStreaming, Self::Delta, Self::Iceberg, Self::Hudi];
 
     fn log_folder(self) -> &'static str {
@@ -43,20 +43,22 @@ impl Keeper {
     pub(super) fn of_file(names: &[String]) -> Option<Self> {
         let (file, folders) = names.split_last()?;
         let is_icebergs = file.ends_with(".metadata.json") || file.ends_with("-m0.avro") || file.starts_with("snap-");
-        let keeps = |keeper: &Self| folders.iter().any(|name| name == keeper.log_folder());
-        Self::ALL.into_iter().filter(keeps).find(|keeper| *keeper != Self::Iceberg || is_icebergs)
+        let keeps = |table_format: &Self| folders.iter().any(|name| name == table_format.log_folder());
+        Self::ALL.into_iter().filter(keeps).find(|table_format| *table_format != Self::Iceberg || is_icebergs)
     }
 
     /// Whose table a folder is, or is a partition of. A folder that cannot be listed is taken to be nobody's.
-    pub(super) async fn of_folder(store: &Store, folder: &Path) -> Option<Self> {
+    pub(super) async fn of_folder(store: &FileStore, folder: &Path) -> Option<Self> {
         let is_part = |path: &Path| path.filename().is_some_and(|name| name.contains('=') || name == "data");
         let roots = std::iter::successors(Some(folder.clone()), |path| path.parent().filter(|_| is_part(path)));
         for root in Vec::from_iter(roots) {
-            for keeper in Self::ALL {
-                let files = store.files(&root.clone().join(keeper.log_folder()), SAMPLE).await.unwrap_or_default();
-                let names = |path: &Path| [keeper.log_folder(), path.filename().unwrap_or_default()].map(str::to_owned);
+            for table_format in Self::ALL {
+                let files =
+                    store.files(&root.clone().join(table_format.log_folder()), SAMPLE).await.unwrap_or_default();
+                let names =
+                    |path: &Path| [table_format.log_folder(), path.filename().unwrap_or_default()].map(str::to_owned);
                 if files.iter().any(|file| Self::of_file(&names(&file.location)).is_some()) {
-                    return Some(keeper);
+                    return Some(table_format);
                 }
             }
         }

@@ -7,23 +7,23 @@ use lockstep_connector::sink::SinkBatch;
 use lockstep_connector::{Error, Result};
 use lockstep_protocol::{Change, Commit, Entries, Epoch, Partition};
 
-use super::tail::View;
-use crate::origin::Origin;
+use super::progress_reader::LedgerSnapshot;
+use crate::origin::RowOrigin;
 
-pub(super) struct Job {
+pub(super) struct PendingCommit {
     change: Change,
-    pub payload: Option<SinkBatch>,
+    pub batch: Option<SinkBatch>,
     /// The rows, in runs that were made from the records of one partition.
     runs: Vec<(Partition, Range<usize>)>,
     /// What has been neither stored nor refused yet, and at which epoch it is to be written.
     pub open: BTreeMap<Partition, Epoch>,
-    answer: Entries,
+    results: Entries,
 }
 
-impl Job {
-    pub fn new(change: &Change, payload: Option<&SinkBatch>) -> Result<Self> {
+impl PendingCommit {
+    pub fn new(change: &Change, batch: Option<&SinkBatch>) -> Result<Self> {
         let open = epochs(change);
-        let origins = payload.map(Origin::of_rows).transpose()?.unwrap_or_default();
+        let origins = batch.map(RowOrigin::of_rows).transpose()?.unwrap_or_default();
         let (mut runs, mut from) = (Vec::new(), 0);
         for run in origins.chunk_by(|one, next| (one.index, one.topic) == (next.index, next.topic)) {
             let partition = run[0].partition();
@@ -33,15 +33,15 @@ impl Job {
             runs.push((partition, from..from + run.len()));
             from += run.len();
         }
-        Ok(Self { change: change.clone(), payload: payload.cloned(), runs, open, answer: Entries::new() })
+        Ok(Self { change: change.clone(), batch: batch.cloned(), runs, open, results: Entries::new() })
     }
 
     pub fn is_done(&self) -> bool {
         self.open.is_empty()
     }
 
-    pub fn into_answer(self) -> Entries {
-        self.answer
+    pub fn into_results(self) -> Entries {
+        self.results
     }
 
     /// The entries to store for the open partitions whose entries are `known`. Each is decided by itself, except in a
@@ -65,19 +65,21 @@ impl Job {
 
     pub fn stored(&mut self, decided: Entries) {
         self.open.retain(|partition, _| !decided.contains_key(partition));
-        self.answer.extend(decided);
+        self.results.extend(decided);
     }
 
-    /// Answers the partitions for which the view refuses the change. Its entries are current for those that are `held`.
-    pub fn answer_refused(&mut self, view: &View, held: impl Fn(&Partition) -> bool) {
-        let accepted = self.decide(&view.entries, |_| true);
+    /// Answers the partitions for which the snapshot refuses the change. Its entries are current for those that are
+    /// `held`.
+    pub fn close_refused(&mut self, snapshot: &LedgerSnapshot, held: impl Fn(&Partition) -> bool) {
+        let accepted = self.decide(&snapshot.entries, |_| true);
         let is_commit = matches!(self.change, Change::Commit(_) | Change::Intend(_));
         self.open.retain(|partition, epoch| {
-            let entry = view.entries.get(partition);
-            // A commit that an old view refuses may well be next, unless its epoch has been passed.
-            let certain = view.settled || !is_commit || held(partition) || entry.is_some_and(|it| it.epoch > *epoch);
+            let entry = snapshot.entries.get(partition);
+            // A commit that an old snapshot refuses may well be next, unless its epoch has been passed.
+            let certain =
+                snapshot.is_current || !is_commit || held(partition) || entry.is_some_and(|it| it.epoch > *epoch);
             let refused = certain && !accepted.contains_key(partition);
-            self.answer.extend(entry.filter(|_| refused).map(|entry| (partition.clone(), entry.clone())));
+            self.results.extend(entry.filter(|_| refused).map(|entry| (partition.clone(), entry.clone())));
             !refused
         });
     }

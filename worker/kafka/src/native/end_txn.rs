@@ -6,22 +6,23 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use rdkafka::config::NativeClientConfig;
 
-use super::{Failure, Outcome, sys};
+use super::{ClientError, ClientResult, sys};
 
 const END_TXN: i16 = 26;
 
-pub(super) struct Endings(Arc<AtomicU64>);
+pub(super) struct EndTxnCounter(Arc<AtomicU64>);
 
-impl Endings {
+impl EndTxnCounter {
     /// # Safety
     /// The result outlives the client that is made from this configuration.
-    pub unsafe fn of(config: &NativeClientConfig) -> Outcome<Self> {
+    pub unsafe fn of(config: &NativeClientConfig) -> ClientResult<Self> {
         let count = Arc::new(AtomicU64::new(0));
         let opaque = Arc::as_ptr(&count).cast_mut().cast();
         // SAFETY: The configuration is alive, and the caller keeps the count alive for the callbacks.
-        let code =
-            unsafe { sys::rd_kafka_conf_interceptor_add_on_new(config.ptr(), c"endings".as_ptr(), Some(made), opaque) };
-        Failure::check(code).map(|()| Self(count))
+        let code = unsafe {
+            sys::rd_kafka_conf_interceptor_add_on_new(config.ptr(), c"endings".as_ptr(), Some(on_new_client), opaque)
+        };
+        ClientError::check(code).map(|()| Self(count))
     }
 
     pub fn sent(&self) -> u64 {
@@ -30,7 +31,7 @@ impl Endings {
 }
 
 /// librdkafka takes a client's interceptors only while it makes the client.
-unsafe extern "C" fn made(
+unsafe extern "C" fn on_new_client(
     client: *mut sys::rd_kafka_t,
     _: *const sys::rd_kafka_conf_t,
     count: *mut c_void,

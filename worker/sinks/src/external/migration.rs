@@ -27,11 +27,11 @@ use lockstep_protocol::{Change, Claim, Commit, Entries, Entry, OffsetRange, Part
 use super::Writer;
 
 /// A sink, and the ledger that it would have under another delivery.
-pub(crate) struct Switch {
+pub(crate) struct MigratingSink {
     own: Box<dyn Sink>,
     other: Box<dyn Sink>,
     /// The other ledger when it was last read.
-    seen: Option<Entries>,
+    other_entries: Option<Entries>,
     /// The own entries of this worker's last claim as an active worker. A successor has to claim these to take over,
     /// so while they stand the other ledger can be down without harm.
     held: Entries,
@@ -81,22 +81,22 @@ async fn apply_to(sink: &mut dyn Sink, change: &Change, chosen: impl Fn(&Partiti
     if part.partitions().is_empty() { Ok(Entries::new()) } else { sink.apply(&part, None).await }
 }
 
-impl Switch {
+impl MigratingSink {
     pub(crate) fn new(own: Box<dyn Sink>, other: Box<dyn Sink>) -> Self {
-        Self { own, other, seen: None, held: Entries::new() }
+        Self { own, other, other_entries: None, held: Entries::new() }
     }
 
     /// Reads the other ledger, and returns its entries for a change's partitions, except those that are released.
-    async fn look(&mut self, change: &Change) -> Result<Entries> {
-        let seen = self.seen.insert(self.other.read_if_allowed().await?);
-        let entry = |partition: Partition| seen.get(&partition).cloned().map(|entry| (partition, entry));
+    async fn read_other(&mut self, change: &Change) -> Result<Entries> {
+        let other_entries = self.other_entries.insert(self.other.read_if_allowed().await?);
+        let entry = |partition: Partition| other_entries.get(&partition).cloned().map(|entry| (partition, entry));
         Ok(change.partitions().into_iter().filter_map(entry).filter(|(_, entry)| !entry.released).collect())
     }
 
     async fn start(&mut self, change: &Change) -> Result<Entries> {
-        if !self.look(change).await?.is_empty() {
+        if !self.read_other(change).await?.is_empty() {
             let (own, partitions) = (self.own.read().await?, change.partitions());
-            let mut entries = positions(own, self.seen.get_or_insert_default());
+            let mut entries = positions(own, self.other_entries.get_or_insert_default());
             entries.retain(|partition, _| partitions.binary_search(partition).is_ok());
             if !entries.is_empty() {
                 return Ok(entries);
@@ -105,8 +105,8 @@ impl Switch {
         let entries = self.own.apply(change, None).await?;
         let Some((partition, _)) = entries.iter().find(|(_, entry)| entry.released) else { return Ok(entries) };
         // It may have been released since the first look.
-        let other = self.look(change).await?;
-        if other.contains_key(partition) { Ok(newest(entries, &other)) } else { Err(self.lost(partition)) }
+        let other = self.read_other(change).await?;
+        if other.contains_key(partition) { Ok(newest(entries, &other)) } else { Err(self.position_lost(partition)) }
     }
 
     async fn claim(&mut self, change: &Change, claim: &Claim) -> Result<Entries> {
@@ -118,13 +118,13 @@ impl Switch {
             }
             self.held.retain(|partition, _| !claim.partitions.contains_key(partition));
         }
-        let mut other = self.look(change).await?;
+        let mut other = self.read_other(change).await?;
         let fenced = self.take_over(change, claim, &other).await?;
         other.extend(fenced.clone());
         let refused = |partition: &Partition| fenced.get(partition).is_some_and(|entry| !is_taken(claim, entry));
         let mut entries = apply_to(self.own.as_mut(), change, |partition| !refused(partition)).await?;
 
-        let mut now = self.look(change).await?;
+        let mut now = self.read_other(change).await?;
         let raced = |partition: &Partition| {
             entries.get(partition).is_some_and(|entry| is_taken(claim, entry))
                 && now.get(partition).is_some_and(|entry| other.get(partition) != Some(entry))
@@ -137,7 +137,7 @@ impl Switch {
 
         let is_lost = |partition: &Partition| !other.contains_key(partition) && !now.contains_key(partition);
         if let Some((partition, _)) = entries.iter().find(|(partition, entry)| entry.released && is_lost(partition)) {
-            return Err(self.lost(partition));
+            return Err(self.position_lost(partition));
         }
         // An entry at this claim's epoch that is merely further on belongs to a worker that has been fenced.
         now.retain(|partition, entry| entries.get(partition).is_none_or(|own| own.released || entry.epoch > own.epoch));
@@ -195,11 +195,11 @@ impl Switch {
                 && other.get(partition).is_some_and(|entry| entry.epoch < claim.epoch || is_taken(claim, entry))
         };
         let released = apply_to(self.other.as_mut(), &Change::Release(claim.epoch, other.clone()), is_replaced).await?;
-        self.seen.get_or_insert_default().extend(released);
+        self.other_entries.get_or_insert_default().extend(released);
         Ok(())
     }
 
-    fn lost(&self, partition: &Partition) -> Error {
+    fn position_lost(&self, partition: &Partition) -> Error {
         Error::Invalid(format!(
             "the position of {partition} moved to another ledger when the delivery was changed, and that ledger is now \
              empty or may not be read; restore it, or the rights to it. To start afresh, {}",
@@ -209,7 +209,7 @@ impl Switch {
 }
 
 #[async_trait]
-impl Sink for Switch {
+impl Sink for MigratingSink {
     fn expect_topics(&mut self, topics: &Topics) {
         self.own.expect_topics(topics);
         self.other.expect_topics(topics);
@@ -220,24 +220,24 @@ impl Sink for Switch {
         // A start and a claim look for themselves, so an active worker loses nothing by an old view.
         if self.held.is_empty() || has_released(&own) {
             match self.other.read_if_allowed().await {
-                Ok(other) => self.seen = Some(other),
-                Err(error) if self.seen.is_none() => return Err(error),
+                Ok(other) => self.other_entries = Some(other),
+                Err(error) if self.other_entries.is_none() => return Err(error),
                 Err(error) => tracing::debug!(%error, "the ledger of the other deliveries cannot be read"),
             }
         }
-        Ok(positions(own, self.seen.get_or_insert_default()))
+        Ok(positions(own, self.other_entries.get_or_insert_default()))
     }
 
-    async fn apply(&mut self, change: &Change, payload: Option<&SinkBatch>) -> Result<Entries> {
+    async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries> {
         match change {
             Change::Start(_) => self.start(change).await,
             Change::Claim(claim) => self.claim(change, claim).await,
-            _ => self.own.apply(change, payload).await,
+            _ => self.own.apply(change, batch).await,
         }
     }
 
-    async fn rehearse(&mut self, payload: &SinkBatch) -> Result<Vec<Rejection>> {
-        self.own.rehearse(payload).await
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        self.own.rehearse(batch).await
     }
 
     async fn try_rights(&mut self) -> Result<()> {
@@ -256,7 +256,7 @@ impl Sink for Switch {
     }
 
     fn how_to_clear(&self) -> String {
-        match &self.seen {
+        match &self.other_entries {
             Some(other) if !other.is_empty() => {
                 format!("{}; and {}", self.own.how_to_clear(), self.other.how_to_clear())
             }
@@ -267,13 +267,13 @@ impl Sink for Switch {
 
 /// Names the target for the external ledger of an `ExactlyOnce` output, which never writes through it. The real writer
 /// is dropped once it has given the name, so that it holds no connection.
-pub(crate) enum TargetOnly {
+pub(crate) enum TargetNameOnly {
     Unknown(Box<dyn Writer>),
     Known(String),
 }
 
 #[async_trait]
-impl Writer for TargetOnly {
+impl Writer for TargetNameOnly {
     async fn target(&mut self) -> Result<String> {
         let target = match self {
             Self::Unknown(writer) => writer.target().await?,

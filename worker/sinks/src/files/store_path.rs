@@ -12,7 +12,7 @@ const MAX_LINKS: usize = 40;
 
 /// A file system or a bucket.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Root {
+pub(super) enum StoreRoot {
     Local,
     S3(String),
     Gcs(String),
@@ -21,15 +21,15 @@ pub(super) enum Root {
 
 /// The settings for each kind of store, which stand beside a path.
 #[derive(Clone)]
-pub(super) struct Access {
+pub(super) struct StoreAccess {
     pub(super) s3: Option<S3Access>,
     pub(super) gcs: Option<GcsAccess>,
     pub(super) azure: Option<AzureAccess>,
 }
 
 #[derive(Clone)]
-pub(super) struct Place {
-    pub(super) root: Root,
+pub(super) struct StorePath {
+    pub(super) root: StoreRoot,
     pub(super) path: Path,
     /// For a local path that was written as a relative one: the same, in its plainest spelling.
     pub(super) relative: Option<String>,
@@ -42,7 +42,7 @@ enum Links {
     Follow,
 }
 
-impl Root {
+impl StoreRoot {
     /// A path on this store, as the user would write it.
     pub(super) fn show(&self, path: &Path) -> String {
         match self {
@@ -54,13 +54,13 @@ impl Root {
     }
 }
 
-impl Place {
+impl StorePath {
     /// Reads a URL, or a local path that may be relative to the working directory. `field` names it in messages.
     pub(super) fn parse(text: &str, field: &str) -> Result<Self> {
         Self::try_parse(text, Links::Keep).map_err(|cause| Error::Invalid(format!("{field}: {cause}")))
     }
 
-    /// As [`Place::parse`], but it follows symbolic links, so that a folder has one ledger however it is reached.
+    /// As [`StorePath::parse`], but it follows symbolic links, so that a folder has one ledger however it is reached.
     pub(super) fn resolve(text: &str, field: &str) -> Result<Self> {
         Self::try_parse(text, Links::Follow).map_err(|cause| Error::Invalid(format!("{field}: {cause}")))
     }
@@ -78,9 +78,9 @@ impl Place {
                 return Self::local(&format!("/{}", percent_decode_str(key).decode_utf8_lossy()), links);
             }
             "file" => return Err("a file URL has three slashes, as in file:///data/events".into()),
-            "s3" | "s3a" => Root::S3,
-            "gs" => Root::Gcs,
-            "az" => Root::Azure,
+            "s3" | "s3a" => StoreRoot::S3,
+            "gs" => StoreRoot::Gcs,
+            "az" => StoreRoot::Azure,
             _ => return Err("use a local path, or a URL that starts with file://, s3://, gs:// or az://".into()),
         };
         // The text stays out of these messages, since what is wrong with it may be a credential.
@@ -102,7 +102,7 @@ impl Place {
             format!("./{}", steps.collect::<PathBuf>().display())
         });
         let key = absolute.to_str().ok_or("the name of a folder on the way to it is not UTF-8")?;
-        Ok(Self { root: Root::Local, path: parse_key(key.trim_start_matches('/'))?, relative })
+        Ok(Self { root: StoreRoot::Local, path: parse_key(key.trim_start_matches('/'))?, relative })
     }
 
     pub(super) fn show(&self) -> String {
@@ -140,6 +140,6 @@ fn parse_key(key: &str) -> std::result::Result<Path, String> {
 }
 
 /// A path below a folder. Unlike [`Path::join`], it takes `relative` as it is, with its slashes and escapes.
-pub(super) fn below(folder: &Path, relative: &str) -> Result<Path> {
+pub(super) fn child_path(folder: &Path, relative: &str) -> Result<Path> {
     Path::parse(format!("{folder}/{relative}")).map_err(|error| Error::Invalid(error.to_string()))
 }

@@ -10,22 +10,22 @@ use base64::engine::general_purpose::STANDARD;
 use lockstep_connector::sink::DeadLetter;
 use lockstep_sql_types::types;
 
-use super::Outcome;
+use super::DatabaseResult;
 
-pub fn rows(pipeline: &str, output: &str, letters: &[DeadLetter]) -> Outcome<RecordBatch> {
+pub fn rows(pipeline: &str, output: &str, dead_letters: &[DeadLetter]) -> DatabaseResult<RecordBatch> {
     let text = |value: &dyn Fn(&DeadLetter) -> String| -> ArrayRef {
-        Arc::new(StringArray::from_iter_values(letters.iter().map(value)))
+        Arc::new(StringArray::from_iter_values(dead_letters.iter().map(value)))
     };
-    let times = TimestampMicrosecondArray::from_iter(letters.iter().map(timestamp)).with_timezone(types::UTC);
+    let times = TimestampMicrosecondArray::from_iter(dead_letters.iter().map(timestamp)).with_timezone(types::UTC);
     let columns: [(&str, ArrayRef); 10] = [
         ("pipeline", text(&|_| pipeline.to_owned())),
         ("output", text(&|_| output.to_owned())),
         ("topic", text(&|letter| letter.partition.topic.clone())),
-        ("partition", Arc::new(Int32Array::from_iter_values(letters.iter().map(|letter| letter.partition.index)))),
-        ("offset", Arc::new(Int64Array::from_iter_values(letters.iter().map(|letter| letter.offset)))),
+        ("partition", Arc::new(Int32Array::from_iter_values(dead_letters.iter().map(|letter| letter.partition.index)))),
+        ("offset", Arc::new(Int64Array::from_iter_values(dead_letters.iter().map(|letter| letter.offset)))),
         ("timestamp", Arc::new(times)),
-        ("key", Arc::new(BinaryArray::from_iter(letters.iter().map(|letter| letter.key.as_deref())))),
-        ("value", Arc::new(BinaryArray::from_iter(letters.iter().map(|letter| letter.value.as_deref())))),
+        ("key", Arc::new(BinaryArray::from_iter(dead_letters.iter().map(|letter| letter.key.as_deref())))),
+        ("value", Arc::new(BinaryArray::from_iter(dead_letters.iter().map(|letter| letter.value.as_deref())))),
         ("headers", text(&headers)),
         // A reason may quote the very character that made its record bad.
         ("reason", text(&|letter| letter.reason.replace('\0', "\\0"))),
@@ -35,7 +35,7 @@ pub fn rows(pipeline: &str, output: &str, letters: &[DeadLetter]) -> Outcome<Rec
 
 /// A letter that the server would refuse for its size is cut short, and says so. Refusing it would stop the output for
 /// good, and its offset still leads to the whole record.
-pub fn within(letter: &DeadLetter, max_bytes: usize) -> DeadLetter {
+pub fn truncated(letter: &DeadLetter, max_bytes: usize) -> DeadLetter {
     let length = |bytes: &Option<Vec<u8>>| bytes.as_ref().map_or(0, Vec::len);
     let bytes = length(&letter.key) + length(&letter.value) + headers(letter).len() + letter.reason.len();
     if bytes <= max_bytes {

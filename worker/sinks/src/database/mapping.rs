@@ -8,7 +8,7 @@ use super::name::check_length;
 
 /// What a row does to the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+pub enum WriteMode {
     Append,
     /// It replaces the stored row with its key.
     Update,
@@ -20,7 +20,7 @@ pub enum Mode {
 
 /// What a value does to the stored one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub enum UpsertRole {
     Key,
     Replace,
     Add,
@@ -30,36 +30,36 @@ pub enum Role {
 
 /// A column of the query that is stored.
 #[derive(Clone, Debug)]
-pub struct Field {
-    /// Its place among the query's columns.
+pub struct QueryColumn {
+    /// Its index among the query's columns.
     pub index: usize,
     pub name: String,
     pub data_type: DataType,
-    pub role: Role,
+    pub role: UpsertRole,
 }
 
 #[derive(Clone, Debug)]
-pub struct Layout {
-    pub mode: Mode,
-    pub fields: Vec<Field>,
-    /// The places in `fields` of the key's columns, in the order of the key.
+pub struct ColumnMapping {
+    pub mode: WriteMode,
+    pub fields: Vec<QueryColumn>,
+    /// The indexs in `fields` of the key's columns, in the order of the key.
     pub key: Vec<usize>,
-    /// The place among the query's columns of `deleteWhen`.
+    /// The index among the query's columns of `deleteWhen`.
     pub delete_when: Option<usize>,
 }
 
-impl Layout {
+impl ColumnMapping {
     /// Appends every column.
     pub fn append(schema: &Schema) -> Self {
         let fields = (schema.fields().iter().enumerate())
-            .map(|(index, field)| Field {
+            .map(|(index, field)| QueryColumn {
                 index,
                 name: field.name().clone(),
                 data_type: field.data_type().clone(),
-                role: Role::Replace,
+                role: UpsertRole::Replace,
             })
             .collect();
-        Self { mode: Mode::Append, fields, key: Vec::new(), delete_when: None }
+        Self { mode: WriteMode::Append, fields, key: Vec::new(), delete_when: None }
     }
 
     /// An error starts with the field of the sink that it is about.
@@ -69,39 +69,39 @@ impl Layout {
         merge: Option<&[ColumnMerge]>,
         max_name: usize,
     ) -> Result<Self, String> {
-        let mut layout = Self::append(schema);
-        for (place, field) in layout.fields.iter().enumerate() {
+        let mut mapping = Self::append(schema);
+        for (index, field) in mapping.fields.iter().enumerate() {
             check_length(&field.name, max_name).map_err(|cause| format!("table: {cause}; name the column with AS"))?;
-            if layout.find("table", &field.name)? != place {
+            if mapping.find("table", &field.name)? != index {
                 return Err(format!("table: the query has two columns named {}; rename one with AS", field.name));
             }
         }
         if let Some(name) = &spec.delete_when {
-            let field = layout.fields.remove(layout.find("deleteWhen", name)?);
+            let field = mapping.fields.remove(mapping.find("deleteWhen", name)?);
             if field.data_type != DataType::Boolean {
                 return Err(format!("deleteWhen: the column {name} must be a BOOLEAN"));
             }
-            layout.delete_when = Some(field.index);
+            mapping.delete_when = Some(field.index);
         }
         for name in &spec.keys {
-            let place = layout.find("keys", name)?;
-            if layout.key.contains(&place) {
+            let index = mapping.find("keys", name)?;
+            if mapping.key.contains(&index) {
                 return Err(format!("keys: {name} is listed twice"));
             }
-            layout.key.push(place);
-            layout.fields[place].role = Role::Key;
+            mapping.key.push(index);
+            mapping.fields[index].role = UpsertRole::Key;
         }
         let needs_keys = [("onConflict", spec.on_conflict.is_some()), ("deleteWhen", spec.delete_when.is_some())];
         match (merge, needs_keys.into_iter().find(|(_, set)| *set)) {
-            (Some(merge), _) => layout.merge(spec, merge)?,
+            (Some(merge), _) => mapping.merge(spec, merge)?,
             (None, Some((field, _))) if spec.keys.is_empty() => {
                 return Err(format!("{field}: it needs keys; set them"));
             }
             (None, _) if spec.keys.is_empty() => {}
-            (None, _) if spec.on_conflict == Some(OnConflict::Ignore) => layout.mode = Mode::Ignore,
-            (None, _) => layout.mode = Mode::Update,
+            (None, _) if spec.on_conflict == Some(OnConflict::Ignore) => mapping.mode = WriteMode::Ignore,
+            (None, _) => mapping.mode = WriteMode::Update,
         }
-        Ok(layout)
+        Ok(mapping)
     }
 
     fn merge(&mut self, spec: &DatabaseSink, merge: &[ColumnMerge]) -> Result<(), String> {
@@ -113,25 +113,26 @@ impl Layout {
         }
         for (field, merge) in self.fields.iter_mut().zip(merge) {
             field.role = match merge {
-                ColumnMerge::Key => Role::Key,
-                ColumnMerge::Add => Role::Add,
-                ColumnMerge::Min => Role::Min,
-                ColumnMerge::Max => Role::Max,
+                ColumnMerge::Key => UpsertRole::Key,
+                ColumnMerge::Add => UpsertRole::Add,
+                ColumnMerge::Min => UpsertRole::Min,
+                ColumnMerge::Max => UpsertRole::Max,
             };
         }
-        let group: Vec<_> = (0..self.fields.len()).filter(|&place| self.fields[place].role == Role::Key).collect();
+        let group: Vec<_> =
+            (0..self.fields.len()).filter(|&index| self.fields[index].role == UpsertRole::Key).collect();
         if self.key.is_empty() {
             self.key = group;
-        } else if self.key.len() != group.len() || !self.key.iter().all(|place| group.contains(place)) {
+        } else if self.key.len() != group.len() || !self.key.iter().all(|index| group.contains(index)) {
             return Err("keys: an aggregate's key is its GROUP BY; list those columns, or remove keys".to_owned());
         }
-        self.mode = Mode::Merge;
+        self.mode = WriteMode::Merge;
         Ok(())
     }
 
     /// The columns of the key.
-    pub fn keys(&self) -> impl Iterator<Item = &Field> {
-        self.key.iter().map(|&place| &self.fields[place])
+    pub fn keys(&self) -> impl Iterator<Item = &QueryColumn> {
+        self.key.iter().map(|&index| &self.fields[index])
     }
 
     fn find(&self, setting: &str, name: &str) -> Result<usize, String> {

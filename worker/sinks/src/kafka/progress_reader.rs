@@ -5,20 +5,23 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lockstep_connector::{Error, Result};
-use lockstep_kafka::cluster::Connection;
-use lockstep_kafka::native::{Bell, Client, Code, Failure, Feed, Isolation, Item, Lookup, Outcome, Record};
+use lockstep_kafka::cluster::AdminClient;
+use lockstep_kafka::native::{
+    Client, ClientError, ClientResult, ConsumerRecord, ErrorCode, IsolationLevel, OffsetSpec, PartitionQueue,
+    QueueHead, Wakeup,
+};
 use lockstep_protocol::{Entries, Entry};
 
 use super::notice::Notice;
-use super::progress::{Key, Progress};
+use super::progress::{ProgressKey, ProgressTopic};
 
 /// How long the reader may go without a record while there are some to read.
 const READ_TIMEOUT: Duration = Duration::from_secs(20);
-const GLANCE: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// One output's part of the topic at one moment.
 #[derive(Default)]
-pub(super) struct View {
+pub(super) struct LedgerSnapshot {
     pub exists: bool,
     /// Whether it exists and has never held a record, or has lost them all.
     pub is_empty: bool,
@@ -26,12 +29,12 @@ pub(super) struct View {
     /// By name, each with the time at which this reader first saw it.
     pub notices: BTreeMap<String, (Notice, Instant)>,
     pub other_outputs: BTreeSet<String>,
-    /// False if an open transaction hid the end of the topic, so that the view may be old.
-    pub settled: bool,
+    /// False if an open transaction hid the end of the topic, so that the snapshot may be old.
+    pub is_current: bool,
 }
 
-pub(super) struct Tail {
-    progress: Arc<Progress>,
+pub(super) struct ProgressReader {
+    progress: Arc<ProgressTopic>,
     topic_id: String,
     position: i64,
     /// Each key's last value, and when the key was first seen. Most values are replaced before anything decodes them.
@@ -42,22 +45,22 @@ pub(super) struct Tail {
     shrunk_to: Option<i64>,
 }
 
-impl Tail {
-    pub fn new(progress: Arc<Progress>) -> Self {
+impl ProgressReader {
+    pub fn new(progress: Arc<ProgressTopic>) -> Self {
         Self { progress, topic_id: String::new(), position: 0, stored: HashMap::new(), stalled: None, shrunk_to: None }
     }
 
-    /// Reads what has been committed since the last call. An open transaction is waited for as long as `patience`.
-    pub fn view(&mut self, connection: &Connection, patience: Duration) -> Result<View> {
+    /// Reads what has been committed since the last call. An open transaction is waited for as long as `max_wait`.
+    pub fn snapshot(&mut self, admin: &AdminClient, max_wait: Duration) -> Result<LedgerSnapshot> {
         let progress = self.progress.clone();
         let topic = progress.topic();
-        let Some(description) = connection.describe(&[topic])?.remove(topic) else {
+        let Some(description) = admin.describe(&[topic])?.remove(topic) else {
             *self = Self::new(progress.clone());
-            return Ok(View { settled: true, ..View::default() });
+            return Ok(LedgerSnapshot { is_current: true, ..LedgerSnapshot::default() });
         };
-        let settled = connection.ask(&format!("read the positions in {topic}"), |client| {
+        let is_current = admin.call(&format!("read the positions in {topic}"), |client| {
             // The last stable offset would not do: a transaction that is open before our last commit would hide it.
-            let end = self.offset(client, Lookup::End, Isolation::Uncommitted)?;
+            let end = self.offset(client, OffsetSpec::End, IsolationLevel::Uncommitted)?;
             // Without ids, a topic that has shrunk cannot be told from one that was deleted and created again.
             if self.topic_id != description.id || self.position > end && description.id.is_empty() {
                 *self = Self { topic_id: description.id, ..Self::new(progress.clone()) };
@@ -65,7 +68,7 @@ impl Tail {
             if self.position > end {
                 self.shrunk_to.get_or_insert(end);
             }
-            if self.shrunk_to.is_some() { Ok(false) } else { self.catch_up(client, end, patience) }
+            if self.shrunk_to.is_some() { Ok(false) } else { self.catch_up(client, end, max_wait) }
         })?;
         if let Some(end) = self.shrunk_to {
             return Err(Error::Invalid(format!(
@@ -76,66 +79,76 @@ impl Tail {
                 self.position
             )));
         }
-        let mut view = View { exists: true, is_empty: self.position == 0 && settled, settled, ..View::default() };
+        let mut snapshot = LedgerSnapshot {
+            exists: true,
+            is_empty: self.position == 0 && is_current,
+            is_current,
+            ..LedgerSnapshot::default()
+        };
         for (key, (value, seen_at)) in &self.stored {
-            match Key::parse(key) {
-                Some((output, Key::Entry(partition))) if output == progress.output => {
-                    view.entries.insert(partition, Entry::decode(&String::from_utf8_lossy(value))?);
+            match ProgressKey::parse(key) {
+                Some((output, ProgressKey::Entry(partition))) if output == progress.output => {
+                    snapshot.entries.insert(partition, Entry::decode(&String::from_utf8_lossy(value))?);
                 }
-                Some((output, Key::Notice(name))) if output == progress.output => {
+                Some((output, ProgressKey::Notice(name))) if output == progress.output => {
                     let key = String::from_utf8_lossy(key);
                     let invalid = |cause| Error::Invalid(format!("the record {key} in the topic {topic} {cause}"));
-                    view.notices.insert(name.to_owned(), (Notice::decode(value).map_err(invalid)?, *seen_at));
+                    snapshot.notices.insert(name.to_owned(), (Notice::decode(value).map_err(invalid)?, *seen_at));
                 }
-                Some((output, Key::Entry(_))) => _ = view.other_outputs.insert(output.to_owned()),
+                Some((output, ProgressKey::Entry(_))) => _ = snapshot.other_outputs.insert(output.to_owned()),
                 _ => {}
             }
         }
-        Ok(view)
+        Ok(snapshot)
     }
 
-    /// Returns whether it reached `end`. The feed lives only as long as the call, so an idle ledger fetches nothing.
-    fn catch_up(&mut self, client: &Arc<Client>, end: i64, patience: Duration) -> Outcome<bool> {
+    /// Returns whether it reached `end`. The queue lives only as long as the call, so an idle ledger fetches nothing.
+    fn catch_up(&mut self, client: &Arc<Client>, end: i64, max_wait: Duration) -> ClientResult<bool> {
         if self.position >= end {
             return Ok(true);
         }
-        let bell = Arc::<Bell>::default();
-        let (mut feed, mut moved_at) = (Feed::start(client, &self.progress.log, self.position, &bell)?, Instant::now());
+        let wakeup = Arc::<Wakeup>::default();
+        let (mut queue, mut moved_at) =
+            (PartitionQueue::start(client, &self.progress.log, self.position, &wakeup)?, Instant::now());
         loop {
             let before = self.position;
-            match feed.peek()? {
-                Item::Record(record) => {
+            match queue.peek()? {
+                QueueHead::Record(record) => {
                     self.take(&record);
-                    feed.pop();
+                    queue.pop();
                 }
-                Item::Drained(offset) if offset.max(before) >= end => {
+                QueueHead::Drained(offset) if offset.max(before) >= end => {
                     self.position = offset.max(before);
                     return Ok(true);
                 }
-                Item::Drained(offset) if offset > before => self.position = offset,
-                Item::Drained(_) => {
+                QueueHead::Drained(offset) if offset > before => self.position = offset,
+                QueueHead::Drained(_) => {
                     let since = self.stalled.filter(|(at, _)| *at == before).map_or(moved_at, |(_, since)| since);
-                    if since.elapsed() >= patience && self.offset(client, Lookup::End, Isolation::Committed)? <= before
+                    if since.elapsed() >= max_wait
+                        && self.offset(client, OffsetSpec::End, IsolationLevel::Committed)? <= before
                     {
                         self.stalled = Some((before, since));
                         return Ok(false);
                     }
-                    if moved_at.elapsed() > READ_TIMEOUT + patience {
-                        return Err(
-                            client.explain(Failure::new(Code::OperationTimedOut, "the brokers sent no records"))
-                        );
+                    if moved_at.elapsed() > READ_TIMEOUT + max_wait {
+                        return Err(client
+                            .explain(ClientError::new(ErrorCode::OperationTimedOut, "the brokers sent no records")));
                     }
                     client.check()?;
-                    bell.wait(GLANCE);
+                    wakeup.wait(POLL_INTERVAL);
                 }
                 // Some brokers move the start of a log past what compaction has removed.
-                Item::OutOfRange => {
-                    let start = self.offset(client, Lookup::Start, Isolation::Uncommitted)?;
+                QueueHead::OutOfRange => {
+                    let start = self.offset(client, OffsetSpec::Start, IsolationLevel::Uncommitted)?;
                     if start <= before {
-                        return Err(Failure::new(Code::OffsetOutOfRange, "its log was cut short during the read"));
+                        return Err(ClientError::new(
+                            ErrorCode::OffsetOutOfRange,
+                            "its log was cut short during the read",
+                        ));
                     }
-                    drop(feed);
-                    (feed, self.position) = (Feed::start(client, &self.progress.log, start, &bell)?, start);
+                    drop(queue);
+                    (queue, self.position) =
+                        (PartitionQueue::start(client, &self.progress.log, start, &wakeup)?, start);
                 }
             }
             if self.position > before {
@@ -144,13 +157,15 @@ impl Tail {
         }
     }
 
-    fn offset(&self, client: &Client, lookup: Lookup, isolation: Isolation) -> Outcome<i64> {
+    fn offset(&self, client: &Client, lookup: OffsetSpec, isolation: IsolationLevel) -> ClientResult<i64> {
         let found =
             client.offsets([(&self.progress.log, lookup)], isolation)?.remove(&self.progress.log).transpose()?;
-        found.filter(|offset| *offset >= 0).ok_or_else(|| Failure::new(Code::LeaderNotAvailable, "it has no leader"))
+        found
+            .filter(|offset| *offset >= 0)
+            .ok_or_else(|| ClientError::new(ErrorCode::LeaderNotAvailable, "it has no leader"))
     }
 
-    fn take(&mut self, record: &Record) {
+    fn take(&mut self, record: &ConsumerRecord) {
         self.position = record.offset().saturating_add(1);
         let Some(key) = record.key() else { return };
         match (record.value(), self.stored.get_mut(key)) {

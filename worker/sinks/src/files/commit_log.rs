@@ -1,9 +1,9 @@
 //! The ledger of a `files` sink: numbered pages, each made by create-if-absent, of which only the last counts.
 //!
 //! Old pages are deleted, so a worker that was frozen may create a number that has been used before. But a page is
-//! deleted only once one that is [`KEPT_PAGES`] further on exists, and the last page never is. So a worker that finds no
-//! such page after its create knows that it was the first to use the number. Otherwise it cannot tell, and acts as if it
-//! had lost the race. A stale page is harmless, since it is never the last.
+//! deleted only once one that is [`KEPT_PAGES`] further on exists, and the last page never is. So a worker that finds
+//! no such page after its create knows that it was the first to use the number. Otherwise it cannot tell, and acts as
+//! if it had lost the race. A stale page is harmless, since it is never the last.
 
 use std::collections::BTreeMap;
 
@@ -14,9 +14,9 @@ use object_store::path::Path;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::place::below;
-use super::store::Store;
-use crate::contention::Contention;
+use super::store::FileStore;
+use super::store_path::child_path;
+use crate::conflict::ConflictRetry;
 
 const FORMAT: u32 = 1;
 /// It is part of the stored format, because all workers must agree on it.
@@ -25,7 +25,7 @@ const DIGITS: usize = 20;
 
 /// The state of the ledger after one change. Number 0 is that of an empty ledger.
 #[derive(Default)]
-pub(super) struct Page {
+pub(super) struct LogPage {
     pub(super) number: u64,
     /// The entries of all partitions.
     pub(super) entries: Entries,
@@ -45,7 +45,7 @@ struct Header {
     format: u32,
 }
 
-impl Page {
+impl LogPage {
     fn encode(&self) -> serde_json::Result<Bytes> {
         let mut stored = Stored { format: FORMAT, entries: BTreeMap::new(), files: self.files.clone() };
         for (Partition { topic, index }, entry) in &self.entries {
@@ -84,15 +84,15 @@ fn last_number(names: &[String]) -> u64 {
     names.iter().filter(|name| name.len() == DIGITS).filter_map(|name| number_of(name)).max().unwrap_or(0)
 }
 
-pub(super) struct Log<'a> {
-    store: &'a Store,
+pub(super) struct CommitLog<'a> {
+    store: &'a FileStore,
     pub(super) folder: Path,
 }
 
-impl<'a> Log<'a> {
+impl<'a> CommitLog<'a> {
     /// The log in an output's folder.
-    pub(super) fn new(store: &'a Store, home: &Path) -> Self {
-        Self { store, folder: home.clone().join("log") }
+    pub(super) fn new(store: &'a FileStore, ledger_folder: &Path) -> Self {
+        Self { store, folder: ledger_folder.clone().join("log") }
     }
 
     pub(super) fn name(&self) -> String {
@@ -103,35 +103,36 @@ impl<'a> Log<'a> {
         Ok(last_number(&self.store.names_if_allowed(&self.folder).await?) > 0)
     }
 
-    pub(super) async fn last(&self) -> Result<Page> {
-        let mut contention = Contention::default();
+    pub(super) async fn last(&self) -> Result<LogPage> {
+        let mut retry = ConflictRetry::default();
         loop {
             let number = last_number(&self.store.names(&self.folder).await?);
             if number == 0 {
-                return Ok(Page::default());
+                return Ok(LogPage::default());
             }
             let path = self.path(number);
             let bytes = self.store.get(&path, 0).await?;
-            // After a pause between the two calls, the page may be gone, or be a stale one in the place of the true one.
+            // After a pause between the two calls, the page may be gone, or be a stale one in the place of the true
+            // one.
             if let Some(bytes) = bytes
                 && self.names_if_recent(number).await?.is_some()
             {
-                return Page::decode(number, &bytes, &self.store.root.show(&path));
+                return LogPage::decode(number, &bytes, &self.store.root.show(&path));
             }
-            contention.lost(&self.name()).await?;
+            retry.wait(&self.name()).await?;
         }
     }
 
     /// Gives true if the page is known to be the true one of its number. The files of the page before it must have been
     /// published.
-    pub(super) async fn append(&self, page: &Page) -> Result<bool> {
+    pub(super) async fn append(&self, page: &LogPage) -> Result<bool> {
         let bytes = page.encode().map_err(|error| Error::Invalid(error.to_string()))?;
         if !self.store.create(&self.path(page.number), bytes).await? {
             return Ok(false);
         }
         let Some(names) = self.names_if_recent(page.number).await? else { return Ok(false) };
         for name in names.iter().filter(|name| number_of(name).is_some_and(|old| is_expired(old, page.number))) {
-            if let Err(error) = self.store.delete(&below(&self.folder, name)?).await {
+            if let Err(error) = self.store.delete(&child_path(&self.folder, name)?).await {
                 tracing::warn!(%error, "an old page of the ledger stays until the next commit");
                 break;
             }

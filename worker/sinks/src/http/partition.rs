@@ -11,28 +11,28 @@ use lockstep_protocol::Partition;
 use lockstep_sql_formats::JsonRows;
 use sha2::{Digest, Sha256};
 
-use super::endpoint::{Answer, Endpoint};
-use crate::origin::Origin;
+use super::endpoint::{Endpoint, PostOutcome};
+use crate::origin::RowOrigin;
 
 /// Names a row within its partition: its record's offset, and its number among that record's rows.
 pub(super) type RowId = (i64, u32);
 
-pub(super) struct Row<'a> {
+pub(super) struct PartitionRow<'a> {
     /// Its place in the batch.
     pub(super) index: usize,
     pub(super) id: RowId,
-    origin: Origin<'a>,
+    origin: RowOrigin<'a>,
 }
 
 /// What the receiver has said of a partition's rows, since the last batch that was sent whole.
 #[derive(Default)]
-pub(super) struct Verdicts {
-    taken: BTreeSet<RowId>,
+pub(super) struct Acknowledgements {
+    accepted: BTreeSet<RowId>,
     pub(super) refused: BTreeMap<RowId, String>,
 }
 
-/// What the lanes of a batch share.
-pub(super) struct Sending<'a> {
+/// What the partitions of a batch share.
+pub(super) struct BatchSender<'a> {
     pub(super) endpoint: Endpoint<'a>,
     pub(super) json: JsonRows,
     /// Tells this output's keys from those of any other.
@@ -40,44 +40,45 @@ pub(super) struct Sending<'a> {
     pub(super) rows_per_request: usize,
     /// Whether the rows after a refused one have to wait for it.
     pub(super) stops_at_refusal: bool,
-    /// Set by the first lane that fails. The others finish their request, so that its answer is not lost.
+    /// Set by the first partition that fails. The others finish their request, so that its answer is not lost.
     pub(super) failed: AtomicBool,
 }
 
-/// Sorts a batch's rows into lanes.
-pub(super) fn lanes(origins: Vec<Origin<'_>>) -> BTreeMap<Partition, Vec<Row<'_>>> {
-    let mut lanes = BTreeMap::<_, Vec<Row>>::new();
+/// Sorts a batch's rows into partitions.
+pub(super) fn group_rows(origins: Vec<RowOrigin<'_>>) -> BTreeMap<Partition, Vec<PartitionRow<'_>>> {
+    let mut by_partition = BTreeMap::<_, Vec<PartitionRow>>::new();
     for (index, origin) in origins.into_iter().enumerate() {
-        let lane = lanes.entry((origin.topic, origin.index)).or_default();
-        let number = lane.last().filter(|last| last.id.0 == origin.offset).map_or(0, |last| last.id.1 + 1);
-        lane.push(Row { index, id: (origin.offset, number), origin });
+        let rows = by_partition.entry((origin.topic, origin.index)).or_default();
+        let number = rows.last().filter(|last| last.id.0 == origin.offset).map_or(0, |last| last.id.1 + 1);
+        rows.push(PartitionRow { index, id: (origin.offset, number), origin });
     }
-    lanes.into_iter().map(|((topic, index), rows)| (Partition::new(topic, index), rows)).collect()
+    by_partition.into_iter().map(|((topic, index), rows)| (Partition::new(topic, index), rows)).collect()
 }
 
-impl Sending<'_> {
+impl BatchSender<'_> {
     /// Sends the rows that the receiver has not taken yet. A refused request is halved until the rows at fault stand
     /// alone.
-    pub(super) async fn send(&self, rows: &[Row<'_>], verdicts: &mut Verdicts) -> Result<()> {
-        verdicts.refused.clear();
-        verdicts.taken = rows.iter().map(|row| row.id).filter(|id| verdicts.taken.contains(id)).collect();
+    pub(super) async fn send(&self, rows: &[PartitionRow<'_>], acknowledgements: &mut Acknowledgements) -> Result<()> {
+        acknowledgements.refused.clear();
+        acknowledgements.accepted =
+            rows.iter().map(|row| row.id).filter(|id| acknowledgements.accepted.contains(id)).collect();
         let mut requests: Vec<_> = rows.chunks(self.rows_per_request).rev().collect();
         while let Some(request) = requests.pop().filter(|_| !self.failed.load(Ordering::Relaxed)) {
-            match request.iter().filter(|row| verdicts.taken.contains(&row.id)).count() {
-                taken if taken == request.len() => continue,
+            match request.iter().filter(|row| acknowledgements.accepted.contains(&row.id)).count() {
+                accepted if accepted == request.len() => continue,
                 0 => match (self.post(request).await?, request) {
-                    (Answer::Taken, _) => {
-                        verdicts.taken.extend(request.iter().map(|row| row.id));
+                    (PostOutcome::Accepted, _) => {
+                        acknowledgements.accepted.extend(request.iter().map(|row| row.id));
                         continue;
                     }
-                    (Answer::Refused(reason), [row]) => {
-                        verdicts.refused.insert(row.id, reason);
+                    (PostOutcome::Refused(reason), [row]) => {
+                        acknowledgements.refused.insert(row.id, reason);
                         if self.stops_at_refusal {
                             break;
                         }
                         continue;
                     }
-                    (Answer::Refused(_), _) => {}
+                    (PostOutcome::Refused(_), _) => {}
                 },
                 // An earlier try was halving this request when it was cut short.
                 _ => {}
@@ -88,13 +89,13 @@ impl Sending<'_> {
         Ok(())
     }
 
-    async fn post(&self, rows: &[Row<'_>]) -> Result<Answer> {
+    async fn post(&self, rows: &[PartitionRow<'_>]) -> Result<PostOutcome> {
         let body = self.body(rows);
         let answer = self.endpoint.post(&self.key(rows, &body), body.into()).await;
         answer.inspect_err(|_| self.failed.store(true, Ordering::Relaxed))
     }
 
-    fn body(&self, rows: &[Row<'_>]) -> Vec<u8> {
+    fn body(&self, rows: &[PartitionRow<'_>]) -> Vec<u8> {
         let (is_array, mut body) = (self.rows_per_request > 1, Vec::new());
         for row in rows {
             if is_array {
@@ -108,9 +109,9 @@ impl Sending<'_> {
 
     /// The body is part of the key, because a receiver refuses a key that comes again with other content, as it would
     /// after an edit to the query. Receivers keep keys, so this recipe never changes.
-    fn key(&self, rows: &[Row<'_>], body: &[u8]) -> String {
+    fn key(&self, rows: &[PartitionRow<'_>], body: &[u8]) -> String {
         let mut hash = Sha256::new().chain_update(self.scope);
-        if let Some(Row { id: (offset, number), origin, .. }) = rows.first() {
+        if let Some(PartitionRow { id: (offset, number), origin, .. }) = rows.first() {
             let time = origin.timestamp_micros.unwrap_or(-1);
             hash.update(format!(" {} {} {offset} {number} {time} ", origin.topic, origin.index));
         }

@@ -7,16 +7,16 @@ use lockstep_connector::{Error, Secrets};
 /// A server may quote a whole value in its message.
 const MAX_MESSAGE_CHARS: usize = 1000;
 
-pub type Outcome<T> = Result<T, Failure>;
+pub type DatabaseResult<T> = Result<T, DatabaseError>;
 
 #[derive(Debug)]
-pub struct Failure {
-    pub cause: Cause,
+pub struct DatabaseError {
+    pub class: ErrorClass,
     pub message: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
+pub enum ErrorClass {
     /// The connection can no longer be trusted, and a commit may or may not have happened.
     Outage,
     Invalid,
@@ -37,9 +37,9 @@ pub enum Cause {
     Raced,
 }
 
-impl Cause {
-    pub fn because(self, message: impl Into<String>) -> Failure {
-        Failure { cause: self, message: message.into() }
+impl ErrorClass {
+    pub fn because(self, message: impl Into<String>) -> DatabaseError {
+        DatabaseError { class: self, message: message.into() }
     }
 
     pub fn refuses_row(self) -> bool {
@@ -47,46 +47,46 @@ impl Cause {
     }
 }
 
-impl Failure {
+impl DatabaseError {
     /// Says what was being done.
     pub fn during(self, action: &str) -> Self {
-        self.cause.because(format!("{action}: {}", self.message))
+        self.class.because(format!("{action}: {}", self.message))
     }
 
     /// For a statement that holds none of the query's rows, so that no record is to blame for a refusal.
     pub fn blaming_no_row(self) -> Self {
-        if self.cause.refuses_row() { Cause::Invalid.because(self.message) } else { self }
+        if self.class.refuses_row() { ErrorClass::Invalid.because(self.message) } else { self }
     }
 
     /// The error that the worker sees.
     pub fn report(self, secrets: &Secrets) -> Error {
-        let message = presentable(&self.message, secrets);
-        match self.cause {
-            Cause::Invalid | Cause::NoPrimaryKey => Error::Invalid(message),
-            Cause::Rejected | Cause::Duplicate => Error::Rejected(message),
+        let message = redacted(&self.message, secrets);
+        match self.class {
+            ErrorClass::Invalid | ErrorClass::NoPrimaryKey => Error::Invalid(message),
+            ErrorClass::Rejected | ErrorClass::Duplicate => Error::Rejected(message),
             _ => Error::Outage(message),
         }
     }
 }
 
-impl From<Error> for Failure {
+impl From<Error> for DatabaseError {
     fn from(error: Error) -> Self {
         match error {
-            Error::Outage(message) => Cause::Outage.because(message),
-            Error::Invalid(message) => Cause::Invalid.because(message),
-            Error::Rejected(message) => Cause::Rejected.because(message),
+            Error::Outage(message) => ErrorClass::Outage.because(message),
+            Error::Invalid(message) => ErrorClass::Invalid.because(message),
+            Error::Rejected(message) => ErrorClass::Rejected.because(message),
         }
     }
 }
 
-impl From<arrow::error::ArrowError> for Failure {
+impl From<arrow::error::ArrowError> for DatabaseError {
     fn from(error: arrow::error::ArrowError) -> Self {
-        Cause::Invalid.because(format!("the rows cannot be converted: {error}"))
+        ErrorClass::Invalid.because(format!("the rows cannot be converted: {error}"))
     }
 }
 
 /// A message without secrets, and of bounded length.
-pub fn presentable(message: &str, secrets: &Secrets) -> String {
+pub fn redacted(message: &str, secrets: &Secrets) -> String {
     let mut message = secrets.redact(message);
     if let Some((end, _)) = message.char_indices().nth(MAX_MESSAGE_CHARS) {
         message.replace_range(end.., "...");
@@ -95,10 +95,13 @@ pub fn presentable(message: &str, secrets: &Secrets) -> String {
 }
 
 /// Bounds one exchange with the server.
-pub async fn within<T, E: Into<Failure>>(limit: Duration, exchange: impl Future<Output = Result<T, E>>) -> Outcome<T> {
+pub async fn with_timeout<T, E: Into<DatabaseError>>(
+    limit: Duration,
+    exchange: impl Future<Output = Result<T, E>>,
+) -> DatabaseResult<T> {
     match tokio::time::timeout(limit, exchange).await {
         Ok(result) => result.map_err(Into::into),
-        Err(_) => Err(Cause::Outage.because(format!(
+        Err(_) => Err(ErrorClass::Outage.because(format!(
             "timed out: the database did not answer within {} s; check the server and the network",
             limit.as_secs_f32()
         ))),

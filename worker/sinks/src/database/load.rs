@@ -11,7 +11,7 @@ use lockstep_connector::{Result, Secrets};
 use lockstep_crds::spec::DatabaseTable;
 use lockstep_sql_types::{cast, text, types};
 
-use super::{Access, Cause, Endpoint, Outcome, Session, TableName, within};
+use super::{ConnectOptions, ConnectionSettings, DatabaseResult, DatabaseSession, ErrorClass, TableName, with_timeout};
 
 const DEADLINE: Duration = Duration::from_secs(600);
 /// Arrow's offsets have 32 bits.
@@ -21,65 +21,65 @@ const VALUE_BYTES: usize = 8;
 
 /// A database that static tables can be read from.
 #[async_trait]
-pub trait Loader: Session {
+pub trait TableLoader: DatabaseSession {
     /// Connects to any server, a replica too.
-    async fn connect_to_read(endpoint: &Endpoint) -> Outcome<Self>;
+    async fn connect_to_read(options: &ConnectOptions) -> DatabaseResult<Self>;
 
     /// Runs one query in a read-only transaction. A query that times out does not go on in the server.
-    async fn load(self, endpoint: &Endpoint, query: &str, max_bytes: usize) -> Outcome<Loaded>;
+    async fn load(self, options: &ConnectOptions, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows>;
 }
 
 /// Reads a static table.
-pub async fn load<L: Loader>(spec: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
+pub async fn load<L: TableLoader>(spec: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
     let loading = async {
-        let field = L::PRODUCT.field;
-        let endpoint = Access::from(spec).resolve(&L::PRODUCT, secrets)?;
-        let mut session = L::connect_to_read(&endpoint).await?;
+        let field = L::DIALECT.field;
+        let options = ConnectionSettings::from(spec).resolve(&L::DIALECT, secrets)?;
+        let mut session = L::connect_to_read(&options).await?;
         let query = match (&spec.table, &spec.query) {
             (Some(name), None) => {
                 let name = TableName::parse(&format!("{field}.table"), name, L::MAX_NAME_BYTES)?;
                 format!("SELECT * FROM {}", L::table(&session.locate(&name).await?))
             }
             (None, Some(query)) => query.clone(),
-            _ => return Err(Cause::Invalid.because(format!("{field}: set exactly one of table and query"))),
+            _ => return Err(ErrorClass::Invalid.because(format!("{field}: set exactly one of table and query"))),
         };
-        let loaded = session.load(&endpoint, &query, max_bytes).await?;
+        let loaded = session.load(&options, &query, max_bytes).await?;
         let finished = tokio::task::spawn_blocking(|| loaded.finish()).await;
-        finished.map_err(|error| Cause::Outage.because(format!("the rows were not converted: {error}")))?
+        finished.map_err(|error| ErrorClass::Outage.because(format!("the rows were not converted: {error}")))?
     };
-    within(DEADLINE, loading).await.map_err(|failure| failure.blaming_no_row().report(secrets))
+    with_timeout(DEADLINE, loading).await.map_err(|failure| failure.blaming_no_row().report(secrets))
 }
 
 /// The rows that have arrived: binary values as they are, and all others as text that `CAST` reads.
-pub struct Loaded {
+pub struct LoadedRows {
     columns: Vec<(String, DataType, BinaryBuilder)>,
     bytes: usize,
     max_bytes: usize,
 }
 
-impl Loaded {
-    pub fn new(columns: impl IntoIterator<Item = (String, DataType)>, max_bytes: usize) -> Outcome<Self> {
+impl LoadedRows {
+    pub fn new(columns: impl IntoIterator<Item = (String, DataType)>, max_bytes: usize) -> DatabaseResult<Self> {
         let columns: Vec<_> = columns.into_iter().map(|(name, kind)| (name, kind, BinaryBuilder::new())).collect();
         if columns.is_empty() {
-            return Err(Cause::Invalid.because("the query gives no columns; write a SELECT"));
+            return Err(ErrorClass::Invalid.because("the query gives no columns; write a SELECT"));
         }
         Ok(Self { columns, bytes: 0, max_bytes: max_bytes.min(MOST_BYTES) })
     }
 
-    pub fn push(&mut self, column: usize, value: Option<&[u8]>) -> Outcome<()> {
+    pub fn push(&mut self, column: usize, value: Option<&[u8]>) -> DatabaseResult<()> {
         self.bytes += VALUE_BYTES + value.map_or(0, <[u8]>::len);
         if self.bytes > self.max_bytes {
-            return Err(Cause::Invalid.because(format!(
+            return Err(ErrorClass::Invalid.because(format!(
                 "the table is larger than the limit of {} bytes; use a query that selects fewer rows or columns",
                 self.max_bytes
             )));
         }
-        let changed = || Cause::Outage.because("the query's columns changed while it was read");
+        let changed = || ErrorClass::Outage.because("the query's columns changed while it was read");
         self.columns.get_mut(column).ok_or_else(changed)?.2.append_option(value);
         Ok(())
     }
 
-    fn finish(self) -> Outcome<RecordBatch> {
+    fn finish(self) -> DatabaseResult<RecordBatch> {
         let options = RecordBatchOptions::new().with_row_count(self.columns.first().map(|column| column.2.len()));
         let (mut fields, mut arrays) = (Vec::new(), Vec::new());
         for (name, data_type, mut values) in self.columns {
@@ -90,16 +90,16 @@ impl Loaded {
     }
 }
 
-fn parse(name: &str, data_type: &DataType, values: &mut BinaryBuilder) -> Outcome<ArrayRef> {
+fn parse(name: &str, data_type: &DataType, values: &mut BinaryBuilder) -> DatabaseResult<ArrayRef> {
     if *data_type == types::BINARY {
         return Ok(Arc::new(values.finish()));
     }
     let strings = StringArray::try_from_binary(values.finish())?;
     let parsed = cast::try_cast(&(Arc::new(strings.clone()) as ArrayRef), data_type, Tz::UTC)
-        .map_err(|error| Cause::Invalid.because(error.to_string()))?;
+        .map_err(|error| ErrorClass::Invalid.because(error.to_string()))?;
     match (0..strings.len()).find(|&row| parsed.is_null(row) && strings.is_valid(row)) {
         None => Ok(parsed),
-        Some(row) => Err(Cause::Invalid.because(format!(
+        Some(row) => Err(ErrorClass::Invalid.because(format!(
             "the column {name} holds {:?}, which is not a {}; cast it or leave it out in the query",
             text::excerpt(strings.value(row)),
             types::sql_name(data_type)

@@ -15,75 +15,75 @@ use lockstep_protocol::Partition;
 use rdkafka::TopicPartitionList;
 
 use super::client::Queue;
-use super::{Client, Code, Failure, Outcome, Owned, c_string, slice, sys, text};
+use super::{Client, ClientError, ClientResult, ErrorCode, Owned, c_string, slice, sys, text};
 
 const MESSAGES_AT_ONCE: usize = 256;
 
-/// Wakes the thread that reads several feeds.
+/// Wakes the thread that reads several queues.
 #[derive(Default)]
-pub struct Bell {
-    rung: Mutex<bool>,
+pub struct Wakeup {
+    is_woken: Mutex<bool>,
     changed: Condvar,
 }
 
-impl Bell {
-    pub fn ring(&self) {
-        *self.rung.lock().unwrap_or_else(PoisonError::into_inner) = true;
+impl Wakeup {
+    pub fn wake(&self) {
+        *self.is_woken.lock().unwrap_or_else(PoisonError::into_inner) = true;
         self.changed.notify_one();
     }
 
-    /// Waits until the bell has rung since the last wait.
+    /// Waits until the wakeup has been signalled since the last wait.
     pub fn wait(&self, timeout: Duration) {
-        let rung = self.rung.lock().unwrap_or_else(PoisonError::into_inner);
-        let waited = self.changed.wait_timeout_while(rung, timeout, |rung| !*rung);
+        let is_woken = self.is_woken.lock().unwrap_or_else(PoisonError::into_inner);
+        let waited = self.changed.wait_timeout_while(is_woken, timeout, |is_woken| !*is_woken);
         *waited.unwrap_or_else(PoisonError::into_inner).0 = false;
     }
 }
 
-struct Signal {
-    /// Whether the queue may hold something. It spares a poll of every quiet partition at each ring.
+struct ReadySignal {
+    /// Whether the queue may hold something. It spares a poll of every quiet partition at each wakeup.
     ready: AtomicBool,
-    bell: Arc<Bell>,
+    wakeup: Arc<Wakeup>,
 }
 
-/// What comes next in a feed.
-pub enum Item<'a> {
-    Record(Record<'a>),
+/// What comes next in a queue.
+pub enum QueueHead<'a> {
+    Record(ConsumerRecord<'a>),
     /// Nothing has arrived, and every record below this offset has been taken.
     Drained(i64),
     /// The log does not hold the next offset.
     OutOfRange,
 }
 
-pub struct Record<'a> {
+pub struct ConsumerRecord<'a> {
     message: &'a sys::rd_kafka_message_t,
 }
 
-/// Fetches one partition from an offset on. A client may have only one feed of a partition at a time.
-pub struct Feed {
+/// Fetches one partition from an offset on. A client may have only one queue of a partition at a time.
+pub struct PartitionQueue {
     taken: VecDeque<Owned<sys::rd_kafka_message_t>>,
     queue: Queue,
     topic: Owned<sys::rd_kafka_topic_t>,
-    signal: Arc<Signal>,
+    signal: Arc<ReadySignal>,
     partition: Partition,
     drained: i64,
     client: Arc<Client>,
 }
 
-impl Feed {
-    pub fn start(client: &Arc<Client>, partition: &Partition, offset: i64, bell: &Arc<Bell>) -> Outcome<Self> {
+impl PartitionQueue {
+    pub fn start(client: &Arc<Client>, partition: &Partition, offset: i64, wakeup: &Arc<Wakeup>) -> ClientResult<Self> {
         // A negative offset would mean "the end" or "the beginning" to librdkafka.
         if offset < 0 {
-            return Err(Failure::new(Code::InvalidArgument, format!("the position {offset} is negative")));
+            return Err(ClientError::new(ErrorCode::InvalidArgument, format!("the position {offset} is negative")));
         }
         let (name, queue) = (c_string(&partition.topic)?, client.new_queue()?);
-        let signal = Arc::new(Signal { ready: AtomicBool::new(true), bell: bell.clone() });
+        let signal = Arc::new(ReadySignal { ready: AtomicBool::new(true), wakeup: wakeup.clone() });
         // SAFETY: The topic handle is a new reference. The signal outlives the callback, which `drop` removes.
         unsafe {
             let topic = sys::rd_kafka_topic_new(client.ptr(), name.as_ptr(), ptr::null_mut());
             let topic = Owned::new(topic, sys::rd_kafka_topic_destroy)?;
             if sys::rd_kafka_consume_start_queue(topic.ptr(), partition.index, offset, queue.ptr()) != 0 {
-                Failure::check(sys::rd_kafka_last_error())?;
+                ClientError::check(sys::rd_kafka_last_error())?;
             }
             sys::rd_kafka_queue_cb_event_enable(queue.ptr(), Some(arrived), Arc::as_ptr(&signal).cast_mut().cast());
             let (partition, client) = (partition.clone(), client.clone());
@@ -91,27 +91,27 @@ impl Feed {
         }
     }
 
-    /// What comes next, without waiting. A record stays until [`Feed::pop`]. After anything but a record or
-    /// [`Item::Drained`] the feed must be dropped, since librdkafka may have passed over what it could not read.
+    /// What comes next, without waiting. A record stays until [`PartitionQueue::pop`]. After anything but a record or
+    /// [`QueueHead::Drained`] the queue must be dropped, since librdkafka may have passed over what it could not read.
     #[inline]
-    pub fn peek(&mut self) -> Outcome<Item<'_>> {
+    pub fn peek(&mut self) -> ClientResult<QueueHead<'_>> {
         loop {
             let Some(message) = self.taken.front() else {
                 if self.take() {
                     continue;
                 }
-                return Ok(Item::Drained(self.drained));
+                return Ok(QueueHead::Drained(self.drained));
             };
-            // SAFETY: The message lives until `pop` or `drop`, which cannot be called while the item borrows the feed.
+            // SAFETY: The message lives until `pop` or `drop`, which cannot be called while the item borrows the queue.
             let message = unsafe { &*message.ptr() };
             if message.err == sys::rd_kafka_resp_err_t::RD_KAFKA_RESP_ERR_NO_ERROR {
-                return Ok(Item::Record(Record { message }));
+                return Ok(QueueHead::Record(ConsumerRecord { message }));
             }
-            match Code::from(message.err) {
-                Code::PartitionEOF => self.drained = self.drained.max(message.offset),
-                Code::AutoOffsetReset => return Ok(Item::OutOfRange),
+            match ErrorCode::from(message.err) {
+                ErrorCode::PartitionEOF => self.drained = self.drained.max(message.offset),
+                ErrorCode::AutoOffsetReset => return Ok(QueueHead::OutOfRange),
                 // SAFETY: The text belongs to the message.
-                code => return Err(Failure::new(code, unsafe { text(sys::rd_kafka_message_errstr(message)) })),
+                code => return Err(ClientError::new(code, unsafe { text(sys::rd_kafka_message_errstr(message)) })),
             }
             self.pop();
         }
@@ -152,10 +152,10 @@ impl Feed {
     }
 }
 
-impl Drop for Feed {
+impl Drop for PartitionQueue {
     fn drop(&mut self) {
         // SAFETY: The callback runs under the queue's lock, so none is running once it has been removed. The stop waits
-        // for librdkafka's own thread, not for the network, and resets the position that the next feed will see.
+        // for librdkafka's own thread, not for the network, and resets the position that the next queue will see.
         unsafe {
             sys::rd_kafka_queue_cb_event_enable(self.queue.ptr(), None, ptr::null_mut());
             sys::rd_kafka_consume_stop(self.topic.ptr(), self.partition.index);
@@ -166,12 +166,12 @@ impl Drop for Feed {
 /// librdkafka calls this when an empty queue gets something.
 unsafe extern "C" fn arrived(_: *mut sys::rd_kafka_t, signal: *mut c_void) {
     // SAFETY: See `Feed::start`.
-    let signal = unsafe { &*signal.cast::<Signal>() };
+    let signal = unsafe { &*signal.cast::<ReadySignal>() };
     signal.ready.store(true, Ordering::Release);
-    signal.bell.ring();
+    signal.wakeup.wake();
 }
 
-impl<'a> Record<'a> {
+impl<'a> ConsumerRecord<'a> {
     pub fn offset(&self) -> i64 {
         self.message.offset
     }
@@ -204,7 +204,7 @@ impl<'a> Record<'a> {
             // SAFETY: The call fails past the last header, and otherwise points into the list.
             unsafe {
                 let code = sys::rd_kafka_header_get_all(headers, index, &raw mut name, &raw mut value, &raw mut length);
-                (Code::from(code) == Code::NoError)
+                (ErrorCode::from(code) == ErrorCode::NoError)
                     .then(|| (CStr::from_ptr(name).to_string_lossy(), slice(value.cast::<u8>(), length)))
             }
         })

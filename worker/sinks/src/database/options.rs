@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
-use super::{Cause, Outcome};
+use super::{DatabaseResult, ErrorClass};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -43,7 +43,7 @@ const WITHOUT_EFFECT: &[&str] = &[
 ];
 
 /// What differs between the URLs of Postgres and MySQL.
-pub struct Product {
+pub struct UrlDialect {
     /// The field of the spec, which is also the usual scheme.
     pub field: &'static str,
     pub other_scheme: &'static str,
@@ -54,7 +54,7 @@ pub struct Product {
 
 /// How far the connection is protected, from least to most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Tls {
+pub enum TlsMode {
     Disable,
     Prefer,
     Require,
@@ -64,7 +64,7 @@ pub enum Tls {
 
 /// The connection fields of the spec, with their Secrets not yet read.
 #[derive(Clone)]
-pub struct Access {
+pub struct ConnectionSettings {
     url: Setting,
     username: Option<Setting>,
     password: Option<Setting>,
@@ -72,13 +72,13 @@ pub struct Access {
 }
 
 /// Where and how to connect.
-pub struct Endpoint {
+pub struct ConnectOptions {
     /// Tried in order.
     pub hosts: Vec<(String, u16)>,
     pub user: String,
     pub password: Option<String>,
     pub database: Option<String>,
-    pub tls: Tls,
+    pub tls: TlsMode,
     /// Empty if the usual authorities are trusted.
     pub authorities: Vec<CertificateDer<'static>>,
     pub connect_timeout: Duration,
@@ -91,55 +91,58 @@ pub struct Endpoint {
     pub channel_binding: bool,
 }
 
-impl From<&DatabaseSink> for Access {
+impl From<&DatabaseSink> for ConnectionSettings {
     fn from(spec: &DatabaseSink) -> Self {
         let DatabaseSink { url, username, password, ca_certificate, .. } = spec.clone();
         Self { url, username, password, ca_certificate }
     }
 }
 
-impl From<&DatabaseTable> for Access {
+impl From<&DatabaseTable> for ConnectionSettings {
     fn from(spec: &DatabaseTable) -> Self {
         let DatabaseTable { url, username, password, ca_certificate, .. } = spec.clone();
         Self { url, username, password, ca_certificate }
     }
 }
 
-impl Access {
+impl ConnectionSettings {
     /// Checks as much as can be checked without reading a Secret.
-    pub fn check(&self, product: &Product) -> Outcome<()> {
-        self.url.literal().map_or(Ok(()), |url| Endpoint::parse(url, product).map(drop))
+    pub fn check(&self, dialect: &UrlDialect) -> DatabaseResult<()> {
+        self.url.literal().map_or(Ok(()), |url| ConnectOptions::parse(url, dialect).map(drop))
     }
 
     /// Reads the Secrets as they are now.
-    pub fn resolve(&self, product: &Product, secrets: &Secrets) -> Outcome<Endpoint> {
-        let invalid = |field: &str, cause: &str| Cause::Invalid.because(format!("{}.{field}: {cause}", product.field));
-        let mut endpoint = Endpoint::parse(&secrets.resolve(&self.url)?, product)?;
-        endpoint.user = secrets.resolve_optional(self.username.as_ref())?.unwrap_or(endpoint.user);
-        endpoint.password = secrets.resolve_optional(self.password.as_ref())?.or(endpoint.password);
-        if endpoint.user.is_empty() {
+    pub fn resolve(&self, dialect: &UrlDialect, secrets: &Secrets) -> DatabaseResult<ConnectOptions> {
+        let invalid =
+            |field: &str, cause: &str| ErrorClass::Invalid.because(format!("{}.{field}: {cause}", dialect.field));
+        let mut options = ConnectOptions::parse(&secrets.resolve(&self.url)?, dialect)?;
+        options.user = secrets.resolve_optional(self.username.as_ref())?.unwrap_or(options.user);
+        options.password = secrets.resolve_optional(self.password.as_ref())?.or(options.password);
+        if options.user.is_empty() {
             return Err(invalid("url", "it names no user; put one in the URL, or set username"));
         }
         if let Some(pem) = secrets.resolve_optional(self.ca_certificate.as_ref())? {
-            endpoint.authorities = (CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>().ok())
+            options.authorities = (CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>().ok())
                 .filter(|certificates| !certificates.is_empty())
                 .ok_or_else(|| {
                     invalid("caCertificate", "give the text that starts with -----BEGIN CERTIFICATE-----")
                 })?;
-            endpoint.tls = match endpoint.tls {
-                Tls::Disable => return Err(invalid("caCertificate", "the URL turns TLS off; remove one of the two")),
-                Tls::Require | Tls::VerifyCa => Tls::VerifyCa,
-                Tls::Prefer | Tls::VerifyFull => Tls::VerifyFull,
+            options.tls = match options.tls {
+                TlsMode::Disable => {
+                    return Err(invalid("caCertificate", "the URL turns TLS off; remove one of the two"));
+                }
+                TlsMode::Require | TlsMode::VerifyCa => TlsMode::VerifyCa,
+                TlsMode::Prefer | TlsMode::VerifyFull => TlsMode::VerifyFull,
             };
         }
-        Ok(endpoint)
+        Ok(options)
     }
 }
 
-impl Endpoint {
+impl ConnectOptions {
     /// The authorities of `caCertificate`, or else those of this machine if the server is to be verified.
     pub async fn trusted(&self) -> Vec<CertificateDer<'static>> {
-        if !self.authorities.is_empty() || self.tls < Tls::VerifyCa {
+        if !self.authorities.is_empty() || self.tls < TlsMode::VerifyCa {
             return self.authorities.clone();
         }
         let mut found =
@@ -148,32 +151,32 @@ impl Endpoint {
         found
     }
 
-    fn parse(url: &str, product: &Product) -> Outcome<Self> {
-        Self::read(url.trim(), product)
-            .map_err(|cause| Cause::Invalid.because(format!("{}.url: {cause}", product.field)))
+    fn parse(url: &str, dialect: &UrlDialect) -> DatabaseResult<Self> {
+        Self::read(url.trim(), dialect)
+            .map_err(|cause| ErrorClass::Invalid.because(format!("{}.url: {cause}", dialect.field)))
     }
 
-    fn read(url: &str, product: &Product) -> Result<Self, String> {
+    fn read(url: &str, dialect: &UrlDialect) -> Result<Self, String> {
         let form = || {
             format!(
                 "write it as {}://USER:PASSWORD@HOST:PORT/DATABASE, and percent-encode special characters",
-                product.field
+                dialect.field
             )
         };
         let (scheme, rest) = url.strip_prefix("jdbc:").unwrap_or(url).split_once("://").ok_or_else(form)?;
-        if ![product.field, product.other_scheme].iter().any(|known| known.eq_ignore_ascii_case(scheme)) {
+        if ![dialect.field, dialect.other_scheme].iter().any(|known| known.eq_ignore_ascii_case(scheme)) {
             return Err(form());
         }
         let (rest, parameters) = rest.split_once('?').unwrap_or((rest, ""));
         let (login, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
         let (user, password) = login.split_once(':').map_or((login, None), |(user, password)| (user, Some(password)));
         let (hosts, database) = rest.split_once('/').unwrap_or((rest, ""));
-        let mut endpoint = Self {
-            hosts: hosts.split(',').map(|text| host(text, product.port)).collect::<Option<_>>().ok_or_else(form)?,
+        let mut options = Self {
+            hosts: hosts.split(',').map(|text| host(text, dialect.port)).collect::<Option<_>>().ok_or_else(form)?,
             user: decode(user)?,
             password: password.map(decode).transpose()?,
             database: Some(decode(database)?).filter(|name| !name.is_empty()),
-            tls: Tls::Prefer,
+            tls: TlsMode::Prefer,
             authorities: Vec::new(),
             connect_timeout: CONNECT_TIMEOUT,
             reply_timeout: REPLY_TIMEOUT,
@@ -185,7 +188,7 @@ impl Endpoint {
         for parameter in parameters.split('&').filter(|parameter| !parameter.is_empty()) {
             let (name, value) = parameter.split_once('=').unwrap_or((parameter, "true"));
             let is_word = name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c));
-            modes.extend(endpoint.set(name, decode(value)?, product).map_err(|cause| {
+            modes.extend(options.set(name, decode(value)?, dialect).map_err(|cause| {
                 // What looks like a parameter may be the rest of a password that holds a `?` or a `&`.
                 if parameters.contains('@') || !is_word {
                     form()
@@ -197,15 +200,15 @@ impl Endpoint {
             })?);
             follows_password |= plain(name) == "password";
         }
-        endpoint.tls = modes.into_iter().max().unwrap_or(Tls::Prefer);
-        Ok(endpoint)
+        options.tls = modes.into_iter().max().unwrap_or(TlsMode::Prefer);
+        Ok(options)
     }
 
     /// Applies a parameter, and returns the protection that it asks for.
-    fn set(&mut self, name: &str, value: String, product: &Product) -> Result<Option<Tls>, &'static str> {
-        let postgres = product.field == "postgres";
+    fn set(&mut self, name: &str, value: String, dialect: &UrlDialect) -> Result<Option<TlsMode>, &'static str> {
+        let postgres = dialect.field == "postgres";
         let word = plain(&value);
-        let switch = |on: Tls, off: Option<Tls>| match &*word {
+        let switch = |on: TlsMode, off: Option<TlsMode>| match &*word {
             "true" | "1" => Ok(Some(on)),
             "false" | "0" => Ok(off),
             _ => Err("must be true or false"),
@@ -215,14 +218,14 @@ impl Endpoint {
             Ok(count) => Ok(unit.saturating_mul(count).min(MAX_TIMEOUT)),
             Err(_) => Err("must be a whole number"),
         };
-        let unit = if name.contains('_') { Duration::from_secs(1) } else { product.jdbc_time_unit };
+        let unit = if name.contains('_') { Duration::from_secs(1) } else { dialect.jdbc_time_unit };
         match &*plain(name) {
             "sslmode" => return mode(&word).map(Some),
-            "ssl" => return switch(Tls::VerifyFull, Some(Tls::Disable)),
-            "usessl" => return switch(Tls::Require, Some(Tls::Disable)),
-            "requiressl" => return switch(Tls::Require, None),
-            "verifyservercertificate" => return switch(Tls::VerifyCa, None),
-            "sslrootcert" if word == "system" => return Ok(Some(Tls::VerifyFull)),
+            "ssl" => return switch(TlsMode::VerifyFull, Some(TlsMode::Disable)),
+            "usessl" => return switch(TlsMode::Require, Some(TlsMode::Disable)),
+            "requiressl" => return switch(TlsMode::Require, None),
+            "verifyservercertificate" => return switch(TlsMode::VerifyCa, None),
+            "sslrootcert" if word == "system" => return Ok(Some(TlsMode::VerifyFull)),
             "sslrootcert" | "sslca" | "serversslcert" => return Err("names a file; set caCertificate instead"),
             "user" => self.user = value,
             "password" => self.password = Some(value),
@@ -242,13 +245,13 @@ fn plain(text: &str) -> String {
     text.to_ascii_lowercase().replace(['_', '-'], "")
 }
 
-fn mode(word: &str) -> Result<Tls, &'static str> {
+fn mode(word: &str) -> Result<TlsMode, &'static str> {
     match word {
-        "disable" | "disabled" => Ok(Tls::Disable),
-        "allow" | "prefer" | "preferred" => Ok(Tls::Prefer),
-        "require" | "required" | "trust" => Ok(Tls::Require),
-        "verifyca" => Ok(Tls::VerifyCa),
-        "verifyfull" | "verifyidentity" => Ok(Tls::VerifyFull),
+        "disable" | "disabled" => Ok(TlsMode::Disable),
+        "allow" | "prefer" | "preferred" => Ok(TlsMode::Prefer),
+        "require" | "required" | "trust" => Ok(TlsMode::Require),
+        "verifyca" => Ok(TlsMode::VerifyCa),
+        "verifyfull" | "verifyidentity" => Ok(TlsMode::VerifyFull),
         _ => Err("must be disable, prefer, require, verify-ca or verify-full"),
     }
 }

@@ -1,0 +1,395 @@
+//! One connection with what it has learnt of the tables, and one attempt at each kind of transaction.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::RecordBatch;
+use chrono_tz::Tz;
+use lockstep_connector::sink::SinkBatch;
+use lockstep_protocol::{Change, Entries};
+
+use super::ledger::{self, OffsetsTable};
+use super::rows::RejectedRows;
+use super::table::{TableBinding, TableSchema};
+use super::{
+    ColumnMapping, DatabaseError, DatabaseResult, DatabaseSession, ErrorClass, TableColumn, TableLocation, TableName,
+    TableRows, UpsertRole, WriteMode, dead_letters, join,
+};
+
+/// What an output writes, as its spec has it.
+pub struct TableConfig {
+    pub pipeline: String,
+    pub output: String,
+    pub zone: Tz,
+    pub table: TableName,
+    pub mapping: Arc<ColumnMapping>,
+    pub dead_letters: Option<TableName>,
+}
+
+/// A transaction that is `serialized` waits for those of other workers, which have been locking the same rows in other
+/// orders.
+pub struct TableWriter<S> {
+    pub session: S,
+    pub ledger: OffsetsTable,
+    pub target: TargetTable,
+    dead_letters: Option<TargetTable>,
+    config: Arc<TableConfig>,
+}
+
+/// Checks a table against a mapping, and says what to do about one that does not fit.
+type BindFn = fn(&TableSchema, &ColumnMapping, &TableLocation) -> DatabaseResult<TableBinding>;
+
+/// A table that rows go to.
+pub struct TargetTable {
+    pub location: TableLocation,
+    mapping: Arc<ColumnMapping>,
+    zone: Tz,
+    bind: BindFn,
+    /// The table as it last was. Each transaction checks that it still is.
+    binding: Option<Arc<TableBinding>>,
+    /// The columns that have dropped digits of a value since the table was last described.
+    rounded: BTreeSet<String>,
+}
+
+/// Rows that are ready to be sent, provided that their table still has this schema version.
+struct PreparedWrite {
+    location: TableLocation,
+    schema_version: String,
+    rows: TableRows,
+}
+
+impl<S: DatabaseSession> TableWriter<S> {
+    pub async fn new(mut session: S, config: Arc<TableConfig>) -> DatabaseResult<Self> {
+        let location = session.locate(&config.table).await?;
+        let target = TargetTable::new(location, config.mapping.clone(), config.zone, TableSchema::bind);
+        let mut dead_letters = None;
+        if let Some(name) = &config.dead_letters {
+            let location = session.locate(&name.beside(&target.location)).await?;
+            if location == target.location || location.table == ledger::TABLE {
+                return Err(ErrorClass::Invalid.because("badRecords.target: dead letters need a table of their own"));
+            }
+            let mapping = Arc::new(ColumnMapping::append(&dead_letters::rows("", "", &[])?.schema()));
+            dead_letters = Some(TargetTable::new(location, mapping, Tz::UTC, TableSchema::bind_dead_letters));
+        }
+        Ok(Self {
+            session,
+            ledger: OffsetsTable::new(&config.pipeline, &config.output, &target.location),
+            target,
+            dead_letters,
+            config,
+        })
+    }
+
+    pub fn notices(&self) -> Vec<String> {
+        let rounding = self.target.rounded.iter().map(|column| {
+            format!(
+                "the column {column} of the table {} keeps fewer digits than values had, so they were rounded; widen \
+                 it, or round them in the query",
+                self.target.location
+            )
+        });
+        let counters = self.target.binding.iter().flat_map(|binding| &binding.counters);
+        let is_used_up = |counter: &&TableColumn| {
+            self.config.mapping.mode != WriteMode::Append
+                && counter.is_identity
+                && counter.is_narrow()
+                && counter.sequence.is_none()
+        };
+        let used_up = counters.filter(is_used_up).map(|TableColumn { name, declared, .. }| {
+            format!(
+                "updates of the table {} use up the numbers of its identity column {name} ({declared}); make that bigint, \
+                 or grant USAGE on its sequence to the pipeline's user and restart the workers",
+                self.target.location
+            )
+        });
+        self.session.warning().into_iter().chain(rounding).chain(used_up).collect()
+    }
+
+    /// Makes the next attempt look at the tables again.
+    pub fn forget_tables(&mut self) {
+        self.target.binding = None;
+        self.dead_letters.iter_mut().for_each(|dead_letters| dead_letters.binding = None);
+    }
+
+    pub async fn apply(
+        &mut self,
+        change: &Change,
+        batch: Option<&SinkBatch>,
+        serialized: bool,
+    ) -> DatabaseResult<Entries> {
+        if matches!(change, Change::Claim(_)) {
+            self.forget_tables();
+            self.create_missing_tables().await?;
+        }
+        if !matches!(change, Change::Commit(_) | Change::Intend(_)) {
+            self.ledger.create_if_missing(&mut self.session).await?;
+        }
+        match self.begin_with(batch, serialized).await {
+            Err(failure)
+                if failure.class.refuses_row()
+                    || matches!(failure.class, ErrorClass::Invalid | ErrorClass::NoTable) =>
+            {
+                // A stale batch may collide with its own rows, as another worker wrote them. Only the ledger can tell.
+                self.session.end("ROLLBACK").await?;
+                self.session.begin(&self.target.location, false).await?;
+                let stored = self.ledger.lock(&mut self.session, change).await?;
+                self.session.end("ROLLBACK").await?;
+                return if change.decide(&stored).is_none() { Ok(stored) } else { Err(failure) };
+            }
+            other => other?,
+        }
+        let mut stored = self.ledger.lock(&mut self.session, change).await?;
+        match change.decide(&stored) {
+            Some(entries) => {
+                self.ledger.commit(&mut self.session, &stored, &entries).await?;
+                stored.extend(entries);
+            }
+            None => self.session.end("ROLLBACK").await?,
+        }
+        Ok(stored)
+    }
+
+    /// Writes without a ledger.
+    pub async fn write(&mut self, batch: &SinkBatch, serialized: bool) -> DatabaseResult<()> {
+        self.create_missing_tables().await?;
+        self.begin_with(Some(batch), serialized).await?;
+        self.session.end("COMMIT").await
+    }
+
+    /// Writes to a temporary table, or with `for_real` to the target itself, and rolls back.
+    pub async fn rehearse(
+        &mut self,
+        batch: &SinkBatch,
+        for_real: bool,
+        serialized: bool,
+    ) -> DatabaseResult<RejectedRows> {
+        let (session, target) = (&mut self.session, &self.target);
+        if let Some(dead_letters) = &self.dead_letters
+            && let Some(table) = session.describe(&dead_letters.location).await?
+        {
+            table.bind_dead_letters(&dead_letters.mapping, &dead_letters.location)?;
+        }
+        let (original, definition) = (session.describe(&target.location).await?, target.definition(session));
+        let table = match &original {
+            Some(table) => table.clone(),
+            None => {
+                session.begin(&target.location, false).await?;
+                let location = session.create_temp_table(&target.location, None, &definition).await?;
+                let table = session.describe(&location).await?;
+                session.end("ROLLBACK").await?;
+                table.ok_or_else(|| target.dropped())?
+            }
+        };
+        let (all, mut rejected_rows) =
+            target.convert(&batch.rows, Arc::new(table.bind(&target.mapping, &target.location)?)).await?;
+        let (rows, indexes) = all.without(0..all.count, &rejected_rows)?;
+        session.begin(&target.location, for_real && serialized).await?;
+        if original.is_some() {
+            session.check_rights(&target.location, &rows).await.map_err(DatabaseError::blaming_no_row)?;
+        }
+        let is_settled = rows.count == 0
+            || (!for_real && original.is_some() && session.accepts_all_rows(&target.location, &rows).await?);
+        if !is_settled {
+            let location = if for_real && original.is_some() {
+                check_unchanged(session.lock_schema(&target.location).await, &target.location, &table.schema_version)?;
+                target.location.clone()
+            } else {
+                session.create_temp_table(&target.location, original.as_ref(), &definition).await?
+            };
+            let refused = with_batch_timeout(
+                batch.records.num_rows(),
+                session.timeout(),
+                session.write_valid_rows(&location, &rows),
+            )
+            .await?;
+            rejected_rows.extend(refused.into_iter().map(|(row, reason)| (indexes[row], reason)));
+        }
+        session.end("ROLLBACK").await?;
+        Ok(rejected_rows)
+    }
+
+    /// Fails unless the user could create the tables that are missing, store dead letters, and `with_ledger` write
+    /// that.
+    pub async fn check_rights(&mut self, with_ledger: bool) -> DatabaseResult<()> {
+        for TargetTable { location, .. } in [&self.target].into_iter().chain(&self.dead_letters) {
+            if self.session.describe(location).await?.is_none() {
+                let allowed = self.session.check_creatable(location).await;
+                allowed.map_err(|failure| failure.during(&format!("cannot create the table {location}")))?;
+            }
+        }
+        if let Some(dead_letters) = &mut self.dead_letters
+            && let Some(binding) = dead_letters.describe(&mut self.session).await?
+        {
+            let (rows, _) = dead_letters.convert(&dead_letters::rows("", "", &[])?, binding).await?;
+            let allowed = self.session.check_rights(&dead_letters.location, &rows).await;
+            allowed.map_err(|failure| failure.blaming_no_row().during("cannot store the dead letters"))?;
+        }
+        if with_ledger { self.ledger.check_rights(&mut self.session).await } else { Ok(()) }
+    }
+
+    async fn create_missing_tables(&mut self) -> DatabaseResult<()> {
+        for destination in [&mut self.target].into_iter().chain(&mut self.dead_letters) {
+            if destination.binding.is_none() && destination.describe(&mut self.session).await?.is_none() {
+                let (location, definition) = (&destination.location, destination.definition(&self.session));
+                let created = self.session.create(location, &definition).await;
+                created.map_err(|failure| {
+                    failure.blaming_no_row().during(&format!("cannot create the table {location}"))
+                })?;
+                tracing::info!(table = %location, "created a missing table");
+                destination.describe(&mut self.session).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts a transaction and writes the batch in it. Rows are converted first, so that it is never left idle.
+    async fn begin_with(&mut self, batch: Option<&SinkBatch>, serialized: bool) -> DatabaseResult<()> {
+        let session = &mut self.session;
+        let (mut rows, mut dead_letters) = (None, None);
+        if let Some(batch) = batch.filter(|batch| batch.rows.num_rows() > 0) {
+            rows = Some(self.target.prepare(session, &batch.rows).await?);
+        }
+        let about_letters = |failure: DatabaseError| failure.blaming_no_row().during("cannot store the dead letters");
+        if let Some(batch) = batch.filter(|batch| !batch.dead_letters.is_empty()) {
+            let unset = || ErrorClass::Invalid.because("badRecords.target: name a table for the dead letters");
+            let truncated =
+                batch.dead_letters.iter().map(|letter| dead_letters::truncated(letter, session.max_row_bytes()));
+            let letter_rows =
+                dead_letters::rows(&self.config.pipeline, &self.config.output, &Vec::from_iter(truncated))?;
+            dead_letters = Some(
+                self.dead_letters
+                    .as_mut()
+                    .ok_or_else(unset)?
+                    .prepare(session, &letter_rows)
+                    .await
+                    .map_err(about_letters)?,
+            );
+        }
+        // Without a key, only taking turns keeps two workers from each inserting the one row of an aggregate.
+        let is_single_row = self.config.mapping.mode == WriteMode::Merge && self.config.mapping.key.is_empty();
+        match &rows {
+            Some(rows) => {
+                rows.check(session.begin_and_lock_schema(&rows.location, serialized || is_single_row).await)?
+            }
+            None => session.begin(&self.target.location, false).await?,
+        }
+        if let Some(dead_letters) = dead_letters {
+            dead_letters.check(session.lock_schema(&dead_letters.location).await).map_err(about_letters)?;
+            dead_letters.send(session).await.map_err(about_letters)?;
+        }
+        match rows {
+            Some(rows) => {
+                with_batch_timeout(batch.map_or(0, |it| it.records.num_rows()), session.timeout(), rows.send(session))
+                    .await
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+impl TargetTable {
+    fn new(location: TableLocation, mapping: Arc<ColumnMapping>, zone: Tz, bind: BindFn) -> Self {
+        Self { location, mapping, zone, bind, binding: None, rounded: BTreeSet::new() }
+    }
+
+    /// The columns and the key of a new table.
+    fn definition<S: DatabaseSession>(&self, session: &S) -> String {
+        let columns = join(&self.mapping.fields, ", ", |field| {
+            let constraint = if field.role == UpsertRole::Key { " NOT NULL" } else { "" };
+            format!("{} {}{constraint}", S::identifier(&field.name), session.column_type(field, &self.mapping))
+        });
+        let key = join(self.mapping.keys(), ", ", |field| S::identifier(&field.name));
+        if key.is_empty() { columns } else { format!("{columns}, PRIMARY KEY ({key})") }
+    }
+
+    async fn describe<S: DatabaseSession>(&mut self, session: &mut S) -> DatabaseResult<Option<Arc<TableBinding>>> {
+        self.binding = None;
+        self.rounded.clear();
+        if let Some(table) = session.describe(&self.location).await? {
+            self.binding = Some(Arc::new((self.bind)(&table, &self.mapping, &self.location)?));
+        }
+        Ok(self.binding.clone())
+    }
+
+    async fn convert(
+        &self,
+        batch: &RecordBatch,
+        binding: Arc<TableBinding>,
+    ) -> DatabaseResult<(TableRows, RejectedRows)> {
+        let (batch, mapping, zone) = (batch.clone(), self.mapping.clone(), self.zone);
+        let converted = tokio::task::spawn_blocking(move || TableRows::convert(&batch, &mapping, &binding, zone)).await;
+        converted.map_err(|error| ErrorClass::Outage.because(format!("the rows were not converted: {error}")))?
+    }
+
+    async fn prepare<S: DatabaseSession>(
+        &mut self,
+        session: &mut S,
+        batch: &RecordBatch,
+    ) -> DatabaseResult<PreparedWrite> {
+        let binding = match self.binding.clone() {
+            Some(binding) => binding,
+            None => self.describe(session).await?.ok_or_else(|| self.dropped())?,
+        };
+        let (rows, rejected_rows) = self.convert(batch, binding.clone()).await?;
+        if let Some(reason) = rejected_rows.values().next() {
+            // The column may have been widened since.
+            if self.describe(session).await?.is_none_or(|now| now.schema_version != binding.schema_version) {
+                return Err(altered(&self.location));
+            }
+            return Err(ErrorClass::Rejected.because(format!("cannot write to the table {}: {reason}", self.location)));
+        }
+        self.rounded.extend(rows.rounded.iter().cloned());
+        Ok(PreparedWrite { location: self.location.clone(), schema_version: binding.schema_version.clone(), rows })
+    }
+
+    fn dropped(&self) -> DatabaseError {
+        ErrorClass::NoTable
+            .because(format!("the table {} was dropped or renamed, and will be created again", self.location))
+    }
+}
+
+impl PreparedWrite {
+    /// Takes the outcome of holding the table, which must come before [`PreparedWrite::send`].
+    fn check(&self, locked_version: DatabaseResult<String>) -> DatabaseResult<()> {
+        check_unchanged(locked_version, &self.location, &self.schema_version)
+    }
+
+    async fn send<S: DatabaseSession>(&self, session: &mut S) -> DatabaseResult<()> {
+        let written = session.write(&self.location, &self.rows).await;
+        written.map_err(|failure| failure.during(&format!("cannot write to the table {}", self.location)))
+    }
+}
+
+/// Many rows take many statements, each of which may be in time. Together they get no longer than one, so that a batch
+/// which is far too large for the table fails, and is made smaller.
+async fn with_batch_timeout<T>(
+    records: usize,
+    limit: Duration,
+    work: impl Future<Output = DatabaseResult<T>>,
+) -> DatabaseResult<T> {
+    if records <= 1 {
+        return work.await;
+    }
+    let late = || {
+        ErrorClass::Outage.because(format!("timed out: the database took over {} s for one batch", limit.as_secs_f32()))
+    };
+    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(late()))
+}
+
+/// Bytes that were encoded for one type could be taken for a value of another.
+fn check_unchanged(
+    locked_version: DatabaseResult<String>,
+    location: &TableLocation,
+    schema_version: &str,
+) -> DatabaseResult<()> {
+    match locked_version {
+        Ok(now) if now == schema_version => Ok(()),
+        Ok(_) | Err(DatabaseError { class: ErrorClass::NoTable, .. }) => Err(altered(location)),
+        Err(failure) => Err(failure.during(&format!("cannot write to the table {location}"))),
+    }
+}
+
+fn altered(location: &TableLocation) -> DatabaseError {
+    ErrorClass::Raced.because(format!("the table {location} keeps being altered"))
+}
