@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use lockstep_crds::SpecError;
 use lockstep_protocol::{Problem, ProblemKind};
+use lockstep_runtime::TaskPanic;
 
 /// Why a command did not do its job.
 #[derive(Debug)]
@@ -51,6 +52,12 @@ impl From<SpecError> for Failure {
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Self {
         Self::Failed(error.to_string())
+    }
+}
+
+impl From<TaskPanic> for Failure {
+    fn from(panic: TaskPanic) -> Self {
+        Self::Failed(format!("Lockstep has a fault; please report it: {panic}"))
     }
 }
 

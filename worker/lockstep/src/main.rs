@@ -2,19 +2,15 @@
 
 mod allocator;
 mod cluster;
+mod environment;
 mod exit;
 mod import;
-mod inputs;
-mod journal;
 mod local;
+mod logging;
 mod manage;
-mod metrics;
-mod output;
-mod pipeline;
+mod manifest_file;
 mod progress;
-mod topics;
 mod trial;
-mod worker;
 
 use std::process::ExitCode;
 
@@ -66,7 +62,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let Arguments { command } = Arguments::parse();
-    journal::start(matches!(command, Command::Worker(_)));
+    logging::start(matches!(command, Command::Worker(_)));
     lockstep_connector::tls::install_tls_provider();
     exit::code(execute(command))
 }

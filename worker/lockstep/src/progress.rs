@@ -5,6 +5,7 @@ use std::io::{IsTerminal, Write};
 use std::time::Duration;
 
 use lockstep_crds::contract::Report;
+use lockstep_runtime::{Clock, SystemClock};
 
 /// The rate is taken over this long, which spans several commits and several updates of a status.
 const WINDOW: Duration = Duration::from_secs(30);
@@ -38,7 +39,8 @@ impl Meter {
         let line =
             format!("[{bar:-<cells$}] {:>3}%  {} to go", share(100), rounded(left as f64), cells = CELLS as usize);
         let (then, before) = self.samples[0];
-        let (seconds, gained) = (now.saturating_sub(then).as_secs_f64(), before.saturating_sub(left) as f64);
+        let seconds = now.saturating_sub(then).as_secs_f64();
+        let gained = before.saturating_sub(left) as f64;
         if left == 0 || seconds == 0.0 || gained == 0.0 {
             return line;
         }
@@ -80,8 +82,10 @@ impl RunBar {
         let Some(meter) = &mut self.meter else { return };
         let partitions = report.outputs.iter().flat_map(|output| &output.progress.partitions);
         let left = partitions.map(|at| at.lag).reduce(|sum, lag| Some(sum?.saturating_add(lag?))).flatten();
-        let now = crate::worker::now();
-        if let Some(line) = left.map(|left| meter.line(now, left)).filter(|_| now >= SHORT_RUN) {
+        let now = SystemClock.uptime();
+        let Some(left) = left else { return };
+        let line = meter.line(now, left);
+        if now >= SHORT_RUN {
             self.is_shown = write!(std::io::stderr(), "\r{line}\r").is_ok();
         }
     }

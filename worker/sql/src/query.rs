@@ -126,23 +126,25 @@ pub(crate) struct Program {
 impl Query {
     /// Parses and checks a query. This asks the schema registry if the query takes a schema from it.
     pub async fn plan(catalog: &Catalog, sql: &str, mode: Mode) -> Result<Self, PlanError> {
-        Self::plan_with(catalog, sql, mode, None).await
+        let catalog = catalog.clone();
+        let sql = sql.to_owned();
+        spawn_blocking(move || Self::plan_blocking(&catalog, &sql, mode, None)).await.map_err(PlanError::internal)?
     }
 
-    /// Plans an output's query, which may keep state: then [`Query::staged`] runs it, and not [`Query::run`].
-    pub async fn plan_output(catalog: &Catalog, sql: &str, options: &StreamOptions) -> Result<Self, PlanError> {
-        Self::plan_with(catalog, sql, Mode::Stream, Some(options.clone())).await
+    /// Plans an output's query, which may keep state: then [`Query::staged`] runs it, and not [`Query::run`]. It blocks
+    /// while it asks the schema registry.
+    pub fn plan_output(catalog: &Catalog, sql: &str, options: &StreamOptions) -> Result<Self, PlanError> {
+        Self::plan_blocking(catalog, sql, Mode::Stream, Some(options))
     }
 
-    async fn plan_with(
+    fn plan_blocking(
         catalog: &Catalog,
         sql: &str,
         mode: Mode,
-        options: Option<StreamOptions>,
+        options: Option<&StreamOptions>,
     ) -> Result<Self, PlanError> {
-        let (catalog, sql) = (catalog.clone(), sql.to_owned());
-        let plan = move || Program::new(&catalog, &sql, mode, options.as_ref()).map_err(|fault| fault.into_error(&sql));
-        let program = spawn_blocking(|| stacker::grow(STACK_BYTES, plan)).await.map_err(PlanError::internal)??;
+        let planned = stacker::grow(STACK_BYTES, || Program::new(catalog, sql, mode, options));
+        let program = planned.map_err(|fault| fault.into_error(sql))?;
         Ok(Self { program: Arc::new(program), slicing: Slicing::default() })
     }
 

@@ -26,11 +26,14 @@ pub async fn watch(
         .timeout(WATCH_SECONDS);
     let unreadable = watch::Sender::new(None);
     let follow = {
-        let (sender, unreadable) = (sender.clone(), unreadable.clone());
+        let sender = sender.clone();
+        let unreadable = unreadable.clone();
         watcher(api, config).applied_objects().for_each(move |event| {
-            let failed = event.map(|map| unreadable.send_replace(publish(&sender, &map).err())).is_err();
+            if let Ok(map) = &event {
+                unreadable.send_replace(publish(&sender, map).err());
+            }
             // A short, even pause: a worker that waits long to watch again would hold a handover up.
-            tokio::time::sleep(if failed { super::RETRY } else { std::time::Duration::ZERO })
+            tokio::time::sleep(if event.is_err() { super::RETRY } else { std::time::Duration::ZERO })
         })
     };
     tokio::spawn(async move {
@@ -40,7 +43,7 @@ pub async fn watch(
         }
     });
     let names_revision = |assignment: &Assignment| {
-        std::iter::once(&assignment.active).chain(&assignment.candidate).any(|crew| crew.revision == revision)
+        std::iter::once(&assignment.active).chain(&assignment.candidate).any(|workers| workers.revision == revision)
     };
     if !tokio::time::timeout(super::API_TIMEOUT, receiver.wait_for(names_revision)).await.is_ok_and(|seen| seen.is_ok())
     {

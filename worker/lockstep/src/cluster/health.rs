@@ -45,15 +45,15 @@ impl Heartbeat {
 
 /// Serves the health endpoint and the metrics in the background.
 pub async fn serve(boot: String) -> std::io::Result<Heartbeat> {
-    let pulse = Heartbeat(watch::Sender::new(Beat { at: Instant::now(), query_hangs: false }));
-    let felt = pulse.clone();
+    let heartbeat = Heartbeat(watch::Sender::new(Beat { at: Instant::now(), query_hangs: false }));
+    let served = heartbeat.clone();
     let listener = match TcpListener::bind((Ipv6Addr::UNSPECIFIED, WORKER_PORT)).await {
         Ok(both_families) => both_families,
         Err(_) => TcpListener::bind((Ipv4Addr::UNSPECIFIED, WORKER_PORT)).await?,
     };
     let routes = Router::new()
-        .route(HEALTH_PATH, get(move || std::future::ready(felt.answer(&boot))))
-        .route("/metrics", get(async || crate::metrics::text()));
+        .route(HEALTH_PATH, get(move || std::future::ready(served.answer(&boot))))
+        .route("/metrics", get(async || lockstep_runtime::metrics::text()));
     tokio::spawn(axum::serve(listener, routes).into_future());
-    Ok(pulse)
+    Ok(heartbeat)
 }

@@ -13,15 +13,14 @@ use lockstep_crds::contract::{Document, FUNCTIONS_DIR, Report, Revision, SECRETS
 use lockstep_crds::manifest::Manifest;
 use lockstep_crds::names;
 use lockstep_protocol::{Owner, Problem, ProblemKind};
+use lockstep_runtime::{AssignmentFeed, ClusterAssignment, Pipeline, StageBuilder, Worker};
 use lockstep_sinks::external::Ledgers;
 use tokio_util::sync::CancellationToken;
 
 use self::reporter::Reporter;
+use crate::environment;
 use crate::exit::Failure;
-use crate::journal::ProblemLog;
-use crate::output::AssignmentFeed;
-use crate::pipeline::Pipeline;
-use crate::worker::{self, Worker, WorkerContext};
+use crate::logging::ProblemLog;
 
 const POLL: Duration = Duration::from_millis(250);
 /// The deadline of each call to the API server.
@@ -53,7 +52,7 @@ fn own_account() -> Result<kube::Client, Box<dyn std::error::Error>> {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let shutdown = worker::shutdown_on_signal()?;
+    let shutdown = environment::shutdown_on_signal()?;
     let ordinal = arguments.pod.rsplit('-').next().and_then(|ordinal| ordinal.parse().ok()).ok_or_else(|| {
         Failure::Invalid(format!(
             "the pod name {} does not end in an ordinal; let the operator start it",
@@ -61,39 +60,39 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         ))
     })?;
     let boot = format!("{:016x}", rand::random::<u64>());
-    let pulse = health::serve(boot.clone()).await?;
+    let heartbeat = health::serve(boot.clone()).await?;
     let client =
         own_account().map_err(|error| Failure::Failed(format!("the pod cannot use its service account: {error}")))?;
     let api = Api::namespaced(client.clone(), &arguments.namespace);
     let reporter = Reporter::start(api.clone(), names::report(&arguments.pipeline, arguments.revision, ordinal), boot);
-    let mut journal = ProblemLog::default();
+    let mut problem_log = ProblemLog::default();
 
-    let (site, assignments) = loop {
+    let (builder, assignments) = loop {
         match shutdown.run_until_cancelled(set_up(&arguments, ordinal, &client, &api, &shutdown)).await {
             None => return Ok(()),
             Some(Ok(ready)) => break ready,
             // The pod stays up and says why, which tells the user more than a crash loop would.
             Some(Err(problem)) => {
                 let report = Report { problems: vec![problem], ..Report::default() };
-                journal.note(&report);
+                problem_log.note(&report);
                 reporter.publish(report);
-                pulse.beat(false);
+                heartbeat.beat(false);
                 tokio::time::sleep(RETRY).await;
             }
         }
     };
-    tracing::info!(pipeline = site.pipeline.manifest.id(), revision = site.revision, ordinal, "running");
+    tracing::info!(pipeline = builder.pipeline.manifest.id(), revision = builder.revision, ordinal, "running");
 
-    let mut worker = Worker::start(site, &assignments);
+    let mut worker = Worker::start(builder, &assignments);
     while worker.pause(POLL).await? {
-        let report = worker.report();
-        journal.note(&report);
-        worker.measure(&report);
-        pulse.beat(worker.is_stuck(arguments.stuck_after.0));
+        let report = worker.snapshot().report;
+        problem_log.note(&report);
+        worker.update_lag_metrics(&report);
+        heartbeat.beat(worker.is_stuck(arguments.stuck_after.0));
         reporter.publish(report);
     }
     worker.stop().await?;
-    reporter.finish(worker.report()).await;
+    reporter.finish(worker.snapshot().report).await;
     Ok(())
 }
 
@@ -103,7 +102,7 @@ async fn set_up(
     client: &kube::Client,
     api: &Api<ConfigMap>,
     shutdown: &CancellationToken,
-) -> Result<(WorkerContext, AssignmentFeed), Problem> {
+) -> Result<(StageBuilder, AssignmentFeed), Problem> {
     let Arguments { pipeline: name, namespace, revision, .. } = arguments;
     let mut spec = fetch_revision(api, name, *revision).await?.spec;
     if !arguments.zone.is_empty() {
@@ -116,13 +115,21 @@ async fn set_up(
         functions_dir: Some(FUNCTIONS_DIR.into()),
     };
     let ledgers = Ledgers::ConfigMaps { client: client.clone(), namespace: namespace.clone() };
-    let site = WorkerContext::new(pipeline, ledgers, Owner::resource(&arguments.uid), *revision, shutdown.clone())?;
+    let builder = StageBuilder::new(
+        pipeline,
+        Owner::resource(&arguments.uid),
+        *revision,
+        environment::new(ledgers, shutdown.clone()),
+    )?;
 
     let assignment = assignment::watch(api.clone(), &names::assignment(name), &arguments.uid, *revision).await?;
     let active = assignment.borrow().active.revision;
     let active_outputs =
         if active == *revision { Vec::new() } else { fetch_revision(api, name, active).await?.spec.outputs };
-    Ok((site, AssignmentFeed::Cluster { assignment, ordinal, active_outputs }))
+    Ok((
+        builder,
+        AssignmentFeed::Cluster(ClusterAssignment { assignment, revision: *revision, ordinal, active_outputs }),
+    ))
 }
 
 async fn fetch_revision(api: &Api<ConfigMap>, pipeline: &str, number: u32) -> Result<Revision, Problem> {

@@ -25,7 +25,7 @@ pub struct Reporter {
 impl Reporter {
     pub fn start(api: Api<ConfigMap>, name: String, boot: String) -> Self {
         let (latest, reports) = watch::channel(Report::default());
-        let writer = Writer { api, name, written: None, written_at: Instant::now(), verified_at: Instant::now() };
+        let writer = ReportWriter { api, name, written: None, written_at: Instant::now(), verified_at: Instant::now() };
         Self { boot, latest, task: tokio::spawn(writer.run(reports)) }
     }
 
@@ -44,7 +44,7 @@ impl Reporter {
     }
 }
 
-struct Writer {
+struct ReportWriter {
     api: Api<ConfigMap>,
     name: String,
     written: Option<Report>,
@@ -52,7 +52,7 @@ struct Writer {
     verified_at: Instant,
 }
 
-impl Writer {
+impl ReportWriter {
     async fn run(mut self, mut reports: watch::Receiver<Report>) {
         let mut failing = false;
         while reports.changed().await.is_ok() {
@@ -60,7 +60,8 @@ impl Writer {
             self.verify().await;
             let due = self.written.as_ref().is_none_or(|written| {
                 *written != report
-                    && (self.written_at.elapsed() >= NUMBERS_INTERVAL || state(written) != state(&report))
+                    && (self.written_at.elapsed() >= NUMBERS_INTERVAL
+                        || without_numbers(written) != without_numbers(&report))
             });
             let failure = if due { self.write(report).await.err() } else { None };
             if let Some(cause) = &failure {
@@ -82,7 +83,8 @@ impl Writer {
         self.written = None;
         let patch = Patch::Merge(serde_json::json!({"data": {Report::KEY: report.encode()}}));
         super::call(self.api.patch(&self.name, &PatchParams::default(), &patch)).await?;
-        (self.written, self.written_at) = (Some(report), Instant::now());
+        self.written = Some(report);
+        self.written_at = Instant::now();
         Ok(())
     }
 
@@ -97,10 +99,11 @@ impl Writer {
 }
 
 /// A report without the numbers that change with every batch.
-fn state(report: &Report) -> Report {
+fn without_numbers(report: &Report) -> Report {
     let mut state = report.clone();
     for progress in state.outputs.iter_mut().map(|output| &mut output.progress) {
-        (progress.comparison, progress.state) = (None, None);
+        progress.comparison = None;
+        progress.state = None;
         for partition in &mut progress.partitions {
             partition.lag = partition.lag.map(|_| 0);
             let range = OffsetRange::default();

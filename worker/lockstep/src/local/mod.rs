@@ -7,21 +7,19 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use lockstep_connector::source::TopicClient;
 use lockstep_crds::contract::Report;
+use lockstep_crds::spec::PartitionOffset;
 use lockstep_protocol::{Epoch, Owner, Partition, Problem, ProblemKind};
+use lockstep_runtime::{AssignmentFeed, LocalAssignment, SourceTopics, StageBuilder, Worker};
 use lockstep_sinks::external::{self, Ledgers};
 use tokio::sync::watch;
 
-use self::supervisor::{OutageDeadline, supervise};
+use self::supervisor::{HeldSeek, OutageDeadline, Supervisor};
 use self::validation::refuse_invalid;
 use crate::exit::Failure;
-use crate::journal::ProblemLog;
-use crate::output::AssignmentFeed;
-use crate::pipeline::Pipeline;
+use crate::logging::ProblemLog;
 use crate::progress::RunBar;
-use crate::topics;
-use crate::worker::{self, Worker, WorkerContext};
+use crate::{environment, manifest_file};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -45,70 +43,76 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let pipeline = Pipeline::read(&arguments.file, arguments.secrets)?;
-    let spec = &pipeline.manifest.spec;
+    let pipeline = manifest_file::read(&arguments.file, arguments.secrets)?;
+    let spec = pipeline.spec();
     if spec.suspend {
         return Err(Failure::Invalid("spec.suspend: the pipeline is suspended; set it to false to run it".to_owned()));
     }
-    if arguments.until_caught_up
-        && spec.outputs.iter().any(|output| !output.resolved_trigger(&spec.trigger).delay.is_zero())
-    {
+    let has_delay = spec.outputs.iter().any(|output| !output.resolved_trigger(&spec.trigger).delay.is_zero());
+    if arguments.until_caught_up && has_delay {
         tracing::info!("this run ends only once the latest records are as old as trigger.delay");
     }
     let seek = spec.seek.clone();
     let ends = arguments.until_caught_up || spec.source.kafka.ending_offsets.is_some();
-    // A bar would be drawn over the rows that the console gets.
-    let bar = RunBar::new(ends && spec.outputs.iter().all(|output| output.sink.console.is_none()));
+    // A bar would be drawn over the rows on standard output.
+    let bar = RunBar::new(ends && !spec.outputs.iter().any(|output| output.sink.capabilities().writes_standard_output));
     let owner = Owner::run(&format!("{}-{:08x}", std::process::id(), rand::random::<u32>()));
-    let site =
-        WorkerContext::new(pipeline, Ledgers::Directory(arguments.state_dir), owner, 0, worker::shutdown_on_signal()?)?;
+    let shutdown = environment::shutdown_on_signal()?;
+    let environment = environment::new(Ledgers::Directory(arguments.state_dir), shutdown.clone());
+    let builder = StageBuilder::new(pipeline, owner, 0, environment)?;
 
     let prepare = async {
-        let excused = refuse_invalid(&site).await?;
-        Ok::<_, Failure>((excused, if arguments.until_caught_up { Some(latest_offsets(&site).await?) } else { None }))
+        let invalid_outputs = refuse_invalid(&builder).await?;
+        let finish = if arguments.until_caught_up { Some(latest_offsets(&builder).await?) } else { None };
+        Ok::<_, Failure>((invalid_outputs, finish))
     };
-    let Some(prepared) = site.shutdown.run_until_cancelled(prepare).await else { return Ok(()) };
-    let (excused, finish) = prepared?;
-    let (hold, seek_is_held) = watch::channel(seek.is_some());
-    let (epoch, take_over) = (arguments.epoch.map(Epoch), arguments.take_over);
-    let assignments = AssignmentFeed::Local { epoch, take_over, finish, seek: seek.clone(), seek_is_held };
-    tracing::info!("running {}", site.pipeline.manifest.id());
+    let Some(prepared) = shutdown.run_until_cancelled(prepare).await else { return Ok(()) };
+    let (invalid_outputs, finish) = prepared?;
+    let (is_held, seek_is_held) = watch::channel(seek.is_some());
+    let assignments = AssignmentFeed::Local(LocalAssignment {
+        epoch: arguments.epoch.map(Epoch),
+        take_over: arguments.take_over,
+        finish,
+        seek: seek.clone(),
+        seek_is_held,
+    });
+    tracing::info!("running {}", builder.pipeline.manifest.id());
 
-    let mut worker = Worker::start(site, &assignments);
-    let result = supervise(&mut worker, &excused, ends, bar, seek.map(|seek| (seek, hold))).await;
+    let mut worker = Worker::start(builder, &assignments);
+    let supervisor = Supervisor { invalid_outputs, ends, held_seek: seek.map(|seek| HeldSeek { seek, is_held }), bar };
+    let result = supervisor.supervise(&mut worker).await;
     worker.stop().await?;
-    match external::lost_batches() {
-        lost @ 1.. if ends && result.is_ok() => Err(Failure::Failed(format!(
+    let lost = external::lost_batches();
+    if ends && result.is_ok() && lost > 0 {
+        return Err(Failure::Failed(format!(
             "the run is over, but AtMostOnce has lost rows on the way (batches: {lost}); the errors above name their offsets"
-        ))),
-        _ => result,
+        )));
     }
+    result
 }
 
-fn redacted(site: &WorkerContext, problem: &Problem) -> Failure {
-    Problem::new(problem.kind, site.pipeline.secrets.redact(&problem.message)).into()
-}
-
-async fn latest_offsets(site: &WorkerContext) -> Result<BTreeMap<Partition, i64>, Failure> {
-    let (mut patience, mut journal) = (OutageDeadline::default(), ProblemLog::default());
+/// Where the source's logs end now. An outage is retried for a while.
+async fn latest_offsets(builder: &StageBuilder) -> Result<BTreeMap<Partition, i64>, Failure> {
+    let mut deadline = OutageDeadline::default();
+    let mut problem_log = ProblemLog::default();
     loop {
-        let problem = match look_up_latest(site).await {
+        let problem = match look_up_latest(&builder.source).await {
             Ok(offsets) => return Ok(offsets),
-            Err(problem) if problem.kind == ProblemKind::Outage && !patience.has_run_out(0) => problem,
-            Err(problem) => return Err(redacted(site, &problem)),
+            Err(problem) => builder.pipeline.redacted(&problem),
         };
-        let problem = Problem::new(problem.kind, site.pipeline.secrets.redact(&problem.message));
-        journal.note(&Report { problems: vec![problem], ..Report::default() });
+        if problem.kind != ProblemKind::Outage || deadline.has_passed(0) {
+            return Err(problem.into());
+        }
+        problem_log.note(&Report { problems: vec![problem], ..Report::default() });
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
 
-async fn look_up_latest(site: &WorkerContext) -> Result<BTreeMap<Partition, i64>, Problem> {
-    topics::refresh(&site.source, &site.metadata).await?;
-    let (metadata, spec) = (site.metadata.borrow().clone(), &site.pipeline.manifest.spec.source.kafka);
-    if let Some(problem) = metadata.problem(spec) {
+async fn look_up_latest(source: &SourceTopics) -> Result<BTreeMap<Partition, i64>, Problem> {
+    source.refresh().await?;
+    if let Some(problem) = source.problem() {
         return Err(problem);
     }
-    let latest = |partition| (partition, lockstep_crds::spec::PartitionOffset::Latest);
-    Ok(site.source.resolve(&metadata.partitions(spec).into_iter().map(latest).collect()).await?)
+    let latest = source.partitions().into_iter().map(|partition| (partition, PartitionOffset::Latest)).collect();
+    Ok(source.client.resolve(&latest).await?)
 }

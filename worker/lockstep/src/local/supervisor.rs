@@ -2,18 +2,19 @@
 
 use std::time::{Duration, Instant};
 
+use lockstep_crds::contract::Report;
 use lockstep_crds::spec::Seek;
 use lockstep_protocol::{Problem, ProblemKind, Progress};
+use lockstep_runtime::{Worker, WorkerSnapshot};
 use tokio::sync::watch;
 
 use crate::exit::Failure;
-use crate::journal::ProblemLog;
+use crate::logging::{ProblemLog, all_problems};
 use crate::progress::RunBar;
-use crate::worker::{self, Worker};
 
 const POLL: Duration = Duration::from_millis(100);
 /// A run that is meant to end gives up after an outage this long, so that a scheduled job does not hang.
-const PATIENCE: Duration = Duration::from_secs(60);
+const LONGEST_OUTAGE: Duration = Duration::from_secs(60);
 
 /// How long a run that is meant to end has been failing.
 #[derive(Default)]
@@ -25,90 +26,140 @@ pub struct OutageDeadline {
 
 impl OutageDeadline {
     /// Takes note that the run fails now, and of how far it has come.
-    pub fn has_run_out(&mut self, progress: u64) -> bool {
+    pub fn has_passed(&mut self, progress: u64) -> bool {
         let since = self.since.get_or_insert_with(|| {
-            tracing::warn!("this run keeps trying for {} s without progress, and then gives up", PATIENCE.as_secs());
+            let seconds = LONGEST_OUTAGE.as_secs();
+            tracing::warn!("this run keeps trying for {seconds} s without progress, and then gives up");
             Instant::now()
         });
         if progress > self.progress {
-            (*since, self.progress) = (Instant::now(), progress);
+            *since = Instant::now();
+            self.progress = progress;
         }
-        since.elapsed() >= PATIENCE
+        since.elapsed() >= LONGEST_OUTAGE
     }
 }
 
-/// Returns when the run is over: on a signal, at its end if it `ends`, or on a problem that waiting will not mend.
-/// It releases a seek request that is `held` once every output has accepted it. The outputs with the `excused` indexes
-/// may have been broken by a static table.
-pub async fn supervise(
-    worker: &mut Worker,
-    excused: &[usize],
-    ends: bool,
-    mut bar: RunBar,
-    mut held: Option<(Seek, watch::Sender<bool>)>,
-) -> Result<(), Failure> {
-    for &index in excused {
-        worker.statuses()[index].note_that_it_fitted_before();
+/// A seek request that no output carries out until all have accepted it.
+pub struct HeldSeek {
+    pub seek: Seek,
+    pub is_held: watch::Sender<bool>,
+}
+
+impl HeldSeek {
+    fn moves(&self, output: &str) -> bool {
+        self.seek.request_for(output).is_some()
     }
-    let (mut journal, mut patience) = (ProblemLog::default(), OutageDeadline::default());
-    while worker.pause(POLL).await? {
-        // A board is asked on both sides of the report, since its trouble may begin or end in between.
-        let broken = || Vec::from_iter(worker.statuses().iter().map(|status| status.was_broken_from_outside()));
-        let (before, report, is_broken) = (broken(), worker.report(), broken());
-        if before != is_broken {
-            continue;
+
+    fn is_accepted(&self, report: &Report) -> bool {
+        report.outputs.iter().all(|output| !self.moves(&output.name) || output.progress.accepts_seek == Some(true))
+    }
+}
+
+pub struct Supervisor {
+    /// The indexes of the outputs that were invalid at the start, perhaps because a static table has changed.
+    pub invalid_outputs: Vec<usize>,
+    /// Whether the run is meant to end by itself.
+    pub ends: bool,
+    pub held_seek: Option<HeldSeek>,
+    pub bar: RunBar,
+}
+
+impl Supervisor {
+    /// Returns when the run is over: on a signal, at its end, or on a problem that waiting will not mend.
+    pub async fn supervise(mut self, worker: &mut Worker) -> Result<(), Failure> {
+        for &index in &self.invalid_outputs {
+            worker.outputs()[index].note_earlier_run();
         }
-        // An output that worked until something outside changed is retried, and the others go on. But a seek moves all of
-        // its outputs or none, so it would hold the others for ever.
-        let holds_seek = |name: &str| held.as_ref().is_some_and(|(seek, _)| seek.request_for(name).is_some());
-        let mut sound = report.clone();
-        let mut flags = is_broken.iter();
-        if is_broken.contains(&false) || worker.statuses().iter().any(|status| status.has_claimed()) {
-            sound.outputs.retain(|output| flags.next() == Some(&false) || holds_seek(&output.name));
+        let mut problem_log = ProblemLog::default();
+        let mut deadline = OutageDeadline::default();
+        while worker.pause(POLL).await? {
+            let snapshot = worker.snapshot();
+            let deciding = self.part_that_decides(worker, &snapshot);
+            let report = snapshot.report;
+            if let Some(problem) = worst_problem(&deciding)
+                && problem.kind < ProblemKind::Stopped
+            {
+                return Err(problem.into());
+            }
+            if let Some(held) = self.held_seek.take_if(|held| held.is_accepted(&report)) {
+                held.is_held.send_replace(false);
+            }
+            self.bar.hide();
+            problem_log.note(&report);
+            self.bar.show(&report);
+            if !self.ends {
+                continue;
+            }
+            if is_finished(&deciding) {
+                return match worst_problem(&report) {
+                    Some(problem) if problem.kind <= ProblemKind::Stopped => Err(problem.into()),
+                    _ => Ok(()),
+                };
+            }
+            let Some(problem) = problem_being_retried(&deciding) else {
+                deadline = OutageDeadline::default();
+                continue;
+            };
+            let smaller_batches: u64 = worker.outputs().iter().map(|output| output.times_made_smaller()).sum();
+            if deadline.has_passed(records_of_failing_outputs(&deciding) + smaller_batches) {
+                return Err(problem.into());
+            }
+        }
+        Ok(())
+    }
+
+    /// The report without what must not end the run. An output that worked until something outside changed is retried,
+    /// and the others go on.
+    fn part_that_decides(&self, worker: &Worker, snapshot: &WorkerSnapshot) -> Report {
+        let mut report = snapshot.report.clone();
+        let is_any_working =
+            snapshot.broken_from_outside.contains(&false) || worker.outputs().iter().any(|output| output.has_claimed());
+        if is_any_working {
+            // A seek moves all of its outputs or none, so a broken one would hold the others for ever.
+            let holds_seek = |output: &str| self.held_seek.as_ref().is_some_and(|held| held.moves(output));
+            let mut is_broken = snapshot.broken_from_outside.iter();
+            report.outputs.retain(|output| is_broken.next() == Some(&false) || holds_seek(&output.name));
         }
         // A static table that does not load is the problem of the outputs that read it.
-        if !excused.is_empty() {
-            sound.problems = Vec::from_iter(worker.source_problem());
+        if !self.invalid_outputs.is_empty() {
+            report.problems = Vec::from_iter(snapshot.source_problem.clone());
         }
-        let is_final = |problem: &Problem| problem.kind < ProblemKind::Stopped;
-        if let Some(problem) = worker::problems(&sound).filter(is_final).min_by_key(|problem| problem.kind) {
-            return Err(problem.into());
-        }
-        let is_accepted = |seek: &Seek| {
-            report
-                .outputs
-                .iter()
-                .all(|it| seek.request_for(&it.name).is_none() || it.progress.accepts_seek == Some(true))
-        };
-        if let Some((_, hold)) = held.take_if(|(seek, _)| is_accepted(seek)) {
-            hold.send_replace(false);
-        }
-        bar.hide();
-        journal.note(&report);
-        bar.show(&report);
-        if !ends {
-            continue;
-        }
-        let partitions = || sound.outputs.iter().flat_map(|output| &output.progress.partitions);
-        let assigned = sound.outputs.iter().all(|output| !output.progress.partitions.is_empty());
-        let outage = worker::problems(&sound).find(|problem| problem.kind == ProblemKind::Outage);
-        if assigned && outage.is_none() && partitions().all(|at| at.done || at.stopped_at.is_some()) {
-            let worst = worker::problems(&report).min_by_key(|problem| problem.kind);
-            return worst.filter(|problem| problem.kind <= ProblemKind::Stopped).map_or(Ok(()), |it| Err(it.into()));
-        }
-        // An output can also fail as a whole, with no partition to blame.
-        let unblamed =
-            sound.outputs.iter().filter(|it| it.progress.partitions.iter().all(|at| at.stopped_at.is_none()));
-        let failed = unblamed.flat_map(|it| &it.progress.problems).find(|problem| problem.kind == ProblemKind::Stopped);
-        let is_failing = |progress: &&Progress| progress.problems.iter().any(|it| it.kind != ProblemKind::Notice);
-        let failing = sound.outputs.iter().map(|output| &output.progress).filter(is_failing);
-        let records: u64 = failing.flat_map(|it| &it.partitions).filter_map(|at| Some(at.claimed?.records)).sum();
-        let smaller_batches: u64 = worker.statuses().iter().map(|status| status.times_made_smaller()).sum();
-        match outage.or(failed.cloned()) {
-            Some(problem) if patience.has_run_out(records + smaller_batches) => return Err(problem.into()),
-            Some(_) => {}
-            None => patience = OutageDeadline::default(),
-        }
+        report
     }
-    Ok(())
+}
+
+fn worst_problem(report: &Report) -> Option<Problem> {
+    all_problems(report).min_by_key(|problem| problem.kind)
+}
+
+fn outage(report: &Report) -> Option<Problem> {
+    all_problems(report).find(|problem| problem.kind == ProblemKind::Outage)
+}
+
+/// Whether every partition of every output has reached its end, or is stopped.
+fn is_finished(report: &Report) -> bool {
+    let has_ended = |progress: &Progress| {
+        !progress.partitions.is_empty() && progress.partitions.iter().all(|at| at.done || at.stopped_at.is_some())
+    };
+    outage(report).is_none() && report.outputs.iter().all(|output| has_ended(&output.progress))
+}
+
+/// An outage, or the failure of an output as a whole, with no partition to blame.
+fn problem_being_retried(report: &Report) -> Option<Problem> {
+    outage(report).or_else(|| {
+        (report.outputs.iter().map(|output| &output.progress))
+            .filter(|progress| progress.partitions.iter().all(|at| at.stopped_at.is_none()))
+            .flat_map(|progress| &progress.problems)
+            .find(|problem| problem.kind == ProblemKind::Stopped)
+            .cloned()
+    })
+}
+
+fn records_of_failing_outputs(report: &Report) -> u64 {
+    (report.outputs.iter().map(|output| &output.progress))
+        .filter(|progress| progress.problems.iter().any(|problem| problem.kind != ProblemKind::Notice))
+        .flat_map(|progress| &progress.partitions)
+        .filter_map(|at| Some(at.claimed?.records))
+        .sum()
 }

@@ -14,16 +14,15 @@ use lockstep_crds::spec::{Offsets, Seek};
 use lockstep_crds::{StreamPipelineSpec, names};
 use lockstep_kafka::KafkaTopicClient;
 use lockstep_protocol::{Partition, Progress};
+use lockstep_runtime::{Pipeline, SideInputs, plan_output};
 use serde_json::json;
 
 use super::client::{Remote, Target};
 use super::forecast::{self, Move};
 use super::history;
 use super::positions::{self, Position, Positions};
+use crate::environment;
 use crate::exit::Failure;
-use crate::inputs::Inputs;
-use crate::output;
-use crate::pipeline::Pipeline;
 use crate::trial::print::{self, Format};
 
 const PAST_STOPPED: &str = "past-stopped";
@@ -157,10 +156,11 @@ async fn refuse_counting_twice(remote: &Remote, spec: StreamPipelineSpec, moves:
     let spec = StreamPipelineSpec { tables: Vec::new(), functions: Vec::new(), schema_registry: None, ..spec };
     let manifest = Manifest { namespace: remote.namespace.clone(), name: remote.name.clone(), spec };
     let pipeline = Arc::new(Pipeline { manifest, secrets: Secrets::default(), functions_dir: None });
-    let inputs = Inputs::start(&pipeline);
+    let environment = environment::for_planning();
+    let side_inputs = SideInputs::start(&pipeline, &environment.connectors, &environment.clock, &*environment.executor);
     for (index, spec) in pipeline.manifest.spec.outputs.iter().enumerate() {
         let Some(Move { at, .. }) = moves.iter().find(|it| it.at.output == spec.name && it.repeats()) else { continue };
-        match output::plan(&pipeline, &inputs, index).await {
+        match plan_output(&pipeline, &side_inputs, &environment.executor, index).await {
             Ok(query) if query.aggregate().is_some() || query.staged().is_some() => {
                 return Err(Failure::Failed(format!(
                     "the output {} is an aggregate, and going back from offset {} of {} would count records twice. \

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use lockstep_crds::names;
 use lockstep_crds::status::{OutputStatus, StreamPipelineStatus};
+use lockstep_runtime::{Clock, SystemClock};
 use serde_json::{Value, json};
 
 use super::client::{Remote, Resource, Target};
@@ -190,7 +191,7 @@ fn bars(status: &StreamPipelineStatus, meters: &mut BTreeMap<String, Meter>) -> 
     meters.retain(|label, _| backlogs.iter().any(|(own, _)| own == label));
     let width = backlogs.iter().map(|(label, _)| label.len()).max().unwrap_or(0).min(64);
     let bar = |(label, left): (String, Option<i64>)| {
-        let line = meters.entry(label.clone()).or_default().line(crate::worker::now(), left?.try_into().ok()?);
+        let line = meters.entry(label.clone()).or_default().line(SystemClock.uptime(), left?.try_into().ok()?);
         Some(format!("\n{label:<width$} {line}"))
     };
     backlogs.into_iter().filter_map(bar).collect()

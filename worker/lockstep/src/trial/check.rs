@@ -4,14 +4,15 @@ use std::path::PathBuf;
 
 use lockstep_crds::spec::{Output, SinkKind};
 use lockstep_protocol::{Problem, ProblemKind};
+use lockstep_runtime::{StageBuilder, dry_run};
 use lockstep_sinks::external::Ledgers;
 use lockstep_sql::{ColumnRole, Mode, Query};
 use serde_json::json;
+use tokio_util::sync::CancellationToken;
 
 use super::print::{self, Format};
+use crate::environment;
 use crate::exit::Failure;
-use crate::worker::WorkerContext;
-use crate::{output, topics};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -33,62 +34,58 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let mut site = super::site(&arguments.file, arguments.secrets)?;
-    site.ledgers = Ledgers::Directory(arguments.state_dir);
-    let (mut problems, mut connects) = (Vec::new(), false);
+    let environment = environment::new(Ledgers::Directory(arguments.state_dir), CancellationToken::new());
+    let builder = super::stage_builder(&arguments.file, arguments.secrets, environment)?;
+    let mut problems = Vec::new();
+    let mut connects = false;
     if arguments.connect {
-        connects = topics::refresh(&site.source, &site.metadata).await.is_ok();
-        problems.extend(site.metadata.borrow().problem(&site.kafka));
-        if site.pipeline.manifest.spec.suspend {
+        connects = builder.source.refresh().await.is_ok();
+        problems.extend(builder.source.problem());
+        if builder.pipeline.spec().suspend {
             print::note("warning: spec.suspend: the pipeline is suspended, and does not run until that is false");
         }
     }
-    for (index, spec) in site.pipeline.manifest.spec.outputs.iter().enumerate() {
-        let examined = if connects { start(&site, index).await } else { plan(&site, index).await };
+    for (index, spec) in builder.pipeline.spec().outputs.iter().enumerate() {
+        let examined = if connects { start(&builder, index).await } else { super::plan(&builder, index).await };
         match examined {
             Ok(query) => describe(spec, &query, arguments.output)?,
             Err(problem) => problems.push(problem),
         }
     }
-    super::failure(&site, problems)?;
-    warn_of_broken_view(&site).await;
-    print::note(match arguments.connect {
-        true => "The manifest is valid, its topics exist, and its sinks fit.",
-        false => "The manifest is valid. --connect also checks its topics and sinks.",
-    });
+    super::failure(&builder, problems)?;
+    warn_of_broken_view(&builder).await;
+    if arguments.connect {
+        print::note("The manifest is valid, its topics exist, and its sinks fit.");
+    } else {
+        print::note("The manifest is valid. --connect also checks its topics and sinks.");
+    }
     Ok(())
 }
 
 /// A view that no output uses is never planned, and so keeps no pipeline from running.
-async fn warn_of_broken_view(site: &WorkerContext) {
-    let (catalog, _) = site.inputs.catalog().await;
-    for (index, view) in site.pipeline.manifest.spec.views.iter().enumerate() {
+async fn warn_of_broken_view(builder: &StageBuilder) {
+    let (catalog, _) = builder.side_inputs.catalog().await;
+    for (index, view) in builder.pipeline.spec().views.iter().enumerate() {
         if let Err(error) = Query::plan(&catalog, &format!("SELECT * FROM `{}`", view.name), Mode::Batch).await {
             return print::note(&format!("warning: no output uses spec.views[{index}], which does not work: {error}"));
         }
     }
 }
 
-async fn plan(site: &WorkerContext, index: usize) -> Result<Query, Problem> {
-    let query = output::plan(&site.pipeline, &site.inputs, index).await?;
-    output::open(site, index, &query)?;
-    Ok(query)
-}
-
 /// Takes the steps with which a run starts the output, and prints its warnings.
-async fn start(site: &WorkerContext, index: usize) -> Result<Query, Problem> {
-    let placed = |problem: Problem| {
+async fn start(builder: &StageBuilder, index: usize) -> Result<Query, Problem> {
+    let with_field = |problem: Problem| {
         if problem.message.starts_with("spec.") {
             return problem;
         }
         Problem::new(problem.kind, format!("spec.outputs[{index}].sink: {problem}"))
     };
-    let (query, problems) = output::try_start(site, index).await.map_err(placed)?;
+    let (query, problems) = dry_run(builder, index).await.map_err(with_field)?;
     for problem in problems {
         if problem.kind != ProblemKind::Notice {
-            return Err(placed(problem));
+            return Err(with_field(problem));
         }
-        print::note(&format!("warning: spec.outputs[{index}]: {}", site.pipeline.secrets.redact(&problem.message)));
+        print::note(&format!("warning: spec.outputs[{index}]: {}", builder.pipeline.secrets.redact(&problem.message)));
     }
     Ok(query)
 }

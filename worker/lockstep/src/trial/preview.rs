@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 use arrow::array::{BooleanArray, RecordBatch};
 use lockstep_crds::spec::{BadRecordPolicy, OutputMode};
 use lockstep_protocol::{Problem, ProblemKind};
+use lockstep_runtime::{Records, StageBuilder};
 use lockstep_sql::{Preview, Query, QueryInput, RunError};
 
 use super::print::{self, Format};
 use super::samples::Samples;
 use super::sql::SAMPLE_TOPIC;
+use crate::environment;
 use crate::exit::Failure;
-use crate::output::{self, Records};
-use crate::worker::WorkerContext;
 
 #[derive(clap::Args)]
 #[command(mut_group("samples", |group| group.required(true)))]
@@ -39,38 +39,39 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
             "standard input can give the manifest or the records; name a file for one".into(),
         ));
     }
-    let site = super::site(&arguments.file, arguments.secrets)?;
-    let names: Vec<&str> = site.pipeline.manifest.spec.outputs.iter().map(|output| output.name.as_str()).collect();
+    let builder = super::stage_builder(&arguments.file, arguments.secrets, environment::for_planning())?;
+    let names: Vec<&str> = builder.pipeline.spec().outputs.iter().map(|output| output.name.as_str()).collect();
     if let Some(name) = arguments.output_name.as_deref().filter(|name| !names.contains(name)) {
         return Err(Failure::Invalid(format!("the manifest has no output {name}; it has {}", names.join(", "))));
     }
-    let (now_micros, topic) = (super::now_micros(), site.kafka.named_topics().first().copied().unwrap_or(SAMPLE_TOPIC));
-    let records = arguments.samples.read(topic, now_micros, site.kafka.include_headers)?;
+    let (now_micros, topic) =
+        (super::now_micros(), builder.source.spec.named_topics().first().copied().unwrap_or(SAMPLE_TOPIC));
+    let records = arguments.samples.read(topic, now_micros, builder.source.spec.include_headers)?;
     let mut problems = Vec::new();
     for (index, name) in names.iter().enumerate() {
         if arguments.output_name.as_deref().is_none_or(|chosen| chosen == *name) {
-            problems.extend(show(&site, index, QueryInput::new(records.clone(), now_micros), arguments.output).await?);
+            problems
+                .extend(show(&builder, index, QueryInput::new(records.clone(), now_micros), arguments.output).await?);
         }
     }
-    super::failure(&site, problems)
+    super::failure(&builder, problems)
 }
 
 /// Prints one output's rows, and returns what would keep it or one of its partitions from running.
 async fn show(
-    site: &WorkerContext,
+    builder: &StageBuilder,
     index: usize,
     mut input: QueryInput,
     format: Format,
 ) -> Result<Vec<Problem>, Failure> {
-    let spec = &site.pipeline.manifest.spec;
+    let spec = builder.pipeline.spec();
     let (name, policy) = (&spec.outputs[index].name, spec.outputs[index].bad_records.policy);
-    let planned = output::plan(&site.pipeline, &site.inputs, index).await;
-    let mut query = match planned.and_then(|query| output::open(site, index, &query).map(|_| query)) {
+    let mut query = match super::plan(builder, index).await {
         Ok(query) => query,
         Err(problem) => return Ok(vec![problem]),
     };
-    input.tables = site.inputs.tables();
-    let is_bounded = site.kafka.ending_offsets.is_some();
+    input.tables = builder.side_inputs.tables();
+    let is_bounded = builder.source.spec.ending_offsets.is_some();
     if query.staged().is_some() && !is_bounded && spec.outputs[index].output_mode == Some(OutputMode::Append) {
         print::note(&format!("note: {name} appends, so a window shows only once the sample's watermark has passed it"));
     }
@@ -85,15 +86,16 @@ async fn show(
         let text = format!("{name}: the record at offset {offset} of {partition} would {}: {reason}", fate(policy));
         match policy {
             BadRecordPolicy::Skip | BadRecordPolicy::DeadLetter => print::note(&text),
-            BadRecordPolicy::Stop if stops.contains_key(&records.place(bad.record)) => {}
+            BadRecordPolicy::Stop if stops.contains_key(&records.topic_partition(bad.record)) => {}
             BadRecordPolicy::Stop => {
-                stops.insert(records.place(bad.record), bad.record);
+                stops.insert(records.topic_partition(bad.record), bad.record);
                 problems.push(Problem::new(ProblemKind::Stopped, text));
             }
         }
     }
     if !stops.is_empty() {
-        input.records = keep(&all, |record| stops.get(&records.place(record)).is_none_or(|&stop| record < stop))?;
+        input.records =
+            keep(&all, |record| stops.get(&records.topic_partition(record)).is_none_or(|&stop| record < stop))?;
         preview = rows(&mut query, &input, is_bounded).await.map_err(failed)?;
     }
     let Preview { outcome, late, bad_results } = preview;

@@ -21,6 +21,13 @@ pub struct WatermarkJump {
     pub dated: i64,
 }
 
+impl WatermarkJump {
+    /// Whether the jump may count once its partition is idle. It may not while its record is dated ahead of the clock.
+    pub fn is_due(self, now: i64) -> bool {
+        self.dated <= now
+    }
+}
+
 impl Watermark {
     /// Takes note of a record that was not late. Its event time cannot have been after `written_at`.
     pub(super) fn observe(&mut self, dated: i64, written_at: i64, delay: i64) {
@@ -37,7 +44,7 @@ impl Watermark {
 
     /// Takes note that no next record is coming.
     pub(super) fn go_idle(&mut self, now: i64) {
-        if let Some(jump) = self.jump.take_if(|jump| jump.dated <= now) {
+        if let Some(jump) = self.jump.take_if(|jump| jump.is_due(now)) {
             self.reached = self.reached.max(Some(jump.to));
         }
     }

@@ -138,7 +138,7 @@ async fn each_limit_allows_its_value_and_refuses_the_next() {
 
 #[tokio::test]
 async fn a_key_past_what_state_can_hold_makes_its_record_bad() {
-    let query = Query::plan_output(&catalog(), "SELECT DISTINCT s FROM lines", &StreamOptions::default()).await;
+    let query = Query::plan_output(&catalog(), "SELECT DISTINCT s FROM lines", &StreamOptions::default());
     let spans = [(("events".to_owned(), 0), PartitionInput { until: 2, ..PartitionInput::default() })].into();
     // A string is stored with three bytes around it.
     let values = records(&[3, 2].map(|less| "a".repeat((200 << 10) - less)));

@@ -30,7 +30,7 @@ fn options(append: bool, delay_seconds: Option<u64>, deduplicate: &[&str]) -> St
 }
 
 fn plan(sql: &str, options: &StreamOptions) -> Result<Query, String> {
-    block_on(Query::plan_output(&catalog(), &sql.replace("EVENTS", EVENTS), options)).map_err(|error| error.to_string())
+    Query::plan_output(&catalog(), &sql.replace("EVENTS", EVENTS), options).map_err(|error| error.to_string())
 }
 
 fn staged(sql: &str, options: &StreamOptions) -> StagedQuery {
@@ -467,7 +467,7 @@ fn the_fingerprint_follows_the_zone_and_a_window_that_a_subquery_makes() {
         let sql = format!("SELECT w, count(*) AS c FROM (SELECT window(at, '{length}') AS w FROM {EVENTS}) GROUP BY w");
         let (catalog, options) =
             (Catalog { time_zone, ..catalog() }, StreamOptions { merge_in_table, ..Default::default() });
-        let query = block_on(Query::plan_output(&catalog, &sql, &options)).unwrap();
+        let query = Query::plan_output(&catalog, &sql, &options).unwrap();
         query
             .staged()
             .map_or_else(|| query.aggregate().unwrap().fingerprint.clone(), |all| all.fingerprint().to_owned())

@@ -31,7 +31,7 @@ const QUERIES: [(&str, &str); 2] = [
 static STAGED: LazyLock<[StagedQuery; 2]> = LazyLock::new(|| {
     let watermark = Some(("timestamp".to_owned(), Duration::from_secs(60)));
     let options = StreamOptions { watermark, deduplicate: vec!["n".to_owned()], ..StreamOptions::default() };
-    let plan = |sql: &str| block_on(Query::plan_output(&catalog(), &sql.replace("EVENTS", EVENTS), &options));
+    let plan = |sql: &str| Query::plan_output(&catalog(), &sql.replace("EVENTS", EVENTS), &options);
     QUERIES.map(|(sql, _)| plan(sql).unwrap().staged().unwrap())
 });
 

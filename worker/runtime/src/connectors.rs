@@ -1,0 +1,33 @@
+//! The runtime's only way to reach Kafka, sinks and static tables.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use async_trait::async_trait;
+use lockstep_connector::sink::{Sink, SinkContext, Writer};
+use lockstep_connector::source::TopicClient;
+use lockstep_connector::{Result, Secrets};
+use lockstep_crds::spec::{KafkaSource, Table, Wasm};
+
+/// Makes the clients of outside systems. Making one checks its settings, and does not connect.
+#[async_trait]
+pub trait Connectors: Send + Sync {
+    /// The client for the topics that a stage reads.
+    fn topic_client(&self, spec: &KafkaSource, secrets: &Secrets) -> Result<Arc<dyn TopicClient>>;
+
+    /// An output's sink, with its ledger. `deterministic` says whether the query always makes the same rows of a record.
+    fn sink(&self, context: &SinkContext, deterministic: bool) -> Result<Box<dyn Sink>>;
+
+    /// The sink through which a stage of an aggregation writes internal topics, exactly once. Its ledger gets as many
+    /// replicas as the topic `replicated_like` has.
+    fn internal_topic_sink(&self, context: &SinkContext, replicated_like: &str) -> Result<Box<dyn Sink>>;
+
+    /// Sends dead letters to the topic `badRecords.target`, on the source's cluster.
+    fn dead_letter_writer(&self, context: &SinkContext) -> Result<Box<dyn Writer>>;
+
+    /// Reads a whole static table.
+    async fn load_table(&self, table: &Table, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch>;
+
+    /// Reads a WebAssembly module.
+    async fn load_module(&self, module: &Wasm, secrets: &Secrets, max_bytes: usize) -> Result<Vec<u8>>;
+}

@@ -1,0 +1,52 @@
+//! Runs a pipeline's outputs on one worker, and owns every commit.
+//!
+//! The library does no I/O and reads no clock by itself. Its caller supplies [`Connectors`], a [`Clock`] and an
+//! [`Executor`]: the `lockstep` binary the real ones, and the simulator its own.
+//!
+//! Each module uses only those above it in this table, and a test sees to it that no two files depend on each other.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `clock`, `executor`, `connectors` | What the caller supplies |
+//! | `pipeline`, `records`, `metrics`, `health`, `status` | What the modules below read and report |
+//! | `topics`, `assignment`, `side_inputs` | What changes while a stage runs |
+//! | `stage` | The loop: claim, read a batch, process it, commit |
+//! | `transform` | Processes a batch with a query, and applies the policy for bad records |
+//! | `aggregation` | The stages of an aggregation through Kafka |
+//! | `build` | Makes an output's stages from its spec, and gives each what it needs |
+//! | `consumer_group`, `worker` | Starts the outputs, and reports on them |
+
+mod aggregation;
+mod assignment;
+mod build;
+mod clock;
+mod connectors;
+mod consumer_group;
+mod executor;
+mod health;
+#[cfg(test)]
+mod layers;
+pub mod metrics;
+mod pipeline;
+mod records;
+mod side_inputs;
+mod stage;
+mod status;
+mod topics;
+mod transform;
+mod worker;
+
+pub use assignment::{AssignmentFeed, ClusterAssignment, LocalAssignment};
+pub use build::builder::{Environment, StageBuilder};
+pub use build::dry_run::dry_run;
+pub use build::planning::plan_output;
+pub use build::schema_versions::with_fitting_versions;
+pub use clock::{Clock, SystemClock};
+pub use connectors::Connectors;
+pub use executor::{Executor, TaskPanic, TokioExecutor};
+pub use pipeline::Pipeline;
+pub use records::Records;
+pub use side_inputs::SideInputs;
+pub use status::OutputStatus;
+pub use topics::{SourceTopics, TopicMetadata};
+pub use worker::{Worker, WorkerSnapshot};

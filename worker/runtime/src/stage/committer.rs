@@ -1,0 +1,178 @@
+//! The only way from a stage to its sink. It checks each change before it is sent, and tells the tracker of each reply.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use lockstep_connector::sink::{Rejection, Sink, SinkBatch};
+use lockstep_protocol::{
+    BrokenInvariant, Change, Commit, Entries, Entry, Partition, Problem, ProblemKind, RangeRead, Topics,
+};
+use prometheus::IntCounterVec;
+
+use crate::clock::Clock;
+use crate::metrics;
+use crate::stage::event_log::EventLog;
+use crate::status::StageStatus;
+
+/// Why a change to the ledger got no reply.
+#[derive(Debug, thiserror::Error)]
+pub enum CommitError {
+    #[error(transparent)]
+    Sink(#[from] lockstep_connector::Error),
+    /// The change was not sent.
+    #[error(
+        "Lockstep has a fault; please report it: {0}. Nothing was written, and this output is stopped until its \
+         worker is restarted"
+    )]
+    BrokenInvariant(BrokenInvariant),
+}
+
+impl From<CommitError> for Problem {
+    fn from(error: CommitError) -> Self {
+        match error {
+            CommitError::Sink(error) => error.into(),
+            CommitError::BrokenInvariant(_) => Self::new(ProblemKind::Stopped, error.to_string()),
+        }
+    }
+}
+
+pub struct Committer {
+    sink: Box<dyn Sink>,
+    status: Arc<StageStatus>,
+    clock: Arc<dyn Clock>,
+    events: EventLog,
+    /// Once this is set, no change is sent any more.
+    broken_invariant: Option<BrokenInvariant>,
+}
+
+impl Committer {
+    pub fn new(sink: Box<dyn Sink>, status: Arc<StageStatus>, clock: Arc<dyn Clock>) -> Self {
+        Self { sink, events: EventLog::new(status.clone()), status, clock, broken_invariant: None }
+    }
+
+    pub fn has_broken_invariant(&self) -> bool {
+        self.broken_invariant.is_some()
+    }
+
+    /// Tells the sink and the tracker which topics the stage reads.
+    pub fn observe_topics(&mut self, topics: &Topics) {
+        self.sink.expect_topics(topics);
+        self.status.tracker().observe_topics(topics);
+    }
+
+    /// Reads the whole ledger into the tracker.
+    pub async fn read_ledger(&mut self) -> lockstep_connector::Result<()> {
+        let entries = self.sink.read().await?;
+        self.show_notices();
+        self.events.after_read(&entries);
+        self.status.tracker().observe_ledger(self.clock.uptime(), entries);
+        Ok(())
+    }
+
+    /// Commits a batch's rows together with its ranges. Gives the partitions that the ledger took. The others have been
+    /// moved or claimed by another worker, and the tracker follows the ledger there.
+    pub async fn commit(
+        &mut self,
+        reads: &BTreeMap<Partition, RangeRead>,
+        rows: &SinkBatch,
+    ) -> Result<Vec<Partition>, CommitError> {
+        let change = self.status.tracker().close_batch(reads.clone());
+        let Some(change) = change else { return Ok(Vec::new()) };
+        let started = self.clock.now();
+        let stored = self.apply(&change, Some(rows)).await;
+        let took = self.clock.now() - started;
+        metrics::COMMIT_SECONDS.with_label_values(&self.status.labels()).observe(took.as_secs_f64());
+        stored
+    }
+
+    /// Sends a change to the ledger. For a commit, it gives the partitions that the ledger took.
+    pub async fn apply(&mut self, change: &Change, rows: Option<&SinkBatch>) -> Result<Vec<Partition>, CommitError> {
+        self.check(change)?;
+        if let Change::Claim(claim) = change {
+            self.events.before_claim(claim);
+        }
+        let reply = self.sink.apply(change, rows).await;
+        self.show_notices();
+        let reply = reply?;
+
+        let mut stored = Vec::new();
+        match change {
+            Change::Claim(claim) => {
+                self.status.note_claim();
+                self.events.after_claim(claim, &reply);
+            }
+            Change::Commit(commit) => {
+                stored = self.count_stored(commit, &reply);
+                self.events.after_commit(&reply);
+            }
+            _ => {}
+        }
+        self.status.tracker().applied(change, reply);
+        Ok(stored)
+    }
+
+    fn check(&mut self, change: &Change) -> Result<(), CommitError> {
+        if self.broken_invariant.is_none() {
+            self.broken_invariant = self.status.tracker().check(change).err();
+        }
+        match &self.broken_invariant {
+            Some(broken) => Err(CommitError::BrokenInvariant(broken.clone())),
+            None => Ok(()),
+        }
+    }
+
+    /// As [`Sink::rehearse`].
+    pub async fn rehearse(&mut self, rows: &SinkBatch) -> lockstep_connector::Result<Vec<Rejection>> {
+        self.sink.rehearse(rows).await
+    }
+
+    /// As [`Sink::try_rights`].
+    pub async fn try_rights(&mut self) -> lockstep_connector::Result<()> {
+        self.sink.try_rights().await
+    }
+
+    /// As [`Sink::other_outputs`].
+    pub async fn other_outputs(&mut self) -> lockstep_connector::Result<Vec<String>> {
+        self.sink.other_outputs().await
+    }
+
+    fn show_notices(&self) {
+        self.status.set_notices("the sink", self.sink.notices());
+    }
+
+    /// Adds what the ledger took of a commit to the metrics, and gives those partitions.
+    fn count_stored(&self, commit: &Commit, reply: &Entries) -> Vec<Partition> {
+        let tracker = self.status.tracker();
+        let mut stored = Vec::new();
+        for (partition, after) in reply {
+            if !commit.made(partition, after) {
+                continue;
+            }
+            stored.push(partition.clone());
+            if let Some(before) = tracker.entry(partition) {
+                self.count(before, after);
+            }
+        }
+        stored
+    }
+
+    fn count(&self, before: &Entry, after: &Entry) {
+        let add = |counter: &IntCounterVec, count: fn(&Entry) -> u64| {
+            counter.with_label_values(&self.status.labels()).inc_by(count(after).saturating_sub(count(before)));
+        };
+        // A warning for each doubling of the total keeps a steady trickle out of the log.
+        let late = after.late_records().saturating_sub(before.late_records());
+        if late > 0 && before.late_records().checked_ilog2() != after.late_records().checked_ilog2() {
+            tracing::warn!(
+                "output {}: records came too late for their window: {late} in this batch",
+                self.status.output
+            );
+        }
+        if self.status.is_first() {
+            add(&metrics::RECORDS, |entry| entry.records);
+        }
+        add(&metrics::BAD_RECORDS, |entry| entry.bad_records);
+        add(&metrics::LATE_RECORDS, Entry::late_records);
+        add(&metrics::LOST_RECORDS, |entry| entry.lost_records);
+    }
+}
