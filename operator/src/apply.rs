@@ -1,6 +1,7 @@
 //! Sends writes to the API server.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, PostParams, Preconditions};
 use lockstep_crds::names::{self, PIPELINE_LABEL, UID_LABEL};
@@ -9,10 +10,11 @@ use serde_json::json;
 
 use crate::build::{self, Write};
 use crate::cluster::{CallError, Cluster, call};
+use crate::decision_log;
 use crate::metrics::Metrics;
 use crate::object::Kind;
 use crate::observe::Identity;
-use crate::plan::Event;
+use crate::plan::{Event, State};
 
 const FIELD_MANAGER: &str = "lockstep-operator";
 
@@ -58,16 +60,11 @@ impl Applier<'_> {
         call(api.replace_status(&self.pipeline.name, &post_params(), &object)).await.map(drop)
     }
 
-    /// Tells of an event. One that is lost is not sent again, since the log and the status say the same.
-    pub async fn emit(&self, event: &Event, now: &Time) {
-        let Event { reason, message } = event;
-        if reason.is_warning() {
-            tracing::warn!(%reason, "{message}");
-        } else {
-            tracing::info!(%reason, "{message}");
-        }
-        self.metrics.count_event(*reason);
-        if let Err(error) = self.create(Kind::Event, &build::event(self.pipeline, event, now)).await {
+    /// Logs an event and stores it. One that is lost is not sent again, since the log and the status say the same.
+    pub async fn emit(&self, event: &Event, state: Option<&State>) {
+        decision_log::event(self.pipeline, event, state);
+        self.metrics.count_event(event.reason);
+        if let Err(error) = self.create(Kind::Event, &build::event(self.pipeline, event, &now())).await {
             tracing::debug!(%error, "an event was not stored");
         }
     }
@@ -108,6 +105,10 @@ impl Applier<'_> {
         }
         Err(CallError::Stale)
     }
+}
+
+pub fn now() -> Time {
+    Time(Timestamp::now())
 }
 
 fn post_params() -> PostParams {

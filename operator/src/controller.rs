@@ -21,9 +21,9 @@ const IDLE_PAUSE: Duration = Duration::from_secs(30);
 /// Timers count only while passes are frequent, so a pipeline that keeps failing must still be looked at often.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(3);
 /// How many pipelines may read past the cache and write at once.
-const MAX_WRITERS: usize = 16;
+const MAX_WRITING_PIPELINES: usize = 16;
 /// How many more may write their status and their copies at once. Each call at once needs a connection of its own.
-const MAX_COPIERS: usize = 16;
+const MAX_STATUS_WRITES: usize = 16;
 
 /// What all pipelines share.
 pub struct Controller {
@@ -31,8 +31,8 @@ pub struct Controller {
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) image: WorkerImage,
     pub(crate) permissions: Permissions,
-    pub(crate) writers: Semaphore,
-    pub(crate) copiers: Semaphore,
+    pub(crate) write_permits: Semaphore,
+    pub(crate) status_permits: Semaphore,
     pub(crate) status_rate_limiter: StatusRateLimiter,
     pub(crate) creation_failures: CreationFailures,
     prober: Prober,
@@ -50,8 +50,8 @@ impl Controller {
             metrics,
             image,
             permissions,
-            writers: Semaphore::new(MAX_WRITERS),
-            copiers: Semaphore::new(MAX_COPIERS),
+            write_permits: Semaphore::new(MAX_WRITING_PIPELINES),
+            status_permits: Semaphore::new(MAX_STATUS_WRITES),
             status_rate_limiter: StatusRateLimiter::default(),
             creation_failures: CreationFailures::default(),
             prober: Prober::new()?,
@@ -96,11 +96,9 @@ impl Controller {
             let outcome = reconciler.pass(snapshot, answers).await;
             self.metrics.count_pass(outcome.as_ref().err(), started.elapsed());
             let (least, most) = match &outcome {
-                Ok(Requeue::Busy) => (LEAST_PAUSE, BUSY_PAUSE),
+                Ok(Requeue::Soon) => (LEAST_PAUSE, BUSY_PAUSE),
                 Ok(Requeue::Idle) => (LEAST_PAUSE, IDLE_PAUSE),
-                Ok(Requeue::Until(turn)) => {
-                    (LEAST_PAUSE, turn.saturating_duration_since(Instant::now()).min(IDLE_PAUSE))
-                }
+                Ok(Requeue::At(turn)) => (LEAST_PAUSE, turn.saturating_duration_since(Instant::now()).min(IDLE_PAUSE)),
                 Err(_) => (backoff, Duration::ZERO),
             };
             backoff = if outcome.is_ok() { LEAST_PAUSE } else { (backoff * 2).min(LONGEST_BACKOFF) };

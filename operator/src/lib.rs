@@ -10,6 +10,7 @@ mod apply;
 pub mod build;
 mod cluster;
 mod controller;
+mod decision_log;
 mod descriptors;
 mod metrics;
 pub mod object;

@@ -64,6 +64,10 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    pub fn is_being_deleted(&self) -> bool {
+        self.pipeline.metadata.deletion_timestamp.is_some()
+    }
+
     pub fn get(&self, kind: Kind, name: &str) -> Option<&DynamicObject> {
         self.objects.get(&(kind, name.to_owned())).map(Arc::as_ref)
     }

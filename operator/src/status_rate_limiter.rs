@@ -16,7 +16,7 @@ pub(crate) struct StatusRateLimiter {
 
 impl StatusRateLimiter {
     /// The next turn of a pipeline that has just had one.
-    pub fn book(&self, now: Instant) -> Instant {
+    pub fn reserve(&self, now: Instant) -> Instant {
         let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
         let turn = last.map_or(now, |last| last + GAP).max(now + INTERVAL);
         *last.insert(turn)
@@ -31,7 +31,7 @@ mod tests {
     fn turns(pipelines: usize) -> Vec<u32> {
         let (status_rate_limiter, start) = (StatusRateLimiter::default(), Instant::now());
         let count = |turn: &mut Instant| {
-            *turn = status_rate_limiter.book(*turn);
+            *turn = status_rate_limiter.reserve(*turn);
             u32::from(*turn - start < INTERVAL + Duration::from_secs(1000))
         };
         let (mut next, mut counts) = (vec![start; pipelines], vec![0; pipelines]);

@@ -86,7 +86,7 @@ impl Operator {
         }
         if self.unsent.is_empty() {
             self.observe(world, nodes);
-            let plan = plan::plan(&self.view, &mut self.timers);
+            let plan = plan::plan(&self.view, &mut self.timers).expect("the planner keeps its invariants");
             self.queue(plan, &world.api);
         }
         while !world.dice.percent(world.loss * 2)

@@ -17,4 +17,4 @@ pub use ledger::ledger;
 pub use offsets::{Positions, Row};
 pub use stateful_set::{CONTAINER, WorkerImage};
 pub use status::{conditions, is_significant_change, status};
-pub use writes::{Write, Writes, copies};
+pub use writes::{Write, Writes, offset_copies};

@@ -44,11 +44,11 @@ pub struct Writes {
     /// The ledgers that must exist before their partitions are assigned.
     pub ledgers: BTreeSet<String>,
     /// The rights that workers must have by then.
-    pub rights: Vec<Write>,
+    pub roles: Vec<Write>,
     /// Records and publishes the plan. Nothing after it is done unless it succeeds.
     pub record: Option<Write>,
     /// What follows from the plan.
-    pub consequences: Vec<Write>,
+    pub follow_ups: Vec<Write>,
 }
 
 impl Writes {
@@ -66,7 +66,7 @@ impl Writes {
                 revision_state.and_then(|revision_state| new_revision(parsed, revision_state, image))
             {
                 // Its other objects are built from what was stored, in the next pass.
-                writes.consequences.extend(conform(
+                writes.follow_ups.extend(conform(
                     snapshot,
                     Kind::ConfigMap,
                     revision::revision(pipeline, &new),
@@ -76,10 +76,10 @@ impl Writes {
             let set = snapshot.get(Kind::StatefulSet, &names::revision(&pipeline.name, number));
             let resized = set.filter(|set| set.data["spec"]["replicas"] != scale.replicas);
             let replicas = json!({"spec": {"replicas": scale.replicas}});
-            writes.consequences.extend(resized.map(|set| patch(Kind::StatefulSet, set, replicas)));
+            writes.follow_ups.extend(resized.map(|set| patch(Kind::StatefulSet, set, replicas)));
         }
         writes.remove_leftovers(parsed, state);
-        writes.consequences.extend(plan.evictions.iter().map(|&worker| Write::Delete {
+        writes.follow_ups.extend(plan.evictions.iter().map(|&worker| Write::Delete {
             kind: Kind::Pod,
             name: pipeline.pod(worker),
             uid: parsed.observed.pods.get(&worker).map(|pod| pod.uid.clone()),
@@ -89,7 +89,7 @@ impl Writes {
 
     /// Whether there is nothing to do, once the ledgers exist.
     pub fn is_empty(&self) -> bool {
-        self.rights.is_empty() && self.record.is_none() && self.consequences.is_empty()
+        self.roles.is_empty() && self.record.is_none() && self.follow_ups.is_empty()
     }
 
     /// Makes what a revision's workers need, and then the workers.
@@ -108,7 +108,7 @@ impl Writes {
         if let Some(revision_state) = revision_state {
             let role = access::role(pipeline, revision, revision_state, state, reports);
             // A role that is refused holds the plan up only if there are partitions that could be assigned.
-            let list = if revision_state.partitions.is_some() { &mut self.rights } else { &mut self.consequences };
+            let list = if revision_state.partitions.is_some() { &mut self.roles } else { &mut self.follow_ups };
             list.extend(conform(snapshot, Kind::Role, role, "rules"));
             let is_external = |output: &Output| output.delivery_in_force() != Delivery::ExactlyOnce;
             self.ledgers.extend(ledger_names(pipeline, revision, revision_state, is_external));
@@ -119,7 +119,7 @@ impl Writes {
             .chain((0..reports).map(|ordinal| (Kind::ConfigMap, report(pipeline, revision.number, ordinal))))
             .chain([(Kind::StatefulSet, stateful_set(pipeline, revision, scale.replicas, image))]);
         let missing = needed.filter(|(kind, object)| snapshot.get(*kind, &object.name_any()).is_none());
-        self.consequences.extend(missing.map(|(kind, object)| Write::Create(kind, Box::new(object))));
+        self.follow_ups.extend(missing.map(|(kind, object)| Write::Create(kind, Box::new(object))));
     }
 
     /// Deletes what belongs to revisions that are over. A worker keeps its rights and its report until it has gone.
@@ -140,7 +140,7 @@ impl Writes {
                     _ => has_gone,
                 };
                 if is_left_over && object.metadata.deletion_timestamp.is_none() {
-                    self.consequences.push(Write::Delete { kind, name: object.name_any(), uid: object.uid() });
+                    self.follow_ups.push(Write::Delete { kind, name: object.name_any(), uid: object.uid() });
                 }
             }
         }
@@ -148,7 +148,7 @@ impl Writes {
 }
 
 /// The writes that bring the copies of the ledgers up to date: each revision's switch offsets, and all ranges.
-pub fn copies(parsed: &ParsedSnapshot, state: &State, positions: &Positions) -> Vec<Write> {
+pub fn offset_copies(parsed: &ParsedSnapshot, state: &State, positions: &Positions) -> Vec<Write> {
     let (snapshot, pipeline) = (&parsed.snapshot, &parsed.identity);
     let switches =
         state.active.iter().map(RevisionState::number).chain(state.retiring.keys().copied()).filter_map(|number| {

@@ -1,4 +1,6 @@
-//! The words in which the operator says what it did, and how a pipeline is.
+//! The reasons and events with which the operator says what it did, and how a pipeline is.
+
+use lockstep_protocol::HighestClaim;
 
 /// The reason of a condition or an event. Its name is what users see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,12 +41,14 @@ pub enum Reason {
     ApplyFailed,
     /// The stored state cannot be read.
     StateUnreadable,
+    /// The planner has withheld a plan that breaks an invariant.
+    InvariantBroken,
 }
 
 impl Reason {
-    /// The faults that are seen, not decided. The planner has no event for these, so a change of the conditions
+    /// The faults that are observed, not decided. The planner has no event for these, so a change of the conditions
     /// makes one.
-    pub const FAULTS: [Self; 7] = [
+    pub const FAULTS: [Self; 8] = [
         Self::InvalidSpec,
         Self::Invalid,
         Self::Stopped,
@@ -52,9 +56,10 @@ impl Reason {
         Self::WorkerUnavailable,
         Self::ApplyFailed,
         Self::StateUnreadable,
+        Self::InvariantBroken,
     ];
 
-    /// Whether it tells of something that went wrong.
+    /// Whether an event with this reason has the type `Warning`.
     pub fn is_warning(self) -> bool {
         let setbacks = [
             Self::Superseded,
@@ -74,15 +79,30 @@ impl std::fmt::Display for Reason {
     }
 }
 
-/// A decision, to be told once it is recorded.
+/// A decision, which is logged and becomes a Kubernetes event once it is recorded.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
     pub reason: Reason,
+    /// The revision that the decision is about, for the log; absent if it is about the whole pipeline.
+    pub revision: Option<u32>,
     pub message: String,
 }
 
 impl Event {
     pub fn new(reason: Reason, message: impl Into<String>) -> Self {
-        Self { reason, message: message.into() }
+        Self { reason, revision: None, message: message.into() }
     }
+
+    pub fn for_revision(revision: u32, reason: Reason, message: impl Into<String>) -> Self {
+        Self { reason, revision: Some(revision), message: message.into() }
+    }
+}
+
+/// The decision to claim an output's ledger from another owner. It is logged, and makes no Kubernetes event.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Takeover {
+    pub revision: u32,
+    pub output: String,
+    /// The other owner's claim.
+    pub previous: HighestClaim,
 }

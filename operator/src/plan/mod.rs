@@ -6,6 +6,7 @@
 
 mod baseline;
 mod event;
+mod invariants;
 mod liveness;
 mod observed;
 mod pass;
@@ -17,7 +18,8 @@ mod state;
 mod summary;
 mod timers;
 
-pub use event::{Event, Reason};
+pub use event::{Event, Reason, Takeover};
+pub use invariants::BrokenInvariant;
 pub use liveness::{GRACE_PERIOD, progress_of};
 pub use observed::{DesiredSpec, Observed, Pod, PodFailure, PodPhase, Probe, RevisionTemplate, Settings, WorkerId};
 pub use promotion::CandidateProgress;
@@ -26,20 +28,24 @@ pub use state::{FailedUpgrade, KEPT_REVISIONS, RevisionPhase, RevisionState, Sca
 pub use summary::{Condition, StatusSummary, truncate_message};
 pub use timers::Timers;
 
-/// What to record, and what to do and say once it is recorded.
+/// The state to record, and the evictions, events and status that follow once it is recorded.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
     pub state: State,
     /// The pods to delete without a grace period.
     pub evictions: Vec<WorkerId>,
     pub events: Vec<Event>,
+    /// The ledgers that the new assignment takes from another owner.
+    pub takeovers: Vec<Takeover>,
     /// How the candidate is doing, if there is one.
     pub candidate_progress: Option<CandidateProgress>,
     pub summary: StatusSummary,
 }
 
-/// Plans one pass over one pipeline.
-pub fn plan(observed: &Observed, timers: &mut Timers) -> Plan {
+/// Plans one pass over one pipeline. A plan that breaks an invariant is withheld, so it cannot be recorded.
+pub fn plan(observed: &Observed, timers: &mut Timers) -> Result<Plan, BrokenInvariant> {
     timers.begin_pass(observed.now, observed.connected);
-    pass::Pass::new(observed, timers).run()
+    let plan = pass::Pass::new(observed, timers).run();
+    invariants::check(observed, &plan)?;
+    Ok(plan)
 }

@@ -9,7 +9,7 @@ use lockstep_protocol::{PartitionProgress, ProblemKind};
 
 use super::baseline::{Baseline, StopCause, UpgradePhase};
 use super::liveness::{Liveness, WorkerHealth, progress_of};
-use super::timers::{LowestLag, Timers, Wait};
+use super::timers::{Confirmation, LowestLag, Timers, Wait};
 use super::{Observed, Probe, RevisionState};
 
 /// What becomes of a candidate.
@@ -41,7 +41,7 @@ pub(super) struct PromotionCheck<'a> {
     /// The seek request that waits for the candidate to take over.
     pub seek: Option<&'a Seek>,
     /// The assignment that the workers may have seen is the one that is planned.
-    pub published: bool,
+    pub is_published: bool,
 }
 
 impl PromotionCheck<'_> {
@@ -82,10 +82,11 @@ impl PromotionCheck<'_> {
         // A report has no date, and a worker that cannot reach the API server leaves a good one standing. So a new
         // epoch is published now, and reports that name it are known to be from after the soak.
         let current = self.observed.state.epoch;
-        let pending = confirmation.filter(|&(of, _)| of == soak_id);
-        let (_, confirmation) = *timers.confirmation.insert(pending.unwrap_or((soak_id, current.next())));
-        let answered = self.liveness.progress().all(|(_, progress)| progress.epoch >= current.max(confirmation));
-        if !answered || !self.published {
+        let pending = confirmation.filter(|pending| pending.soak_id == soak_id);
+        let confirmation = pending.unwrap_or(Confirmation { soak_id, epoch: current.next() });
+        timers.confirmation = Some(confirmation);
+        let answered = self.liveness.progress().all(|(_, progress)| progress.epoch >= current.max(confirmation.epoch));
+        if !answered || !self.is_published {
             return wait("it has caught up, and its workers are asked to confirm that".to_owned(), false);
         }
         PromotionVerdict::Promote

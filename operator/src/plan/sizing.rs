@@ -5,9 +5,9 @@ use lockstep_protocol::{Epoch, Owner};
 
 use super::liveness::Liveness;
 use super::placement::{UnstartedShare, place};
-use super::{Event, Reason, RevisionPhase, RevisionState, Settings};
+use super::{Event, Reason, RevisionPhase, RevisionState, Settings, Takeover};
 
-/// Takes in the partitions that the workers have found.
+/// Updates a revision's partitions with those that its workers have found.
 ///
 /// Workers look at different moments, so a partition is dropped only when every worker has looked, with nothing amiss,
 /// and none has found it. Its topic is then gone, or was created again with fewer.
@@ -27,24 +27,39 @@ pub(super) fn merge_discovered_partitions(revision: &mut RevisionState, liveness
     }
 }
 
-/// Lets each output be claimed once its ledger has been read. Returns the least epoch that those claims need.
-pub(super) fn clear_outputs(revision: &mut RevisionState, liveness: &Liveness, owner: &Owner, epoch: Epoch) -> Epoch {
-    let mut needed = Epoch::NONE;
+/// The result of clearing a revision's outputs.
+#[derive(Default)]
+pub(super) struct Clearance {
+    /// The least epoch that the claims on the newly cleared outputs need.
+    pub needed_epoch: Epoch,
+    pub takeovers: Vec<Takeover>,
+}
+
+/// Lets each output be claimed once a worker has reported the highest claim in its ledger.
+pub(super) fn clear_outputs(
+    revision: &mut RevisionState,
+    liveness: &Liveness,
+    owner: &Owner,
+    epoch: Epoch,
+) -> Clearance {
+    let mut clearance = Clearance::default();
     for output in &revision.template.outputs {
         if revision.worker_set.cleared.contains(output) {
             continue;
         }
-        let answers = liveness.progress().filter(|(name, _)| name == output);
-        let Some(highest) = answers.filter_map(|(_, progress)| progress.highest.as_ref()).max_by_key(|at| at.epoch)
-        else {
-            continue;
-        };
+        let reported = liveness.progress().filter(|(name, _)| name == output);
+        let claims = reported.filter_map(|(_, progress)| progress.highest.as_ref());
+        let Some(highest) = claims.max_by_key(|claim| claim.epoch) else { continue };
         if highest.owner != *owner || highest.epoch > epoch || epoch == Epoch::NONE {
-            needed = needed.max(highest.epoch.next_term());
+            clearance.needed_epoch = clearance.needed_epoch.max(highest.epoch.next_term());
+        }
+        if highest.owner != *owner && highest.epoch != Epoch::NONE {
+            let takeover = Takeover { revision: revision.number(), output: output.clone(), previous: highest.clone() };
+            clearance.takeovers.push(takeover);
         }
         revision.worker_set.cleared.insert(output.clone());
     }
-    needed
+    clearance
 }
 
 /// Adds the workers that are needed, and gives the partitions to those that are up.
@@ -60,7 +75,7 @@ pub(super) fn assign(
         revision.worker_set.workers =
             place(partitions, &revision.worker_set.workers, size, |at| liveness.health(at), unstarted_share);
     }
-    if !revision.worker_set.workers.is_empty() && !revision.worker_set.cleared.is_empty() {
+    if revision.may_claim() {
         revision.phase = revision.phase.max(RevisionPhase::Assigned);
     }
 }
@@ -71,13 +86,15 @@ pub(super) fn has_spare_workers(revision: &RevisionState, settings: &Settings) -
     revision.size > size && revision.worker_set.workers.keys().all(|&ordinal| ordinal < size)
 }
 
-/// Tells of each worker that has lost its partitions because it failed.
+/// An event for each worker that has lost its partitions because it failed.
 pub(super) fn failovers(before: &RevisionState, after: &RevisionState, liveness: &Liveness) -> Vec<Event> {
-    let failed = |ordinal: u32| liveness.has_failed(ordinal) && !after.worker_set.workers.contains_key(&ordinal);
-    (before.worker_set.workers.iter().filter(|(ordinal, _)| failed(**ordinal)))
-        .map(|(&ordinal, lost)| {
-            let (worker, count) = (liveness.worker(ordinal), lost.len());
-            Event::new(Reason::FailedOver, format!("{worker} does not respond, so its {count} partitions go to others"))
-        })
-        .collect()
+    let mut events = Vec::new();
+    for (&ordinal, lost) in &before.worker_set.workers {
+        if liveness.has_failed(ordinal) && !after.worker_set.workers.contains_key(&ordinal) {
+            let worker = before.worker(ordinal);
+            let message = format!("{worker} does not respond, so its {} partitions go to others", lost.len());
+            events.push(Event::for_revision(worker.revision, Reason::FailedOver, message));
+        }
+    }
+    events
 }

@@ -1,4 +1,4 @@
-//! What survives the operator.
+//! The state that the operator stores for each pipeline. The `serde` renames keep the names that `state.json` has.
 
 use std::collections::BTreeMap;
 
@@ -7,10 +7,12 @@ use lockstep_crds::spec::Seek;
 use lockstep_protocol::Epoch;
 use serde::{Deserialize, Serialize};
 
-use super::{RevisionTemplate, SeekVerdict, Settings};
+use super::{RevisionTemplate, SeekVerdict, Settings, WorkerId};
 
 /// How many revisions are kept, besides any older one that still runs.
 pub const KEPT_REVISIONS: u32 = 10;
+/// How many former revisions may wait at once for a successor to claim.
+pub(super) const MAX_RETIRING: usize = 2;
 
 /// Every decision about one pipeline. It is stored with its [`Assignment`] in one conditional write, so a decision
 /// is never recorded without being published, and one that was made from an old copy is never recorded.
@@ -20,7 +22,7 @@ pub struct State {
     pub epoch: Epoch,
     /// The generation of the last valid spec.
     pub generation: i64,
-    /// What that spec asked for. It stays in force under an invalid edit.
+    /// The revision template of that spec. It stays in force under an invalid edit.
     #[serde(rename = "content")]
     pub template: RevisionTemplate,
     pub settings: Settings,
@@ -84,7 +86,7 @@ pub struct FailedUpgrade {
     pub cause: String,
 }
 
-/// What a revision needs from Kubernetes.
+/// The number of reports and of pods that a revision needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Scale {
     /// How many workers have a report.
@@ -102,6 +104,20 @@ impl RevisionState {
         self.worker_set.revision
     }
 
+    pub fn worker(&self, ordinal: u32) -> WorkerId {
+        WorkerId { revision: self.number(), ordinal }
+    }
+
+    /// How many of its partitions have a worker.
+    pub fn assigned_count(&self) -> usize {
+        self.worker_set.workers.values().map(PartitionSet::len).sum()
+    }
+
+    /// Whether its assignment lets any worker claim anything.
+    pub fn may_claim(&self) -> bool {
+        !self.worker_set.workers.is_empty() && !self.worker_set.cleared.is_empty()
+    }
+
     pub fn partition_count(&self) -> usize {
         self.partitions.as_ref().map_or(0, PartitionSet::len)
     }
@@ -113,14 +129,14 @@ impl RevisionState {
 
     /// Whether every partition has a worker, and every output may be claimed.
     pub fn is_fully_assigned(&self) -> bool {
-        let assigned: usize = self.worker_set.workers.values().map(PartitionSet::len).sum();
+        let assigned = self.assigned_count();
         self.partitions.as_ref().is_some_and(|partitions| partitions.len() == assigned)
             && (assigned == 0 || self.template.outputs.iter().all(|output| self.worker_set.cleared.contains(output)))
     }
 }
 
 impl State {
-    /// What the workers are told.
+    /// The part of the state that is published to the workers.
     pub fn assignment(&self) -> Assignment {
         let shows_seek = matches!(self.seek_verdict, SeekVerdict::Pending | SeekVerdict::Accepted);
         Assignment {
@@ -129,14 +145,39 @@ impl State {
             candidate: self.candidate.as_ref().map(|revision| revision.worker_set.clone()),
             is_handing_over: self.candidate.is_some()
                 && self.active.as_ref().is_some_and(|active| active.phase < RevisionPhase::Established),
-            seek: self.settings.seek.clone().filter(|_| shows_seek),
+            seek: if shows_seek { self.settings.seek.clone() } else { None },
             seek_is_held: self.held_seek().is_some(),
         }
     }
 
     /// The seek request that the workers have yet to judge.
     pub fn held_seek(&self) -> Option<&Seek> {
-        self.settings.seek.as_ref().filter(|_| self.seek_verdict == SeekVerdict::Pending)
+        if self.seek_verdict == SeekVerdict::Pending { self.settings.seek.as_ref() } else { None }
+    }
+
+    /// The seek request that waits for the candidate to take over.
+    pub fn deferred_seek(&self) -> Option<&Seek> {
+        if self.seek_verdict == SeekVerdict::Deferred { self.settings.seek.as_ref() } else { None }
+    }
+
+    /// Whether no worker may run, because the pipeline is suspended or superseded.
+    pub fn is_halted(&self) -> bool {
+        self.settings.suspend || self.superseded.is_some()
+    }
+
+    pub fn active_number(&self) -> Option<u32> {
+        self.active.as_ref().map(RevisionState::number)
+    }
+
+    /// The active revision or the candidate, if one has this number.
+    pub fn revision(&self, number: u32) -> Option<&RevisionState> {
+        self.revisions().find(|revision| revision.number() == number)
+    }
+
+    /// Whether a worker belongs to a running revision, and is assigned any partition.
+    pub fn has_partitions(&self, worker: WorkerId) -> bool {
+        self.revision(worker.revision)
+            .is_some_and(|revision| revision.running && revision.worker_set.workers.contains_key(&worker.ordinal))
     }
 
     /// The active revision and the candidate.
@@ -157,9 +198,7 @@ impl State {
     /// Whether a revision will never run again. That cannot be undone, so even an old copy of the state is right
     /// when it says so.
     pub fn is_over(&self, revision: u32) -> bool {
-        revision <= self.last_revision
-            && !self.retiring.contains_key(&revision)
-            && self.revisions().all(|each| each.number() != revision)
+        revision <= self.last_revision && !self.retiring.contains_key(&revision) && self.revision(revision).is_none()
     }
 
     /// Whether a revision is over, and too old to be kept.

@@ -42,6 +42,10 @@ impl StatusSummary {
         Self { phase, condition, reason, message: truncate_message(message.as_ref()) }
     }
 
+    pub fn stalled(phase: Phase, reason: Reason, message: impl AsRef<str>) -> Self {
+        Self::new(phase, Condition::Stalled, reason, message)
+    }
+
     pub(super) fn of(
         observed: &Observed,
         state: &State,

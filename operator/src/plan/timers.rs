@@ -41,8 +41,14 @@ pub struct Timers {
     earlier: BTreeMap<Wait, Duration>,
     running: BTreeMap<Wait, Duration>,
     pub(super) lowest_lag: Option<LowestLag>,
-    /// A soak that has been passed, and the epoch with which the candidate's workers are to confirm it.
-    pub(super) confirmation: Option<(u64, Epoch)>,
+    pub(super) confirmation: Option<Confirmation>,
+}
+
+/// A soak that has been passed, and the epoch with which the candidate's workers are to confirm it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Confirmation {
+    pub soak_id: u64,
+    pub epoch: Epoch,
 }
 
 /// The closest that a candidate has come to catching up.

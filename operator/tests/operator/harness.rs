@@ -145,16 +145,16 @@ impl Harness {
 
     pub fn pass(&mut self) {
         let parsed = self.parsed();
-        let plan = plan::plan(&parsed.observed, &mut self.timers);
+        let plan = plan::plan(&parsed.observed, &mut self.timers).unwrap();
         if !self.connected {
             return;
         }
-        let Writes { ledgers, rights, record, consequences } = Writes::new(&parsed, &plan, &self.image);
+        let Writes { ledgers, roles, record, follow_ups } = Writes::new(&parsed, &plan, &self.image);
         let positions = Positions::gather(&parsed, &plan.state);
         self.ledgers = ledgers.into_iter().collect();
         self.summary = None;
-        let copies = build::copies(&parsed, &plan.state, &positions);
-        for write in rights.into_iter().chain(record).chain(consequences).chain(copies) {
+        let copies = build::offset_copies(&parsed, &plan.state, &positions);
+        for write in roles.into_iter().chain(record).chain(follow_ups).chain(copies) {
             self.apply(write);
             self.writes_to_live = self.writes_to_live.map(|left| left - 1);
             if self.writes_to_live.take_if(|left| *left == 0).is_some() {
