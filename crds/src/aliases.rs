@@ -5,21 +5,22 @@ use std::fmt;
 
 use serde::de::{DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, SeqAccess, VariantAccess, Visitor};
 
-/// No manifest without aliases comes to this.
+/// The limit on the expanded size. No manifest without aliases comes near it.
 const MAX_BYTES: usize = 64 << 20;
-/// What a value counts as, besides its text.
+/// The size that each value is charged, besides its text.
 const VALUE_BYTES: usize = 20;
 
 /// Reads every document without keeping any of it.
 pub(crate) fn check(text: &str) -> Result<(), serde_yaml::Error> {
-    let room = Cell::new(MAX_BYTES);
-    serde_yaml::Deserializer::from_str(text).try_for_each(|document| Scale(&room).deserialize(document))
+    let bytes_left = Cell::new(MAX_BYTES);
+    serde_yaml::Deserializer::from_str(text).try_for_each(|document| SizeBudget(&bytes_left).deserialize(document))
 }
 
+/// A visitor that takes the size of each value from the bytes that are left.
 #[derive(Clone, Copy)]
-struct Scale<'a>(&'a Cell<usize>);
+struct SizeBudget<'a>(&'a Cell<usize>);
 
-impl Scale<'_> {
+impl SizeBudget<'_> {
     fn add<E: Error>(self, bytes: usize) -> Result<(), E> {
         let too_much = || E::custom(format!("its aliases stand for more than the limit of {} MiB", MAX_BYTES >> 20));
         self.0.set(self.0.get().checked_sub(bytes).ok_or_else(too_much)?);
@@ -27,7 +28,7 @@ impl Scale<'_> {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Scale<'_> {
+impl<'de> DeserializeSeed<'de> for SizeBudget<'_> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, value: D) -> Result<(), D::Error> {
@@ -44,7 +45,7 @@ macro_rules! without_text {
     };
 }
 
-impl<'de> Visitor<'de> for Scale<'_> {
+impl<'de> Visitor<'de> for SizeBudget<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

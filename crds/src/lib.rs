@@ -12,5 +12,5 @@ pub mod status;
 pub mod text;
 mod validate;
 
-pub use manifest::SpecError;
+pub use manifest::{SpecError, SpecErrorKind};
 pub use spec::{StreamPipeline, StreamPipelineSpec};

@@ -25,11 +25,20 @@ const SPARK_OPTIONS: [(&str, &str); 6] = [
 pub struct SpecError {
     pub field: String,
     pub cause: String,
+    pub kind: SpecErrorKind,
+}
+
+/// The class of a [`SpecError`], for callers that act on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SpecErrorKind {
+    /// The manifest has a field that this version does not know, and that is not one of Spark's options.
+    UnknownField,
+    Invalid,
 }
 
 impl SpecError {
     pub fn new(field: impl Into<String>, cause: impl Into<String>) -> Self {
-        Self { field: field.into(), cause: cause.into() }
+        Self { field: field.into(), cause: cause.into(), kind: SpecErrorKind::Invalid }
     }
 }
 
@@ -65,14 +74,15 @@ impl Manifest {
         }
         let known = ["apiVersion", "kind", "metadata", "spec", "status"];
         if let Some(key) = document.as_object().and_then(|map| map.keys().find(|key| !known.contains(&key.as_str()))) {
-            return Err(SpecError::new(key, unknown_field(key, &known)));
+            return Err(unknown_field(key, key, &known));
         }
         let name_at = |key: &str, default: &str| {
-            Some(document["metadata"][key].as_str().unwrap_or(default).to_owned())
-                .filter(|name| names::is_object_name(name))
-                .ok_or_else(|| {
-                    SpecError::new(format!("metadata.{key}"), "give a name of lower-case letters, digits, `-` and `.`")
-                })
+            let name = document["metadata"][key].as_str().unwrap_or(default);
+            if !names::is_object_name(name) {
+                let cause = "give a name of lower-case letters, digits, `-` and `.`";
+                return Err(SpecError::new(format!("metadata.{key}"), cause));
+            }
+            Ok(name.to_owned())
         };
         Ok(Self {
             name: name_at("name", "")?,
@@ -91,7 +101,7 @@ impl Manifest {
 pub fn spec(value: &Value) -> Result<StreamPipelineSpec, SpecError> {
     let spec = serde_path_to_error::deserialize(value).map_err(|error| {
         let field = format!("spec.{}", error.path());
-        SpecError::new(field.trim_end_matches('.'), explain(&error.inner().to_string()))
+        explain(field.trim_end_matches('.'), &error.inner().to_string())
     })?;
     validate::spec(&spec)?;
     Ok(spec)
@@ -114,7 +124,7 @@ fn documents(text: &str) -> Result<Vec<Value>, String> {
     Ok(documents)
 }
 
-/// What copying from a page or a chat leaves in a file, and a YAML error does not name.
+/// A hint about tabs, no-break spaces or Markdown fences, which pasting leaves in a file and a YAML error does not name.
 fn likely_cause(text: &str) -> String {
     let cause = |line: &str| match line.trim_start_matches(' ').chars().next()? {
         '\t' => Some("is indented with a tab; use spaces"),
@@ -130,18 +140,25 @@ fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(map) => {
             map.retain(|_, value| !value.is_null());
-            map.values_mut().for_each(drop_nulls);
+            for value in map.values_mut() {
+                drop_nulls(value);
+            }
         }
-        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        Value::Array(items) => {
+            for item in items {
+                drop_nulls(item);
+            }
+        }
         _ => {}
     }
 }
 
 /// Adds the fix to serde's message, which has the offending name and then the known ones between backticks.
-fn explain(message: &str) -> String {
+/// Serde has no error kinds, so this is the one place where a spec's errors are told apart by their text.
+fn explain(field: &str, message: &str) -> SpecError {
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
-    match quoted.split_first() {
-        Some((name, known)) if message.starts_with("unknown field") => unknown_field(name, known),
+    let cause = match quoted.split_first() {
+        Some((name, known)) if message.starts_with("unknown field") => return unknown_field(field, name, known),
         Some((name, known)) if message.starts_with("unknown variant") => {
             format!("unknown value `{name}`; {}", suggestion(name, known))
         }
@@ -150,17 +167,19 @@ fn explain(message: &str) -> String {
         _ if message.ends_with("expected a map") => "it must be a mapping, without quotes around it".to_owned(),
         _ if message.contains("expected struct") => "it must be a mapping of fields".to_owned(),
         _ => message.to_owned(),
-    }
+    };
+    SpecError::new(field, cause)
 }
 
-fn unknown_field(name: &str, known: &[&str]) -> String {
-    match SPARK_OPTIONS.iter().find(|(option, _)| option.eq_ignore_ascii_case(name)) {
-        Some((_, fix)) => format!("`{name}` is Spark's option; {fix}"),
-        None if name.starts_with("kafka.") && known.contains(&"properties") => {
-            format!("`{name}` is Spark's option; move it under properties")
-        }
-        None => format!("unknown field `{name}`; {}", suggestion(name, known)),
+fn unknown_field(field: &str, name: &str, known: &[&str]) -> SpecError {
+    if let Some((_, fix)) = SPARK_OPTIONS.iter().find(|(option, _)| option.eq_ignore_ascii_case(name)) {
+        return SpecError::new(field, format!("`{name}` is Spark's option; {fix}"));
     }
+    if name.starts_with("kafka.") && known.contains(&"properties") {
+        return SpecError::new(field, format!("`{name}` is Spark's option; move it under properties"));
+    }
+    let cause = format!("unknown field `{name}`; {}", suggestion(name, known));
+    SpecError { kind: SpecErrorKind::UnknownField, ..SpecError::new(field, cause) }
 }
 
 fn suggestion(name: &str, known: &[&str]) -> String {

@@ -1,4 +1,4 @@
-//! Text files as people save them.
+//! Decodes text files, and suggests the name that a misspelt one stands for.
 
 use std::borrow::Cow;
 
@@ -22,7 +22,10 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
 /// The known name that `name` is most likely a misspelling of.
 pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     // Comparing takes time by the product of the lengths, and a misspelling is not that long.
-    let name = Some(name).filter(|name| name.len() <= 1000)?.to_lowercase();
+    if name.len() > 1000 {
+        return None;
+    }
+    let name = name.to_lowercase();
     (known.into_iter())
         .map(|candidate| (strsim::jaro_winkler(&name, &candidate.to_lowercase()), candidate))
         .filter(|(likeness, _)| *likeness > 0.8)

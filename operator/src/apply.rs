@@ -18,7 +18,7 @@ use crate::plan::{Event, State};
 
 const FIELD_MANAGER: &str = "lockstep-operator";
 
-/// Writes for one pipeline.
+/// Sends one pipeline's writes, and counts them.
 pub struct Applier<'a> {
     pub cluster: &'a Cluster,
     pub metrics: &'a Metrics,
@@ -29,7 +29,7 @@ impl Applier<'_> {
     pub async fn write(&self, write: &Write) -> Result<(), CallError> {
         match write {
             Write::Create(kind, object) => match self.create(*kind, object).await {
-                Err(CallError::Stale) => self.make_way(*kind, &object.name_any()).await,
+                Err(CallError::Stale) => self.resolve_name_conflict(*kind, &object.name_any()).await,
                 outcome => outcome,
             },
             Write::Replace(kind, object) => {
@@ -54,8 +54,8 @@ impl Applier<'_> {
     /// Replaces the status, unless the resource has changed since it was read.
     pub async fn set_status(&self, resource: &DynamicObject, status: &StreamPipelineStatus) -> Result<(), CallError> {
         let mut object = DynamicObject::new(&self.pipeline.name, &Kind::StreamPipeline.resource());
-        (object.metadata, object.data) =
-            (resource.metadata.clone(), json!({"spec": resource.data["spec"], "status": status}));
+        object.metadata = resource.metadata.clone();
+        object.data = json!({"spec": resource.data["spec"], "status": status});
         let api = self.api(Kind::StreamPipeline, "update");
         call(api.replace_status(&self.pipeline.name, &post_params(), &object)).await.map(drop)
     }
@@ -87,20 +87,20 @@ impl Applier<'_> {
         }
     }
 
-    /// Deals with an object that has a name that is needed. One that an earlier pipeline of the same name has left
-    /// behind is deleted. Anybody else's is never touched.
-    async fn make_way(&self, kind: Kind, name: &str) -> Result<(), CallError> {
+    /// Deals with an existing object that has the name of one to create. One that an earlier pipeline of the same name
+    /// has left behind is deleted. Anybody else's is never touched.
+    async fn resolve_name_conflict(&self, kind: Kind, name: &str) -> Result<(), CallError> {
         let Identity { namespace, name: pipeline, uid } = self.pipeline;
         let Some(other) = self.cluster.get(kind, namespace, name).await? else { return Err(CallError::Stale) };
-        let is_namesake = other.labels().get(PIPELINE_LABEL) == Some(&names::stem(pipeline));
-        let Some(owner) = other.labels().get(UID_LABEL).filter(|_| is_namesake) else {
+        let owner = other.labels().get(UID_LABEL);
+        if owner.is_none() || other.labels().get(PIPELINE_LABEL) != Some(&names::stem(pipeline)) {
             let message =
                 format!("the {kind} {name} exists, and is not this pipeline's; delete it, or rename the pipeline");
             return Err(CallError::Refused { message, invalid: false });
-        };
+        }
         // It may be this pipeline that is the earlier one.
         let current = self.cluster.get(Kind::StreamPipeline, namespace, pipeline).await?.and_then(|found| found.uid());
-        if owner != uid && current.as_ref() == Some(uid) {
+        if owner != Some(uid) && current.as_ref() == Some(uid) {
             self.delete(kind, name, other.uid()).await?;
         }
         Err(CallError::Stale)

@@ -19,7 +19,7 @@ pub enum CallError {
     /// What was read is out of date, perhaps through our own write whose reply was lost. Read again.
     #[error("an object has changed since it was read")]
     Stale,
-    /// Sending the same again will not help, so the user is told.
+    /// Sending the same again will not help, so the user is told. `invalid` blames the object, not the permissions.
     #[error("{message}")]
     Refused { message: String, invalid: bool },
     #[error("the API server is unavailable: {0}")]
@@ -43,8 +43,11 @@ impl Cluster {
     }
 
     /// The objects of a kind in one namespace, or else in all.
-    pub fn scope(&self, kind: Kind, namespace: Option<&str>) -> Api<DynamicObject> {
-        namespace.map_or_else(|| Api::all_with(self.client.clone(), &kind.resource()), |only| self.api(kind, only))
+    pub fn api_in_scope(&self, kind: Kind, namespace: Option<&str>) -> Api<DynamicObject> {
+        match namespace {
+            Some(namespace) => self.api(kind, namespace),
+            None => Api::all_with(self.client.clone(), &kind.resource()),
+        }
     }
 
     pub async fn get(&self, kind: Kind, namespace: &str, name: &str) -> Result<Option<DynamicObject>, CallError> {
@@ -60,7 +63,7 @@ impl Cluster {
         self.connected.load(Ordering::Relaxed)
     }
 
-    /// Keeps [`Cluster::is_connected`] true to the facts.
+    /// Polls the API server, to keep [`Cluster::is_connected`] up to date.
     pub async fn heartbeat(self) {
         loop {
             let answer = tokio::time::timeout(HEARTBEAT_TIMEOUT, self.client.apiserver_version()).await;
@@ -75,7 +78,7 @@ impl Cluster {
     }
 }
 
-/// Makes one call.
+/// Awaits a request under the deadline, and classifies its error.
 pub async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, CallError> {
     match tokio::time::timeout(CALL_TIMEOUT, request).await {
         Ok(Ok(answer)) => Ok(answer),

@@ -54,7 +54,8 @@ async fn main() -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let listener = listen(arguments.listen).await.with_context(|| format!("cannot listen on {}", arguments.listen))?;
     let client = kube::Client::try_default().await.context("no cluster was found; run in a pod, or set KUBECONFIG")?;
-    let (cluster, metrics) = (Cluster::new(client), Arc::new(Metrics::new()?));
+    let cluster = Cluster::new(client);
+    let metrics = Arc::new(Metrics::new()?);
     let image = WorkerImage { name: arguments.worker_image, pull_policy: arguments.worker_image_pull_policy };
     let controller = Controller::new(cluster.clone(), metrics.clone(), image, arguments.permissions)?;
     let (cache, pipelines) = Cache::start(&cluster, &arguments.namespaces);

@@ -18,7 +18,7 @@ use crate::plan::Reason;
 
 type GaugeValue = fn(&StreamPipelineStatus) -> Option<i64>;
 
-/// The gauges that each pipeline has. One whose figure is unknown is left out.
+/// The gauges that each pipeline has. One whose value is unknown is left out.
 const GAUGES: [(&str, &str, GaugeValue); 7] = [
     ("lag_records", "Offsets that the slowest output has left to read.", |status| status.lag),
     ("partitions", "Partitions of the source.", |status| Some(status.partitions.into())),
@@ -82,17 +82,17 @@ impl Metrics {
         self.pipelines.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// These are made anew for each scrape, so no series outlives what it describes.
+    /// The pipelines' gauges. They are made anew for each scrape, so no series outlives what it describes.
     fn of_pipelines(&self) -> prometheus::Result<Registry> {
-        let (registry, pipelines) =
-            (Registry::new_custom(Some("lockstep_pipeline".to_owned()), None)?, self.pipelines());
+        let registry = Registry::new_custom(Some("lockstep_pipeline".to_owned()), None)?;
+        let pipelines = self.pipelines();
         let gauge = |name, help, labels| register(&registry, IntGaugeVec::new(Opts::new(name, help), labels)?);
         for (name, help, gauge_value) in GAUGES {
             let gauge = gauge(name, help, &["namespace", "pipeline"])?;
-            for (pipeline, value) in
-                pipelines.iter().filter_map(|(pipeline, status)| Some((pipeline, gauge_value(status)?)))
-            {
-                gauge.with_label_values(&[&pipeline.namespace, &pipeline.name]).set(value);
+            for (pipeline, status) in pipelines.iter() {
+                if let Some(value) = gauge_value(status) {
+                    gauge.with_label_values(&[&pipeline.namespace, &pipeline.name]).set(value);
+                }
             }
         }
         let labels = &["namespace", "pipeline", "phase", "condition", "reason"];

@@ -27,23 +27,32 @@ pub struct Permissions {
 impl Permissions {
     /// Refuses a spec that asks for more.
     pub fn check(self, spec: &StreamPipelineSpec) -> Result<(), SpecError> {
-        let account = || spec.workers.service_account_name.as_ref().map(|_| "spec.workers.serviceAccountName".into());
-        let ambient = || {
+        if !self.custom_image
+            && let Some(field) = foreign_code_field(spec)
+        {
+            return Err(not_allowed(field, "customImage"));
+        }
+        if !self.service_account && spec.workers.service_account_name.is_some() {
+            return Err(not_allowed("spec.workers.serviceAccountName", "serviceAccount"));
+        }
+        if !self.ambient_credentials {
             let stores = json!({"tables": spec.tables, "functions": spec.functions, "outputs": spec.outputs});
-            ambient_field(&stores).map(|path| format!("spec{path}"))
-        };
-        require(self.custom_image, "customImage", || foreign_code_field(spec))?;
-        require(self.service_account, "serviceAccount", account)?;
-        require(self.ambient_credentials, "ambientCredentials", ambient)
+            if let Some(path) = ambient_field(&stores) {
+                return Err(not_allowed(format!("spec{path}"), "ambientCredentials"));
+            }
+        }
+        Ok(())
     }
 }
 
-fn require(is_allowed: bool, value: &str, asking_field: impl Fn() -> Option<String>) -> Result<(), SpecError> {
-    let cause = || format!("this cluster does not allow it; remove it, or have the chart's allow.{value} set to true");
-    (!is_allowed).then(asking_field).flatten().map_or(Ok(()), |field| Err(SpecError::new(field, cause())))
+fn not_allowed(field: impl Into<String>, chart_value: &str) -> SpecError {
+    let cause =
+        format!("this cluster does not allow it; remove it, or have the chart's allow.{chart_value} set to true");
+    SpecError::new(field, cause)
 }
 
-/// A preloaded library, or a volume over the worker's own files, is as good as an image.
+/// The first field that makes a worker run other code than the worker image's. A preloaded library,  or a volume
+/// over the worker's own files, is as good as an image.
 fn foreign_code_field(spec: &StreamPipelineSpec) -> Option<String> {
     let workers = &spec.workers;
     let loads = |name: &str| LOADER_VARIABLES.iter().any(|start| name.starts_with(start));
@@ -55,14 +64,17 @@ fn foreign_code_field(spec: &StreamPipelineSpec) -> Option<String> {
         parts.contains(&Component::ParentDir)
             || parts.first().is_none_or(|top| CODE_FOLDERS.iter().any(|folder| top.as_os_str() == *folder))
     };
-    let variable = workers.env.iter().position(|variable| loads(&variable.name));
-    let mount = workers.volume_claims.iter().position(|claim| covers_code(&claim.mount_path));
-    (workers.image.as_ref().map(|_| "spec.workers.image".to_owned()))
-        .or(variable.map(|index| format!("spec.workers.env[{index}]")))
-        .or(mount.map(|index| format!("spec.workers.volumeClaims[{index}].mountPath")))
+    if workers.image.is_some() {
+        return Some("spec.workers.image".to_owned());
+    }
+    if let Some(index) = workers.env.iter().position(|variable| loads(&variable.name)) {
+        return Some(format!("spec.workers.env[{index}]"));
+    }
+    let index = workers.volume_claims.iter().position(|claim| covers_code(&claim.mount_path))?;
+    Some(format!("spec.workers.volumeClaims[{index}].mountPath"))
 }
 
-/// Searches the spec as JSON, so that a new kind of store cannot be overlooked.
+/// The path of the first `ambientCredentials: true`. It searches JSON, so that a new kind of store cannot be overlooked.
 fn ambient_field(value: &Value) -> Option<String> {
     match value {
         Value::Object(fields) if fields.get("ambientCredentials") == Some(&Value::Bool(true)) => {

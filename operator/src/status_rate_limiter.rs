@@ -1,4 +1,4 @@
-//! Gives pipelines their turns to copy offsets, so that those writes do not grow with the number of pipelines.
+//! Gives pipelines turns to write their status and offsets, so that those writes do not grow with their number.
 
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -15,7 +15,7 @@ pub(crate) struct StatusRateLimiter {
 }
 
 impl StatusRateLimiter {
-    /// The next turn of a pipeline that has just had one.
+    /// Reserves the next turn of a pipeline that has just had one.
     pub fn reserve(&self, now: Instant) -> Instant {
         let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
         let turn = last.map_or(now, |last| last + GAP).max(now + INTERVAL);
@@ -29,14 +29,17 @@ mod tests {
 
     /// How many turns each of these busy pipelines gets in 1,000 s.
     fn turns(pipelines: usize) -> Vec<u32> {
-        let (status_rate_limiter, start) = (StatusRateLimiter::default(), Instant::now());
-        let count = |turn: &mut Instant| {
-            *turn = status_rate_limiter.reserve(*turn);
-            u32::from(*turn - start < INTERVAL + Duration::from_secs(1000))
-        };
-        let (mut next, mut counts) = (vec![start; pipelines], vec![0; pipelines]);
+        let limiter = StatusRateLimiter::default();
+        let start = Instant::now();
+        let mut next = vec![start; pipelines];
+        let mut counts = vec![0; pipelines];
         for _ in 0..250 {
-            counts.iter_mut().zip(&mut next).for_each(|(total, turn)| *total += count(turn));
+            for (count, turn) in counts.iter_mut().zip(&mut next) {
+                *turn = limiter.reserve(*turn);
+                if *turn - start < INTERVAL + Duration::from_secs(1000) {
+                    *count += 1;
+                }
+            }
         }
         counts
     }

@@ -48,6 +48,10 @@ impl PartitionSet {
         self.0.iter().flat_map(|(topic, indexes)| indexes.iter().map(move |&index| Partition::new(topic, index)))
     }
 
+    pub fn contains(&self, partition: &Partition) -> bool {
+        self.0.get(&partition.topic).is_some_and(|indexes| indexes.contains(&partition.index))
+    }
+
     pub fn len(&self) -> usize {
         self.0.values().map(BTreeSet::len).sum()
     }
@@ -68,8 +72,8 @@ impl FromIterator<Partition> for PartitionSet {
 }
 
 impl Assignment {
-    /// The duty of a later stage of an aggregation, which reads these partitions of one of Lockstep's own topics. The
-    /// nth of them goes with the nth source partition, so that state follows a resize without being assigned itself.
+    /// The assignment of a later stage of an aggregation, which reads these partitions of an internal topic. The nth of
+    /// them goes with the nth source partition, so that state follows a resize without being assigned itself.
     pub fn for_later_stage(
         &self,
         revision: u32,
@@ -90,7 +94,7 @@ impl Assignment {
         StageAssignment { partitions, ..stage }
     }
 
-    /// What one worker is to do for one output.
+    /// One worker's assignment for the stage of an output that reads the source.
     pub fn for_first_stage(&self, revision: u32, ordinal: u32, output: &str) -> StageAssignment {
         let (role, worker_set) = match &self.candidate {
             Some(worker_set) if worker_set.revision == revision => {

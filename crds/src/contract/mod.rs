@@ -51,25 +51,26 @@ pub trait Document: Serialize + DeserializeOwned {
 
     fn decode(text: &str) -> Result<Self, DocumentError> {
         let damaged = |cause| DocumentError::Damaged { key: Self::KEY, cause };
-        let Head { format } = serde_json::from_str(text).map_err(damaged)?;
+        let FormatHeader { format } = serde_json::from_str(text).map_err(damaged)?;
         if format > Self::FORMAT {
             return Err(DocumentError::LaterFormat { key: Self::KEY, format });
         }
         serde_json::from_str(text).map(|stored: Stored<Self>| stored.content).map_err(|cause| {
             // A later version may add a field or a value without a new format. Serde names it between backticks.
             let message = cause.to_string();
-            let unknown = message.split('`').nth(1).filter(|_| message.starts_with("unknown "));
-            match unknown {
-                Some(name) => DocumentError::LaterAddition { key: Self::KEY, name: name.to_owned() },
-                None => damaged(cause),
+            if message.starts_with("unknown ")
+                && let Some(name) = message.split('`').nth(1)
+            {
+                return DocumentError::LaterAddition { key: Self::KEY, name: name.to_owned() };
             }
+            damaged(cause)
         })
     }
 }
 
-/// All that a later format is sure to have.
+/// The one field that a document of any format has.
 #[derive(Deserialize)]
-struct Head {
+struct FormatHeader {
     format: u32,
 }
 

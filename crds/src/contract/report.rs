@@ -11,7 +11,7 @@ pub struct Report {
     pub boot: String,
     /// The partitions of the source that exist; absent while they cannot be looked up.
     pub discovered: Option<PartitionSet>,
-    /// What holds up the whole worker.
+    /// The problems that hold up the whole worker, not one output.
     pub problems: Vec<Problem>,
     pub outputs: Vec<OutputReport>,
 }

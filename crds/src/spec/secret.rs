@@ -28,7 +28,7 @@ pub enum Part<'a> {
 }
 
 impl Setting {
-    /// What opens a reference to a Secret.
+    /// The text that opens a reference to a Secret.
     pub const OPENING: &str = "${secret:";
 
     /// The text and the references, in order.
@@ -67,7 +67,10 @@ impl TryFrom<serde_json::Value> for Setting {
 
     fn try_from(value: serde_json::Value) -> Result<Self, String> {
         match value {
-            serde_json::Value::String(text) => Self::split(&text).map(drop).map(|()| Self(text)),
+            serde_json::Value::String(text) => {
+                Self::split(&text)?;
+                Ok(Self(text))
+            }
             // The value stays out of the message, since it may be a password.
             _ => Err("the value is not a string; put it in quotes".to_owned()),
         }

@@ -10,7 +10,8 @@ pub fn parse_zone(id: &str) -> Result<Tz, String> {
     id.parse().ok().or_else(|| whole_hours(offset)).ok_or_else(|| {
         // The name that is spelt most like an offset or an abbreviation is that of another zone.
         let names = TZ_VARIANTS.iter().map(|zone| zone.name()).filter(|name| name.contains('/'));
-        match text::nearest(id, names).filter(|_| !id.contains(['+', '-'])) {
+        let nearest = if id.contains(['+', '-']) { None } else { text::nearest(id, names) };
+        match nearest {
             Some(name) => format!("unknown zone `{id}`; use a name such as {name}"),
             None => format!("unknown zone `{id}`; name its region, as in Asia/Kolkata, or whole hours, as in -08:00"),
         }
@@ -19,9 +20,12 @@ pub fn parse_zone(id: &str) -> Result<Tz, String> {
 
 fn whole_hours(offset: &str) -> Option<Tz> {
     let (sign, digits) = offset.split_at_checked(1)?;
-    let hours =
-        digits.strip_suffix(":00").or(digits.strip_suffix("00").filter(|_| digits.len() == 4)).unwrap_or(digits);
-    let hours: u8 = Some(hours).filter(|hours| hours.bytes().all(|byte| byte.is_ascii_digit()))?.parse().ok()?;
+    let no_minutes = if digits.len() == 4 && !digits.contains(':') { "00" } else { ":00" };
+    let hours = digits.strip_suffix(no_minutes).unwrap_or(digits);
+    if !hours.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let hours: u8 = hours.parse().ok()?;
     // The database's names count westward.
     let opposite = match sign {
         "+" => '-',

@@ -6,7 +6,9 @@ const COPIES: [&str; 2] = ["crds/streampipelines.yaml", "charts/lockstep/files/s
 #[test]
 fn the_committed_crd_matches_the_types() {
     let generated = lockstep_crds::definition::yaml().unwrap();
-    COPIES.iter().for_each(|copy| assert_file(copy, &generated));
+    for copy in COPIES {
+        assert_file(copy, &generated);
+    }
 }
 
 #[test]
@@ -45,7 +47,11 @@ fn to_json_schema(schema: &mut Value) {
     for (key, value) in keywords.iter_mut() {
         match key.as_str() {
             "items" | "additionalProperties" => to_json_schema(value),
-            "properties" => value.as_object_mut().unwrap().values_mut().for_each(to_json_schema),
+            "properties" => {
+                for property in value.as_object_mut().unwrap().values_mut() {
+                    to_json_schema(property);
+                }
+            }
             _ => {}
         }
     }

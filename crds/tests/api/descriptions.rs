@@ -17,7 +17,8 @@ fn find_undescribed(path: &str, schema: &Value, found: &mut Vec<String>) {
 #[test]
 fn kubectl_explain_describes_every_field() {
     let crd: Value = serde_yaml::from_str(&lockstep_crds::definition::yaml().unwrap()).unwrap();
-    let (schema, mut found) = (&crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"], Vec::new());
+    let schema = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+    let mut found = Vec::new();
     assert!(schema["properties"]["spec"].is_object());
     find_undescribed("", schema, &mut found);
     assert!(found.is_empty(), "give these fields a doc comment: {found:#?}");

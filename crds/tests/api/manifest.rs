@@ -30,7 +30,8 @@ fn edited(from: &str, to: &str) -> Result<Manifest, String> {
 #[test]
 fn defaults_are_filled_in() {
     let manifest = Manifest::parse(SMALLEST.as_bytes()).unwrap();
-    let (spec, output) = (&manifest.spec, &manifest.spec.outputs[0]);
+    let spec = &manifest.spec;
+    let output = &manifest.spec.outputs[0];
     assert_eq!(manifest.id(), "default/counts");
     assert_eq!(output.delivery_in_force(), Delivery::ExactlyOnce);
     assert_eq!(output.resolved_trigger(&spec.trigger).max_bytes, 64 << 20);

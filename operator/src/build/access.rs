@@ -1,4 +1,4 @@
-//! What a revision's workers may do through the API: touch a few ConfigMaps, by name.
+//! A revision's ServiceAccount, Role and RoleBinding, which let its workers use a few ConfigMaps, by name.
 
 use std::collections::BTreeSet;
 
@@ -21,9 +21,10 @@ pub(super) fn account_name(pipeline: &Identity, revision: &Revision) -> String {
 
 /// The account to make, unless the user has named one.
 pub(super) fn service_account(pipeline: &Identity, revision: &Revision) -> Option<DynamicObject> {
-    let own =
-        || owned(Kind::ServiceAccount, &account_name(pipeline, revision), pipeline, Some(revision.number), json!({}));
-    revision.spec.workers.service_account_name.is_none().then(own)
+    if revision.spec.workers.service_account_name.is_some() {
+        return None;
+    }
+    Some(owned(Kind::ServiceAccount, &account_name(pipeline, revision), pipeline, Some(revision.number), json!({})))
 }
 
 pub(super) fn role(
@@ -33,7 +34,8 @@ pub(super) fn role(
     state: &State,
     reports: u32,
 ) -> DynamicObject {
-    let (name, number) = (&pipeline.name, revision.number);
+    let name = &pipeline.name;
+    let number = revision.number;
     let readable = state.active.iter().map(RevisionState::number).chain([number]);
     // An exactly-once output has no such ledger, but reads the one that it had before its delivery was changed.
     let ledgers = ledger_names(pipeline, revision, revision_state, |_| true);
@@ -58,7 +60,8 @@ pub(super) fn role(
 }
 
 pub(super) fn role_binding(pipeline: &Identity, revision: &Revision) -> DynamicObject {
-    let (name, account) = (names::revision(&pipeline.name, revision.number), account_name(pipeline, revision));
+    let name = names::revision(&pipeline.name, revision.number);
+    let account = account_name(pipeline, revision);
     let body = json!({
         "roleRef": {"apiGroup": "rbac.authorization.k8s.io", "kind": "Role", "name": name},
         "subjects": [{"kind": "ServiceAccount", "name": account, "namespace": pipeline.namespace}],

@@ -9,7 +9,7 @@ use crate::object::Kind;
 use crate::observe::Identity;
 use crate::plan::{Event, truncate_message};
 
-/// Each is an object of its own. kube's recorder would fold two with one reason together, and lose a message.
+/// A new Event object. kube's recorder would fold two events with one reason together, and lose a message.
 pub fn event(pipeline: &Identity, event: &Event, now: &Time) -> DynamicObject {
     let resource = Kind::StreamPipeline.resource();
     let body = json!({
@@ -29,6 +29,7 @@ pub fn event(pipeline: &Identity, event: &Event, now: &Time) -> DynamicObject {
         "count": 1,
     });
     let mut object = DynamicObject::new("", &Kind::Event.resource()).within(&pipeline.namespace).data(body);
-    (object.metadata.name, object.metadata.generate_name) = (None, Some(names::stem(&pipeline.name) + "-"));
+    object.metadata.name = None;
+    object.metadata.generate_name = Some(names::stem(&pipeline.name) + "-");
     object
 }

@@ -26,7 +26,7 @@ pub struct Row {
     pub partition: i32,
     pub from: i64,
     pub until: i64,
-    /// Absent while no running worker vouches for it.
+    /// Absent while no running worker reports it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lag: Option<u64>,
     /// The revision that holds the partition.
@@ -68,9 +68,8 @@ pub struct Positions(pub BTreeMap<String, Vec<Row>>);
 
 impl Positions {
     pub fn gather(parsed: &ParsedSnapshot, state: &State) -> Self {
-        let outputs =
-            state.active.iter().flat_map(|active| active.template.outputs.iter().map(move |name| (active, name)));
-        Self(outputs.map(|(active, name)| (name.clone(), rows(parsed, state, active, name))).collect())
+        let Some(active) = &state.active else { return Self::default() };
+        Self(active.template.outputs.iter().map(|name| (name.clone(), rows(parsed, state, active, name))).collect())
     }
 
     /// The ConfigMap: a JSON array for each output, with a row on each line. If not all rows fit, each output keeps
@@ -97,13 +96,15 @@ impl Positions {
             let lines: Vec<String> = rows.into_iter().map(|(_, line)| line).collect();
             data.insert(name.to_owned(), format!("[\n{}\n]\n", lines.join(",\n")).into());
         }
-        data.extend((omitted > 0).then(|| (OMITTED_KEY.to_owned(), omitted.to_string().into())));
+        if omitted > 0 {
+            data.insert(OMITTED_KEY.to_owned(), omitted.to_string().into());
+        }
         owned(Kind::ConfigMap, &names::offsets(&pipeline.name), pipeline, None, json!({"data": data}))
     }
 }
 
-/// A partition's row is its worker's word. Until that worker has claimed, it is the furthest that anyone has reported
-/// or that was shown before, which is how rows outlast a handover or a suspension.
+/// A partition's row comes from its worker's report. Until that worker has claimed, it is the furthest that anyone has
+/// reported or that was shown before, which is how rows outlast a handover or a suspension.
 fn rows(parsed: &ParsedSnapshot, state: &State, active: &RevisionState, output: &str) -> Vec<Row> {
     let observed = &parsed.observed;
     let shown = parsed.snapshot.text(&names::offsets(&parsed.identity.name), output);
@@ -113,13 +114,20 @@ fn rows(parsed: &ParsedSnapshot, state: &State, active: &RevisionState, output: 
         .collect();
     for revision in state.retiring.keys().copied().chain([active.number()]) {
         for (ordinal, report) in observed.reports_of(revision) {
-            let assigned = active.worker_set.workers.get(&ordinal).filter(|_| revision == active.number());
+            let assigned = if revision == active.number() { active.worker_set.workers.get(&ordinal) } else { None };
             let is_current = observed.current_report(WorkerId { revision, ordinal }).is_some();
             for at in progress_of(report, output).iter().flat_map(|progress| &progress.partitions) {
                 let Some(claimed) = at.claimed else { continue };
-                let is_own = assigned.is_some_and(|set| contains(set, &at.partition));
-                let lag = if at.done { Some(0) } else { at.lag.filter(|_| is_current) };
-                let (is_final, row) = (is_own && is_current, Row::new(&at.partition, claimed, revision, lag));
+                let is_own = assigned.is_some_and(|set| set.contains(&at.partition));
+                let lag = if at.done {
+                    Some(0)
+                } else if is_current {
+                    at.lag
+                } else {
+                    None
+                };
+                let is_final = is_own && is_current;
+                let row = Row::new(&at.partition, claimed, revision, lag);
                 let beats = |(was_final, old): &(bool, Row)| is_final || (!was_final && row.until >= old.until);
                 if best.get(&at.partition).is_none_or(beats) {
                     best.insert(at.partition.clone(), (is_final, row));
@@ -127,12 +135,8 @@ fn rows(parsed: &ParsedSnapshot, state: &State, active: &RevisionState, output: 
             }
         }
     }
-    best.retain(|partition, _| active.partitions.as_ref().is_none_or(|set| contains(set, partition)));
+    best.retain(|partition, _| active.partitions.as_ref().is_none_or(|set| set.contains(partition)));
     let mut rows: Vec<Row> = best.into_values().map(|(_, row)| row).collect();
     rows.sort_by_key(|row| Reverse(row.lag));
     rows
-}
-
-fn contains(set: &lockstep_crds::contract::PartitionSet, partition: &Partition) -> bool {
-    set.0.get(&partition.topic).is_some_and(|indexes| indexes.contains(&partition.index))
 }

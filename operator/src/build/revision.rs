@@ -14,17 +14,18 @@ use crate::plan::Observed;
 const MAX_SWITCH_BYTES: usize = 512 << 10;
 
 pub(super) fn revision(pipeline: &Identity, revision: &Revision) -> DynamicObject {
-    let (name, data) = (names::revision(&pipeline.name, revision.number), json!({Revision::KEY: revision.encode()}));
+    let name = names::revision(&pipeline.name, revision.number);
+    let data = json!({Revision::KEY: revision.encode()});
     owned(Kind::ConfigMap, &name, pipeline, Some(revision.number), json!({"data": data}))
 }
 
-/// The stored switches, and those that a revision's workers have reported.
+/// The stored switch offsets, and those that a revision's workers have reported.
 pub(super) fn with_reported(mut switches: SwitchOffsets, revision: u32, observed: &Observed) -> SwitchOffsets {
     let mut bytes = switches.encode().len();
     for output in observed.reports_of(revision).flat_map(|(_, report)| &report.outputs) {
-        for (partition, claimed) in
-            output.progress.partitions.iter().filter_map(|at| Some((&at.partition, at.claimed?)))
-        {
+        for at in &output.progress.partitions {
+            let Some(claimed) = at.claimed else { continue };
+            let partition = &at.partition;
             let known = switches.outputs.get(&output.name).and_then(|topics| topics.get(&partition.topic));
             if known.is_some_and(|offsets| offsets.contains_key(&partition.index)) {
                 continue;

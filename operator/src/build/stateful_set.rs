@@ -20,7 +20,7 @@ const USER: u32 = 65532;
 const SCRATCH_DIR: &str = "/tmp";
 /// The annotation from which Prometheus learns the pipeline's whole name, which may be too long for a label.
 const NAME_ANNOTATION: &str = "lockstep.dev/name";
-/// The zone is empty unless Kubernetes copies the node's to the pod.
+/// The variables that a worker gets from its pod. The zone is empty unless Kubernetes copies the node's to the pod.
 const DOWNWARD: [(&str, &str); 3] = [
     ("POD_NAME", "metadata.name"),
     ("POD_NAMESPACE", "metadata.namespace"),
@@ -40,7 +40,8 @@ pub(super) fn stateful_set(
     replicas: u32,
     image: &WorkerImage,
 ) -> DynamicObject {
-    let (name, workers) = (names::revision(&pipeline.name, revision.number), &revision.spec.workers);
+    let name = names::revision(&pipeline.name, revision.number);
+    let workers = &revision.spec.workers;
     let selector = json!({"matchLabels": selector(pipeline, Some(revision.number))});
     let mut pod_labels = workers.labels.clone();
     pod_labels.entry("app.kubernetes.io/name".to_owned()).or_insert_with(|| "lockstep-worker".to_owned());
@@ -133,8 +134,10 @@ fn container(pipeline: &Identity, revision: &Revision, image: &WorkerImage, moun
 
 /// The volumes and their mounts. Secrets and ConfigMaps are optional, so the worker starts and names a missing one.
 fn volumes(revision: &Revision) -> (Vec<Value>, Vec<Value>) {
-    let (spec, claims) = (&revision.spec, &revision.spec.workers.volume_claims);
-    let (mut volumes, mut mounts) = (Vec::new(), Vec::new());
+    let spec = &revision.spec;
+    let claims = &revision.spec.workers.volume_claims;
+    let mut volumes = Vec::new();
+    let mut mounts = Vec::new();
     let mut add = |kind: &str, source: Value, paths: Vec<String>| {
         let name = format!("{}-{}", kind.to_lowercase(), volumes.len());
         mounts.extend(paths.iter().map(|path| json!({"name": name, "mountPath": path})));

@@ -8,7 +8,7 @@ use lockstep_protocol::StateSize;
 use super::metadata::selector;
 use super::{Positions, Row};
 use crate::observe::ParsedSnapshot;
-use crate::plan::{Condition, Plan, RevisionState, StatusSummary, WorkerId, progress_of, truncate_message};
+use crate::plan::{Condition, Plan, RevisionState, StatusSummary, progress_of, truncate_message};
 
 /// The most ranges in one status, over all outputs. With the longest topic names they take about 300 KiB.
 const MAX_RANGES_IN_ALL: usize = 1024;
@@ -22,16 +22,12 @@ pub fn status(
     now: &Time,
 ) -> StreamPipelineStatus {
     let generation = parsed.snapshot.pipeline.metadata.generation.unwrap_or_default();
-    let candidate_progress = plan.state.candidate.as_ref().zip(plan.candidate_progress.as_ref());
+
     let mut status = StreamPipelineStatus {
         observed_generation: generation,
         phase: plan.summary.phase,
         conditions: conditions(&plan.summary, generation, &before.conditions, now),
-        candidate: candidate_progress.map(|(candidate, candidate_progress)| CandidateStatus {
-            revision: candidate.number().into(),
-            behind: candidate_progress.behind.map(signed),
-            message: truncate_message(&candidate_progress.message),
-        }),
+        candidate: candidate_status(plan),
         ..StreamPipelineStatus::default()
     };
     let revision = plan.state.active.as_ref().map(RevisionState::number);
@@ -41,21 +37,30 @@ pub fn status(
     let Some(active) = &plan.state.active else { return status };
     let count = |count: usize| i32::try_from(count).unwrap_or(i32::MAX);
     let replicas = if active.running { active.desired_size(&plan.state.settings) } else { 0 };
-    let workers = (0..replicas).map(|ordinal| WorkerId { revision: active.number(), ordinal });
-    let outputs =
-        parsed.revisions.get(&active.number()).iter().flat_map(|revision| &revision.spec.outputs).collect::<Vec<_>>();
+    let workers = (0..replicas).map(|ordinal| active.worker(ordinal));
+    let outputs = parsed.revisions.get(&active.number()).map_or(&[][..], |revision| &revision.spec.outputs);
     let ranges = MAX_RANGES.min(MAX_RANGES_IN_ALL / outputs.len().max(1));
     status.revision = Some(active.number().into());
     status.replicas = count(replicas as usize);
     status.ready_replicas = count(workers.filter_map(|worker| parsed.observed.current_report(worker)).count());
     status.partitions = count(active.partition_count());
-    status.outputs = (outputs.into_iter())
+    status.outputs = outputs
+        .iter()
         .map(|output| {
             output_status(parsed, active, output, positions.0.get(&output.name).map_or(&[], Vec::as_slice), ranges)
         })
         .collect();
     status.lag = status.outputs.iter().map(|output| output.lag).reduce(|a, b| Some(a?.max(b?))).flatten();
     status
+}
+
+fn candidate_status(plan: &Plan) -> Option<CandidateStatus> {
+    let progress = plan.candidate_progress.as_ref()?;
+    Some(CandidateStatus {
+        revision: plan.state.candidate.as_ref()?.number().into(),
+        behind: progress.behind.map(signed),
+        message: truncate_message(&progress.message),
+    })
 }
 
 fn output_status(
@@ -65,7 +70,7 @@ fn output_status(
     rows: &[Row],
     ranges: usize,
 ) -> OutputStatus {
-    let workers = (0..active.size).map(|ordinal| WorkerId { revision: active.number(), ordinal });
+    let workers = (0..active.size).map(|ordinal| active.worker(ordinal));
     let answers: Vec<_> =
         workers.filter_map(|worker| progress_of(parsed.observed.current_report(worker)?, &output.name)).collect();
     let problems = answers.iter().flat_map(|progress| &progress.problems);
@@ -128,11 +133,11 @@ pub fn conditions(
 
 /// Whether two statuses differ in more than the numbers that move with every batch.
 pub fn is_significant_change(before: &StreamPipelineStatus, after: &StreamPipelineStatus) -> bool {
-    let gist = |status: &StreamPipelineStatus| StreamPipelineStatus {
+    let without_counts = |status: &StreamPipelineStatus| StreamPipelineStatus {
         candidate: status.candidate.clone().map(|candidate| CandidateStatus { behind: None, ..candidate }),
         lag: None,
         outputs: Vec::new(),
         ..status.clone()
     };
-    gist(before) != gist(after)
+    without_counts(before) != without_counts(after)
 }

@@ -43,40 +43,43 @@ pub enum Write {
 pub struct Writes {
     /// The ledgers that must exist before their partitions are assigned.
     pub ledgers: BTreeSet<String>,
-    /// The rights that workers must have by then.
+    /// The writes to Roles, which must be made by then too.
     pub roles: Vec<Write>,
     /// Records and publishes the plan. Nothing after it is done unless it succeeds.
     pub record: Option<Write>,
-    /// What follows from the plan.
+    /// The writes that bring the other objects in line with the recorded state.
     pub follow_ups: Vec<Write>,
 }
 
 impl Writes {
     pub fn new(parsed: &ParsedSnapshot, plan: &Plan, image: &WorkerImage) -> Self {
-        let (snapshot, pipeline, state) = (&parsed.snapshot, &parsed.identity, &plan.state);
+        let snapshot = &parsed.snapshot;
+        let pipeline = &parsed.identity;
+        let state = &plan.state;
         let mut writes = Self::default();
         if *state != State::default() {
-            writes.record = conform(snapshot, Kind::ConfigMap, assignment(pipeline, state), "data");
+            writes.record = create_or_replace(snapshot, Kind::ConfigMap, assignment(pipeline, state), "data");
         }
         for (number, scale) in state.scales() {
-            let revision_state = state.revisions().find(|revision_state| revision_state.number() == number);
+            let revision_state = state.revision(number);
             if let Some(stored) = parsed.revisions.get(&number) {
-                writes.provide(parsed, state, stored, revision_state, scale, image);
+                writes.add_revision_objects(parsed, state, stored, revision_state, scale, image);
             } else if let Some(new) =
                 revision_state.and_then(|revision_state| new_revision(parsed, revision_state, image))
             {
                 // Its other objects are built from what was stored, in the next pass.
-                writes.follow_ups.extend(conform(
+                writes.follow_ups.extend(create_or_replace(
                     snapshot,
                     Kind::ConfigMap,
                     revision::revision(pipeline, &new),
                     "data",
                 ));
             }
-            let set = snapshot.get(Kind::StatefulSet, &names::revision(&pipeline.name, number));
-            let resized = set.filter(|set| set.data["spec"]["replicas"] != scale.replicas);
-            let replicas = json!({"spec": {"replicas": scale.replicas}});
-            writes.follow_ups.extend(resized.map(|set| patch(Kind::StatefulSet, set, replicas)));
+            if let Some(set) = snapshot.get(Kind::StatefulSet, &names::revision(&pipeline.name, number))
+                && set.data["spec"]["replicas"] != scale.replicas
+            {
+                writes.follow_ups.push(patch(Kind::StatefulSet, set, json!({"spec": {"replicas": scale.replicas}})));
+            }
         }
         writes.remove_leftovers(parsed, state);
         writes.follow_ups.extend(plan.evictions.iter().map(|&worker| Write::Delete {
@@ -92,8 +95,8 @@ impl Writes {
         self.roles.is_empty() && self.record.is_none() && self.follow_ups.is_empty()
     }
 
-    /// Makes what a revision's workers need, and then the workers.
-    fn provide(
+    /// Adds the writes for a revision's Role, account and reports, and then for its StatefulSet.
+    fn add_revision_objects(
         &mut self,
         parsed: &ParsedSnapshot,
         state: &State,
@@ -102,29 +105,38 @@ impl Writes {
         scale: Scale,
         image: &WorkerImage,
     ) {
-        let (snapshot, pipeline) = (&parsed.snapshot, &parsed.identity);
+        let snapshot = &parsed.snapshot;
+        let pipeline = &parsed.identity;
         let reports = reports_needed(parsed, revision.number, scale);
         // A retiring revision keeps the rights that it had.
         if let Some(revision_state) = revision_state {
             let role = access::role(pipeline, revision, revision_state, state, reports);
             // A role that is refused holds the plan up only if there are partitions that could be assigned.
             let list = if revision_state.partitions.is_some() { &mut self.roles } else { &mut self.follow_ups };
-            list.extend(conform(snapshot, Kind::Role, role, "rules"));
+            list.extend(create_or_replace(snapshot, Kind::Role, role, "rules"));
             let is_external = |output: &Output| output.delivery_in_force() != Delivery::ExactlyOnce;
             self.ledgers.extend(ledger_names(pipeline, revision, revision_state, is_external));
         }
-        let account = access::service_account(pipeline, revision).map(|account| (Kind::ServiceAccount, account));
-        let needed = (account.into_iter())
-            .chain([(Kind::RoleBinding, access::role_binding(pipeline, revision))])
-            .chain((0..reports).map(|ordinal| (Kind::ConfigMap, report(pipeline, revision.number, ordinal))))
-            .chain([(Kind::StatefulSet, stateful_set(pipeline, revision, scale.replicas, image))]);
-        let missing = needed.filter(|(kind, object)| snapshot.get(*kind, &object.name_any()).is_none());
-        self.follow_ups.extend(missing.map(|(kind, object)| Write::Create(kind, Box::new(object))));
+        let mut needed = Vec::new();
+        if let Some(account) = access::service_account(pipeline, revision) {
+            needed.push((Kind::ServiceAccount, account));
+        }
+        needed.push((Kind::RoleBinding, access::role_binding(pipeline, revision)));
+        for ordinal in 0..reports {
+            needed.push((Kind::ConfigMap, report(pipeline, revision.number, ordinal)));
+        }
+        needed.push((Kind::StatefulSet, stateful_set(pipeline, revision, scale.replicas, image)));
+        for (kind, object) in needed {
+            if snapshot.get(kind, &object.name_any()).is_none() {
+                self.follow_ups.push(Write::Create(kind, Box::new(object)));
+            }
+        }
     }
 
     /// Deletes what belongs to revisions that are over. A worker keeps its rights and its report until it has gone.
     fn remove_leftovers(&mut self, parsed: &ParsedSnapshot, state: &State) {
-        let (name, scales) = (&parsed.identity.name, state.scales());
+        let name = &parsed.identity.name;
+        let scales = state.scales();
         let needed: BTreeSet<String> = (scales.iter())
             .flat_map(|(&number, &scale)| {
                 (0..reports_needed(parsed, number, scale)).map(move |at| names::report(name, number, at))
@@ -149,26 +161,34 @@ impl Writes {
 
 /// The writes that bring the copies of the ledgers up to date: each revision's switch offsets, and all ranges.
 pub fn offset_copies(parsed: &ParsedSnapshot, state: &State, positions: &Positions) -> Vec<Write> {
-    let (snapshot, pipeline) = (&parsed.snapshot, &parsed.identity);
-    let switches =
-        state.active.iter().map(RevisionState::number).chain(state.retiring.keys().copied()).filter_map(|number| {
-            let name = names::revision(&pipeline.name, number);
-            let stored: SwitchOffsets = snapshot.document(&name).ok()?.unwrap_or_default();
-            let known = Some(revision::with_reported(stored.clone(), number, &parsed.observed))
-                .filter(|known| *known != stored)?;
-            Some(patch(
-                Kind::ConfigMap,
-                snapshot.get(Kind::ConfigMap, &name)?,
-                json!({"data": {SwitchOffsets::KEY: known.encode()}}),
-            ))
-        });
-    let offsets = (!positions.0.is_empty()).then(|| positions.config_map(pipeline));
-    switches.chain(offsets.and_then(|offsets| conform(snapshot, Kind::ConfigMap, offsets, "data"))).collect()
+    let writing = state.active_number().into_iter().chain(state.retiring.keys().copied());
+    let mut writes: Vec<Write> = writing.filter_map(|number| switch_offsets_patch(parsed, number)).collect();
+    if !positions.0.is_empty()
+        && let Some(write) =
+            create_or_replace(&parsed.snapshot, Kind::ConfigMap, positions.config_map(&parsed.identity), "data")
+    {
+        writes.push(write);
+    }
+    writes
 }
 
-/// The revision to store for a fleet, if the spec is still the one that it was made for.
+/// The patch that stores a revision's newly reported switch offsets, if it has any.
+fn switch_offsets_patch(parsed: &ParsedSnapshot, number: u32) -> Option<Write> {
+    let name = names::revision(&parsed.identity.name, number);
+    let config_map = parsed.snapshot.get(Kind::ConfigMap, &name)?;
+    let stored: SwitchOffsets = parsed.snapshot.document(&name).ok()?.unwrap_or_default();
+    let known = revision::with_reported(stored.clone(), number, &parsed.observed);
+    if known == stored {
+        return None;
+    }
+    Some(patch(Kind::ConfigMap, config_map, json!({"data": {SwitchOffsets::KEY: known.encode()}})))
+}
+
+/// The document to store for a new revision, if the spec is still the one that it was made for.
 fn new_revision(parsed: &ParsedSnapshot, revision_state: &RevisionState, image: &WorkerImage) -> Option<Revision> {
-    parsed.observed.desired.as_ref().ok().filter(|desired| desired.template == revision_state.template)?;
+    if parsed.observed.desired.as_ref().ok()?.template != revision_state.template {
+        return None;
+    }
     let spec = parsed.spec.as_ref()?.revised_part();
     let image = spec.workers.image.clone().unwrap_or_else(|| image.name.clone());
     Some(Revision { number: revision_state.number(), image, spec })
@@ -181,14 +201,15 @@ fn reports_needed(parsed: &ParsedSnapshot, revision: u32, scale: Scale) -> u32 {
 }
 
 /// The write that gives an object the wanted value of one field. Labels and annotations of others are kept.
-fn conform(snapshot: &Snapshot, kind: Kind, mut wanted: DynamicObject, field: &str) -> Option<Write> {
+fn create_or_replace(snapshot: &Snapshot, kind: Kind, mut wanted: DynamicObject, field: &str) -> Option<Write> {
     let Some(existing) = snapshot.get(kind, &wanted.name_any()) else {
         return Some(Write::Create(kind, Box::new(wanted)));
     };
-    (existing.data[field] != wanted.data[field]).then(|| {
-        wanted.metadata = existing.metadata.clone();
-        Write::Replace(kind, Box::new(wanted))
-    })
+    if existing.data[field] == wanted.data[field] {
+        return None;
+    }
+    wanted.metadata = existing.metadata.clone();
+    Some(Write::Replace(kind, Box::new(wanted)))
 }
 
 fn patch(kind: Kind, existing: &DynamicObject, mut patch: Value) -> Write {

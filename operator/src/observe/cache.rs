@@ -22,8 +22,9 @@ type Key = (String, String);
 /// A namespace, or all of them.
 type Scope = Option<String>;
 
+/// A pipeline and its objects. The objects may arrive before the pipeline does.
 #[derive(Default)]
-struct Group {
+struct PipelineObjects {
     pipeline: Option<Arc<DynamicObject>>,
     objects: Objects,
     changed: Arc<Notify>,
@@ -31,8 +32,8 @@ struct Group {
 
 /// Every pipeline, and every object that has Lockstep's labels.
 pub struct Cache {
-    groups: Mutex<HashMap<Key, Group>>,
-    /// Has at most one entry for each pipeline.
+    groups: Mutex<HashMap<Key, PipelineObjects>>,
+    /// Announces each new pipeline, once.
     arrivals: mpsc::UnboundedSender<Subscription>,
     /// How many watches of each scope have yet to finish their first list. Those of a namespace that has been deleted,
     /// and its Role with it, never do.
@@ -44,7 +45,7 @@ pub struct Cache {
 pub struct Subscription {
     cache: Arc<Cache>,
     key: Key,
-    /// Is notified of each change.
+    /// Notified whenever the pipeline or one of its objects changes.
     pub changed: Arc<Notify>,
 }
 
@@ -70,7 +71,9 @@ impl Cache {
     pub fn start(cluster: &Cluster, namespaces: &[String]) -> (Arc<Self>, mpsc::UnboundedReceiver<Subscription>) {
         let (arrivals, pipelines) = mpsc::unbounded_channel();
         let mut scopes: BTreeSet<_> = namespaces.iter().cloned().map(Some).collect();
-        scopes.extend(namespaces.is_empty().then_some(None));
+        if scopes.is_empty() {
+            scopes.insert(None);
+        }
         let unlisted = watch::Sender::new(scopes.iter().map(|scope| (scope.clone(), Kind::OWNED.len() + 1)).collect());
         let cache = Arc::new(Self { groups: Mutex::default(), arrivals, unlisted });
         for kind in Kind::OWNED.into_iter().chain([Kind::StreamPipeline]) {
@@ -86,7 +89,7 @@ impl Cache {
         self.unlisted.borrow().values().any(|&unlisted| unlisted == 0)
     }
 
-    fn groups(&self) -> MutexGuard<'_, HashMap<Key, Group>> {
+    fn groups(&self) -> MutexGuard<'_, HashMap<Key, PipelineObjects>> {
         self.groups.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -95,42 +98,51 @@ impl Cache {
         if kind != Kind::StreamPipeline {
             config = config.labels(&format!("{}={},{UID_LABEL}", MANAGED_BY.0, MANAGED_BY.1));
         }
-        let mut events = pin!(watcher(cluster.scope(kind, scope.as_deref()), config).default_backoff());
-        let mut feed = Feed::new(self.clone(), kind);
+        let mut events = pin!(watcher(cluster.api_in_scope(kind, scope.as_deref()), config).default_backoff());
+        let mut writer = WatchWriter::new(self.clone(), kind);
         let mut is_first_list = true;
         while let Some(event) = events.next().await {
             let is_listed = matches!(event, Ok(watcher::Event::InitDone));
             match event {
-                Ok(event) => feed.take(event),
+                Ok(event) => writer.take(event),
                 Err(error) => tracing::warn!(%kind, namespace = scope, %error, "a watch failed, and is started again"),
             }
-            if is_listed && std::mem::take(&mut is_first_list) {
-                self.unlisted.send_modify(|unlisted| unlisted.get_mut(&scope).into_iter().for_each(|left| *left -= 1));
+            if is_listed && is_first_list {
+                is_first_list = false;
+                self.unlisted.send_modify(|unlisted| {
+                    if let Some(left) = unlisted.get_mut(&scope) {
+                        *left -= 1;
+                    }
+                });
             }
         }
     }
 }
 
-/// What one watch has put into the cache.
-struct Feed {
+/// Applies one watch's events to the cache.
+struct WatchWriter {
     cache: Arc<Cache>,
     kind: Kind,
     /// The group of each object, by the object's UID, so that no event has to search the other groups.
-    homes: HashMap<String, Key>,
+    group_of_object: HashMap<String, Key>,
     /// The objects that a list which is under way has not had yet.
     unlisted: HashSet<String>,
 }
 
-impl Feed {
+impl WatchWriter {
     fn new(cache: Arc<Cache>, kind: Kind) -> Self {
-        Self { cache, kind, homes: HashMap::new(), unlisted: HashSet::new() }
+        Self { cache, kind, group_of_object: HashMap::new(), unlisted: HashSet::new() }
     }
 
     fn take(&mut self, event: watcher::Event<DynamicObject>) {
         match event {
-            watcher::Event::Init => self.unlisted = self.homes.keys().cloned().collect(),
+            watcher::Event::Init => self.unlisted = self.group_of_object.keys().cloned().collect(),
             watcher::Event::InitApply(object) | watcher::Event::Apply(object) => self.put(object),
-            watcher::Event::InitDone => std::mem::take(&mut self.unlisted).iter().for_each(|uid| self.remove(uid)),
+            watcher::Event::InitDone => {
+                for uid in std::mem::take(&mut self.unlisted) {
+                    self.remove(&uid);
+                }
+            }
             watcher::Event::Delete(object) => self.remove(&object.uid().unwrap_or_default()),
         }
     }
@@ -139,11 +151,12 @@ impl Feed {
         let (Some(uid), Some(key)) = (object.uid(), key(self.kind, &object)) else { return };
         self.unlisted.remove(&uid);
         // A worker can relabel its report, and would otherwise leave a copy behind each time.
-        if self.homes.get(&uid) != Some(&key) {
+        if self.group_of_object.get(&uid) != Some(&key) {
             self.remove(&uid);
-            self.homes.insert(uid, key.clone());
+            self.group_of_object.insert(uid, key.clone());
         }
-        let (cache, object) = (&self.cache, Arc::new(slimmed(self.kind, object)));
+        let cache = &self.cache;
+        let object = Arc::new(without_unused_fields(self.kind, object));
         let mut groups = cache.groups();
         let group = groups.entry(key.clone()).or_default();
         if self.kind != Kind::StreamPipeline {
@@ -156,12 +169,12 @@ impl Feed {
     }
 
     fn remove(&mut self, uid: &str) {
-        let Some(key) = self.homes.remove(uid) else { return };
+        let Some(key) = self.group_of_object.remove(uid) else { return };
         let mut groups = self.cache.groups();
         let Some(group) = groups.get_mut(&key) else { return };
-        let is_it = |object: &DynamicObject| object.metadata.uid.as_deref() == Some(uid);
-        group.pipeline.take_if(|pipeline| is_it(pipeline));
-        group.objects.retain(|_, object| !is_it(object));
+        let has_uid = |object: &DynamicObject| object.metadata.uid.as_deref() == Some(uid);
+        group.pipeline.take_if(|pipeline| has_uid(pipeline));
+        group.objects.retain(|_, object| !has_uid(object));
         group.changed.notify_one();
         if group.pipeline.is_none() && group.objects.is_empty() {
             groups.remove(&key);
@@ -175,16 +188,18 @@ fn key(kind: Kind, object: &DynamicObject) -> Option<Key> {
 }
 
 /// An object without the parts that nothing reads. One that the operator replaces keeps what it must send back.
-pub(super) fn slimmed(kind: Kind, mut object: DynamicObject) -> DynamicObject {
+pub(super) fn without_unused_fields(kind: Kind, mut object: DynamicObject) -> DynamicObject {
     object.metadata.managed_fields = None;
-    let (spec, status) = (&object.data["spec"], &object.data["status"]);
+    let spec = &object.data["spec"];
+    let status = &object.data["status"];
     object.data = match kind {
-        Kind::Pod => json!({"spec": {"nodeName": spec["nodeName"]}, "status": pod::essentials(status)}),
+        Kind::Pod => json!({"spec": {"nodeName": spec["nodeName"]}, "status": pod::used_status_fields(status)}),
         Kind::StatefulSet => json!({"spec": {"replicas": spec["replicas"]}}),
         Kind::ServiceAccount | Kind::RoleBinding => json!({}),
         Kind::StreamPipeline | Kind::ConfigMap | Kind::Role | Kind::Event => return object,
     };
-    (object.metadata.annotations, object.metadata.owner_references) = (None, None);
+    object.metadata.annotations = None;
+    object.metadata.owner_references = None;
     object
 }
 
@@ -194,9 +209,10 @@ mod tests {
 
     use super::*;
 
-    fn feed() -> Feed {
-        let (arrivals, unlisted) = (mpsc::unbounded_channel().0, watch::Sender::default());
-        Feed::new(Arc::new(Cache { groups: Mutex::default(), arrivals, unlisted }), Kind::ConfigMap)
+    fn writer() -> WatchWriter {
+        let arrivals = mpsc::unbounded_channel().0;
+        let unlisted = watch::Sender::default();
+        WatchWriter::new(Arc::new(Cache { groups: Mutex::default(), arrivals, unlisted }), Kind::ConfigMap)
     }
 
     fn report(uid: &str, namespace: &str, pipeline: &str) -> DynamicObject {
@@ -206,26 +222,26 @@ mod tests {
         report
     }
 
-    fn groups(feed: &Feed) -> Vec<String> {
-        let keys = feed.cache.groups().keys().map(|(namespace, uid)| format!("{namespace}/{uid}")).collect();
+    fn groups(writer: &WatchWriter) -> Vec<String> {
+        let keys = writer.cache.groups().keys().map(|(namespace, uid)| format!("{namespace}/{uid}")).collect();
         BTreeSet::into_iter(keys).collect()
     }
 
     #[test]
     fn a_report_that_is_relabelled_is_kept_once() {
-        let mut feed = feed();
+        let mut writer = writer();
         for (uid, namespace, pipeline) in [("1", "other", "a"), ("2", "own", "a"), ("2", "own", "b"), ("2", "own", "c")]
         {
-            feed.take(watcher::Event::Apply(report(uid, namespace, pipeline)));
+            writer.take(watcher::Event::Apply(report(uid, namespace, pipeline)));
         }
-        assert_eq!(groups(&feed), ["other/a", "own/c"]);
-        feed.take(watcher::Event::Delete(report("2", "own", "d")));
-        assert_eq!((groups(&feed), feed.homes.len()), (vec!["other/a".to_owned()], 1));
+        assert_eq!(groups(&writer), ["other/a", "own/c"]);
+        writer.take(watcher::Event::Delete(report("2", "own", "d")));
+        assert_eq!((groups(&writer), writer.group_of_object.len()), (vec!["other/a".to_owned()], 1));
     }
 
     #[test]
     fn a_namespace_that_cannot_be_listed_holds_up_only_its_own_pipelines() {
-        let cache = feed().cache;
+        let cache = writer().cache;
         let is_served = |namespace: &str| {
             let key = (namespace.to_owned(), "uid".to_owned());
             Subscription { cache: cache.clone(), key, changed: Arc::default() }.filled().now_or_never().is_some()
@@ -240,15 +256,15 @@ mod tests {
 
     #[test]
     fn a_new_list_drops_what_went_unseen_and_keeps_what_took_its_name() {
-        let mut feed = feed();
+        let mut writer = writer();
         for namespace in ["gone", "replaced", "same"] {
-            feed.take(watcher::Event::Apply(report(namespace, namespace, "a")));
+            writer.take(watcher::Event::Apply(report(namespace, namespace, "a")));
         }
-        feed.take(watcher::Event::Init);
-        feed.take(watcher::Event::InitApply(report("new", "replaced", "a")));
-        feed.take(watcher::Event::InitApply(report("same", "same", "a")));
-        feed.take(watcher::Event::InitDone);
-        assert_eq!(groups(&feed), ["replaced/a", "same/a"]);
-        assert_eq!(feed.homes.len(), 2);
+        writer.take(watcher::Event::Init);
+        writer.take(watcher::Event::InitApply(report("new", "replaced", "a")));
+        writer.take(watcher::Event::InitApply(report("same", "same", "a")));
+        writer.take(watcher::Event::InitDone);
+        assert_eq!(groups(&writer), ["replaced/a", "same/a"]);
+        assert_eq!(writer.group_of_object.len(), 2);
     }
 }

@@ -12,9 +12,9 @@ use crate::object::{Kind, Snapshot};
 use crate::plan::PodFailure;
 
 /// How long one list of a namespace's events serves its pipelines.
-const FRESH: Duration = Duration::from_secs(4);
+const LIST_TTL: Duration = Duration::from_secs(4);
 /// When a list that nobody has renewed is dropped.
-const FORGOTTEN: Duration = Duration::from_secs(60);
+const LIST_EXPIRY: Duration = Duration::from_secs(60);
 
 /// The last list of each namespace. The API server reads all of a namespace's events for any list of them, and when a
 /// quota is used up every pipeline asks, so they share the answer.
@@ -50,13 +50,14 @@ impl CreationFailures {
         };
         let lacking: Vec<_> = snapshot.of_revisions(Kind::StatefulSet).filter(lacks_pods).collect();
         let namespace = snapshot.pipeline.namespace().unwrap_or_default();
-        if !lacking.is_empty() && self.takes_turn(&namespace, now) {
+        if !lacking.is_empty() && self.should_refresh(&namespace, now) {
             let messages = latest_messages(events.await);
             self.lists().entry(namespace.clone()).and_modify(|list| list.messages = messages);
         }
         let lists = self.lists();
         let failure = |(revision, set): (u32, &DynamicObject)| {
             let message = lists.get(&namespace)?.messages.get(&set.uid()?)?;
+            // Kubernetes' event has no code for the cause, only this text.
             let fatal = message.contains("violates PodSecurity") || message.contains(" is invalid: ");
             Some((revision, PodFailure { message: format!("a worker's pod is refused: {message}"), fatal }))
         };
@@ -64,12 +65,12 @@ impl CreationFailures {
     }
 
     /// Whether it falls to the caller to list the namespace's events.
-    fn takes_turn(&self, namespace: &str, now: Instant) -> bool {
+    fn should_refresh(&self, namespace: &str, now: Instant) -> bool {
         let mut lists = self.lists();
-        if lists.get(namespace).is_some_and(|list| now.duration_since(list.asked_at) < FRESH) {
+        if lists.get(namespace).is_some_and(|list| now.duration_since(list.asked_at) < LIST_TTL) {
             return false;
         }
-        lists.retain(|_, list| now.duration_since(list.asked_at) < FORGOTTEN);
+        lists.retain(|_, list| now.duration_since(list.asked_at) < LIST_EXPIRY);
         lists.entry(namespace.to_owned()).or_insert(List { asked_at: now, messages: HashMap::new() }).asked_at = now;
         true
     }

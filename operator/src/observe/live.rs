@@ -8,7 +8,7 @@ use kube::api::ListParams;
 use lockstep_crds::names::UID_LABEL;
 
 use super::Identity;
-use super::cache::slimmed;
+use super::cache::without_unused_fields;
 use crate::cluster::{CallError, Cluster};
 use crate::object::{Kind, Objects, Snapshot};
 
@@ -18,7 +18,8 @@ pub async fn fetch(cluster: &Cluster, pipeline: &Identity) -> Result<Option<Snap
     let lists = try_join_all(Kind::OWNED.map(|kind| cluster.list(kind, &pipeline.namespace, owned.clone()))).await?;
     let objects: Objects = (Kind::OWNED.into_iter().zip(lists))
         .flat_map(|(kind, list)| {
-            list.into_iter().map(move |object| ((kind, object.name_any()), Arc::new(slimmed(kind, object))))
+            list.into_iter()
+                .map(move |object| ((kind, object.name_any()), Arc::new(without_unused_fields(kind, object))))
         })
         .collect();
     // The spec is read last, so it is no older than the state that was planned from it.

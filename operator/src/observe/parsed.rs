@@ -7,7 +7,7 @@ use kube::ResourceExt;
 use kube::api::DynamicObject;
 use lockstep_crds::contract::{Document, DocumentError, Report, Revision, SwitchOffsets};
 use lockstep_crds::names::{self, LEDGER_SHARD_PARTITIONS};
-use lockstep_crds::{SpecError, StreamPipelineSpec, manifest};
+use lockstep_crds::{SpecError, SpecErrorKind, StreamPipelineSpec, manifest};
 use lockstep_protocol::{Owner, Problem, ProblemKind};
 
 use super::pod::PodReader;
@@ -31,7 +31,8 @@ pub struct Identity {
 
 impl Identity {
     pub fn of(pipeline: &DynamicObject) -> Self {
-        let (namespace, uid) = (pipeline.namespace().unwrap_or_default(), pipeline.uid().unwrap_or_default());
+        let namespace = pipeline.namespace().unwrap_or_default();
+        let uid = pipeline.uid().unwrap_or_default();
         Self { namespace, name: pipeline.name_any(), uid }
     }
 
@@ -41,18 +42,18 @@ impl Identity {
     }
 }
 
-/// What is known of a pipeline besides its objects.
+/// The planner's inputs that are not among a pipeline's objects.
 #[derive(Clone, Debug, Default)]
 pub struct SnapshotContext {
     pub now: Duration,
     pub connected: bool,
     pub permissions: Permissions,
-    /// What each pod has answered, by its UID.
+    /// Each pod's last probe, by its UID.
     pub probes: BTreeMap<String, Probe>,
     pub creation_failures: BTreeMap<u32, PodFailure>,
 }
 
-/// A snapshot, understood.
+/// A snapshot with its spec and documents parsed, and the planner's input made from them.
 #[derive(Clone, Debug)]
 pub struct ParsedSnapshot {
     pub snapshot: Snapshot,
@@ -72,42 +73,18 @@ impl ParsedSnapshot {
         let state = snapshot.document(&names::assignment(name))?.unwrap_or_else(|| recover(&snapshot, name));
         let mut revisions = BTreeMap::<u32, Revision>::new();
         for number in state.scales().into_keys().chain(state.failed_upgrade.iter().map(|failed| failed.revision)) {
-            revisions.extend(snapshot.document(&names::revision(name, number))?.map(|revision| (number, revision)));
+            if let Some(revision) = snapshot.document(&names::revision(name, number))? {
+                revisions.insert(number, revision);
+            }
         }
-        let spec = manifest::spec(&snapshot.pipeline.data["spec"])
-            .map_err(blame_version)
-            .and_then(|spec| context.permissions.check(&spec).map(|()| spec))
-            .and_then(|spec| check_ledgers(spec.source.kafka.named_topics().len(), spec.outputs.len()).map(|()| spec));
+        let spec = valid_spec(&snapshot, context.permissions);
         let desired = spec.as_ref().map_err(ToString::to_string).map(|spec| DesiredSpec {
             generation: snapshot.pipeline.metadata.generation.unwrap_or_default(),
-            template: content_among(&spec.revised_part(), &state, &revisions),
+            template: stable_template(&spec.revised_part(), &state, &revisions),
             settings: Settings::new(spec.suspend, &spec.workers, &spec.upgrade, spec.seek.clone()),
         });
-        let worker = |revision, object: &DynamicObject, suffix: &str| {
-            let prefix = names::revision(name, revision) + "-";
-            let ordinal = object.metadata.name.as_ref()?.strip_prefix(&prefix)?.strip_suffix(suffix)?.parse().ok()?;
-            Some(WorkerId { revision, ordinal })
-        };
-        // A pod that lingers after its forced deletion, on a finalizer, is past anything that the operator can do.
-        let pods: BTreeMap<_, _> = (snapshot.of_revisions(Kind::Pod))
-            .filter(|(_, object)| object.metadata.deletion_grace_period_seconds != Some(0))
-            .filter_map(|(revision, object)| {
-                let pod = PodReader::new(object);
-                let probe = context.probes.get(&pod.uid()).cloned().unwrap_or(Probe::Pending);
-                Some((worker(revision, object, "")?, pod.read(probe)))
-            })
-            .collect();
-        let outputs_of = |number| revisions.get(&number).map_or(1, |revision| revision.spec.outputs.len());
-        // A report that is damaged counts as none, so its worker is given nothing.
-        let reports = snapshot.of_revisions(Kind::ConfigMap).filter_map(|(revision, object)| {
-            let worker = worker(revision, object, "-report")?;
-            match Report::decode(object.data["data"][Report::KEY].as_str()?) {
-                Ok(report) => Some((worker, bounded(report, outputs_of(revision)))),
-                Err(DocumentError::Damaged { .. }) => None,
-                Err(later) => Some((worker, unreadable(pods.get(&worker)?, &later))),
-            }
-        });
-        let reports = reports.collect();
+        let pods = pods(&snapshot, name, &context.probes);
+        let reports = reports(&snapshot, name, &pods, &revisions);
         let approval = snapshot.pipeline.annotations().get(names::PROMOTE_ANNOTATION);
         let observed = Observed {
             now: context.now,
@@ -126,21 +103,79 @@ impl ParsedSnapshot {
     /// The same, as if no worker had looked for partitions. A plan made from it assigns only those on record.
     pub fn without_discoveries(&self) -> Self {
         let mut parsed = self.clone();
-        parsed.observed.reports.values_mut().for_each(|report| report.discovered = None);
+        for report in parsed.observed.reports.values_mut() {
+            report.discovered = None;
+        }
         parsed
     }
 }
 
-/// The API server stores no field that its CRD lacks, so one that is unknown here is likely from a later CRD.
-fn blame_version(error: SpecError) -> SpecError {
-    if !error.cause.starts_with("unknown field") {
-        return error;
-    }
-    SpecError::new(error.field, format!("{} (for a field of a later version, upgrade the operator)", error.cause))
+fn valid_spec(snapshot: &Snapshot, permissions: Permissions) -> Result<StreamPipelineSpec, SpecError> {
+    let spec = manifest::spec(&snapshot.pipeline.data["spec"]).map_err(with_upgrade_hint)?;
+    permissions.check(&spec)?;
+    check_ledgers(spec.source.kafka.named_topics().len(), spec.outputs.len())?;
+    Ok(spec)
 }
 
-/// What stands for the report of a worker whose image is later than the operator's.
-fn unreadable(pod: &Pod, error: &DocumentError) -> Report {
+/// The worker that a pod or a report belongs to, by the ordinal in its name.
+fn worker_of(object: &DynamicObject, pipeline: &str, revision: u32, suffix: &str) -> Option<WorkerId> {
+    let prefix = names::revision(pipeline, revision) + "-";
+    let ordinal = object.metadata.name.as_ref()?.strip_prefix(&prefix)?.strip_suffix(suffix)?.parse().ok()?;
+    Some(WorkerId { revision, ordinal })
+}
+
+fn pods(snapshot: &Snapshot, pipeline: &str, probes: &BTreeMap<String, Probe>) -> BTreeMap<WorkerId, Pod> {
+    let mut pods = BTreeMap::new();
+    for (revision, object) in snapshot.of_revisions(Kind::Pod) {
+        // A pod that lingers after its forced deletion, on a finalizer, is past anything that the operator can do.
+        if object.metadata.deletion_grace_period_seconds == Some(0) {
+            continue;
+        }
+        let Some(worker) = worker_of(object, pipeline, revision, "") else { continue };
+        let pod = PodReader::new(object);
+        let probe = probes.get(&pod.uid()).cloned().unwrap_or(Probe::Pending);
+        pods.insert(worker, pod.read(probe));
+    }
+    pods
+}
+
+fn reports(
+    snapshot: &Snapshot,
+    pipeline: &str,
+    pods: &BTreeMap<WorkerId, Pod>,
+    revisions: &BTreeMap<u32, Revision>,
+) -> BTreeMap<WorkerId, Report> {
+    let mut reports = BTreeMap::new();
+    for (revision, object) in snapshot.of_revisions(Kind::ConfigMap) {
+        let Some(worker) = worker_of(object, pipeline, revision, "-report") else { continue };
+        let Some(text) = object.data["data"][Report::KEY].as_str() else { continue };
+        match Report::decode(text) {
+            Ok(report) => {
+                let outputs = revisions.get(&revision).map_or(1, |revision| revision.spec.outputs.len());
+                reports.insert(worker, with_bounded_partitions(report, outputs));
+            }
+            // A report that is damaged counts as none, so its worker is given nothing.
+            Err(DocumentError::Damaged { .. }) => {}
+            Err(later) => {
+                if let Some(pod) = pods.get(&worker) {
+                    reports.insert(worker, later_version_report(pod, &later));
+                }
+            }
+        }
+    }
+    reports
+}
+
+/// The API server stores no field that its CRD lacks, so one that is unknown here is likely from a later CRD.
+fn with_upgrade_hint(error: SpecError) -> SpecError {
+    if error.kind != SpecErrorKind::UnknownField {
+        return error;
+    }
+    SpecError { cause: format!("{} (for a field of a later version, upgrade the operator)", error.cause), ..error }
+}
+
+/// The report that replaces an unreadable one, of a worker whose image is later than the operator's.
+fn later_version_report(pod: &Pod, error: &DocumentError) -> Report {
     let boot = if let Probe::Answered(boot) = &pod.probe { boot } else { &pod.uid };
     let problem = Problem::new(ProblemKind::Invalid, format!("{error} as the operator, or check workers.image"));
     Report { boot: boot.clone(), problems: vec![problem], ..Report::default() }
@@ -159,7 +194,7 @@ fn check_ledgers(shards: usize, outputs: usize) -> Result<(), SpecError> {
 }
 
 /// Takes a report's partitions out if they are too many. A few forged numbers could otherwise exhaust the operator.
-fn bounded(mut report: Report, outputs: usize) -> Report {
+fn with_bounded_partitions(mut report: Report, outputs: usize) -> Report {
     let last_partitions = report.discovered.iter().flat_map(|set| set.0.values()).map(|indexes| indexes.last());
     let shards = last_partitions.map(|last| last.map_or(0, |last| last / LEDGER_SHARD_PARTITIONS).unsigned_abs() + 1);
     if let Err(error) = check_ledgers(shards.map(|count| count as usize).sum(), outputs) {
@@ -176,7 +211,7 @@ fn template(spec: &StreamPipelineSpec) -> RevisionTemplate {
 
 /// A spec that equals a stored revision's keeps that revision's digest. A later operator may spell the same spec
 /// another way, with a new default, and that must not start an upgrade.
-fn content_among(spec: &StreamPipelineSpec, state: &State, revisions: &BTreeMap<u32, Revision>) -> RevisionTemplate {
+fn stable_template(spec: &StreamPipelineSpec, state: &State, revisions: &BTreeMap<u32, Revision>) -> RevisionTemplate {
     let refused = state.failed_upgrade.iter().map(|failed| (failed.revision, &state.template));
     (state.revisions().map(|revision_state| (revision_state.number(), &revision_state.template)).chain(refused))
         .find(|(number, _)| revisions.get(number).is_some_and(|revision| revision.spec == *spec))

@@ -14,7 +14,7 @@ use crate::plan::{Pod, PodFailure, PodPhase, Probe};
 const FATAL_RESTARTS: i32 = 3;
 
 /// The parts of a pod's status that a [`PodReader`] reads.
-pub(super) fn essentials(status: &Value) -> Value {
+pub(super) fn used_status_fields(status: &Value) -> Value {
     let only = |object: &Value, fields: &[&str]| -> Value {
         fields.iter().filter_map(|&field| Some((field, object.get(field)?.clone()))).collect()
     };
@@ -79,9 +79,9 @@ impl<'a> PodReader<'a> {
     }
 
     fn failure(&self) -> Option<PodFailure> {
-        let passing = |message: String| Some(PodFailure { message, fatal: false });
+        let transient = |message: String| Some(PodFailure { message, fatal: false });
         if let Some(unscheduled) = self.condition("PodScheduled").filter(|condition| condition.status == "False") {
-            return passing(format!(
+            return transient(format!(
                 "it cannot be scheduled: {}",
                 unscheduled.message.as_deref().unwrap_or("no node fits")
             ));
@@ -100,21 +100,23 @@ impl<'a> PodReader<'a> {
             fatal: container.restart_count >= FATAL_RESTARTS,
         });
         let Some(waiting) = &state.waiting else {
-            return crashing.filter(|_| state.terminated.is_some() && container.restart_count > 0);
+            let has_crashed_again = state.terminated.is_some() && container.restart_count > 0;
+            return if has_crashed_again { crashing } else { None };
         };
-        let (reason, detail) = (waiting.reason.as_deref()?, waiting.message.as_deref().unwrap_or_default());
+        let reason = waiting.reason.as_deref()?;
+        let detail = waiting.message.as_deref().unwrap_or_default();
         match reason {
             "ContainerCreating" | "PodInitializing" => None,
             "CrashLoopBackOff" => crashing,
             // The two take turns, and each has its own text. One message for both keeps the status still.
-            "ErrImagePull" | "ImagePullBackOff" => passing(format!(
+            "ErrImagePull" | "ImagePullBackOff" => transient(format!(
                 "the image {} cannot be pulled (ImagePullBackOff); check its name and spec.workers.imagePullSecrets",
                 container.image
             )),
             "InvalidImageName" | "ErrImageNeverPull" => {
                 Some(PodFailure { message: format!("the image cannot be used ({reason}): {detail}"), fatal: true })
             }
-            _ => passing(format!("it cannot start ({reason}): {detail}")),
+            _ => transient(format!("it cannot start ({reason}): {detail}")),
         }
     }
 }
@@ -123,7 +125,7 @@ impl<'a> PodReader<'a> {
 mod tests {
     use super::*;
     use crate::object::Kind;
-    use crate::observe::cache::slimmed;
+    use crate::observe::cache::without_unused_fields;
 
     #[test]
     fn a_pod_reads_the_same_from_the_cache() {
@@ -145,7 +147,7 @@ mod tests {
             let body = json!({"spec": {"nodeName": "node"}, "status": status});
             let pod = DynamicObject::new("p-r1-0", &Kind::Pod.resource()).data(body);
             let read = |pod| (PodReader::new(pod).read(Probe::Pending), PodReader::new(pod).address());
-            let cached = slimmed(Kind::Pod, pod.clone());
+            let cached = without_unused_fields(Kind::Pod, pod.clone());
             assert!(read(&pod).0.ready || read(&pod).0.failure.is_some());
             assert_eq!(read(&cached), read(&pod));
         }

@@ -19,7 +19,7 @@ const MAX_BOOT_BYTES: usize = 256;
 /// How often a ready pod must fail to answer before the network is blamed.
 const MISSES_WHILE_READY: u32 = 3;
 
-/// What each pod has answered, by its UID. It is absent until every pod has been asked once.
+/// Each pod's last probe, by its UID. The map is absent until every pod has been asked once.
 pub type Probes = Option<BTreeMap<String, Probe>>;
 
 /// Asks workers for their boot ids.
@@ -44,12 +44,14 @@ impl Prober {
 
     async fn poll(self, pipeline: Subscription, probes: watch::Sender<Probes>) {
         let mut histories = BTreeMap::<String, ProbeHistory>::new();
-        while let Some(snapshot) = pipeline.snapshot().filter(|_| !probes.is_closed()) {
+        while !probes.is_closed()
+            && let Some(snapshot) = pipeline.snapshot()
+        {
             let pods: Vec<_> = snapshot.of_revisions(Kind::Pod).map(|(_, pod)| PodReader::new(pod)).collect();
             let answers = join_all(pods.iter().map(|pod| self.ask(pod))).await;
             histories = (pods.iter().zip(answers))
                 .map(|(pod, answer)| {
-                    let before = histories.remove(&pod.uid()).unwrap_or(ProbeHistory::Never { misses: 0 });
+                    let before = histories.remove(&pod.uid()).unwrap_or(ProbeHistory::NeverAnswered { misses: 0 });
                     (pod.uid(), before.after(answer, pod.is_ready()))
                 })
                 .collect();
@@ -75,27 +77,27 @@ impl Prober {
     }
 }
 
-/// How it has gone with one pod.
+/// Whether a pod has ever answered: if not, how often it failed to while ready; if so, its last answer.
 enum ProbeHistory {
-    Never { misses: u32 },
-    Made { answer: Option<String> },
+    NeverAnswered { misses: u32 },
+    HasAnswered { answer: Option<String> },
 }
 
 impl ProbeHistory {
     fn after(self, answer: Option<String>, is_ready: bool) -> Self {
         match self {
-            Self::Never { misses } if answer.is_none() => {
-                Self::Never { misses: misses.saturating_add(is_ready.into()) }
+            Self::NeverAnswered { misses } if answer.is_none() => {
+                Self::NeverAnswered { misses: misses.saturating_add(is_ready.into()) }
             }
-            _ => Self::Made { answer },
+            _ => Self::HasAnswered { answer },
         }
     }
 
     fn probe(&self) -> Probe {
         match self {
-            Self::Never { misses } if *misses < MISSES_WHILE_READY => Probe::Pending,
-            Self::Never { .. } => Probe::Unreachable,
-            Self::Made { answer } => answer.clone().map_or(Probe::Silent, Probe::Answered),
+            Self::NeverAnswered { misses } if *misses < MISSES_WHILE_READY => Probe::Pending,
+            Self::NeverAnswered { .. } => Probe::Unreachable,
+            Self::HasAnswered { answer } => answer.clone().map_or(Probe::Silent, Probe::Answered),
         }
     }
 }

@@ -14,7 +14,7 @@ pub const GRACE_PERIOD: Duration = Duration::from_secs(15);
 /// The least time that a worker gets to start, or to follow an assignment, however short `failoverAfter` is.
 const MIN_WORKER_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What may be asked of a worker.
+/// A worker's health, which decides whether it gains, keeps or loses partitions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum WorkerHealth {
     /// It answers and reports, so it may be given partitions.
@@ -27,7 +27,7 @@ pub(super) enum WorkerHealth {
     Down,
 }
 
-/// The workers of one revision, as they are now.
+/// The health and the current reports of one revision's workers.
 pub(super) struct Liveness<'a> {
     revision: u32,
     observed: &'a Observed,
@@ -38,8 +38,10 @@ pub(super) struct Liveness<'a> {
 
 impl Pod {
     fn answers(&self) -> bool {
+        if self.phase == PodPhase::Terminating {
+            return false;
+        }
         match self.probe {
-            _ if self.phase == PodPhase::Terminating => false,
             Probe::Answered(_) => true,
             Probe::Unreachable => self.ready,
             Probe::Pending | Probe::Silent => false,
@@ -62,14 +64,17 @@ impl<'a> Liveness<'a> {
     pub fn of(revision: &RevisionState, observed: &'a Observed, failover_after: Duration, timers: &mut Timers) -> Self {
         let mut liveness =
             Self { revision: revision.number(), observed, health_by_ordinal: Vec::new(), reports: BTreeMap::new() };
-        for ordinal in 0..if revision.running { revision.size } else { 0 } {
+        if !revision.running {
+            return liveness;
+        }
+        for ordinal in 0..revision.size {
             let worker = liveness.worker(ordinal);
             let report = observed.current_report(worker);
             let start_timeout = failover_after.max(MIN_WORKER_TIMEOUT);
             let timeout =
                 if revision.worker_set.workers.contains_key(&ordinal) { failover_after } else { start_timeout };
             let health = match (report, observed.pods.get(&worker)) {
-                (Some(report), _) if follows(report, observed.state.epoch) => WorkerHealth::Up,
+                (Some(report), _) if follows_assignment(report, observed.state.epoch) => WorkerHealth::Up,
                 (Some(_), _) if timers.waited(Wait::Follow(worker)) < start_timeout => WorkerHealth::Up,
                 (Some(_), _) => WorkerHealth::Down,
                 (None, Some(pod)) if pod.phase == PodPhase::Terminating => WorkerHealth::Down,
@@ -78,7 +83,9 @@ impl<'a> Liveness<'a> {
                 (None, None) => WorkerHealth::AwaitingPod,
             };
             liveness.health_by_ordinal.push(health);
-            liveness.reports.extend(report.map(|report| (ordinal, report)));
+            if let Some(report) = report {
+                liveness.reports.insert(ordinal, report);
+            }
         }
         liveness
     }
@@ -91,7 +98,7 @@ impl<'a> Liveness<'a> {
         self.health_by_ordinal.get(ordinal as usize).copied().unwrap_or(WorkerHealth::AwaitingPod)
     }
 
-    /// Whether a worker is gone through a fault, and not because it was asked to leave.
+    /// Whether a worker is down through a fault, and not because it was asked to leave.
     pub fn has_failed(&self, ordinal: u32) -> bool {
         let is_terminating =
             self.observed.pods.get(&self.worker(ordinal)).is_some_and(|pod| pod.phase == PodPhase::Terminating);
@@ -114,34 +121,47 @@ impl<'a> Liveness<'a> {
 
     /// Why a pod does not run; a fatal cause before any other.
     pub fn failure(&self) -> Option<PodFailure> {
-        let of_pods =
-            (0..self.health_by_ordinal.len() as u32).map(|ordinal| self.worker(ordinal)).filter_map(|worker| {
-                let failure = self.observed.pods.get(&worker).filter(|pod| !pod.answers())?.failure.as_ref()?;
-                Some(PodFailure { message: format!("{worker}: {}", failure.message), fatal: failure.fatal })
-            });
-        let lacks_pod =
-            (0..self.health_by_ordinal.len() as u32).any(|at| !self.observed.pods.contains_key(&self.worker(at)));
-        let creation_failure = self.observed.creation_failures.get(&self.revision).filter(|_| lacks_pod).cloned();
-        creation_failure.into_iter().chain(of_pods).min_by_key(|failure| !failure.fatal)
+        let mut failures = Vec::new();
+        let mut lacks_pod = false;
+        for ordinal in 0..self.health_by_ordinal.len() as u32 {
+            let worker = self.worker(ordinal);
+            let Some(pod) = self.observed.pods.get(&worker) else {
+                lacks_pod = true;
+                continue;
+            };
+            if let Some(failure) = &pod.failure
+                && !pod.answers()
+            {
+                failures.push(PodFailure { message: format!("{worker}: {}", failure.message), fatal: failure.fatal });
+            }
+        }
+        if lacks_pod && let Some(failure) = self.observed.creation_failures.get(&self.revision) {
+            failures.insert(0, failure.clone());
+        }
+        failures.into_iter().min_by_key(|failure| !failure.fatal)
     }
 
-    /// Whether every partition of every output passes a test, by the word of its worker at this epoch or later.
+    /// Whether every partition of every output passes a test, in its worker's report of this epoch or a later one.
     pub fn all_partitions(
         &self,
         revision: &RevisionState,
         epoch: Epoch,
         test: impl Fn(&PartitionProgress) -> bool,
     ) -> bool {
-        revision.is_fully_assigned()
-            && revision.worker_set.workers.iter().all(|(ordinal, assigned)| {
-                revision.template.outputs.iter().all(|output| {
-                    let progress = self.reports.get(ordinal).and_then(|report| progress_of(report, output));
-                    progress.filter(|progress| progress.epoch >= epoch).is_some_and(|progress| {
-                        let listed: BTreeMap<_, _> = progress.partitions.iter().map(|at| (&at.partition, at)).collect();
-                        assigned.iter().all(|partition| listed.get(&partition).is_some_and(|at| test(at)))
-                    })
-                })
-            })
+        if !revision.is_fully_assigned() {
+            return false;
+        }
+        for (ordinal, assigned) in &revision.worker_set.workers {
+            for output in &revision.template.outputs {
+                let progress = self.reports.get(ordinal).and_then(|report| progress_of(report, output));
+                let Some(progress) = progress.filter(|progress| progress.epoch >= epoch) else { return false };
+                let listed: BTreeMap<_, _> = progress.partitions.iter().map(|at| (&at.partition, at)).collect();
+                if !assigned.iter().all(|partition| listed.get(&partition).is_some_and(|at| test(at))) {
+                    return false;
+                }
+            }
+        }
+        true
     }
 }
 
@@ -152,16 +172,18 @@ pub fn progress_of<'a>(report: &'a Report, output: &str) -> Option<&'a Progress>
 
 /// A problem's message, with the name of its output unless it already starts with that.
 pub(super) fn with_output_name(output: &str, problem: &Problem) -> String {
-    let named = problem.message.starts_with("output ") || problem.message.starts_with("spec.");
-    if named { problem.message.clone() } else { format!("output {output}: {problem}") }
+    // A report has no field that says whether a message names its output, and workers of 0.1.0 send both kinds. The
+    // text decides only the prefix that is shown.
+    let is_named = problem.message.starts_with("output ") || problem.message.starts_with("spec.");
+    if is_named { problem.message.clone() } else { format!("output {output}: {problem}") }
 }
 
-/// A worker that is cut off from the API server still answers, but never hears of an epoch. One that names a problem
-/// has another excuse.
-fn follows(report: &Report, epoch: Epoch) -> bool {
-    let excuse = |problems: &[Problem]| problems.iter().any(|problem| problem.kind <= ProblemKind::Outage);
-    excuse(&report.problems)
-        || report.outputs.iter().any(|output| output.progress.epoch >= epoch || excuse(&output.progress.problems))
+/// Whether a worker keeps up with the assignment. One that is cut off from the API server still answers, but never
+/// hears of an epoch. One that reports a problem is behind for that reason, and is not counted as cut off.
+fn follows_assignment(report: &Report, epoch: Epoch) -> bool {
+    let is_held_up = |problems: &[Problem]| problems.iter().any(|problem| problem.kind <= ProblemKind::Outage);
+    is_held_up(&report.problems)
+        || report.outputs.iter().any(|output| output.progress.epoch >= epoch || is_held_up(&output.progress.problems))
 }
 
 /// The pods to delete without waiting for their node. That is safe, because the ledger fences what may still run.
@@ -169,7 +191,7 @@ pub(super) fn evictions(observed: &Observed, failover_after: Duration, timers: &
     let mut overdue = |pod: &Pod| match pod.phase {
         PodPhase::Terminating => timers.waited(Wait::Exit(pod.uid.clone())) >= failover_after.max(GRACE_PERIOD),
         PodPhase::Pending => false,
-        // A new pod would have the same trouble, and deleting this one would hide it.
+        // A new pod would have the same failure, and deleting this one would hide it.
         _ if pod.answers() || pod.failure.is_some() => false,
         _ if pod.probe == Probe::Pending => {
             timers.waited(Wait::Pod(pod.uid.clone())) >= failover_after.max(MIN_WORKER_TIMEOUT)

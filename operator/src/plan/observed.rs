@@ -1,4 +1,4 @@
-//! What the planner is told.
+//! The planner's input: one pipeline's spec, state, pods and reports, as plain values.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,11 +19,11 @@ pub struct Observed {
     pub connected: bool,
     /// The name under which this resource claims.
     pub owner: Owner,
-    /// What the spec asks for, or what is wrong with it.
+    /// The spec, or why it is invalid.
     pub desired: Result<DesiredSpec, String>,
     /// The revision that the user has approved, under `promotion: Manual`.
     pub approved: Option<u32>,
-    /// What was last recorded.
+    /// The state that was last recorded.
     pub state: State,
     pub pods: BTreeMap<WorkerId, Pod>,
     /// The last report of each worker, which may be from a process that has since ended.
@@ -91,7 +91,7 @@ impl Default for Settings {
     }
 }
 
-/// A worker's place: the pod with this ordinal in this revision's StatefulSet.
+/// Names a worker: the pod with this ordinal in this revision's StatefulSet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct WorkerId {
     pub revision: u32,
@@ -115,7 +115,7 @@ pub struct Pod {
     pub failure: Option<PodFailure>,
 }
 
-/// How far a pod has come.
+/// Where a pod is in its life cycle. It is finer than Kubernetes' own `status.phase`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PodPhase {
     /// It waits for a node, an image or a volume. Another pod would wait as long.
@@ -127,7 +127,7 @@ pub enum PodPhase {
     Terminating,
 }
 
-/// What a pod's health endpoint says.
+/// The result of polling a pod's health endpoint.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Probe {
     /// It has not answered yet.

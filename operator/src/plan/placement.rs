@@ -8,7 +8,7 @@ use lockstep_protocol::Partition;
 
 use super::liveness::WorkerHealth;
 
-/// What becomes of a partition whose place is with a worker that is not up yet.
+/// Who reads the share of a worker that is not up yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum UnstartedShare {
     /// Another worker reads it.
@@ -33,28 +33,38 @@ pub(super) fn place(
         up.is_empty() || (ordinal < size && matches!(health(ordinal), WorkerHealth::Up | WorkerHealth::Unresponsive))
     };
     let mut free: BTreeSet<Partition> = partitions.iter().collect();
-    let mut held: BTreeMap<u32, Vec<Partition>> = (before.iter().filter(|(ordinal, _)| keeps(**ordinal)))
-        .map(|(&ordinal, had)| (ordinal, had.iter().filter(|partition| free.remove(partition)).collect()))
-        .collect();
+    let mut held: BTreeMap<u32, Vec<Partition>> = BTreeMap::new();
+    for (&ordinal, had) in before {
+        if !keeps(ordinal) {
+            continue;
+        }
+        for partition in had.iter() {
+            if free.remove(&partition) {
+                held.entry(ordinal).or_default().push(partition);
+            }
+        }
+    }
     let load = |held: &BTreeMap<u32, Vec<Partition>>, ordinal: u32| held.get(&ordinal).map_or(0, Vec::len);
 
     // The shares that are one larger go to those who have most, which saves a move each.
     let mut members: Vec<u32> = (0..size).filter(|&ordinal| health(ordinal) != WorkerHealth::Down).collect();
     members.sort_by_key(|&ordinal| (Reverse(load(&held, ordinal)), ordinal));
-    let (total, count) = (partitions.len(), members.len());
+    let total = partitions.len();
+    let count = members.len();
     let shares: BTreeMap<u32, usize> = (members.iter().enumerate())
         .map(|(rank, &ordinal)| (ordinal, total / count + usize::from(rank < total % count)))
         .collect();
 
     for &taker in &up {
         while load(&held, taker) < shares[&taker] {
-            let excess = |ordinal: &u32| load(&held, *ordinal).saturating_sub(shares[ordinal]);
-            let giver = || members.iter().copied().filter(|ordinal| excess(ordinal) > 0).max_by_key(excess);
-            let taken = match free.pop_first() {
-                None => giver().and_then(|giver| held.get_mut(&giver)?.pop()),
-                partition => partition,
-            };
-            let Some(partition) = taken else { break };
+            if free.is_empty() {
+                let excess = |ordinal: &u32| load(&held, *ordinal).saturating_sub(shares[ordinal]);
+                let giver = members.iter().copied().filter(|ordinal| excess(ordinal) > 0).max_by_key(excess);
+                if let Some(partition) = giver.and_then(|giver| held.get_mut(&giver)?.pop()) {
+                    free.insert(partition);
+                }
+            }
+            let Some(partition) = free.pop_first() else { break };
             held.entry(taker).or_default().push(partition);
         }
     }

@@ -12,7 +12,7 @@ use super::liveness::{Liveness, WorkerHealth, progress_of};
 use super::timers::{Confirmation, LowestLag, Timers, Wait};
 use super::{Observed, Probe, RevisionState};
 
-/// What becomes of a candidate.
+/// Whether a candidate is promoted, goes on waiting, or fails with this cause.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum PromotionVerdict {
     Promote,
@@ -25,13 +25,13 @@ pub(super) enum PromotionVerdict {
 pub struct CandidateProgress {
     /// How many offsets it has still to read, over all outputs; absent while that is unknown.
     pub behind: Option<u64>,
-    /// What it is waiting for.
+    /// What the candidate is waiting for, in words for the status.
     pub message: String,
     /// Only the user's approval is missing.
     pub awaits_approval: bool,
 }
 
-/// One look at a candidate.
+/// The inputs from which one pass judges a candidate.
 pub(super) struct PromotionCheck<'a> {
     pub candidate: &'a RevisionState,
     pub liveness: &'a Liveness<'a>,
@@ -40,26 +40,27 @@ pub(super) struct PromotionCheck<'a> {
     pub upgrade: &'a Upgrade,
     /// The seek request that waits for the candidate to take over.
     pub seek: Option<&'a Seek>,
-    /// The assignment that the workers may have seen is the one that is planned.
+    /// Whether the candidate's planned assignment is the recorded one, which its workers may have seen.
     pub is_published: bool,
 }
 
 impl PromotionCheck<'_> {
     pub fn judge(&self, timers: &mut Timers) -> PromotionVerdict {
-        let confirmation = timers.confirmation.take();
+        // A confirmation lasts only while every pass gets as far as asking for it.
+        let earlier_confirmation = timers.confirmation.take();
         if let Some(cause) = self.failure() {
             return PromotionVerdict::Fail(cause);
         }
-        let (revision, behind, soak_id) = (self.candidate.number(), self.behind(), self.soak_id());
+        let revision = self.candidate.number();
+        let behind = self.behind();
+        let soak_id = self.soak_id();
         let soak = if self.upgrade.strategy == Strategy::Recreate { Duration::ZERO } else { self.upgrade.soak.0 };
         let blocker = self.blocker(behind);
-        let soaked = blocker.is_none().then(|| timers.waited(Wait::Soak(revision, soak_id)));
-        let passed = soaked.is_some_and(|soaked| soaked >= soak);
-        let overdue = self.is_overdue(timers, behind, soaked, soak);
+        let soaked = if blocker.is_none() { Some(timers.waited(Wait::Soak(revision, soak_id))) } else { None };
         let wait = |message: String, awaits_approval| {
             PromotionVerdict::Wait(CandidateProgress { behind, message, awaits_approval })
         };
-        if overdue {
+        if self.is_overdue(timers, behind, soaked, soak) {
             let cause = blocker.unwrap_or_else(|| "it keeps falling behind or restarting".to_owned());
             return PromotionVerdict::Fail(format!(
                 "it came no closer to catching up for {}: {cause}",
@@ -69,7 +70,7 @@ impl PromotionCheck<'_> {
         if let Some(blocker) = blocker {
             return wait(blocker, false);
         }
-        if !passed {
+        if soaked.is_none_or(|soaked| soaked < soak) {
             return wait(format!("it has caught up, and must stay so for {}", self.upgrade.soak), false);
         }
         if let Some(cause) = self.excess_bad_records(UpgradePhase::Promotion) {
@@ -82,7 +83,7 @@ impl PromotionCheck<'_> {
         // A report has no date, and a worker that cannot reach the API server leaves a good one standing. So a new
         // epoch is published now, and reports that name it are known to be from after the soak.
         let current = self.observed.state.epoch;
-        let pending = confirmation.filter(|pending| pending.soak_id == soak_id);
+        let pending = earlier_confirmation.filter(|pending| pending.soak_id == soak_id);
         let confirmation = pending.unwrap_or(Confirmation { soak_id, epoch: current.next() });
         timers.confirmation = Some(confirmation);
         let answered = self.liveness.progress().all(|(_, progress)| progress.epoch >= current.max(confirmation.epoch));
@@ -100,6 +101,7 @@ impl PromotionCheck<'_> {
         self.baseline().excess_bad_records(self.candidate, self.liveness, self.upgrade.bad_record_tolerance, phase)
     }
 
+    /// Why the candidate fails at once, if it does.
     fn failure(&self) -> Option<String> {
         (self.liveness.problem(ProblemKind::Invalid))
             .or_else(|| self.baseline().own_stop(self.liveness))
@@ -127,10 +129,10 @@ impl PromotionCheck<'_> {
             return Some("waiting for the ledgers to be read".to_owned());
         }
         let caught_up = |at: &PartitionProgress| match at.stopped_at {
-            Some(offset) => self.baseline().stop(&at.partition, offset) == StopCause::Shared,
+            Some(offset) => self.baseline().stop_cause(&at.partition, offset) == StopCause::Shared,
             None => at.caught_up || at.done,
         };
-        if self.assigned().all(|at| at.is_some_and(caught_up)) {
+        if self.assigned_progress().all(|at| at.is_some_and(caught_up)) {
             return None;
         }
         let otherwise = if behind.is_some() { "it is catching up" } else { "how far behind it is is not yet known" };
@@ -147,8 +149,8 @@ impl PromotionCheck<'_> {
                 || !pods.values().any(|pod| answered(&pod.probe)))
     }
 
-    /// What the workers say of each output and partition that they are assigned.
-    fn assigned(&self) -> impl Iterator<Item = Option<&PartitionProgress>> {
+    /// The reported progress of each assigned partition of each output; `None` for one that its worker does not list.
+    fn assigned_progress(&self) -> impl Iterator<Item = Option<&PartitionProgress>> {
         self.candidate.worker_set.workers.iter().flat_map(move |(ordinal, assigned)| {
             self.candidate.template.outputs.iter().flat_map(move |output| {
                 let progress = self.liveness.reports.get(ordinal).and_then(|report| progress_of(report, output));
@@ -160,17 +162,21 @@ impl PromotionCheck<'_> {
     }
 
     fn behind(&self) -> Option<u64> {
-        let sum = || self.assigned().try_fold(0u64, |sum, at| Some(sum.saturating_add(at?.lag?)));
-        self.candidate.is_fully_assigned().then(sum).flatten()
+        if !self.candidate.is_fully_assigned() {
+            return None;
+        }
+        self.assigned_progress().try_fold(0u64, |sum, at| Some(sum.saturating_add(at?.lag?)))
     }
 
-    /// Changes whenever a worker restarts or lapses, even between two reports, or is given other partitions. A new
-    /// epoch leaves it alone, since the active revision's troubles make new epochs too.
+    /// Names one unbroken soak. It changes whenever a worker restarts or lapses, even between two reports, or is given
+    /// other partitions. A new epoch leaves it alone, since the active revision's failovers make new epochs too.
     fn soak_id(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         for (ordinal, report) in &self.liveness.reports {
             (ordinal, &report.boot, self.candidate.worker_set.workers.get(ordinal).map(|set| &set.0)).hash(&mut hasher);
-            report.outputs.iter().for_each(|output| output.progress.lapses.hash(&mut hasher));
+            for output in &report.outputs {
+                output.progress.lapses.hash(&mut hasher);
+            }
         }
         hasher.finish()
     }
@@ -180,17 +186,24 @@ impl PromotionCheck<'_> {
     /// A soak that is under way is never cut short. One that breaks counts as lost time, after the first, so that a
     /// candidate that keeps lapsing is removed in the end.
     fn is_overdue(&self, timers: &mut Timers, behind: Option<u64>, soaked: Option<Duration>, soak: Duration) -> bool {
-        let (now, revision, partitions) = (timers.watched(), self.candidate.number(), self.candidate.partition_count());
-        let fresh = LowestLag { revision, partitions, least_behind: None, at: now, has_soaked: false };
-        let same = |lowest_lag: &LowestLag| (lowest_lag.revision, lowest_lag.partitions) == (revision, partitions);
-        let kept =
-            timers.lowest_lag.take().filter(|lowest_lag| same(lowest_lag) && soaked.is_none_or(|soaked| soaked < soak));
-        let lowest_lag = timers.lowest_lag.insert(kept.unwrap_or(fresh));
-        if behind.is_some_and(|behind| lowest_lag.least_behind.is_none_or(|least| behind < least)) {
-            (lowest_lag.least_behind, lowest_lag.at) = (behind, now);
+        let now = timers.watched();
+        let revision = self.candidate.number();
+        let partitions = self.candidate.partition_count();
+        let has_passed_soak = soaked.is_some_and(|soaked| soaked >= soak);
+        let mut lowest_lag = match timers.lowest_lag {
+            Some(kept) if kept.revision == revision && kept.partitions == partitions && !has_passed_soak => kept,
+            _ => LowestLag { revision, partitions, behind: None, at: now, has_soaked: false },
+        };
+        if let Some(behind) = behind
+            && lowest_lag.behind.is_none_or(|lowest| behind < lowest)
+        {
+            lowest_lag.behind = Some(behind);
+            lowest_lag.at = now;
         }
         let allowed = self.upgrade.timeout.0 + if lowest_lag.has_soaked { soak } else { Duration::ZERO };
         lowest_lag.has_soaked |= soaked.is_some();
-        soaked.is_none_or(|soaked| soaked.is_zero()) && now - lowest_lag.at >= allowed
+        timers.lowest_lag = Some(lowest_lag);
+        let is_soaking = soaked.is_some_and(|soaked| !soaked.is_zero());
+        !is_soaking && now - lowest_lag.at >= allowed
     }
 }

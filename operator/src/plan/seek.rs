@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::liveness::{Liveness, progress_of};
 use super::{DesiredSpec, RevisionState, State, truncate_message};
 
-/// What the workers have said about the spec's seek request.
+/// The workers' verdict on the spec's seek request.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SeekVerdict {
     #[default]
@@ -22,7 +22,7 @@ pub enum SeekVerdict {
     /// They are not asked until the spec's revision is the active one.
     Deferred,
     Accepted,
-    /// It has the cause.
+    /// A worker has refused the request, for this cause.
     Refused(String),
 }
 
@@ -43,7 +43,7 @@ pub(super) fn verdict_for_spec(before: &State, desired: &DesiredSpec) -> SeekVer
     }
 }
 
-/// What one worker has said about one output, since the request was published.
+/// One worker's progress on one output, if it has reported since the request was published.
 struct Answer<'a> {
     ordinal: u32,
     output: &'a str,
@@ -57,12 +57,14 @@ impl Answer<'_> {
 }
 
 fn answers<'a>(seek: &Seek, active: &'a RevisionState, liveness: &Liveness<'a>, epoch: Epoch) -> Vec<Answer<'a>> {
-    let outputs = || active.template.outputs.iter().filter(|output| seek.request_for(output).is_some());
-    let answer = |ordinal: u32, output: &'a str| {
-        let progress = liveness.reports.get(&ordinal).and_then(|report| progress_of(report, output));
-        Answer { ordinal, output, progress: progress.filter(|progress| progress.epoch >= epoch) }
-    };
-    active.worker_set.workers.keys().flat_map(|&ordinal| outputs().map(move |output| answer(ordinal, output))).collect()
+    let mut answers = Vec::new();
+    for &ordinal in active.worker_set.workers.keys() {
+        for output in active.template.outputs.iter().filter(|output| seek.request_for(output).is_some()) {
+            let progress = liveness.reports.get(&ordinal).and_then(|report| progress_of(report, output));
+            answers.push(Answer { ordinal, output, progress: progress.filter(|progress| progress.epoch >= epoch) });
+        }
+    }
+    answers
 }
 
 /// The verdict on a request that was published with this epoch.
@@ -74,9 +76,8 @@ pub(super) fn judge(seek: &Seek, active: &RevisionState, liveness: &Liveness, ep
         let cause = cause.map_or("spec.seek is refused", |problem| &problem.message);
         return SeekVerdict::Refused(truncate_message(&format!("output {}: {cause}", refusal.output)));
     }
-    let assigned: usize = active.worker_set.workers.values().map(|partitions| partitions.len()).sum();
-    let accepts = |answer: &Answer| answer.accepts() == Some(true);
-    if active.partitions.is_some() && assigned == active.partition_count() && answers.iter().all(accepts) {
+    let is_assigned = active.partitions.is_some() && active.assigned_count() == active.partition_count();
+    if is_assigned && answers.iter().all(|answer| answer.accepts() == Some(true)) {
         SeekVerdict::Accepted
     } else {
         SeekVerdict::Pending
@@ -86,7 +87,8 @@ pub(super) fn judge(seek: &Seek, active: &RevisionState, liveness: &Liveness, ep
 /// Says whom a request waits for, if it is holding workers up. No time limit ends that wait: going on from the old
 /// positions might write just what the user has asked to skip.
 pub(super) fn hold(state: &State, liveness: &Liveness) -> Option<String> {
-    let (seek, active) = (state.held_seek()?, state.active.as_ref().filter(|active| active.running)?);
+    let seek = state.held_seek()?;
+    let active = state.active.as_ref().filter(|active| active.running)?;
     let judges = match answers(seek, active, liveness, state.epoch).iter().find(|answer| answer.accepts().is_none()) {
         Some(awaited) => format!("{} has judged it for output {}", liveness.worker(awaited.ordinal), awaited.output),
         None => "every worker has judged it".to_owned(),

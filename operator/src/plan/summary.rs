@@ -1,7 +1,7 @@
 //! Says in one phase and one sentence how a pipeline is.
 
 use lockstep_crds::status::Phase;
-use lockstep_protocol::ProblemKind;
+use lockstep_protocol::{Epoch, ProblemKind};
 
 use super::liveness::{Liveness, WorkerHealth};
 use super::{
@@ -22,7 +22,7 @@ pub enum Condition {
     Stalled,
 }
 
-/// The most important thing to know about a pipeline.
+/// The phase, condition, reason and message that a pipeline's status shows.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StatusSummary {
     pub phase: Phase,
@@ -46,6 +46,10 @@ impl StatusSummary {
         Self::new(phase, Condition::Stalled, reason, message)
     }
 
+    fn reconciling(phase: Phase, reason: Reason, message: impl AsRef<str>) -> Self {
+        Self::new(phase, Condition::Reconciling, reason, message)
+    }
+
     pub(super) fn of(
         observed: &Observed,
         state: &State,
@@ -56,10 +60,10 @@ impl StatusSummary {
         let Some(hold) = liveness.and_then(|liveness| seek::hold(state, liveness)) else { return summary };
         let with_hold = format!("{hold}; {}", summary.message);
         match summary.reason {
-            Reason::Running => Self::new(summary.phase, Condition::Reconciling, Reason::Seeking, hold),
+            Reason::Running => Self::reconciling(summary.phase, Reason::Seeking, hold),
             // A trial may last for days without an alert, because records flow meanwhile. Under a hold they do not.
             Reason::Upgrading | Reason::AwaitingPromotion => {
-                Self::new(summary.phase, Condition::Reconciling, Reason::Seeking, with_hold)
+                Self::reconciling(summary.phase, Reason::Seeking, with_hold)
             }
             reason => Self::new(summary.phase, summary.condition, reason, with_hold),
         }
@@ -71,97 +75,117 @@ impl StatusSummary {
         liveness: Option<&Liveness>,
         candidate_progress: Option<&CandidateProgress>,
     ) -> Self {
-        let stalled = |phase, reason, message: &str| Self::new(phase, Condition::Stalled, reason, message);
-        let reconciling = |phase, reason, message: &str| Self::new(phase, Condition::Reconciling, reason, message);
         let writing =
             state.active.as_ref().is_some_and(|active| active.running && active.phase > RevisionPhase::Unassigned);
         if let Err(cause) = &observed.desired {
-            return stalled(if writing { Phase::Degraded } else { Phase::Failed }, Reason::InvalidSpec, cause);
+            return Self::stalled(if writing { Phase::Degraded } else { Phase::Failed }, Reason::InvalidSpec, cause);
         }
         if let Some(cause) = &state.superseded {
-            return stalled(Phase::Failed, Reason::Superseded, &format!("stopped until the spec is edited: {cause}"));
+            return Self::stalled(
+                Phase::Failed,
+                Reason::Superseded,
+                format!("stopped until the spec is edited: {cause}"),
+            );
         }
         if state.settings.suspend {
-            return Self::at_rest(observed, Phase::Suspended, Reason::Suspended, "spec.suspend is set");
+            return Self::without_workers(observed, Phase::Suspended, Reason::Suspended, "spec.suspend is set");
         }
         let (Some(active), Some(liveness)) = (&state.active, liveness) else {
-            return reconciling(Phase::Starting, Reason::Starting, "waiting for the first revision");
+            return Self::reconciling(Phase::Starting, Reason::Starting, "waiting for the first revision");
         };
         let revision = active.number();
         if let SeekVerdict::Refused(cause) = &state.seek_verdict {
-            return stalled(Phase::Degraded, Reason::SeekRefused, &format!("no position has moved: {cause}"));
+            return Self::stalled(Phase::Degraded, Reason::SeekRefused, format!("no position has moved: {cause}"));
         }
         if let Some(failed_upgrade) = &state.failed_upgrade {
-            return stalled(Phase::Degraded, Reason::UpgradeFailed, &failed_upgrade.explain(revision));
+            return Self::stalled(Phase::Degraded, Reason::UpgradeFailed, failed_upgrade.explain(revision));
         }
-        // An edit may be the cure for what ails the active revision, so its trial comes first.
-        if let (Some(candidate), Some(candidate_progress)) = (&state.candidate, candidate_progress) {
-            let reason = if candidate_progress.awaits_approval { Reason::AwaitingPromotion } else { Reason::Upgrading };
-            let message = format!("revision {} is on trial: {}", candidate.number(), candidate_progress.message);
-            // The phase tells an alert that records do not flow meanwhile.
-            let is_left_stopped =
-                !active.running && active.phase != RevisionPhase::Completed && candidate_progress.awaits_approval;
-            let stopped = is_left_stopped.then(|| format!("revision {revision} has been stopped"));
-            let fault = Self::fault(active, liveness).filter(|_| active.running).map(|fault| fault.message);
-            return match fault.or(stopped) {
-                Some(cause) => reconciling(Phase::Degraded, reason, &format!("{message}; meanwhile, {cause}")),
-                None => reconciling(Phase::Upgrading, reason, &message),
-            };
+        // An edit may fix the active revision's fault, so its trial comes first.
+        if let (Some(candidate), Some(progress)) = (&state.candidate, candidate_progress) {
+            return Self::during_trial(active, liveness, candidate, progress);
         }
         if active.template != state.template {
             let message = format!("the edit waits for revision {revision} to claim its partitions");
-            return reconciling(Phase::Upgrading, Reason::Upgrading, &message);
+            return Self::reconciling(Phase::Upgrading, Reason::Upgrading, message);
         }
         if active.phase == RevisionPhase::Completed {
             let message = "every partition has reached its ending offset";
-            return Self::at_rest(observed, Phase::Completed, Reason::Completed, message);
+            return Self::without_workers(observed, Phase::Completed, Reason::Completed, message);
         }
         Self::fault(active, liveness).unwrap_or_else(|| Self::without_fault(observed, state, active, liveness))
     }
 
-    fn at_rest(observed: &Observed, phase: Phase, reason: Reason, message: &str) -> Self {
-        if observed.pods.is_empty() {
-            Self::new(phase, Condition::Ready, reason, message)
+    fn during_trial(
+        active: &RevisionState,
+        liveness: &Liveness,
+        candidate: &RevisionState,
+        progress: &CandidateProgress,
+    ) -> Self {
+        let reason = if progress.awaits_approval { Reason::AwaitingPromotion } else { Reason::Upgrading };
+        let message = format!("revision {} is on trial: {}", candidate.number(), progress.message);
+        let interruption = if active.running {
+            Self::fault(active, liveness).map(|fault| fault.message)
+        } else if active.phase != RevisionPhase::Completed && progress.awaits_approval {
+            Some(format!("revision {} has been stopped", active.number()))
         } else {
-            Self::new(phase, Condition::Reconciling, Reason::Stopping, format!("{message}; the workers are stopping"))
+            None
+        };
+        match interruption {
+            // The phase tells an alert that records do not flow meanwhile.
+            Some(cause) => Self::reconciling(Phase::Degraded, reason, format!("{message}; meanwhile, {cause}")),
+            None => Self::reconciling(Phase::Upgrading, reason, message),
         }
     }
 
+    /// The summary of a pipeline that should have no workers. It is ready once they have gone.
+    fn without_workers(observed: &Observed, phase: Phase, reason: Reason, message: &str) -> Self {
+        if observed.pods.is_empty() {
+            Self::new(phase, Condition::Ready, reason, message)
+        } else {
+            Self::reconciling(phase, Reason::Stopping, format!("{message}; the workers are stopping"))
+        }
+    }
+
+    /// The active revision's worst fault, if it has one.
     fn fault(active: &RevisionState, liveness: &Liveness) -> Option<Self> {
-        let claims = |progress: &lockstep_protocol::Progress| progress.partitions.iter().any(|at| at.claimed.is_some());
-        let writing = liveness.progress().any(|(_, progress)| claims(progress));
-        let broken = if writing { Phase::Degraded } else { Phase::Failed };
-        let ailing =
-            if writing || active.phase >= RevisionPhase::Established { Phase::Degraded } else { Phase::Starting };
-        let problem =
-            |kind, phase, condition, reason| Some(Self::new(phase, condition, reason, liveness.problem(kind)?));
-        problem(ProblemKind::Invalid, broken, Condition::Stalled, Reason::Invalid)
-            .or_else(|| problem(ProblemKind::Stopped, Phase::Degraded, Condition::Stalled, Reason::Stopped))
-            .or_else(|| problem(ProblemKind::Outage, ailing, Condition::Reconciling, Reason::Outage))
-            .or_else(|| {
-                let failure = liveness.failure()?;
-                let (phase, condition) =
-                    if failure.fatal { (broken, Condition::Stalled) } else { (ailing, Condition::Reconciling) };
-                Some(Self::new(phase, condition, Reason::WorkerUnavailable, failure.message))
-            })
-            .or_else(|| {
-                let gone = (0..active.size).find(|&ordinal| liveness.has_failed(ordinal))?;
-                let message = format!("{} does not respond", liveness.worker(gone));
-                Some(Self::new(ailing, Condition::Reconciling, Reason::WorkerUnavailable, message))
-            })
+        let mut partitions = liveness.progress().flat_map(|(_, progress)| &progress.partitions);
+        let is_writing = partitions.any(|at| at.claimed.is_some());
+        let stalled_phase = if is_writing { Phase::Degraded } else { Phase::Failed };
+        let retrying_phase =
+            if is_writing || active.phase >= RevisionPhase::Established { Phase::Degraded } else { Phase::Starting };
+        if let Some(message) = liveness.problem(ProblemKind::Invalid) {
+            return Some(Self::stalled(stalled_phase, Reason::Invalid, message));
+        }
+        if let Some(message) = liveness.problem(ProblemKind::Stopped) {
+            return Some(Self::stalled(Phase::Degraded, Reason::Stopped, message));
+        }
+        if let Some(message) = liveness.problem(ProblemKind::Outage) {
+            return Some(Self::reconciling(retrying_phase, Reason::Outage, message));
+        }
+        if let Some(failure) = liveness.failure() {
+            return Some(if failure.fatal {
+                Self::stalled(stalled_phase, Reason::WorkerUnavailable, failure.message)
+            } else {
+                Self::reconciling(retrying_phase, Reason::WorkerUnavailable, failure.message)
+            });
+        }
+        let failed = (0..active.size).find(|&ordinal| liveness.has_failed(ordinal))?;
+        let message = format!("{} does not respond", liveness.worker(failed));
+        Some(Self::reconciling(retrying_phase, Reason::WorkerUnavailable, message))
     }
 
     fn without_fault(observed: &Observed, state: &State, active: &RevisionState, liveness: &Liveness) -> Self {
-        let (revision, partitions) = (active.number(), active.partition_count());
+        let revision = active.number();
+        let partitions = active.partition_count();
         let absent = (0..active.size).find(|&ordinal| liveness.health(ordinal) != WorkerHealth::Up);
         // The epoch is not compared, or each new assignment would make a healthy pipeline unready for a moment.
-        let claimed = liveness.all_partitions(active, Default::default(), |at| at.claimed.is_some());
+        let claimed = liveness.all_partitions(active, Epoch::NONE, |at| at.claimed.is_some());
         let (phase, reason) = match active.phase {
             _ if !state.retiring.is_empty() => (Phase::Upgrading, Reason::HandingOver),
             RevisionPhase::Established if !liveness.reports.is_empty() => (Phase::Running, Reason::Resizing),
             _ => (Phase::Starting, Reason::Starting),
         };
-        let waiting = |message: String| Self::new(phase, Condition::Reconciling, reason, message);
+        let waiting = |message: String| Self::reconciling(phase, reason, message);
         if let Some(ordinal) = absent {
             return waiting(format!("waiting for {} to answer", liveness.worker(ordinal)));
         }
@@ -173,7 +197,7 @@ impl StatusSummary {
         }
         if observed.pods.keys().any(|worker| worker.revision != revision) {
             let message = "the workers of an earlier revision are stopping";
-            return Self::new(Phase::Running, Condition::Reconciling, Reason::Stopping, message);
+            return Self::reconciling(Phase::Running, Reason::Stopping, message);
         }
         let message = format!("revision {revision} reads {partitions} partitions with {} workers", active.size);
         Self::new(Phase::Running, Condition::Ready, Reason::Running, message)

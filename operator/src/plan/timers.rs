@@ -1,4 +1,4 @@
-//! What the planner remembers between passes, and may forget: a restart only makes each wait longer.
+//! The timers that the planner keeps in memory between passes. Losing them is safe: a restart only makes each wait longer.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -38,7 +38,9 @@ pub struct Timers {
     last_pass: Option<Duration>,
     /// How long the pipeline has been watched.
     watched: Duration,
+    /// When each wait that the last pass asked about began.
     earlier: BTreeMap<Wait, Duration>,
+    /// When each wait that this pass has asked about began.
     running: BTreeMap<Wait, Duration>,
     pub(super) lowest_lag: Option<LowestLag>,
     pub(super) confirmation: Option<Confirmation>,
@@ -52,11 +54,11 @@ pub(super) struct Confirmation {
 }
 
 /// The closest that a candidate has come to catching up.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct LowestLag {
     pub revision: u32,
     pub partitions: usize,
-    pub least_behind: Option<u64>,
+    pub behind: Option<u64>,
     /// When it last came closer.
     pub at: Duration,
     pub has_soaked: bool,
@@ -77,7 +79,7 @@ impl Timers {
         self.watched
     }
 
-    /// For how long every pass has asked about this.
+    /// How long a wait has lasted: the time for which every pass has asked about it.
     pub(super) fn waited(&mut self, wait: Wait) -> Duration {
         let start = self.earlier.get(&wait).copied().unwrap_or(self.watched);
         self.running.insert(wait, start);

@@ -4,7 +4,7 @@ use lockstep_crds::contract::{Assignment, OutputReport, Report};
 use lockstep_operator::plan::WorkerId;
 use lockstep_protocol::{ClaimedPosition, HighestClaim, OffsetRange, Partition, PartitionProgress, Progress, Role};
 
-/// What such a worker finds.
+/// The topic and the ledger that a fake worker reports on.
 pub struct FakeReporter {
     /// How many partitions the topic `t` has.
     pub partitions: i32,

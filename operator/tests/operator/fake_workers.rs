@@ -41,18 +41,22 @@ impl FakeWorkers {
     }
 
     /// Changes every report of a revision from now on.
-    pub fn patch_reports(&mut self, revision: u32, patch_reports: impl FnMut(WorkerId, &mut Report) + 'static) {
-        self.report_patches.insert(revision, Box::new(patch_reports));
+    pub fn patch_reports(&mut self, revision: u32, patch: impl FnMut(WorkerId, &mut Report) + 'static) {
+        self.report_patches.insert(revision, Box::new(patch));
     }
 
     /// Changes the first output in every report of a revision.
-    pub fn patch_output(&mut self, revision: u32, mut patch_reports: impl FnMut(&mut Progress) + 'static) {
-        self.patch_reports(revision, move |_, report| patch_reports(&mut report.outputs[0].progress));
+    pub fn patch_output(&mut self, revision: u32, mut patch: impl FnMut(&mut Progress) + 'static) {
+        self.patch_reports(revision, move |_, report| patch(&mut report.outputs[0].progress));
     }
 
     /// Changes every partition in every report of a revision.
-    pub fn patch_partitions(&mut self, revision: u32, patch_reports: impl Fn(&mut PartitionProgress) + 'static) {
-        self.patch_output(revision, move |progress| progress.partitions.iter_mut().for_each(&patch_reports));
+    pub fn patch_partitions(&mut self, revision: u32, patch: impl Fn(&mut PartitionProgress) + 'static) {
+        self.patch_output(revision, move |progress| {
+            for at in &mut progress.partitions {
+                patch(at);
+            }
+        });
     }
 
     pub fn problem(&mut self, revision: u32, kind: ProblemKind, message: &'static str) {
@@ -89,7 +93,7 @@ impl FakeWorkers {
                 self.probes.insert(boot.clone(), probe_override.unwrap_or(Probe::Answered(boot.clone())));
                 cluster.objects.insert((Kind::Pod, name), Arc::new(pod));
                 let slot = cluster.objects.get_mut(&(Kind::ConfigMap, names::report(pipeline, number, ordinal)));
-                if let Some(slot) = slot.filter(|_| reports) {
+                if reports && let Some(slot) = slot {
                     let report = self.report(boot, WorkerId { revision: number, ordinal }, &revision, &assignment);
                     Arc::make_mut(slot).data = json!({"data": {Report::KEY: report.encode()}});
                 }
@@ -111,8 +115,8 @@ impl FakeWorkers {
             FakeReporter { partitions: self.partitions, position: POSITION, highest: self.highest.clone() };
         let outputs = revision.spec.outputs.iter().map(|output| output.name.as_str());
         let mut report = fake_reporter.report(boot, worker, outputs, assignment);
-        if let Some(patch_reports) = self.report_patches.get_mut(&worker.revision) {
-            patch_reports(worker, &mut report);
+        if let Some(patch) = self.report_patches.get_mut(&worker.revision) {
+            patch(worker, &mut report);
         }
         report
     }

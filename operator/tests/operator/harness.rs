@@ -50,7 +50,8 @@ impl Harness {
         });
         let mut pipeline =
             DynamicObject::new(name, &Kind::StreamPipeline.resource()).within("ns").data(json!({"spec": spec}));
-        (pipeline.metadata.uid, pipeline.metadata.generation) = (Some(UID.to_owned()), Some(1));
+        pipeline.metadata.uid = Some(UID.to_owned());
+        pipeline.metadata.generation = Some(1);
         Self {
             name: name.to_owned(),
             cluster: Snapshot { pipeline: Arc::new(pipeline), objects: BTreeMap::new() },
@@ -105,7 +106,9 @@ impl Harness {
     }
 
     pub fn ticks(&mut self, count: u64) {
-        (0..count).for_each(|_| self.tick());
+        for _ in 0..count {
+            self.tick();
+        }
     }
 
     /// Returns how many seconds it took.
@@ -222,8 +225,13 @@ impl Harness {
 }
 
 fn merge(target: &mut Value, patch: &Value) {
-    match patch.as_object().filter(|_| target.is_object()) {
-        Some(fields) => fields.iter().for_each(|(key, value)| merge(&mut target[key], value)),
-        None => *target = patch.clone(),
+    if target.is_object()
+        && let Some(fields) = patch.as_object()
+    {
+        for (key, value) in fields {
+            merge(&mut target[key], value);
+        }
+    } else {
+        *target = patch.clone();
     }
 }

@@ -14,9 +14,12 @@ fn conditions(harness: &Harness) -> Vec<(&str, &str)> {
 #[test]
 fn an_idle_pipeline_causes_no_writes_even_when_the_operator_is_upgraded() {
     let mut harness = Harness::running(7);
-    let (writes, status, events) = (harness.writes.len(), harness.status.clone(), harness.events.len());
+    let writes = harness.writes.len();
+    let status = harness.status.clone();
+    let events = harness.events.len();
     assert_eq!(conditions(&harness), [("Ready", "True"), ("Reconciling", "False"), ("Stalled", "False")]);
-    (harness.timers, harness.image.name) = (Timers::default(), "lockstep:2".into());
+    harness.timers = Timers::default();
+    harness.image.name = "lockstep:2".into();
     harness.ticks(300);
     assert_eq!((harness.writes.len(), &harness.status, harness.events.len()), (writes, &status, events));
     assert!(!harness.timers.are_running());
@@ -145,7 +148,9 @@ fn a_bounded_run_does_not_complete_while_a_topic_is_missing() {
     let mut harness = Harness::running(3);
     harness.workers.patch_reports(1, |_, report| {
         report.problems.push(Problem::new(ProblemKind::Outage, "the topic u does not exist"));
-        report.outputs[0].progress.partitions.iter_mut().for_each(|at| at.done = true);
+        for at in &mut report.outputs[0].progress.partitions {
+            at.done = true;
+        }
     });
     harness.ticks(20);
     assert!(harness.until_reason(Reason::Outage).contains("topic u"));
@@ -180,7 +185,8 @@ fn a_deleted_assignment_is_made_again_and_a_refused_spec_still_has_to_pass() {
     }
     harness.edit_sql("SELECT x");
     harness.until_reason(Reason::UpgradeFailed);
-    let (epoch, pod) = (harness.state().epoch, harness.cluster.get(Kind::Pod, "p-r2-1").cloned());
+    let epoch = harness.state().epoch;
+    let pod = harness.cluster.get(Kind::Pod, "p-r2-1").cloned();
     harness.workers.highest = HighestClaim { epoch, owner: Owner::resource(UID) };
     harness.cluster.objects.remove(&(Kind::ConfigMap, "p-assignment".to_owned()));
     assert!(harness.until_reason(Reason::UpgradeFailed).contains("revision 4 failed, so revision 2 stays"));
@@ -208,7 +214,9 @@ fn late_records_and_state_are_added_up_over_the_workers() {
     let mut harness = Harness::running(6);
     harness.workers.patch_output(1, |progress| {
         progress.state = Some(StateSize { keys: 10, bytes: 300 });
-        progress.partitions.iter_mut().flat_map(|at| &mut at.claimed).for_each(|claimed| claimed.late_records = 2);
+        for claimed in progress.partitions.iter_mut().filter_map(|at| at.claimed.as_mut()) {
+            claimed.late_records = 2;
+        }
     });
     harness.tick();
     let output = &harness.status.outputs[0];

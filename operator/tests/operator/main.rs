@@ -1,4 +1,4 @@
-//! The operator's reading, planning and building, over objects in memory and stand-ins for the workers.
+//! The operator's parsing, planning and building, over objects in memory and fake workers.
 
 mod failover;
 mod fake_reporter;

@@ -4,13 +4,17 @@ use crate::harness::Harness;
 
 #[test]
 fn a_pipelines_series_follow_its_status_and_go_with_it() {
-    let (metrics, mut harness) = (Metrics::new().unwrap(), Harness::running(4));
+    let metrics = Metrics::new().unwrap();
+    let mut harness = Harness::running(4);
     let pipeline = harness.parsed().identity;
     let series = || -> Vec<String> {
         let text = metrics.render().unwrap().replace(r#"namespace="ns","#, "").replace(r#"{pipeline="p"}"#, "");
         text.lines().filter_map(|line| line.strip_prefix("lockstep_pipeline_")).map(str::to_owned).collect()
     };
-    harness.workers.patch_partitions(2, |at| (at.caught_up, at.lag) = (false, Some(30)));
+    harness.workers.patch_partitions(2, |at| {
+        at.caught_up = false;
+        at.lag = Some(30);
+    });
     harness.edit_sql("SELECT 2");
     harness.ticks(6);
     metrics.observe(&pipeline, &harness.status);

@@ -35,7 +35,8 @@ fn every_pod_setting_reaches_the_pod() {
         "imagePullSecrets": [{"name": "pull"}],
     });
     let mut harness = Harness::new(1);
-    (harness.permissions.custom_image, harness.permissions.service_account) = (true, true);
+    harness.permissions.custom_image = true;
+    harness.permissions.service_account = true;
     harness.edit(json!({"workers": passed_on}));
     harness.edit(json!({
         "functions": [{"name": "f", "returns": "INT", "wasm": {"configMap": {"name": "udfs", "key": "f.wasm"}}}],
@@ -53,9 +54,12 @@ fn every_pod_setting_reaches_the_pod() {
     // Going through the typed object drops any field that Kubernetes does not have.
     let set: StatefulSet = harness.cluster.get(Kind::StatefulSet, "p-r1").cloned().unwrap().try_parse().unwrap();
     let template = json!(set.spec.unwrap().template);
-    let (pod, container) = (&template["spec"], &template["spec"]["containers"][0]);
+    let pod = &template["spec"];
+    let container = &template["spec"]["containers"][0];
     assert_eq!(container["livenessProbe"]["httpGet"]["path"], "/healthz");
-    passed_on.as_object().unwrap().iter().for_each(|(field, value)| assert_eq!(&pod[field], value));
+    for (field, value) in passed_on.as_object().unwrap() {
+        assert_eq!(&pod[field], value);
+    }
     assert_eq!(
         [&template["metadata"]["labels"]["team"], &template["metadata"]["labels"]["lockstep.dev/revision"]],
         ["a", "1"]
@@ -138,7 +142,8 @@ fn a_report_that_does_not_parse_counts_as_none() {
 #[test]
 fn a_report_of_too_many_partitions_is_refused_and_creates_nothing() {
     let mut harness = Harness::running(3);
-    let (ledgers, role) = (harness.ledgers.clone(), harness.object(Kind::Role, "p-r1").clone());
+    let ledgers = harness.ledgers.clone();
+    let role = harness.object(Kind::Role, "p-r1").clone();
     harness.workers.patch_reports(1, |_, report| {
         report.discovered = Some((0..20).map(|topic| Partition::new(format!("t{topic}"), 250_000)).collect());
     });

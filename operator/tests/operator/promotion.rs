@@ -31,7 +31,9 @@ fn rebuilding(progress: &mut Progress, records: u64, bad_records: u64) {
         lost_records: 0,
         late_records: 0,
     };
-    progress.partitions.iter_mut().for_each(|at| at.claimed = Some(claimed));
+    for at in &mut progress.partitions {
+        at.claimed = Some(claimed);
+    }
 }
 
 fn is_promoted(mut harness: Harness) -> bool {
@@ -42,7 +44,10 @@ fn is_promoted(mut harness: Harness) -> bool {
 #[test]
 fn one_partition_that_is_behind_holds_the_candidate_until_the_timeout() {
     let mut harness = upgrading();
-    harness.workers.patch_partitions(2, |at| (at.caught_up, at.lag) = (at.partition.index != 4, Some(20)));
+    harness.workers.patch_partitions(2, |at| {
+        at.caught_up = at.partition.index != 4;
+        at.lag = Some(20);
+    });
     harness.ticks(100);
     assert_eq!(harness.status.candidate.as_ref().unwrap().behind, Some(120));
     assert!(harness.until_reason(Reason::UpgradeFailed).contains("no closer to catching up for 2m"));
@@ -50,10 +55,14 @@ fn one_partition_that_is_behind_holds_the_candidate_until_the_timeout() {
 
 #[test]
 fn a_long_rebuild_that_keeps_coming_closer_does_not_time_out() {
-    let (mut harness, mut lag) = (upgrading(), 700_u64);
+    let mut harness = upgrading();
+    let mut lag = 700_u64;
     harness.workers.patch_output(2, move |progress| {
         lag = lag.saturating_sub(1);
-        progress.partitions.iter_mut().for_each(|at| (at.caught_up, at.lag) = (lag == 0, Some(lag)));
+        for at in &mut progress.partitions {
+            at.caught_up = lag == 0;
+            at.lag = Some(lag);
+        }
     });
     assert!(harness.until(|harness| harness.active() == 2) > 300);
 }
@@ -77,7 +86,8 @@ fn a_lapse_between_two_reports_restarts_the_soak() {
 
 #[test]
 fn a_candidate_that_keeps_lapsing_is_removed_in_the_end() {
-    let (mut harness, mut reports) = (upgrading(), 0);
+    let mut harness = upgrading();
+    let mut reports = 0;
     harness.workers.patch_output(2, move |progress| {
         reports += 1;
         progress.lapses = reports / 6;
@@ -135,7 +145,10 @@ fn a_new_target_may_stop_only_where_the_active_revision_has() {
         harness.workers.patch_output(2, move |progress| {
             rebuilding(progress, 10, 0);
             let third = progress.partitions.iter_mut().filter(|at| at.partition.index == 3);
-            third.for_each(|at| (at.stopped_at, at.caught_up) = (Some(offset), false));
+            for at in third {
+                at.stopped_at = Some(offset);
+                at.caught_up = false;
+            }
         });
         harness
     };
@@ -162,7 +175,8 @@ fn a_shadows_share_of_bad_records_is_held_against_the_active_revisions() {
     assert!(is_promoted(with(1000, 310, 300)));
     assert!(!is_promoted(with(1000, 311, 300)));
 
-    let (mut many, mut few) = (with(500, 250, 0), with(10, 5, 0));
+    let mut many = with(500, 250, 0);
+    let mut few = with(10, 5, 0);
     many.ticks(5);
     few.ticks(5);
     assert!(many.state().failed_upgrade.unwrap().cause.contains("500 of 1000 records were bad (50.0%)"));
@@ -174,11 +188,17 @@ fn a_shadows_share_of_bad_records_is_held_against_the_active_revisions() {
 fn a_new_targets_share_of_bad_records_is_held_against_the_active_revisions() {
     for (bad, expected) in [(1050, true), (1200, false)] {
         let mut harness = upgrading();
-        harness.workers.patch_partitions(1, |at| at.claimed.iter_mut().for_each(|claimed| claimed.bad_records = 1000));
+        harness.workers.patch_partitions(1, |at| {
+            if let Some(claimed) = &mut at.claimed {
+                claimed.bad_records = 1000;
+            }
+        });
         // The bad records all come first, which must not fail the rebuild early.
         harness.workers.patch_output(2, |progress| {
             rebuilding(progress, 1000, 1000);
-            progress.partitions.iter_mut().for_each(|at| at.caught_up = false);
+            for at in &mut progress.partitions {
+                at.caught_up = false;
+            }
         });
         harness.ticks(10);
         harness.workers.patch_output(2, move |progress| rebuilding(progress, 10_000, bad));
@@ -190,9 +210,9 @@ fn a_new_targets_share_of_bad_records_is_held_against_the_active_revisions() {
 fn a_source_on_another_cluster_needs_a_seek_unless_the_active_revision_is_there_too() {
     let moved = |revisions: &[u32]| {
         let mut harness = upgrading();
-        revisions
-            .iter()
-            .for_each(|&at| harness.workers.patch_output(at, |progress| progress.reads_other_cluster = true));
+        for &at in revisions {
+            harness.workers.patch_output(at, |progress| progress.reads_other_cluster = true);
+        }
         harness
     };
     assert!(moved(&[2]).until_reason(Reason::UpgradeFailed).contains("another Kafka cluster"));

@@ -84,7 +84,8 @@ fn inherited() -> Vec<Harness> {
 #[test]
 fn a_running_pipeline_is_taken_over_as_it_is() {
     for mut harness in inherited() {
-        let (state, rights) = (harness.state(), harness.object(Kind::Role, "p-r2").to_string());
+        let state = harness.state();
+        let rights = harness.object(Kind::Role, "p-r2").to_string();
         harness.pass();
         assert_eq!((harness.state(), &harness.events), (state, &Vec::new()));
         assert!(harness.writes.iter().all(|write| matches!(write, Write::Replace(..))), "{:#?}", harness.writes);
@@ -103,7 +104,9 @@ fn the_offsets_are_written_as_they_were_and_read_whole() {
 
         // With no report left, the ConfigMap is all that there is to go by, and the lag is unknown.
         harness.cluster.objects.retain(|(_, name), _| !name.ends_with("-report"));
-        stored.as_array_mut().unwrap().iter_mut().for_each(|row| row["lag"] = Value::Null);
+        for row in stored.as_array_mut().unwrap() {
+            row["lag"] = Value::Null;
+        }
         assert_kept("the offsets", &stored, &json!(Positions::gather(&harness.parsed(), &harness.state()).0["out"]));
     }
 }

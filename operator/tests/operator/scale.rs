@@ -53,7 +53,8 @@ fn rows(harness: &Harness, output: &str) -> Vec<Value> {
 /// The topic grows only before the last revision, since a pass over 5,000 partitions is slow in a debug build.
 #[test]
 fn every_object_stays_small_with_five_thousand_partitions_and_a_thousand_revisions() {
-    let (mut harness, mut largest) = (Harness::running(1), Largest::default());
+    let mut harness = Harness::running(1);
+    let mut largest = Largest::default();
     harness.edit(json!({"upgrade": {"soak": "0s"}}));
     for revision in 2..999 {
         harness.edit_sql(&format!("SELECT {revision}"));
@@ -94,11 +95,15 @@ fn ranges_that_do_not_fit_are_counted_and_the_most_lagging_are_kept() {
 
 #[tokio::test]
 async fn pipelines_that_lack_pods_share_one_list_of_events() {
-    let (creation_failures, start, whole) = (CreationFailures::default(), Instant::now(), Harness::running(1).cluster);
+    let creation_failures = CreationFailures::default();
+    let start = Instant::now();
+    let whole = Harness::running(1).cluster;
     let lacking = |uid: &str| {
         let mut snapshot = whole.clone();
         snapshot.objects.retain(|(kind, _), _| *kind == Kind::StatefulSet);
-        snapshot.objects.values_mut().for_each(|set| Arc::make_mut(set).metadata.uid = Some(uid.to_owned()));
+        for set in snapshot.objects.values_mut() {
+            Arc::make_mut(set).metadata.uid = Some(uid.to_owned());
+        }
         snapshot
     };
     let event = |uid: &str, at: &str, message: &str| {

@@ -14,7 +14,9 @@ fn seeking(verdict: Option<bool>) -> Harness {
         let progress = &mut report.outputs[1].progress;
         if worker.ordinal == 1 && progress.accepts_seek.is_some() {
             progress.accepts_seek = verdict;
-            progress.problems.extend((verdict == Some(false)).then(|| Problem::new(ProblemKind::Invalid, "twice")));
+            if verdict == Some(false) {
+                progress.problems.push(Problem::new(ProblemKind::Invalid, "twice"));
+            }
         }
     });
     harness.edit(json!({"seek": {"request": "r1", "to": "earliest"}}));

@@ -58,7 +58,11 @@ fn a_worker_that_does_not_answer_is_given_nothing() {
 #[test]
 fn a_spare_worker_stays_until_its_partitions_are_claimed() {
     let mut harness = Harness::running(6);
-    harness.workers.patch_partitions(1, |at| at.claimed = at.claimed.filter(|_| at.partition.index < 3));
+    harness.workers.patch_partitions(1, |at| {
+        if at.partition.index >= 3 {
+            at.claimed = None;
+        }
+    });
     harness.edit(json!({"workers": {"maxReplicas": 1}}));
     harness.ticks(30);
     assert_eq!((harness.shares().len(), harness.names(Kind::Pod).len()), (1, 2));
@@ -75,7 +79,9 @@ fn while_kafka_cannot_be_looked_up_the_size_holds_lag_is_unknown_and_nothing_is_
     for revision in [1, 2] {
         harness.workers.patch_reports(revision, |_, report| {
             report.discovered = None;
-            report.outputs[0].progress.partitions.iter_mut().for_each(|at| at.lag = None);
+            for at in &mut report.outputs[0].progress.partitions {
+                at.lag = None;
+            }
         });
     }
     harness.edit_sql("SELECT 2");

@@ -167,7 +167,11 @@ fn recreate_never_runs_two_revisions_and_goes_back_on_failure() {
 #[test]
 fn the_old_workers_stay_until_every_partition_is_claimed_or_the_wait_runs_out() {
     let mut harness = Harness::running(3);
-    harness.workers.patch_partitions(2, |at| at.claimed = at.claimed.filter(|_| at.partition.index != 2));
+    harness.workers.patch_partitions(2, |at| {
+        if at.partition.index == 2 {
+            at.claimed = None;
+        }
+    });
     harness.edit_sql("SELECT 2");
     harness.until_reason(Reason::HandingOver);
     assert!(harness.until(|harness| harness.names(Kind::Pod) == ["p-r2-0"]) >= 120);

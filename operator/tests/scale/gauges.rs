@@ -40,7 +40,8 @@ impl Meter {
 
     fn rates_since(&self, earlier: &Self) -> String {
         let seconds = (self.at - earlier.at).as_secs_f64();
-        let (writes, cpu_seconds) = (self.writes - earlier.writes, self.operator_seconds - earlier.operator_seconds);
+        let writes = self.writes - earlier.writes;
+        let cpu_seconds = self.operator_seconds - earlier.operator_seconds;
         format!("{:.1} writes/s, {:.1}% of a core", writes / seconds, cpu_seconds / seconds * 100.0)
     }
 }

@@ -46,7 +46,7 @@ async fn main() -> anyhow::Result<()> {
     until("the CRD to be served", async || Ok(pipelines.list(&Default::default()).await.is_ok())).await?;
     let (flowing, flow) = watch::channel(false);
     tokio::select! {
-        failure = pods::run(cluster.clone(), flow) => failure.context("the stand-ins failed"),
+        failure = pods::run(cluster.clone(), flow) => failure.context("the fake workers failed"),
         outcome = measure(&cluster, binary, count, flowing) => outcome,
     }
 }
@@ -67,9 +67,11 @@ async fn measure(cluster: &Cluster, binary: &str, count: usize, flowing: watch::
     tokio::time::sleep(LEAD_IN).await;
     show("All flowing", operator.cost(WINDOW).await?);
 
-    let (mut started, mut promoted) = (Vec::new(), Vec::new());
+    let mut started = Vec::new();
+    let mut promoted = Vec::new();
     for name in (0..EDITS).map(|edit| name(edit * count / EDITS)) {
-        let (sets, revision) = (cluster.api(Kind::StatefulSet, NAMESPACE), names::revision(&name, 2));
+        let sets = cluster.api(Kind::StatefulSet, NAMESPACE);
+        let revision = names::revision(&name, 2);
         let began = Instant::now();
         pipelines.patch(&name, &Default::default(), &Patch::Merge(json!({"spec": {"outputs": outputs(2)}}))).await?;
         until("the new workers", async || Ok(sets.get_opt(&revision).await?.is_some())).await?;
@@ -83,7 +85,8 @@ async fn measure(cluster: &Cluster, binary: &str, count: usize, flowing: watch::
     ensure!(operator.evictions().await? == 0.0, "the operator took a worker for dead");
 
     drop(operator);
-    let (began, operator) = (Instant::now(), Operator::start(binary).await?);
+    let began = Instant::now();
+    let operator = Operator::start(binary).await?;
     until("all to be ready again", async || Ok(operator.ready_pipelines().await? == count)).await?;
     show("From a restart to all ready", format!("{:.1?}; {}", began.elapsed(), operator.memory()?));
     Ok(())

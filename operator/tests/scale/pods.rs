@@ -40,7 +40,9 @@ pub async fn run(cluster: Cluster, flow: watch::Receiver<bool>) -> anyhow::Resul
     let mut maps =
         pin!(watcher(cluster.api(Kind::ConfigMap, NAMESPACE), of_pipelines).default_backoff().applied_objects());
     let mut assignments = HashMap::<String, watch::Sender<Assignment>>::new();
-    let (mut tasks, mut started, calls) = (JoinSet::new(), HashMap::new(), Arc::new(Semaphore::new(MAX_CALLS)));
+    let mut tasks = JoinSet::new();
+    let mut started = HashMap::new();
+    let calls = Arc::new(Semaphore::new(MAX_CALLS));
     loop {
         tokio::select! {
             Some(event) = sets.next() => match event {
@@ -97,10 +99,13 @@ impl Pod {
     /// Creates the pod, with as much status as a kubelet gives it.
     async fn create(&self) -> anyhow::Result<()> {
         let _turn = self.calls.acquire().await?;
-        let (pods, name) = (self.cluster.api(Kind::Pod, NAMESPACE), pod_name(&self.set));
+        let pods = self.cluster.api(Kind::Pod, NAMESPACE);
+        let name = pod_name(&self.set);
         let mut pod = self.set.data["spec"]["template"].clone();
-        (pod["apiVersion"], pod["kind"]) = (json!("v1"), json!("Pod"));
-        (pod["metadata"]["name"], pod["spec"]["nodeName"]) = (json!(name), json!("node"));
+        pod["apiVersion"] = json!("v1");
+        pod["kind"] = json!("Pod");
+        pod["metadata"]["name"] = json!(name);
+        pod["spec"]["nodeName"] = json!("node");
         pods.create(&Default::default(), &serde_json::from_value(pod)?).await?;
 
         let at = "2026-01-01T00:00:00Z";
@@ -124,7 +129,8 @@ impl Pod {
         flow: watch::Receiver<bool>,
     ) -> anyhow::Result<()> {
         self.create().await?;
-        let (labels, maps) = (self.set.labels(), self.cluster.api(Kind::ConfigMap, NAMESPACE));
+        let labels = self.set.labels();
+        let maps = self.cluster.api(Kind::ConfigMap, NAMESPACE);
         let worker = WorkerId { revision: labels[REVISION_LABEL].parse()?, ordinal: 0 };
         let name = names::report(&labels[PIPELINE_LABEL], worker.revision, worker.ordinal);
         let mut fake_reporter =
