@@ -64,7 +64,8 @@ impl Secrets {
                 "a setting refers to the Secret {name}; pass --secrets DIR, with the value in DIR/{name}/{key}"
             )));
         };
-        let (path, mut bytes) = (dir.join(name).join(key), Vec::new());
+        let path = dir.join(name).join(key);
+        let mut bytes = Vec::new();
         std::fs::File::open(&path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)).map_err(
             |error| {
                 Error::Outage(match error.kind() {

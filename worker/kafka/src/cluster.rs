@@ -102,8 +102,10 @@ impl Cluster {
 
     /// A new client, with the Secrets as they are now. The user's properties override `defaults`, and not `fixed`.
     pub fn connect(&self, kind: ClientKind, defaults: &[(&str, String)], fixed: &[(&str, String)]) -> Result<Client> {
-        let (settings, mut config) = (&self.0, ClientConfig::new());
-        let (properties, bootstrap) = (settings.resolved()?, settings.secrets.resolve(&settings.bootstrap)?);
+        let settings = &self.0;
+        let mut config = ClientConfig::new();
+        let properties = settings.resolved()?;
+        let bootstrap = settings.secrets.resolve(&settings.bootstrap)?;
         let required = if kind == ClientKind::Consumer { CONSUMER } else { PRODUCER };
         let all = (DEFAULTS.iter().copied())
             .chain(defaults.iter().map(|(name, value)| (*name, value.as_str())))
@@ -151,7 +153,8 @@ impl ClusterSettings {
 
     /// Translates and checks the properties, as far as `value` knows them.
     fn properties(&self, value: impl Fn(&Setting) -> Result<Option<String>>) -> Result<Properties> {
-        let (mut all, mut complete) = (Properties::new(), true);
+        let mut all = Properties::new();
+        let mut complete = true;
         for (field, layer) in &self.layers {
             let mut given_by = BTreeMap::new();
             for (name, setting) in layer {

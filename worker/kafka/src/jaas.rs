@@ -7,13 +7,15 @@ const FORM: &str = "write it as `…PlainLoginModule required username=\"…\" p
 pub(super) fn translate(config: &str) -> Result<Vec<(&'static str, String)>, String> {
     let malformed = || format!("it cannot be read; {FORM}");
     let mut rest = config.trim_start();
-    let (module, _flag) = (word(&mut rest).ok_or_else(malformed)?, word(&mut rest).ok_or_else(malformed)?);
+    let module = word(&mut rest).ok_or_else(malformed)?;
+    let _flag = word(&mut rest).ok_or_else(malformed)?;
     let oauth = match module.rsplit('.').next() {
         Some("PlainLoginModule" | "ScramLoginModule") => false,
         Some("OAuthBearerLoginModule") => true,
         _ => return Err("only the login modules for PLAIN, SCRAM and OAUTHBEARER are supported".to_owned()),
     };
-    let (mut settings, mut extensions) = (Vec::new(), Vec::new());
+    let mut settings = Vec::new();
+    let mut extensions = Vec::new();
     while !matches!(rest.trim_end(), "" | ";") {
         let name = word(&mut rest).ok_or_else(malformed)?;
         rest = rest.strip_prefix('=').ok_or_else(malformed)?.trim_start();

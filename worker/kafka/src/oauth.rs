@@ -56,7 +56,8 @@ fn fetch(properties: &Properties) -> Result<Token, String> {
         .form(&form)
         .send()
         .map_err(|error| root_cause(&error.without_url()))?;
-    let (status, mut body) = (reply.status(), Vec::new());
+    let status = reply.status();
+    let mut body = Vec::new();
     reply.take(MAX_REPLY_BYTES).read_to_end(&mut body).map_err(|error| format!("the reply broke off: {error}"))?;
     let body: Value = serde_json::from_slice(&body).unwrap_or_default();
     if !status.is_success() {

@@ -150,7 +150,8 @@ impl Client {
 
     /// Every offset that a consumer group has committed.
     pub fn group_offsets(&self, group: &str) -> ClientResult<BTreeMap<Partition, i64>> {
-        let (group, mut offsets) = (c_string(group)?, BTreeMap::new());
+        let group = c_string(group)?;
+        let mut offsets = BTreeMap::new();
         // SAFETY: The request copies the name, and the result is copied while its event lives.
         unsafe {
             let request = sys::rd_kafka_ListConsumerGroupOffsets_new(group.as_ptr(), ptr::null());
@@ -211,7 +212,8 @@ impl Client {
         replicas: Option<i32>,
         settings: &[(&str, &str)],
     ) -> ClientResult<()> {
-        let (name, mut cause) = (c_string(topic)?, [0; 256]);
+        let name = c_string(topic)?;
+        let mut cause = [0; 256];
         // SAFETY: The calls copy their arguments, and the result is read while its event lives.
         unsafe {
             let request = sys::rd_kafka_NewTopic_new(
@@ -223,7 +225,8 @@ impl Client {
             );
             let request = Owned::new(request, sys::rd_kafka_NewTopic_destroy)?;
             for (name, value) in settings {
-                let (name, value) = (c_string(name)?, c_string(value)?);
+                let name = c_string(name)?;
+                let value = c_string(value)?;
                 ClientError::check(sys::rd_kafka_NewTopic_set_config(request.ptr(), name.as_ptr(), value.as_ptr()))?;
             }
             let event = self
@@ -238,7 +241,8 @@ impl Client {
 
     /// A topic's settings, defaults included.
     pub fn topic_settings(&self, topic: &str) -> ClientResult<BTreeMap<String, String>> {
-        let (name, mut settings) = (c_string(topic)?, BTreeMap::new());
+        let name = c_string(topic)?;
+        let mut settings = BTreeMap::new();
         // SAFETY: The request copies the name, and the result is copied while its event lives.
         unsafe {
             let request =
@@ -268,7 +272,8 @@ impl Client {
         timeout: Duration,
         send: impl FnOnce(*mut Options, *mut sys::rd_kafka_queue_t),
     ) -> ClientResult<Event> {
-        let (queue, began) = (self.new_queue()?, Instant::now());
+        let queue = self.new_queue()?;
+        let began = Instant::now();
         // SAFETY: The options are new, and a request copies them. No room is offered for an error's text.
         let options = unsafe {
             let options = sys::rd_kafka_AdminOptions_new(self.ptr(), sys::rd_kafka_admin_op_t::RD_KAFKA_ADMIN_OP_ANY);

@@ -80,7 +80,8 @@ impl Client {
             unsafe { Owned::new(sys::rd_kafka_queue_get_main(client.native_ptr()), sys::rd_kafka_queue_destroy) }?;
         let shared =
             Arc::new(Shared { events, client, end_txn, health: Mutex::default(), closing: AtomicBool::new(false) });
-        let (served, (released, release)) = (shared.clone(), mpsc::channel());
+        let served = shared.clone();
+        let (released, release) = mpsc::channel();
         let serve = move || {
             while !served.closing.load(Ordering::Acquire) {
                 if let Some(event) = poll(&served.events, Duration::from_secs(60)) {
@@ -183,7 +184,9 @@ impl Shared {
         unsafe {
             match sys::rd_kafka_event_type(event.ptr()) {
                 sys::RD_KAFKA_EVENT_LOG => {
-                    let (mut facility, mut line, mut level) = (ptr::null(), ptr::null(), 0);
+                    let mut facility = ptr::null();
+                    let mut line = ptr::null();
+                    let mut level = 0;
                     sys::rd_kafka_event_log(event.ptr(), &raw mut facility, &raw mut line, &raw mut level);
                     tracing::debug!(target: "librdkafka", "{}: {}", text(facility), secrets.redact(&text(line)));
                 }
@@ -212,8 +215,10 @@ impl Shared {
 
     fn set_token(&self, token: &Token) -> ClientResult<()> {
         let pairs = token.extensions.iter().flat_map(|(name, value)| [c_string(name), c_string(value)]);
-        let (value, pairs) = (c_string(&token.value)?, pairs.collect::<ClientResult<Vec<_>>>()?);
-        let (mut pointers, mut cause) = (pairs.iter().map(|part| part.as_ptr()).collect::<Vec<_>>(), [0; 256]);
+        let value = c_string(&token.value)?;
+        let pairs = pairs.collect::<ClientResult<Vec<_>>>()?;
+        let mut pointers = pairs.iter().map(|part| part.as_ptr()).collect::<Vec<_>>();
+        let mut cause = [0; 256];
         // SAFETY: The call copies its arguments, and writes a terminated string of at most the given size to `cause`.
         unsafe {
             let code = sys::rd_kafka_oauthbearer_set_token(

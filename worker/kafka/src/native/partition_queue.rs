@@ -76,7 +76,8 @@ impl PartitionQueue {
         if offset < 0 {
             return Err(ClientError::new(ErrorCode::InvalidArgument, format!("the position {offset} is negative")));
         }
-        let (name, queue) = (c_string(&partition.topic)?, client.new_queue()?);
+        let name = c_string(&partition.topic)?;
+        let queue = client.new_queue()?;
         let signal = Arc::new(ReadySignal { ready: AtomicBool::new(true), wakeup: wakeup.clone() });
         // SAFETY: The topic handle is a new reference. The signal outlives the callback, which `drop` removes.
         unsafe {
@@ -86,7 +87,8 @@ impl PartitionQueue {
                 ClientError::check(sys::rd_kafka_last_error())?;
             }
             sys::rd_kafka_queue_cb_event_enable(queue.ptr(), Some(arrived), Arc::as_ptr(&signal).cast_mut().cast());
-            let (partition, client) = (partition.clone(), client.clone());
+            let partition = partition.clone();
+            let client = client.clone();
             Ok(Self { taken: VecDeque::new(), queue, topic, signal, partition, drained: offset, client })
         }
     }
@@ -200,7 +202,9 @@ impl<'a> ConsumerRecord<'a> {
         // SAFETY: The list belongs to the message. It stays null if there is none.
         unsafe { sys::rd_kafka_message_headers(self.message, &raw mut headers) };
         (0..if headers.is_null() { 0 } else { usize::MAX }).map_while(move |index| {
-            let (mut name, mut value, mut length) = (ptr::null(), ptr::null(), 0);
+            let mut name = ptr::null();
+            let mut value = ptr::null();
+            let mut length = 0;
             // SAFETY: The call fails past the last header, and otherwise points into the list.
             unsafe {
                 let code = sys::rd_kafka_header_get_all(headers, index, &raw mut name, &raw mut value, &raw mut length);

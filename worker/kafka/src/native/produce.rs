@@ -96,7 +96,8 @@ impl Client {
     /// As [`try_send_all`], for one record that may have headers.
     fn try_send(&self, topic: &Topic, message: &ProducerRecord) -> ClientResult<usize> {
         use sys::rd_kafka_vtype_t as Tag;
-        let ((key, key_length), (value, value_length)) = (parts(message.key), parts(message.value));
+        let (key, key_length) = parts(message.key);
+        let (value, value_length) = parts(message.value);
         // SAFETY: Each tag is followed by arguments of the types that rdkafka.h gives it. The bytes are copied. The
         // headers become librdkafka's if the call succeeds, and stay ours if it fails.
         unsafe {
@@ -133,7 +134,8 @@ impl Client {
 /// Queues records that have no headers and all name one partition, or none. Gives how many there was room for.
 fn try_send_all(topic: &Topic, messages: &[ProducerRecord]) -> ClientResult<usize> {
     let native = |message: &ProducerRecord| {
-        let ((key, key_len), (payload, len)) = (parts(message.key), parts(message.value));
+        let (key, key_len) = parts(message.key);
+        let (payload, len) = parts(message.value);
         sys::rd_kafka_message_t {
             err: sys::rd_kafka_resp_err_t::RD_KAFKA_RESP_ERR_NO_ERROR,
             rkt: ptr::null_mut(),
@@ -147,7 +149,8 @@ fn try_send_all(topic: &Topic, messages: &[ProducerRecord]) -> ClientResult<usiz
         }
     };
     let mut batch: Vec<_> = messages.iter().map(native).collect();
-    let (partition, count) = (messages.first().and_then(|first| first.partition), c_int::try_from(batch.len()));
+    let partition = messages.first().and_then(|first| first.partition);
+    let count = c_int::try_from(batch.len());
     let count = count.map_err(|_| ClientError::new(ErrorCode::InvalidArgument, "too many records at once"))?;
     // SAFETY: The call copies the bytes without changing them, and writes only each record's `err`.
     unsafe {

@@ -106,7 +106,9 @@ impl<'a> BatchBuilder<'a> {
 
     /// Gives each partition a turn, or with `only_exact` those that replay a range. Returns whether any record came.
     pub fn round(&mut self, only_exact: bool) -> Result<bool, (Partition, ClientError)> {
-        let (count, first, before) = (self.parts.len(), *self.turn, self.columns.len());
+        let count = self.parts.len();
+        let first = *self.turn;
+        let before = self.columns.len();
         for index in (0..count).map(|step| (first + step) % count) {
             let part = &self.parts[index];
             if part.state == PartitionState::Open && !part.is_done() && (part.is_exact() || !(only_exact || self.full))
@@ -123,11 +125,14 @@ impl<'a> BatchBuilder<'a> {
     }
 
     fn take_turn(&mut self, index: usize) -> ClientResult<()> {
-        let (limits, columns, count) = (&self.limits, &mut self.columns, self.parts.len());
+        let limits = &self.limits;
+        let columns = &mut self.columns;
+        let count = self.parts.len();
         let turn_records = columns.len() + (limits.max_records / count).clamp(1, TURN_RECORDS);
         let turn_bytes = columns.bytes() + (limits.max_bytes / count).clamp(1, TURN_BYTES);
         let part = &mut self.parts[index];
-        let (limit, exact) = (part.limit(), part.is_exact());
+        let limit = part.limit();
+        let exact = part.is_exact();
         while columns.len() < turn_records && columns.bytes() < turn_bytes && part.fetcher.next < limit {
             let record = match part.fetcher.queue.peek()? {
                 QueueHead::Record(record) => record,
@@ -173,7 +178,8 @@ impl<'a> BatchBuilder<'a> {
             }
             columns.push(&record, size);
             part.fetcher.queue.pop();
-            (part.fetcher.next, part.records) = (offset.saturating_add(1), part.records + 1);
+            part.fetcher.next = offset.saturating_add(1);
+            part.records = part.records + 1;
             self.full |= columns.len() >= limits.max_records || columns.bytes() >= limits.max_bytes;
         }
         Ok(())
@@ -210,7 +216,8 @@ impl<'a> BatchBuilder<'a> {
 }
 
 fn without(records: &RecordBatch, partition: &Partition) -> Result<RecordBatch, ArrowError> {
-    let (topics, indexes) = (records["topic"].as_string::<i32>(), records["partition"].as_primitive::<Int32Type>());
+    let topics = records["topic"].as_string::<i32>();
+    let indexes = records["partition"].as_primitive::<Int32Type>();
     let own = (Some(partition.topic.as_str()), Some(partition.index));
     filter_record_batch(records, &topics.iter().zip(indexes).map(|place| Some(place != own)).collect::<BooleanArray>())
 }

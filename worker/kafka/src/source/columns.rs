@@ -137,10 +137,13 @@ impl RecordColumns {
 
     /// The columns `topic` and `partition`.
     fn topics_and_partitions(&self) -> Result<(StringArray, Int32Array), ArrowError> {
-        let (mut names, mut ends, mut indexes) = (Vec::new(), Vec::with_capacity(self.len() + 1), Vec::new());
+        let mut names = Vec::new();
+        let mut ends = Vec::with_capacity(self.len() + 1);
+        let mut indexes = Vec::new();
         ends.push(0);
         for (Partition { topic, index }, end) in &self.turns {
-            let (start, count) = (names.len(), end - indexes.len());
+            let start = names.len();
+            let count = end - indexes.len();
             names.append(&mut topic.as_bytes().repeat(count));
             ends.extend((1..count + 1).map(|records| (start + records * topic.len()) as i32));
             indexes.resize(*end, *index);
@@ -149,7 +152,8 @@ impl RecordColumns {
     }
 
     pub fn finish(mut self) -> Result<RecordBatch, ArrowError> {
-        let (schema, (topics, partitions)) = (schema(self.headers.is_some()), self.topics_and_partitions()?);
+        let schema = schema(self.headers.is_some());
+        let (topics, partitions) = self.topics_and_partitions()?;
         let mut columns: Vec<ArrayRef> = vec![
             Arc::new(self.keys.finish()),
             Arc::new(self.values.finish()),

@@ -58,7 +58,8 @@ impl KafkaTopicClient {
 
     /// Every offset that a consumer group has committed, in any topic.
     pub async fn group_offsets(&self, group: &str) -> Result<BTreeMap<Partition, i64>> {
-        let (lookup, group) = (self.0.clone(), group.to_owned());
+        let lookup = self.0.clone();
+        let group = group.to_owned();
         let action = format!("read the offsets of the consumer group {group}");
         blocking(move || {
             // When the coordinator has moved, librdkafka tells the client's own group, and crashes if there is none.
@@ -80,12 +81,14 @@ impl TopicClient for KafkaTopicClient {
     }
 
     async fn bounds(&self, partitions: &[Partition]) -> Result<BTreeMap<Partition, LogBounds>> {
-        let (lookup, partitions) = (self.0.clone(), partitions.to_vec());
+        let lookup = self.0.clone();
+        let partitions = partitions.to_vec();
         blocking(move || lookup.bounds(&partitions)).await
     }
 
     async fn resolve(&self, wanted: &BTreeMap<Partition, PartitionOffset>) -> Result<BTreeMap<Partition, i64>> {
-        let (lookup, wanted) = (self.0.clone(), wanted.clone());
+        let lookup = self.0.clone();
+        let wanted = wanted.clone();
         blocking(move || lookup.resolve(&wanted)).await
     }
 
@@ -93,7 +96,9 @@ impl TopicClient for KafkaTopicClient {
         if positions.is_empty() {
             return Ok(());
         }
-        let (lookup, group, positions) = (self.0.clone(), group.to_owned(), positions.clone());
+        let lookup = self.0.clone();
+        let group = group.to_owned();
+        let positions = positions.clone();
         let action = format!("copy positions to the consumer group {group}");
         let copy = move || {
             lookup.admin.call(&action, |client| {
@@ -111,7 +116,8 @@ impl TopicClient for KafkaTopicClient {
     }
 
     async fn create_topic(&self, name: &str, partitions: i32, replicas: usize, compacted: bool) -> Result<()> {
-        let (lookup, name) = (self.0.clone(), name.to_owned());
+        let lookup = self.0.clone();
+        let name = name.to_owned();
         blocking(move || {
             // A login may lack the right to create a topic that has been created for it.
             if lookup.admin.describe(&[&name])?.is_empty() {
@@ -129,23 +135,28 @@ impl TopicClient for KafkaTopicClient {
     }
 
     async fn check_topic(&self, name: &str, compacted: bool) -> Result<()> {
-        let (lookup, name) = (self.0.clone(), name.to_owned());
+        let lookup = self.0.clone();
+        let name = name.to_owned();
         blocking(move || topics::require(&lookup.admin, &name, if compacted { COMPACTED } else { UNLIMITED_RETENTION }))
             .await
     }
 
     async fn replicas(&self, spec: &KafkaSource, other: Option<&str>) -> Result<usize> {
-        let (lookup, spec, other) = (self.0.clone(), spec.clone(), other.map(str::to_owned));
+        let lookup = self.0.clone();
+        let spec = spec.clone();
+        let other = other.map(str::to_owned);
         blocking(move || replication::most_replicas(&lookup.admin, Some(&spec), other.as_deref().as_slice())).await
     }
 
     async fn replication_warning(&self, name: &str, replicas: usize) -> Result<Option<String>> {
-        let (lookup, name) = (self.0.clone(), name.to_owned());
+        let lookup = self.0.clone();
+        let name = name.to_owned();
         blocking(move || replication::replication_warning(&lookup.admin, &name, replicas)).await
     }
 
     async fn tombstone_retention(&self, name: &str) -> Result<Option<Duration>> {
-        let (lookup, name) = (self.0.clone(), name.to_owned());
+        let lookup = self.0.clone();
+        let name = name.to_owned();
         let settings = blocking(move || topics::settings(&lookup.admin, &name)).await?;
         let is_compacted = settings.get("cleanup.policy").is_some_and(|policy| policy.contains("compact"));
         let millis = settings.get("delete.retention.ms").and_then(|millis| millis.parse().ok());
@@ -156,7 +167,8 @@ impl TopicClient for KafkaTopicClient {
         if positions.is_empty() {
             return Ok(());
         }
-        let (lookup, positions) = (self.0.clone(), positions.clone());
+        let lookup = self.0.clone();
+        let positions = positions.clone();
         blocking(move || {
             lookup.admin.call("delete records that have been read", |client| client.delete_records(&positions))
         })

@@ -72,7 +72,10 @@ impl Reader for KafkaReader {
         limits: &ReadLimits,
         close: &CancellationToken,
     ) -> Result<Fetched> {
-        let (state, cursors, limits, stop) = (self.state.clone(), cursors.clone(), *limits, close.child_token());
+        let state = self.state.clone();
+        let cursors = cursors.clone();
+        let limits = *limits;
+        let stop = close.child_token();
         let _stop_if_dropped = CancelOnDrop(stop.clone(), &self.wakeup);
         let read = blocking(move || state.lock().unwrap_or_else(PoisonError::into_inner).read(&cursors, limits, &stop));
         tokio::pin!(read);
@@ -108,9 +111,11 @@ impl ReaderState {
         consumer.seek_to(cursors, &self.wakeup).map_err(failed)?;
         let columns = RecordColumns::new(self.with_headers, self.last_sizes);
         let mut batch = BatchBuilder::new(cursors, &mut consumer.fetchers, &mut self.turn, limits, columns);
-        let (mut due, mut last_record_at) = (false, Instant::now());
+        let mut due = false;
+        let mut last_record_at = Instant::now();
         loop {
-            let (moved, now) = (batch.round(due).map_err(failed)?, Instant::now());
+            let moved = batch.round(due).map_err(failed)?;
+            let now = Instant::now();
             if moved {
                 last_record_at = now;
             }
@@ -193,7 +198,8 @@ impl Consumer {
             if partition.index > *highest {
                 *highest = partition.index;
                 // librdkafka would learn of a new topic or partition only at its next timer, up to ten seconds away.
-                let (client, topic) = (self.client.clone(), partition.topic.clone());
+                let client = self.client.clone();
+                let topic = partition.topic.clone();
                 _ = std::thread::Builder::new().spawn(move || client.refresh(&topic, REFRESH_TIMEOUT));
             }
         }

@@ -32,7 +32,8 @@ pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
 
 fn print(batch: &RecordBatch, zone: Tz) -> io::Result<()> {
     let rows = JsonRows::new(batch, zone, true).map_err(io::Error::other)?.with_microseconds(Microseconds::WhereNeeded);
-    let (mut out, mut line) = (BufWriter::new(io::stdout().lock()), Vec::new());
+    let mut out = BufWriter::new(io::stdout().lock());
+    let mut line = Vec::new();
     for row in 0..batch.num_rows() {
         line.clear();
         rows.write(row, &mut line);
@@ -52,7 +53,8 @@ impl Writer for Console {
         if batch.rows.num_rows() == 0 {
             return Ok(());
         }
-        let (rows, zone) = (batch.rows.clone(), self.zone);
+        let rows = batch.rows.clone();
+        let zone = self.zone;
         let printing = async {
             let guard = STDOUT_LOCK.lock().await;
             tokio::task::spawn_blocking(move || print(&rows, zone).map(|()| drop(guard))).await?

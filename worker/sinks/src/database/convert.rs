@@ -194,7 +194,8 @@ impl Converter {
 
     /// A cast that may not drop a fraction or a time of day.
     fn cast_exactly(&mut self, array: &ArrayRef, to: &DataType) -> DatabaseResult<ArrayRef> {
-        let (from, result) = (array.data_type(), self.cast(array, to)?);
+        let from = array.data_type();
+        let result = self.cast(array, to)?;
         if from != to && *from != types::STRING && !(from.is_integer() && to.is_integer()) {
             let changed = distinct(&self.try_cast(&result, from)?, array)?;
             // Arrow tells the negative zero from zero.
@@ -209,8 +210,10 @@ impl Converter {
         if array.data_type().is_integer() || matches!(array.data_type(), DataType::Decimal128(_, 0)) {
             // A whole number is mostly an id or a count, for which the nearest float is another.
             let floats = self.cast(array, if *kind == ColumnKind::Double { &types::DOUBLE } else { &types::FLOAT })?;
-            let (floats, whole) = (self.cast(&floats, &types::DOUBLE)?, self.cast(array, &types::decimal(38, 0))?);
-            let (floats, whole) = (floats.as_primitive::<Float64Type>(), whole.as_primitive::<Decimal128Type>());
+            let floats = self.cast(&floats, &types::DOUBLE)?;
+            let whole = self.cast(array, &types::decimal(38, 0))?;
+            let floats = floats.as_primitive::<Float64Type>();
+            let whole = whole.as_primitive::<Decimal128Type>();
             self.refuse(array, "would be rounded", |row| floats.value(row) as i128 != whole.value(row));
         }
         let doubles = self.cast(array, &types::DOUBLE)?;
@@ -281,7 +284,8 @@ pub fn offsets(array: &ArrayRef) -> Option<&[i32]> {
 }
 
 pub fn strings(array: &ArrayRef, mut write: impl FnMut(usize, &mut String)) -> ArrayRef {
-    let (mut builder, mut buffer) = (StringBuilder::with_capacity(array.len(), 0), String::new());
+    let mut builder = StringBuilder::with_capacity(array.len(), 0);
+    let mut buffer = String::new();
     for row in 0..array.len() {
         buffer.clear();
         builder.append_option(array.is_valid(row).then(|| write(row, &mut buffer)).map(|()| &buffer));

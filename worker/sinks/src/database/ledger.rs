@@ -22,7 +22,8 @@ pub struct OffsetsTable {
 
 impl OffsetsTable {
     pub fn new(pipeline: &str, output: &str, target: &TableLocation) -> Self {
-        let (pipeline, output) = (pipeline.to_owned(), output.to_owned());
+        let pipeline = pipeline.to_owned();
+        let output = output.to_owned();
         Self { location: target.sibling(TABLE), pipeline, output, target: target.table.clone() }
     }
 
@@ -65,7 +66,8 @@ impl OffsetsTable {
     /// Locks and reads the entries that decide a change. If the table is missing, the transaction may only be rolled
     /// back.
     pub async fn lock<S: DatabaseSession>(&self, session: &mut S, change: &Change) -> DatabaseResult<Entries> {
-        let (partitions, column) = (change.partitions(), S::identifier("partition"));
+        let partitions = change.partitions();
+        let column = S::identifier("partition");
         if partitions.is_empty() {
             return Ok(Entries::new());
         }
@@ -124,7 +126,8 @@ impl OffsetsTable {
         let names = self.names::<S>().join(", ");
         let rows = join(entries, ", ", |(Partition { topic, index }, entry)| {
             let Entry { from, until, epoch, revision, .. } = entry;
-            let (topic, rest) = (S::literal(topic), S::literal(&entry.encode()));
+            let topic = S::literal(topic);
+            let rest = S::literal(&entry.encode());
             format!("({names}, {topic}, {index}, {from}, {until}, {epoch}, {revision}, {rest})")
         });
         let columns = join(KEY.into_iter().chain(VALUES), ", ", S::identifier);
@@ -149,11 +152,15 @@ impl OffsetsTable {
         let rest = Entry::decode(row.text(6)).map_err(|error| self.failed("read", Error::from(error).into()))?;
         let offset = |column| row.number::<i64>(column).filter(|offset| *offset >= 0);
         let plain = || {
-            let (from, until, epoch, revision) = (offset(2)?, offset(3)?, Epoch(row.number(4)?), row.number(5)?);
+            let from = offset(2)?;
+            let until = offset(3)?;
+            let epoch = Epoch(row.number(4)?);
+            let revision = row.number(5)?;
             Some((Partition::new(row.text(0), row.number(1)?), Entry { from, until, epoch, revision, ..rest }))
         };
         plain().ok_or_else(|| {
-            let (topic, partition) = (row.text(0), row.text(1));
+            let topic = row.text(0);
+            let partition = row.text(1);
             let cause = format!("the row of topic {topic} partition {partition} has a number out of range; correct it");
             self.failed("read", ErrorClass::Invalid.because(cause))
         })

@@ -81,7 +81,8 @@ impl LoadedRows {
 
     fn finish(self) -> DatabaseResult<RecordBatch> {
         let options = RecordBatchOptions::new().with_row_count(self.columns.first().map(|column| column.2.len()));
-        let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut arrays = Vec::new();
         for (name, data_type, mut values) in self.columns {
             arrays.push(parse(&name, &data_type, &mut values)?);
             fields.push(types::field(name, data_type));

@@ -59,7 +59,8 @@ impl Identifier {
             let (name, rest) = text.split_at(text.find(['.', '"', '`']).unwrap_or(text.len()));
             return Some((Self { text: name.to_owned(), quoted: false }, rest));
         };
-        let (mut name, mut rest) = (String::new(), text);
+        let mut name = String::new();
+        let mut rest = text;
         while let Some(inside) = rest.strip_prefix(quote) {
             let (piece, after) = inside.split_once(quote)?;
             name.push_str(piece);

@@ -184,7 +184,8 @@ impl ConnectOptions {
             options: None,
             channel_binding: false,
         };
-        let (mut modes, mut follows_password) = (Vec::new(), false);
+        let mut modes = Vec::new();
+        let mut follows_password = false;
         for parameter in parameters.split('&').filter(|parameter| !parameter.is_empty()) {
             let (name, value) = parameter.split_once('=').unwrap_or((parameter, "true"));
             let is_word = name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c));

@@ -56,7 +56,9 @@ impl TableRows {
         };
         let flags = mapping.delete_when.map(column_at).transpose()?.and_then(|flags| flags.as_boolean_opt());
         let deletes = flags.map(|flags| BooleanArray::from_iter(flags.iter().map(|flag| Some(flag == Some(true)))));
-        let (mut columns, mut rejected_rows, mut rounded) = (Vec::new(), RejectedRows::new(), Vec::new());
+        let mut columns = Vec::new();
+        let mut rejected_rows = RejectedRows::new();
+        let mut rounded = Vec::new();
         for (field, column) in mapping.fields.iter().zip(&binding.columns) {
             let is_key = field.role == UpsertRole::Key;
             // Only the key of a deleting row counts, so nothing else in it can make it a bad record.
@@ -98,7 +100,9 @@ impl TableRows {
             columns.push(values);
         }
         let TableBinding { holds_null_key, allows_bulk_copy, compaction, .. } = *binding;
-        let (mode, counters, count) = (mapping.mode, binding.counters.clone(), batch.num_rows());
+        let mode = mapping.mode;
+        let counters = binding.counters.clone();
+        let count = batch.num_rows();
         let rows =
             Self { mode, columns, deletes, holds_null_key, allows_bulk_copy, compaction, counters, rounded, count };
         Ok((rows, rejected_rows))

@@ -62,7 +62,8 @@ impl<S: DatabaseSession> SqlSink<S> {
     }
 
     fn checked(context: &SinkContext, spec: Option<&spec::DatabaseSink>) -> DatabaseResult<Self> {
-        let (field, max_name) = (S::DIALECT.field, S::MAX_NAME_BYTES);
+        let field = S::DIALECT.field;
+        let max_name = S::MAX_NAME_BYTES;
         let spec = spec.ok_or_else(|| ErrorClass::Invalid.because(format!("sink: set {field}")))?;
         let settings = ConnectionSettings::from(spec);
         settings.check(&S::DIALECT)?;
@@ -83,7 +84,8 @@ impl<S: DatabaseSession> SqlSink<S> {
             mapping: Arc::new(mapping),
             dead_letters: dead_letters.map(|name| TableName::parse("badRecords.target", name, max_name)).transpose()?,
         };
-        let (secrets, config) = (context.secrets.clone(), Arc::new(config));
+        let secrets = context.secrets.clone();
+        let config = Arc::new(config);
         Ok(Self {
             settings,
             secrets,

@@ -282,7 +282,8 @@ impl TableSchema {
             }
             (None, _) => return Err(format!("has several columns like {name}; spell it in the case of one of them")),
         };
-        let (declared, given) = (&column.declared, types::sql_name(data_type));
+        let declared = &column.declared;
+        let given = types::sql_name(data_type);
         if column.default == ColumnDefault::Generated {
             Err(format!("generates its column {name} itself; leave it out of the query"))
         } else if !convert::is_possible(data_type, &column.kind) {

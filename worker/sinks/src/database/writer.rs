@@ -164,13 +164,15 @@ impl<S: DatabaseSession> TableWriter<S> {
         for_real: bool,
         serialized: bool,
     ) -> DatabaseResult<RejectedRows> {
-        let (session, target) = (&mut self.session, &self.target);
+        let session = &mut self.session;
+        let target = &self.target;
         if let Some(dead_letters) = &self.dead_letters
             && let Some(table) = session.describe(&dead_letters.location).await?
         {
             table.bind_dead_letters(&dead_letters.mapping, &dead_letters.location)?;
         }
-        let (original, definition) = (session.describe(&target.location).await?, target.definition(session));
+        let original = session.describe(&target.location).await?;
+        let definition = target.definition(session);
         let table = match &original {
             Some(table) => table.clone(),
             None => {
@@ -231,7 +233,8 @@ impl<S: DatabaseSession> TableWriter<S> {
     async fn create_missing_tables(&mut self) -> DatabaseResult<()> {
         for destination in [&mut self.target].into_iter().chain(&mut self.dead_letters) {
             if destination.binding.is_none() && destination.describe(&mut self.session).await?.is_none() {
-                let (location, definition) = (&destination.location, destination.definition(&self.session));
+                let location = &destination.location;
+                let definition = destination.definition(&self.session);
                 let created = self.session.create(location, &definition).await;
                 created.map_err(|failure| {
                     failure.blaming_no_row().during(&format!("cannot create the table {location}"))
@@ -246,7 +249,8 @@ impl<S: DatabaseSession> TableWriter<S> {
     /// Starts a transaction and writes the batch in it. Rows are converted first, so that it is never left idle.
     async fn begin_with(&mut self, batch: Option<&SinkBatch>, serialized: bool) -> DatabaseResult<()> {
         let session = &mut self.session;
-        let (mut rows, mut dead_letters) = (None, None);
+        let mut rows = None;
+        let mut dead_letters = None;
         if let Some(batch) = batch.filter(|batch| batch.rows.num_rows() > 0) {
             rows = Some(self.target.prepare(session, &batch.rows).await?);
         }
@@ -317,7 +321,9 @@ impl TargetTable {
         batch: &RecordBatch,
         binding: Arc<TableBinding>,
     ) -> DatabaseResult<(TableRows, RejectedRows)> {
-        let (batch, mapping, zone) = (batch.clone(), self.mapping.clone(), self.zone);
+        let batch = batch.clone();
+        let mapping = self.mapping.clone();
+        let zone = self.zone;
         let converted = tokio::task::spawn_blocking(move || TableRows::convert(&batch, &mapping, &binding, zone)).await;
         converted.map_err(|error| ErrorClass::Outage.because(format!("the rows were not converted: {error}")))?
     }

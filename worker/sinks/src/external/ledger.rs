@@ -174,7 +174,8 @@ impl<S: ShardStore> ShardedLedger<S> {
 
     /// The entries that decide one shard's part of a change.
     async fn stored(&self, keys: &ShardKeys, shard: &Shard, part: &Change, data: &ShardData) -> Result<Entries> {
-        let (topic, partitions) = (&shard.0, part.partitions());
+        let topic = &shard.0;
+        let partitions = part.partitions();
         let mut own = keys.entries(topic, data)?;
         let mut started = match shard.1 {
             _ if partitions.iter().all(|partition| own.contains_key(partition)) => Entries::new(),

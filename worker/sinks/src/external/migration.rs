@@ -95,7 +95,8 @@ impl MigratingSink {
 
     async fn start(&mut self, change: &Change) -> Result<Entries> {
         if !self.read_other(change).await?.is_empty() {
-            let (own, partitions) = (self.own.read().await?, change.partitions());
+            let own = self.own.read().await?;
+            let partitions = change.partitions();
             let mut entries = positions(own, self.other_entries.get_or_insert_default());
             entries.retain(|partition, _| partitions.binary_search(partition).is_ok());
             if !entries.is_empty() {

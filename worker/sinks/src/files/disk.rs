@@ -121,7 +121,8 @@ mod tests {
     #[test]
     fn a_file_that_is_swept_while_it_is_written_is_simply_gone() {
         let root = TempDir::new().unwrap();
-        let (staging, published) = (root.path().join("staging"), root.path().join("data/file"));
+        let staging = root.path().join("staging");
+        let published = root.path().join("data/file");
         write(&staging.join("file"), swept(&staging)).unwrap();
         assert!(!rename(&staging.join("file"), &published).unwrap());
         delete(&staging.join("file")).unwrap();
@@ -142,7 +143,8 @@ mod tests {
     fn a_folder_that_is_removed_as_soon_as_it_is_made_is_made_again_but_not_for_ever() {
         let root = TempDir::new().unwrap();
         for (removals, succeeds) in [(3, true), (usize::MAX, false)] {
-            let (top, mut attempts) = (root.path().join(removals.to_string()), 0..);
+            let top = root.path().join(removals.to_string());
+            let mut attempts = 0..;
             let file = top.join("a/b/file");
             let made = in_folder(&file, || {
                 if attempts.next() < Some(removals) {

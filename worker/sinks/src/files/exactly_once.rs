@@ -52,7 +52,8 @@ impl CommitLogSink {
 
     /// Some servers that speak S3's protocol ignore the condition on which every promise rests.
     async fn probe(&self) -> Result<()> {
-        let (store, probe) = (&self.target.store, self.target.ledger_folder.clone().join("probe"));
+        let store = &self.target.store;
+        let probe = self.target.ledger_folder.clone().join("probe");
         self.target.prepare(&Staging::new(&self.target).folder).await?;
         let text = Bytes::from_static(b"Lockstep checks that this file cannot be created twice.\n");
         if store.create(&probe, text.clone()).await? && store.create(&probe, text).await? {
@@ -67,7 +68,8 @@ impl CommitLogSink {
 
     /// Finishes the last page, which may be that of a worker that has not synced what it did, and never will.
     async fn finish_last_commit(&self, page: &LogPage) -> Result<()> {
-        let (store, staging) = (&self.target.store, Staging::new(&self.target));
+        let store = &self.target.store;
+        let staging = Staging::new(&self.target);
         if page.files.is_empty() {
             return staging.publish_and_clean(page).await.map(drop);
         }
@@ -77,9 +79,12 @@ impl CommitLogSink {
     }
 
     async fn append(&mut self, change: &Change, files: BTreeMap<String, String>) -> Result<Entries> {
-        let (log, staging, mut retry) = (self.log(), Staging::new(&self.target), ConflictRetry::default());
+        let log = self.log();
+        let staging = Staging::new(&self.target);
+        let mut retry = ConflictRetry::default();
         loop {
-            let (began, mut page) = (Instant::now(), log.last().await?);
+            let began = Instant::now();
+            let mut page = log.last().await?;
             self.finish_last_commit(&page).await?;
             let stored = entries_for(change, &page);
             let decided = change.decide(&stored).unwrap_or_default();
@@ -144,7 +149,8 @@ impl Sink for CommitLogSink {
     }
 
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
-        let (store, mut outputs) = (&self.target.store, Vec::new());
+        let store = &self.target.store;
+        let mut outputs = Vec::new();
         for name in store.names(&self.target.outputs).await? {
             if name != self.output
                 && CommitLog::new(store, &child_path(&self.target.outputs, &name)?).is_readable_and_used().await?

@@ -46,7 +46,8 @@ impl Partitioning {
                 let advice = likely.map_or("select it".to_owned(), |likely| format!("did you mean `{likely}`?"));
                 return Err(invalid(format!("the query has no column `{name}`; {advice}")));
             };
-            let (field, mut start) = (schema.field(index), String::new());
+            let field = schema.field(index);
+            let mut start = String::new();
             if field.data_type().is_nested() || *field.data_type() == DataType::Binary {
                 let kind = types::sql_name(field.data_type());
                 return Err(invalid(format!("`{name}` is {kind}, which cannot name a folder; cast it to STRING")));
@@ -72,7 +73,9 @@ impl Partitioning {
     }
 
     pub(super) fn sort(&self, batch: &RecordBatch) -> std::result::Result<RowsByFolder, ArrowError> {
-        let (mut folders, mut folder, mut value) = (RowsByFolder::default(), String::new(), String::new());
+        let mut folders = RowsByFolder::default();
+        let mut folder = String::new();
+        let mut value = String::new();
         for rows in self.groups(batch)? {
             let Some(&first) = rows.first() else { continue };
             match (self.write_folder(batch, first as usize, &mut folder, &mut value), folders.rows.get_mut(&folder)) {
@@ -99,7 +102,9 @@ impl Partitioning {
         let columns: Vec<_> = self.columns.iter().map(|(index, _)| batch.column(*index).clone()).collect();
         let fields = columns.iter().map(|column| SortField::new(column.data_type().clone())).collect();
         let keys = RowConverter::new(fields)?.convert_columns(&columns)?;
-        let (mut groups, mut group_of, mut last) = (Vec::<Vec<u32>>::new(), HashMap::new(), None);
+        let mut groups = Vec::<Vec<u32>>::new();
+        let mut group_of = HashMap::new();
+        let mut last = None;
         for (key, row) in keys.iter().zip(0..) {
             let group = match last {
                 Some((known, group)) if known == key => group,
@@ -121,7 +126,8 @@ impl Partitioning {
     ) -> std::result::Result<(), String> {
         folder.clear();
         for (index, start) in &self.columns {
-            let (column, before) = (batch.column(*index), folder.len());
+            let column = batch.column(*index);
+            let before = folder.len();
             value.clear();
             if column.is_valid(row) && !column.data_type().is_null() {
                 text::write_value(column, row, self.zone, value);

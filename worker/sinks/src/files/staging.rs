@@ -73,7 +73,8 @@ impl<'a> Staging<'a> {
             .ok_or_else(|| Error::Invalid("a batch has rows, but no offsets".into()))?;
         let (epoch, records) = entry_version(entry);
         let prefix = format!("{}_{epoch}_{records}_{:016x}", tag(partition), rand::random::<u64>());
-        let (mut files, mut uploads) = (BTreeMap::new(), Vec::new());
+        let mut files = BTreeMap::new();
+        let mut uploads = Vec::new();
         for (number, file) in planned.into_iter().enumerate() {
             let name = format!("{prefix}_{number}");
             files.insert(name.clone(), self.relative(&file.path));

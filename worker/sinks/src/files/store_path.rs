@@ -112,7 +112,8 @@ impl StorePath {
 
 /// Takes `.` and `..` out of an absolute path, which need not exist yet.
 fn walk(mut rest: PathBuf, links: Links) -> std::result::Result<PathBuf, String> {
-    let (mut walked, mut followed) = (PathBuf::new(), 0);
+    let mut walked = PathBuf::new();
+    let mut followed = 0;
     loop {
         let mut components = rest.components();
         match components.next() {

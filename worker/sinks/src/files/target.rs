@@ -113,7 +113,8 @@ impl TargetFolder {
     }
 
     async fn sort(&self, rows: &RecordBatch) -> Result<RowsByFolder> {
-        let (layout, rows) = (self.layout.clone(), rows.clone());
+        let layout = self.layout.clone();
+        let rows = rows.clone();
         blocking(move || layout.sort(&rows)).await
     }
 
@@ -153,7 +154,8 @@ impl TargetFolder {
                 let path =
                     child_path(&self.data, &format!("{folder}{stem}-{number}.{}", self.layout.format.extension()))?;
                 let rows = rows.slice(start, rows_per_file.min(rows.len() - start));
-                let (layout, stored) = (self.layout.clone(), stored.clone());
+                let layout = self.layout.clone();
+                let stored = stored.clone();
                 files.push(PlannedFile { path, content: Box::new(move |out| layout.encode(&stored, &rows, out)) });
             }
         }

@@ -19,7 +19,9 @@ pub(super) struct FilesWriter(pub(super) TargetFolder);
 impl FilesWriter {
     /// A file system shows a file while it is being written, so it is written outside the target and then moved.
     async fn write_locally(&self, files: Vec<PlannedFile>) -> Result<()> {
-        let (target, drafts, attempt) = (&self.0, self.0.ledger_folder.clone().join("drafts"), rand::random::<u64>());
+        let target = &self.0;
+        let drafts = self.0.ledger_folder.clone().join("drafts");
+        let attempt = rand::random::<u64>();
         target.prepare(&drafts).await?;
         self.remove_abandoned(&drafts).await?;
         let draft = |number: usize| drafts.clone().join(format!("{attempt:016x}_{number}"));

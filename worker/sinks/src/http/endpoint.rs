@@ -154,7 +154,8 @@ impl<'a> Endpoint<'a> {
     async fn attempt(&self, key: &str, body: Bytes) -> std::result::Result<PostOutcome, RequestError> {
         let request = self.client.post(self.url.clone()).headers(self.headers.clone()).header(IDEMPOTENCY_KEY, key);
         let response = request.body(body).send().await.map_err(|error| self.unanswered(error))?;
-        let (status, pause) = (response.status(), retry_after(response.headers()));
+        let status = response.status();
+        let pause = retry_after(response.headers());
         // A connection is used again only if its reply has been read.
         let reply = read_start(response).await;
         if status.is_success() {

@@ -96,7 +96,8 @@ impl BatchSender<'_> {
     }
 
     fn body(&self, rows: &[PartitionRow<'_>]) -> Vec<u8> {
-        let (is_array, mut body) = (self.rows_per_request > 1, Vec::new());
+        let is_array = self.rows_per_request > 1;
+        let mut body = Vec::new();
         for row in rows {
             if is_array {
                 body.push(if body.is_empty() { b'[' } else { b',' });

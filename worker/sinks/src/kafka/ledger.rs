@@ -89,7 +89,8 @@ impl Sink for TransactionalSink {
 
     /// A login that may not look the progress topic up has never written it.
     async fn read_if_allowed(&mut self) -> Result<Entries> {
-        let (targets, progress) = (self.targets.clone(), self.progress.clone());
+        let targets = self.targets.clone();
+        let progress = self.progress.clone();
         let denied = |outcome: &std::result::Result<_, ClientError>| {
             outcome.as_ref().is_err_and(|failure| failure.code == ErrorCode::TopicAuthorizationFailed)
         };
@@ -98,7 +99,9 @@ impl Sink for TransactionalSink {
     }
 
     async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries> {
-        let (mut pending, began, mut failures) = (PendingCommit::new(change, batch)?, Instant::now(), 0);
+        let mut pending = PendingCommit::new(change, batch)?;
+        let began = Instant::now();
+        let mut failures = 0;
         loop {
             let outcome;
             (outcome, pending) = self.with_writer(move |writer| Ok((writer.attempt(&mut pending), pending))).await?;
@@ -121,7 +124,8 @@ impl Sink for TransactionalSink {
     }
 
     async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
-        let (targets, batch) = (self.targets.clone(), batch.clone());
+        let targets = self.targets.clone();
+        let batch = batch.clone();
         blocking(move || targets.rehearse(&batch)).await
     }
 

@@ -160,7 +160,8 @@ impl LedgerWriter {
 
     /// A new producer, which has fenced every earlier one of this writer.
     fn init_producer(&self, writer: &str, max_batch_bytes: usize) -> Result<Producer> {
-        let (cluster, id) = (&self.targets.admin.cluster, self.progress.transactional_id(writer));
+        let cluster = &self.targets.admin.cluster;
+        let id = self.progress.transactional_id(writer);
         let mut producer = Producer::new(cluster, ProducerMode::Transactional(&id), max_batch_bytes)?;
         let failed = |failure| cluster.outage(&format!("take the transactional id {id}"), &failure);
         producer.fence(&self.progress.log).map_err(failed)?;

@@ -24,7 +24,8 @@ impl PendingCommit {
     pub fn new(change: &Change, batch: Option<&SinkBatch>) -> Result<Self> {
         let open = epochs(change);
         let origins = batch.map(RowOrigin::of_rows).transpose()?.unwrap_or_default();
-        let (mut runs, mut from) = (Vec::new(), 0);
+        let mut runs = Vec::new();
+        let mut from = 0;
         for run in origins.chunk_by(|one, next| (one.index, one.topic) == (next.index, next.topic)) {
             let partition = run[0].partition();
             if !open.contains_key(&partition) {

@@ -99,7 +99,8 @@ impl ProgressTopic {
     ) -> ClientResult<()> {
         let records: Vec<_> = records.collect();
         producer.send(records.iter().map(|(key, value)| {
-            let (key, value) = (Some(key.as_bytes()), value.as_deref().map(str::as_bytes));
+            let key = Some(key.as_bytes());
+            let value = value.as_deref().map(str::as_bytes);
             Ok(ProducerRecord { topic: self.topic(), partition: Some(0), key, value, headers: Vec::new() })
         }))
     }

@@ -108,8 +108,8 @@ impl ProgressReader {
             return Ok(true);
         }
         let wakeup = Arc::<Wakeup>::default();
-        let (mut queue, mut moved_at) =
-            (PartitionQueue::start(client, &self.progress.log, self.position, &wakeup)?, Instant::now());
+        let mut queue = PartitionQueue::start(client, &self.progress.log, self.position, &wakeup)?;
+        let mut moved_at = Instant::now();
         loop {
             let before = self.position;
             match queue.peek()? {
@@ -147,8 +147,8 @@ impl ProgressReader {
                         ));
                     }
                     drop(queue);
-                    (queue, self.position) =
-                        (PartitionQueue::start(client, &self.progress.log, start, &wakeup)?, start);
+                    queue = PartitionQueue::start(client, &self.progress.log, start, &wakeup)?;
+                    self.position = start;
                 }
             }
             if self.position > before {

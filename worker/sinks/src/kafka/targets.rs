@@ -260,7 +260,8 @@ impl TargetTopics {
 
 impl TopicLimits {
     fn refusal(&self, message: &ProducerRecord) -> Option<String> {
-        let (topic, bytes) = (message.topic, wire_bytes(message));
+        let topic = message.topic;
+        let bytes = wire_bytes(message);
         let beyond = message.partition.zip(self.partitions).filter(|&(index, count)| index as usize >= count);
         if bytes > self.max_bytes {
             Some(format!(

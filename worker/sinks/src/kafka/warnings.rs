@@ -40,16 +40,20 @@ impl LedgerWarnings {
             self.has_checked_for_loss = true;
         }
         if !self.has_checked_for_loss {
-            let (targets, progress) = (targets.clone(), progress.clone());
+            let targets = targets.clone();
+            let progress = progress.clone();
             if let Ok(warning) = blocking(move || of_empty_ledger(&targets, progress.topic())).await {
-                (self.lost_ledger, self.has_checked_for_loss) = (warning, true);
+                self.lost_ledger = warning;
+                self.has_checked_for_loss = true;
             }
         }
         if snapshot.exists && self.replication_checked_at.is_none_or(|at| at.elapsed() > REPLICATION_CHECK_INTERVAL) {
-            let (targets, progress) = (targets.clone(), progress.clone());
+            let targets = targets.clone();
+            let progress = progress.clone();
             let check = move || replication::replication_warning(&targets.admin, progress.topic(), targets.replicas()?);
             if let Ok(warning) = blocking(check).await {
-                (self.weak_replication, self.replication_checked_at) = (warning, Some(Instant::now()));
+                self.weak_replication = warning;
+                self.replication_checked_at = Some(Instant::now());
             }
         }
     }

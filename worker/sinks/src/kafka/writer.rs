@@ -29,7 +29,9 @@ impl Writer for KafkaWriter {
     }
 
     async fn write(&mut self, batch: &SinkBatch) -> Result<()> {
-        let (targets, batch, producer) = (self.targets.clone(), batch.clone(), self.producer.take());
+        let targets = self.targets.clone();
+        let batch = batch.clone();
+        let producer = self.producer.take();
         self.producer = blocking(move || {
             let prepared = targets.prepare(Some(&batch))?;
             if prepared.row_count() == 0 && batch.dead_letters.is_empty() {
@@ -48,7 +50,8 @@ impl Writer for KafkaWriter {
     }
 
     async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
-        let (targets, batch) = (self.targets.clone(), batch.clone());
+        let targets = self.targets.clone();
+        let batch = batch.clone();
         blocking(move || targets.rehearse(&batch)).await
     }
 

@@ -96,7 +96,8 @@ pub async fn describe(
 }
 
 fn column(row: &TextRow, definition: &str) -> TableColumn {
-    let (declared, extra) = (row.text(1), row.text(5));
+    let declared = row.text(1);
+    let extra = row.text(5);
     let (name, rest) = declared.split_at(declared.find(['(', ' ']).unwrap_or(declared.len()));
     let length = rest.strip_prefix('(').and_then(|rest| rest.split_once(')')?.0.parse::<usize>().ok());
     let integer = |bits: u32| match rest.contains("unsigned") {
@@ -164,7 +165,8 @@ fn column(row: &TextRow, definition: &str) -> TableColumn {
 
 /// Reads a list such as `('a','it''s')`.
 fn labels(list: &str) -> Vec<String> {
-    let (mut labels, mut chars) = (Vec::new(), list.chars().peekable());
+    let mut labels = Vec::new();
+    let mut chars = list.chars().peekable();
     while chars.any(|c| c == '\'') {
         let mut label = String::new();
         while let Some(c) = chars.next() {

@@ -76,13 +76,15 @@ impl MysqlConnection {
 
     /// Runs statements, and returns the rows of the last one that gives any columns.
     pub async fn run(&mut self, sql: &str) -> DatabaseResult<Vec<TextRow>> {
-        let (timeout, conn) = (self.timeout, self.conn()?);
+        let timeout = self.timeout;
+        let conn = self.conn()?;
         let text = |value| match value {
             Value::Bytes(bytes) => Some(String::from_utf8_lossy(&bytes).into_owned()),
             _ => None,
         };
         with_timeout(timeout, async {
-            let (mut results, mut rows) = (conn.query_iter(sql).await?, Vec::new());
+            let mut results = conn.query_iter(sql).await?;
+            let mut rows = Vec::new();
             // The error of a later statement shows only when its result is reached, so every result must be.
             while !results.is_empty() {
                 let has_columns = !results.columns_ref().is_empty();

@@ -46,7 +46,8 @@ pub async fn look_up(
     }
     let keys: Vec<_> = rows.columns.iter().filter(|values| values.role == UpsertRole::Key).collect();
     let spell = |row| keys.iter().map(|key| as_printed(key, row)).collect::<Option<Vec<_>>>();
-    let (spelled, mut first_rows) = (Vec::from_iter((0..rows.count).map(spell)), HashMap::new());
+    let spelled = Vec::from_iter((0..rows.count).map(spell));
+    let mut first_rows = HashMap::new();
     let is_first = |&row: &usize| spelled[row].as_ref().is_some_and(|key| *first_rows.entry(key).or_insert(row) == row);
     let distinct = Vec::from_iter((0..rows.count).filter(is_first));
     let Some(stored) = select(connection, location, rows, &counter, &distinct).await? else {

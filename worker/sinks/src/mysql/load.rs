@@ -51,12 +51,14 @@ impl MysqlConnection {
 
     async fn read_rows(&mut self, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows> {
         self.run("SET SESSION TRANSACTION READ ONLY; START TRANSACTION").await?;
-        let (timeout, conn) = (self.timeout, self.conn()?);
+        let timeout = self.timeout;
+        let conn = self.conn()?;
         // Only a single statement can be prepared, and one that gives no columns is refused before it runs.
         let statement = with_timeout(timeout, conn.prep(query)).await?;
         let columns = statement.columns();
         let mut loaded = LoadedRows::new(columns.iter().map(|c| (c.name_str().into_owned(), data_type(c))), max_bytes)?;
-        let (mut rows, mut text) = (with_timeout(timeout, conn.exec_iter(&statement, ())).await?, Vec::new());
+        let mut rows = with_timeout(timeout, conn.exec_iter(&statement, ())).await?;
+        let mut text = Vec::new();
         while let Some(row) = with_timeout(timeout, rows.next()).await? {
             for (index, (value, column)) in row.unwrap().into_iter().zip(columns.iter()).enumerate() {
                 text.clear();
@@ -84,7 +86,8 @@ fn write_text(value: &Value, column: &Column, out: &mut Vec<u8>) {
             write!(out, "{year:04}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}.{micros:06}")
         }
         Value::Time(negative, days, hours, minutes, seconds, micros) => {
-            let (sign, hours) = (if *negative { "-" } else { "" }, u64::from(*days) * 24 + u64::from(*hours));
+            let sign = if *negative { "-" } else { "" };
+            let hours = u64::from(*days) * 24 + u64::from(*hours);
             let fraction = if *micros == 0 { String::new() } else { format!(".{micros:06}") };
             write!(out, "{sign}{hours:02}:{minutes:02}:{seconds:02}{fraction}")
         }
@@ -93,7 +96,8 @@ fn write_text(value: &Value, column: &Column, out: &mut Vec<u8>) {
 
 fn data_type(column: &Column) -> DataType {
     use ColumnType::*;
-    let (unsigned, length) = (column.flags().contains(ColumnFlags::UNSIGNED_FLAG), column.column_length());
+    let unsigned = column.flags().contains(ColumnFlags::UNSIGNED_FLAG);
+    let length = column.column_length();
     match column.column_type() {
         MYSQL_TYPE_TINY if length == 1 && !unsigned => types::BOOLEAN,
         MYSQL_TYPE_BIT if length == 1 => types::BOOLEAN,

@@ -182,7 +182,8 @@ impl DatabaseSession for MysqlConnection {
         definition: &str,
     ) -> DatabaseResult<TableLocation> {
         let temp_table = location.sibling(catalog::TEMP_TABLE);
-        let (create, table) = (format!("CREATE TEMPORARY TABLE {}", Self::table(&temp_table)), Self::table(location));
+        let create = format!("CREATE TEMPORARY TABLE {}", Self::table(&temp_table));
+        let table = Self::table(location);
         if original.is_none() {
             self.create_with_key(&create, definition, TABLE_OPTIONS).await?;
         } else if self.run(&format!("{create} LIKE {table}")).await.is_err() {

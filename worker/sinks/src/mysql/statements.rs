@@ -84,7 +84,8 @@ impl<'a> Statements<'a> {
                 write_value(values, run.start, &mut value);
                 value
             };
-            let (updates, values) = (join(all(), ", ", |v| assignment(v, &given(v))), join(all(), ", ", given));
+            let updates = join(all(), ", ", |v| assignment(v, &given(v)));
+            let values = join(all(), ", ", given);
             let if_empty = format!("FROM DUAL WHERE NOT EXISTS (SELECT 1 FROM {table})");
             _ = write!(out, "UPDATE {table} SET {updates}; {insert} SELECT {values} {if_empty}");
         } else if rows.is_delete(run.start) {

@@ -32,7 +32,8 @@ async fn send(connection: &mut MysqlConnection, sql: &str) -> DatabaseResult<()>
 
 pub async fn write(connection: &mut MysqlConnection, location: &TableLocation, rows: &TableRows) -> DatabaseResult<()> {
     let statements = Statements::new(location, rows, counter::look_up(connection, location, rows).await?);
-    let (limit, mut next) = (connection.max_packet_bytes, 0);
+    let limit = connection.max_packet_bytes;
+    let mut next = 0;
     let mut fill = |sql: &mut String| {
         let end = piece(limit, rows, next, PACKET_ROWS).end;
         sql.clear();
@@ -43,7 +44,8 @@ pub async fn write(connection: &mut MysqlConnection, location: &TableLocation, r
             statements.write(run, sql);
         }
     };
-    let (mut sql, mut following) = (String::new(), String::new());
+    let mut sql = String::new();
+    let mut following = String::new();
     fill(&mut sql);
     while !sql.is_empty() {
         // The server works on one packet while the next is written.
@@ -62,14 +64,20 @@ pub async fn write_valid_rows(
     rows: &TableRows,
 ) -> DatabaseResult<RejectedRows> {
     let statements = Statements::new(location, rows, counter::look_up(connection, location, rows).await?);
-    let (mut sql, mut rejected_rows) = (String::new(), RejectedRows::new());
-    let (limit, mut next, mut stride, mut streak) = (connection.max_packet_bytes, 0, PACKET_ROWS, 0);
+    let mut sql = String::new();
+    let mut rejected_rows = RejectedRows::new();
+    let limit = connection.max_packet_bytes;
+    let mut next = 0;
+    let mut stride = PACKET_ROWS;
+    let mut streak = 0;
     let mut takes_blocks = connection.is_mariadb && !statements.is_single_row();
     while next < rows.count {
         if takes_blocks && stride <= BLOCK_ROWS && streak == 0 {
             let block = piece(limit, rows, next, BLOCK_ROWS);
             if let Some(found) = row_by_row(connection, &statements, block.clone()).await? {
-                (next, stride, streak) = (block.end, BLOCK_ROWS, usize::from(found.len() <= 1));
+                next = block.end;
+                stride = BLOCK_ROWS;
+                streak = usize::from(found.len() <= 1);
                 rejected_rows.extend(found);
                 continue;
             }
@@ -80,11 +88,13 @@ pub async fn write_valid_rows(
         statements.write(run.clone(), &mut sql);
         match send(connection, &sql).await {
             Ok(()) => {
-                (next, streak) = (run.end, streak + 1);
+                next = run.end;
+                streak = streak + 1;
                 stride = if streak > 1 { PACKET_ROWS.min(stride * 2) } else { stride };
             }
             Err(failure) if failure.class.refuses_row() => {
-                (stride, streak) = (run.len().div_ceil(4), 0);
+                stride = run.len().div_ceil(4);
+                streak = 0;
                 if run.len() == 1 {
                     rejected_rows.insert(next, failure.message);
                     next = run.end;

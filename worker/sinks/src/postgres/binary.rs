@@ -224,16 +224,20 @@ struct Numeric {
 impl Numeric {
     fn new(value: i128, scale: u8) -> Self {
         let mut numeric = Self { words: [[0; 2]; 16], start: 16 };
-        let (mut count, mut rest) = (0, value.unsigned_abs());
+        let mut count = 0;
+        let mut rest = value.unsigned_abs();
         let mut base = if scale.is_multiple_of(4) { 10_000 } else { 10_u16.pow(u32::from(scale % 4)) };
         while rest > 0 {
             // Dividing 128 bits is many times slower.
             let above =
                 u64::try_from(rest).map_or_else(|_| rest / u128::from(base), |rest| (rest / u64::from(base)).into());
             numeric.prepend((rest - above * u128::from(base)) as i16 * (10_000 / base) as i16);
-            (count, rest, base) = (count + 1, above, 10_000);
+            count = count + 1;
+            rest = above;
+            base = 10_000;
         }
-        let (weight, sign) = (count - i16::from(scale.div_ceil(4)) - 1, if value < 0 { 0x4000 } else { 0 });
+        let weight = count - i16::from(scale.div_ceil(4)) - 1;
+        let sign = if value < 0 { 0x4000 } else { 0 };
         [count, weight, sign, scale.into()].into_iter().rev().for_each(|word| numeric.prepend(word));
         numeric
     }
@@ -264,7 +268,9 @@ impl<'a> CopyEncoder<'a> {
         let count = (self.0.len() as i16).to_be_bytes();
         let mut sizes = vec![count.len() + self.0.len() * LENGTH_BYTES; range.len()];
         self.0.iter().for_each(|encoder| encoder.visit(range.clone(), &mut RowSizes(&mut sizes)));
-        let (mut out, mut ends, mut start) = (vec![0; sizes.iter().sum()], Vec::with_capacity(sizes.len()), 0);
+        let mut out = vec![0; sizes.iter().sum()];
+        let mut ends = Vec::with_capacity(sizes.len());
+        let mut start = 0;
         for size in sizes {
             out[start..start + count.len()].copy_from_slice(&count);
             ends.push(start + count.len());
@@ -295,7 +301,10 @@ impl Parameter<'_> {
 
 impl ToSql for Parameter<'_> {
     fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, Box<dyn Error + Sync + Send>> {
-        let (dimensions, may_have_nulls, length, first_index) = (1, 1, u32::try_from(self.range.len())?, 1);
+        let dimensions = 1;
+        let may_have_nulls = 1;
+        let length = u32::try_from(self.range.len())?;
+        let first_index = 1;
         for word in [dimensions, may_have_nulls, self.element_type().oid(), length, first_index] {
             out.put_u32(word);
         }

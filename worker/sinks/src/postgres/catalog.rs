@@ -184,7 +184,8 @@ fn indexes_query(table: u32) -> String {
 }
 
 fn column(layers: &[TextRow]) -> TableColumn {
-    let (outer, inner) = (&layers[0], &layers[layers.len() - 1]);
+    let outer = &layers[0];
+    let inner = &layers[layers.len() - 1];
     let (max_chars, max_bytes) = match inner.text(1) {
         // The modifier counts four bytes of header.
         "varchar" | "bpchar" => (inner.number::<usize>(3).and_then(|modifier| modifier.checked_sub(4)), None),

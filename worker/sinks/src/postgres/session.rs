@@ -32,7 +32,8 @@ fn tag(target: &TableLocation) -> String {
 }
 
 fn begin_sql(connection: &PostgresConnection, target: &TableLocation, serialized: bool) -> String {
-    let (settings, tag) = (&connection.settings, tag(target));
+    let settings = &connection.settings;
+    let tag = tag(target);
     let mut sql = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {tag}; {TIMEOUTS}; {settings}; {DURABLE}; ");
     if serialized {
         let key = connection::literal(&format!("lockstep write {target}"));
@@ -46,7 +47,8 @@ async fn lock_schema_after(
     first: &str,
     location: &TableLocation,
 ) -> DatabaseResult<String> {
-    let (table, schema_version) = (PostgresConnection::table(location), catalog::schema_version_query(location));
+    let table = PostgresConnection::table(location);
+    let schema_version = catalog::schema_version_query(location);
     let rows =
         connection.run(&format!("{first}LOCK TABLE ONLY {table} IN ROW EXCLUSIVE MODE; {schema_version}")).await?;
     Ok(rows.first().map(|row| row.text(0).to_owned()).unwrap_or_default())
@@ -117,7 +119,8 @@ impl DatabaseSession for PostgresConnection {
 
     async fn create(&mut self, location: &TableLocation, definition: &str) -> DatabaseResult<()> {
         // Statements in one message are one transaction. Two that create a table at once would collide in the catalog.
-        let (table, key) = (Self::table(location), Self::literal(&format!("lockstep create {location}")));
+        let table = Self::table(location);
+        let key = Self::literal(&format!("lockstep create {location}"));
         let turn = format!("SELECT pg_advisory_xact_lock(hashtextextended({key}, 0))");
         match self.run(&format!("{TIMEOUTS}; {turn}; CREATE TABLE IF NOT EXISTS {table} ({definition})")).await {
             Err(failure) if failure.class == ErrorClass::Duplicate => Err(ErrorClass::Raced.because(failure.message)),
@@ -175,7 +178,8 @@ impl DatabaseSession for PostgresConnection {
         definition: &str,
     ) -> DatabaseResult<TableLocation> {
         let temp_table = TableLocation { schema: catalog::TEMPORARY_SCHEMA.to_owned(), table: location.table.clone() };
-        let (table, copy) = (Self::table(&temp_table), format!("LIKE {} INCLUDING ALL", Self::table(location)));
+        let table = Self::table(&temp_table);
+        let copy = format!("LIKE {} INCLUDING ALL", Self::table(location));
         let mut sql = format!("CREATE TABLE {table} ({})", if original.is_some() { &copy } else { definition });
         // A rollback does not give back the numbers that a copied default would draw from the real sequence.
         for column in original.iter().flat_map(|table| &table.columns).filter(|c| c.default == ColumnDefault::Counter) {

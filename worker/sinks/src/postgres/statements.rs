@@ -35,7 +35,8 @@ pub fn writing(location: &TableLocation, rows: &TableRows, source: &str) -> Vec<
     let insert = format!("INSERT INTO {table} AS t ({})", column_list(rows));
     let columns = || rows.columns.iter().enumerate();
     let keys = || columns().filter(|(_, values)| values.role == UpsertRole::Key);
-    let (key, selected) = (join(keys(), ", ", value), join(columns(), ", ", value));
+    let key = join(keys(), ", ", value);
+    let selected = join(columns(), ", ", value);
     let others = || rows.columns.iter().filter(|values| values.role != UpsertRole::Key);
     let updates = join(others(), ", ", |values| format!("{} = {}", name(values), merged(values)));
     let action = if rows.mode == WriteMode::Ignore || updates.is_empty() {
@@ -91,7 +92,8 @@ pub fn writing(location: &TableLocation, rows: &TableRows, source: &str) -> Vec<
 /// The condition that a stored row has the key of the row `r`.
 fn has_key(rows: &TableRows, stored: &str) -> String {
     join(rows.columns.iter().enumerate().filter(|(_, values)| values.role == UpsertRole::Key), " AND ", |column| {
-        let (stored, given) = (format!("{stored}.{}", name(column.1)), value(column));
+        let stored = format!("{stored}.{}", name(column.1));
+        let given = value(column);
         let both_null = format!(" OR {stored} IS NULL AND {given} IS NULL");
         format!("({stored} = {given}{})", if rows.holds_null_key { &both_null } else { "" })
     })
@@ -100,7 +102,8 @@ fn has_key(rows: &TableRows, stored: &str) -> String {
 /// Inserts what is selected. An upsert would draw a serial number also where it only updates, and so use up a narrow
 /// column's. Such a row is given the number that it has.
 fn insert_keeping_counters(location: &TableLocation, rows: &TableRows, select: &str) -> String {
-    let (table, columns) = (PostgresConnection::table(location), column_list(rows));
+    let table = PostgresConnection::table(location);
+    let columns = column_list(rows);
     let narrow = rows.counters.iter().filter(|counter| counter.is_narrow() && location.schema != TEMPORARY_SCHEMA);
     let counters: Vec<_> =
         narrow.filter_map(|counter| Some((PostgresConnection::identifier(&counter.name), counter.sequence?))).collect();
@@ -162,7 +165,8 @@ fn aggregate(column @ (_, values): (usize, &ColumnValues)) -> String {
 }
 
 fn merged(values: &ColumnValues) -> String {
-    let (stored, given) = (format!("t.{}", name(values)), format!("excluded.{}", name(values)));
+    let stored = format!("t.{}", name(values));
+    let given = format!("excluded.{}", name(values));
     match values.role {
         UpsertRole::Key | UpsertRole::Replace => given,
         UpsertRole::Add => format!("coalesce({stored} + {given}, {stored}, {given})"),

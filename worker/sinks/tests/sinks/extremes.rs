@@ -67,7 +67,8 @@ fn extremes() -> Vec<(&'static str, ArrayRef)> {
 
 /// A row of ordinary values, one for each extreme among ordinary values, and then random mixtures. `id` numbers them.
 fn rows(keeps: impl Fn(&DataType) -> bool) -> RecordBatch {
-    let (mut columns, mut random) = (extremes(), StdRng::seed_from_u64(4));
+    let mut columns = extremes();
+    let mut random = StdRng::seed_from_u64(4);
     columns.retain(|(_, values)| keeps(values.data_type()));
     let alone: Vec<_> = columns
         .iter()
@@ -149,7 +150,8 @@ fn spelt(rows: &RecordBatch) -> Table {
 /// Commits as a worker does, and gives the rows that the sink did not refuse.
 async fn send(context: &SinkContext, rows: &RecordBatch) -> RecordBatch {
     let lake = Lake::local();
-    let (mut worker, mut rows) = (Worker::holding(context, &lake.ledgers(), 1).await, rows.clone());
+    let mut worker = Worker::holding(context, &lake.ledgers(), 1).await;
+    let mut rows = rows.clone();
     let all = sink_batch(rows.clone(), 0, 0..);
     match worker.commit(0, 0..1000, &all).await {
         Err(Error::Rejected(_)) => {
@@ -287,7 +289,8 @@ async fn files() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_endpoint() {
-    let (rows, bodies) = (rows(|kind| *kind != DataType::Binary), Arc::new(Mutex::new(Vec::<String>::new())));
+    let rows = rows(|kind| *kind != DataType::Binary);
+    let bodies = Arc::new(Mutex::new(Vec::<String>::new()));
     let log = bodies.clone();
     let address = serve(axum::Router::new().fallback(async move |body: String| log.lock().unwrap().push(body))).await;
     let sink: Value = json!({"http": {"url": format!("http://{address}/")}});
@@ -300,7 +303,8 @@ async fn a_topic_and_a_socket() {
     let rows = rows(|kind| *kind == DataType::Binary).project(&[1]).unwrap().slice(0, 5);
     let topic = Kafka::shared().topic(1);
     let mut to_topic = context(json!({"sink": {"kafka": {"topic": topic.name}}}), rows.schema());
-    (to_topic.id, to_topic.source) = (unique("extremes"), crate::source::spec(&services::kafka(), "none"));
+    to_topic.id = unique("extremes");
+    to_topic.source = crate::source::spec(&services::kafka(), "none");
     let sent = send(&to_topic, &rows).await;
     let records = crate::kafka::consumed(&topic, sent.num_rows());
     assert_stored(
@@ -309,7 +313,8 @@ async fn a_topic_and_a_socket() {
         "kafka",
     );
 
-    let (socket, mut buffer) = (std::net::UdpSocket::bind("127.0.0.1:0").unwrap(), vec![0; 1 << 17]);
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let mut buffer = vec![0; 1 << 17];
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let sent =
         send(&context(json!({"sink": {"udp": {"address": socket.local_addr().unwrap()}}}), rows.schema()), &rows).await;

@@ -93,7 +93,8 @@ impl Receiver {
 
 #[tokio::test]
 async fn rows_are_posted_in_order_each_with_a_key_of_its_own_and_the_secrets_of_the_moment() {
-    let (receiver, secrets) = (Receiver::start(|_, _| status(200)).await, TempDir::new().unwrap());
+    let receiver = Receiver::start(|_, _| status(200)).await;
+    let secrets = TempDir::new().unwrap();
     std::fs::create_dir(secrets.path().join("hook")).unwrap();
     let mut context = receiver.output(1, json!({}));
     context.secrets = Secrets::new(Some(secrets.path().into()));
@@ -122,7 +123,8 @@ async fn rows_are_posted_in_order_each_with_a_key_of_its_own_and_the_secrets_of_
 #[tokio::test]
 async fn after_a_crash_the_stored_range_is_sent_with_the_same_keys() {
     let receiver = Receiver::start(|before, _| status(if before == 1 { 401 } else { 200 })).await;
-    let (context, rows) = (receiver.output(2, json!({})), batch(&["a", "b", "c", "d", "e"]));
+    let context = receiver.output(2, json!({}));
+    let rows = batch(&["a", "b", "c", "d", "e"]);
     assert_fails(receiver.worker(&context).await.commit(0, 0..5, &rows).await, Error::Outage, "401");
 
     let mut successor = receiver.worker(&context).await;
@@ -243,7 +245,9 @@ async fn every_other_failure_is_an_outage_that_does_not_give_the_url_away() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn dead_letters_go_to_a_topic_on_the_sources_cluster() {
-    let (receiver, kafka, topic) = (Receiver::start(|_, _| status(200)).await, Kafka::shared(), unique("dead"));
+    let receiver = Receiver::start(|_, _| status(200)).await;
+    let kafka = Kafka::shared();
+    let topic = unique("dead");
     let mut context = receiver.output(1, json!({"badRecords": {"policy": "DeadLetter", "target": topic}}));
     context.source.bootstrap_servers = kafka.bootstrap.as_str().into();
     let rows = SinkBatch { dead_letters: vec![dead_letter(1)], ..batch(&["a"]) };

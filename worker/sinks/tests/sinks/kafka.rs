@@ -89,7 +89,8 @@ pub fn count(proxy: &Proxy, key: u8) -> Arc<AtomicUsize> {
 
 #[tokio::test]
 async fn columns_mean_what_they_mean_in_spark() {
-    let (one, other) = (Kafka::shared().topic(3), Kafka::shared().topic(1));
+    let one = Kafka::shared().topic(3);
+    let other = Kafka::shared().topic(1);
     let header_values: ArrayRef = Arc::new(BinaryArray::from(vec![Some(&b"1"[..]), None]));
     let pairs: ArrayRef =
         Arc::new(StructArray::try_from(vec![("key", texts([Some("h"); 2])), ("value", header_values)]).unwrap());
@@ -120,7 +121,8 @@ async fn columns_mean_what_they_mean_in_spark() {
 
 #[tokio::test]
 async fn a_key_goes_where_the_java_client_sends_it() {
-    let (ours, javas) = (Kafka::shared().topic(7), Kafka::shared().topic(7));
+    let ours = Kafka::shared().topic(7);
+    let javas = Kafka::shared().topic(7);
     let keys: Vec<_> = (0..60).map(|number| "ключ".repeat(number % 4) + &"k".repeat(number / 4)).collect();
     let rows = batch([("key", texts(keys.iter().map(Some))), ("value", texts(keys.iter().map(Some)))]);
     commit(&mut claimed(&context(json!({"topic": ours.name}), &rows), 1).await, &rows).await.unwrap();
@@ -142,7 +144,8 @@ async fn a_key_goes_where_the_java_client_sends_it() {
 #[tokio::test]
 async fn a_row_over_the_topics_limit_is_rejected_to_the_byte() {
     let topic = Kafka::shared().create_topic(&unique("small"), 1, &[("max.message.bytes", "10000")]);
-    let (fits, over) = ("x".repeat(9_928), "x".repeat(9_929));
+    let fits = "x".repeat(9_928);
+    let over = "x".repeat(9_929);
     let rows = values(&["a", &over, &fits, &"x".repeat(2_000_000)]);
     let mut worker = claimed(&context(json!({"topic": topic.name}), &rows), 1).await;
     let error = commit(&mut worker, &rows).await.unwrap_err();
@@ -198,7 +201,8 @@ async fn rows_that_no_topic_would_take_are_rejected_and_a_missing_topic_is_an_ou
 
 #[test]
 fn a_spec_that_cannot_work_is_invalid() {
-    let (text, number) = (texts([Some("v")]), Arc::new(Int32Array::from(vec![1])) as ArrayRef);
+    let text = texts([Some("v")]);
+    let number = Arc::new(Int32Array::from(vec![1])) as ArrayRef;
     for (sink, columns, phrase) in [
         (json!({"topic": "t"}), vec![("line", &text)], "a column named value"),
         (json!({"topic": "t"}), vec![("value", &number)], "value must be STRING or BINARY"),
@@ -254,7 +258,8 @@ async fn a_dead_letter_keeps_its_record_and_says_when_it_is_cut_short() {
 
 #[tokio::test]
 async fn only_a_change_creates_topics_and_deleting_the_ledger_starts_afresh() {
-    let (target, rows) = (Kafka::shared().existing_topic(&unique("target")), values(&["a"]));
+    let target = Kafka::shared().existing_topic(&unique("target"));
+    let rows = values(&["a"]);
     let mut context = context(json!({"topic": target.name}), &rows);
     let mut worker = Worker::new(kafka::open(&context).unwrap(), 1);
     assert!(worker.sink.read().await.unwrap().is_empty() && worker.sink.read_if_allowed().await.unwrap().is_empty());
@@ -287,7 +292,9 @@ async fn a_ledger_that_would_lose_positions_or_is_from_a_later_version_is_refuse
 
 #[tokio::test]
 async fn an_owner_keeps_its_producer_through_new_epochs_stale_claims_and_neighbours() {
-    let (topic, proxy, rows) = (Kafka::shared().topic(1), Proxy::to_kafka(&services::kafka()), values(&["a"]));
+    let topic = Kafka::shared().topic(1);
+    let proxy = Proxy::to_kafka(&services::kafka());
+    let rows = values(&["a"]);
     let context = context(json!({"topic": topic.name, "bootstrapServers": proxy.address()}), &rows);
     let mut owner = claimed(&context, 5).await;
     let mut neighbour = claimed(&SinkContext { id: format!("{}-2", context.id), ..context.clone() }, 9).await;
@@ -308,7 +315,9 @@ async fn an_owner_keeps_its_producer_through_new_epochs_stale_claims_and_neighbo
 
 #[tokio::test(flavor = "multi_thread")]
 async fn another_partitions_open_transaction_does_not_hide_a_commit_from_a_claim() {
-    let (topic, proxy, rows) = (Kafka::shared().topic(1), Proxy::to_kafka(&services::kafka()), values(&["a"]));
+    let topic = Kafka::shared().topic(1);
+    let proxy = Proxy::to_kafka(&services::kafka());
+    let rows = values(&["a"]);
     let direct = context(json!({"topic": topic.name}), &rows);
     let mut proxied = direct.clone();
     proxied.output.sink.kafka.as_mut().unwrap().bootstrap_servers = Some(proxy.address().as_str().into());
@@ -338,8 +347,9 @@ async fn another_partitions_open_transaction_does_not_hide_a_commit_from_a_claim
 
 #[tokio::test]
 async fn a_sink_logs_in_with_the_sources_properties_only_on_the_sources_cluster() {
-    let (topic, rows, (url, _)) =
-        (Kafka::shared().topic(1), values(&["a"]), crate::source_security::token_endpoint(3600));
+    let topic = Kafka::shared().topic(1);
+    let rows = values(&["a"]);
+    let (url, _) = crate::source_security::token_endpoint(3600);
     let properties = json!({
         "security.protocol": "SASL_SSL",
         "ssl.ca.pem": services::tls_pem("ca.crt"),
@@ -370,17 +380,20 @@ async fn a_login_that_may_not_write_is_found_out_before_it_claims() {
         "sasl.password": services::PASSWORD,
     });
     for kind in ["--topic", "--transactional-id"] {
-        let (topic, rows) = (Kafka::shared().topic(1), values(&["a"]));
+        let topic = Kafka::shared().topic(1);
+        let rows = values(&["a"]);
         let sink = json!({"topic": topic.name, "bootstrapServers": services::kafka_sasl(), "properties": login});
         let context = context(sink, &rows);
-        let (mut owner, mut shadow) = (claimed(&context, 1).await, kafka::open(&context).unwrap());
+        let mut owner = claimed(&context, 1).await;
+        let mut shadow = kafka::open(&context).unwrap();
         shadow.try_rights().await.unwrap();
         commit(&mut owner, &rows).await.unwrap();
 
         // Once a resource has an ACL, only what the ACLs allow is allowed.
         let prefix = format!("lockstep.{}.", context.id.replace('/', "."));
         let name = if kind == "--topic" { &topic.name } else { &prefix };
-        let (tool, brokers) = ("kafka-tool org.apache.kafka.tools.AclCommand", services::kafka());
+        let tool = "kafka-tool org.apache.kafka.tools.AclCommand";
+        let brokers = services::kafka();
         let rule = format!("--add --allow-principal User:{} --operation Describe", services::USER);
         let command =
             format!("{tool} --bootstrap-server {brokers} {rule} {kind} {name} --resource-pattern-type prefixed");

@@ -97,7 +97,9 @@ fn check(topic: &Topic, end: i64) {
 async fn killing_leaders_and_coordinators_loses_and_repeats_nothing() {
     let brokers = Brokers::start(3);
     let cluster = brokers.kafka();
-    let (input, output, elsewhere) = (cluster.create_topic(TOPIC, 2, &[]), cluster.topic(3), Kafka::shared().topic(1));
+    let input = cluster.create_topic(TOPIC, 2, &[]);
+    let output = cluster.topic(3);
+    let elsewhere = Kafka::shared().topic(1);
     for index in 0..2 {
         input.produce(
             (0..RECORDS).map(|offset| lockstep_e2e::Record::new(index, offset.to_string()).keyed([index as u8])),
@@ -109,7 +111,8 @@ async fn killing_leaders_and_coordinators_loses_and_repeats_nothing() {
     // Leadership moves at each kill, so each victim is chosen when its time has come.
     let victims: [&(dyn Fn() -> i32 + Sync); 2] = [&|| coordinator(&cluster), &|| input.leaders()[0]];
     for (victim, end) in victims.into_iter().zip([RECORDS / 2, RECORDS]) {
-        let (node, runtime) = (victim(), tokio::runtime::Handle::current());
+        let node = victim();
+        let runtime = tokio::runtime::Handle::current();
         let written = || (0..3).map(|index| output.watermarks(index).1).sum::<i64>();
         let before = written();
         std::thread::scope(|scope| {

@@ -31,7 +31,8 @@ async fn claim(worker: &mut Worker, indexes: impl IntoIterator<Item = i32>) {
 
 /// Holds the request with this number among those that take, post, read or commit.
 fn hold(proxy: &Proxy, step: usize) {
-    let (keys, mut steps) = ([PRODUCE, LIST_OFFSETS, INIT_PRODUCER_ID, ADD_PARTITIONS_TO_TXN, END_TXN], 0..);
+    let keys = [PRODUCE, LIST_OFFSETS, INIT_PRODUCER_ID, ADD_PARTITIONS_TO_TXN, END_TXN];
+    let mut steps = 0..;
     proxy.when(move |request| keys.contains(&request[5]) && steps.next() == Some(step), Fault::HoldRequest);
 }
 
@@ -61,7 +62,8 @@ async fn any_number_of_partitions_takes_one_producer_and_one_transaction() {
 #[tokio::test]
 async fn an_owner_that_loses_one_partition_commits_the_other_and_leaves_the_new_owner_alone() {
     let (rig, proxy) = rig();
-    let (mut old, mut new) = (rig.worker(1, Some(&proxy)), rig.worker(2, Some(&proxy)));
+    let mut old = rig.worker(1, Some(&proxy));
+    let mut new = rig.worker(2, Some(&proxy));
     old.claim().await;
     old.advance().await;
     claim(&mut new, [1]).await;
@@ -108,7 +110,8 @@ async fn a_claim_that_freezes_at_any_step_neither_blocks_nor_undoes_a_commit() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_owner_goes_on_when_the_worker_that_fenced_it_dies_before_its_claim() {
     let (rig, proxy) = rig();
-    let (mut owner, mut doomed) = (rig.worker(1, None), rig.worker(2, Some(&proxy)));
+    let mut owner = rig.worker(1, None);
+    let mut doomed = rig.worker(2, Some(&proxy));
     owner.claim().await;
     proxy.when(|request| request[5] == END_TXN, Fault::HoldRequest);
     let claim = tokio::spawn(async move { doomed.claim().await });
@@ -148,7 +151,8 @@ async fn a_request_to_commit_that_arrives_late_does_not_commit_half_of_the_next_
 /// Each takes a partition from the others while they commit, so fences land at any step of a claim or a transaction.
 #[tokio::test(flavor = "multi_thread")]
 async fn partitions_move_between_workers_that_never_stop_committing() {
-    let (rig, moved) = (rig().0, AtomicBool::new(false));
+    let rig = rig().0;
+    let moved = AtomicBool::new(false);
     let work = async |number: u64| {
         let mut worker = rig.worker(0, None);
         for round in 1..=4 {

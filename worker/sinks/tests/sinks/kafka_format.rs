@@ -19,7 +19,8 @@ const LAST_WRITER: &str = "lockstep.fixtures.relay.out.ee4c01ec32e75bfb.953675fb
 
 #[tokio::test]
 async fn a_progress_topic_of_the_first_release_is_resumed_from_and_its_last_writer_fenced() {
-    let (cluster, rows) = (Kafka::shared(), values(&["a"]));
+    let cluster = Kafka::shared();
+    let rows = values(&["a"]);
     let mut context = context(json!({"topic": "first-release"}), &rows);
     context.id = "fixtures/relay".to_owned();
     for earlier in [TOPIC, "first-release"].map(|name| cluster.existing_topic(name)) {

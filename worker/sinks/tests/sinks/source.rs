@@ -130,7 +130,9 @@ async fn a_header_name_that_is_not_utf8_is_read() {
     #[allow(unsafe_code)]
     // SAFETY: The name is three bytes in a list that this test owns, and no `&str` to it is alive.
     unsafe {
-        let (mut name, mut value, mut length) = (std::ptr::null(), std::ptr::null(), 0);
+        let mut name = std::ptr::null();
+        let mut value = std::ptr::null();
+        let mut length = 0;
         let list = std::ptr::from_ref(headers.as_borrowed()).cast();
         rdkafka::bindings::rd_kafka_header_get_all(list, 0, &raw mut name, &raw mut value, &raw mut length);
         *name.cast_mut().cast::<u8>().add(1) = 0xff;
@@ -175,7 +177,8 @@ async fn aborted_records_and_markers_are_passed_and_an_open_transaction_is_not()
     let topic = Kafka::shared().topic(1);
     topic.begin([Record::new(0, "committed")]).commit();
     topic.begin([Record::new(0, "aborted")]).abort();
-    let (source, partitions) = (source(&topic), [partition(&topic, 0)]);
+    let source = source(&topic);
+    let partitions = [partition(&topic, 0)];
     let bounds = async || source.bounds(&partitions).await.unwrap()[&partitions[0]];
     eventually("the markers", async || bounds().await.end == 4).await;
     let reader = source.reader(false);
@@ -227,7 +230,8 @@ async fn partitions_that_appear_later_are_read() {
 async fn a_backlog_of_large_records_closes_batches_by_bytes() {
     let topic = Kafka::shared().topic(1);
     topic.produce_values(0, (0..20).map(|_| vec![b'x'; 1_000_000]));
-    let (reader, mut places) = (source(&topic).reader(false), cursors(&topic, &[(0, 0, Some(20))]));
+    let reader = source(&topic).reader(false);
+    let mut places = cursors(&topic, &[(0, 0, Some(20))]);
     for (max_bytes, records) in [(10, 1), (3_500_000, 3), (3_500_000, 3), (12_500_000, 12)] {
         let fetched = read(&reader, &places, ReadLimits { max_bytes, ..patient() }).await;
         assert_eq!((fetched.records.num_rows(), fetched.full), (records, true));
@@ -242,7 +246,8 @@ async fn a_backlog_does_not_starve_a_quiet_partition() {
     let topic = Kafka::shared().topic(2);
     topic.produce_values(0, numbered(0..20_000));
     topic.produce_values(1, ["quiet"]);
-    let (reader, mut places) = (source(&topic).reader(false), cursors(&topic, &[(0, 0, None), (1, 0, None)]));
+    let reader = source(&topic).reader(false);
+    let mut places = cursors(&topic, &[(0, 0, None), (1, 0, None)]);
     eventually("the quiet partition", async || {
         let fetched = read(&reader, &places, ReadLimits { max_records: 1, ..patient() }).await;
         advance(&mut places, &fetched);
@@ -286,7 +291,9 @@ async fn an_exact_cursor_reaches_its_limit_or_stays() {
     };
     assert_eq!(values(&read(&reader, &exact(9), tight).await), numbered(2..9));
 
-    let (wake, beyond_the_log, limits) = (CancellationToken::new(), exact(11), patient());
+    let wake = CancellationToken::new();
+    let beyond_the_log = exact(11);
+    let limits = patient();
     let cancel = async {
         tokio::time::sleep(Duration::from_millis(500)).await;
         wake.cancel();
@@ -305,7 +312,8 @@ async fn random_seeks_limits_and_dropped_reads_give_exactly_their_ranges() {
         wait_until("the marker", || topic.watermarks(index).1 == 31);
         topic.produce_values(index, numbered(31..60));
     }
-    let (mut random, reader) = (rand::rngs::StdRng::seed_from_u64(7), source(&topic).reader(false));
+    let mut random = rand::rngs::StdRng::seed_from_u64(7);
+    let reader = source(&topic).reader(false);
     let mut places = cursors(&topic, &[(0, 0, None), (1, 0, None), (2, 0, None)]);
     for _ in 0..60 {
         for cursor in places.values_mut() {
@@ -337,7 +345,8 @@ async fn random_seeks_limits_and_dropped_reads_give_exactly_their_ranges() {
 
 #[tokio::test]
 async fn an_outage_is_named_and_reading_goes_on_after_it() {
-    let (topic, proxy) = (Kafka::shared().topic(1), Proxy::to_kafka(&services::kafka()));
+    let topic = Kafka::shared().topic(1);
+    let proxy = Proxy::to_kafka(&services::kafka());
     topic.produce_values(0, ["before"]);
     let source = KafkaTopicClient::new(&spec(&proxy.address(), &topic.name), Secrets::default()).unwrap();
     let reader = source.reader(false);

@@ -51,7 +51,8 @@ async fn fails(topic: &Topic, bootstrap: &str, properties: &[(&str, &str)], phra
 
 #[tokio::test]
 async fn tls_checks_the_broker() {
-    let (topic, tls) = (topic(), services::kafka_tls());
+    let topic = topic();
+    let tls = services::kafka_tls();
     works(&topic, &tls, &[("security.protocol", "SSL"), ("ssl.ca.pem", &tls_pem("ca.crt"))]).await;
     let stranger = tls_pem("other-ca.crt");
     fails(&topic, &tls, &[("security.protocol", "SSL"), ("ssl.ca.pem", &stranger)], "certificate verify failed").await;
@@ -60,7 +61,8 @@ async fn tls_checks_the_broker() {
 
 #[tokio::test]
 async fn mutual_tls_takes_both_spellings() {
-    let (topic, mtls) = (topic(), services::kafka_mtls());
+    let topic = topic();
+    let mtls = services::kafka_mtls();
     let [ca, certificate, key] = ["ca.crt", "client.crt", "client.key"].map(tls_pem);
     let own = [
         ("security.protocol", "ssl"),
@@ -82,11 +84,12 @@ async fn mutual_tls_takes_both_spellings() {
 
 #[tokio::test]
 async fn plain_and_scram_log_in() {
-    let (topic, ca) = (topic(), tls_pem("ca.crt"));
+    let topic = topic();
+    let ca = tls_pem("ca.crt");
     for mechanism in ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] {
         let login = |password| [("sasl.mechanism", mechanism), ("sasl.username", USER), ("sasl.password", password)];
-        let (plain, tls) =
-            ([("security.protocol", "SASL_PLAINTEXT")], [("security.protocol", "SASL_SSL"), ("ssl.ca.pem", &ca)]);
+        let plain = [("security.protocol", "SASL_PLAINTEXT")];
+        let tls = [("security.protocol", "SASL_SSL"), ("ssl.ca.pem", &ca)];
         works(&topic, &services::kafka_sasl_tls(), &[&login(PASSWORD)[..], &tls].concat()).await;
         fails(&topic, &services::kafka_sasl(), &[&login("wrong")[..], &plain].concat(), "check the sasl properties")
             .await;
@@ -95,7 +98,8 @@ async fn plain_and_scram_log_in() {
 
 #[tokio::test]
 async fn settings_pasted_from_spark_work_and_a_rotated_secret_is_read_again() {
-    let (topic, dir) = (topic(), tempfile::tempdir().unwrap());
+    let topic = topic();
+    let dir = tempfile::tempdir().unwrap();
     std::fs::create_dir(dir.path().join("kafka")).unwrap();
     let store = |password: &str| {
         let module = "org.apache.kafka.common.security.scram.ScramLoginModule";
@@ -121,8 +125,10 @@ async fn settings_pasted_from_spark_work_and_a_rotated_secret_is_read_again() {
 
 /// Serves tokens on loopback to the client `app` with the secret `s3cret`. Returns its URL, and counts the tokens.
 pub fn token_endpoint(expires_in_seconds: u32) -> (String, Arc<AtomicUsize>) {
-    let (listener, issued) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicUsize::new(0)));
-    let (url, count) = (format!("http://{}/token", listener.local_addr().unwrap()), issued.clone());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let issued = Arc::new(AtomicUsize::new(0));
+    let url = format!("http://{}/token", listener.local_addr().unwrap());
+    let count = issued.clone();
     let login = format!("Basic {}", base64::engine::general_purpose::STANDARD.encode("app:s3cret"));
     std::thread::spawn(move || {
         for stream in listener.incoming() {
@@ -153,7 +159,9 @@ pub fn token_endpoint(expires_in_seconds: u32) -> (String, Arc<AtomicUsize>) {
 
 #[tokio::test]
 async fn oauth_tokens_are_fetched_and_renewed() {
-    let (topic, sasl, (url, issued)) = (topic(), services::kafka_sasl(), token_endpoint(8));
+    let topic = topic();
+    let sasl = services::kafka_sasl();
+    let (url, issued) = token_endpoint(8);
     let common = [
         ("security.protocol", "SASL_PLAINTEXT"),
         ("sasl.mechanism", "OAUTHBEARER"),

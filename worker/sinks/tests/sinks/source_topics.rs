@@ -26,7 +26,8 @@ async fn a_topic_that_is_created_again_has_another_identity() {
 
 #[tokio::test]
 async fn a_pattern_matches_whole_names_and_later_topics() {
-    let (kafka, stem) = (Kafka::shared(), unique("logs"));
+    let kafka = Kafka::shared();
+    let stem = unique("logs");
     let spec =
         KafkaSource { subscribe: None, subscribe_pattern: Some(format!("{stem}-[a-z]")), ..spec(&kafka.bootstrap, "") };
     let source = KafkaTopicClient::new(&spec, Secrets::default()).unwrap();
@@ -43,8 +44,8 @@ async fn places_resolve_to_numbers() {
     let now = chrono::Utc::now().timestamp_millis();
     topic.produce((0..4).map(|step| Record { timestamp: Some(now + step * 10), ..Record::new(0, "v") }));
     topic.delete_before(0, 1);
-    let (source, at) =
-        (source(&topic), |millis| PartitionOffset::At(chrono::DateTime::from_timestamp_millis(millis).unwrap()));
+    let source = source(&topic);
+    let at = |millis| PartitionOffset::At(chrono::DateTime::from_timestamp_millis(millis).unwrap());
     for (place, offset) in [
         (PartitionOffset::Earliest, 1),
         (PartitionOffset::Latest, 4),
@@ -64,7 +65,8 @@ async fn places_resolve_to_numbers() {
 
 #[tokio::test]
 async fn own_topics_keep_their_records_until_trimmed_and_match_no_pattern() {
-    let (kafka, stem) = (Kafka::shared(), format!("lockstep.{}", unique("aggregation")));
+    let kafka = Kafka::shared();
+    let stem = format!("lockstep.{}", unique("aggregation"));
     let spec =
         KafkaSource { subscribe: None, subscribe_pattern: Some(format!("{stem}.*")), ..spec(&kafka.bootstrap, "") };
     let source = KafkaTopicClient::new(&spec, Secrets::default()).unwrap();
@@ -89,7 +91,8 @@ async fn own_topics_keep_their_records_until_trimmed_and_match_no_pattern() {
 
 #[tokio::test]
 async fn positions_are_copied_to_a_group() {
-    let (topic, group) = (Kafka::shared().topic(2), unique("group"));
+    let topic = Kafka::shared().topic(2);
+    let group = unique("group");
     source(&topic).copy_positions(&group, &[(partition(&topic, 1), 42)].into()).await.unwrap();
     assert_eq!(topic.group_offsets(&group), [None, Some(42)]);
     assert_eq!(source(&topic).group_offsets(&group).await.unwrap(), [(partition(&topic, 1), 42)].into());

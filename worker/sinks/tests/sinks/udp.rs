@@ -16,9 +16,11 @@ fn column(name: &str, values: ArrayRef) -> RecordBatch {
 
 #[tokio::test]
 async fn each_value_is_one_datagram_and_one_that_is_too_large_is_a_bad_row() {
-    let (socket, state) = (std::net::UdpSocket::bind("127.0.0.1:0").unwrap(), tempfile::tempdir().unwrap());
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let state = tempfile::tempdir().unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    let (largest, too_large) = (vec![1; 65_507], vec![2; 65_508]);
+    let largest = vec![1; 65_507];
+    let too_large = vec![2; 65_508];
     let rows = [Some(&b"hits:1|c"[..]), None, Some(b""), Some(&largest), Some(&too_large)];
     let rows = column("VALUE", Arc::new(BinaryArray::from(rows.to_vec())));
     let context = context(json!({"sink": {"udp": {"address": socket.local_addr().unwrap()}}}), rows.schema());

@@ -15,7 +15,8 @@ pub(in crate::files) const MAGIC: &[u8] = b"Obj\x01";
 
 pub(super) fn encode(batch: &RecordBatch, threads: usize, out: FileOutput) -> io::Result<()> {
     let writer = AvroWriter::new(batch.schema_ref().fields()).map_err(unwritable)?;
-    let (mut header, marker) = (MAGIC.to_vec(), rand::random::<[u8; 16]>());
+    let mut header = MAGIC.to_vec();
+    let marker = rand::random::<[u8; 16]>();
     let metadata = [["avro.schema", writer.schema()], ["avro.codec", "deflate"]];
     write_count(metadata.len(), &mut header);
     metadata.as_flattened().iter().for_each(|text| write_sized(text.as_bytes(), &mut header));
@@ -24,7 +25,8 @@ pub(super) fn encode(batch: &RecordBatch, threads: usize, out: FileOutput) -> io
     out.write_all(&header)?;
 
     parallel::write_blocks(batch, threads, out, |rows| {
-        let (mut records, mut block) = (Vec::new(), Vec::new());
+        let mut records = Vec::new();
+        let mut block = Vec::new();
         writer.write(rows, &mut records).map_err(unwritable)?;
         write_count(rows.num_rows(), &mut block);
         write_sized(&deflate(&records)?, &mut block);

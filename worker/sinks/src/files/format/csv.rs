@@ -45,7 +45,8 @@ impl Csv {
     }
 
     pub(super) fn lines(&self, batch: &RecordBatch, zone: Tz) -> Vec<u8> {
-        let (mut out, mut value) = (String::new(), String::new());
+        let mut out = String::new();
+        let mut value = String::new();
         for row in 0..batch.num_rows() {
             self.write_line(batch.columns(), &mut out, |column, out| match column.data_type() {
                 data_type if data_type.is_null() || column.is_null(row) => {}

@@ -124,8 +124,8 @@ fn check_type(format: FileFormat, name: &str, data_type: &DataType) -> std::resu
 }
 
 fn json_lines(batch: &RecordBatch, zone: Tz) -> io::Result<Vec<u8>> {
-    let (rows, mut out) =
-        (JsonRows::new(batch, zone, true).map_err(unwritable)?.with_microseconds(Microseconds::Always), Vec::new());
+    let rows = JsonRows::new(batch, zone, true).map_err(unwritable)?.with_microseconds(Microseconds::Always);
+    let mut out = Vec::new();
     for row in 0..batch.num_rows() {
         rows.write(row, &mut out);
         out.push(b'\n');

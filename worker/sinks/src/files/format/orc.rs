@@ -124,7 +124,8 @@ impl Stripe {
                 return Ok(proto::Type { kind: Some(kind.into()), ..described });
             }
             &DataType::Decimal128(precision, scale) => {
-                (described.precision, described.scale) = (Some(precision.into()), u32::try_from(scale).ok());
+                described.precision = Some(precision.into());
+                described.scale = u32::try_from(scale).ok();
                 self.stream(id, StreamKind::Secondary, &signed(std::iter::repeat_n(scale.into(), array.len())));
                 let mut data = Vec::new();
                 array
@@ -184,7 +185,8 @@ impl Stripe {
 
     /// Appends compressed blocks, and returns their length.
     fn append(&mut self, bytes: &[u8]) -> u64 {
-        let (start, mut snappy) = (self.file.len(), snap::raw::Encoder::new());
+        let start = self.file.len();
+        let mut snappy = snap::raw::Encoder::new();
         for block in bytes.chunks(BLOCK_BYTES) {
             let compressed = snappy.compress_vec(block).ok().filter(|compressed| compressed.len() < block.len());
             let stored = compressed.as_deref().unwrap_or(block);
@@ -195,7 +197,8 @@ impl Stripe {
     }
 
     fn finish(mut self, rows: u64) -> Vec<u8> {
-        let (header_length, data_length) = (MAGIC.len() as u64, (self.file.len() - MAGIC.len()) as u64);
+        let header_length = MAGIC.len() as u64;
+        let data_length = (self.file.len() - MAGIC.len()) as u64;
         let direct = proto::ColumnEncoding { kind: Some(column_encoding::Kind::Direct.into()), ..Default::default() };
         let stripe_footer = proto::StripeFooter {
             streams: std::mem::take(&mut self.streams),

@@ -17,7 +17,8 @@ const BLOCKS_PER_TURN: usize = 4;
 /// Maps each part, on this thread and at most `threads - 1` others, and keeps their order.
 pub(super) fn map<P: Send, T: Send>(parts: Vec<P>, threads: usize, work: impl Fn(P) -> T + Sync) -> Vec<T> {
     let helpers = threads.min(parts.len()).saturating_sub(1);
-    let (queue, done) = (Mutex::new(parts.into_iter().enumerate()), Mutex::new(Vec::new()));
+    let queue = Mutex::new(parts.into_iter().enumerate());
+    let done = Mutex::new(Vec::new());
     let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
     let drain = || {
         while let Some((index, part)) = next() {

@@ -80,7 +80,8 @@ fn seldom_repeats(column: &ArrayRef) -> Result<bool> {
     let rows = (0..SAMPLE).map(|n| n * stretch + rand::random_range(0..stretch)).filter(|&row| column.is_valid(row));
     let sample = take(column, &UInt64Array::from_iter_values(rows.map(|row| row as u64)), None)?;
     let values = RowConverter::new(vec![SortField::new(column.data_type().clone())])?.convert_columns(&[sample])?;
-    let (count, distinct) = (values.num_rows(), values.iter().collect::<HashSet<_>>().len());
+    let count = values.num_rows();
+    let distinct = values.iter().collect::<HashSet<_>>().len();
     // Among `count` draws from `d` values, about `count² / 2d` repeat an earlier one.
     let entries_that_pay = (column.len() - column.null_count()) / USES_PER_ENTRY;
     Ok(2 * (count - distinct) * entries_that_pay < count * count)

@@ -15,16 +15,20 @@ const BATCH_BYTES: usize = 1 << 20;
 
 pub(super) fn read(bytes: &[u8], max_bytes: usize, add: &mut dyn FnMut(RecordBatch) -> DecodeResult) -> DecodeResult {
     let mut file = ByteReader(bytes.strip_prefix(AVRO_MAGIC).ok_or(DAMAGED)?);
-    let (metadata, marker) = (metadata(&mut file)?, file.take(MARKER_BYTES)?);
+    let metadata = metadata(&mut file)?;
+    let marker = file.take(MARKER_BYTES)?;
     let text = |key: &str| metadata.get(key.as_bytes()).map(|value| String::from_utf8_lossy(value));
     let reader = AvroReader::new(&text("avro.schema").ok_or(DAMAGED)?)?;
     let codec = text("avro.codec").unwrap_or("null".into());
     // A null takes a byte in the file, or none, and in memory as much as a value.
-    let (row_bytes, mut budget) = (least_bytes(reader.columns()).max(1), MemoryBudget::new(max_bytes, 1));
+    let row_bytes = least_bytes(reader.columns()).max(1);
+    let mut budget = MemoryBudget::new(max_bytes, 1);
     // Some writers end a block after each record, and a batch for each would take far more memory than its values.
-    let (mut records, mut count) = (Vec::new(), 0);
+    let mut records = Vec::new();
+    let mut count = 0;
     while !file.0.is_empty() {
-        let (added, block) = (u64::try_from(file.zigzag()?).map_err(|_| DAMAGED)?, sized(&mut file)?);
+        let added = u64::try_from(file.zigzag()?).map_err(|_| DAMAGED)?;
+        let block = sized(&mut file)?;
         if file.take(MARKER_BYTES)? != marker {
             return Err(DAMAGED.into());
         }
@@ -76,7 +80,8 @@ fn decompress(codec: &str, block: &[u8], mut budget: MemoryBudget) -> DecodeResu
         "zstandard" => budget.zstandard(block),
         "snappy" => {
             let (compressed, checksum) = block.split_last_chunk().ok_or(DAMAGED)?;
-            let (records, mut crc) = (budget.snappy(compressed)?, flate2::Crc::new());
+            let records = budget.snappy(compressed)?;
+            let mut crc = flate2::Crc::new();
             crc.update(&records);
             if crc.sum().to_be_bytes() == *checksum { Ok(records) } else { Err(DAMAGED.into()) }
         }

@@ -48,7 +48,9 @@ fn as_string(non_number: &str) -> &'static str {
 pub(super) fn infer(files: &[TableFile]) -> Result<SchemaRef> {
     let decoded = files.iter().map(|file| text::decode(&file.bytes).map_err(|cause| file.invalid(&cause)));
     let decoded = decoded.map(|text| Ok(without_non_numbers(text?, |_| "0.5")));
-    let (texts, mut paths, mut failure) = (decoded.collect::<Result<Vec<_>>>()?, FieldPaths::default(), None);
+    let texts = decoded.collect::<Result<Vec<_>>>()?;
+    let mut paths = FieldPaths::default();
+    let mut failure = None;
     let rows = files.iter().zip(&texts).flat_map(|(file, text)| objects(text).map(move |row| (file, row)));
     let parsed = rows.map_while(|(file, row)| {
         let row = row.and_then(|row| serde_json::from_str(row).map_err(|error| format!("a row is not JSON: {error}")));

@@ -20,7 +20,8 @@ pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: BatchConsumer) -> Decod
     let stated = tail.footer.stripes.iter().map(|stripe| stripe.number_of_rows()).sum();
     let builder = ArrowReaderBuilder::try_new(upgrade_old_footer(bytes, tail)?).map_err(undecodable)?;
     let builder = builder.with_timestamp_precision(TimestampPrecision::Microsecond);
-    let (schema, mut count) = (builder.schema(), 0);
+    let schema = builder.schema();
+    let mut count = 0;
     for batch in std::iter::once(None).chain(builder.with_batch_size(BATCH_ROWS).build().map(Some)) {
         let mut writer = orc_arrow_ipc::writer::StreamWriter::try_new(Vec::new(), &schema).map_err(undecodable)?;
         if let Some(batch) = batch.transpose().map_err(explain)? {
@@ -57,7 +58,8 @@ fn upgrade_old_footer(
         return Ok(file.clone());
     }
     for kind in footer.types.iter_mut().filter(|kind| is_old_decimal(kind)) {
-        (kind.precision, kind.scale) = (Some(OLD_DECIMAL.0.into()), Some(OLD_DECIMAL.1.unsigned_abs().into()));
+        kind.precision = Some(OLD_DECIMAL.0.into());
+        kind.scale = Some(OLD_DECIMAL.1.unsigned_abs().into());
     }
     let mut out = file[..stripes_end].to_vec();
     for block in footer.encode_to_vec().chunks(BLOCK_BYTES) {
@@ -67,7 +69,8 @@ fn upgrade_old_footer(
         }
         out.extend(block);
     }
-    (postscript.footer_length, postscript.metadata_length) = (Some((out.len() - stripes_end) as u64), Some(0));
+    postscript.footer_length = Some((out.len() - stripes_end) as u64);
+    postscript.metadata_length = Some(0);
     let postscript = postscript.encode_to_vec();
     out.extend(&postscript);
     out.push(postscript.len().try_into().map_err(|_| DAMAGED)?);

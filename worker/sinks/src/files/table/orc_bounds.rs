@@ -52,8 +52,8 @@ pub(super) fn check(file: &[u8], max_bytes: usize) -> DecodeResult<FileTail> {
     if postscript.compression_block_size() > MAX_BLOCK_BYTES {
         return Err(DAMAGED.into());
     }
-    let (footer, statistics) =
-        (rest.take_last(postscript.footer_length())?, rest.take_last(postscript.metadata_length())?);
+    let footer = rest.take_last(postscript.footer_length())?;
+    let statistics = rest.take_last(postscript.metadata_length())?;
     let mut check = BoundsCheck {
         file,
         postscript,
@@ -99,7 +99,8 @@ impl BoundsCheck<'_> {
         let mut streams = ByteReader(rest.take(stripe.index_length().saturating_add(stripe.data_length()))?);
         let footer: StripeFooter = decode(&self.unpack(rest.take(stripe.footer_length())?)?)?;
         footer.columns.iter().try_for_each(|column| self.values.take(column.dictionary_size().into()))?;
-        let (mut digits, mut scales) = (BTreeMap::new(), BTreeMap::<u32, Vec<i8>>::new());
+        let mut digits = BTreeMap::new();
+        let mut scales = BTreeMap::<u32, Vec<i8>>::new();
         for stream in &footer.streams {
             let packed = streams.take(stream.length())?;
             if matches!(stream.kind(), Stream::RowIndex | Stream::BloomFilter | Stream::BloomFilterUtf8) {
@@ -131,9 +132,11 @@ impl BoundsCheck<'_> {
     }
 
     fn unpack(&mut self, packed: &[u8]) -> DecodeResult<Vec<u8>> {
-        let (codec, budget) = (self.postscript.compression(), &mut self.bytes);
+        let codec = self.postscript.compression();
+        let budget = &mut self.bytes;
         let block_bytes = self.postscript.compression_block_size.unwrap_or(DEFAULT_BLOCK_BYTES) as usize;
-        let (mut blocks, mut bytes) = (ByteReader(packed), Vec::new());
+        let mut blocks = ByteReader(packed);
+        let mut bytes = Vec::new();
         while !blocks.0.is_empty() {
             let (block, codec) = if codec == CompressionKind::None {
                 (std::mem::take(&mut blocks.0), codec)

@@ -8,7 +8,8 @@ pub(super) fn run_v1(stream: &mut ByteReader) -> DecodeResult<Vec<u128>> {
     match stream.byte()? as i8 {
         count @ ..0 => (count..0).map(|_| stream.varint().map(u128::from)).collect(),
         count => {
-            let (step, first) = (i128::from(stream.byte()? as i8), i128::from(stream.varint()?));
+            let step = i128::from(stream.byte()? as i8);
+            let first = i128::from(stream.varint()?);
             Ok((0..i128::from(count) + 3).map(|index| (first + index * step).unsigned_abs()).collect())
         }
     }
@@ -21,16 +22,20 @@ pub(super) fn run_v2(stream: &mut ByteReader) -> DecodeResult<Vec<u128>> {
         let repeated = numbers(stream, 1, 8 * (usize::from(header >> 3) + 1))?;
         return Ok(repeated.repeat(usize::from(header & 7) + 3));
     }
-    let (code, count) = ((header >> 1) & 31, usize::from(u16::from_be_bytes([header & 1, stream.byte()?])) + 1);
+    let code = (header >> 1) & 31;
+    let count = usize::from(u16::from_be_bytes([header & 1, stream.byte()?])) + 1;
     let bits = width(code);
     match header >> 6 {
         1 => numbers(stream, count, bits),
         2 => {
-            let (third, fourth) = (stream.byte()?, stream.byte()?);
-            let (patch_bits, gap_bits) = (width(third & 31), usize::from(fourth >> 5) + 1);
+            let third = stream.byte()?;
+            let fourth = stream.byte()?;
+            let patch_bits = width(third & 31);
+            let gap_bits = usize::from(fourth >> 5) + 1;
             let entry_bits = (0..32).map(width).find(|&bits| bits >= patch_bits + gap_bits).ok_or(DAMAGED)?;
             let base = numbers(stream, 1, 8 * (usize::from(third >> 5) + 1))?[0];
-            let (mut values, mut index) = (numbers(stream, count, bits)?, 0_usize);
+            let mut values = numbers(stream, count, bits)?;
+            let mut index = 0_usize;
             for entry in numbers(stream, usize::from(fourth & 31), entry_bits)? {
                 index = index.saturating_add((entry >> patch_bits) as usize);
                 *values.get_mut(index).ok_or(DAMAGED)? |= (entry % (1 << patch_bits)) << bits;
@@ -38,7 +43,8 @@ pub(super) fn run_v2(stream: &mut ByteReader) -> DecodeResult<Vec<u128>> {
             Ok(values.into_iter().map(|value| value.saturating_add(base)).collect())
         }
         _ => {
-            let (mut value, step) = (i128::from(stream.varint()?), i128::from(stream.zigzag()?));
+            let mut value = i128::from(stream.varint()?);
+            let step = i128::from(stream.zigzag()?);
             let mut steps = vec![step.unsigned_abs(); if code == 0 { count - 1 } else { 1 }];
             if code != 0 {
                 steps.extend(numbers(stream, count.checked_sub(2).ok_or(DAMAGED)?, bits)?);

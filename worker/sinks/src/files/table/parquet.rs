@@ -21,7 +21,8 @@ pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: BatchConsumer) -> Decod
     let groups = footer.row_groups();
     // One batch of long arrays or strings can be far larger than the limit, so the sizes that the file states come
     // first.
-    let (mut values, mut unpacked) = (MemoryBudget::new(max_bytes, 1), MemoryBudget::new(max_bytes, 2));
+    let mut values = MemoryBudget::new(max_bytes, 1);
+    let mut unpacked = MemoryBudget::new(max_bytes, 2);
     for chunk in groups.iter().flat_map(|group| group.columns()) {
         values.take(chunk.num_values().unsigned_abs())?;
         unpacked.take(chunk.uncompressed_size().unsigned_abs())?;

@@ -36,7 +36,8 @@ fn is_needed(path: &[i64], field: i64) -> bool {
 /// The file's metadata, encoded as in its footer.
 pub(super) fn without_extras(file: &[u8]) -> DecodeResult<Vec<u8>> {
     let mut rest = ByteReader(file);
-    let (_magic, length) = (rest.take_last(4)?, rest.take_last(4)?.try_into().map_err(|_| DAMAGED)?);
+    let _magic = rest.take_last(4)?;
+    let length = rest.take_last(4)?.try_into().map_err(|_| DAMAGED)?;
     let input = ByteReader(rest.take_last(u32::from_le_bytes(length).into())?);
     let mut rewriter = FooterRewriter { input, out: Vec::new(), path: Vec::new(), rows: 0 };
     rewriter.fields(0)?;
@@ -60,7 +61,8 @@ impl FooterRewriter<'_> {
     fn fields(&mut self, depth: usize) -> DecodeResult {
         let mut field = 0_i64;
         loop {
-            let (header, start) = (self.input.byte()?, self.out.len());
+            let header = self.input.byte()?;
+            let start = self.out.len();
             let kind = header & 15;
             if kind == STOP {
                 return Ok(());

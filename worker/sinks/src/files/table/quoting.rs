@@ -24,7 +24,9 @@ fn unpadded(text: &str, separator: u8, escape: Option<u8>, is_padded: bool) -> R
     let ends_value = |byte: &u8| [separator, b'\r', b'\n'].contains(byte);
     let past_spaces =
         |at: usize| at + bytes[at..].iter().take_while(|&byte| *byte == b' ' && !ends_value(byte)).count();
-    let (mut start, mut kept, mut copied) = (0, String::new(), 0);
+    let mut start = 0;
+    let mut kept = String::new();
+    let mut copied = 0;
     while start < bytes.len() {
         let open = if is_padded { past_spaces(start) } else { start };
         if bytes.get(open) != Some(&b'"') {

@@ -44,7 +44,8 @@ impl TableBuilder {
 
     /// Columns are matched by name, in any case. One that a file lacks is null in its rows.
     pub(super) fn add(&mut self, batch: &RecordBatch, folders: &[(String, Option<String>)]) -> DecodeResult {
-        let (length, mut names) = (batch.num_rows(), BTreeSet::new());
+        let length = batch.num_rows();
+        let mut names = BTreeSet::new();
         for (field, array) in batch.schema_ref().fields().iter().zip(batch.columns()) {
             let name = field.name();
             if !names.insert(name.to_lowercase()) {
@@ -76,11 +77,13 @@ impl TableBuilder {
 
     fn push(&mut self, name: &str, piece: ArrayRef, is_folder: bool) -> DecodeResult {
         self.bytes += size(&piece);
-        let (data_type, count) = (piece.data_type().clone(), self.columns.len());
+        let data_type = piece.data_type().clone();
+        let count = self.columns.len();
         match self.columns.iter_mut().find(|column| column.name.to_lowercase() == name.to_lowercase()) {
             Some(column) if column.data_type == data_type => column.pieces.push(piece),
             Some(column) => {
-                let (here, before) = (types::sql_name(&data_type), types::sql_name(&column.data_type));
+                let here = types::sql_name(&data_type);
+                let before = types::sql_name(&column.data_type);
                 return Err(format!("the column `{name}` is {here} here, and {before} in an earlier file"));
             }
             None if count == MAX_COLUMNS => return Err(too_wide()),
@@ -100,7 +103,8 @@ impl TableBuilder {
 
     pub(super) fn finish(mut self) -> Result<RecordBatch, ArrowError> {
         self.columns.sort_by_key(|column| column.is_folder);
-        let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut arrays = Vec::new();
         for Column { name, is_folder, pieces, .. } in self.columns {
             let mut array = concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
             if let Some(texts) = array.as_string_opt().filter(|_| is_folder) {

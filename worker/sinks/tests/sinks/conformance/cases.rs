@@ -105,7 +105,8 @@ async fn a_cut_at_each_step(rig: &Rig, fault: Fault) {
 pub async fn a_freeze_at_each_step(rig: &Rig) {
     let mut successor = rig.worker(0, None);
     for step in steps() {
-        let (proxy, epoch) = (rig.target.proxy(), 1 + 2 * step as u64);
+        let proxy = rig.target.proxy();
+        let epoch = 1 + 2 * step as u64;
         let mut sleeper = claimed(rig, epoch, proxy.as_ref()).await;
         let woken = {
             let mut commit = pin!(sleeper.commit(BATCH_RECORDS));
@@ -186,7 +187,8 @@ pub async fn racing_starts(rig: &Rig) {
 }
 
 pub async fn a_handover(rig: &Rig) {
-    let (mut old, mut new) = (claimed(rig, 1, None).await, rig.worker(1, None));
+    let mut old = claimed(rig, 1, None).await;
+    let mut new = rig.worker(1, None);
     new.revision = 2;
     old.advance().await;
     // As a candidate, the new revision sees the old one's position, and can neither take it nor disturb it.

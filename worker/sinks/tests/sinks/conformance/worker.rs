@@ -254,7 +254,8 @@ impl Worker {
 
     /// Commits until every partition has moved.
     pub async fn advance(&mut self) {
-        let (before, began) = (self.positions(), Instant::now());
+        let before = self.positions();
+        let began = Instant::now();
         while self.positions().iter().zip(&before).any(|(now, before)| now <= before) {
             assert!(began.elapsed() < PATIENCE && !self.is_superseded(), "stuck at {:?}", self.entries);
             let outcome = self.commit(BATCH_RECORDS).await;

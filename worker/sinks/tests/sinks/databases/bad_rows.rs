@@ -81,7 +81,8 @@ async fn a_shadow_leaves_no_trace_and_finds_no_duplicate_of_itself(server: Serve
     active.commit(&["1|a"]).await;
     let holder = rig.db.reconnect();
     holder.execute("BEGIN; SELECT * FROM t FOR UPDATE; SELECT * FROM lockstep_offsets FOR UPDATE");
-    let (mut shadow, rows) = (rig.open().unwrap(), sink_batch(batch(&rig.context.schema, &["1|a", "-1|b", "2|c"])));
+    let mut shadow = rig.open().unwrap();
+    let rows = sink_batch(batch(&rig.context.schema, &["1|a", "-1|b", "2|c"]));
     for _ in 0..2 {
         assert_eq!(Vec::from_iter(shadow.rehearse(&rows).await.unwrap().iter().map(|bad| bad.row)), [1]);
     }

@@ -21,7 +21,8 @@ const COLUMNS: &str = "id INT, name STRING";
 async fn urls_are_read_as_people_paste_them(server: Server) {
     let mut rig = Rig::new(server, COLUMNS, json!({}));
     rig.worker().await.commit(&["1|a"]).await;
-    let (address, name) = (rig.db.address.clone(), rig.db.name.clone());
+    let address = rig.db.address.clone();
+    let name = rig.db.name.clone();
     let (scheme, other) = server.pick(("postgres", "postgresql"), ("mysql", "mariadb"));
     let down = Proxy::to(&address);
     down.go_down();
@@ -83,7 +84,9 @@ async fn a_failed_login_names_its_cause(server: Server) {
 async fn a_rotated_password_is_picked_up_and_few_rights_suffice(server: Server) {
     let mut rig = Rig::new(server, COLUMNS, json!({"keys": ["id"]}));
     rig.worker().await;
-    let (user, secrets, proxy) = (unique("user"), tempfile::tempdir().unwrap(), Proxy::to(&rig.db.address));
+    let user = unique("user");
+    let secrets = tempfile::tempdir().unwrap();
+    let proxy = Proxy::to(&rig.db.address);
     std::fs::create_dir(secrets.path().join("db")).unwrap();
     let set_password = |verb: &str, password: &str, db: &lockstep_e2e::Database| {
         db.execute(&format!("{verb} USER {user} {} '{password}'", server.pick("PASSWORD", "IDENTIFIED BY")));
@@ -98,7 +101,8 @@ async fn a_rotated_password_is_picked_up_and_few_rights_suffice(server: Server) 
     rig.set(json!({"username": user, "password": "${secret:db/password}"}));
     rig.context.secrets = Secrets::new(Some(secrets.path().to_owned()));
 
-    let (mut sink, rows) = (rig.open().unwrap(), sink_batch(batch(&rig.context.schema, &["1|a"])));
+    let mut sink = rig.open().unwrap();
+    let rows = sink_batch(batch(&rig.context.schema, &["1|a"]));
     assert_outage(sink.read().await, "grant");
     assert!(sink.read_if_allowed().await.unwrap().is_empty());
     assert_outage(sink.rehearse(&rows).await, "grant");
@@ -117,7 +121,8 @@ async fn a_rotated_password_is_picked_up_and_few_rights_suffice(server: Server) 
 }
 
 async fn an_append_needs_only_the_documented_rights(server: Server) {
-    let (mut rig, user) = (Rig::new(server, COLUMNS, json!({})), unique("user"));
+    let mut rig = Rig::new(server, COLUMNS, json!({}));
+    let user = unique("user");
     rig.worker().await;
     rig.db.execute(&format!("CREATE USER {user} {} 'pw'", server.pick("PASSWORD", "IDENTIFIED BY")));
     rig.db.execute(&format!("GRANT {} ON t TO {user}", server.pick("INSERT", "SELECT, INSERT")));
@@ -153,7 +158,8 @@ async fn only_prefer_does_without_tls_after_a_failed_handshake() {
 
 async fn tls_is_as_strict_as_asked(server: Server) {
     let mut rig = Rig::new(server, COLUMNS, json!({"username": "tls_only"}));
-    let (ours, theirs) = (Some(services::tls_pem("ca.crt")), Some(services::tls_pem("other-ca.crt")));
+    let ours = Some(services::tls_pem("ca.crt"));
+    let theirs = Some(services::tls_pem("other-ca.crt"));
     for (parameters, authority, failure) in [
         ("", &None, None),
         ("sslmode=require", &None, None),

@@ -66,7 +66,8 @@ async fn a_bad_value_that_is_the_name_of_a_counter_s_index_is_only_a_bad_row() {
 #[tokio::test]
 async fn an_identity_without_the_right_to_its_sequence_is_warned_of_and_its_changes_are_folded() {
     let definition = "id int UNIQUE, name text, n int GENERATED ALWAYS AS IDENTITY PRIMARY KEY";
-    let (mut rig, user) = (Rig::with_table(Server::Postgres, definition, json!({"keys": ["id"]})), unique("user"));
+    let mut rig = Rig::with_table(Server::Postgres, definition, json!({"keys": ["id"]}));
+    let user = unique("user");
     rig.worker().await;
     rig.db.execute(&format!("CREATE USER {user} PASSWORD 'pw'"));
     rig.db.execute(&format!("GRANT SELECT, INSERT, UPDATE ON t, lockstep_offsets TO {user}"));

@@ -28,7 +28,8 @@ fn proxied(server: Server) -> (Rig, Proxy) {
 async fn outlive_a_freeze(server: Server, freeze: impl FnOnce(&Proxy)) {
     let (rig, proxy) = proxied(server);
     let lines = numbered(0..20_000, &"x".repeat(150));
-    let (mut frozen, same_lines) = (rig.worker().await, lines.clone());
+    let mut frozen = rig.worker().await;
+    let same_lines = lines.clone();
     freeze(&proxy);
     let frozen = tokio::spawn(async move { frozen.try_commit(&same_lines).await });
     proxy.await_fault();
@@ -77,7 +78,8 @@ async fn a_cancelled_call_leaves_nothing_for_the_next_to_commit(server: Server) 
 
 async fn a_lock_of_somebody_else_is_waited_for(server: Server) {
     let rig = Rig::with_table(server, "id int PRIMARY KEY, name text", json!({"keys": ["id"]}));
-    let (mut worker, holder) = (rig.worker().await, rig.db.reconnect());
+    let mut worker = rig.worker().await;
+    let holder = rig.db.reconnect();
     holder.execute("BEGIN; INSERT INTO t VALUES (1, 'theirs'), (2, 'theirs')");
     tokio::join!(worker.commit(&["1|ours"]), async {
         // Long enough for the worker to time out, and to look for stalled sessions to end.

@@ -38,7 +38,8 @@ async fn outcome(table: &str, lines: &[String], batch: usize, deletes: bool) -> 
         false => Rig::new(Postgres, "id STRING, v STRING", json!({"keys": ["id"]})),
     };
     rig.db.execute(&format!("CREATE TABLE seen AS SELECT '' AS log; {table}"));
-    let (mut worker, mut refused) = (rig.worker().await, Vec::new());
+    let mut worker = rig.worker().await;
+    let mut refused = Vec::new();
     for (number, lines) in lines.chunks(batch).enumerate() {
         match worker.try_commit(lines).await {
             Err(Error::Rejected(_)) => {

@@ -26,11 +26,14 @@ async fn the_result_never_depends_on_where_batches_are_cut(server: Server) {
     let mut rig = Rig::new(server, "gone BOOLEAN, id INT, n INT", json!({"keys": ["ID"], "deleteWhen": "gone"}));
     for (seed, on_conflict) in [(1, "Update"), (2, "Ignore")] {
         rig.set(json!({"table": format!("t{seed}"), "onConflict": on_conflict}));
-        let (mut worker, mut random, mut model) = (rig.worker().await, StdRng::seed_from_u64(seed), BTreeMap::new());
+        let mut worker = rig.worker().await;
+        let mut random = StdRng::seed_from_u64(seed);
+        let mut model = BTreeMap::new();
         for _ in 0..15 {
             let mut lines = Vec::new();
             for _ in 0..random.random_range(1..40) {
-                let (id, n) = (random.random_range(0..12), random.random_range(0..1000));
+                let id = random.random_range(0..12);
+                let n = random.random_range(0..1000);
                 let gone = ["true", "false", "NULL"][random.random_range(0..3)];
                 lines.push(format!("{gone}|{id}|{n}"));
                 if gone == "true" {
@@ -134,9 +137,11 @@ async fn an_aggregate_without_groups_has_one_row(server: Server) {
 
 async fn workers_that_share_keys_in_other_orders_all_commit(server: Server) {
     let rig = Rig::merging(server, "id INT, n BIGINT", &[ColumnMerge::Key, ColumnMerge::Add]);
-    let (mut first, mut second) = (rig.claim(0, 1).await.unwrap(), rig.claim(1, 1).await.unwrap());
+    let mut first = rig.claim(0, 1).await.unwrap();
+    let mut second = rig.claim(1, 1).await.unwrap();
     // Enough rows for several statements, which no sorting within one of them can keep from a deadlock.
-    let (up, down) = (numbered(0..100_000, "1"), numbered((0..100_000).rev(), "1"));
+    let up = numbered(0..100_000, "1");
+    let down = numbered((0..100_000).rev(), "1");
     tokio::join!(first.commit(&up), second.commit(&down));
     for _ in 0..10 {
         tokio::join!(first.commit(&["1|1", "2|1"]), second.commit(&["2|1", "1|1"]));

@@ -65,7 +65,8 @@ async fn format_1_opens_and_a_later_one_is_refused(server: Server) {
 
 async fn a_stale_batch_writes_nothing(server: Server) {
     let rig = Rig::with_table(server, "id int PRIMARY KEY, name text", json!({}));
-    let (mut first, mut twin) = (rig.worker().await, rig.worker().await);
+    let mut first = rig.worker().await;
+    let mut twin = rig.worker().await;
     first.commit(&["1|a", "2|b"]).await;
     // Its row collides with the stored copy, which is no fault of the record.
     assert_eq!(twin.try_commit(&["1|a"]).await, Ok(false));

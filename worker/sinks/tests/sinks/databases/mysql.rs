@@ -90,7 +90,8 @@ async fn among_many_bad_rows_a_warning_or_a_failure_of_the_server_is_blamed_on_n
          ELSEIF new.id = 1000 THEN SIGNAL SQLSTATE 'HY000' SET MYSQL_ERRNO = 1021, MESSAGE_TEXT = 'disk full'; END IF",
     );
     // The server's handlers do not catch the refusal of an enum's label.
-    let (mut worker, lines) = (rig.worker().await, [numbered(0..300, "a"), numbered([300], "b")].concat());
+    let mut worker = rig.worker().await;
+    let lines = [numbered(0..300, "a"), numbered([300], "b")].concat();
     assert_eq!(worker.commit_good(&lines).await.0, Vec::from_iter((1..300).step_by(2).chain([300])));
     assert_eq!(rig.stored(), numbered((0..300).step_by(2), "a"));
 
@@ -130,8 +131,8 @@ async fn a_server_that_demands_primary_keys_gets_hidden_ones() {
 async fn a_dead_letter_that_no_packet_can_hold_is_cut_short() {
     let mut rig = Rig::new(Mysql, "id INT, name STRING", json!({}));
     rig.keep_dead_letters("dead");
-    let (mut worker, bytes) =
-        (rig.worker().await, rig.db.lines("SELECT @@max_allowed_packet DIV 2")[0].parse().unwrap());
+    let mut worker = rig.worker().await;
+    let bytes = rig.db.lines("SELECT @@max_allowed_packet DIV 2")[0].parse().unwrap();
     let mut rows = worker.sink_batch(&["1|a"]);
     rows.dead_letters.push(DeadLetter { value: Some(vec![7; bytes]), ..crate::scripted::dead_letter(1) });
     assert_eq!(worker.commit_payload(&rows).await, Ok(true));

@@ -137,7 +137,8 @@ async fn a_shadow_of_a_table_with_only_types_and_a_key_leaves_the_catalog_alone(
 async fn random_rows_are_the_same_by_copy_and_by_insert() {
     let mut random = StdRng::seed_from_u64(3);
     let line = |id| {
-        let (number, text) = (random.random::<i16>(), "é".repeat(random.random_range(0..40)));
+        let number = random.random::<i16>();
+        let text = "é".repeat(random.random_range(0..40));
         let values =
             [number.to_string(), text, format!("{number}.25"), (number > 0).to_string(), format!("[{number}]")];
         let values = values.map(|value| if random.random_ratio(1, 4) { "NULL".to_owned() } else { value });

@@ -18,7 +18,8 @@ const RECIPES: [&str; 2] = [
 
 #[tokio::test]
 async fn what_libpq_takes_is_taken_in_each_mode() {
-    let (server, folder) = (OwnServer::start("postgres"), tempfile::tempdir().unwrap());
+    let server = OwnServer::start("postgres");
+    let folder = tempfile::tempdir().unwrap();
     let db = Database::postgres_at(server.address("POSTGRES"));
     let mut rig = Rig::of(Server::Postgres, db, "id INT", json!({"username": "tls_only"}));
     for recipe in RECIPES {

@@ -94,7 +94,8 @@ impl Rig {
 
     /// A worker that has claimed this partition at this epoch.
     pub async fn claim(&self, partition: i32, epoch: u64) -> Result<Worker> {
-        let (partition, schema) = (Partition::new("in", partition), self.context.schema.clone());
+        let partition = Partition::new("in", partition);
+        let schema = self.context.schema.clone();
         let mut worker = Worker { sink: self.open()?, schema, partition, epoch: Epoch(epoch), position: 0 };
         worker.claim().await?;
         Ok(worker)

@@ -11,7 +11,8 @@ on_both!(what_was_written_is_read_back, a_query_can_only_read, a_table_past_the_
 
 async fn load(rig: &Rig, mut table: Value) -> Result<RecordBatch> {
     table["url"] = rig.db.url().into();
-    let (table, secrets) = (serde_json::from_value(table).unwrap(), Secrets::default());
+    let table = serde_json::from_value(table).unwrap();
+    let secrets = Secrets::default();
     match rig.server {
         Server::Postgres => postgres::load(&table, &secrets, 1 << 20).await,
         Server::Mysql => mysql::load(&table, &secrets, 1 << 20).await,

@@ -19,7 +19,8 @@ fn topic_of(partitions: i32) -> Topics {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn workers_that_share_a_shard_keep_each_others_entries() {
-    let (server, lake) = (ApiServer::with_shards(&[0]).await, Lake::local());
+    let server = ApiServer::with_shards(&[0]).await;
+    let lake = Lake::local();
     let context = value_context(json!({"sink": {"console": {}}}));
     for ledgers in [server.ledgers.clone(), lake.ledgers()] {
         let race = (0..6).map(|partition| {
@@ -41,7 +42,8 @@ async fn workers_that_share_a_shard_keep_each_others_entries() {
 
 #[tokio::test]
 async fn a_start_is_one_write_however_many_shards_it_covers() {
-    let (server, lake) = (ApiServer::with_shards(&[0, 256, 512]).await, Lake::local());
+    let server = ApiServer::with_shards(&[0, 256, 512]).await;
+    let lake = Lake::local();
     let worker = || Worker::new(&lake.output("AtLeastOnce"), &server.ledgers, 1);
     worker().start((0..600).map(|index| (index, 1000 + i64::from(index)))).await.unwrap();
     assert_eq!(server.cluster().writes, 1);
@@ -58,12 +60,14 @@ async fn a_start_is_one_write_however_many_shards_it_covers() {
 
 #[tokio::test]
 async fn a_topic_of_a_pattern_is_read_once_it_has_been_announced_and_each_target_has_its_own_position() {
-    let (lake, other) = (Lake::local(), Lake::local());
+    let lake = Lake::local();
+    let other = Lake::local();
     Worker::holding(&lake.output("AtLeastOnce"), &lake.ledgers(), 1).await.send(0, 0..3).await.unwrap();
     assert_eq!(Worker::new(&other.output("AtLeastOnce"), &lake.ledgers(), 2).claim(0).await, Ok((2, 0)));
 
     let mut context = lake.output("AtLeastOnce");
-    (context.source.subscribe, context.source.subscribe_pattern) = (None, Some(".*".into()));
+    context.source.subscribe = None;
+    context.source.subscribe_pattern = Some(".*".into());
     let mut worker = Worker::new(&context, &lake.ledgers(), 1);
     worker.sink.expect_topics(&topic_of(1));
     assert_eq!(worker.read(0).await, Ok((1, 3)));
@@ -71,7 +75,8 @@ async fn a_topic_of_a_pattern_is_read_once_it_has_been_announced_and_each_target
 
 #[tokio::test]
 async fn a_shard_that_is_missing_or_forbidden_is_an_outage_before_any_row_is_written() {
-    let (server, lake) = (ApiServer::with_shards(&[0]).await, Lake::local());
+    let server = ApiServer::with_shards(&[0]).await;
+    let lake = Lake::local();
     let mut worker = Worker::holding(&lake.output("AtLeastOnce"), &server.ledgers, 1).await;
     server.cluster().config_maps.clear();
     assert!(worker.sink.read().await.unwrap().is_empty());
@@ -94,7 +99,8 @@ async fn a_failed_commit_repeats_rows_at_least_once_and_loses_them_at_most_once(
         ("AtMostOnce", (false, 409), 1),
     ];
     for (delivery, fault, copies) in cases {
-        let (server, lake) = (ApiServer::with_shards(&[0]).await, Lake::local());
+        let server = ApiServer::with_shards(&[0]).await;
+        let lake = Lake::local();
         let mut worker = Worker::holding(&lake.output(delivery), &server.ledgers, 1).await;
         server.cluster().faults.push(fault);
         assert_eq!(worker.send(0, 0..1).await.is_ok(), fault.1 == 409);
@@ -118,7 +124,8 @@ async fn a_superseded_worker_writes_nothing() {
 fn a_delivery_that_cannot_be_given_is_refused_with_the_reason() {
     let table = json!({"postgres": {"url": "postgres://127.0.0.1/db", "table": "t"}});
     let keyed = json!({"postgres": {"url": "postgres://127.0.0.1/db", "table": "t", "keys": ["value"]}});
-    let (http, files) = (json!({"http": {"url": "http://127.0.0.1/"}}), json!({"files": {"path": "/data/a"}}));
+    let http = json!({"http": {"url": "http://127.0.0.1/"}});
+    let files = json!({"files": {"path": "/data/a"}});
     let open = |delivery, sink: &serde_json::Value, is_aggregate: bool, deterministic| {
         let mut context = value_context(json!({"delivery": delivery, "sink": sink}));
         context.merge = is_aggregate.then(|| vec![ColumnMerge::Key]);

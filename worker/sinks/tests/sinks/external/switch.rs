@@ -12,12 +12,15 @@ const BACK_AND_FORTH: [&str; 5] = ["ExactlyOnce", "AtLeastOnce", "ExactlyOnce", 
 
 #[tokio::test]
 async fn each_delivery_goes_on_where_the_last_one_stood_and_fences_it() {
-    let (server, lake, database) = (ApiServer::with_shards(&[0]).await, Lake::local(), Database::postgres());
+    let server = ApiServer::with_shards(&[0]).await;
+    let lake = Lake::local();
+    let database = Database::postgres();
     let table = json!({"postgres": {"url": database.url(), "table": "events"}});
     for (sink, ledgers) in [(json!({"files": lake.files("json")}), server.ledgers.clone()), (table, lake.ledgers())] {
         let mut old: Option<Worker> = None;
         for (epoch, delivery) in (1..).zip(BACK_AND_FORTH) {
-            let (context, position) = (value_context(json!({"delivery": delivery, "sink": sink})), epoch as i64 * 2);
+            let context = value_context(json!({"delivery": delivery, "sink": sink}));
+            let position = epoch as i64 * 2;
             let mut new = Worker::new(&context, &ledgers, epoch);
             // Only the first start counts, whichever ledger it is in.
             new.start([(0, if epoch == 1 { 2 } else { 900 })]).await.unwrap();
@@ -40,7 +43,8 @@ async fn a_crash_before_or_after_the_copy_keeps_the_position() {
     for is_copied in [false, true] {
         // The change is tried again, or is taken back.
         for (delivery, epoch) in [("AtLeastOnce", 2), ("AtLeastOnce", 3), ("ExactlyOnce", 3)] {
-            let (server, lake) = (ApiServer::with_shards(&[0]).await, Lake::local());
+            let server = ApiServer::with_shards(&[0]).await;
+            let lake = Lake::local();
             Worker::holding(&lake.output("ExactlyOnce"), &server.ledgers, 1).await.send(0, 0..5).await.unwrap();
             server.cluster().faults.push((is_copied, 500));
             assert!(Worker::new(&lake.output("AtLeastOnce"), &server.ledgers, 2).claim(0).await.is_err());
@@ -52,7 +56,8 @@ async fn a_crash_before_or_after_the_copy_keeps_the_position() {
 #[tokio::test]
 async fn of_two_deliveries_that_claim_at_once_only_the_higher_epoch_goes_on() {
     for (slow_epoch, quick_epoch) in [(1, 2), (2, 1)] {
-        let (lake, proxy) = (Lake::s3(), Proxy::to(services::s3().trim_start_matches("http://")));
+        let lake = Lake::s3();
+        let proxy = Proxy::to(services::s3().trim_start_matches("http://"));
         let mut slow = Worker::new(&lake.output_via("ExactlyOnce", &proxy.address()), &lake.ledgers(), slow_epoch);
         proxy.on("/log/0", Fault::HoldRequest);
         let claim = tokio::spawn(async move { slow.claim(0).await });
@@ -68,7 +73,8 @@ async fn of_two_deliveries_that_claim_at_once_only_the_higher_epoch_goes_on() {
 
 #[tokio::test]
 async fn the_other_ledger_is_never_created_and_is_empty_if_absent_or_forbidden() {
-    let (server, lake) = (ApiServer::with_shards(&[]).await, Lake::local());
+    let server = ApiServer::with_shards(&[]).await;
+    let lake = Lake::local();
     assert_eq!(Worker::holding(&lake.output("ExactlyOnce"), &server.ledgers, 1).await.send(0, 0..1).await, Ok((1, 1)));
     server.cluster().forbidden.insert(shard_name(0));
     assert_eq!(Worker::holding(&lake.output("ExactlyOnce"), &server.ledgers, 2).await.send(0, 1..2).await, Ok((2, 2)));
@@ -80,7 +86,8 @@ async fn the_other_ledger_is_never_created_and_is_empty_if_absent_or_forbidden()
 
 #[tokio::test]
 async fn exactly_once_goes_on_without_the_api_server_but_does_not_start_without_it() {
-    let (server, lake) = (ApiServer::with_shards(&[0]).await, Lake::local());
+    let server = ApiServer::with_shards(&[0]).await;
+    let lake = Lake::local();
     let mut running = Worker::holding(&lake.output("ExactlyOnce"), &server.ledgers, 1).await;
     server.cluster().is_down = true;
     assert_eq!(running.send(0, 0..3).await, Ok((1, 3)));
@@ -94,7 +101,9 @@ async fn exactly_once_goes_on_without_the_api_server_but_does_not_start_without_
 
 #[tokio::test]
 async fn a_ledger_that_was_left_is_never_a_position_again() {
-    let (lake, first, second) = (Lake::local(), Database::postgres(), Database::postgres());
+    let lake = Lake::local();
+    let first = Database::postgres();
+    let second = Database::postgres();
     let worker = |delivery: &str, database: &Database, epoch| {
         let sink = json!({"postgres": {"url": database.url(), "table": "events"}});
         Worker::new(&value_context(json!({"delivery": delivery, "sink": sink})), &lake.ledgers(), epoch)
@@ -125,7 +134,8 @@ async fn a_ledger_that_was_left_is_never_a_position_again() {
 #[tokio::test]
 async fn a_release_that_was_cut_short_is_finished_by_the_next_claim() {
     for is_stored in [false, true] {
-        let (server, lake) = (ApiServer::with_shards(&[0]).await, Lake::local());
+        let server = ApiServer::with_shards(&[0]).await;
+        let lake = Lake::local();
         let worker = |delivery, epoch| Worker::new(&lake.output(delivery), &server.ledgers, epoch);
         Worker::holding(&lake.output("AtLeastOnce"), &server.ledgers, 1).await.send(0, 0..5).await.unwrap();
         // With the position copied by a claim of the same epoch, the release is the next claim's only write there.
@@ -146,7 +156,9 @@ async fn a_release_that_was_cut_short_is_finished_by_the_next_claim() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_ledger_in_kafka_is_released_and_taken_up_again() {
-    let (lake, elsewhere, topic) = (Lake::local(), Lake::local(), unique("switch"));
+    let lake = Lake::local();
+    let elsewhere = Lake::local();
+    let topic = unique("switch");
     let worker = |delivery: &str, lake: &Lake, epoch| {
         let mut context = value_context(json!({"delivery": delivery, "sink": {"kafka": {"topic": topic}}}));
         context.source.bootstrap_servers = Kafka::shared().bootstrap.as_str().into();

@@ -84,7 +84,8 @@ async fn what_is_ambiguous_gets_the_line_and_the_fix() {
 async fn whatever_a_csv_library_writes_is_read_back() {
     for seed in 0..200 {
         let mut random = StdRng::seed_from_u64(seed);
-        let (separator, width) = (*b",;\t|".choose(&mut random).unwrap(), random.random_range(2..5));
+        let separator = *b",;\t|".choose(&mut random).unwrap();
+        let width = random.random_range(2..5);
         let mut cell = || {
             (0..3)
                 .map(|_| *[",", ";", "\t", "|", "\"", "\n", " ", "é", "1"].choose(&mut random).unwrap())

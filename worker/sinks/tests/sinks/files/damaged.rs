@@ -77,7 +77,8 @@ fn orc(types: &[(Kind, Vec<u32>)], lengths: &[u8], stated_bytes: u64, encoding: 
     };
     let types = types.iter().map(described).collect();
     let footer = Footer { stripes: vec![stripe], types, number_of_rows: Some(1), ..Default::default() }.encode_to_vec();
-    let (footer_length, magic) = (Some(footer.len() as u64), Some("ORC".to_owned()));
+    let footer_length = Some(footer.len() as u64);
+    let magic = Some("ORC".to_owned());
     let end = PostScript { footer_length, metadata_length: Some(0), magic, ..Default::default() }.encode_to_vec();
     [b"ORC", lengths, &stripe_footer, &footer, &end, &[end.len() as u8]].concat()
 }
@@ -88,7 +89,8 @@ fn an_orc_file_gets_no_memory_and_no_stack_for_the_asking() {
         let lists = (2..=levels).map(|next| (Kind::List, vec![next]));
         Vec::from_iter([(Kind::Struct, vec![1])].into_iter().chain(lists).chain([(Kind::Long, vec![])]))
     };
-    let (none, terabyte) = (b"\xff\x00", b"\xff\x80\x80\x80\x80\x80\x20");
+    let none = b"\xff\x00";
+    let terabyte = b"\xff\x80\x80\x80\x80\x80\x20";
     let plain = |types: &[_], lengths: &[u8]| orc(types, lengths, lengths.len() as u64, ColumnEncoding::default());
     assert_eq!(lines(&table("orc", &plain(&nested(2), none)).unwrap()), [r#"{"c1":[]}"#]);
 

@@ -54,7 +54,8 @@ async fn every_value_names_one_folder_inside_the_path_and_is_read_back() {
 
 #[tokio::test]
 async fn a_thousand_values_in_one_batch_make_a_thousand_files() {
-    let (lake, keys) = (Lake::local(), (0..2000).map(|row| (row % 1000).to_string()).collect::<Vec<_>>());
+    let lake = Lake::local();
+    let keys = (0..2000).map(|row| (row % 1000).to_string()).collect::<Vec<_>>();
     let rows = keyed(&keys.iter().map(|key| Some(key.as_str())).collect::<Vec<_>>());
     worker(&lake, "ExactlyOnce").await.commit(0, 0..2000, &sink_batch(rows, 0, 0..)).await.unwrap();
     assert_eq!((lake.paths("/part-").await.len(), lake.values().await.len()), (1000, 2000));
@@ -63,8 +64,10 @@ async fn a_thousand_values_in_one_batch_make_a_thousand_files() {
 #[tokio::test]
 async fn a_value_too_long_for_a_folder_is_a_bad_row() {
     for delivery in ["ExactlyOnce", "AtLeastOnce", "AtMostOnce"] {
-        let (lake, long) = (Lake::local(), "/".repeat(100));
-        let (mut worker, batch) = (worker(&lake, delivery).await, sink_batch(keyed(&[Some("a"), Some(&long)]), 0, 0..));
+        let lake = Lake::local();
+        let long = "/".repeat(100);
+        let mut worker = worker(&lake, delivery).await;
+        let batch = sink_batch(keyed(&[Some("a"), Some(&long)]), 0, 0..);
         assert_fails(worker.commit(0, 0..2, &batch).await, Error::Rejected, "too long");
         assert_eq!(worker.sink.rehearse(&batch).await.unwrap().iter().map(|found| found.row).collect::<Vec<_>>(), [1]);
         assert_eq!((worker.read(0).await, lake.values().await), (Ok((1, 0)), Vec::new()));

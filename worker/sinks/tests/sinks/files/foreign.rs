@@ -80,7 +80,8 @@ async fn a_parquet_footer_may_have_a_vendor_s_field_and_no_count_of_rows() {
 
 #[tokio::test]
 async fn nanoseconds_are_not_cut_off() {
-    let (lake, times) = (Lake::local(), |nanos| Arc::new(TimestampNanosecondArray::from(vec![nanos])) as ArrayRef);
+    let lake = Lake::local();
+    let times = |nanos| Arc::new(TimestampNanosecondArray::from(vec![nanos])) as ArrayRef;
     lake.put("data", parquet(&RecordBatch::try_from_iter([("at", times(1000))]).unwrap())).await;
     assert_eq!(load(lake.files("parquet"), ROOMY).await.unwrap().num_rows(), 1);
     lake.put("data", parquet(&RecordBatch::try_from_iter([("at", times(1001))]).unwrap())).await;
@@ -106,7 +107,9 @@ fn orc(decimal: &str, change: impl Fn(&mut Footer, &mut PostScript)) -> Vec<u8> 
 async fn orc_as_the_first_hive_wrote_it_is_read_exactly_or_refused() {
     let lake = Lake::local();
     let old = |footer: &mut Footer, postscript: &mut PostScript| {
-        (footer.types[1].precision, footer.types[1].scale, postscript.metadata_length) = (None, None, None);
+        footer.types[1].precision = None;
+        footer.types[1].scale = None;
+        postscript.metadata_length = None;
     };
     lake.put("data", orc("-1.25", old)).await;
     assert_eq!(lines(&load(lake.files("orc"), ROOMY).await.unwrap()), [r#"{"fee":-1.250000000000000000}"#]);
@@ -130,7 +133,8 @@ async fn json_may_have_python_s_non_numbers_but_not_two_shapes_in_a_field() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_copy_that_is_answered_with_200_and_not_made_loses_no_file() {
-    let (lake, proxy) = (Lake::s3(), Proxy::to(services::s3().trim_start_matches("http://")));
+    let lake = Lake::s3();
+    let proxy = Proxy::to(services::s3().trim_start_matches("http://"));
     let mut worker = Worker::holding(&lake.output_via("ExactlyOnce", &proxy.address()), &lake.ledgers(), 1).await;
     proxy.on("x-amz-copy-source", Fault::Answer(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"));
     assert_eq!(worker.send(0, 0..3).await, Ok((1, 3)));
@@ -140,7 +144,8 @@ async fn a_copy_that_is_answered_with_200_and_not_made_loses_no_file() {
 
 #[tokio::test]
 async fn a_login_that_may_not_read_the_folder_uploads_each_file_and_copies_none() {
-    let (lake, proxy) = (Lake::s3(), Proxy::to(services::s3().trim_start_matches("http://")));
+    let lake = Lake::s3();
+    let proxy = Proxy::to(services::s3().trim_start_matches("http://"));
     let mut worker = Worker::holding(&lake.output_via("ExactlyOnce", &proxy.address()), &lake.ledgers(), 1).await;
     proxy.when(
         |request| request.starts_with(b"HEAD ") && !String::from_utf8_lossy(request).contains("_lockstep"),

@@ -92,7 +92,8 @@ fn peer(arguments: &[&str], batch: &RecordBatch) -> RecordBatch {
 fn assert_same(found: &RecordBatch, expected: &RecordBatch, widened: &[&str], case: &str) {
     assert_eq!((found.num_columns(), found.num_rows()), (expected.num_columns(), expected.num_rows()), "{case}");
     for (field, expected) in expected.schema().fields().iter().zip(expected.columns()) {
-        let (name, mut found) = (field.name().as_str(), found[field.name().as_str()].clone());
+        let name = field.name().as_str();
+        let mut found = found[field.name().as_str()].clone();
         if let DataType::Timestamp(TimeUnit::Nanosecond, zone) = found.data_type() {
             found = cast(&found, &DataType::Timestamp(TimeUnit::Microsecond, zone.clone())).unwrap();
         }
@@ -136,7 +137,8 @@ async fn a_table_has_the_values_and_types_that_the_sink_or_another_library_wrote
     for (format, codec) in [("parquet", "zstd"), ("orc", "zlib"), ("avro", "snappy"), ("avro", "zstandard")] {
         // Avro has no integer narrower than INT.
         let widened: &[&str] = if format == "avro" { &["tiny", "small"] } else { &[] };
-        let (local, s3) = (Lake::local(), Lake::s3());
+        let local = Lake::local();
+        let s3 = Lake::s3();
         write(&s3, s3.files(format), &batch).await;
         assert_same(&load(s3.files(format), 64 << 20).await.unwrap(), &batch, widened, format);
 
@@ -177,14 +179,16 @@ fn instants(micros: Vec<i64>) -> RecordBatch {
 
 #[tokio::test]
 async fn the_int96_of_spark_is_an_instant_in_any_year() {
-    let (lake, batch) = (Lake::local(), instants(vec![1, 253_402_300_799_000_000]));
+    let lake = Lake::local();
+    let batch = instants(vec![1, 253_402_300_799_000_000]);
     peer(&["write", "spark", &format!("{}/data", lake.url), "snappy"], &batch);
     assert_same(&load(lake.files("parquet"), 1 << 20).await.unwrap(), &batch, &[], "INT96");
 }
 
 #[tokio::test]
 async fn a_time_that_orc_would_shift_is_a_bad_row() {
-    let (lake, batch) = (Lake::local(), instants(vec![-1_000_000, -500_000, 0]));
+    let lake = Lake::local();
+    let batch = instants(vec![-1_000_000, -500_000, 0]);
     let context = context(json!({"sink": {"files": lake.files("orc")}}), batch.schema());
     let found = Worker::new(&context, &lake.ledgers(), 1).sink.rehearse(&sink_batch(batch, 0, 0..)).await.unwrap();
     assert_eq!(found.iter().map(|rejection| rejection.row).collect::<Vec<_>>(), [1]);

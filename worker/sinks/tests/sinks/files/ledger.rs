@@ -124,7 +124,8 @@ async fn a_slow_worker_gets_its_turn_beside_one_that_never_rests() {
         proxy.slow_down(Duration::from_millis(delay_ms));
         (proxy, worker)
     };
-    let ((_slow_proxy, mut slow), (_busy_proxy, mut busy)) = (far_away(0, 100).await, far_away(1, 20).await);
+    let (_slow_proxy, mut slow) = far_away(0, 100).await;
+    let (_busy_proxy, mut busy) = far_away(1, 20).await;
     let commit = tokio::spawn(async move { slow.send(0, 0..5).await });
     let mut position = 0;
     while !commit.is_finished() {
@@ -159,7 +160,8 @@ async fn racing_workers_write_each_row_once_and_keep_the_log_short() {
 async fn a_worker_that_is_overtaken_at_any_step_of_a_local_commit_is_not_failed() {
     for steps in 1.. {
         let lake = Lake::local();
-        let (mut slow, mut twin) = (successor(&lake, 1).await, successor(&lake, 1).await);
+        let mut slow = successor(&lake, 1).await;
+        let mut twin = successor(&lake, 1).await;
         let mut commit = pin!(slow.send(0, 0..5));
         // Each poll after a wake-up starts one more operation on the disk, which then runs beside the twin's.
         let mut polls = 1..=steps;
@@ -242,7 +244,8 @@ async fn a_server_that_ignores_conditions_is_refused() {
 
 #[tokio::test]
 async fn a_key_that_may_only_read_is_found_out_before_it_claims() {
-    let (lake, proxy) = (Lake::s3(), Proxy::to(services::s3().trim_start_matches("http://")));
+    let lake = Lake::s3();
+    let proxy = Proxy::to(services::s3().trim_start_matches("http://"));
     let mut owner = successor(&lake, 1).await;
     let mut shadow = Worker::new(&lake.output_via("ExactlyOnce", &proxy.address()), &lake.ledgers(), 1).sink;
     proxy.on("PUT /", Fault::Answer(b"HTTP/1.1 403 Forbidden\r\ncontent-length: 0\r\n\r\n"));
@@ -265,8 +268,8 @@ async fn a_forbidden_ledger_is_an_outage_for_exactly_once_and_empty_for_the_othe
 #[tokio::test]
 async fn a_wrong_key_never_passes_for_an_empty_ledger() {
     let reply = "<Error><Code>SignatureDoesNotMatch</Code><Message>Check your key</Message></Error>";
-    let (lake, strict) =
-        (Lake::s3(), serve(Router::new().fallback(async move || (StatusCode::FORBIDDEN, reply))).await);
+    let lake = Lake::s3();
+    let strict = serve(Router::new().fallback(async move || (StatusCode::FORBIDDEN, reply))).await;
     let mut worker = Worker::new(&lake.output_via("AtLeastOnce", &strict), &lake.ledgers(), 1);
     assert_fails(worker.start([(0, 0)]).await, Error::Outage, "SignatureDoesNotMatch");
 }

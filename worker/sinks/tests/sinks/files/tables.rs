@@ -77,7 +77,8 @@ async fn a_module_is_fetched_within_its_limit() {
     for lake in [Lake::local(), Lake::s3()] {
         let mut settings = lake.files("");
         settings.as_object_mut().unwrap().remove("format");
-        let (wasm, secrets) = (serde_json::from_value(settings).unwrap(), Secrets::default());
+        let wasm = serde_json::from_value(settings).unwrap();
+        let secrets = Secrets::default();
         assert_fails(files::fetch(&wasm, &secrets, 4).await, Error::Outage, "does not exist");
         lake.put("data", b"\0asm").await;
         assert_eq!(files::fetch(&wasm, &secrets, 4).await.unwrap(), &b"\0asm"[..]);

@@ -54,7 +54,8 @@ async fn config_maps(edit: impl Fn(String) -> String) -> ApiServer {
 
 #[tokio::test]
 async fn an_external_ledger_of_format_1_opens() {
-    let ((in_files, _state), server) = (directory(|text| text), config_maps(|text| text).await);
+    let (in_files, _state) = directory(|text| text);
+    let server = config_maps(|text| text).await;
     for ledgers in [&in_files, &server.ledgers] {
         let mut worker = Worker::new(&console(), ledgers, 8);
         worker.sink.expect_topics(&[(TOPIC.to_owned(), Topic { partitions: 258, ..Topic::default() })].into());
@@ -73,7 +74,8 @@ async fn an_external_ledger_of_a_later_format_is_refused() {
     // The first makes each entry a later one. The second does that to the starting positions, which change their shape.
     for (old, new) in [(r#"1,\"from\""#, r#"2,\"from\""#), (r#"1,\"source\""#, r#"2,\"origin\""#)] {
         let later = |text: String| text.replace(old, new);
-        let ((in_files, _state), server) = (directory(later), config_maps(later).await);
+        let (in_files, _state) = directory(later);
+        let server = config_maps(later).await;
         for ledgers in [&in_files, &server.ledgers] {
             assert_fails(Worker::new(&console(), ledgers, 8).sink.read().await, Error::Invalid, "run a later version");
         }
