@@ -52,9 +52,14 @@ impl Secrets {
 
     /// As [`Secrets::redact`], for the reply of the server at `url`, which may repeat any step of the request's path.
     pub fn redact_reply(&self, reply: &str, url: Option<&Setting>) -> String {
-        let url = url.filter(|url| url.literal().is_none()).and_then(|url| self.resolve(url).ok());
-        let url = url.and_then(|url| url::Url::parse(&url).ok());
-        let steps: Vec<_> = url.iter().flat_map(|url| url.path().split('/')).flat_map(spellings).collect();
+        let mut steps = Vec::new();
+        if let Some(url) = url
+            && url.literal().is_none()
+            && let Ok(url) = self.resolve(url)
+            && let Ok(url) = url::Url::parse(&url)
+        {
+            steps.extend(url.path().split('/').flat_map(spellings));
+        }
         hide(&self.redact(reply), steps.iter().map(String::as_str))
     }
 
@@ -88,7 +93,9 @@ impl Secrets {
         // Editors and `echo` end a file with a line break that is no part of the value.
         let value = text.trim_end_matches(['\r', '\n']).to_owned();
         self.remember(&value);
-        passwords(value.trim()).iter().for_each(|password| self.remember(password));
+        for password in passwords(value.trim()) {
+            self.remember(&password);
+        }
         Ok(value)
     }
 
@@ -124,7 +131,10 @@ fn passwords(value: &str) -> Vec<String> {
     let after_name = rest.to_ascii_lowercase().find(PARAMETER).and_then(|at| rest.get(at + PARAMETER.len()..));
     let in_query = after_name.and_then(|text| text.split('&').next()).unwrap_or_default();
     let database = place.split(['?', ';', '&']).next().and_then(|place| place.split_once('/'));
-    let database = database.filter(|_| !scheme.starts_with("http")).map_or("", |(_, name)| name);
+    let database = match database {
+        Some((_, name)) if !scheme.starts_with("http") => name,
+        _ => "",
+    };
     // Messages have to name the user and the database, and a gap in either would give such a password away.
     let is_in_a_name = |password: &String| user.contains(password) || database.contains(password);
     [in_login, in_query].into_iter().flat_map(spellings).filter(|password| !is_in_a_name(password)).collect()

@@ -118,7 +118,9 @@ impl Cluster {
             .chain(required.iter().copied())
             .chain(fixed.iter().map(|(name, value)| (*name, value.as_str())))
             .chain([("bootstrap.servers", bootstrap.trim()), ("allow.auto.create.topics", "false")]);
-        all.for_each(|(name, value)| _ = config.set(name, value));
+        for (name, value) in all {
+            config.set(name, value);
+        }
         let tokens = properties.get("sasl.mechanism").is_some_and(|mechanism| mechanism == "OAUTHBEARER").then(|| {
             let settings = settings.clone();
             Box::new(move || settings.tokens.get(&settings.resolved().map_err(|error| error.to_string())?))

@@ -92,7 +92,9 @@ impl Producer {
         let mut chunk = Vec::new();
         loop {
             chunk.clear();
-            messages.by_ref().take(RECORDS_AT_ONCE).try_for_each(|message| message.map(|it| chunk.push(it)))?;
+            for message in messages.by_ref().take(RECORDS_AT_ONCE) {
+                chunk.push(message?);
+            }
             if chunk.is_empty() {
                 return Ok(());
             }

@@ -161,14 +161,17 @@ pub(super) fn translate(name: &str, value: Option<&str>) -> Result<Vec<(&'static
     // Spark wants this prefix on every client property.
     let name = name.strip_prefix("kafka.").unwrap_or(name);
     if name == "sasl.jaas.config" {
-        return value.map_or(Ok(Vec::new()), jaas::translate);
+        return match value {
+            Some(config) => jaas::translate(config),
+            None => Ok(Vec::new()),
+        };
     }
     if let Some((_, values)) = IMPLIED.iter().find(|(implied, _)| *implied == name) {
         let last_word = value.and_then(|value| value.trim().rsplit('.').next());
-        return match last_word.is_none_or(|word| values.iter().any(|allowed| allowed.eq_ignore_ascii_case(word))) {
-            true => Ok(Vec::new()),
-            false => Err(format!("it can only be {}; {}", values.join(" or "), advice(name).unwrap_or("remove it"))),
-        };
+        if last_word.is_none_or(|word| values.iter().any(|allowed| allowed.eq_ignore_ascii_case(word))) {
+            return Ok(Vec::new());
+        }
+        return Err(format!("it can only be {}; {}", values.join(" or "), advice(name).unwrap_or("remove it")));
     }
     let name = ALIASES.iter().find(|(alias, _)| *alias == name).map_or(name, |(_, name)| name);
     let Some(name) = allowed().find(|allowed| *allowed == name) else {
@@ -187,15 +190,16 @@ pub(super) fn translate(name: &str, value: Option<&str>) -> Result<Vec<(&'static
         ("security.protocol" | "sasl.mechanism", Some(value)) => value.trim().to_ascii_uppercase(),
         (_, Some(value)) => value.to_owned(),
     };
-    match OAUTH.contains(&name) || Client::accepts(name, &value) {
-        true => Ok(vec![(name, value)]),
-        false => Err(format!("the value is not valid; see {name} in librdkafka's CONFIGURATION.md")),
+    if !OAUTH.contains(&name) && !Client::accepts(name, &value) {
+        return Err(format!("the value is not valid; see {name} in librdkafka's CONFIGURATION.md"));
     }
+    Ok(vec![(name, value)])
 }
 
 /// Whether a client of this kind takes the setting.
 pub(super) fn applies(name: &str, kind: ClientKind) -> bool {
-    CONNECTION.contains(&name) || if kind == ClientKind::Consumer { READING } else { WRITING }.contains(&name)
+    let of_kind = if kind == ClientKind::Consumer { READING } else { WRITING };
+    CONNECTION.contains(&name) || of_kind.contains(&name)
 }
 
 pub(super) fn is_for_reading(name: &str) -> bool {

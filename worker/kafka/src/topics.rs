@@ -44,12 +44,16 @@ pub fn require(admin: &AdminClient, topic: &str, wanted: &[(&str, &str)]) -> Res
 
 /// As [`require`], for settings that have been read.
 pub fn check(topic: &str, settings: &BTreeMap<String, String>, wanted: &[(&str, &str)]) -> Result<()> {
-    wanted.iter().try_for_each(|&(name, value)| match settings.get(name) {
-        Some(found) if found != value => Err(Error::Invalid(format!(
-            "the topic {topic} has {name}={found}, so it could lose records that Lockstep needs; set that to {value}"
-        ))),
-        _ => Ok(()),
-    })
+    for &(name, value) in wanted {
+        if let Some(found) = settings.get(name)
+            && found != value
+        {
+            return Err(Error::Invalid(format!(
+                "the topic {topic} has {name}={found}, so it could lose records that Lockstep needs; set that to {value}"
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// A topic's settings; none if the login may not read them.

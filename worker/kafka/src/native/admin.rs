@@ -182,12 +182,11 @@ impl Client {
             let event = self.call_within(NEVER, |options, queue| {
                 sys::rd_kafka_AlterConsumerGroupOffsets(self.ptr(), &mut request.ptr(), 1, options, queue);
             })?;
-            items(event.ptr().cast_const(), sys::rd_kafka_AlterConsumerGroupOffsets_result_groups).try_for_each(
-                |group| {
-                    ClientError::read(sys::rd_kafka_group_result_error(group))?;
-                    first_error(sys::rd_kafka_group_result_partitions(group))
-                },
-            )
+            for group in items(event.ptr().cast_const(), sys::rd_kafka_AlterConsumerGroupOffsets_result_groups) {
+                ClientError::read(sys::rd_kafka_group_result_error(group))?;
+                first_error(sys::rd_kafka_group_result_partitions(group))?;
+            }
+            Ok(())
         }
     }
 
@@ -231,11 +230,12 @@ impl Client {
             }
             let event = self
                 .call(|options, queue| sys::rd_kafka_CreateTopics(self.ptr(), &mut request.ptr(), 1, options, queue))?;
-            items(event.ptr().cast_const(), sys::rd_kafka_CreateTopics_result_topics).try_for_each(|topic| {
-                ClientError::check(sys::rd_kafka_topic_result_error(topic)).map_err(|failure| {
-                    ClientError::new(failure.code, text(sys::rd_kafka_topic_result_error_string(topic)))
-                })
-            })
+            for topic in items(event.ptr().cast_const(), sys::rd_kafka_CreateTopics_result_topics) {
+                if let Err(failure) = ClientError::check(sys::rd_kafka_topic_result_error(topic)) {
+                    return Err(ClientError::new(failure.code, text(sys::rd_kafka_topic_result_error_string(topic))));
+                }
+            }
+            Ok(())
         }
     }
 
@@ -314,7 +314,10 @@ unsafe fn items<'a, O, T: 'a>(
 /// `list` is null or alive.
 unsafe fn first_error(list: *const sys::rd_kafka_topic_partition_list_t) -> ClientResult<()> {
     let elements = unsafe { list.as_ref().and_then(|list| slice(list.elems, usize::try_from(list.cnt).ok()?)) };
-    elements.into_iter().flatten().try_for_each(|element| ClientError::check(element.err))
+    for element in elements.unwrap_or_default() {
+        ClientError::check(element.err)?;
+    }
+    Ok(())
 }
 
 fn list<'a>(elements: impl Iterator<Item = (&'a Partition, Offset)>) -> ClientResult<TopicPartitionList> {

@@ -103,7 +103,10 @@ impl Client {
 
     /// Fails from the moment that a login failed or no broker could be reached. Such a client is to be replaced.
     pub fn check(&self) -> ClientResult<()> {
-        self.shared.health().broken.clone().map_or(Ok(()), Err)
+        match &self.shared.health().broken {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(()),
+        }
     }
 
     /// Adds what is known about the connections to a failure, which on its own often says only "timed out".

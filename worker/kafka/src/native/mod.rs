@@ -72,7 +72,12 @@ impl ClientError {
     /// `error` is null or an error that the caller owns.
     unsafe fn take(error: *mut sys::rd_kafka_error_t) -> ClientResult<()> {
         // SAFETY: The error is read before its owner is dropped.
-        unsafe { Owned::new(error, sys::rd_kafka_error_destroy).map_or(Ok(()), |error| Self::read(error.ptr())) }
+        unsafe {
+            match Owned::new(error, sys::rd_kafka_error_destroy) {
+                Ok(error) => Self::read(error.ptr()),
+                Err(_) => Ok(()),
+            }
+        }
     }
 }
 

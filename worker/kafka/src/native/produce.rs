@@ -90,7 +90,10 @@ impl Client {
     }
 
     fn delivered(&self) -> ClientResult<()> {
-        self.undelivered().map_or(Ok(()), |failure| Err(self.explain(failure)))
+        match self.undelivered() {
+            Some(failure) => Err(self.explain(failure)),
+            None => Ok(()),
+        }
     }
 
     /// As [`try_send_all`], for one record that may have headers.
@@ -108,7 +111,8 @@ impl Client {
             let list = headers.as_ref().map_or(ptr::null_mut(), Owned::ptr);
             for (name, value) in &message.headers {
                 let (value, length) = parts(value.as_deref());
-                let (name, name_length) = (name.as_ptr().cast(), name.len().cast_signed());
+                let name_length = name.len().cast_signed();
+                let name = name.as_ptr().cast();
                 ClientError::check(sys::rd_kafka_header_add(list, name, name_length, value, length.cast_signed()))?;
             }
             #[rustfmt::skip]

@@ -209,7 +209,9 @@ impl<'a> BatchBuilder<'a> {
             if let PartitionState::TooYoung(timestamp_ms) = part.state {
                 fetched.too_young.insert(part.partition.clone(), (part.fetcher.next, timestamp_ms));
             }
-            ended.extend((part.state == PartitionState::OutOfRange).then(|| part.partition.clone()));
+            if part.state == PartitionState::OutOfRange {
+                ended.push(part.partition.clone());
+            }
         }
         Ok((fetched, ended))
     }

@@ -18,7 +18,7 @@ const FIXED_BYTES: usize = 36;
 
 /// The columns of the table `source`.
 pub fn schema(with_headers: bool) -> SchemaRef {
-    let columns = [
+    let mut columns = vec![
         ("key", DataType::Binary),
         ("value", DataType::Binary),
         ("topic", DataType::Utf8),
@@ -27,8 +27,10 @@ pub fn schema(with_headers: bool) -> SchemaRef {
         ("timestamp", DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into()))),
         ("timestampType", DataType::Int32),
     ];
-    let columns = columns.into_iter().chain(with_headers.then(|| ("headers", DataType::List(header_element()))));
-    Arc::new(Schema::new(columns.map(|(name, kind)| Field::new(name, kind, true)).collect::<Fields>()))
+    if with_headers {
+        columns.push(("headers", DataType::List(header_element())));
+    }
+    Arc::new(Schema::new(columns.into_iter().map(|(name, kind)| Field::new(name, kind, true)).collect::<Fields>()))
 }
 
 fn header_fields() -> Fields {
@@ -121,11 +123,13 @@ impl RecordColumns {
         self.timestamps.push(millis.saturating_mul(1000));
         self.timestamp_types.push(timestamp_type);
         if let Some(Headers { counts, keys, values }) = &mut self.headers {
-            counts.push(record.headers().fold(0, |count, (key, value)| {
+            let mut count = 0;
+            for (key, value) in record.headers() {
                 keys.append_value(key);
                 values.append_option(value);
-                count + 1
-            }));
+                count += 1;
+            }
+            counts.push(count);
         }
         self.bytes += size;
     }

@@ -159,8 +159,11 @@ impl TopicClient for KafkaTopicClient {
         let name = name.to_owned();
         let settings = blocking(move || topics::settings(&lookup.admin, &name)).await?;
         let is_compacted = settings.get("cleanup.policy").is_some_and(|policy| policy.contains("compact"));
+        if !is_compacted {
+            return Ok(None);
+        }
         let millis = settings.get("delete.retention.ms").and_then(|millis| millis.parse().ok());
-        Ok(millis.filter(|_| is_compacted).map(Duration::from_millis))
+        Ok(millis.map(Duration::from_millis))
     }
 
     async fn trim(&self, positions: &BTreeMap<Partition, i64>) -> Result<()> {
@@ -197,7 +200,10 @@ fn with_coordinator_retries<T>(call: impl Fn() -> ClientResult<T>) -> ClientResu
 
 impl TopicLookup {
     fn topics(&self) -> Result<Topics> {
-        let names = self.pattern.as_ref().map_or_else(|| Ok(self.named.clone()), |pattern| self.matching(pattern))?;
+        let names = match &self.pattern {
+            Some(pattern) => self.matching(pattern)?,
+            None => self.named.clone(),
+        };
         let found = self.admin.describe(&names.iter().map(String::as_str).collect::<Vec<_>>())?;
         let cluster_id = self.admin.call("connect", |client| Ok(client.cluster_id()))?;
         let topics =

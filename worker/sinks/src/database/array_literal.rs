@@ -32,15 +32,21 @@ impl Converter {
         Ok(strings(array, |row, out| {
             out.push('{');
             for (nth, index) in span(row).enumerate() {
-                out.push_str(if nth > 0 { "," } else { "" });
+                if nth > 0 {
+                    out.push(',');
+                }
                 item.clear();
                 write_element(&elements, index, &mut item);
                 if is_nested || elements.is_null(index) {
                     out.push_str(&item);
                 } else {
                     out.push('"');
-                    item.chars()
-                        .for_each(|c| out.extend(matches!(c, '"' | '\\').then_some('\\').into_iter().chain([c])));
+                    for c in item.chars() {
+                        if matches!(c, '"' | '\\') {
+                            out.push('\\');
+                        }
+                        out.push(c);
+                    }
                     out.push('"');
                 }
             }
@@ -51,7 +57,11 @@ impl Converter {
 
 /// Appends a value that has been converted, without quotes.
 pub fn write_element(array: &ArrayRef, index: usize, out: &mut String) {
-    let hex = |bytes: &[u8], out: &mut String| bytes.iter().for_each(|byte| _ = write!(out, "{byte:02x}"));
+    let hex = |bytes: &[u8], out: &mut String| {
+        for byte in bytes {
+            _ = write!(out, "{byte:02x}");
+        }
+    };
     match array.data_type() {
         _ if array.is_null(index) => out.push_str("NULL"),
         DataType::FixedSizeBinary(_) => hex(array.as_fixed_size_binary().value(index), out),

@@ -199,7 +199,7 @@ impl Converter {
         if from != to && *from != types::STRING && !(from.is_integer() && to.is_integer()) {
             let changed = distinct(&self.try_cast(&result, from)?, array)?;
             // Arrow tells the negative zero from zero.
-            let floats = from.is_floating().then(|| self.try_cast(array, &types::DOUBLE)).transpose()?;
+            let floats = if from.is_floating() { Some(self.try_cast(array, &types::DOUBLE)?) } else { None };
             let is_zero = |row| floats.as_ref().is_some_and(|all| all.as_primitive::<Float64Type>().value(row) == 0.0);
             self.refuse(array, "would be cut short", |row| changed.value(row) && !is_zero(row));
         }
@@ -232,9 +232,10 @@ impl Converter {
 
     fn uuids(&mut self, array: &ArrayRef) -> DatabaseResult<ArrayRef> {
         let bytes = self.cast(array, &types::BINARY)?;
+        let may_be_raw = *array.data_type() == types::BINARY;
         let mut builder = FixedSizeBinaryBuilder::with_capacity(array.len(), 16);
         for value in bytes.as_binary::<i32>() {
-            let raw = value.filter(|_| *array.data_type() == types::BINARY).and_then(|raw| raw.try_into().ok());
+            let raw = if may_be_raw { value.and_then(|raw| raw.try_into().ok()) } else { None };
             match raw.or_else(|| parse_uuid(value?)) {
                 Some(uuid) => builder.append_value(uuid)?,
                 None => builder.append_null(),
@@ -287,8 +288,13 @@ pub fn strings(array: &ArrayRef, mut write: impl FnMut(usize, &mut String)) -> A
     let mut builder = StringBuilder::with_capacity(array.len(), 0);
     let mut buffer = String::new();
     for row in 0..array.len() {
-        buffer.clear();
-        builder.append_option(array.is_valid(row).then(|| write(row, &mut buffer)).map(|()| &buffer));
+        if array.is_valid(row) {
+            buffer.clear();
+            write(row, &mut buffer);
+            builder.append_value(&buffer);
+        } else {
+            builder.append_null();
+        }
     }
     Arc::new(builder.finish())
 }

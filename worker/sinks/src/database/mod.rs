@@ -28,6 +28,7 @@ mod rows;
 mod session;
 mod sink;
 mod table;
+mod target_table;
 mod writer;
 
 pub(crate) use error::{DatabaseError, DatabaseResult, ErrorClass, with_timeout};

@@ -64,7 +64,9 @@ impl Identifier {
         while let Some(inside) = rest.strip_prefix(quote) {
             let (piece, after) = inside.split_once(quote)?;
             name.push_str(piece);
-            name.extend(after.starts_with(quote).then_some(quote));
+            if after.starts_with(quote) {
+                name.push(quote);
+            }
             rest = after;
         }
         Some((Self { text: name, quoted: true }, rest))

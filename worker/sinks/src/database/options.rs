@@ -108,7 +108,10 @@ impl From<&DatabaseTable> for ConnectionSettings {
 impl ConnectionSettings {
     /// Checks as much as can be checked without reading a Secret.
     pub fn check(&self, dialect: &UrlDialect) -> DatabaseResult<()> {
-        self.url.literal().map_or(Ok(()), |url| ConnectOptions::parse(url, dialect).map(drop))
+        if let Some(url) = self.url.literal() {
+            ConnectOptions::parse(url, dialect)?;
+        }
+        Ok(())
     }
 
     /// Reads the Secrets as they are now.

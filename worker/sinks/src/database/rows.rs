@@ -62,9 +62,12 @@ impl TableRows {
         for (field, column) in mapping.fields.iter().zip(&binding.columns) {
             let is_key = field.role == UpsertRole::Key;
             // Only the key of a deleting row counts, so nothing else in it can make it a bad record.
-            let unused = deletes.as_ref().filter(|_| !is_key);
+            let unused = if is_key { None } else { deletes.as_ref() };
             let given = column_at(field.index)?;
-            let given = unused.map_or_else(|| Ok(given.clone()), |unused| nullif(given, unused))?;
+            let given = match unused {
+                Some(unused) => nullif(given, unused)?,
+                None => given.clone(),
+            };
             let mut converter = Converter { zone, limits: column.limits, errors: ValueErrors::new() };
             let mut array = converter.convert(&given, &column.kind)?;
             if let Some(labels) = &column.labels {

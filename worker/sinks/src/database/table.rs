@@ -183,9 +183,10 @@ impl TableColumn {
 impl TableSchema {
     /// Refuses a table that would break a promise whatever is written to it.
     pub fn check(&self, location: &TableLocation) -> DatabaseResult<()> {
-        self.unsafe_reason.as_ref().map_or(Ok(()), |unsafe_reason| {
-            Err(ErrorClass::Invalid.because(format!("the table {location} {unsafe_reason}")))
-        })
+        match &self.unsafe_reason {
+            Some(reason) => Err(ErrorClass::Invalid.because(format!("the table {location} {reason}"))),
+            None => Ok(()),
+        }
     }
 
     pub fn bind(&self, mapping: &ColumnMapping, location: &TableLocation) -> DatabaseResult<TableBinding> {
@@ -238,7 +239,9 @@ impl TableSchema {
             if !self.unique_indexes.iter().any(|index| is_key(&index)) {
                 return Err(format!("has no primary key or unique index on exactly the keys ({key}); add one"));
             }
-            if let Some(UniqueIndex { name, .. }) = other.filter(|_| self.upserts_on_any_index) {
+            if self.upserts_on_any_index
+                && let Some(UniqueIndex { name, .. }) = other
+            {
                 return Err(format!(
                     "has a second unique index, {name}, through which an upsert on ({key}) could overwrite another \
                      key's row; drop it, or make it not unique"

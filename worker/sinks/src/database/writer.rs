@@ -1,20 +1,19 @@
 //! One connection with what it has learnt of the tables, and one attempt at each kind of transaction.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::RecordBatch;
 use chrono_tz::Tz;
 use lockstep_connector::sink::SinkBatch;
 use lockstep_protocol::{Change, Entries};
 
 use super::ledger::{self, OffsetsTable};
 use super::rows::RejectedRows;
-use super::table::{TableBinding, TableSchema};
+use super::table::TableSchema;
+use super::target_table::{TargetTable, check_unchanged};
 use super::{
-    ColumnMapping, DatabaseError, DatabaseResult, DatabaseSession, ErrorClass, TableColumn, TableLocation, TableName,
-    TableRows, UpsertRole, WriteMode, dead_letters, join,
+    ColumnMapping, DatabaseError, DatabaseResult, DatabaseSession, ErrorClass, TableColumn, TableName, WriteMode,
+    dead_letters,
 };
 
 /// What an output writes, as its spec has it.
@@ -35,28 +34,6 @@ pub struct TableWriter<S> {
     pub target: TargetTable,
     dead_letters: Option<TargetTable>,
     config: Arc<TableConfig>,
-}
-
-/// Checks a table against a mapping, and says what to do about one that does not fit.
-type BindFn = fn(&TableSchema, &ColumnMapping, &TableLocation) -> DatabaseResult<TableBinding>;
-
-/// A table that rows go to.
-pub struct TargetTable {
-    pub location: TableLocation,
-    mapping: Arc<ColumnMapping>,
-    zone: Tz,
-    bind: BindFn,
-    /// The table as it last was. Each transaction checks that it still is.
-    binding: Option<Arc<TableBinding>>,
-    /// The columns that have dropped digits of a value since the table was last described.
-    rounded: BTreeSet<String>,
-}
-
-/// Rows that are ready to be sent, provided that their table still has this schema version.
-struct PreparedWrite {
-    location: TableLocation,
-    schema_version: String,
-    rows: TableRows,
 }
 
 impl<S: DatabaseSession> TableWriter<S> {
@@ -109,7 +86,9 @@ impl<S: DatabaseSession> TableWriter<S> {
     /// Makes the next attempt look at the tables again.
     pub fn forget_tables(&mut self) {
         self.target.binding = None;
-        self.dead_letters.iter_mut().for_each(|dead_letters| dead_letters.binding = None);
+        if let Some(dead_letters) = &mut self.dead_letters {
+            dead_letters.binding = None;
+        }
     }
 
     pub async fn apply(
@@ -292,81 +271,6 @@ impl<S: DatabaseSession> TableWriter<S> {
     }
 }
 
-impl TargetTable {
-    fn new(location: TableLocation, mapping: Arc<ColumnMapping>, zone: Tz, bind: BindFn) -> Self {
-        Self { location, mapping, zone, bind, binding: None, rounded: BTreeSet::new() }
-    }
-
-    /// The columns and the key of a new table.
-    fn definition<S: DatabaseSession>(&self, session: &S) -> String {
-        let columns = join(&self.mapping.fields, ", ", |field| {
-            let constraint = if field.role == UpsertRole::Key { " NOT NULL" } else { "" };
-            format!("{} {}{constraint}", S::identifier(&field.name), session.column_type(field, &self.mapping))
-        });
-        let key = join(self.mapping.keys(), ", ", |field| S::identifier(&field.name));
-        if key.is_empty() { columns } else { format!("{columns}, PRIMARY KEY ({key})") }
-    }
-
-    async fn describe<S: DatabaseSession>(&mut self, session: &mut S) -> DatabaseResult<Option<Arc<TableBinding>>> {
-        self.binding = None;
-        self.rounded.clear();
-        if let Some(table) = session.describe(&self.location).await? {
-            self.binding = Some(Arc::new((self.bind)(&table, &self.mapping, &self.location)?));
-        }
-        Ok(self.binding.clone())
-    }
-
-    async fn convert(
-        &self,
-        batch: &RecordBatch,
-        binding: Arc<TableBinding>,
-    ) -> DatabaseResult<(TableRows, RejectedRows)> {
-        let batch = batch.clone();
-        let mapping = self.mapping.clone();
-        let zone = self.zone;
-        let converted = tokio::task::spawn_blocking(move || TableRows::convert(&batch, &mapping, &binding, zone)).await;
-        converted.map_err(|error| ErrorClass::Outage.because(format!("the rows were not converted: {error}")))?
-    }
-
-    async fn prepare<S: DatabaseSession>(
-        &mut self,
-        session: &mut S,
-        batch: &RecordBatch,
-    ) -> DatabaseResult<PreparedWrite> {
-        let binding = match self.binding.clone() {
-            Some(binding) => binding,
-            None => self.describe(session).await?.ok_or_else(|| self.dropped())?,
-        };
-        let (rows, rejected_rows) = self.convert(batch, binding.clone()).await?;
-        if let Some(reason) = rejected_rows.values().next() {
-            // The column may have been widened since.
-            if self.describe(session).await?.is_none_or(|now| now.schema_version != binding.schema_version) {
-                return Err(altered(&self.location));
-            }
-            return Err(ErrorClass::Rejected.because(format!("cannot write to the table {}: {reason}", self.location)));
-        }
-        self.rounded.extend(rows.rounded.iter().cloned());
-        Ok(PreparedWrite { location: self.location.clone(), schema_version: binding.schema_version.clone(), rows })
-    }
-
-    fn dropped(&self) -> DatabaseError {
-        ErrorClass::NoTable
-            .because(format!("the table {} was dropped or renamed, and will be created again", self.location))
-    }
-}
-
-impl PreparedWrite {
-    /// Takes the outcome of holding the table, which must come before [`PreparedWrite::send`].
-    fn check(&self, locked_version: DatabaseResult<String>) -> DatabaseResult<()> {
-        check_unchanged(locked_version, &self.location, &self.schema_version)
-    }
-
-    async fn send<S: DatabaseSession>(&self, session: &mut S) -> DatabaseResult<()> {
-        let written = session.write(&self.location, &self.rows).await;
-        written.map_err(|failure| failure.during(&format!("cannot write to the table {}", self.location)))
-    }
-}
-
 /// Many rows take many statements, each of which may be in time. Together they get no longer than one, so that a batch
 /// which is far too large for the table fails, and is made smaller.
 async fn with_batch_timeout<T>(
@@ -381,21 +285,4 @@ async fn with_batch_timeout<T>(
         ErrorClass::Outage.because(format!("timed out: the database took over {} s for one batch", limit.as_secs_f32()))
     };
     tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(late()))
-}
-
-/// Bytes that were encoded for one type could be taken for a value of another.
-fn check_unchanged(
-    locked_version: DatabaseResult<String>,
-    location: &TableLocation,
-    schema_version: &str,
-) -> DatabaseResult<()> {
-    match locked_version {
-        Ok(now) if now == schema_version => Ok(()),
-        Ok(_) | Err(DatabaseError { class: ErrorClass::NoTable, .. }) => Err(altered(location)),
-        Err(failure) => Err(failure.during(&format!("cannot write to the table {location}"))),
-    }
-}
-
-fn altered(location: &TableLocation) -> DatabaseError {
-    ErrorClass::Raced.because(format!("the table {location} keeps being altered"))
 }

@@ -208,7 +208,9 @@ impl<S: ShardStore> Sink for ExternalLedgerSink<S> {
     async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries> {
         let keys = self.keys().await?;
         if let Change::Claim(claim) = change {
-            claim.partitions.keys().for_each(|partition| self.ledger.expect(partition));
+            for partition in claim.partitions.keys() {
+                self.ledger.expect(partition);
+            }
         }
         match (change, batch) {
             (Change::Commit(commit), Some(batch)) if self.commits_first => {

@@ -35,7 +35,9 @@ pub(super) fn check(root: &StoreRoot, access: &StoreAccess, at: &str) -> Result<
         StoreRoot::Local => ("", "", Vec::new(), false),
         StoreRoot::S3(_) => {
             let s3 = s3.clone().unwrap_or_default();
-            s3.endpoint.as_ref().and_then(Setting::literal).map(check_endpoint).transpose()?;
+            if let Some(endpoint) = s3.endpoint.as_ref().and_then(Setting::literal) {
+                check_endpoint(endpoint)?;
+            }
             let given = vec![s3.access_key_id.is_some(), s3.secret_access_key.is_some()];
             ("s3", "accessKeyId and secretAccessKey", given, s3.ambient_credentials)
         }

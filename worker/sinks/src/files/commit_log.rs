@@ -142,7 +142,8 @@ impl<'a> CommitLog<'a> {
 
     /// The log's files, unless the page of this number may have been deleted by now.
     async fn names_if_recent(&self, number: u64) -> Result<Option<Vec<String>>> {
-        Ok(Some(self.store.names(&self.folder).await?).filter(|names| !is_expired(number, last_number(names))))
+        let names = self.store.names(&self.folder).await?;
+        Ok(if is_expired(number, last_number(&names)) { None } else { Some(names) })
     }
 
     fn path(&self, number: u64) -> Path {

@@ -15,9 +15,10 @@ const FIELD: &str = "badRecords.target";
 /// The folder that `badRecords.target` names. A relative one is beside the sink's own.
 pub(super) fn folder(target: &str, data: &StorePath, parent: &Path) -> Result<Path> {
     let is_relative = !target.starts_with('/') && !target.starts_with("file:") && !target.contains("://");
-    let store_path = match is_relative {
-        true => StorePath::resolve(&format!("{}/{target}", data.root.show(parent).trim_end_matches('/')), FIELD)?,
-        false => StorePath::resolve(target, FIELD)?,
+    let store_path = if is_relative {
+        StorePath::resolve(&format!("{}/{target}", data.root.show(parent).trim_end_matches('/')), FIELD)?
+    } else {
+        StorePath::resolve(target, FIELD)?
     };
     let example = format!("use a folder such as {}-dead", data.show());
     if store_path.root != data.root {

@@ -95,7 +95,10 @@ pub(super) fn sync_folder(folder: &Path) -> io::Result<()> {
 }
 
 fn sync_folder_of(path: &Path) -> io::Result<()> {
-    path.parent().map_or(Ok(()), sync_folder)
+    match path.parent() {
+        Some(folder) => sync_folder(folder),
+        None => Ok(()),
+    }
 }
 
 fn unless_gone(outcome: io::Result<()>) -> io::Result<()> {
@@ -132,7 +135,8 @@ mod tests {
     #[test]
     fn a_page_that_is_swept_while_it_is_written_has_lost_its_race() {
         let root = TempDir::new().unwrap();
-        let (log, page) = (root.path().join("log"), root.path().join("log/1"));
+        let log = root.path().join("log");
+        let page = log.join("1");
         assert!(!create(&page, swept(&log)).unwrap());
         assert!(create(&page, |out| out.write_all(b"won")).unwrap());
         assert!(!create(&page, |out| out.write_all(b"lost")).unwrap());

@@ -84,7 +84,9 @@ impl Partitioning {
                     known.extend(rows);
                     known.sort();
                 }
-                (Ok(()), None) => drop(folders.rows.insert(folder.clone(), rows)),
+                (Ok(()), None) => {
+                    folders.rows.insert(folder.clone(), rows);
+                }
                 (Err(reason), _) => {
                     let rejection = |row: u32| Rejection { row: row as usize, reason: reason.clone() };
                     folders.rejections.extend(rows.into_iter().map(rejection));
@@ -110,7 +112,9 @@ impl Partitioning {
                 Some((known, group)) if known == key => group,
                 _ => *group_of.entry(key).or_insert(groups.len()),
             };
-            groups.extend((group == groups.len()).then(Vec::new));
+            if group == groups.len() {
+                groups.push(Vec::new());
+            }
             groups[group].push(row);
             last = Some((key, group));
         }

@@ -50,7 +50,8 @@ impl TableFormat {
     /// Whose table a folder is, or is a partition of. A folder that cannot be listed is taken to be nobody's.
     pub(super) async fn of_folder(store: &FileStore, folder: &Path) -> Option<Self> {
         let is_part = |path: &Path| path.filename().is_some_and(|name| name.contains('=') || name == "data");
-        let roots = std::iter::successors(Some(folder.clone()), |path| path.parent().filter(|_| is_part(path)));
+        let roots =
+            std::iter::successors(Some(folder.clone()), |path| if is_part(path) { path.parent() } else { None });
         for root in Vec::from_iter(roots) {
             for table_format in Self::ALL {
                 let files =

@@ -133,7 +133,10 @@ impl TargetFolder {
                 table_format.describe()
             )
         };
-        self.table_format.get().into_iter().flatten().map(warning).collect()
+        match self.table_format.get() {
+            Some(Some(table_format)) => vec![warning(table_format)],
+            _ => Vec::new(),
+        }
     }
 
     /// Names the files of a batch: one for each folder, and one for the dead letters. No two attempts share a name.
@@ -159,7 +162,9 @@ impl TargetFolder {
                 files.push(PlannedFile { path, content: Box::new(move |out| layout.encode(&stored, &rows, out)) });
             }
         }
-        if let Some(folder) = self.dead_letters.as_ref().filter(|_| !batch.dead_letters.is_empty()) {
+        if let Some(folder) = &self.dead_letters
+            && !batch.dead_letters.is_empty()
+        {
             let letters = batch.dead_letters.clone();
             let content: FileContent = Box::new(move |out| out.write_all(&dead_letters::encode(&letters)));
             files.push(PlannedFile { path: child_path(folder, &format!("{stem}.json"))?, content });

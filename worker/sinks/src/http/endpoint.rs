@@ -81,8 +81,13 @@ pub(super) struct Endpoint<'a> {
 
 /// Checks all that can be checked without reading a Secret.
 pub(super) fn check(spec: &HttpSink) -> Result<()> {
-    spec.url.literal().map(parse_url).transpose()?;
-    spec.headers.iter().try_for_each(|(name, value)| parse_header(name, value.literal().unwrap_or("")).map(drop))
+    if let Some(url) = spec.url.literal() {
+        parse_url(url)?;
+    }
+    for (name, value) in &spec.headers {
+        parse_header(name, value.literal().unwrap_or(""))?;
+    }
+    Ok(())
 }
 
 fn parse_url(text: &str) -> Result<Url> {

@@ -99,7 +99,10 @@ impl Writer for HttpWriter {
             })
             .collect();
         let outcomes: Vec<_> = stream::iter(sends).buffer_unordered(CONCURRENT_PARTITIONS).collect().await;
-        outcomes.into_iter().collect::<Result<()>>().inspect_err(|_| self.is_up = false)?;
+        if let Some(error) = outcomes.into_iter().find_map(Result::err) {
+            self.is_up = false;
+            return Err(error);
+        }
 
         let refusal =
             by_partition.keys().find_map(|partition| self.acknowledgements.get(partition)?.refused.values().next());

@@ -63,7 +63,9 @@ impl BatchSender<'_> {
         acknowledgements.accepted =
             rows.iter().map(|row| row.id).filter(|id| acknowledgements.accepted.contains(id)).collect();
         let mut requests: Vec<_> = rows.chunks(self.rows_per_request).rev().collect();
-        while let Some(request) = requests.pop().filter(|_| !self.failed.load(Ordering::Relaxed)) {
+        while let Some(request) = requests.pop()
+            && !self.failed.load(Ordering::Relaxed)
+        {
             match request.iter().filter(|row| acknowledgements.accepted.contains(&row.id)).count() {
                 accepted if accepted == request.len() => continue,
                 0 => match (self.post(request).await?, request) {
@@ -104,7 +106,9 @@ impl BatchSender<'_> {
             }
             self.json.write(row.index, &mut body);
         }
-        body.extend(is_array.then_some(b']'));
+        if is_array {
+            body.push(b']');
+        }
         body
     }
 

@@ -79,21 +79,29 @@ impl LedgerWriter {
     /// Reads the ledger, and lets go of a session that it shows to have ended.
     pub fn snapshot(&mut self, max_wait: Duration) -> Result<LedgerSnapshot> {
         let mut snapshot = self.reader.snapshot(&self.targets.admin, max_wait)?;
-        self.session.take_if(|session| !session.is_valid(&snapshot));
+        if self.session.as_ref().is_some_and(|session| !session.is_valid(&snapshot)) {
+            self.session = None;
+        }
         self.fenced_notices.retain(|notice| snapshot.notices.contains_key(notice));
         // An old snapshot must not make this worker's own commits seem undone.
-        snapshot.entries.extend(self.session.iter().flat_map(|session| session.entries.clone()));
+        if let Some(session) = &self.session {
+            snapshot.entries.extend(session.entries.clone());
+        }
         Ok(snapshot)
     }
 
     /// Stores or answers the change's open partitions, except for those that another writer is about to claim.
     pub fn attempt(&mut self, pending: &mut PendingCommit) -> AttemptResult {
         let prepared = self.targets.prepare(pending.batch.as_ref())?;
-        self.session.take_if(|session| !session.producer.is_reusable(prepared.max_batch_bytes));
+        if self.session.as_ref().is_some_and(|session| !session.producer.is_reusable(prepared.max_batch_bytes)) {
+            self.session = None;
+        }
         let mut decided = self.decide(pending);
         if decided.len() < pending.open.len() {
             self.acquire(pending, prepared.max_batch_bytes)?;
-            self.session.take_if(|session| session.held.is_empty());
+            if self.session.as_ref().is_some_and(|session| session.held.is_empty()) {
+                self.session = None;
+            }
             decided = self.decide(pending);
         }
         self.commit(pending, &prepared, decided).map_err(AttemptError::Retriable)
@@ -113,8 +121,10 @@ impl LedgerWriter {
     }
 
     fn decide(&self, pending: &PendingCommit) -> Entries {
-        let decide = |session: &ProducerSession| pending.decide(&session.entries, |partition| self.holds(partition));
-        self.session.as_ref().map(decide).unwrap_or_default()
+        match &self.session {
+            Some(session) => pending.decide(&session.entries, |partition| self.holds(partition)),
+            None => Entries::new(),
+        }
     }
 
     /// Takes the change's partitions, and answers those that are refused.
@@ -222,17 +232,19 @@ impl LedgerWriter {
 
     fn fence(&self, writers: &BTreeSet<&str>) -> Result<()> {
         let stopped = |cause: &str| Error::Outage(format!("another worker cannot be fenced: {cause}"));
-        Vec::from_iter(writers).chunks(FENCES_AT_ONCE).try_for_each(|chunk| {
-            std::thread::scope(|scope| {
+        for chunk in Vec::from_iter(writers).chunks(FENCES_AT_ONCE) {
+            std::thread::scope(|scope| -> Result<()> {
                 let start =
                     |&&writer| std::thread::Builder::new().spawn_scoped(scope, move || self.init_producer(writer, 1));
                 let threads: Vec<_> = chunk.iter().map(start).collect();
-                threads.into_iter().try_for_each(|thread| {
+                for thread in threads {
                     let thread = thread.map_err(|error| stopped(&format!("no thread can be started: {error}")))?;
-                    thread.join().map_err(|_| stopped("a Kafka client stopped unexpectedly"))?.map(drop)
-                })
-            })
-        })
+                    thread.join().map_err(|_| stopped("a Kafka client stopped unexpectedly"))??;
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
     }
 
     fn read_timeout(&self, cause: &str) -> Error {
@@ -242,7 +254,10 @@ impl LedgerWriter {
 
     /// Stores the entries, with the rows and dead letters of their partitions.
     fn commit(&mut self, pending: &mut PendingCommit, prepared: &PreparedBatch, decided: Entries) -> Result<()> {
-        let Some(mut session) = self.session.take_if(|_| !decided.is_empty()) else { return Ok(()) };
+        if decided.is_empty() {
+            return Ok(());
+        }
+        let Some(mut session) = self.session.take() else { return Ok(()) };
         let run = |producer: &mut Producer| {
             producer.begin()?;
             prepared.send(producer, pending.rows(&decided), |partition| decided.contains_key(partition))?;

@@ -80,7 +80,9 @@ impl PendingCommit {
             let certain =
                 snapshot.is_current || !is_commit || held(partition) || entry.is_some_and(|it| it.epoch > *epoch);
             let refused = certain && !accepted.contains_key(partition);
-            self.results.extend(entry.filter(|_| refused).map(|entry| (partition.clone(), entry.clone())));
+            if refused && let Some(entry) = entry {
+                self.results.insert(partition.clone(), entry.clone());
+            }
             !refused
         });
     }

@@ -138,11 +138,10 @@ impl KafkaRows {
             partition: partition.map(number).transpose()?,
             key: self.keys.as_ref().and_then(|keys| bytes(keys, row)),
             value: bytes(&self.values, row),
-            headers: self
-                .headers
-                .as_ref()
-                .map_or(Some(Vec::new()), |all| all.of(row))
-                .ok_or("a header's key is null")?,
+            headers: match &self.headers {
+                Some(headers) => headers.of(row).ok_or("a header's key is null")?,
+                None => Vec::new(),
+            },
         })
     }
 }
@@ -186,9 +185,9 @@ impl DeadLetterTopic {
             text("lockstep.offset", letter.offset.to_string()),
             text("lockstep.reason", letter.reason.chars().take(REASON_CHARACTERS).collect()),
         ];
-        own.extend(
-            letter.timestamp_micros.map(|micros| text("lockstep.timestamp", micros.div_euclid(1000).to_string())),
-        );
+        if let Some(micros) = letter.timestamp_micros {
+            own.push(text("lockstep.timestamp", micros.div_euclid(1000).to_string()));
+        }
         let original = letter.headers.iter().map(|(name, value)| (name.as_str(), value.as_deref().map(Cow::Borrowed)));
         let whole = ProducerRecord {
             topic: &self.topic,

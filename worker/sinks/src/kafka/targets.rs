@@ -127,7 +127,10 @@ impl TargetTopics {
             self.clear_cache();
             (prepared, rejections) = self.check(batch, IfMissing::Create)?;
         }
-        rejections.into_iter().next().map_or(Ok(prepared), |rejection| Err(Error::Rejected(rejection.reason)))
+        match rejections.into_iter().next() {
+            Some(rejection) => Err(Error::Rejected(rejection.reason)),
+            None => Ok(prepared),
+        }
     }
 
     /// The error for a failed write. What was known about the topics may be why, so it is forgotten.
@@ -163,7 +166,7 @@ impl TargetTopics {
                         Some("the column topic does not hold the name of a topic that can be written".to_owned())
                     }
                     None if !is_lockstep_topic(message.topic)
-                        && self.source.iter().any(|source| source.reads(message.topic)) =>
+                        && self.source.as_ref().is_some_and(|source| source.reads(message.topic)) =>
                     {
                         return Err(Error::Invalid(format!(
                             "sink.kafka: the column topic names {}, which the pipeline also reads, so it would feed on \
@@ -181,7 +184,9 @@ impl TargetTopics {
                     }
                 },
             };
-            rejections.extend(reason.map(|reason| Rejection { row, reason }));
+            if let Some(reason) = reason {
+                rejections.push(Rejection { row, reason });
+            }
         }
         let dead_letter_topic = self
             .dead_letter_topic
@@ -270,9 +275,10 @@ impl TopicLimits {
             ))
         } else if let Some((index, count)) = beyond {
             Some(format!("the topic {topic} has {count} partitions, so none is numbered {index}"))
+        } else if self.compacted && message.key.is_none() {
+            Some(format!("the key is null, and the topic {topic} is compacted"))
         } else {
-            (self.compacted && message.key.is_none())
-                .then(|| format!("the key is null, and the topic {topic} is compacted"))
+            None
         }
     }
 }

@@ -61,7 +61,8 @@ impl LedgerWarnings {
 
 /// For a progress topic without any record: a warning if the target has some, since nothing else shows a lost ledger.
 fn of_empty_ledger(targets: &TargetTopics, progress_topic: &str) -> Result<Option<String>> {
-    let (admin, Some(target)) = (&targets.admin, targets.topic()) else { return Ok(None) };
+    let Some(target) = targets.topic() else { return Ok(None) };
+    let admin = &targets.admin;
     let led = admin.describe(&[target])?.into_values().flat_map(|topic| topic.has_leader).filter(|(_, led)| *led);
     let partitions: Vec<_> = led.map(|(index, _)| Partition::new(target, index)).collect();
     let lookups = partitions.iter().map(|partition| (partition, OffsetSpec::End));

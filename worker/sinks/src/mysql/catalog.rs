@@ -100,9 +100,12 @@ fn column(row: &TextRow, definition: &str) -> TableColumn {
     let extra = row.text(5);
     let (name, rest) = declared.split_at(declared.find(['(', ' ']).unwrap_or(declared.len()));
     let length = rest.strip_prefix('(').and_then(|rest| rest.split_once(')')?.0.parse::<usize>().ok());
-    let integer = |bits: u32| match rest.contains("unsigned") {
-        true => ColumnKind::Integer { min: 0, max: i64::MAX >> (63 - bits) },
-        false => ColumnKind::Integer { min: i64::MIN >> (64 - bits), max: i64::MAX >> (64 - bits) },
+    let integer = |bits: u32| {
+        if rest.contains("unsigned") {
+            ColumnKind::Integer { min: 0, max: i64::MAX >> (63 - bits) }
+        } else {
+            ColumnKind::Integer { min: i64::MIN >> (64 - bits), max: i64::MAX >> (64 - bits) }
+        }
     };
     let kind = match name {
         "tinyint" => integer(8),
@@ -139,8 +142,8 @@ fn column(row: &TextRow, definition: &str) -> TableColumn {
         ColumnDefault::Null
     };
     let limits = ColumnLimits {
-        max_chars: length.filter(|_| kind == ColumnKind::Text),
-        max_bytes: length.filter(|_| kind == ColumnKind::Binary),
+        max_chars: if kind == ColumnKind::Text { length } else { None },
+        max_bytes: if kind == ColumnKind::Binary { length } else { None },
         no_nul: false,
         only_finite: true,
         only_whole: name == "bigint",

@@ -102,7 +102,9 @@ impl MysqlConnection {
 impl Drop for MysqlConnection {
     /// Left to itself, the driver would wait without limit for the replies that are still due.
     fn drop(&mut self) {
-        self.conn.take().map(|conn| conn.disconnect().now_or_never());
+        if let Some(conn) = self.conn.take() {
+            conn.disconnect().now_or_never();
+        }
     }
 }
 

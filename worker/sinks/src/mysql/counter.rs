@@ -28,8 +28,10 @@ pub enum AutoIncrementId {
 /// The quoted name of the column whose numbers are to be spared, if there is one.
 pub fn narrow_column(location: &TableLocation, rows: &TableRows) -> Option<String> {
     let has_key = rows.columns.iter().any(|values| values.role == UpsertRole::Key);
-    let counter =
-        rows.counters.iter().find(|counter| counter.is_narrow() && has_key && location.table != TEMP_TABLE)?;
+    if !has_key || location.table == TEMP_TABLE {
+        return None;
+    }
+    let counter = rows.counters.iter().find(|counter| counter.is_narrow())?;
     Some(MysqlConnection::identifier(&counter.name))
 }
 
@@ -118,7 +120,10 @@ fn as_printed(ColumnValues { column, array, .. }: &ColumnValues, row: usize) -> 
 /// Fails if the table's `AUTO_INCREMENT` counter has run out. MySQL then draws the last number again and again, so that
 /// an append is refused as a duplicate, and an upsert overwrites the row that has that number.
 pub async fn check(connection: &mut MysqlConnection, location: &TableLocation, rows: &TableRows) -> DatabaseResult<()> {
-    let Some(counter) = rows.counters.first().filter(|_| location.table != TEMP_TABLE) else { return Ok(()) };
+    if location.table == TEMP_TABLE {
+        return Ok(());
+    }
+    let Some(counter) = rows.counters.first() else { return Ok(()) };
     let last = match counter.kind {
         ColumnKind::Integer { max, .. } => max.unsigned_abs(),
         _ => u64::MAX,

@@ -33,7 +33,9 @@ impl<'a> Statements<'a> {
         let replaced =
             rows.columns.iter().filter(|values| values.role != UpsertRole::Key && rows.mode != WriteMode::Ignore);
         let mut updates = join(replaced, ", ", |values| assignment(values, &format!("VALUES({})", name(values))));
-        if let Some(key) = rows.columns.iter().find(|values| values.role == UpsertRole::Key && updates.is_empty()) {
+        if updates.is_empty()
+            && let Some(key) = rows.columns.iter().find(|values| values.role == UpsertRole::Key)
+        {
             // `INSERT IGNORE` would also turn errors into warnings.
             updates = format!("{0} = {0}", name(key));
         }
@@ -68,10 +70,10 @@ impl<'a> Statements<'a> {
     }
 
     fn number(&self, row: usize) -> AutoIncrementId {
-        self.counter
-            .as_ref()
-            .filter(|_| !self.rows.is_delete(row))
-            .map_or(AutoIncrementId::New, |(_, numbers)| numbers[row])
+        match &self.counter {
+            Some((_, numbers)) if !self.rows.is_delete(row) => numbers[row],
+            _ => AutoIncrementId::New,
+        }
     }
 
     /// Appends the SQL for a run of rows. If it fails, none of them is written.
@@ -95,8 +97,8 @@ impl<'a> Statements<'a> {
                 out.push_str(" OR ");
                 write_key_condition(rows, row, out);
             }
-        } else if let Some((counter, _)) =
-            self.counter.as_ref().filter(|_| self.number(run.start) != AutoIncrementId::New)
+        } else if let Some((counter, _)) = &self.counter
+            && self.number(run.start) != AutoIncrementId::New
         {
             _ = write!(out, "INSERT INTO {table} ({counter}, {}) VALUES ", join(all(), ", ", name));
             write_tuples(run, &rows.columns, out, |row, out| match self.number(row) {
@@ -157,7 +159,9 @@ fn write_tuples(
         out.push_str(if row == run.start { "(" } else { ",(" });
         write_first(row, out);
         for (index, values) in columns.iter().enumerate() {
-            out.push_str(if index == 0 { "" } else { "," });
+            if index > 0 {
+                out.push(',');
+            }
             write_value(values, row, out);
         }
         out.push(')');

@@ -40,7 +40,9 @@ pub async fn write(connection: &mut MysqlConnection, location: &TableLocation, r
         while next < end && sql.len() < limit / 4 {
             let run = statements.run(next..end);
             next = run.end;
-            sql.push_str(if sql.is_empty() { "" } else { ";" });
+            if !sql.is_empty() {
+                sql.push(';');
+            }
             statements.write(run, sql);
         }
     };
@@ -90,7 +92,9 @@ pub async fn write_valid_rows(
             Ok(()) => {
                 next = run.end;
                 streak = streak + 1;
-                stride = if streak > 1 { PACKET_ROWS.min(stride * 2) } else { stride };
+                if streak > 1 {
+                    stride = PACKET_ROWS.min(stride * 2);
+                }
             }
             Err(failure) if failure.class.refuses_row() => {
                 stride = run.len().div_ceil(4);

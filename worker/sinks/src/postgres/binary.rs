@@ -156,11 +156,20 @@ impl<V: Visitor> ColumnWalker<'_, V> {
     fn each<B: AsRef<[u8]>>(&mut self, head: &[u8], value: impl Fn(usize) -> B) {
         let rows = self.range.clone().enumerate();
         match self.nulls.filter(|nulls| nulls.null_count() > 0) {
-            None => rows.for_each(|(index, row)| self.visitor.value(index, head, value(row).as_ref())),
-            Some(nulls) => rows.for_each(|(index, row)| match nulls.is_null(row) {
-                true => self.visitor.null(index),
-                false => self.visitor.value(index, head, value(row).as_ref()),
-            }),
+            None => {
+                for (index, row) in rows {
+                    self.visitor.value(index, head, value(row).as_ref());
+                }
+            }
+            Some(nulls) => {
+                for (index, row) in rows {
+                    if nulls.is_null(row) {
+                        self.visitor.null(index);
+                    } else {
+                        self.visitor.value(index, head, value(row).as_ref());
+                    }
+                }
+            }
         }
     }
 }
@@ -238,7 +247,9 @@ impl Numeric {
         }
         let weight = count - i16::from(scale.div_ceil(4)) - 1;
         let sign = if value < 0 { 0x4000 } else { 0 };
-        [count, weight, sign, scale.into()].into_iter().rev().for_each(|word| numeric.prepend(word));
+        for word in [scale.into(), sign, weight, count] {
+            numeric.prepend(word);
+        }
         numeric
     }
 
@@ -267,7 +278,9 @@ impl<'a> CopyEncoder<'a> {
     pub fn encode(&self, range: Range<usize>) -> Vec<u8> {
         let count = (self.0.len() as i16).to_be_bytes();
         let mut sizes = vec![count.len() + self.0.len() * LENGTH_BYTES; range.len()];
-        self.0.iter().for_each(|encoder| encoder.visit(range.clone(), &mut RowSizes(&mut sizes)));
+        for encoder in &self.0 {
+            encoder.visit(range.clone(), &mut RowSizes(&mut sizes));
+        }
         let mut out = vec![0; sizes.iter().sum()];
         let mut ends = Vec::with_capacity(sizes.len());
         let mut start = 0;
@@ -277,7 +290,9 @@ impl<'a> CopyEncoder<'a> {
             start += size;
         }
         let mut scatter = Scatter { out: &mut out, ends: &mut ends };
-        self.0.iter().for_each(|encoder| encoder.visit(range.clone(), &mut scatter));
+        for encoder in &self.0 {
+            encoder.visit(range.clone(), &mut scatter);
+        }
         out
     }
 }

@@ -70,8 +70,9 @@ pub async fn check_rights(
         literal(&PostgresConnection::table(location)),
         join(&rows.counters, ", ", |counter| literal(&counter.name))
     );
-    connection.run(&forbidden).await?.first().map_or(Ok(()), |sequence| {
-        Err(ErrorClass::Forbidden
-            .because(format!("grant USAGE on the sequence {} to the pipeline's user", sequence.text(0))))
-    })
+    if let Some(sequence) = connection.run(&forbidden).await?.first() {
+        let advice = format!("grant USAGE on the sequence {} to the pipeline's user", sequence.text(0));
+        return Err(ErrorClass::Forbidden.because(advice));
+    }
+    Ok(())
 }

@@ -41,7 +41,8 @@ pub fn groups(rows: &TableRows) -> impl Iterator<Item = (Range<usize>, Vec<Range
 }
 
 pub async fn write(connection: &PostgresConnection, location: &TableLocation, rows: &TableRows) -> DatabaseResult<()> {
-    let Some(encoder) = CopyEncoder::new(rows).filter(|_| rows.allows_bulk_copy) else {
+    let encoder = if rows.allows_bulk_copy { CopyEncoder::new(rows) } else { None };
+    let Some(encoder) = encoder else {
         let ranges: Vec<_> = match rows.compaction {
             Compaction::Never => pieces(rows).collect(),
             _ => groups(rows).map(|(range, _)| range).collect(),

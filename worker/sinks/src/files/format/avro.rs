@@ -19,7 +19,9 @@ pub(super) fn encode(batch: &RecordBatch, threads: usize, out: FileOutput) -> io
     let marker = rand::random::<[u8; 16]>();
     let metadata = [["avro.schema", writer.schema()], ["avro.codec", "deflate"]];
     write_count(metadata.len(), &mut header);
-    metadata.as_flattened().iter().for_each(|text| write_sized(text.as_bytes(), &mut header));
+    for text in metadata.as_flattened() {
+        write_sized(text.as_bytes(), &mut header);
+    }
     write_count(0, &mut header);
     header.extend(marker);
     out.write_all(&header)?;

@@ -64,7 +64,9 @@ impl Csv {
     fn write_line<T>(&self, cells: &[T], out: &mut String, mut write: impl FnMut(&T, &mut String)) {
         let start = out.len();
         for (index, cell) in cells.iter().enumerate() {
-            out.extend((index > 0).then_some(self.separator));
+            if index > 0 {
+                out.push(self.separator);
+            }
             write(cell, out);
         }
         // Readers skip an empty line, which would lose the row.

@@ -128,20 +128,21 @@ impl Stripe {
                 described.scale = u32::try_from(scale).ok();
                 self.stream(id, StreamKind::Secondary, &signed(std::iter::repeat_n(scale.into(), array.len())));
                 let mut data = Vec::new();
-                array
-                    .as_primitive::<Decimal128Type>()
-                    .values()
-                    .iter()
-                    .for_each(|&value| write_varint(zigzag(value), &mut data));
+                for &value in array.as_primitive::<Decimal128Type>().values() {
+                    write_varint(zigzag(value), &mut data);
+                }
                 (Kind::Decimal, data)
             }
             DataType::Timestamp(_, zone) => {
                 let micros = longs()?;
                 self.stream(id, StreamKind::Secondary, &unsigned(micros.iter().map(|&micros| nanoseconds(micros))));
-                // Without this attribute, Spark does not know the type of an instant.
-                let attribute =
-                    proto::StringPair { key: Some("spark.sql.catalyst.type".into()), value: Some("timestamp".into()) };
-                described.attributes.extend(zone.is_some().then_some(attribute));
+                if zone.is_some() {
+                    // Without this attribute, Spark does not know the type of an instant.
+                    described.attributes.push(proto::StringPair {
+                        key: Some("spark.sql.catalyst.type".into()),
+                        value: Some("timestamp".into()),
+                    });
+                }
                 let kind = if zone.is_some() { Kind::TimestampInstant } else { Kind::Timestamp };
                 (kind, signed(micros.iter().map(|&micros| seconds(micros))))
             }
@@ -256,7 +257,9 @@ fn literals<T>(mut values: impl ExactSizeIterator<Item = T>, write: impl Fn(T, &
     let mut out = Vec::new();
     while let length @ 1.. = values.len().min(RUN) {
         out.push((length as u8).wrapping_neg());
-        values.by_ref().take(length).for_each(|value| write(value, &mut out));
+        for value in values.by_ref().take(length) {
+            write(value, &mut out);
+        }
     }
     out
 }

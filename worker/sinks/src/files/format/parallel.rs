@@ -28,7 +28,9 @@ pub(super) fn map<P: Send, T: Send>(parts: Vec<P>, threads: usize, work: impl Fn
     };
     std::thread::scope(|scope| {
         // If the system refuses a thread, the others do its share.
-        (0..helpers).for_each(|_| _ = std::thread::Builder::new().spawn_scoped(scope, drain));
+        for _ in 0..helpers {
+            _ = std::thread::Builder::new().spawn_scoped(scope, drain);
+        }
         drain();
     });
     let mut done = done.into_inner().unwrap_or_else(PoisonError::into_inner);
@@ -51,7 +53,9 @@ pub(super) fn write_blocks(
     encode: impl Fn(&RecordBatch) -> io::Result<Vec<u8>> + Sync,
 ) -> io::Result<()> {
     for turn in blocks(batch).chunks(threads * BLOCKS_PER_TURN) {
-        map(turn.iter().collect(), threads, &encode).into_iter().try_for_each(|bytes| out.write_all(&bytes?))?;
+        for bytes in map(turn.iter().collect(), threads, &encode) {
+            out.write_all(&bytes?)?;
+        }
     }
     Ok(())
 }

@@ -54,7 +54,9 @@ fn write(batch: &RecordBatch, threads: usize, out: FileOutput) -> Result<()> {
         encoded.sort_by_key(|(column, _)| *column);
         let mut group = file.next_row_group()?;
         for (_, chunks) in encoded {
-            chunks?.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut group))?;
+            for chunk in chunks? {
+                chunk.append_to_row_group(&mut group)?;
+            }
         }
         group.close()?;
     }
@@ -64,7 +66,9 @@ fn write(batch: &RecordBatch, threads: usize, out: FileOutput) -> Result<()> {
 fn chunks(blocks: &[RecordBatch], column: usize, mut writers: Vec<ArrowColumnWriter>) -> Result<Vec<ArrowColumnChunk>> {
     for block in blocks {
         let leaves = compute_leaves(block.schema_ref().field(column), block.column(column))?;
-        writers.iter_mut().zip(&leaves).try_for_each(|(writer, leaf)| writer.write(leaf))?;
+        for (writer, leaf) in writers.iter_mut().zip(&leaves) {
+            writer.write(leaf)?;
+        }
     }
     writers.into_iter().map(ArrowColumnWriter::close).collect()
 }

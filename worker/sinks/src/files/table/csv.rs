@@ -67,7 +67,9 @@ impl Dialect {
 
     /// A byte-order mark counts for more than the stated encoding.
     fn decode<'a>(&self, bytes: &'a [u8]) -> DecodeResult<Cow<'a, str>> {
-        match self.encoding.filter(|_| Encoding::for_bom(bytes).is_none()) {
+        let has_bom = Encoding::for_bom(bytes).is_some();
+        let stated = if has_bom { None } else { self.encoding };
+        match stated {
             None => text::decode(bytes).map_err(|cause| format!("{cause}, or set csv.encoding, such as windows-1252")),
             Some(encoding) => (encoding.decode_without_bom_handling_and_without_replacement(bytes))
                 .ok_or_else(|| format!("it is not valid {}; correct csv.encoding", encoding.name())),
@@ -175,7 +177,9 @@ impl<'a> CsvText<'a> {
         }
         loop {
             let chunk: Vec<_> = rows.by_ref().take(BATCH_ROWS).collect();
-            chunk.iter().try_for_each(|row| self.check(row, &header))?;
+            for row in &chunk {
+                self.check(row, &header)?;
+            }
             add(batch(&header, &chunk, is_padded)?)?;
             if chunk.len() < BATCH_ROWS {
                 return Ok(());

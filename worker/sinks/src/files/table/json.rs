@@ -59,7 +59,9 @@ pub(super) fn infer(files: &[TableFile]) -> Result<SchemaRef> {
     });
     let invalid = |cause: String| Error::Invalid(format!("the JSON at files.path is not a table: {cause}"));
     let schema = infer_json_schema_from_iterator(parsed);
-    failure.map_or(Ok(()), Err)?;
+    if let Some(error) = failure {
+        return Err(error);
+    }
     let schema = schema.map_err(|error| invalid(undecodable(error)))?;
     if schema.fields().is_empty() {
         return Err(invalid("it has no field, so the columns cannot be told".into()));
@@ -92,21 +94,30 @@ impl FieldPaths {
             return Err(format!("the field `{name}` holds {earlier} and also {shape}; give it one type"));
         }
         match value {
-            Value::Array(items) => items.iter().try_for_each(|item| self.add(parent, arrays + 1, item)),
-            Value::Object(fields) => fields.iter().try_for_each(|(name, value)| {
-                let next = self.numbers.len() + 1;
-                match *self.numbers.entry((parent, name.clone())).or_insert(next) {
-                    number @ ..=MAX_COLUMNS => self.add(number, 0, value),
-                    _ => Err(too_wide()),
+            Value::Array(items) => {
+                for item in items {
+                    self.add(parent, arrays + 1, item)?;
                 }
-            }),
+            }
+            Value::Object(fields) => {
+                for (name, value) in fields {
+                    let next = self.numbers.len() + 1;
+                    let number = *self.numbers.entry((parent, name.clone())).or_insert(next);
+                    if number > MAX_COLUMNS {
+                        return Err(too_wide());
+                    }
+                    self.add(number, 0, value)?;
+                }
+            }
             Value::Number(number) if !number.is_i64() => {
                 let is_long_integer = |float: f64| (i64::MAX as f64..1e38).contains(&float.abs());
-                self.inexact.extend((!number.as_f64().is_some_and(is_long_integer)).then_some(parent));
-                Ok(())
+                if !number.as_f64().is_some_and(is_long_integer) {
+                    self.inexact.insert(parent);
+                }
             }
-            _ => Ok(()),
+            _ => {}
         }
+        Ok(())
     }
 
     fn typed_fields<'a>(&'a self, parent: usize, fields: &'a Fields) -> impl Iterator<Item = (&'a String, DataType)> {
@@ -131,7 +142,10 @@ impl FieldPaths {
 pub(super) fn read(bytes: &[u8], schema: &SchemaRef, add: &mut dyn FnMut(RecordBatch) -> DecodeResult) -> DecodeResult {
     let builder = ReaderBuilder::new(schema.clone()).with_coerce_primitive(true).with_batch_size(BATCH_ROWS);
     let mut decoder = builder.build_decoder().map_err(undecodable)?;
-    let mut flush = |decoder: &mut Decoder| decoder.flush().map_err(undecodable)?.map_or(Ok(()), &mut *add);
+    let mut flush = |decoder: &mut Decoder| match decoder.flush().map_err(undecodable)? {
+        Some(batch) => add(batch),
+        None => Ok(()),
+    };
     for row in objects(&without_non_numbers(text::decode(bytes)?, as_string)) {
         decoder.decode(row?.as_bytes()).map_err(undecodable)?;
         if decoder.len() == BATCH_ROWS {

@@ -78,13 +78,12 @@ async fn refuse_other_tables(
     if format == FileFormat::Orc && names().any(|names| names.iter().rev().skip(1).any(is_transaction)) {
         found = Some("a transactional Hive table".to_owned());
     }
-    found.map_or(Ok(()), |what| {
-        Err(Error::Invalid(format!(
-            "{} holds or is part of {what}, whose files also have rows that were replaced or deleted; export it to a \
+    let Some(what) = found else { return Ok(()) };
+    Err(Error::Invalid(format!(
+        "{} holds or is part of {what}, whose files also have rows that were replaced or deleted; export it to a \
              folder of plain files, and name that",
-            store_path.show()
-        )))
-    })
+        store_path.show()
+    )))
 }
 
 /// The names of the files that a Spark stream has committed to the folder, if it has such a log. The others are those

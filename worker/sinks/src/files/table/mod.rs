@@ -81,7 +81,7 @@ fn decode(files: &[TableFile], format: FileFormat, dialect: &Dialect, max_bytes:
     for file in files {
         check_signature(file, format).map_err(|cause| file.invalid(&cause))?;
     }
-    let json_schema = (format == FileFormat::Json).then(|| json::infer(files)).transpose()?;
+    let json_schema = if format == FileFormat::Json { Some(json::infer(files)?) } else { None };
     for file in files {
         let mut add = |batch| rows.add(&batch, &file.folders);
         let read = || match (format, &json_schema) {

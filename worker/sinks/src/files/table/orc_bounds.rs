@@ -66,7 +66,9 @@ pub(super) fn check(file: &[u8], max_bytes: usize) -> DecodeResult<FileTail> {
     if footer.types.first().is_none_or(|root| root.kind() != Kind::Struct) {
         return Err("its rows are single values, and not named columns; save it as a table".into());
     }
-    footer.stripes.iter().try_for_each(|stripe| check.stripe(stripe, &footer.types))?;
+    for stripe in &footer.stripes {
+        check.stripe(stripe, &footer.types)?;
+    }
     Ok(FileTail { postscript: check.postscript, footer, stripes_end: rest.0.len() })
 }
 
@@ -98,7 +100,9 @@ impl BoundsCheck<'_> {
         rest.take(stripe.offset())?;
         let mut streams = ByteReader(rest.take(stripe.index_length().saturating_add(stripe.data_length()))?);
         let footer: StripeFooter = decode(&self.unpack(rest.take(stripe.footer_length())?)?)?;
-        footer.columns.iter().try_for_each(|column| self.values.take(column.dictionary_size().into()))?;
+        for column in &footer.columns {
+            self.values.take(column.dictionary_size().into())?;
+        }
         let mut digits = BTreeMap::new();
         let mut scales = BTreeMap::<u32, Vec<i8>>::new();
         for stream in &footer.streams {
@@ -121,14 +125,17 @@ impl BoundsCheck<'_> {
                         let scale = |folded: &u128| i8::try_from(unzigzag(*folded)).unwrap_or(i8::MAX);
                         scales.entry(stream.column()).or_default().extend(numbers.iter().map(scale));
                     } else {
-                        numbers
-                            .into_iter()
-                            .try_for_each(|length| self.values.take(length.try_into().unwrap_or(u64::MAX)))?;
+                        for length in numbers {
+                            self.values.take(length.try_into().unwrap_or(u64::MAX))?;
+                        }
                     }
                 }
             }
         }
-        scales.iter().try_for_each(|(column, scales)| check_old_decimals(digits.get(column).ok_or(DAMAGED)?, scales))
+        for (column, scales) in &scales {
+            check_old_decimals(digits.get(column).ok_or(DAMAGED)?, scales)?;
+        }
+        Ok(())
     }
 
     fn unpack(&mut self, packed: &[u8]) -> DecodeResult<Vec<u8>> {
@@ -166,8 +173,10 @@ fn check_old_decimals(digits: &[u8], scales: &[i8]) -> DecodeResult {
     let (precision, most) = OLD_DECIMAL;
     for (varint, &scale) in digits.split_inclusive(|byte| *byte < 0x80).zip(scales) {
         let append = |value: u128, byte: &u8| Some(value.checked_mul(128)? | u128::from(byte & 0x7f));
-        let value = varint.iter().rev().try_fold(0, append).filter(|_| (0..=most).contains(&scale));
-        if value.and_then(|value| decimal::rescale(unzigzag(value), scale, precision, most)).is_none() {
+        let value = varint.iter().rev().try_fold(0, append);
+        if !(0..=most).contains(&scale)
+            || value.and_then(|value| decimal::rescale(unzigzag(value), scale, precision, most)).is_none()
+        {
             return Err(format!(
                 "it has a decimal without a precision that does not fit DECIMAL({precision},{most}); save it with one"
             ));

@@ -43,7 +43,8 @@ pub(super) fn without_extras(file: &[u8]) -> DecodeResult<Vec<u8>> {
     rewriter.fields(0)?;
     let FooterRewriter { mut out, rows, .. } = rewriter;
     out.push(I64);
-    [NUM_ROWS, rows].into_iter().for_each(|number| write_varint(zigzag(number.into()), &mut out));
+    write_varint(zigzag(NUM_ROWS.into()), &mut out);
+    write_varint(zigzag(rows.into()), &mut out);
     out.push(STOP);
     Ok(out)
 }
@@ -102,7 +103,10 @@ impl FooterRewriter<'_> {
             _ => self.skip_scalar(kind).map(|()| (0, [STOP; 2]))?,
         };
         self.out.extend(&before[..before.len() - self.input.0.len()]);
-        (0..count).try_for_each(|item| self.value(kinds[(item % 2) as usize], depth + 1))
+        for item in 0..count {
+            self.value(kinds[(item % 2) as usize], depth + 1)?;
+        }
+        Ok(())
     }
 
     fn skip_scalar(&mut self, kind: u8) -> DecodeResult {

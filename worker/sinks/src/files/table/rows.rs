@@ -67,7 +67,9 @@ impl TableBuilder {
         }
         self.lengths.push(length);
         // Rows of no columns, or of only nulls, take no memory until a query uses them.
-        self.bytes += if batch.columns().iter().all(|array| size(array) == 0) { length } else { 0 };
+        if batch.columns().iter().all(|array| size(array) == 0) {
+            self.bytes += length;
+        }
         for column in self.columns.iter_mut().filter(|column| column.pieces.len() < self.lengths.len()) {
             column.pieces.push(new_null_array(&column.data_type, length));
             self.bytes += column.pieces.last().map_or(0, size);
@@ -107,7 +109,7 @@ impl TableBuilder {
         let mut arrays = Vec::new();
         for Column { name, is_folder, pieces, .. } in self.columns {
             let mut array = concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
-            if let Some(texts) = array.as_string_opt().filter(|_| is_folder) {
+            if is_folder && let Some(texts) = array.as_string_opt() {
                 array = convert(&array, &folder_type(texts))?;
             }
             fields.push(types::field(name, array.data_type().clone()));
@@ -146,8 +148,10 @@ fn folder_type(texts: &StringArray) -> DataType {
 }
 
 fn is_date(text: &str) -> bool {
+    let Some(days) = time::parse_date(text) else { return false };
     let mut spelled = String::new();
-    time::parse_date(text).inspect(|&days| time::write_date(days, &mut spelled)).is_some() && spelled == text
+    time::write_date(days, &mut spelled);
+    spelled == text
 }
 
 /// The type that Spark would read this one as.
