@@ -3,14 +3,22 @@
 use std::time::Duration;
 
 use lockstep_connector::{Error, Result};
+use lockstep_protocol::Backoff;
 
 const MOST_ATTEMPTS: u64 = 50;
-const PAUSE_STEP_MS: u64 = 10;
+/// The upper bounds of the random pauses between attempts.
+const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(10), Duration::from_millis(250));
 
 /// Counts the races that one write has lost.
-#[derive(Default)]
 pub(crate) struct ConflictRetry {
     losses: u64,
+    backoff: Backoff,
+}
+
+impl Default for ConflictRetry {
+    fn default() -> Self {
+        Self { losses: 0, backoff: RETRY_BACKOFF }
+    }
 }
 
 impl ConflictRetry {
@@ -22,7 +30,7 @@ impl ConflictRetry {
                 "other workers wrote the ledger {ledger} first, {MOST_ATTEMPTS} times in a row; raise trigger.interval"
             )));
         }
-        tokio::time::sleep(Duration::from_millis(rand::random_range(0..self.losses * PAUSE_STEP_MS))).await;
+        tokio::time::sleep(self.backoff.next_delay().mul_f64(rand::random())).await;
         Ok(())
     }
 }

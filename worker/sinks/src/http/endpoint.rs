@@ -9,6 +9,7 @@ use bytes::Bytes;
 use chrono::{DateTime, Utc};
 use lockstep_connector::{Error, Result, Secrets, root_cause, secrets};
 use lockstep_crds::spec::HttpSink;
+use lockstep_protocol::Backoff;
 use lockstep_sql_types::text::excerpt;
 use percent_encoding::percent_decode_str;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
@@ -21,7 +22,7 @@ const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 const OWN_HEADERS: [HeaderName; 3] = [IDEMPOTENCY_KEY, header::CONTENT_LENGTH, header::TRANSFER_ENCODING];
 /// After so many, the failure is reported, and the worker tries the batch again at its own pace.
 const ATTEMPTS: u32 = 4;
-const FIRST_BACKOFF: Duration = Duration::from_millis(200);
+const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(200), Duration::from_millis(800));
 /// A longer `Retry-After` is reported as an outage while it lasts.
 const LONGEST_SILENT_WAIT: Duration = Duration::from_secs(10);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
@@ -128,6 +129,7 @@ impl<'a> Endpoint<'a> {
 
     pub(super) async fn post(&self, key: &str, body: Bytes) -> Result<PostOutcome> {
         let mut attempts = 0;
+        let mut backoff = RETRY_BACKOFF;
         loop {
             self.pause.wait().await?;
             let RequestError { cause, retry } = match self.attempt(key, body.clone()).await {
@@ -138,7 +140,7 @@ impl<'a> Endpoint<'a> {
             if attempts == ATTEMPTS || retry == Retry::Useless || (retry == Retry::MayRepeat && !self.may_repeat) {
                 return Err(Error::Outage(format!("sink.http: {cause}")));
             }
-            tokio::time::sleep(FIRST_BACKOFF.mul_f64(rand::random_range(0.75..1.25)) * (1 << (attempts - 1))).await;
+            tokio::time::sleep(backoff.next_delay().mul_f64(rand::random_range(0.75..1.25))).await;
         }
     }
 

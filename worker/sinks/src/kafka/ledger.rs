@@ -39,7 +39,7 @@ use lockstep_connector::sink::{Rejection, Sink, SinkBatch};
 use lockstep_connector::{Error, Result};
 use lockstep_kafka::cluster::blocking;
 use lockstep_kafka::native::{ClientError, ErrorCode};
-use lockstep_protocol::{Change, Entries};
+use lockstep_protocol::{Backoff, Change, Entries};
 use tokio::sync::Mutex;
 
 use super::ledger_writer::{AttemptError, LedgerWriter};
@@ -53,7 +53,8 @@ const PLAIN_READ_WAIT: Duration = Duration::from_secs(3);
 /// A change is tried until it has failed this often, or is older than this.
 const ATTEMPTS: u32 = 6;
 const RETRY_WINDOW: Duration = Duration::from_secs(30);
-const BACKOFF_STEP_MS: u64 = 25;
+/// The upper bounds of the random pauses between attempts. Only a failure raises the bound.
+const RETRY_BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_millis(1600));
 
 pub(super) struct TransactionalSink {
     targets: Arc<TargetTopics>,
@@ -102,6 +103,8 @@ impl Sink for TransactionalSink {
         let mut pending = PendingCommit::new(change, batch)?;
         let began = Instant::now();
         let mut failures = 0;
+        let mut backoff = RETRY_BACKOFF;
+        let mut max_pause = backoff.next_delay();
         loop {
             let outcome;
             (outcome, pending) = self.with_writer(move |writer| Ok((writer.attempt(&mut pending), pending))).await?;
@@ -111,6 +114,7 @@ impl Sink for TransactionalSink {
                 Err(AttemptError::Fatal(error)) => return Err(error),
                 Err(AttemptError::Retriable(error)) => {
                     failures += 1;
+                    max_pause = backoff.next_delay();
                     error
                 }
             };
@@ -119,7 +123,7 @@ impl Sink for TransactionalSink {
             }
             tracing::debug!(cause = %error, "a Kafka transaction is tried again");
             // Two workers with one epoch would otherwise fence each other in step.
-            tokio::time::sleep(Duration::from_millis(rand::random_range(0..BACKOFF_STEP_MS << (failures + 1)))).await;
+            tokio::time::sleep(max_pause.mul_f64(rand::random())).await;
         }
     }
 
