@@ -5,9 +5,8 @@ use std::io::{self, Write};
 use arrow::array::RecordBatch;
 use flate2::Compression;
 use flate2::write::DeflateEncoder;
-use lockstep_sql_formats::AvroWriter;
+use lockstep_sql_formats::{AvroWriter, varint};
 
-use super::varint::{write_varint, zigzag};
 use super::{parallel, unwritable};
 use crate::files::disk::FileOutput;
 
@@ -44,7 +43,7 @@ fn deflate(records: &[u8]) -> io::Result<Vec<u8>> {
 }
 
 fn write_count(count: usize, out: &mut Vec<u8>) {
-    write_varint(zigzag(count as i128), out);
+    varint::write_i64(count as i64, out);
 }
 
 fn write_sized(bytes: &[u8], out: &mut Vec<u8>) {

@@ -5,7 +5,6 @@ mod csv;
 mod orc;
 mod parallel;
 mod parquet;
-pub(super) mod varint;
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};

@@ -11,13 +11,12 @@ use arrow::datatypes::{
 };
 use arrow::error::ArrowError;
 use lockstep_connector::sink::Rejection;
+use lockstep_sql_formats::varint;
 use lockstep_sql_types::time::MICROS_PER_SECOND;
 use orc_prost::Message;
 use orc_rust::proto::stream::Kind as StreamKind;
 use orc_rust::proto::r#type::Kind;
 use orc_rust::proto::{self, CalendarKind, CompressionKind, column_encoding};
-
-use super::varint::{write_varint, zigzag};
 
 const MAGIC: &str = "ORC";
 const BLOCK_BYTES: usize = 256 << 10;
@@ -129,7 +128,7 @@ impl Stripe {
                 self.stream(id, StreamKind::Secondary, &signed(std::iter::repeat_n(scale.into(), array.len())));
                 let mut data = Vec::new();
                 for &value in array.as_primitive::<Decimal128Type>().values() {
-                    write_varint(zigzag(value), &mut data);
+                    varint::write_i128(value, &mut data);
                 }
                 (Kind::Decimal, data)
             }
@@ -175,7 +174,7 @@ impl Stripe {
 
     /// Writes each value's length, and returns where the items of all the values start and how many they are.
     fn lengths(&mut self, id: u32, offsets: &OffsetBuffer<i32>) -> (usize, usize) {
-        self.stream(id, StreamKind::Length, &unsigned(offsets.lengths().map(|length| length as u128)));
+        self.stream(id, StreamKind::Length, &unsigned(offsets.lengths().map(|length| length as u64)));
         (offsets[0] as usize, offsets.lengths().sum())
     }
 
@@ -248,8 +247,8 @@ fn seconds(micros: i64) -> i64 {
 }
 
 /// The low three bits are one less than the number of zeros that were left off.
-fn nanoseconds(micros: i64) -> u128 {
-    u128::from(micros.rem_euclid(MICROS_PER_SECOND).unsigned_abs()) << 3 | 2
+fn nanoseconds(micros: i64) -> u64 {
+    micros.rem_euclid(MICROS_PER_SECOND).unsigned_abs() << 3 | 2
 }
 
 /// Runs of literals, each after its negated length. Finding repeats is left to the compression.
@@ -264,12 +263,12 @@ fn literals<T>(mut values: impl ExactSizeIterator<Item = T>, write: impl Fn(T, &
     out
 }
 
-fn unsigned(values: impl ExactSizeIterator<Item = u128>) -> Vec<u8> {
-    literals(values, write_varint)
+fn unsigned(values: impl ExactSizeIterator<Item = u64>) -> Vec<u8> {
+    literals(values, varint::write_u64)
 }
 
 fn signed(values: impl ExactSizeIterator<Item = i64>) -> Vec<u8> {
-    unsigned(values.map(|value| zigzag(value.into())))
+    unsigned(values.map(varint::zigzag_64))
 }
 
 fn bytes(values: &[u8]) -> Vec<u8> {

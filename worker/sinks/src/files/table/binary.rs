@@ -2,6 +2,8 @@
 
 use std::io::Read;
 
+use lockstep_sql_formats::varint;
+
 use super::DecodeResult;
 use super::rows::too_large;
 
@@ -25,19 +27,11 @@ impl<'a> ByteReader<'a> {
     }
 
     pub(super) fn varint(&mut self) -> DecodeResult<u64> {
-        let mut value = 0;
-        for shift in (0..u64::BITS).step_by(7) {
-            let byte = self.byte()?;
-            value |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Ok(value);
-            }
-        }
-        Err(DAMAGED.into())
+        Ok(varint::read_u64(&mut self.0).map_err(|_| DAMAGED)?)
     }
 
     pub(super) fn zigzag(&mut self) -> DecodeResult<i64> {
-        self.varint().map(|folded| (folded >> 1) as i64 ^ -((folded & 1) as i64))
+        Ok(varint::read_i64(&mut self.0).map_err(|_| DAMAGED)?)
     }
 }
 

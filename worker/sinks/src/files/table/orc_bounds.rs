@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use lockstep_sql_formats::varint;
 use lockstep_sql_types::decimal;
 use orc_prost::Message;
 use orc_rust::proto::column_encoding::Kind as Encoding;
@@ -122,7 +123,7 @@ impl BoundsCheck<'_> {
                     let numbers = run(&mut numbers)?;
                     if is_old {
                         self.values.take(numbers.len() as u64)?;
-                        let scale = |folded: &u128| i8::try_from(unzigzag(*folded)).unwrap_or(i8::MAX);
+                        let scale = |folded: &u128| i8::try_from(varint::unzigzag_128(*folded)).unwrap_or(i8::MAX);
                         scales.entry(stream.column()).or_default().extend(numbers.iter().map(scale));
                     } else {
                         for length in numbers {
@@ -164,18 +165,15 @@ impl BoundsCheck<'_> {
     }
 }
 
-fn unzigzag(folded: u128) -> i128 {
-    (folded >> 1).cast_signed() ^ -(folded & 1).cast_signed()
-}
-
 /// Each such value has a scale of its own, and the library would cut or overflow one that does not fit the column's.
 fn check_old_decimals(digits: &[u8], scales: &[i8]) -> DecodeResult {
     let (precision, most) = OLD_DECIMAL;
-    for (varint, &scale) in digits.split_inclusive(|byte| *byte < 0x80).zip(scales) {
+    for (encoded, &scale) in digits.split_inclusive(|byte| *byte < 0x80).zip(scales) {
+        // The shared reader stops at 64 bits, and a value past 128 must be refused, not cut.
         let append = |value: u128, byte: &u8| Some(value.checked_mul(128)? | u128::from(byte & 0x7f));
-        let value = varint.iter().rev().try_fold(0, append);
+        let value = encoded.iter().rev().try_fold(0, append);
         if !(0..=most).contains(&scale)
-            || value.and_then(|value| decimal::rescale(unzigzag(value), scale, precision, most)).is_none()
+            || value.and_then(|value| decimal::rescale(varint::unzigzag_128(value), scale, precision, most)).is_none()
         {
             return Err(format!(
                 "it has a decimal without a precision that does not fit DECIMAL({precision},{most}); save it with one"

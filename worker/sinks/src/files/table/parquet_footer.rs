@@ -4,9 +4,10 @@
 //! writers have used numbers that the standard later gave away. It also takes the file's count of rows on trust, which
 //! some writers leave at 0, where other readers add up the row groups.
 
+use lockstep_sql_formats::varint;
+
 use super::DecodeResult;
 use super::binary::{ByteReader, DAMAGED};
-use crate::files::format::varint::{write_varint, zigzag};
 
 /// Far more than the standard's structures have.
 const MAX_DEPTH: usize = 32;
@@ -43,8 +44,8 @@ pub(super) fn without_extras(file: &[u8]) -> DecodeResult<Vec<u8>> {
     rewriter.fields(0)?;
     let FooterRewriter { mut out, rows, .. } = rewriter;
     out.push(I64);
-    write_varint(zigzag(NUM_ROWS.into()), &mut out);
-    write_varint(zigzag(rows.into()), &mut out);
+    varint::write_i64(NUM_ROWS, &mut out);
+    varint::write_i64(rows, &mut out);
     out.push(STOP);
     Ok(out)
 }
@@ -70,7 +71,7 @@ impl FooterRewriter<'_> {
             }
             field = if header >> 4 == 0 { self.input.zigzag()? } else { field.saturating_add((header >> 4).into()) };
             self.out.push(kind);
-            write_varint(zigzag(field.into()), &mut self.out);
+            varint::write_i64(field, &mut self.out);
             if self.path == ROW_GROUP && (field, kind) == (NUM_ROWS, I64) {
                 self.rows = self.rows.saturating_add(ByteReader(self.input.0).zigzag()?);
             }
