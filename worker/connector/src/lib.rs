@@ -1,4 +1,4 @@
-//! What the connectors and the runtime share: the traits of a source and a sink, their errors, and Secrets.
+//! The interface between the connectors and the runtime: the traits of a source and a sink, their errors, and Secrets.
 
 mod error;
 pub mod secrets;

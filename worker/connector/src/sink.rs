@@ -1,4 +1,4 @@
-//! The shape that every sink has.
+//! The traits that sinks implement: [`Writer`] for rows alone, and [`Sink`] for rows together with their ledger.
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -8,7 +8,8 @@ use lockstep_protocol::{Change, Entries, Partition, Topics};
 
 use crate::{Result, Secrets};
 
-/// What a sink is made from. Making one does no I/O: it connects when it is first used, and again after any failure.
+/// The spec and the query's schema, from which a sink is made. Making a sink does no I/O: it connects when it is first
+/// used, and again after any failure.
 #[derive(Clone)]
 pub struct SinkContext {
     /// The pipeline's id.
@@ -17,7 +18,7 @@ pub struct SinkContext {
     pub source: KafkaSource,
     /// The columns of the query.
     pub schema: SchemaRef,
-    /// For an aggregate that is merged in the table: what each column is.
+    /// For an aggregate that is merged in the table: how each column is merged.
     pub merge: Option<Vec<ColumnMerge>>,
     pub zone: chrono_tz::Tz,
     pub secrets: Secrets,
@@ -33,7 +34,7 @@ pub enum ColumnMerge {
     Max,
 }
 
-/// What a batch writes.
+/// The rows and the dead letters of one batch.
 #[derive(Clone, Debug)]
 pub struct SinkBatch {
     /// In the order of their offsets within each partition. An aggregate may have a key more than once.

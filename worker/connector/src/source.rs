@@ -1,4 +1,4 @@
-//! What the runtime needs of a source: the metadata of its topics, and their records.
+//! The traits of a source: [`TopicClient`] for the metadata of its topics, and [`Reader`] for their records.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::Result;
 
-/// When a batch closes.
+/// The limits of one read. The first that is reached closes the batch.
 #[derive(Clone, Copy, Debug)]
 pub struct ReadLimits {
     pub deadline: Instant,
@@ -24,7 +24,7 @@ pub struct ReadLimits {
     pub not_after_micros: Option<i64>,
 }
 
-/// What a read found.
+/// The records and the offset ranges of one read.
 #[derive(Clone, Debug)]
 pub struct Fetched {
     /// In the order of their offsets within each partition.
@@ -59,13 +59,15 @@ pub trait Reader: Send + Sync {
 /// Looks up and administers a pipeline's topics, and makes their readers.
 #[async_trait]
 pub trait TopicClient: Send + Sync {
-    /// Those of the pipeline's topics that exist, with their identities as they are now.
+    /// The pipeline's topics that exist, with their identities as they are now.
     async fn topics(&self) -> Result<Topics>;
 
-    /// What each partition's log holds. A partition that cannot be looked up is left out.
+    /// The start, the last stable offset and the high watermark of each partition. A partition that cannot be looked up
+    /// is left out.
     async fn bounds(&self, partitions: &[Partition]) -> Result<BTreeMap<Partition, LogBounds>>;
 
-    /// Each place as a number. `Latest`, and a time after the last record, give the last stable offset.
+    /// Turns each start or end of the spec into an offset. `Latest`, and a time after the last record, give the last
+    /// stable offset.
     async fn resolve(&self, places: &BTreeMap<Partition, PartitionOffset>) -> Result<BTreeMap<Partition, i64>>;
 
     /// Copies positions to a consumer group, for lag tools.

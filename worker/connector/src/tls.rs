@@ -1,4 +1,4 @@
-//! What every rustls client here starts from.
+//! The crypto provider and the trusted authorities of every rustls client.
 
 use std::sync::{Arc, LazyLock};
 

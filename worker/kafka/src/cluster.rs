@@ -13,7 +13,7 @@ use crate::properties::{self, Properties};
 
 const SOURCE: &str = "spec.source.kafka";
 
-/// What the user may override.
+/// Client properties that the user may override.
 const DEFAULTS: &[(&str, &str)] = &[
     ("client.id", "lockstep"),
     ("socket.keepalive.enable", "true"),
@@ -21,7 +21,7 @@ const DEFAULTS: &[(&str, &str)] = &[
     ("socket.connection.setup.timeout.ms", "10000"),
     ("reconnect.backoff.max.ms", "2000"),
 ];
-/// What the guarantees rest on. The allow-list keeps the user from overriding it.
+/// Consumer properties that the guarantees rest on. The allow-list keeps the user from overriding them.
 const CONSUMER: &[(&str, &str)] = &[
     ("isolation.level", "read_committed"),
     ("auto.offset.reset", "error"),
@@ -29,7 +29,8 @@ const CONSUMER: &[(&str, &str)] = &[
     ("enable.auto.offset.store", "false"),
     ("enable.partition.eof", "true"),
 ];
-/// As for [`CONSUMER`]. The limit on a record's size is checked before it is sent, and against its topic's.
+/// Producer properties that the guarantees rest on. The limit on a record's size is checked before it is sent, and
+/// against its topic's.
 const PRODUCER: &[(&str, &str)] = &[
     ("enable.idempotence", "true"),
     ("acks", "all"),
@@ -95,7 +96,7 @@ impl Cluster {
         Ok(Self(Arc::new(settings)))
     }
 
-    /// A number that the user set. It reads the Secrets.
+    /// The value of a numeric property, if the user set it. It reads the Secrets.
     pub fn numeric_property(&self, name: &str) -> Result<Option<usize>> {
         Ok(self.0.resolved()?.get(name).and_then(|value| value.trim().parse().ok()))
     }
@@ -182,7 +183,7 @@ impl ClusterSettings {
     }
 }
 
-/// A client for questions, which is replaced after any failure.
+/// A client for admin and metadata requests, which is replaced after any failure.
 pub struct AdminClient {
     pub cluster: Cluster,
     client: Mutex<Option<Arc<Client>>>,
@@ -218,7 +219,7 @@ impl AdminClient {
         })
     }
 
-    /// Those of the topics that exist.
+    /// Describes the topics, and leaves out any that does not exist.
     pub fn describe(&self, topics: &[&str]) -> Result<BTreeMap<String, TopicDescription>> {
         let mut topics = topics.to_vec();
         topics.sort_unstable();

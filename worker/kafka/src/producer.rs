@@ -18,10 +18,10 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 /// How many records are handed to librdkafka in one call.
 const RECORDS_AT_ONCE: usize = 512;
 
-/// What a producer's own retries may do.
+/// Whether librdkafka's own retries can duplicate a record, and whether the producer has transactions.
 #[derive(Clone, Copy)]
 pub enum ProducerMode<'a> {
-    /// They may repeat a record. It sends at once, where the others first wait for a producer id.
+    /// A retry may duplicate a record. Such a producer sends at once, where the others first wait for a producer id.
     NonIdempotent,
     Idempotent,
     /// As `Idempotent`, under this transactional id.
@@ -69,8 +69,9 @@ impl Producer {
         self.batch_bytes <= max_batch_bytes && self.client.check().is_ok() && !self.repeated_a_commit()
     }
 
-    /// The first request may then still be on its way. All of a producer's transactions share one epoch, so the broker
-    /// would take it for the end of the next one, however little of that had been written.
+    /// Whether librdkafka retried an `EndTxn` request, so that the first may still be on its way. All of a producer's
+    /// transactions share one epoch, so the broker would take it for the end of the next one, however little of that
+    /// had been written.
     fn repeated_a_commit(&self) -> bool {
         self.client.end_txn_requests() > self.end_txn_requests_at_begin + 1
     }

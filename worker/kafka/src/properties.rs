@@ -103,7 +103,7 @@ const IMPLIED: &[(&str, &[&str])] = &[
     ("ssl.truststore.type", &["PEM"]),
 ];
 
-/// What to do in place of the settings whose names start so. The first match counts.
+/// Advice for properties that are not allowed, by the start of their names. The first match counts.
 const ADVICE: &[(&[&str], &str)] = &[
     (&["bootstrap.servers", "metadata.broker.list"], "set the field bootstrapServers instead"),
     (&["ssl.truststore.", "ssl.ca."], "set ssl.ca.pem to the authority's PEM certificate, as in ${secret:NAME/ca.crt}"),
@@ -155,8 +155,8 @@ const ADVICE: &[(&[&str], &str)] = &[
     ),
 ];
 
-/// What one of the user's properties stands for. `value` is absent while it is in a Secret that has not been read.
-/// An error repeats no value.
+/// Translates one of the user's properties into librdkafka's. `value` is absent while it is in a Secret that has not
+/// been read. An error repeats no value.
 pub(super) fn translate(name: &str, value: Option<&str>) -> Result<Vec<(&'static str, String)>, String> {
     // Spark wants this prefix on every client property.
     let name = name.strip_prefix("kafka.").unwrap_or(name);

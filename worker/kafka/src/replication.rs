@@ -13,7 +13,7 @@ pub const CLEAN_ELECTIONS: (&str, &str) = ("unclean.leader.election.enable", "fa
 /// The usual default of a cluster that has one. A client is not told the default, and must not go below it.
 const USUAL_REPLICAS: i32 = 3;
 
-/// What to ask for in turn, for a topic that needs this many replicas. `None` is the brokers' default.
+/// The replication factors to try in order, for a topic that needs this many replicas. `None` is the brokers' default.
 pub fn counts_to_try(needed: usize) -> Vec<Option<i32>> {
     let needed = i32::try_from(needed).unwrap_or(i32::MAX);
     let mut counts = if needed > 1 { vec![Some(needed.max(USUAL_REPLICAS)), Some(needed), None] } else { vec![None] };

@@ -1,4 +1,4 @@
-//! Taking turns at a conditional write that several workers share.
+//! Retries a conditional write of a ledger that another worker wrote first.
 
 use std::time::Duration;
 

@@ -47,7 +47,7 @@ pub enum IsolationLevel {
 type Options = sys::rd_kafka_AdminOptions_t;
 
 impl Client {
-    /// What the brokers say about each topic. It creates none.
+    /// Describes each topic, without creating any.
     pub fn describe(&self, topics: &[&str]) -> ClientResult<BTreeMap<String, ClientResult<TopicDescription>>> {
         let event = self.request_descriptions(topics, false)?;
         // SAFETY: The result is copied while its event lives.

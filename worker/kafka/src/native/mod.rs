@@ -34,7 +34,7 @@ pub use client::{Client, ClientKind, Token, TokenSource};
 pub use partition_queue::{ConsumerRecord, PartitionQueue, QueueHead, Wakeup};
 pub use produce::{Header, ProducerRecord};
 
-/// What librdkafka or a broker said. The text may hold a secret.
+/// An error from librdkafka or a broker. The text may hold a secret.
 #[derive(Clone, Debug)]
 pub struct ClientError {
     pub code: ErrorCode,

@@ -46,7 +46,7 @@ struct ReadySignal {
     wakeup: Arc<Wakeup>,
 }
 
-/// What comes next in a queue.
+/// The next record of a partition's queue, or why there is none.
 pub enum QueueHead<'a> {
     Record(ConsumerRecord<'a>),
     /// Nothing has arrived, and every record below this offset has been taken.
@@ -93,8 +93,9 @@ impl PartitionQueue {
         }
     }
 
-    /// What comes next, without waiting. A record stays until [`PartitionQueue::pop`]. After anything but a record or
-    /// [`QueueHead::Drained`] the queue must be dropped, since librdkafka may have passed over what it could not read.
+    /// The head of the queue, without waiting. A record stays until [`PartitionQueue::pop`]. After anything but a
+    /// record or [`QueueHead::Drained`] the queue must be dropped, since librdkafka may have passed over what it could
+    /// not read.
     #[inline]
     pub fn peek(&mut self) -> ClientResult<QueueHead<'_>> {
         loop {

@@ -18,7 +18,7 @@ const TURN_BYTES: usize = 256 << 10;
 /// Arrow's binary columns have 32-bit offsets.
 const MAX_BYTES: usize = i32::MAX as usize;
 
-/// A queue, and where the last batch left it.
+/// A partition's queue, and the next offset to read from it.
 pub(super) struct PartitionFetcher {
     pub queue: PartitionQueue,
     pub next: i64,
@@ -62,7 +62,8 @@ pub(super) struct BatchBuilder<'a> {
     limits: ReadLimits,
     columns: RecordColumns,
     full: bool,
-    /// Whose turn it is. It carries over to the next batch, so that even batches of one record serve everyone.
+    /// The index of the partition that is read next. It carries over to the next batch, so that even batches of one
+    /// record serve everyone.
     turn: &'a mut usize,
 }
 

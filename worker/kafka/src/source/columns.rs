@@ -13,7 +13,8 @@ use lockstep_protocol::Partition;
 
 use crate::native::ConsumerRecord;
 
-/// What a record adds to a batch besides its key, value, topic and headers: its numbers, and three Arrow offsets.
+/// The bytes that a record adds to a batch besides its key, value, topic and headers: its numbers, and three Arrow
+/// offsets.
 const FIXED_BYTES: usize = 36;
 
 /// The columns of the table `source`.
@@ -48,7 +49,7 @@ struct Headers {
     values: BinaryBuilder,
 }
 
-/// How much a batch held. The next one reserves as much, so that its columns are not copied as they grow.
+/// The sizes of a batch's columns. The next one reserves as much, so that its columns are not copied as they grow.
 #[derive(Clone, Copy, Default)]
 pub(super) struct ColumnSizes {
     records: usize,
@@ -102,7 +103,7 @@ impl RecordColumns {
         self.bytes
     }
 
-    /// What the record would add to [`RecordColumns::bytes`].
+    /// The bytes that the record would add to [`RecordColumns::bytes`].
     #[inline]
     pub fn size_of(&self, partition: &Partition, record: &ConsumerRecord) -> usize {
         let length = |bytes: Option<&[u8]>| bytes.map_or(0, <[u8]>::len);

@@ -225,7 +225,7 @@ impl TopicLookup {
         Ok(names)
     }
 
-    /// Those of the partitions that have a leader. A lookup of any other would wait for its whole timeout.
+    /// The partitions that have a leader. A lookup of any other would wait for its whole timeout.
     fn with_leader<'a>(&self, partitions: impl Iterator<Item = &'a Partition> + Clone) -> Result<Vec<&'a Partition>> {
         let topics =
             self.admin.describe(&partitions.clone().map(|partition| partition.topic.as_str()).collect::<Vec<_>>())?;

@@ -15,7 +15,7 @@ use super::columns::{ColumnSizes, RecordColumns};
 use crate::cluster::{Cluster, blocking};
 use crate::native::{Client, ClientError, ClientKind, PartitionQueue, Wakeup};
 
-/// What a reader fetches ahead, over all of its partitions, and the least and the most for each.
+/// The bytes that a reader fetches ahead, over all of its partitions, and the least and the most for each.
 const PREFETCH_BYTES: usize = 8 << 20;
 const PARTITION_PREFETCH_BYTES: (usize, usize) = (512 << 10, 8 << 20);
 /// librdkafka's own memory for each record, which it does not count toward its limit in bytes.

@@ -1,4 +1,4 @@
-//! Failures, sorted finely enough to know which ones a new transaction may cure.
+//! Database errors, classified finely enough to know which ones a new transaction may cure.
 
 use std::time::Duration;
 
@@ -48,7 +48,7 @@ impl ErrorClass {
 }
 
 impl DatabaseError {
-    /// Says what was being done.
+    /// Puts the action that failed before the message.
     pub fn during(self, action: &str) -> Self {
         self.class.because(format!("{action}: {}", self.message))
     }

@@ -1,4 +1,8 @@
 //! The table `lockstep_offsets`, which has a row for each pipeline, output, target and partition.
+//!
+//! A frozen worker cannot duplicate a row, because its rows and its entries are one transaction, in which it locks the
+//! entries with `SELECT ... FOR UPDATE`. It then sees its successor's higher epoch, [`Change::decide`] refuses the
+//! commit, and the rows roll back. [The parent module](super) goes through each failure.
 
 use lockstep_connector::Error;
 use lockstep_protocol::{Change, Entries, Entry, Epoch, Partition};

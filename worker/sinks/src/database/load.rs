@@ -16,7 +16,7 @@ use super::{ConnectOptions, ConnectionSettings, DatabaseResult, DatabaseSession,
 const DEADLINE: Duration = Duration::from_secs(600);
 /// Arrow's offsets have 32 bits.
 const MOST_BYTES: usize = i32::MAX as usize;
-/// What a value is counted as, besides its text.
+/// The bytes that a value is counted as, besides its text.
 const VALUE_BYTES: usize = 8;
 
 /// A database that static tables can be read from.

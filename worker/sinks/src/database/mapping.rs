@@ -1,4 +1,4 @@
-//! What the spec and the query say about each column, before any table has been seen.
+//! The role of each of the query's columns, as the spec gives it, before any table has been seen.
 
 use arrow::datatypes::{DataType, Schema};
 use lockstep_connector::sink::ColumnMerge;
@@ -6,19 +6,19 @@ use lockstep_crds::spec::{DatabaseSink, OnConflict};
 
 use super::name::check_length;
 
-/// What a row does to the table.
+/// Whether rows are appended, upserted or merged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteMode {
     Append,
-    /// It replaces the stored row with its key.
+    /// A row replaces the stored row with its key.
     Update,
-    /// It gives way to the stored row with its key.
+    /// A row is dropped if a stored row has its key.
     Ignore,
-    /// It is a partial aggregate, to be merged with the stored row.
+    /// A row is a partial aggregate, to be merged with the stored row.
     Merge,
 }
 
-/// What a value does to the stored one.
+/// How an upsert combines a column's new value with the stored one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UpsertRole {
     Key,

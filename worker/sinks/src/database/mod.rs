@@ -1,4 +1,4 @@
-//! What the Postgres and MySQL sinks share: everything but the SQL that differs and the bytes on the wire.
+//! The code that the Postgres and MySQL sinks share: everything but the SQL that differs and the bytes on the wire.
 //!
 //! # Why each record lands once
 //!

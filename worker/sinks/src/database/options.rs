@@ -42,7 +42,7 @@ const WITHOUT_EFFECT: &[&str] = &[
     "useunicode",
 ];
 
-/// What differs between the URLs of Postgres and MySQL.
+/// The differences between the URLs of Postgres and MySQL.
 pub struct UrlDialect {
     /// The field of the spec, which is also the usual scheme.
     pub field: &'static str,
@@ -71,7 +71,7 @@ pub struct ConnectionSettings {
     ca_certificate: Option<Setting>,
 }
 
-/// Where and how to connect.
+/// A database's hosts, login, TLS mode and timeouts, with the Secrets filled in.
 pub struct ConnectOptions {
     /// Tried in order.
     pub hosts: Vec<(String, u16)>,

@@ -1,4 +1,4 @@
-//! What each database does in its own way.
+//! The trait that Postgres and MySQL each implement: their SQL dialect, catalog and wire protocol.
 
 use std::time::Duration;
 

@@ -12,7 +12,7 @@ use super::{
 pub struct TableSchema {
     /// Differs after any change to the table that matters here. See [`super::DatabaseSession::lock_schema`].
     pub schema_version: String,
-    /// Why it cannot be written safely, as the end of a sentence that starts with its name.
+    /// Why the table cannot be written safely, as the end of a sentence that starts with its name.
     pub unsafe_reason: Option<String>,
     pub columns: Vec<TableColumn>,
     pub unique_indexes: Vec<UniqueIndex>,
@@ -26,12 +26,13 @@ pub struct TableSchema {
 /// Whether an upsert may leave out the changes of a key that a later one in the batch replaces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Compaction {
-    /// Nothing can tell.
+    /// Yes: no constraint or trigger could see the difference.
     #[default]
     Allowed,
-    /// The table must be offered them, since it may refuse one, or keep the first one's spelling of the key.
+    /// Only after the table has been offered them, since it may refuse one, or keep the first one's spelling of the
+    /// key.
     Checked,
-    /// Something sees each change, so they are made one by one, in order.
+    /// No: a trigger or an index sees each change, so they are made one by one, in order.
     Never,
 }
 
@@ -63,7 +64,7 @@ pub struct Labels {
     pub is_set: bool,
 }
 
-/// What a column holds, as far as the conversion to it differs.
+/// A column's type, as far as the conversion to it differs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ColumnKind {
     Boolean,
@@ -89,7 +90,7 @@ pub enum ColumnKind {
     Other,
 }
 
-/// What a column refuses. Checking it here costs far less than asking the server row by row.
+/// The limits on a column's values. Checking them here costs far less than asking the server row by row.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ColumnLimits {
     pub max_chars: Option<usize>,
@@ -106,7 +107,7 @@ pub struct ColumnLimits {
     pub has_infinity: bool,
 }
 
-/// What a column holds when a row does not name it.
+/// The value that a column gets when an `INSERT` does not name it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ColumnDefault {
     Null,
@@ -126,7 +127,7 @@ pub struct UniqueIndex {
     pub nulls_are_equal: bool,
 }
 
-/// A table that fits a mapping.
+/// A table's columns, matched with those of the query.
 #[derive(Clone, Debug)]
 pub struct TableBinding {
     pub schema_version: String,

@@ -99,7 +99,7 @@ impl TargetTable {
 }
 
 impl PreparedWrite {
-    /// Takes the outcome of holding the table, which must come before [`PreparedWrite::send`].
+    /// Checks the result of [`DatabaseSession::lock_schema`], which must come before [`PreparedWrite::send`].
     pub fn check(&self, locked_version: DatabaseResult<String>) -> DatabaseResult<()> {
         check_unchanged(locked_version, &self.location, &self.schema_version)
     }
@@ -110,7 +110,7 @@ impl PreparedWrite {
     }
 }
 
-/// Bytes that were encoded for one type could be taken for a value of another.
+/// Fails if the table's schema has changed. Bytes that were encoded for one type could be taken for a value of another.
 pub fn check_unchanged(
     locked_version: DatabaseResult<String>,
     location: &TableLocation,

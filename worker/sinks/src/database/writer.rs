@@ -1,4 +1,4 @@
-//! One connection with what it has learnt of the tables, and one attempt at each kind of transaction.
+//! A connection with the cached schemas of its tables, and one attempt at each kind of transaction.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use super::{
     dead_letters,
 };
 
-/// What an output writes, as its spec has it.
+/// The tables and columns that an output writes, as its spec names them.
 pub struct TableConfig {
     pub pipeline: String,
     pub output: String,
@@ -26,8 +26,8 @@ pub struct TableConfig {
     pub dead_letters: Option<TableName>,
 }
 
-/// A transaction that is `serialized` waits for those of other workers, which have been locking the same rows in other
-/// orders.
+/// Writes one output's rows, dead letters and ledger over one connection. After a deadlock its transactions are
+/// `serialized`: each first takes a lock that all workers of the table share.
 pub struct TableWriter<S> {
     pub session: S,
     pub ledger: OffsetsTable,
@@ -136,7 +136,8 @@ impl<S: DatabaseSession> TableWriter<S> {
         self.session.end("COMMIT").await
     }
 
-    /// Writes to a temporary table, or with `for_real` to the target itself, and rolls back.
+    /// Finds the rows that would be refused: writes to a temporary table, or with `for_real` to the target itself, and
+    /// rolls back.
     pub async fn rehearse(
         &mut self,
         batch: &SinkBatch,

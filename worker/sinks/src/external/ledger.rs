@@ -1,5 +1,9 @@
 //! Entries in shards: one shard for each topic and range of partitions, with a key for each target and partition.
 //!
+//! A shard is replaced only if it has not changed since [`Change::decide`] read it, so a frozen worker cannot move a
+//! position after its successor has claimed. The rows are not part of that write, so such a worker may still repeat one
+//! batch, or under `AtMostOnce` lose it. `delivery.rs` has the order of the two.
+//!
 //! A write is atomic within one shard. That is enough for all changes but a [`Start`], which would lose records if a
 //! crash left it half stored: the other partitions would look new. So a start is one write to the topic's first shard,
 //! which keeps the starting positions of the later shards under a key of their own. They count until the partition's
@@ -29,7 +33,7 @@ struct Overflow {
     positions: BTreeMap<i32, i64>,
 }
 
-/// What became of a change.
+/// The result of [`ShardedLedger::apply`].
 #[derive(Default)]
 pub(super) struct AppliedChange {
     /// The entries of the change's partitions, as they now stand.

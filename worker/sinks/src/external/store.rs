@@ -1,4 +1,4 @@
-//! All that the external ledger needs of the place where it is kept.
+//! The compare-and-set store under the external ledger: ConfigMaps, or files in a directory.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,7 @@ use lockstep_connector::Result;
 /// The keys and values of one shard.
 pub(super) type ShardData = BTreeMap<String, String>;
 
-/// What a store has under a name.
+/// The result of reading a shard by its name.
 pub(super) enum ShardLookup<Version> {
     Shard(ShardData, Version),
     /// There is no such shard, and only somebody else can create it. The text says who.

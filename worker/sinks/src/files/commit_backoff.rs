@@ -1,6 +1,7 @@
 //! Gives way to a slower worker, which would otherwise lose every race for the next page while others have a backlog.
 //!
-//! Its staged file shows that it waits. The file may also be a dead worker's, so the waits are few and bounded.
+//! The slower worker's staged file shows that it is waiting. The file may also be a dead worker's, so the waits are few
+//! and bounded.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -19,7 +19,7 @@ use super::store_path::child_path;
 use crate::conflict::ConflictRetry;
 
 const FORMAT: u32 = 1;
-/// It is part of the stored format, because all workers must agree on it.
+/// How many of the latest pages are kept. This is part of the stored format, because all workers must agree on it.
 const KEPT_PAGES: u64 = 8;
 const DIGITS: usize = 20;
 

@@ -1,5 +1,10 @@
 //! The `files` sink under `ExactlyOnce`: stage the files, create the ledger's next page, publish.
 //!
+//! The ledger is a log of numbered files, called pages. Each has all of the entries, and lists the data files of one
+//! commit. A frozen worker cannot duplicate a row, because its files stay outside the target until a page lists them,
+//! and only one worker can create each page. Once its successor has claimed, that number is taken: the worker reads the
+//! last page, and [`Change::decide`] refuses its commit.
+//!
 //! All of an output's workers share one log, so a batch is one file for each folder, whichever partitions it holds.
 //! A page is created only after the files of the page before it have been published.
 //!

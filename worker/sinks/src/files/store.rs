@@ -17,7 +17,7 @@ use super::disk::{self, FileOutput};
 use super::store_path::{StoreAccess, StoreRoot};
 use super::{blocking, cloud};
 
-/// For a request that carries no data file.
+/// The timeout of a request that carries no data file.
 const DEADLINE: Duration = Duration::from_secs(30);
 const TRANSFER_DEADLINE: Duration = Duration::from_secs(600);
 /// An upload is given the time that it would take at this speed.

@@ -7,7 +7,7 @@ use lockstep_crds::spec::{AzureAccess, GcsAccess, S3Access};
 use object_store::path::Path;
 use percent_encoding::percent_decode_str;
 
-/// As many as Linux follows in one path.
+/// As many symbolic links as Linux follows in one path.
 const MAX_LINKS: usize = 40;
 
 /// A file system or a bucket.
@@ -35,7 +35,7 @@ pub(super) struct StorePath {
     pub(super) relative: Option<String>,
 }
 
-/// What becomes of the symbolic links in a local path.
+/// Whether the symbolic links in a local path are resolved.
 #[derive(Clone, Copy, PartialEq)]
 enum Links {
     Keep,

@@ -1,4 +1,5 @@
-//! Folders in which a log says which files count. A plain listing shows other rows than the log does.
+//! Recognises Delta, Iceberg, Hudi and Spark streaming folders, in which a log says which files count. A plain listing
+//! shows other rows than the log does.
 
 use object_store::path::Path;
 
@@ -28,7 +29,7 @@ impl TableFormat {
         }
     }
 
-    /// What such a folder is, with the name of its log.
+    /// Names the format and its log, for a message.
     pub(super) fn describe(self) -> String {
         let what = match self {
             Self::SparkStreaming => "the output of a Spark stream",
@@ -39,7 +40,7 @@ impl TableFormat {
         format!("{what} (it has {})", self.log_folder())
     }
 
-    /// Whose log a file is part of, given the names of its folders and its own.
+    /// The format whose log a file is part of, given the names of its folders and its own.
     pub(super) fn of_file(names: &[String]) -> Option<Self> {
         let (file, folders) = names.split_last()?;
         let is_icebergs = file.ends_with(".metadata.json") || file.ends_with("-m0.avro") || file.starts_with("snap-");
@@ -47,7 +48,7 @@ impl TableFormat {
         Self::ALL.into_iter().filter(keeps).find(|table_format| *table_format != Self::Iceberg || is_icebergs)
     }
 
-    /// Whose table a folder is, or is a partition of. A folder that cannot be listed is taken to be nobody's.
+    /// The format of the table that a folder is, or is a partition of. A folder that cannot be listed has none.
     pub(super) async fn of_folder(store: &FileStore, folder: &Path) -> Option<Self> {
         let is_part = |path: &Path| path.filename().is_some_and(|name| name.contains('=') || name == "data");
         let roots =

@@ -26,7 +26,7 @@ pub(super) const CONCURRENT_FILES: usize = 8;
 const MAX_FILE_BYTES: usize = 256 << 20;
 /// The object stores take no longer name.
 const MAX_KEY_BYTES: usize = 1024;
-/// What a file's own name may take of that.
+/// The part of [`MAX_KEY_BYTES`] that is left for a file's own name.
 const FILE_NAME_BYTES: usize = 64;
 /// Lockstep's folder, beside the target. Spark and Hive skip a name that starts with an underscore.
 const LOCKSTEP_FOLDER: &str = "_lockstep";
@@ -48,7 +48,7 @@ pub(super) struct TargetFolder {
     pub(super) ledger_folder: Path,
     dead_letters: Option<Path>,
     layout: Arc<FileLayout>,
-    /// Whose table the folder is part of, once that has been looked up.
+    /// The format of the table that the folder is part of, once that has been looked up.
     table_format: OnceCell<Option<TableFormat>>,
 }
 

@@ -18,20 +18,20 @@ use crate::origin::RowOrigin;
 pub(super) type RowId = (i64, u32);
 
 pub(super) struct PartitionRow<'a> {
-    /// Its place in the batch.
+    /// The row's index in the batch.
     pub(super) index: usize,
     pub(super) id: RowId,
     origin: RowOrigin<'a>,
 }
 
-/// What the receiver has said of a partition's rows, since the last batch that was sent whole.
+/// The rows of a partition that the receiver has accepted or refused, since the last batch that was sent whole.
 #[derive(Default)]
 pub(super) struct Acknowledgements {
     accepted: BTreeSet<RowId>,
     pub(super) refused: BTreeMap<RowId, String>,
 }
 
-/// What the partitions of a batch share.
+/// Sends one batch. All of its partitions share this.
 pub(super) struct BatchSender<'a> {
     pub(super) endpoint: Endpoint<'a>,
     pub(super) json: JsonRows,
@@ -44,7 +44,7 @@ pub(super) struct BatchSender<'a> {
     pub(super) failed: AtomicBool,
 }
 
-/// Sorts a batch's rows into partitions.
+/// Groups a batch's rows by their source partition.
 pub(super) fn group_rows(origins: Vec<RowOrigin<'_>>) -> BTreeMap<Partition, Vec<PartitionRow<'_>>> {
     let mut by_partition = BTreeMap::<_, Vec<PartitionRow>>::new();
     for (index, origin) in origins.into_iter().enumerate() {

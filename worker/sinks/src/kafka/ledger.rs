@@ -1,5 +1,8 @@
 //! The `ExactlyOnce` sink: a batch's rows, dead letters and entries in one transaction, however many partitions it has.
 //!
+//! A frozen worker cannot duplicate a row, because its successor fences its transactional id before it reads the
+//! position. The broker then refuses the frozen worker's commit, and `read_committed` consumers never see its rows.
+//!
 //! Kafka has no compare-and-set, but anyone can fence a transactional id: that settles its open transaction, and its
 //! producer never commits again. Each writer has an id of its own, and may write a partition only after these steps:
 //!
@@ -10,8 +13,8 @@
 //!
 //! Of two writers of a partition, the one that posted later sees the other's notice, and fences it before the read that
 //! counts. So a commit succeeds only if nobody has written its entries since they were read. A notice is removed only
-//! in the transaction of a writer that read it and then took its id. Any failure drops the producer, and leads to step
-//! 1.
+//! in the transaction of a writer that read it and then took its id. After any failure the writer drops its producer,
+//! and starts again from the first step.
 //!
 //! - **A worker dies in a transaction.** The transaction hides the topic's end from readers, but not the worker's
 //!   notice, which came before it. The successor's fence aborts it or waits out its commit, so the next read is final.
@@ -25,7 +28,7 @@
 //!   finds the higher epoch, and leaves the owner alone. If it slips through, the owner loses one attempt.
 //! - **One partition moves, and its old owner keeps the others.** The fence costs the old owner one attempt. It takes
 //!   the others again, and commits their part of the batch. A fresh notice with a higher epoch makes it wait for that
-//!   claim rather than fence back. The wait is a courtesy, on which no guarantee rests.
+//!   claim rather than fence back. The wait only saves attempts: no guarantee rests on it.
 //! - **Two workers have one epoch, or start one topic.** They fence each other in turns, or both at once, and each
 //!   commit follows from a fresh read.
 //!

@@ -31,12 +31,13 @@ pub(super) struct LedgerWriter {
     reader: ProgressReader,
     /// The end of its transactional id. It lasts as long as the writer, so that failures leave no ids on the brokers.
     name: String,
-    /// It is taken out while it is in use, so a failure leaves none that is in doubt.
+    /// The session is taken out while it is in use, so a failure never leaves a producer whose transaction is in doubt.
     session: Option<ProducerSession>,
     /// The epoch and revision of each entry that it has stored. A new session asks for all that still have them, and
     /// not only for those of the batch at hand.
     claims: BTreeMap<Partition, (Epoch, u32)>,
-    /// The notices whose ids it has taken since it read them. Its next transaction removes them.
+    /// The notices whose transactional ids this writer has fenced since it read them. Its next transaction removes
+    /// them.
     fenced_notices: BTreeSet<String>,
 }
 
@@ -147,7 +148,7 @@ impl LedgerWriter {
         self.fence_competitors(pending, wanted)
     }
 
-    /// Answers what the snapshot refuses, and leaves in `wanted` only what is still to be taken now.
+    /// Closes the partitions for which the snapshot refuses the change, and leaves in `wanted` only those to take now.
     fn drop_unneeded(
         &self,
         pending: &mut PendingCommit,
@@ -285,7 +286,8 @@ impl ProducerSession {
         Self { producer, notices: BTreeSet::new(), held: BTreeSet::new(), entries: Entries::new() }
     }
 
-    /// Its notices are gone if it was fenced, and also if the topic was deleted.
+    /// Whether the ledger still agrees with this session. Its notices are gone if it was fenced, and also if the topic
+    /// was deleted.
     fn is_valid(&self, snapshot: &LedgerSnapshot) -> bool {
         let agrees = |(partition, own): (&Partition, &Entry)| match snapshot.entries.get(partition) {
             stored if snapshot.is_current => stored == Some(own),

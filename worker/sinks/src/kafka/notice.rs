@@ -1,4 +1,5 @@
-//! What a writer posts before it writes a partition, so that the next writer knows whom to fence.
+//! The record that a writer posts in the progress topic before it writes a partition, so that the next writer knows
+//! whom to fence.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,7 +7,8 @@ use lockstep_protocol::{Epoch, Partition};
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
-/// It keeps a notice far below Kafka's default limit for a record, even if each partition is of another topic.
+/// The most partitions in one notice. This keeps a notice far below Kafka's default limit for a record, even if each
+/// partition is of another topic.
 const MOST_PARTITIONS: usize = 1000;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

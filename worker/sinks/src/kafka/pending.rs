@@ -15,7 +15,7 @@ pub(super) struct PendingCommit {
     pub batch: Option<SinkBatch>,
     /// The rows, in runs that were made from the records of one partition.
     runs: Vec<(Partition, Range<usize>)>,
-    /// What has been neither stored nor refused yet, and at which epoch it is to be written.
+    /// The partitions whose part is neither stored nor refused yet, each with the epoch at which it is to be written.
     pub open: BTreeMap<Partition, Epoch>,
     results: Entries,
 }
@@ -69,7 +69,7 @@ impl PendingCommit {
         self.results.extend(decided);
     }
 
-    /// Answers the partitions for which the snapshot refuses the change. Its entries are current for those that are
+    /// Closes the partitions for which the snapshot refuses the change. Its entries are current for those that are
     /// `held`.
     pub fn close_refused(&mut self, snapshot: &LedgerSnapshot, held: impl Fn(&Partition) -> bool) {
         let accepted = self.decide(&snapshot.entries, |_| true);

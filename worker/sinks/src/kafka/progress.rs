@@ -23,7 +23,7 @@ const SMALL_SEGMENTS: &[(&str, &str)] =
 const NAME_PART_BYTES: usize = 80;
 const NOTICE: &str = "notice-";
 
-/// What a record of an output is about.
+/// The key of a record in the progress topic, without its output.
 pub(super) enum ProgressKey<'a> {
     Entry(Partition),
     Notice(&'a str),
@@ -32,7 +32,7 @@ pub(super) enum ProgressKey<'a> {
 pub(super) struct ProgressTopic {
     pub log: Partition,
     pub output: String,
-    /// What the transactional ids start with.
+    /// The prefix of this output's transactional ids.
     id_prefix: String,
 }
 

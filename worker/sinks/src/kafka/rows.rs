@@ -162,7 +162,7 @@ fn bytes(column: &BinaryArray, row: usize) -> Option<&[u8]> {
     column.is_valid(row).then(|| column.value(row))
 }
 
-/// Where dead letters go, and whose they are.
+/// The topic for dead letters, and the pipeline and output that their headers name.
 #[derive(Clone)]
 pub(super) struct DeadLetterTopic {
     pub topic: String,

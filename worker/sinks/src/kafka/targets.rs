@@ -22,7 +22,7 @@ use super::rows::{DeadLetterTopic, KafkaRows, RecordMapping, wire_bytes};
 
 /// A dead letter is larger than its record, which may have been dead for its size.
 const DEAD_LETTER_SETTINGS: &[(&str, &str)] = &[("max.message.bytes", "16777216")];
-/// How long what the brokers said about a topic is believed.
+/// How long a topic's limits are cached.
 const MAX_LIMITS_AGE: Duration = Duration::from_secs(60);
 /// The most topics that one batch may name in its column `topic`.
 const MAX_TOPICS: usize = 10_000;
@@ -48,7 +48,7 @@ pub(super) struct TargetTopics {
     /// Absent for a writer of dead letters only.
     mapping: Option<RecordMapping>,
     dead_letter_topic: Option<DeadLetterTopic>,
-    /// What the pipeline reads, if that is on the same cluster.
+    /// The pipeline's source, if that is on the same cluster.
     source: Option<KafkaSource>,
     /// Another topic whose replication those that it creates are to have.
     peer: Option<String>,
@@ -59,7 +59,7 @@ pub(super) struct TargetTopics {
 pub(super) struct PreparedBatch {
     rows: Option<KafkaRows>,
     dead_letters: Vec<DeadLetter>,
-    /// With the largest record that it takes.
+    /// The dead-letter topic, and the size of the largest record that it takes.
     dead_letter_topic: Option<(DeadLetterTopic, usize)>,
     /// The smallest limit of the topics that it goes to, which a producer's batches must stay under.
     pub max_batch_bytes: usize,

@@ -12,7 +12,7 @@ use super::targets::TargetTopics;
 
 pub(super) struct KafkaWriter {
     targets: Arc<TargetTopics>,
-    /// It is idempotent, so its own retries repeat nothing. Only a write that succeeds puts it back.
+    /// The producer is idempotent, so its own retries repeat nothing. Only a write that succeeds puts it back.
     producer: Option<Producer>,
 }
 

@@ -28,7 +28,7 @@ pub struct MysqlConnection {
     pub counter_step: u64,
     /// The database that the URL names.
     pub database: Option<String>,
-    /// What to run when the transaction has ended, to undo what a rollback does not.
+    /// The SQL to run when the transaction has ended, to undo what a rollback does not.
     pub cleanup: String,
 }
 

@@ -15,7 +15,7 @@ use crate::database::{
     ColumnKind, ColumnValues, DatabaseResult, DatabaseSession, ErrorClass, TableLocation, TableRows, UpsertRole, join,
 };
 
-/// What is known of the number of a row's key.
+/// The `AUTO_INCREMENT` number that a row's key already has, as far as it is known.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum AutoIncrementId {
     Stored(i64),

@@ -1,4 +1,4 @@
-//! What each error of MySQL and MariaDB means. A row is blamed only for an error that another row might not get.
+//! Classifies the errors of MySQL and MariaDB. A row is blamed only for an error that another row might not get.
 
 use mysql_async::Error;
 

@@ -225,7 +225,7 @@ impl Visitor for BytesMut {
 
 /// Four words of header, and digits in base 10000 that are aligned on the decimal point.
 struct Numeric {
-    /// It is filled from its end.
+    /// A buffer that is filled from its end, back to `start`.
     words: [[u8; 2]; 16],
     start: usize,
 }

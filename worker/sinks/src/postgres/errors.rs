@@ -1,4 +1,4 @@
-//! What each error of Postgres means. A row is blamed only for an error that another row might not get.
+//! Classifies the errors of Postgres. A row is blamed only for an error that another row might not get.
 
 use std::error::Error as _;
 
@@ -8,7 +8,7 @@ use crate::database::{DatabaseError, ErrorClass};
 
 /// The classes of SQLSTATE by which a value, a constraint or a trigger refuses a row.
 pub const REFUSING_CLASSES: [&str; 6] = ["22", "23", "44", "45", "P0", "U0"];
-/// It is in one of those classes, but a sequence that has run out is no fault of any row.
+/// This SQLSTATE is in [`REFUSING_CLASSES`], but a sequence that has run out is no fault of any row.
 pub const SEQUENCE_EXHAUSTED: &str = "2200H";
 
 /// How the names start of the server's source files that parse a value.
@@ -16,9 +16,10 @@ pub const SEQUENCE_EXHAUSTED: &str = "2200H";
 /// A limit that is exceeded (54000) may be a row's size, or the end of the transaction ids. A syntax error may be a
 /// `tsvector`'s or a statement's. Messages are translated, so only the place that raised such an error tells which.
 const PARSERS: [&str; 9] = ["array", "cube", "halfvec", "json", "sparsevec", "to_tsany", "ts", "varbit", "vector"];
-/// The same for the extensions that give some errors of parsing no code, so that they arrive as internal ones (XX000).
+/// As [`PARSERS`], for the extensions that give some errors of parsing no code, so that they arrive as internal ones
+/// (XX000).
 const PARSERS_WITHOUT_CODES: [&str; 4] = ["hstore", "ltree", "ltxtquery", "lwgeom"];
-/// The same for the files that fit a value into a page or an index. An internal error of theirs tells of damage.
+/// As [`PARSERS`], for the files that fit a value into a page or an index. An internal error of theirs tells of damage.
 const STORAGE: [&str; 8] = ["brin", "gin", "gist", "hashinsert", "hio", "indextuple", "nbt", "spg"];
 
 /// A value that is nested too deeply exhausts the stack too, but with few calls of functions on it.

@@ -16,7 +16,7 @@ use tokio::net::UdpSocket;
 
 use crate::open::SinkFactory;
 
-/// What an IPv4 packet has room for.
+/// The largest UDP payload in an IPv4 packet.
 const MAX_DATAGRAM_BYTES: usize = 65_507;
 const DEADLINE: Duration = Duration::from_secs(30);
 /// How long an address is used before its name is looked up again. Nothing else would tell that a receiver has moved.

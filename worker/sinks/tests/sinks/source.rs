@@ -196,7 +196,9 @@ async fn aborted_records_and_markers_are_passed_and_an_open_transaction_is_not()
 #[tokio::test]
 async fn a_position_outside_the_log_is_reported_and_never_reset() {
     let topic = Kafka::shared().topic(3);
-    (0..3).for_each(|index| topic.produce_values(index, numbered(0..10)));
+    for index in 0..3 {
+        topic.produce_values(index, numbered(0..10));
+    }
     topic.delete_before(0, 5);
     let source = source(&topic);
     let reader = source.reader(false);

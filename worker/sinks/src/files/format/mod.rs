@@ -29,7 +29,7 @@ pub(super) struct Format {
     zone: Tz,
 }
 
-/// What a spec calls a format, and what its files' names end with.
+/// A format's name in the spec, which is also its files' extension.
 pub(super) fn name(format: FileFormat) -> &'static str {
     match format {
         FileFormat::Parquet => "parquet",

@@ -16,7 +16,7 @@ use parquet::schema::types::ColumnPath;
 use super::{parallel, unwritable};
 use crate::files::disk::FileOutput;
 
-/// As many as the library puts in one.
+/// The rows of a row group, as in the library's default.
 const GROUP_ROWS: usize = 1 << 20;
 /// How many values of a column are compared, to learn whether they repeat.
 const SAMPLE: usize = 1024;

@@ -1,4 +1,4 @@
-//! What Avro and ORC files are both made of: numbers of varying length, and compressed blocks.
+//! Reads bytes, varints and compressed blocks within bounds, for Avro, ORC and Parquet files.
 
 use std::io::Read;
 
@@ -9,7 +9,7 @@ use super::rows::too_large;
 
 pub(super) const DAMAGED: &str = "it is cut short or damaged";
 
-/// What is left of a file.
+/// The bytes of a file that have not been read yet.
 pub(super) struct ByteReader<'a>(pub(super) &'a [u8]);
 
 impl<'a> ByteReader<'a> {

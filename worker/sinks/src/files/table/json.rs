@@ -76,7 +76,7 @@ struct FieldPaths {
     numbers: HashMap<(usize, String), usize>,
     /// The fields that hold a number which neither a BIGINT nor a DECIMAL(38,0) can.
     inexact: HashSet<usize>,
-    /// What each field holds, within so many arrays.
+    /// Whether a field holds arrays, objects or plain values, by the field's number and its depth in arrays.
     shapes: HashMap<(usize, usize), &'static str>,
 }
 

@@ -110,7 +110,7 @@ fn without_panics(read: impl FnOnce() -> DecodeResult) -> DecodeResult {
     decoded.unwrap_or_else(|_| Err(undecodable("a panic")))
 }
 
-/// What is said for a library's error, whose own words would mean nothing to the owner of the file.
+/// The message that replaces a library's error, whose own words would mean nothing to the owner of the file.
 fn undecodable(cause: impl std::fmt::Display) -> String {
     tracing::debug!(%cause, "a file cannot be decoded");
     "it is damaged, or has values that the reader cannot decode; if Spark or pyarrow reads it, save it again with that"

@@ -17,16 +17,16 @@ use super::DecodeResult;
 use super::binary::{ByteReader, DAMAGED, MemoryBudget};
 use super::orc_runs::{run_v1, run_v2};
 
-/// As for any type in SQL.
+/// The deepest nesting of types, as for any type in SQL.
 const MAX_DEPTH: usize = 64;
-/// A block's header can state no more.
+/// The largest size that a compression block's header can state.
 const MAX_BLOCK_BYTES: u64 = 1 << 23;
 const DEFAULT_BLOCK_BYTES: u64 = 256 << 10;
 
 /// The precision and scale that Spark gives a decimal which has none.
 pub(super) const OLD_DECIMAL: (u8, i8) = (38, 18);
 
-/// What follows a file's stripes.
+/// The footer and the postscript, which follow a file's stripes.
 pub(super) struct FileTail {
     pub postscript: PostScript,
     pub footer: Footer,

@@ -15,7 +15,7 @@ pub(super) fn run_v1(stream: &mut ByteReader) -> DecodeResult<Vec<u128>> {
     }
 }
 
-/// The same in the second version, whose four kinds of run are told by their first two bits.
+/// The next run of numbers in the second version, whose four kinds of run are told by their first two bits.
 pub(super) fn run_v2(stream: &mut ByteReader) -> DecodeResult<Vec<u128>> {
     let header = stream.byte()?;
     if header >> 6 == 0 {

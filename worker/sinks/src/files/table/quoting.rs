@@ -6,7 +6,7 @@ use std::borrow::Cow;
 pub(super) struct Quoting<'a> {
     /// The text, without the spaces that stood before opening quotes.
     pub text: Cow<'a, str>,
-    /// What stands before a quote inside a value, if that is not a second quote.
+    /// The character that escapes a quote inside a value, if that is not a second quote.
     pub escape: Option<u8>,
 }
 

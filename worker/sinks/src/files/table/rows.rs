@@ -25,7 +25,7 @@ struct Column {
     name: String,
     data_type: DataType,
     is_folder: bool,
-    /// One for each batch.
+    /// The column's values, in one array for each batch.
     pieces: Vec<ArrayRef>,
 }
 

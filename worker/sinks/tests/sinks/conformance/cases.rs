@@ -66,7 +66,9 @@ pub async fn a_kill_at_each_step(rig: &Rig) {
             assert!(outcome.is_ok() && step > 0, "step {step}: {outcome:?}");
             break;
         }
-        proxy.iter().for_each(Proxy::go_down);
+        if let Some(proxy) = &proxy {
+            proxy.go_down();
+        }
     }
     rig.check(0).await;
 }
@@ -86,10 +88,14 @@ async fn a_cut_at_each_step(rig: &Rig, fault: Fault) {
     for step in steps() {
         worker.advance().await;
         let before = worker.entries.clone();
-        proxy.iter().for_each(|proxy| arm(proxy, step, fault));
+        if let Some(proxy) = &proxy {
+            arm(proxy, step, fault);
+        }
         let outcome = worker.commit(BATCH_RECORDS).await;
         let was_cut = proxy.as_ref().is_some_and(Proxy::fired);
-        proxy.iter().for_each(|proxy| proxy.when(|_| false, fault));
+        if let Some(proxy) = &proxy {
+            proxy.when(|_| false, fault);
+        }
         assert!(was_cut || outcome.is_ok(), "step {step}: {outcome:?}");
         worker.entries = before;
         let outcome = worker.commit(BATCH_RECORDS).await;
@@ -121,7 +127,9 @@ pub async fn a_freeze_at_each_step(rig: &Rig) {
             let outcome = successor.commit(BATCH_RECORDS + 1).await;
             successor.recover(outcome).await;
             successor.advance().await;
-            proxy.iter().for_each(Proxy::release);
+            if let Some(proxy) = &proxy {
+                proxy.release();
+            }
             commit.await
         };
         sleeper.recover(woken).await;
@@ -217,7 +225,9 @@ pub async fn a_commit_from_the_wrong_position(rig: &Rig) {
     worker.advance().await;
     let stored = worker.entries.clone();
     for shift in [-BATCH_RECORDS, -1, 100] {
-        worker.entries.values_mut().for_each(|entry| entry.until += shift);
+        for entry in worker.entries.values_mut() {
+            entry.until += shift;
+        }
         worker.commit(BATCH_RECORDS + 1).await.unwrap();
         assert_eq!(worker.entries, stored);
     }

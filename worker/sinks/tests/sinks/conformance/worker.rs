@@ -155,7 +155,9 @@ impl Rig {
             let counts = wait_for(&format!("the {what} to have no gap"), || {
                 let mut counts = BTreeMap::<_, usize>::new();
                 let found = if bad { self.target.dead_letters() } else { self.target.rows() };
-                found.into_iter().for_each(|value| *counts.entry(value).or_default() += 1);
+                for value in found {
+                    *counts.entry(value).or_default() += 1;
+                }
                 let missing: Vec<_> = needed.iter().filter(|value| !counts.contains_key(*value)).collect();
                 if missing.is_empty() { Ok(counts) } else { Err(missing) }
             });

@@ -33,7 +33,9 @@ async fn no_value_is_cut_short(server: Server) {
         rig.set(json!({"keys": keys}));
         let (rows, reasons) = rig.worker().await.commit_good(&lines).await;
         assert_eq!(rows, Vec::from_iter(0..cases.len()));
-        reasons.iter().zip(cases).for_each(|(reason, (_, phrase))| assert!(reason.contains(phrase), "{reason}"));
+        for (reason, (_, phrase)) in reasons.iter().zip(cases) {
+            assert!(reason.contains(phrase), "{reason}");
+        }
         assert_eq!(rig.stored(), ["1|é😀é|1|2024-01-01|{}"]);
     }
 }

@@ -37,7 +37,9 @@ impl ApiServer {
     pub async fn with_shards(partitions: &[i32]) -> Self {
         lockstep_connector::tls::install_tls_provider();
         let mut cluster = Cluster::default();
-        partitions.iter().for_each(|&partition| cluster.provide(shard_name(partition)));
+        for &partition in partitions {
+            cluster.provide(shard_name(partition));
+        }
         let cluster = Arc::new(Mutex::new(cluster));
         let routes = Router::new().route("/api/v1/namespaces/team/configmaps/{name}", any(answer));
         let url = format!("http://{}", serve(routes.with_state(cluster.clone())).await);

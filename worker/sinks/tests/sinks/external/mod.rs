@@ -33,7 +33,9 @@ async fn workers_that_share_a_shard_keep_each_others_entries() {
                 }
             })
         });
-        join_all(race).await.into_iter().for_each(Result::unwrap);
+        for result in join_all(race).await {
+            result.unwrap();
+        }
         let entries = Worker::new(&context, &ledgers, 1).sink.read().await.unwrap();
         assert_eq!(entries.values().map(|entry| entry.until).collect::<Vec<_>>(), [10; 6]);
     }

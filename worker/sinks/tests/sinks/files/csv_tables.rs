@@ -95,7 +95,9 @@ async fn whatever_a_csv_library_writes_is_read_back() {
         let rows: Vec<Vec<_>> = (0..=seed % 5).map(|_| (0..width).map(|_| cell()).collect()).collect();
         let mut writer = csv::WriterBuilder::new().delimiter(separator).from_writer(Vec::new());
         writer.write_record((0..width).map(|column| format!("c{column}"))).unwrap();
-        rows.iter().for_each(|row| writer.write_record(row).unwrap());
+        for row in &rows {
+            writer.write_record(row).unwrap();
+        }
 
         let table =
             read(writer.into_inner().unwrap(), json!({})).await.unwrap_or_else(|error| panic!("seed {seed}: {error}"));

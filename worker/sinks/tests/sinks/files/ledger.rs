@@ -148,7 +148,9 @@ async fn racing_workers_write_each_row_once_and_keep_the_log_short() {
                 }
             })
         });
-        join_all(race).await.into_iter().for_each(Result::unwrap);
+        for result in join_all(race).await {
+            result.unwrap();
+        }
         assert_eq!(lake.values().await, [labels(0, 0..24), labels(1, 0..24)].concat());
         assert_eq!(lake.paths("/staging/").await, [""; 0]);
         successor(&lake, 2).await;
