@@ -19,10 +19,10 @@ macro_rules! on_both {
 }
 
 mod bad_rows;
+mod compaction;
 mod connecting;
 mod counters;
 mod faults;
-mod folding;
 mod keys;
 mod ledger;
 mod mysql;

@@ -1,7 +1,7 @@
 //! The ledger outside the sink, in a directory and in ConfigMaps.
 
 pub mod api_server;
-mod switch;
+mod migration;
 
 use futures::future::join_all;
 use lockstep_connector::Error;

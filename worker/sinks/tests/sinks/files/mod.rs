@@ -3,11 +3,11 @@
 mod csv_tables;
 mod damaged;
 mod folders;
-mod foreign;
 mod formats;
 pub mod lake;
 mod ledger;
 mod settings;
+mod table_formats;
 mod tables;
 
 use arrow::array::RecordBatch;
