@@ -4,4 +4,5 @@ mod definition;
 mod descriptions;
 mod fuzz;
 mod manifest;
+mod sinks;
 mod values;
