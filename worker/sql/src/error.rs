@@ -16,7 +16,20 @@ const EXCERPT_REACH: usize = 50;
 pub struct PlanError {
     message: String,
     place: Option<Box<Place>>,
-    unavailable: bool,
+    kind: PlanErrorKind,
+}
+
+/// The planning errors that code acts on. Any other error class is only a part of the message.
+#[derive(Clone, Debug)]
+enum PlanErrorKind {
+    /// A service is down, so planning may succeed later.
+    Unavailable,
+    /// Spark's `UNRESOLVED_COLUMN`, with the parts of its message.
+    UnresolvedColumn {
+        name: String,
+        hint: Option<String>,
+    },
+    Other,
 }
 
 #[derive(Clone, Debug)]
@@ -35,11 +48,11 @@ impl PlanError {
 
     /// Whether a service such as the schema registry is down, so that planning may succeed later.
     pub fn is_unavailable(&self) -> bool {
-        self.unavailable
+        matches!(self.kind, PlanErrorKind::Unavailable)
     }
 
     pub(crate) fn internal(cause: impl fmt::Display) -> Self {
-        Self { message: format!("planning failed: {cause}"), place: None, unavailable: false }
+        Self { message: format!("planning failed: {cause}"), place: None, kind: PlanErrorKind::Other }
     }
 }
 
@@ -75,7 +88,7 @@ impl From<KernelError> for RunError {
         match error {
             KernelError::Unavailable(message) => Self::Unavailable(message),
             KernelError::TooLarge(message) => Self::TooLarge(message),
-            KernelError::Failed(message) => Self::Failed(message),
+            KernelError::WrongNumArgs(_) | KernelError::Failed(_) => Self::Failed(error.to_string()),
         }
     }
 }
@@ -101,11 +114,17 @@ pub(crate) struct Fault {
 
 impl Fault {
     pub fn new(at: usize, message: impl Into<String>) -> Self {
-        Self { at, error: PlanError { message: message.into(), place: None, unavailable: false } }
+        Self { at, error: PlanError { message: message.into(), place: None, kind: PlanErrorKind::Other } }
     }
 
     pub fn syntax(at: usize, message: impl fmt::Display) -> Self {
         Self::new(at, format!("[PARSE_SYNTAX_ERROR] {message}"))
+    }
+
+    pub fn unresolved_column(at: usize, name: String, hint: Option<String>) -> Self {
+        let mut fault = Self::new(at, with_hint(no_such_column(&name), hint.clone()));
+        fault.error.kind = PlanErrorKind::UnresolvedColumn { name, hint };
+        fault
     }
 
     pub fn too_deep(at: usize) -> Self {
@@ -114,7 +133,9 @@ impl Fault {
 
     pub fn from_kernel(at: usize, error: KernelError) -> Self {
         let mut fault = Self::new(at, error.to_string());
-        fault.error.unavailable = matches!(error, KernelError::Unavailable(_));
+        if let KernelError::Unavailable(_) = error {
+            fault.error.kind = PlanErrorKind::Unavailable;
+        }
         fault
     }
 
@@ -142,13 +163,13 @@ impl Fault {
         Self { at: self.at, error: PlanError { message: message.into(), ..self.error.clone() } }
     }
 
-    /// Adds advice to a fault of this class, unless it has it already. It comes before any guess at a name, which might
-    /// run and give another answer.
-    pub fn advising(mut self, class: &str, advice: &str) -> Self {
-        if self.error.message.starts_with(class) && !self.error.message.contains(advice) {
-            let (fact, guess) = self.error.message.split_once("; ").unwrap_or((&self.error.message, ""));
-            let guess = if guess.is_empty() { String::new() } else { format!(". If it is misspelt: {guess}") };
-            self.error.message = format!("{fact}; {advice}{guess}");
+    /// Adds to an unresolved column that a subquery cannot be correlated. The advice comes before any guess at a name,
+    /// which might run and give another answer.
+    pub fn in_subquery(mut self) -> Self {
+        if let PlanErrorKind::UnresolvedColumn { name, hint } = &self.error.kind {
+            let advice = "a subquery cannot use the columns of the query around it, so write that as a join";
+            let guess = hint.as_ref().map(|hint| format!(". If it is misspelt: {hint}")).unwrap_or_default();
+            self.error.message = format!("{}; {advice}{guess}", no_such_column(name));
         }
         self
     }
@@ -158,15 +179,27 @@ impl Fault {
     }
 }
 
+fn no_such_column(name: &str) -> String {
+    format!("[UNRESOLVED_COLUMN] there is no column `{name}`")
+}
+
+/// A message followed by its hint, if it has one.
+pub(crate) fn with_hint(message: String, hint: Option<String>) -> String {
+    match hint {
+        Some(hint) => format!("{message}; {hint}"),
+        None => message,
+    }
+}
+
 /// A hint that names the candidate closest to a misspelt name, or nothing if none is close.
-pub(crate) fn did_you_mean<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+pub(crate) fn did_you_mean<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let name: String = name.to_lowercase().chars().take(100).collect();
     let distance = |candidate: &str| strsim::osa_distance(&name, &candidate.to_lowercase());
     let closest = candidates.into_iter().map(|candidate| (distance(candidate), candidate)).min();
     match closest {
         Some((distance, candidate)) if distance <= name.len().div_ceil(3).max(2) => {
-            format!("; did you mean `{candidate}`?")
+            Some(format!("did you mean `{candidate}`?"))
         }
-        _ => String::new(),
+        _ => None,
     }
 }

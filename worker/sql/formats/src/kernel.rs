@@ -12,10 +12,10 @@ pub(crate) fn bound_arguments(call: &Call, data: DataType) -> Vec<DataType> {
 }
 
 /// Checks that the first `count` arguments are strings. Spark casts no other type to one for these functions.
-pub(crate) fn expect_strings(call: &Call, count: usize) -> Result<(), String> {
+pub(crate) fn expect_strings(call: &Call, count: usize) -> Result<(), KernelError> {
     let refuse = |index: usize| match call.data_type(index) {
         DataType::Utf8 | DataType::Null => Ok(()),
-        _ => Err(format!("{}; write CAST(... AS STRING)", call.mismatch(index, "STRING"))),
+        _ => Err(call.mismatch_with_advice(index, "STRING", "write CAST(... AS STRING)")),
     };
     (0..count).try_for_each(refuse)
 }

@@ -21,11 +21,11 @@ pub(crate) fn check_size(text: &str) -> Result<(), String> {
 }
 
 /// The schema in the second argument of a call whose first is the text.
-pub(crate) fn schema_argument(call: &Call) -> Result<DataType, String> {
+pub(crate) fn schema_argument(call: &Call) -> Result<DataType, KernelError> {
     call.expect_count(2..=3)?;
     expect_strings(call, 1)?;
     let text = call.constant_str(1).ok_or_else(|| call.mismatch(1, "a constant schema, such as 'a INT, b STRING'"))?;
-    schema::parse_schema(&text)
+    Ok(schema::parse_schema(&text)?)
 }
 
 /// The options `mode` and `columnNameOfCorruptRecord`.

@@ -1,6 +1,6 @@
 //! The `map('name', 'value', ...)` argument that most of these functions take.
 
-use lockstep_sql_types::Call;
+use lockstep_sql_types::{Call, KernelError};
 
 /// Options by name, in any case. Each is taken by the code that honours it, and [`Options::finish`] refuses the rest.
 pub(crate) struct Options {
@@ -11,7 +11,7 @@ pub(crate) struct Options {
 
 impl Options {
     /// The options in argument `index`, which may be absent.
-    pub(crate) fn of(call: &Call, index: usize) -> Result<Self, String> {
+    pub(crate) fn of(call: &Call, index: usize) -> Result<Self, KernelError> {
         Ok(Self { function: call.name.clone(), given: call.options(index)?, known: Vec::new() })
     }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Deref;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use lockstep_sql_types::Call;
+use lockstep_sql_types::{Call, KernelError};
 
 /// How many compiled values are kept for an argument that varies by row.
 const MAX_CACHED: usize = 32;
@@ -40,7 +40,7 @@ impl<T> Compiled<T> {
         call: &Call,
         index: usize,
         compile: impl Fn(&str) -> Result<T, String> + Send + Sync + 'static,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, KernelError> {
         Ok(match call.constant_str(index) {
             Some(text) => Self::Constant(Arc::new(compile(&text)?)),
             None => Self::Varying(Box::new(compile), Mutex::default()),

@@ -20,7 +20,7 @@ mod text;
 mod time;
 mod urls;
 
-use lockstep_sql_types::{Bound, Call, Function, types};
+use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
 
 /// Every function of this crate.
 pub fn all() -> Vec<Function> {
@@ -30,10 +30,10 @@ pub fn all() -> Vec<Function> {
 }
 
 /// A checked call, or what is wrong with it.
-type Binding = Result<Bound, String>;
+type Binding = Result<Bound, KernelError>;
 
 /// Checks an argument that Spark widens to `INT`, but never narrows or parses.
-fn expect_int(call: &Call, index: usize) -> Result<(), String> {
+fn expect_int(call: &Call, index: usize) -> Result<(), KernelError> {
     match *call.data_type(index) {
         types::TINYINT | types::SMALLINT | types::INT | types::VOID => Ok(()),
         _ => Err(call.mismatch(index, "INT")),

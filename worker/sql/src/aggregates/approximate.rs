@@ -7,7 +7,7 @@ use arrow::array::{Array, AsArray, Int64Array, UInt32Array};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::take;
 use arrow::datatypes::{Float64Type, Int64Type};
-use lockstep_sql_types::{Call, coerce, order, types};
+use lockstep_sql_types::{Call, KernelError, coerce, order, types};
 
 use super::Reducer;
 use super::pick::members;
@@ -17,7 +17,7 @@ const DEFAULT_RELATIVE_DEVIATION: f64 = 0.05;
 const DEFAULT_ACCURACY: i64 = 10_000;
 
 /// HyperLogLog with Spark's registers. The planner has replaced the argument by its `xxhash64`, as Spark hashes it.
-pub fn count_distinct(call: &Call) -> Result<Reducer, String> {
+pub fn count_distinct(call: &Call) -> Result<Reducer, KernelError> {
     call.expect_count(1..=2)?;
     let deviation = match call.arguments.len() {
         1 => Some(DEFAULT_RELATIVE_DEVIATION),
@@ -61,7 +61,7 @@ pub fn estimate(ranks: &BTreeMap<u64, u32>, bits: u32) -> i64 {
 }
 
 /// The exact percentile, which is within the error that any accuracy allows.
-pub fn percentile(call: &Call) -> Result<Reducer, String> {
+pub fn percentile(call: &Call) -> Result<Reducer, KernelError> {
     call.expect_count(2..=3)?;
     let given = call.data_type(0);
     let ordered = (types::is_datetime(given) || types::is_interval(given)).then(|| given.clone());

@@ -14,7 +14,7 @@ use datafusion_functions_aggregate::{bit_and_or_xor, bool_and_or, count, stddev,
 use datafusion_physical_expr::PhysicalExpr;
 use datafusion_physical_expr::aggregate::AggregateExprBuilder;
 use datafusion_physical_expr::expressions::Column;
-use lockstep_sql_types::{Call, Context, types};
+use lockstep_sql_types::{Call, Context, KernelError, types};
 
 use crate::error::from_datafusion;
 use crate::execute::Ran;
@@ -68,14 +68,14 @@ pub struct AggregateFunction {
     pub names: &'static [&'static str],
     pub parameters: &'static str,
     pub summary: &'static str,
-    pub bind: fn(&Call) -> Result<Reducer, String>,
+    pub bind: fn(&Call) -> Result<Reducer, KernelError>,
 }
 
 const fn function(
     names: &'static [&'static str],
     parameters: &'static str,
     summary: &'static str,
-    bind: fn(&Call) -> Result<Reducer, String>,
+    bind: fn(&Call) -> Result<Reducer, KernelError>,
 ) -> AggregateFunction {
     AggregateFunction { names, parameters, summary, bind }
 }
@@ -143,7 +143,7 @@ pub fn find(name: &str) -> Option<&'static AggregateFunction> {
 }
 
 /// Binds one of DataFusion's aggregates to an argument of this type.
-fn accumulated(function: Arc<AggregateUDF>, argument: DataType) -> Result<Reducer, String> {
+fn accumulated(function: Arc<AggregateUDF>, argument: DataType) -> Result<Reducer, KernelError> {
     let schema = Arc::new(Schema::new(vec![types::field("value", argument.clone())]));
     let column: Arc<dyn PhysicalExpr> = Arc::new(Column::new("value", 0));
     let builder = AggregateExprBuilder::new(function, vec![column]).schema(schema).alias("result");
@@ -163,13 +163,13 @@ fn accumulated(function: Arc<AggregateUDF>, argument: DataType) -> Result<Reduce
     }))
 }
 
-fn unary(call: &Call, argument: DataType, function: Arc<AggregateUDF>) -> Result<Reducer, String> {
+fn unary(call: &Call, argument: DataType, function: Arc<AggregateUDF>) -> Result<Reducer, KernelError> {
     call.expect_count(1..=1)?;
     call.expect_type(0, &argument)?;
     accumulated(function, argument)
 }
 
-fn bits(call: &Call, function: Arc<AggregateUDF>) -> Result<Reducer, String> {
+fn bits(call: &Call, function: Arc<AggregateUDF>) -> Result<Reducer, KernelError> {
     match call.data_type(0) {
         DataType::Null => unary(call, types::INT, function),
 
@@ -179,7 +179,7 @@ fn bits(call: &Call, function: Arc<AggregateUDF>) -> Result<Reducer, String> {
 }
 
 /// Counts the rows for which `mark` gives a value that is not null.
-fn counting(arguments: Vec<DataType>, mark: fn(&[ArrayRef]) -> Ran<ArrayRef>) -> Result<Reducer, String> {
+fn counting(arguments: Vec<DataType>, mark: fn(&[ArrayRef]) -> Ran<ArrayRef>) -> Result<Reducer, KernelError> {
     let count = accumulated(count::count_udaf(), types::BOOLEAN)?.reduce;
     let reduce = move |groups: &Groups, context: &mut Context| {
         count(&Groups { arguments: &[mark(groups.arguments)?], ..*groups }, context)
@@ -187,7 +187,7 @@ fn counting(arguments: Vec<DataType>, mark: fn(&[ArrayRef]) -> Ran<ArrayRef>) ->
     Ok(Reducer::new(arguments, types::BIGINT, reduce).merged_as(ColumnRole::Count))
 }
 
-fn count_rows(call: &Call) -> Result<Reducer, String> {
+fn count_rows(call: &Call) -> Result<Reducer, KernelError> {
     call.expect_count(1..=usize::MAX)?;
     counting(call.data_types(), |arguments| {
         let nulls = arguments
@@ -197,7 +197,7 @@ fn count_rows(call: &Call) -> Result<Reducer, String> {
     })
 }
 
-fn count_true(call: &Call) -> Result<Reducer, String> {
+fn count_true(call: &Call) -> Result<Reducer, KernelError> {
     counting(call.expect::<(bool,)>()?, |arguments| {
         let conditions = arguments[0].as_boolean();
         Ok(arrow::compute::nullif(conditions, &arrow::compute::not(conditions)?)?)

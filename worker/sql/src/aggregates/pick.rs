@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::take;
-use lockstep_sql_types::{Call, order, types};
+use lockstep_sql_types::{Call, KernelError, order, types};
 
 use super::{Groups, Reducer};
 use crate::execute::Ran;
@@ -37,7 +37,7 @@ fn winners(
 }
 
 /// `min`, `max`, `min_by` and `max_by`.
-pub fn extreme(call: &Call) -> Result<Reducer, String> {
+pub fn extreme(call: &Call) -> Result<Reducer, KernelError> {
     let ordered_by = usize::from(call.name.ends_with("_by"));
     call.expect_count(ordered_by + 1..=2 * ordered_by + 1)?;
     if !types::is_orderable(call.data_type(ordered_by)) {
@@ -61,7 +61,7 @@ pub fn extreme(call: &Call) -> Result<Reducer, String> {
 }
 
 /// `max_by` and `min_by` with a number of values. `loses` is how a row compares with one that comes before it.
-fn ranked(call: &Call, loses: Ordering) -> Result<Reducer, String> {
+fn ranked(call: &Call, loses: Ordering) -> Result<Reducer, KernelError> {
     let wanted = call.constant_int(2).filter(|wanted| (1..=MAX_RANKED).contains(wanted));
     let wanted = wanted.ok_or_else(|| call.mismatch(2, &format!("a constant from 1 to {MAX_RANKED}")))? as usize;
     Ok(Reducer::new(call.data_types()[..2].to_vec(), types::array(call.data_type(0).clone()), move |groups, _| {
@@ -85,7 +85,7 @@ fn lists(values: &ArrayRef, members: &[Vec<u32>], nulls: Option<NullBuffer>) -> 
     Ok(types::list_array(OffsetBuffer::from_lengths(members.iter().map(Vec::len)), values, nulls)?)
 }
 
-pub fn first_or_last(call: &Call) -> Result<Reducer, String> {
+pub fn first_or_last(call: &Call) -> Result<Reducer, KernelError> {
     call.expect_count(1..=2)?;
     let ignore_nulls = match call.arguments.get(1) {
         None => false,
@@ -109,7 +109,7 @@ pub fn members(groups: &Groups) -> Vec<Vec<u32>> {
 }
 
 /// `collect_list`, and `collect_set`, which the planner makes distinct.
-pub fn collect(call: &Call) -> Result<Reducer, String> {
+pub fn collect(call: &Call) -> Result<Reducer, KernelError> {
     call.expect_count(1..=1)?;
     Ok(Reducer::new(call.data_types(), types::array(call.data_type(0).clone()), |groups, _| {
         lists(&groups.arguments[0], &members(groups), None)

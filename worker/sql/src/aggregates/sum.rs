@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, i256};
-use lockstep_sql_types::{Call, Column, Context, coerce, decimal, types};
+use lockstep_sql_types::{Call, Column, Context, KernelError, coerce, decimal, types};
 
 use super::{Groups, Reducer};
 use crate::error::RunError;
@@ -14,7 +14,7 @@ use crate::operators::decimals::{divide_half_up, power_of_ten};
 use crate::operators::temporal::counts;
 use crate::query::ColumnRole;
 
-fn argument_type(call: &Call) -> Result<DataType, String> {
+fn argument_type(call: &Call) -> Result<DataType, KernelError> {
     call.expect_count(1..=1)?;
     let given = call.data_type(0);
     if *given == types::timestamp() {
@@ -24,7 +24,7 @@ fn argument_type(call: &Call) -> Result<DataType, String> {
     interval.or_else(|| coerce::numeric(given)).ok_or_else(|| call.mismatch(0, "a number or an interval"))
 }
 
-pub fn sum(call: &Call) -> Result<Reducer, String> {
+pub fn sum(call: &Call) -> Result<Reducer, KernelError> {
     let (argument, returns) = match argument_type(call)? {
         DataType::Float32 | DataType::Float64 => return Ok(floating(|total, _| total).merged_as(ColumnRole::Sum)),
         given @ DataType::Decimal128(precision, scale) => {
@@ -40,7 +40,7 @@ pub fn sum(call: &Call) -> Result<Reducer, String> {
     Ok(reducer.merged_as(ColumnRole::Sum))
 }
 
-pub fn average(call: &Call) -> Result<Reducer, String> {
+pub fn average(call: &Call) -> Result<Reducer, KernelError> {
     let argument = argument_type(call)?;
     let (total_type, returns, extra_digits) = match argument {
         DataType::Decimal128(precision, scale) => {

@@ -109,7 +109,7 @@ impl Analyzer<'_> {
             operands.push((None, flag(true)));
         }
         let reducer =
-            (function.bind)(&self.describe(&call.name, &operands)).map_err(|message| Fault::new(at, message))?;
+            (function.bind)(&self.describe(&call.name, &operands)).map_err(|error| Fault::from_kernel(at, error))?;
         let filter = call.filter.as_ref().map(|filter| self.condition(filter, scope)).transpose()?;
         let mut arguments: Vec<Expr> = operands.into_iter().map(|(_, value)| value).collect();
         let distinct = call.distinct || name == "collect_set";

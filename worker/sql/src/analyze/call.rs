@@ -9,7 +9,7 @@ use super::expression::common_span;
 use super::scope::Scope;
 use super::{Analyzer, SPECIAL_FORMS};
 use crate::aggregates;
-use crate::error::{Fault, Planned, did_you_mean};
+use crate::error::{Fault, Planned, did_you_mean, with_hint};
 use crate::expr::Expr;
 use crate::syntax::ast::{self, ExprKind};
 
@@ -128,9 +128,7 @@ impl Analyzer<'_> {
     fn bind(&mut self, at: usize, name: &str, operands: Vec<Operand>) -> Planned<Expr> {
         let function = self.functions.get(name).ok_or_else(|| self.unknown_function(at, name))?;
         let bound = function.bind(&self.describe(name, &operands)).map_err(|error| match error {
-            KernelError::Failed(message) if message.starts_with("[WRONG_NUM_ARGS") => {
-                Fault::new(at, format!("{message}; write {}", function.usage))
-            }
+            KernelError::WrongNumArgs(_) => Fault::new(at, format!("{error}; write {}", function.usage)),
             other => Fault::from_kernel(at, other),
         })?;
         // Calls of one function under two of its names must compare equal, as in a GROUP BY.
@@ -159,7 +157,7 @@ impl Analyzer<'_> {
         let fixed = aggregates.chain(SPECIAL_FORMS.iter().flat_map(|form| form.names)).copied();
         let hint =
             did_you_mean(name, self.functions.keys().map(String::as_str).chain(fixed.map(|name| -> &str { name })));
-        Fault::new(at, format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`{hint}"))
+        Fault::new(at, with_hint(format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`"), hint))
     }
 }
 

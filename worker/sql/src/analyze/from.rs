@@ -13,7 +13,7 @@ use super::generator::Generator;
 use super::scope::{Named, Scope, hint, same_name};
 use super::{Analyzer, Relation, Text};
 use crate::catalog::{SOURCE, normalise_type, source_schema};
-use crate::error::{Fault, Planned};
+use crate::error::{Fault, Planned, with_hint};
 use crate::expr::{ColumnId, Expr};
 use crate::limits::{MAX_RANGE_ROWS, MAX_RELATIONS};
 use crate::lineage;
@@ -114,10 +114,13 @@ impl Analyzer<'_> {
                 .chain(views.iter().map(|(view, _)| &**view))
                 .chain(catalog.tables.iter().map(|(table, _)| &**table));
             let hint = match catalog.views.iter().any(|(view, _)| same_name(view, name)) {
-                true => "; a view can use only the views above it".to_owned(),
+                true => Some("a view can use only the views above it".to_owned()),
                 false => hint(name, "tables", known.chain([SOURCE]).collect()),
             };
-            Err(Fault::new(at, format!("[TABLE_OR_VIEW_NOT_FOUND] there is no table or view `{name}`{hint}")))
+            Err(Fault::new(
+                at,
+                with_hint(format!("[TABLE_OR_VIEW_NOT_FOUND] there is no table or view `{name}`"), hint),
+            ))
         }
     }
 

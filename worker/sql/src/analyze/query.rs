@@ -185,8 +185,8 @@ impl Analyzer<'_> {
 
     fn subquery(&mut self, at: usize, query: &ast::Query) -> Planned<Relation> {
         self.count_relation(at)?;
-        let advice = "a subquery cannot use the columns of the query around it, so write that as a join";
-        let relation = self.query(query).map_err(|fault| fault.advising("[UNRESOLVED_COLUMN]", advice))?;
+
+        let relation = self.query(query).map_err(Fault::in_subquery)?;
         self.refuse_on_stream(&relation.plan, at, "a subquery over `source` inside an expression")?;
         Ok(relation)
     }

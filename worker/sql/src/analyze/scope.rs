@@ -5,7 +5,7 @@ use lockstep_sql_types::types;
 
 use super::Analyzer;
 use super::aggregate::PendingAggregate;
-use crate::error::{Fault, Planned, did_you_mean};
+use crate::error::{Fault, Planned, did_you_mean, with_hint};
 use crate::expr::{ColumnId, Expr};
 use crate::limits::MAX_ALIAS_PARTS;
 use crate::operators::access;
@@ -96,24 +96,25 @@ impl Scope {
             self.parameters.iter().chain(&self.columns).filter(|column| !in_table || column.is_in(&parts[0]));
         let hint = match &parts[usize::from(in_table)] {
             name if same_name(name, "headers") => {
-                "; `source` has it only with includeHeaders: true, or --include-headers".to_owned()
+                Some("`source` has it only with includeHeaders: true, or --include-headers".to_owned())
             }
-            name if same_name(name, "session_window") => "; Lockstep has no session windows".to_owned(),
+            name if same_name(name, "session_window") => Some("Lockstep has no session windows".to_owned()),
             name => hint(name, "columns", candidates.map(|column| &*column.name).collect()),
         };
-        Fault::new(at, format!("[UNRESOLVED_COLUMN] there is no column `{}`{hint}", parts.join(".")))
+        Fault::unresolved_column(at, parts.join("."), hint)
     }
 }
 
 /// The closest name, or else a list of the names.
-pub fn hint(name: &str, plural: &str, candidates: Vec<&str>) -> String {
-    match did_you_mean(name, candidates.iter().copied()) {
-        close if !close.is_empty() || candidates.is_empty() => close,
-        _ if candidates.len() > LISTED_NAMES => {
-            format!("; the {plural} are {}, ...", candidates[..LISTED_NAMES].join(", "))
-        }
-        _ => format!("; the {plural} are {}", candidates.join(", ")),
+pub fn hint(name: &str, plural: &str, candidates: Vec<&str>) -> Option<String> {
+    if candidates.is_empty() {
+        return None;
     }
+    did_you_mean(name, candidates.iter().copied()).or_else(|| {
+        let listed = &candidates[..candidates.len().min(LISTED_NAMES)];
+        let ellipsis = if listed.len() < candidates.len() { ", ..." } else { "" };
+        Some(format!("the {plural} are {}{ellipsis}", listed.join(", ")))
+    })
 }
 
 impl Analyzer<'_> {
@@ -153,7 +154,7 @@ impl Analyzer<'_> {
             }
             (None, _) => {
                 let hint = hint(name, "fields", fields.iter().map(|field| &**field.name()).collect());
-                Err(Fault::new(at, format!("[FIELD_NOT_FOUND] there is no field `{name}`{hint}")))
+                Err(Fault::new(at, with_hint(format!("[FIELD_NOT_FOUND] there is no field `{name}`"), hint)))
             }
         }
     }

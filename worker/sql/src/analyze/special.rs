@@ -135,7 +135,7 @@ impl Analyzer<'_> {
         let operands = self.operands(arguments, scope);
         scope.aggregates = aggregates;
         let operands = operands?;
-        let bound = window::bind(&self.describe("window", &operands)).map_err(|message| Fault::new(at, message))?;
+        let bound = window::bind(&self.describe("window", &operands)).map_err(|error| Fault::from_kernel(at, error))?;
         let windows = self.apply(at, "window", bound, operands.into_iter().map(|(_, value)| value).collect())?;
         let (known, id) = scope.window.get_or_insert_with(|| (windows.clone(), self.new_id()));
         if *known != windows {

@@ -232,7 +232,8 @@ mod tests {
         let mut context = Context::new(5, 0, Tz::UTC);
         let result = run_kernel(&call, &[values], &types::INT, &mut context).unwrap();
         assert_eq!(result.as_primitive(), &Int32Array::from(vec![None, Some(6), None, Some(4), None]));
-        let failures = context.failures.iter().map(|failure| (failure.row, failure.message.contains("crashed")));
-        assert_eq!(failures.collect::<Vec<_>>(), [(0, false), (2, true), (4, false)]);
+        let failures = context.failures.iter().map(|failure| (failure.row, failure.message.as_str()));
+        let crashed = "[INTERNAL_ERROR] fragile crashed on this value; please report it";
+        assert_eq!(failures.collect::<Vec<_>>(), [(0, "negative"), (2, crashed), (4, "negative")]);
     }
 }

@@ -36,22 +36,22 @@ pub fn structure(fields: Vec<(String, DataType)>) -> Bound {
     })
 }
 
-pub fn named_struct(call: &Call) -> Result<Bound, String> {
+pub fn named_struct(call: &Call) -> Result<Bound, KernelError> {
     if !call.arguments.len().is_multiple_of(2) {
-        return Err("[WRONG_NUM_ARGS] named_struct takes a name and a value for each field".to_owned());
+        return Err(KernelError::WrongNumArgs("named_struct takes a name and a value for each field".to_owned()));
     }
     let field = |index: usize| {
         let name = call.constant_str(index).filter(|_| *call.data_type(index) == types::STRING);
         Ok((name.ok_or_else(|| call.mismatch(index, "a constant string"))?, call.data_type(index + 1).clone()))
     };
-    let bound = structure((0..call.arguments.len()).step_by(2).map(field).collect::<Result<_, String>>()?);
+    let bound = structure((0..call.arguments.len()).step_by(2).map(field).collect::<Result<_, KernelError>>()?);
     Ok(Bound::new(call.data_types(), bound.returns, move |columns, context| {
         (bound.kernel)(&columns.iter().skip(1).step_by(2).cloned().collect::<Vec<_>>(), context)
     }))
 }
 
 /// `array[index]` and `map[key]`.
-pub fn index(call: &Call) -> Result<Bound, String> {
+pub fn index(call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(2..=2)?;
     let container = call.data_type(0);
     if let Some(element) = types::element_of(container) {

@@ -3,7 +3,7 @@
 use arrow::array::{ArrayRef, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Decimal128Type};
-use lockstep_sql_types::{Bound, Call, DayTime, Function, YearMonth, coerce, decimal, types};
+use lockstep_sql_types::{Bound, Call, DayTime, Function, KernelError, YearMonth, coerce, decimal, types};
 
 use super::{decimals, mismatch, temporal};
 
@@ -62,7 +62,7 @@ pub fn overflow(data_type: &DataType) -> String {
     format!("[ARITHMETIC_OVERFLOW] the result does not fit {name}; try_add and its kin give NULL instead")
 }
 
-fn bind(operator: Operator, call: &Call) -> Result<Bound, String> {
+fn bind(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(2..=2)?;
     let (left, right) = (call.data_type(0), call.data_type(1));
     if [left, right].into_iter().any(|side| types::is_datetime(side) || types::is_interval(side)) {
@@ -115,7 +115,7 @@ fn checked(result: Option<i64>, data_type: &DataType) -> Result<Option<i64>, Str
     result.filter(|value| value << spare_bits >> spare_bits == *value).map(Some).ok_or_else(|| overflow(data_type))
 }
 
-fn integers(operator: Operator, call: &Call, returns: DataType) -> Result<Bound, String> {
+fn integers(operator: Operator, call: &Call, returns: DataType) -> Result<Bound, KernelError> {
     let data_type = returns.clone();
     let bound = call.rows::<(i64, i64), i64>(move |(left, right)| {
         let result = match operator {
@@ -131,7 +131,7 @@ fn integers(operator: Operator, call: &Call, returns: DataType) -> Result<Bound,
     Ok(narrowed(bound, returns))
 }
 
-fn floating(operator: Operator, call: &Call) -> Result<Bound, String> {
+fn floating(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
     if operator == Operator::Quotient {
         return Err(mismatch(call));
     }
@@ -147,13 +147,13 @@ fn floating(operator: Operator, call: &Call) -> Result<Bound, String> {
     })
 }
 
-fn signed_type(call: &Call) -> Result<DataType, String> {
+fn signed_type(call: &Call) -> Result<DataType, KernelError> {
     call.expect_count(1..=1)?;
     let given = call.data_type(0);
     coerce::numeric(given).or_else(|| types::is_interval(given).then(|| given.clone())).ok_or_else(|| mismatch(call))
 }
 
-fn negate(call: &Call) -> Result<Bound, String> {
+fn negate(call: &Call) -> Result<Bound, KernelError> {
     let data_type = signed_type(call)?;
     let returns = data_type.clone();
     match data_type {
@@ -177,14 +177,14 @@ fn negate(call: &Call) -> Result<Bound, String> {
     }
 }
 
-fn integer_type(call: &Call) -> Result<DataType, String> {
+fn integer_type(call: &Call) -> Result<DataType, KernelError> {
     match coerce::common_type(&call.data_types()) {
         Some(DataType::Null) => Ok(types::INT),
         common => common.filter(types::is_integral).ok_or_else(|| mismatch(call)),
     }
 }
 
-fn bitwise(call: &Call, apply: fn(i64, i64) -> i64) -> Result<Bound, String> {
+fn bitwise(call: &Call, apply: fn(i64, i64) -> i64) -> Result<Bound, KernelError> {
     let data_type = integer_type(call)?;
     Ok(narrowed(call.rows::<(i64, i64), i64>(move |(left, right)| Ok(Some(apply(left, right))))?, data_type))
 }

@@ -8,7 +8,7 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Datum};
 use arrow::compute::kernels::cmp;
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
-use lockstep_sql_types::{Bound, Call, Column, Function, Nullable, cast, coerce, order, types};
+use lockstep_sql_types::{Bound, Call, Column, Function, KernelError, Nullable, cast, coerce, order, types};
 
 use super::mismatch;
 
@@ -50,7 +50,7 @@ pub fn comparable_type(left: &DataType, right: &DataType) -> Option<DataType> {
     (types::is_orderable(&common) && cast::can_cast(left, &common)).then_some(common)
 }
 
-fn bind(call: &Call, vectorised: Vectorised, holds: fn(Ordering) -> bool) -> Result<Bound, String> {
+fn bind(call: &Call, vectorised: Vectorised, holds: fn(Ordering) -> bool) -> Result<Bound, KernelError> {
     call.expect_count(2..=2)?;
     let common = comparable_type(call.data_type(0), call.data_type(1)).ok_or_else(|| mismatch(call))?;
     let common = if common.is_null() { types::INT } else { common };
@@ -71,7 +71,7 @@ fn bind(call: &Call, vectorised: Vectorised, holds: fn(Ordering) -> bool) -> Res
     }))
 }
 
-fn test(call: &Call, test: fn(&dyn Array) -> Result<BooleanArray, ArrowError>) -> Result<Bound, String> {
+fn test(call: &Call, test: fn(&dyn Array) -> Result<BooleanArray, ArrowError>) -> Result<Bound, KernelError> {
     call.expect_count(1..=1)?;
     Ok(Bound::new(call.data_types(), types::BOOLEAN, move |columns, context| {
         Ok(Arc::new(test(&columns[0].expand(context.rows)?)?))

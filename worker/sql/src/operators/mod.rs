@@ -8,7 +8,7 @@ pub mod intervals;
 pub mod temporal;
 pub mod window;
 
-use lockstep_sql_types::{Bound, Call, Function, Nullable, Optional, Str, types};
+use lockstep_sql_types::{Bound, Call, Function, KernelError, Nullable, Optional, Str, types};
 
 /// The operators, under the names that the parser gives them, and the functions that stand for them.
 pub fn all() -> Vec<Function> {
@@ -45,11 +45,11 @@ fn raised(message: &str) -> String {
     format!("[USER_RAISED_EXCEPTION] {}", message.chars().take(1000).collect::<String>())
 }
 
-fn raise_error(call: &Call) -> Result<Bound, String> {
+fn raise_error(call: &Call) -> Result<Bound, KernelError> {
     call.rows::<(Nullable<Str>,), bool>(|(message,)| Err(raised(message.unwrap_or("null")))).map(void)
 }
 
-fn assert_true(call: &Call) -> Result<Bound, String> {
+fn assert_true(call: &Call) -> Result<Bound, KernelError> {
     let bound = call.rows::<(Nullable<bool>, Optional<Nullable<Str>>), bool>(|(holds, message)| match holds {
         Some(true) => Ok(None),
         _ => Err(raised(message.flatten().unwrap_or("the condition of assert_true is not true"))),
@@ -57,8 +57,8 @@ fn assert_true(call: &Call) -> Result<Bound, String> {
     bound.map(void)
 }
 
-/// The message for operands that an operator does not take.
-fn mismatch(call: &Call) -> String {
+/// The error for operands that an operator does not take.
+fn mismatch(call: &Call) -> KernelError {
     let operands: Vec<String> = call.arguments.iter().map(|argument| types::sql_name(&argument.data_type)).collect();
-    format!("[DATATYPE_MISMATCH] `{}` cannot be applied to {}; add a CAST", call.name, operands.join(" and "))
+    format!("[DATATYPE_MISMATCH] `{}` cannot be applied to {}; add a CAST", call.name, operands.join(" and ")).into()
 }

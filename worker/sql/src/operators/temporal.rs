@@ -18,7 +18,7 @@ fn checked<T>(result: Option<T>) -> RowResult<T> {
     result.map(Some).ok_or_else(|| "[DATETIME_OVERFLOW] the time or interval is out of range".to_owned())
 }
 
-pub fn bind(operator: Operator, call: &Call) -> Result<Bound, String> {
+pub fn bind(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
     let (left, right) = (call.data_type(0), call.data_type(1));
     let is_time = |side: &DataType| types::is_datetime(side) || *side == types::STRING;
     match operator {
@@ -35,7 +35,7 @@ pub fn bind(operator: Operator, call: &Call) -> Result<Bound, String> {
     }
 }
 
-fn swapped(operator: Operator, call: &Call) -> Result<Bound, String> {
+fn swapped(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
     let mut call = call.clone();
     call.arguments.reverse();
     let mut bound = if operator == Operator::Add { shift(&call, 1) } else { scale(operator, &call) }?;
@@ -46,7 +46,7 @@ fn swapped(operator: Operator, call: &Call) -> Result<Bound, String> {
 }
 
 /// Adds `sign` times the right operand to the left.
-fn shift(call: &Call, sign: i32) -> Result<Bound, String> {
+fn shift(call: &Call, sign: i32) -> Result<Bound, KernelError> {
     let zone = Zone::from(call.zone);
     let months = move |months: i32| months.checked_mul(sign);
     let micros = move |micros: i64| micros.checked_mul(sign.into());
@@ -115,7 +115,7 @@ fn on_the_clock(zone: Zone, instant: i64, change: impl Fn(i64) -> Option<i64>) -
 }
 
 /// The time between two times, by the wall clock.
-fn difference(call: &Call) -> Result<Bound, String> {
+fn difference(call: &Call) -> Result<Bound, KernelError> {
     let zone = Zone::from(call.zone);
     match coerce::wider_type(call.data_type(0), call.data_type(1)) {
         Some(DataType::Date32) => call.rows::<(Date, Date), DayTime>(|(end, start)| {
@@ -150,7 +150,7 @@ fn quotient(interval: &DataType) -> Bound {
 }
 
 /// Multiplies or divides an interval by a number, rounding half up.
-fn scale(operator: Operator, call: &Call) -> Result<Bound, String> {
+fn scale(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
     let interval = call.data_type(0).clone();
     let exact = types::is_integral(&coerce::numeric(call.data_type(1)).ok_or_else(|| mismatch(call))?);
     let arguments = vec![interval.clone(), if exact { types::BIGINT } else { types::DOUBLE }];

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, TimestampMicrosecondArray};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::{DataType, DurationMicrosecondType, TimestampMicrosecondType};
-use lockstep_sql_types::{Bound, Call, text, types};
+use lockstep_sql_types::{Bound, Call, KernelError, text, types};
 
 use crate::limits::MAX_WINDOWS_PER_ROW;
 use crate::syntax::duration_micros;
 
-fn duration(call: &Call, index: usize) -> Result<Option<i64>, String> {
+fn duration(call: &Call, index: usize) -> Result<Option<i64>, KernelError> {
     let Some(argument) = call.arguments.get(index) else { return Ok(None) };
     let micros = match argument.constant.as_ref().and_then(|value| value.as_primitive_opt::<DurationMicrosecondType>())
     {
@@ -19,23 +19,23 @@ fn duration(call: &Call, index: usize) -> Result<Option<i64>, String> {
     };
     let wanted = "a constant duration in weeks or less, such as '10 minutes'";
     micros.map(Some).ok_or_else(|| match call.constant_str(index) {
-        Some(text) => format!("[CANNOT_PARSE_INTERVAL] window needs {wanted}, not '{}'", text::excerpt(&text)),
+        Some(text) => format!("[CANNOT_PARSE_INTERVAL] window needs {wanted}, not '{}'", text::excerpt(&text)).into(),
         None => call.mismatch(index, wanted),
     })
 }
 
 /// Binds `window(time, size[, slide[, start]])` to a kernel that gives the array of each row's windows.
-pub fn bind(call: &Call) -> Result<Bound, String> {
+pub fn bind(call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(2..=4)?;
     let time = if *call.data_type(0) == types::TIMESTAMP_NTZ { types::TIMESTAMP_NTZ } else { types::timestamp() };
     call.expect_type(0, &time)?;
     let size = duration(call, 1)?.unwrap_or_default();
     let (slide, origin) = (duration(call, 2)?.unwrap_or(size), duration(call, 3)?.unwrap_or_default());
     if slide <= 0 || slide > size || origin.unsigned_abs() >= slide.unsigned_abs() {
-        return Err("[DATATYPE_MISMATCH] a window needs a positive slide no longer than its size, and a start shorter than its slide".into());
+        return Err("[DATATYPE_MISMATCH] a window needs a positive slide no longer than its size, and a start shorter than its slide".to_owned().into());
     }
     if size / slide > MAX_WINDOWS_PER_ROW {
-        return Err(format!("each row would be in more than {MAX_WINDOWS_PER_ROW} windows; use a longer slide"));
+        return Err(format!("each row would be in more than {MAX_WINDOWS_PER_ROW} windows; use a longer slide").into());
     }
     let mut arguments = call.data_types();
     arguments[0] = time.clone();

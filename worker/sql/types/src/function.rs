@@ -28,18 +28,9 @@ pub struct Function {
 }
 
 impl Function {
-    /// A function whose binder checks a call and returns its kernel, or says what is wrong with it.
+    /// A function whose binder checks a call and returns its kernel, or says what is wrong with it. The binder may
+    /// block, as one does that asks the schema registry.
     pub fn new(
-        name: &str,
-        usage: &str,
-        summary: &str,
-        binder: impl Fn(&Call) -> Result<Bound, String> + Send + Sync + 'static,
-    ) -> Self {
-        Self::remote(name, usage, summary, move |call| binder(call).map_err(KernelError::Failed))
-    }
-
-    /// As [`Function::new`], for a binder that asks another service and so may find it unavailable. It may block.
-    pub fn remote(
         name: &str,
         usage: &str,
         summary: &str,
@@ -91,7 +82,7 @@ pub struct Call {
 
 impl Call {
     /// Checks the number of arguments. Use `usize::MAX` for no upper limit.
-    pub fn expect_count(&self, allowed: RangeInclusive<usize>) -> Result<(), String> {
+    pub fn expect_count(&self, allowed: RangeInclusive<usize>) -> Result<(), KernelError> {
         let (least, most, given) = (*allowed.start(), *allowed.end(), self.arguments.len());
         let wanted = match most {
             _ if allowed.contains(&given) => return Ok(()),
@@ -99,7 +90,7 @@ impl Call {
             _ if least == most => least.to_string(),
             _ => format!("{least} to {most}"),
         };
-        Err(format!("[WRONG_NUM_ARGS] {} takes {wanted} argument(s), but was given {given}", self.name))
+        Err(KernelError::WrongNumArgs(format!("{} takes {wanted} argument(s), but was given {given}", self.name)))
     }
 
     /// The type of an argument, or `VOID` if there is no such argument.
@@ -112,14 +103,19 @@ impl Call {
         self.arguments.iter().map(|argument| argument.data_type.clone()).collect()
     }
 
-    /// The message for an argument that is not of the `wanted` kind, such as `"an ARRAY"`.
-    pub fn mismatch(&self, index: usize, wanted: &str) -> String {
+    /// The error for an argument that is not of the `wanted` kind, such as `"an ARRAY"`.
+    pub fn mismatch(&self, index: usize, wanted: &str) -> KernelError {
         let given = types::sql_name(self.data_type(index));
-        format!("[DATATYPE_MISMATCH] argument {} of {} must be {wanted}, but is {given}", index + 1, self.name)
+        format!("[DATATYPE_MISMATCH] argument {} of {} must be {wanted}, but is {given}", index + 1, self.name).into()
+    }
+
+    /// As [`Call::mismatch`], followed by advice on how to fix the call.
+    pub fn mismatch_with_advice(&self, index: usize, wanted: &str, advice: &str) -> KernelError {
+        format!("{}; {advice}", self.mismatch(index, wanted)).into()
     }
 
     /// Checks that an argument is of this type, or that Spark casts it so without being asked.
-    pub fn expect_type(&self, index: usize, wanted: &DataType) -> Result<(), String> {
+    pub fn expect_type(&self, index: usize, wanted: &DataType) -> Result<(), KernelError> {
         if coerce::can_implicitly_cast(self.data_type(index), wanted) {
             Ok(())
         } else {
@@ -147,7 +143,7 @@ impl Call {
     }
 
     /// The entries of a constant `map('name', 'value', ...)` of options; none if the argument is absent.
-    pub fn options(&self, index: usize) -> Result<Vec<(String, String)>, String> {
+    pub fn options(&self, index: usize) -> Result<Vec<(String, String)>, KernelError> {
         let Some(argument) = self.arguments.get(index) else { return Ok(Vec::new()) };
         let wrong = || self.mismatch(index, "a constant map of strings, such as map('mode', 'FAILFAST')");
         let map = argument.constant.as_ref().and_then(|value| value.as_map_opt()).ok_or_else(wrong)?;
@@ -317,14 +313,20 @@ pub enum KernelError {
     Unavailable(String),
     /// The result would be too large. The call may work on fewer rows.
     TooLarge(String),
+    /// Spark's `WRONG_NUM_ARGS`, from a binder. The planner adds the function's usage to it.
+    WrongNumArgs(String),
     /// The call cannot work.
     Failed(String),
 }
 
 impl std::fmt::Display for KernelError {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (Self::Unavailable(message) | Self::TooLarge(message) | Self::Failed(message)) = self;
-        formatter.write_str(message)
+        match self {
+            Self::WrongNumArgs(message) => write!(formatter, "[WRONG_NUM_ARGS] {message}"),
+            Self::Unavailable(message) | Self::TooLarge(message) | Self::Failed(message) => {
+                formatter.write_str(message)
+            }
+        }
     }
 }
 

@@ -307,11 +307,11 @@ impl Context {
 
 impl Call {
     /// Checks the number and types of the arguments against markers, and returns the types to cast them to.
-    pub fn expect<A: Inputs>(&self) -> Result<Vec<DataType>, String> {
+    pub fn expect<A: Inputs>(&self) -> Result<Vec<DataType>, KernelError> {
         self.expect_parameters(&A::parameters())
     }
 
-    fn expect_parameters(&self, parameters: &[(DataType, (usize, usize))]) -> Result<Vec<DataType>, String> {
+    fn expect_parameters(&self, parameters: &[(DataType, (usize, usize))]) -> Result<Vec<DataType>, KernelError> {
         let least = parameters.iter().map(|(_, count)| count.0).sum();
         let most = parameters.iter().fold(0_usize, |most, (_, count)| most.saturating_add(count.1));
         self.expect_count(least..=most)?;
@@ -324,7 +324,7 @@ impl Call {
     pub fn rows<A: Inputs, R: Output>(
         &self,
         compute: impl Fn(A::Values<'_>) -> RowResult<R::Owned> + Send + Sync + 'static,
-    ) -> Result<Bound, String> {
+    ) -> Result<Bound, KernelError> {
         Ok(Bound::new(self.expect::<A>()?, R::returns(), move |columns, context| {
             context.map::<A, R>(columns, &compute)
         }))
@@ -335,7 +335,7 @@ impl Call {
     pub fn text<A: Inputs>(
         &self,
         write: impl Fn(A::Values<'_>, &mut String) -> Result<bool, String> + Send + Sync + 'static,
-    ) -> Result<Bound, String> {
+    ) -> Result<Bound, KernelError> {
         Ok(Bound::new(self.expect::<A>()?, types::STRING, move |columns, context| {
             let readers = A::readers(columns)?;
             let mut builder = StringBuilder::with_capacity(context.rows, 0);

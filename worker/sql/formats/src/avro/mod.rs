@@ -23,13 +23,13 @@ use crate::registry::{Language, Registry, Subject};
 pub(crate) fn functions(registry: Option<&Registry>) -> Vec<Function> {
     let (for_reading, for_writing) = (registry.cloned(), registry.cloned());
     vec![
-        Function::remote(
+        Function::new(
             "from_avro",
             "from_avro(bytes[, schema][, options])",
             "Decodes Avro, with an inline schema or through the schema registry.",
             move |call| from_avro(call, for_reading.as_ref()),
         ),
-        Function::remote(
+        Function::new(
             "to_avro",
             "to_avro(value[, schema][, options])",
             "Encodes Avro, with an inline schema or a subject of the schema registry.",
@@ -39,7 +39,7 @@ pub(crate) fn functions(registry: Option<&Registry>) -> Vec<Function> {
 }
 
 /// The arguments after the first. The schema may be `NULL` or left out.
-fn schema_and_options(call: &Call) -> Result<(Option<String>, Options), String> {
+fn schema_and_options(call: &Call) -> Result<(Option<String>, Options), KernelError> {
     if matches!(call.data_type(1), DataType::Map(..)) {
         call.expect_count(2..=2)?;
         return Ok((None, Options::of(call, 1)?));

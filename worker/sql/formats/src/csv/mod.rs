@@ -5,7 +5,7 @@ mod write;
 
 use arrow::datatypes::{DataType, Fields};
 use lockstep_sql_types::pattern::Parser;
-use lockstep_sql_types::{Bound, Call, Function, types};
+use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
 
 use self::split::Splitter;
 use crate::builder::Builder;
@@ -88,7 +88,7 @@ fn flat_fields<'a>(call: &Call, data_type: &'a DataType) -> Result<&'a Fields, S
     }
 }
 
-fn from_csv(call: &Call) -> Result<Bound, String> {
+fn from_csv(call: &Call) -> Result<Bound, KernelError> {
     let schema = schema_argument(call)?;
     let mut options = Options::of(call, 2)?;
     let policy = Policy::new(&mut options, &schema)?;

@@ -4,7 +4,7 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
 use arrow::compute::nullif;
 use arrow::datatypes::{DataType, Date32Type, Decimal128Type, TimestampMicrosecondType};
 use lockstep_sql_types::pattern::{Formatter, PatternError};
-use lockstep_sql_types::{Bound, Call, text, types};
+use lockstep_sql_types::{Bound, Call, KernelError, text, types};
 
 use super::{Dialect, flat_fields};
 use crate::kernel::{first_column, write_texts};
@@ -12,13 +12,13 @@ use crate::numbers::write_decimal;
 use crate::options::Options;
 use crate::times::{TimeFormats, TimestampKind};
 
-pub(super) fn bind(call: &Call) -> Result<Bound, String> {
+pub(super) fn bind(call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(1..=2)?;
     flat_fields(call, call.data_type(0))?;
     let mut options = Options::of(call, 1)?;
     let dialect = Dialect::new(&mut options, true)?;
     let (Some(quote), Some(escape)) = (dialect.quote, dialect.escape) else {
-        return Err("the options quote and escape of to_csv cannot be empty".to_owned());
+        return Err("the options quote and escape of to_csv cannot be empty".to_owned().into());
     };
     let writer = Writer {
         dialect,

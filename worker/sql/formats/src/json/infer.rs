@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use arrow::datatypes::{DataType, Fields};
-use lockstep_sql_types::{Bound, Call, Str, types};
+use lockstep_sql_types::{Bound, Call, KernelError, Str, types};
 
 use super::lexer::Token;
 use super::scanner::Scanner;
@@ -12,7 +12,7 @@ use crate::options::Options;
 /// The deepest document whose schema is worked out.
 const MAX_DEPTH: usize = 64;
 
-pub(super) fn bind(call: &Call) -> Result<Bound, String> {
+pub(super) fn bind(call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(1..=2)?;
     let json = call.constant_str(0).filter(|_| call.data_type(0) == &types::STRING);
     let json = json.ok_or_else(|| call.mismatch(0, "a constant STRING that is not null"))?;

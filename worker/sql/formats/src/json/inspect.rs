@@ -1,7 +1,7 @@
 //! The functions that look only at the outermost level of a document.
 
 use arrow::datatypes::DataType;
-use lockstep_sql_types::{Bound, Call, Inputs, Nullable, Rest, Str, types};
+use lockstep_sql_types::{Bound, Call, Inputs, KernelError, Nullable, Rest, Str, types};
 
 use super::FIXED_SYNTAX;
 use super::copy::copy_unquoted;
@@ -11,7 +11,7 @@ use crate::builder::Builder;
 use crate::kernel::expect_strings;
 use crate::malformed::check_size;
 
-pub(super) fn bind_array_length(call: &Call) -> Result<Bound, String> {
+pub(super) fn bind_array_length(call: &Call) -> Result<Bound, KernelError> {
     bind_outermost(call, types::INT, Token::StartArray, |scanner, out| {
         let mut length = 0;
         while scanner.advance_until(Token::EndArray)? {
@@ -23,7 +23,7 @@ pub(super) fn bind_array_length(call: &Call) -> Result<Bound, String> {
     })
 }
 
-pub(super) fn bind_keys(call: &Call) -> Result<Bound, String> {
+pub(super) fn bind_keys(call: &Call) -> Result<Bound, KernelError> {
     bind_outermost(call, types::array(types::STRING), Token::StartObject, |scanner, out| {
         while scanner.advance_until(Token::EndObject)? {
             out.child(0).push_bytes(scanner.name().unwrap_or_default().as_bytes());
@@ -41,7 +41,7 @@ fn bind_outermost(
     returns: DataType,
     opening: Token,
     push: fn(&mut Scanner, &mut Builder) -> Result<(), Malformed>,
-) -> Result<Bound, String> {
+) -> Result<Bound, KernelError> {
     expect_strings(call, call.arguments.len())?;
     Ok(Bound::new(call.expect::<(Str,)>()?, returns.clone(), move |columns, context| {
         let arguments = <(Str,)>::readers(columns)?;
@@ -62,7 +62,7 @@ fn within_limit(json: Option<&str>) -> Result<Option<&str>, String> {
     json.map_or(Ok(()), check_size).map(|()| json)
 }
 
-pub(super) fn bind_tuple(call: &Call) -> Result<Bound, String> {
+pub(super) fn bind_tuple(call: &Call) -> Result<Bound, KernelError> {
     type Arguments = (Nullable<Str>, Rest<Str>);
     call.expect_count(2..=usize::MAX)?;
     expect_strings(call, call.arguments.len())?;

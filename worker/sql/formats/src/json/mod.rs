@@ -14,7 +14,7 @@ mod write;
 
 use arrow::datatypes::DataType;
 use lockstep_sql_types::pattern::{Formatter, Parser};
-use lockstep_sql_types::{Bound, Call, Function, types};
+use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
 
 use self::direct::Direct;
 use self::lexer::Syntax;
@@ -83,7 +83,7 @@ fn expect_nested(call: &Call, data_type: &DataType) -> Result<(), String> {
     Err(format!("[DATATYPE_MISMATCH.INVALID_JSON_SCHEMA] {} needs a STRUCT, ARRAY or MAP, not {given}", call.name))
 }
 
-fn from_json(call: &Call) -> Result<Bound, String> {
+fn from_json(call: &Call) -> Result<Bound, KernelError> {
     let schema = schema_argument(call)?;
     expect_nested(call, &schema)?;
     let mut options = Options::of(call, 2)?;
@@ -113,7 +113,7 @@ pub(crate) fn read_value(text: &str, shape: &Shape, out: &mut Builder) -> Result
     Reader::new(syntax, &times).read_exactly(text, shape, out).map_err(|fault| fault.to_string())
 }
 
-fn to_json(call: &Call) -> Result<Bound, String> {
+fn to_json(call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(1..=2)?;
     if !call.data_type(0).is_null() {
         expect_nested(call, call.data_type(0))?;

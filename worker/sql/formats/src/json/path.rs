@@ -1,6 +1,6 @@
 //! `get_json_object`, whose paths and wildcards come from Hive.
 
-use lockstep_sql_types::{Bound, Call, Inputs, Str, types};
+use lockstep_sql_types::{Bound, Call, Inputs, KernelError, Str, types};
 
 use super::FIXED_SYNTAX;
 use super::copy::{copy_unquoted, copy_value, separate};
@@ -30,7 +30,7 @@ enum Spelling {
     Flattened,
 }
 
-pub(super) fn bind(call: &Call) -> Result<Bound, String> {
+pub(super) fn bind(call: &Call) -> Result<Bound, KernelError> {
     expect_strings(call, 2)?;
     Ok(Bound::new(call.expect::<(Str, Str)>()?, types::STRING, |columns, context| {
         let arguments = <(Str, Str)>::readers(columns)?;

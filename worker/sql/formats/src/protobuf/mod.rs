@@ -21,7 +21,7 @@ use crate::registry::{Language, Registry, Sources, Subject};
 
 pub(crate) fn function(registry: Option<&Registry>) -> Function {
     let registry = registry.cloned();
-    Function::remote(
+    Function::new(
         "from_protobuf",
         "from_protobuf(bytes[, message, schema][, options])",
         "Decodes Protobuf, with an inline schema or through the schema registry.",
@@ -78,16 +78,19 @@ fn bind(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelError> 
     Ok(bound.unpinned_if(subject.as_ref().is_some_and(Subject::is_latest)))
 }
 
-fn inline_message(call: &Call) -> Result<MessageDescriptor, String> {
+fn inline_message(call: &Call) -> Result<MessageDescriptor, KernelError> {
     let name = call.constant_str(1).ok_or_else(|| call.mismatch(1, "the constant name of a message"))?;
     let wrong = || call.mismatch(2, "constant .proto text, or a descriptor set as BINARY or in base64 (not a path)");
     if call.data_type(2) == &types::BINARY {
         let constant = call.constant(2, &types::BINARY).ok_or_else(wrong)?;
-        return descriptor::from_set(constant.as_binary::<i32>().value(0), &name);
+        return Ok(descriptor::from_set(constant.as_binary::<i32>().value(0), &name)?);
     }
     let text = call.constant_str(2).ok_or_else(wrong)?;
     if text.contains('{') {
-        return descriptor::from_text(&text, &[], Some(&name));
+        return Ok(descriptor::from_text(&text, &[], Some(&name))?);
     }
-    descriptor::from_set(&STANDARD.decode(text.split_whitespace().collect::<String>()).map_err(|_| wrong())?, &name)
+    Ok(descriptor::from_set(
+        &STANDARD.decode(text.split_whitespace().collect::<String>()).map_err(|_| wrong())?,
+        &name,
+    )?)
 }

@@ -65,7 +65,7 @@ impl UserFunction {
     }
 }
 
-fn bind(definition: &Arc<Definition>, call: &Call) -> Result<Bound, String> {
+fn bind(definition: &Arc<Definition>, call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(definition.arguments.len()..=definition.arguments.len())?;
     definition.arguments.iter().enumerate().try_for_each(|(index, wanted)| call.expect_type(index, wanted))?;
     let (arguments, returns, definition) =

@@ -147,7 +147,7 @@ fn by_key(call: &Call) -> Option<Binding> {
     }))
 }
 
-fn sought_type(call: &Call, element: DataType) -> Result<DataType, String> {
+fn sought_type(call: &Call, element: DataType) -> Result<DataType, KernelError> {
     call.expect_count(2..=2)?;
     if call.data_type(1).is_null() {
         return Err(call.mismatch(1, "a typed value, such as CAST(NULL AS INT)"));
@@ -155,12 +155,15 @@ fn sought_type(call: &Call, element: DataType) -> Result<DataType, String> {
     searchable(call, &[element, call.data_type(1).clone()])
 }
 
-fn matched_type(call: &Call, element: DataType) -> Result<DataType, String> {
+fn matched_type(call: &Call, element: DataType) -> Result<DataType, KernelError> {
     call.expect_count(2..=2)?;
     tightest(call, &[element, call.data_type(1).clone()])
 }
 
-fn search_types(call: &Call, rule: fn(&Call, DataType) -> Result<DataType, String>) -> Result<Vec<DataType>, String> {
+fn search_types(
+    call: &Call,
+    rule: fn(&Call, DataType) -> Result<DataType, KernelError>,
+) -> Result<Vec<DataType>, KernelError> {
     let element = rule(call, element(call, 0)?)?;
     Ok(vec![types::array(element.clone()), element])
 }

@@ -3,7 +3,7 @@
 use arrow::array::{Array, ArrayRef, AsArray, MapArray};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
-use lockstep_sql_types::{Bound, Call, Function, types};
+use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
 
 use super::gather::{Entries, Lists, make_maps};
 use super::{common, element};
@@ -43,7 +43,7 @@ fn map_type(call: &Call, key: DataType, value: DataType) -> Result<DataType, Str
 fn map(call: &Call) -> Binding {
     let given = call.data_types();
     let (pairs, []) = given.as_chunks::<2>() else {
-        return Err("[WRONG_NUM_ARGS] map takes a value for each key".to_owned());
+        return Err(KernelError::WrongNumArgs("map takes a value for each key".to_owned()));
     };
     let (keys, values): (Vec<_>, Vec<_>) = pairs.iter().map(|[key, value]| (key.clone(), value.clone())).unzip();
     let pair = [common(call, &keys)?, common(call, &values)?];

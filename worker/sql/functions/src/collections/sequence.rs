@@ -43,7 +43,9 @@ fn bind(call: &Call) -> Binding {
         _ => types::is_datetime(&element) && arguments.get(2).is_none_or(types::is_interval),
     };
     if !fits {
-        return Err("[DATATYPE_MISMATCH] sequence takes whole numbers, or dates or timestamps with an interval".into());
+        return Err("[DATATYPE_MISMATCH] sequence takes whole numbers, or dates or timestamps with an interval"
+            .to_owned()
+            .into());
     }
     let zone = if element == types::timestamp() { call.zone.into() } else { Zone::Fixed(0) };
     // Dates are stepped through as their midnights.

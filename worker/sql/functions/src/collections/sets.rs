@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use arrow::datatypes::DataType;
-use lockstep_sql_types::{Bound, Call, Function, order, types};
+use lockstep_sql_types::{Bound, Call, Function, KernelError, order, types};
 
 use super::gather::{Lists, make_lists};
 use super::{element, tightest};
@@ -26,7 +26,7 @@ enum Keep {
     Own,
 }
 
-fn common_array(call: &Call, count: usize) -> Result<DataType, String> {
+fn common_array(call: &Call, count: usize) -> Result<DataType, KernelError> {
     call.expect_count(count..=count)?;
     let elements = (0..count).map(|index| element(call, index)).collect::<Result<Vec<_>, _>>()?;
     tightest(call, &elements).map(types::array)

@@ -1,7 +1,7 @@
 //! Rounding to a number of decimal places.
 
 use arrow::datatypes::DataType;
-use lockstep_sql_types::{Call, Function, Optional, coerce, decimal, types};
+use lockstep_sql_types::{Call, Function, KernelError, Optional, coerce, decimal, types};
 
 use super::{Digits, Rounding};
 use crate::retype::{Retype, Unscaled};
@@ -17,7 +17,7 @@ pub fn all() -> Vec<Function> {
 }
 
 /// The type of the number, and the places, which are constant because a decimal result's type depends on them.
-fn arguments(call: &Call) -> Result<(DataType, i32), String> {
+fn arguments(call: &Call) -> Result<(DataType, i32), KernelError> {
     call.expect_count(1..=2)?;
     if call.arguments.get(1).is_some_and(|places| places.constant.is_none()) {
         return Err(call.mismatch(1, "a constant INT"));

@@ -163,7 +163,7 @@ fn str_to_map(call: &Call) -> Binding {
     type Arguments = (Str, Optional<Str>, Optional<Str>);
     let delimiter = |index, default| match call.arguments.get(index) {
         Some(_) => Compiled::new(call, index, Regex::new),
-        None => Regex::new(default).map(|regex| Compiled::Constant(regex.into())),
+        None => Ok(Compiled::Constant(Regex::new(default)?.into())),
     };
     let (between_pairs, inside_pair) = (delimiter(1, ",")?, delimiter(2, ":")?);
     let returns = types::map(types::STRING, types::STRING);

@@ -21,7 +21,7 @@ fn bind(call: &Call) -> Binding {
     let mut arguments = call.data_types();
     arguments[0] = types::STRING;
     if let Some(index) = arguments.iter().position(|of| of.is_nested() || *of == types::BINARY) {
-        return Err(call.mismatch(index, "a simple value") + "; cast it to STRING");
+        return Err(call.mismatch_with_advice(index, "a simple value", "cast it to STRING"));
     }
     let template = Compiled::new(call, 0, |format| {
         parse(format).ok_or_else(|| format!("the format {} has a `%` that is wrong or not supported", excerpt(format)))

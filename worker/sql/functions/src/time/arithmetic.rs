@@ -2,7 +2,7 @@
 
 use arrow::datatypes::DataType;
 use lockstep_sql_types::time::{self, MICROS_PER_DAY, MICROS_PER_SECOND, Zone};
-use lockstep_sql_types::{Call, Date, Function, Optional, Str, Timestamp};
+use lockstep_sql_types::{Call, Date, Function, KernelError, Optional, Str, Timestamp};
 
 use super::calendar::{self, MICROS_PER_HOUR, MICROS_PER_MINUTE, WEEKDAYS};
 use super::{in_range, in_zone, parse_zone};
@@ -95,7 +95,7 @@ enum Step {
     Months(i64),
 }
 
-fn step(call: &Call, day_of_year: bool) -> Result<Step, String> {
+fn step(call: &Call, day_of_year: bool) -> Result<Step, KernelError> {
     Ok(match call.constant_str(0).unwrap_or_default().to_ascii_uppercase().as_str() {
         "MICROSECOND" => Step::Micros(1),
         "MILLISECOND" => Step::Micros(1_000),

@@ -2,7 +2,7 @@
 
 use arrow::datatypes::DataType;
 use lockstep_sql_types::time::{self, MICROS_PER_SECOND, Zone};
-use lockstep_sql_types::{Bound, Call, Date, Function, Optional, Output, Str, Timestamp, types};
+use lockstep_sql_types::{Bound, Call, Date, Function, KernelError, Optional, Output, Str, Timestamp, types};
 
 use super::calendar::{self, MICROS_PER_HOUR, MICROS_PER_MINUTE};
 use super::{in_range, in_zone, parse_zone};
@@ -68,7 +68,7 @@ pub fn now<R: Output>(call: &Call, view: fn(i64, Zone) -> R::Owned) -> Binding {
 }
 
 /// Spark casts nothing for these functions.
-fn expect_exactly(call: &Call, wanted: DataType) -> Result<(), String> {
+fn expect_exactly(call: &Call, wanted: DataType) -> Result<(), KernelError> {
     let given = call.data_type(0);
     if *given == wanted || given.is_null() { Ok(()) } else { Err(call.mismatch(0, &types::sql_name(&wanted))) }
 }
@@ -97,7 +97,7 @@ fn make_timestamp(call: &Call, session: Zone) -> Binding {
 
 fn from_count(call: &Call, unit: i64) -> Binding {
     if !types::is_integral(call.data_type(0)) && !call.data_type(0).is_null() {
-        return Err(call.mismatch(0, "a whole number") + "; cast it to BIGINT");
+        return Err(call.mismatch_with_advice(0, "a whole number", "cast it to BIGINT"));
     }
     call.rows::<(i64,), Timestamp>(move |(count,)| in_range(count.checked_mul(unit)))
 }
@@ -114,7 +114,7 @@ fn timestamp_seconds(call: &Call) -> Binding {
             });
             Ok(bound?.taking(0, decimal.clone()))
         }
-        DataType::Utf8 => Err(call.mismatch(0, "a number") + "; cast it to BIGINT or DOUBLE"),
+        DataType::Utf8 => Err(call.mismatch_with_advice(0, "a number", "cast it to BIGINT or DOUBLE")),
         whole if types::is_integral(whole) => from_count(call, MICROS_PER_SECOND),
         _ => call.rows::<(f64,), Timestamp>(|(seconds,)| Ok(seconds.is_finite().then_some((seconds * 1e6) as i64))),
     }

@@ -3,7 +3,9 @@
 use arrow::datatypes::DataType;
 use lockstep_sql_types::pattern::{Formatter, Parser, PatternError};
 use lockstep_sql_types::time::{MICROS_PER_SECOND, Zone};
-use lockstep_sql_types::{Bound, Call, Column, Date, Function, Optional, Str, Timestamp, TimestampNtz, cast, types};
+use lockstep_sql_types::{
+    Bound, Call, Column, Date, Function, KernelError, Optional, Str, Timestamp, TimestampNtz, cast, types,
+};
 
 use super::{calendar, in_range, make};
 use crate::compiled::Compiled;
@@ -59,7 +61,7 @@ pub fn all() -> Vec<Function> {
 }
 
 /// Compiles the second argument, or the default pattern if there is none.
-fn compile<T: 'static>(call: &Call, new: fn(&str) -> Result<T, PatternError>) -> Result<Compiled<T>, String> {
+fn compile<T: 'static>(call: &Call, new: fn(&str) -> Result<T, PatternError>) -> Result<Compiled<T>, KernelError> {
     let new = move |pattern: &str| new(pattern).map_err(|error| format!("[INVALID_DATETIME_PATTERN] {error}"));
     if call.arguments.len() < 2 {
         return Ok(Compiled::Constant(new(DEFAULT_PATTERN)?.into()));
