@@ -1,7 +1,7 @@
 """Record Spark's answers as test cases. Reads standard input, writes standard output, and needs `serve.py` running.
 
 Each input line is a query, or a JSON case with `sql` and optionally `name`, `records` or `payloads`, and `timeZone`.
-An answer that a case already has is replaced.
+An answer that a case already has is replaced. Its `refused` and `lockstepError` are kept.
 """
 
 import argparse
@@ -27,8 +27,8 @@ def to_case(line: str, name: str) -> dict[str, Any]:
         }
         for offset, payload in enumerate(given.get("payloads", []))
     ]
-    zone = {"timeZone": given["timeZone"]} if "timeZone" in given else {}
-    return {"name": given.get("name", name), "sql": given["sql"], "records": records} | zone
+    kept = {key: given[key] for key in ("timeZone", "refused", "lockstepError") if key in given}
+    return {"name": given.get("name", name), "sql": given["sql"], "records": records} | kept
 
 
 def ask(case: dict[str, Any], port: int) -> str:

@@ -9,6 +9,7 @@ import sys
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from typing import Any
 
+from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
@@ -56,12 +57,22 @@ class Oracle:
             texts = frame.toDF(*names).selectExpr(*cells).collect()
         except PySparkException as error:
             return compact(case | {"error": error.getCondition() or type(error).__name__})
-        except Exception as error:  # noqa: BLE001 - Spark lets some plain Java exceptions through.
-            return compact(case | {"error": type(error).__name__})
+        except Py4JJavaError as error:
+            return compact(case | {"error": self.java_error(error.java_exception)})
         head = case | {"columns": [f.name for f in fields], "types": [f.dataType.simpleString() for f in fields]}
         # The rows stay as Spark's own text, so that no decimal passes through a float.
         rows = ",".join("[" + ",".join(cell[1:-1] for cell in row) + "]" for row in texts)
         return f'{compact(head)[:-1]},"rows":[{rows}]}}'
+
+    def java_error(self, exception: Any) -> str:
+        """The first error class among a Java exception and its causes, or else the name of the root cause."""
+        spark_throwable = self.spark.sparkContext._gateway.jvm.java.lang.Class.forName("org.apache.spark.SparkThrowable")
+        while True:
+            if spark_throwable.isInstance(exception) and exception.getCondition():
+                return str(exception.getCondition())
+            if exception.getCause() is None:
+                return str(exception.getClass().getSimpleName())
+            exception = exception.getCause()
 
 
 def compact(value: object) -> str:

@@ -24,7 +24,8 @@ pub(crate) fn check_size(text: &str) -> Result<(), String> {
 pub(crate) fn schema_argument(call: &Call) -> Result<DataType, KernelError> {
     call.expect_count(2..=3)?;
     expect_strings(call, 1)?;
-    let text = call.constant_str(1).ok_or_else(|| call.mismatch(1, "a constant schema, such as 'a INT, b STRING'"))?;
+    let wanted = "a constant schema, such as 'a INT, b STRING'";
+    let text = call.constant_str(1).ok_or_else(|| call.bad_argument("INVALID_SCHEMA", 1, wanted))?;
     Ok(schema::parse_schema(&text)?)
 }
 

@@ -46,8 +46,8 @@ impl Options {
             "PERMISSIVE" => Some(Mode::Permissive),
             "FAILFAST" => Some(Mode::FailFast),
             _ => None,
-        })?;
-        Ok(mode.unwrap_or(default))
+        });
+        Ok(mode.map_err(|why| format!("[PARSE_MODE_UNSUPPORTED] {why}"))?.unwrap_or(default))
     }
 
     /// Takes options that Spark accepts here, and that do nothing in Spark either.

@@ -40,8 +40,10 @@ impl<P> TimeFormats<P> {
     ) -> Result<Self, String> {
         options.only("locale", "en-US")?;
         let zone = options.parsed("timeZone", "a time zone such as Europe/Paris", Zone::parse)?.unwrap_or(zone.into());
-        let mut pattern =
-            |name| options.take(name).map(|pattern| compile(&pattern)).transpose().map_err(|error| error.to_string());
+        let mut pattern = |name| {
+            let compiled = options.take(name).map(|pattern| compile(&pattern)).transpose();
+            compiled.map_err(|error| format!("[{}] {error}", error.class(name == "timestampNTZFormat")))
+        };
         Ok(Self {
             zone,
             date: pattern("dateFormat")?,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array, make_array};
 use arrow::datatypes::DataType;
-use lockstep_sql_types::{Bound, Input, KernelError, Output, types};
+use lockstep_sql_types::{Bound, Input, KernelError, Output, cast, types};
 
 /// A decimal's unscaled value. The binder gives the real type, with [`Retype`].
 pub struct Unscaled;
@@ -46,6 +46,8 @@ pub trait Retype {
     fn labelled(self, data_type: DataType) -> Self;
     /// Casts the result.
     fn cast_to(self, data_type: DataType) -> Self;
+    /// As [`Retype::cast_to`], where a `BIGINT` result that does not fit a narrower integer is an arithmetic overflow.
+    fn narrow_to(self, data_type: DataType) -> Self;
 }
 
 impl Retype for Bound {
@@ -67,7 +69,16 @@ impl Retype for Bound {
             return self;
         }
         Bound::new(self.arguments, data_type.clone(), move |columns, context| {
-            lockstep_sql_types::cast::cast(&(self.kernel)(columns, context)?, &data_type, context)
+            cast::cast(&(self.kernel)(columns, context)?, &data_type, context)
+        })
+    }
+
+    fn narrow_to(self, data_type: DataType) -> Self {
+        if self.returns == data_type || !types::is_integral(&data_type) {
+            return self.cast_to(data_type);
+        }
+        Bound::new(self.arguments, data_type.clone(), move |columns, context| {
+            cast::narrow_result(&(self.kernel)(columns, context)?, &data_type, context)
         })
     }
 }

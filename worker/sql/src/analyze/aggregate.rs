@@ -47,22 +47,20 @@ impl Analyzer<'_> {
         function: &AggregateFunction,
         scope: &mut Scope,
     ) -> Planned<Expr> {
-        let misplaced = || {
-            Fault::new(
-                expr.at,
-                format!(
-                    "the aggregate {} can stand only in SELECT, HAVING and ORDER BY, and not inside another",
-                    call.name
-                ),
-            )
+        let misplaced = |class: Option<&str>| {
+            let class = class.map(|class| format!("[{class}] ")).unwrap_or_default();
+            let rule = "can stand only in SELECT, HAVING and ORDER BY, and not inside another";
+            Fault::new(expr.at, format!("{class}the aggregate {} {rule}", call.name))
         };
-        let mut found = scope.aggregates.take().ok_or_else(misplaced)?;
+        let mut found = scope.aggregates.take().ok_or_else(|| misplaced(scope.misplaced_aggregate_class))?;
         let aliases_first = std::mem::take(&mut scope.aliases_first);
+        scope.misplaced_aggregate_class = Some("NESTED_AGGREGATE_FUNCTION");
         let checked = self.check_aggregate(expr.at, call, function, scope);
+        scope.misplaced_aggregate_class = None;
         let result = checked.and_then(|(reducer, key)| {
             let read = key.arguments.iter().chain(&key.filter).flat_map(Expr::columns).collect::<Vec<_>>();
             if read.iter().any(|id| matches!(id, ColumnId::Parameter(_)) || found.iter().any(|other| other.id == *id)) {
-                return Err(misplaced());
+                return Err(misplaced(None));
             }
             let span = common_span(&reducer.returns, &key.arguments).filter(|_| key.name != "avg");
             let value = |id| Expr::column(id, reducer.returns.clone()).with_span(span);

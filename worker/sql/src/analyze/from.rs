@@ -21,10 +21,16 @@ use crate::plan::{Plan, Source};
 use crate::syntax::ast::{self, RelationKind};
 use crate::syntax::parse;
 
+/// Spark's error class for a table alias with too many or too few column names.
+const TABLE_ALIAS_MISMATCH: &str = "ASSIGNMENT_ARITY_MISMATCH";
+
 /// Gives columns the names of an alias, if it has any.
-pub fn rename(at: usize, columns: &mut [Named], names: &[String]) -> Planned<()> {
+pub fn rename(at: usize, error_class: &str, columns: &mut [Named], names: &[String]) -> Planned<()> {
     if !names.is_empty() && names.len() != columns.len() {
-        return Err(Fault::new(at, format!("there are {} columns, but {} names for them", columns.len(), names.len())));
+        return Err(Fault::new(
+            at,
+            format!("[{error_class}] there are {} columns, but {} names for them", columns.len(), names.len()),
+        ));
     }
     columns.iter_mut().zip(names).for_each(|(column, name)| column.name = name.clone());
     Ok(())
@@ -33,7 +39,7 @@ pub fn rename(at: usize, columns: &mut [Named], names: &[String]) -> Planned<()>
 fn qualify(at: usize, columns: &mut Vec<Named>, table: &str, names: &[String]) -> Planned<()> {
     columns.retain(|column| !column.hidden);
     columns.iter_mut().for_each(|column| column.table = Some(table.to_owned()));
-    rename(at, columns, names)
+    rename(at, TABLE_ALIAS_MISMATCH, columns, names)
 }
 
 impl Analyzer<'_> {
@@ -140,7 +146,7 @@ impl Analyzer<'_> {
         let named = later[0].0.clone();
         let mut relation = self.query(&named.query)?;
         self.text.named_queries.append(&mut later);
-        rename(named.at, &mut relation.columns, &named.alias.columns)?;
+        rename(named.at, TABLE_ALIAS_MISMATCH, &mut relation.columns, &named.alias.columns)?;
         Ok(relation)
     }
 

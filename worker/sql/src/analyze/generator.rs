@@ -56,7 +56,7 @@ impl Analyzer<'_> {
         if name == "posexplode" {
             columns.insert(0, Named::new("pos", Expr::column(position, types::INT)));
         }
-        super::from::rename(at, &mut columns, names)?;
+        super::from::rename(at, "UDTF_ALIAS_NUMBER_MISMATCH", &mut columns, names)?;
         Ok(Some((generator, columns)))
     }
 

@@ -53,9 +53,9 @@ impl Analyzer<'_> {
         let count = types::is_integral(&value.data_type)
             .then(|| self.describe("LIMIT", &[(None, value)]).constant_int(0))
             .flatten();
-        count
-            .and_then(|count| count.try_into().ok())
-            .ok_or_else(|| Fault::new(expr.at, "expected a constant number of rows, zero or more"))
+        count.and_then(|count| count.try_into().ok()).ok_or_else(|| {
+            Fault::new(expr.at, "[INVALID_LIMIT_LIKE_EXPRESSION] expected a constant number of rows, zero or more")
+        })
     }
 
     fn body(&mut self, body: &Body, order_by: &[ast::Ordering]) -> Planned<Relation> {
@@ -82,7 +82,7 @@ impl Analyzer<'_> {
         for ast::Ordering { value: written, descending, nulls_first } in order_by {
             let is_all =
                 matches!(&written.kind, ExprKind::Name(parts) if parts.len() == 1 && same_name(&parts[0], "all"));
-            let values = match by_position(written, &scope.aliases)? {
+            let values = match by_position("ORDER_BY_POS_OUT_OF_RANGE", written, &scope.aliases)? {
                 Some(column) => vec![column.value.clone()],
                 None => match self.expression(written, scope) {
                     Err(_) if is_all => scope.aliases.iter().map(|column| column.value.clone()).collect(),

@@ -51,6 +51,8 @@ pub struct Scope {
     pub parameters: Vec<Named>,
     /// The aggregates found so far, where any are allowed.
     pub aggregates: Option<Vec<PendingAggregate>>,
+    /// Spark's error class for an aggregate in the current clause, where none is allowed.
+    pub misplaced_aggregate_class: Option<&'static str>,
     /// Whether `window()` is allowed, and the array of windows and the column for one of them once it is used.
     pub allows_window: bool,
     pub window: Option<(Expr, ColumnId)>,
@@ -70,8 +72,13 @@ impl Scope {
         let in_table = |column: &Named| parts.len() > 1 && column.is_in(first) && same_name(&column.name, &parts[1]);
         let by_name = |column: &Named| !column.hidden && same_name(&column.name, first);
         let early_aliases = if self.aliases_first { &self.aliases[..] } else { &[] };
-        for (candidates, length) in [(&self.columns[..], 2), (early_aliases, 1), (&self.columns, 1), (&self.aliases, 1)]
-        {
+        let searches = [
+            (&self.columns[..], 2, "AMBIGUOUS_REFERENCE"),
+            (early_aliases, 1, "AMBIGUOUS_REFERENCE"),
+            (&self.columns, 1, "AMBIGUOUS_REFERENCE"),
+            (&self.aliases, 1, "AMBIGUOUS_LATERAL_COLUMN_ALIAS"),
+        ];
+        for (candidates, length, error_class) in searches {
             let mut found =
                 candidates.iter().filter(|column| if length == 2 { in_table(column) } else { by_name(column) });
             if let Some(column) = found.next() {
@@ -79,9 +86,7 @@ impl Scope {
                     let name = parts[..length].join(".");
                     return Err(Fault::new(
                         at,
-                        format!(
-                            "[AMBIGUOUS_REFERENCE] several columns are called `{name}`; name its table, or rename one"
-                        ),
+                        format!("[{error_class}] several columns are called `{name}`; name its table, or rename one"),
                     ));
                 }
                 return Ok(Some((column, length)));

@@ -31,6 +31,8 @@ struct Item {
 struct Grouped {
     keys: Stored,
     readable: ColumnIds,
+    /// Spark's error class for reading any other column.
+    error_class: &'static str,
 }
 
 impl Grouped {
@@ -39,7 +41,7 @@ impl Grouped {
         let Some(stray) = expr.columns().difference(&self.readable).next().copied() else { return Ok(expr) };
         let column = scope.columns.iter().find(|column| column.value.as_column() == Some(stray));
         let name = column.map_or("window", |column| &column.name);
-        Err(Fault::new(at, format!("[MISSING_AGGREGATION] `{name}` is neither in GROUP BY nor inside an aggregate")))
+        Err(Fault::new(at, format!("[{}] `{name}` is neither in GROUP BY nor inside an aggregate", self.error_class)))
     }
 }
 
@@ -48,13 +50,13 @@ fn aggregate_ids(scope: &Scope) -> ColumnIds {
 }
 
 /// The column that `GROUP BY 2` or `ORDER BY 2` means, if the expression is such a number.
-pub fn by_position<'a, T>(expr: &ast::Expr, columns: &'a [T]) -> Planned<Option<&'a T>> {
+pub fn by_position<'a, T>(error_class: &str, expr: &ast::Expr, columns: &'a [T]) -> Planned<Option<&'a T>> {
     let is_int = matches!(&expr.kind, ExprKind::Literal(literal) if *literal.value.data_type() == types::INT);
     let Some(position) = integer_literal(expr).filter(|_| is_int) else { return Ok(None) };
     let column = usize::try_from(position - 1).ok().and_then(|index| columns.get(index));
-    column
-        .map(Some)
-        .ok_or_else(|| Fault::new(expr.at, format!("there is no column {position}; the SELECT has {}", columns.len())))
+    column.map(Some).ok_or_else(|| {
+        Fault::new(expr.at, format!("[{error_class}] there is no column {position}; the SELECT has {}", columns.len()))
+    })
 }
 
 impl Analyzer<'_> {
@@ -88,7 +90,14 @@ impl Analyzer<'_> {
                 self.written
                     .extend(keys.iter().find(|(other, _)| other == key).map(|(_, written)| (*id, written.clone())));
             }
-            grouped = Some(Grouped { keys: stored, readable });
+            let error_class = if !keys.is_empty() {
+                "MISSING_AGGREGATION"
+            } else if select.group_by_all {
+                "UNRESOLVED_ALL_IN_GROUP_BY"
+            } else {
+                "MISSING_GROUP_BY"
+            };
+            grouped = Some(Grouped { keys: stored, readable, error_class });
         }
         let rewrite = |at: usize, expr: Expr| match &grouped {
             Some(grouped) => grouped.rewrite(at, expr, &scope),
@@ -114,7 +123,8 @@ impl Analyzer<'_> {
             self.distinct(select.at, "DISTINCT", &mut plan, &columns)?;
             let kept: ColumnIds = outputs.iter().map(|(_, id)| *id).collect();
             if let Some(key) = sort_keys.iter().find(|key| !key.value.columns().is_subset(&kept)) {
-                return Err(Fault::new(key.at, "with DISTINCT, ORDER BY can use only what is selected"));
+                let message = "[UNRESOLVED_COLUMN] with DISTINCT, ORDER BY can use only what is selected";
+                return Err(Fault::new(key.at, message));
             }
         }
         self.sort(&mut plan, sort_keys)?;
@@ -129,7 +139,9 @@ impl Analyzer<'_> {
         };
         let mut scope = Scope::new(columns);
         if let Some(filter) = &select.filter {
+            scope.misplaced_aggregate_class = Some("INVALID_WHERE_CONDITION");
             let conditions = self.condition(filter, &mut scope)?.conjuncts();
+            scope.misplaced_aggregate_class = None;
             self.filter(filter.at, &mut plan, conditions)?;
         }
         scope.allows_window = true;
@@ -203,9 +215,11 @@ impl Analyzer<'_> {
             return Ok(items.iter().filter(|item| is_plain(&item.value)).map(as_key).collect());
         }
         let found = scope.aggregates.take();
+        scope.misplaced_aggregate_class = Some("GROUP_BY_AGGREGATE");
         let mut keys = Vec::new();
         for key in &select.group_by {
-            let (value, written) = match by_position(key, items)? {
+            let by_position = by_position("GROUP_BY_POS_OUT_OF_RANGE", key, items)?;
+            let (value, written) = match by_position {
                 Some(item) => as_key(item),
                 None => {
                     let value = self.expression(key, scope)?;
@@ -214,11 +228,13 @@ impl Analyzer<'_> {
                 }
             };
             if !is_plain(&value) {
-                return Err(Fault::new(key.at, "[GROUP_BY_AGGREGATE] rows cannot be grouped by an aggregate"));
+                let class = if by_position.is_some() { "GROUP_BY_POS_AGGREGATE" } else { "GROUP_BY_AGGREGATE" };
+                return Err(Fault::new(key.at, format!("[{class}] rows cannot be grouped by an aggregate")));
             }
             keys.push((value, written));
         }
         scope.aggregates = found;
+        scope.misplaced_aggregate_class = None;
         Ok(keys)
     }
 

@@ -79,7 +79,13 @@ pub fn index(call: &Call) -> Result<Bound, KernelError> {
             Ok(take(list.values(), &chosen.collect::<UInt32Array>(), None)?)
         }));
     }
-    let (key, value) = types::entry_of(container).ok_or_else(|| call.mismatch(0, "an array, a map or a struct"))?;
+    let (key, value) = types::entry_of(container).ok_or_else(|| {
+        let class = match container {
+            DataType::Struct(_) => "INVALID_EXTRACT_FIELD_TYPE",
+            _ => "INVALID_EXTRACT_BASE_FIELD_TYPE",
+        };
+        call.bad_argument(class, 0, "an array, a map or a struct")
+    })?;
     if !coerce::can_implicitly_cast(call.data_type(1), key) {
         return Err(call.mismatch(1, &types::sql_name(key)));
     }

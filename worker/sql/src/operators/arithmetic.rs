@@ -53,13 +53,35 @@ pub fn functions() -> Vec<Function> {
     ]
 }
 
-pub fn divide_by_zero() -> String {
-    "[DIVIDE_BY_ZERO] division by zero; try_divide and try_mod give NULL instead".to_owned()
+pub fn divide_by_zero(operator: Operator) -> String {
+    zero_divisor(if operator == Operator::Remainder { "REMAINDER_BY_ZERO" } else { "DIVIDE_BY_ZERO" })
 }
 
+pub fn interval_divided_by_zero() -> String {
+    zero_divisor("INTERVAL_DIVIDED_BY_ZERO")
+}
+
+fn zero_divisor(class: &str) -> String {
+    format!("[{class}] division by zero; try_divide and try_mod give NULL instead")
+}
+
+/// The message for a binary operator's result that does not fit its type.
 pub fn overflow(data_type: &DataType) -> String {
+    let class = match data_type {
+        DataType::Int8 | DataType::Int16 => "BINARY_ARITHMETIC_OVERFLOW",
+        DataType::Decimal128(..) => "NUMERIC_VALUE_OUT_OF_RANGE",
+        _ => "ARITHMETIC_OVERFLOW",
+    };
+    does_not_fit(class, data_type)
+}
+
+fn negation_overflow(data_type: &DataType) -> String {
+    does_not_fit("ARITHMETIC_OVERFLOW", data_type)
+}
+
+fn does_not_fit(class: &str, data_type: &DataType) -> String {
     let name = types::sql_name(data_type);
-    format!("[ARITHMETIC_OVERFLOW] the result does not fit {name}; try_add and its kin give NULL instead")
+    format!("[{class}] the result does not fit {name}; try_add and its kin give NULL instead")
 }
 
 fn bind(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
@@ -110,7 +132,11 @@ fn narrowed(bound: Bound, to: DataType) -> Bound {
     Bound::new(bound.arguments, to.clone(), move |columns, context| Ok(cast(&(bound.kernel)(columns, context)?, &to)?))
 }
 
-fn checked(result: Option<i64>, data_type: &DataType) -> Result<Option<i64>, String> {
+fn checked(
+    result: Option<i64>,
+    data_type: &DataType,
+    overflow: impl Fn(&DataType) -> String,
+) -> Result<Option<i64>, String> {
     let spare_bits = 64 - 8 * data_type.primitive_width().unwrap_or(8);
     result.filter(|value| value << spare_bits >> spare_bits == *value).map(Some).ok_or_else(|| overflow(data_type))
 }
@@ -122,11 +148,11 @@ fn integers(operator: Operator, call: &Call, returns: DataType) -> Result<Bound,
             Operator::Add => left.checked_add(right),
             Operator::Subtract => left.checked_sub(right),
             Operator::Multiply => left.checked_mul(right),
-            _ if right == 0 => return Err(divide_by_zero()),
+            _ if right == 0 => return Err(divide_by_zero(operator)),
             Operator::Remainder => Some(left.wrapping_rem(right)),
             Operator::Divide | Operator::Quotient => left.checked_div(right),
         };
-        checked(result, &data_type)
+        checked(result, &data_type, overflow)
     })?;
     Ok(narrowed(bound, returns))
 }
@@ -140,7 +166,7 @@ fn floating(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
             Operator::Add => left + right,
             Operator::Subtract => left - right,
             Operator::Multiply => left * right,
-            _ if right == 0.0 => return Err(divide_by_zero()),
+            _ if right == 0.0 => return Err(divide_by_zero(operator)),
             Operator::Remainder => left % right,
             Operator::Divide | Operator::Quotient => left / right,
         }))
@@ -164,16 +190,18 @@ fn negate(call: &Call) -> Result<Bound, KernelError> {
                 .unary::<_, Decimal128Type>(i128::wrapping_neg);
             Ok(std::sync::Arc::new(negated.with_data_type(data_type.clone())) as ArrayRef)
         })),
-        DataType::Duration(_) => {
-            call.rows::<(DayTime,), DayTime>(move |(micros,)| checked(micros.checked_neg(), &data_type))
-        }
+        DataType::Duration(_) => call
+            .rows::<(DayTime,), DayTime>(move |(micros,)| checked(micros.checked_neg(), &data_type, negation_overflow)),
         DataType::Interval(_) => call.rows::<(YearMonth,), YearMonth>(move |(months,)| {
-            months.checked_neg().map(Some).ok_or_else(|| overflow(&data_type))
+            months.checked_neg().map(Some).ok_or_else(|| negation_overflow(&data_type))
         }),
         DataType::Float32 | DataType::Float64 => {
             Ok(narrowed(call.rows::<(f64,), f64>(|(value,)| Ok(Some(-value)))?, returns))
         }
-        _ => Ok(narrowed(call.rows::<(i64,), i64>(move |(value,)| checked(value.checked_neg(), &data_type))?, returns)),
+        _ => Ok(narrowed(
+            call.rows::<(i64,), i64>(move |(value,)| checked(value.checked_neg(), &data_type, negation_overflow))?,
+            returns,
+        )),
     }
 }
 

@@ -71,7 +71,7 @@ pub fn bind(operator: Operator, left: (i32, i32), right: (i32, i32)) -> Bound {
         let pairs = left.as_primitive::<Decimal128Type>().iter().zip(right.as_primitive::<Decimal128Type>());
         let results = pairs.enumerate().map(|(row, (left, right))| {
             let result = match (left?, right?) {
-                (_, 0) if divides => Err(divide_by_zero()),
+                (_, 0) if divides => Err(divide_by_zero(operator)),
                 (left, right) => compute(left, right).map(Some).ok_or_else(|| overflow(&returns)),
             };
             context.report(row, result)

@@ -10,7 +10,7 @@ use lockstep_sql_types::{
     coerce, types,
 };
 
-use super::arithmetic::{Operator, divide_by_zero};
+use super::arithmetic::{Operator, divide_by_zero, interval_divided_by_zero};
 use super::decimals::divide_half_up;
 use super::mismatch;
 
@@ -143,7 +143,7 @@ pub fn counts(column: &Column) -> Result<Column, arrow::error::ArrowError> {
 fn quotient(interval: &DataType) -> Bound {
     Bound::new(vec![interval.clone(); 2], types::BIGINT, |columns, context| {
         context.map::<(i64, i64), i64>(&[counts(&columns[0])?, counts(&columns[1])?], |(left, right)| match right {
-            0 => Err(divide_by_zero()),
+            0 => Err(divide_by_zero(Operator::Quotient)),
             _ => checked(left.checked_div(right)),
         })
     })
@@ -161,7 +161,7 @@ fn scale(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
             true => context.map::<(i64, i64), i64>(&columns, |(count, by)| match divides {
                 true => checked(
                     divide_half_up(count.into(), i256::from(by))
-                        .ok_or_else(divide_by_zero)?
+                        .ok_or_else(interval_divided_by_zero)?
                         .to_i128()
                         .and_then(|n| n.try_into().ok()),
                 ),
@@ -170,7 +170,7 @@ fn scale(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
             false => context.map::<(i64, f64), i64>(&columns, |(count, by)| {
                 let result = if divides { count as f64 / by } else { count as f64 * by }.round();
                 if divides && by == 0.0 {
-                    Err(divide_by_zero())
+                    Err(interval_divided_by_zero())
                 } else {
                     checked((result.abs() < i64::MAX as f64).then_some(result as i64))
                 }

@@ -28,7 +28,10 @@ struct Case {
     types: Vec<String>,
     #[serde(default)]
     rows: Vec<Vec<Box<RawValue>>>,
+    /// Spark's error class, or the Java exception where it has none.
     error: Option<String>,
+    /// A part of Lockstep's error, for a case where Spark has no class to compare with or Lockstep gives another.
+    lockstep_error: Option<String>,
     /// A known gap: Spark answers, and Lockstep must give an error, never another answer.
     #[serde(default)]
     refused: bool,
@@ -97,14 +100,36 @@ fn same(want: &RawValue, got: &RawValue, tolerance: f64) -> bool {
     }
 }
 
+/// The class of an error: `CAST_OVERFLOW` in `line 1, column 8: [CAST_OVERFLOW] the BIGINT ...`.
+fn error_class(message: &str) -> Option<&str> {
+    let cause = if message.starts_with("line ") { message.split_once(": ")?.1 } else { message };
+    Some(cause.strip_prefix('[')?.split_once("] ")?.0)
+}
+
+/// Lockstep may leave out Spark's subclass, the part after the dot. One that it does give must be Spark's.
+fn has_class(message: &str, spark_class: &str) -> bool {
+    let main_class = spark_class.split_once('.').map_or(spark_class, |(main_class, _)| main_class);
+    error_class(message).is_some_and(|class| class == spark_class || class == main_class)
+}
+
+/// Checks that Lockstep failed for the reason that the case names.
+fn check_error(case: &Case, message: &str) -> Result<(), String> {
+    // The later lines quote the query, which could contain the expected text.
+    let message = message.lines().next().unwrap_or_default();
+    match (&case.error, &case.lockstep_error) {
+        (None, _) if !case.refused => Err(format!("refused: {message}")),
+        (Some(class), None) if has_class(message, class) => Ok(()),
+        (Some(class), None) => Err(format!("WRONG: Spark fails with {class}, but got: {message}")),
+        (Some(class), Some(_)) if has_class(message, class) => Err(format!("remove lockstepError: {class} agrees")),
+        (_, Some(part)) if !part.is_empty() && message.contains(part) => Ok(()),
+        (_, Some(part)) => Err(format!("WRONG: expected an error with {part:?}, but got: {message}")),
+        (None, None) => Err(format!("a refused case needs a lockstepError; got: {message}")),
+    }
+}
+
 async fn check(case: &Case) -> Result<(), String> {
     let Answer { columns, types, mut rows } = match (answer(case).await, &case.error) {
-        (Err(message), _) if message.contains("crashed") || message.contains("its plan") => {
-            return Err(format!("CRASH: {message}"));
-        }
-        (Err(_), Some(_)) => return Ok(()),
-        (Err(_), None) if case.refused => return Ok(()),
-        (Err(message), None) => return Err(format!("refused: {}", message.lines().next().unwrap_or_default())),
+        (Err(message), _) => return check_error(case, &message),
         (Ok(answer), Some(error)) => return Err(format!("WRONG: Spark fails with {error}, but got {:?}", answer.rows)),
         (Ok(answer), None) => answer,
     };
@@ -160,6 +185,16 @@ async fn every_case_agrees_with_spark() {
     }
     assert!(total > 0, "no case starts with {prefix:?}");
     assert!(failed == 0, "{failed} of {total} cases differ from Spark");
+}
+
+#[test]
+fn only_the_leading_class_of_an_error_counts() {
+    let spark_class = "DATATYPE_MISMATCH.NULL_TYPE";
+    assert!(has_class("[DATATYPE_MISMATCH] cause", spark_class));
+    assert!(has_class("line 1, column 8: [DATATYPE_MISMATCH.NULL_TYPE] cause", spark_class));
+    assert!(!has_class("[DATATYPE_MISMATCH.HASH_MAP_TYPE] cause", spark_class));
+    assert!(!has_class("[INTERNAL_ERROR] cause: [DATATYPE_MISMATCH] cause", spark_class));
+    assert!(!has_class("cause", spark_class));
 }
 
 #[test]

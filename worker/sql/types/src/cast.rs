@@ -60,7 +60,7 @@ pub fn cast(array: &ArrayRef, to: &DataType, context: &mut Context) -> Casted {
                 DataType::Decimal128(_, scale) => from_decimal(array.as_primitive(), *scale, to)?,
                 _ => from_integer(&exact(array, &types::BIGINT)?, to)?,
             };
-            report_new_nulls(array, &result, context);
+            report_new_nulls(array, &result, context, |value| error_class(from, to, value));
             Ok(result)
         }
     }
@@ -71,7 +71,26 @@ pub fn refusal(from: &DataType, to: &DataType) -> String {
     format!("[DATATYPE_MISMATCH] cannot cast {} to {}", types::sql_name(from), types::sql_name(to))
 }
 
-fn report_new_nulls(array: &ArrayRef, result: &ArrayRef, context: &mut Context) {
+/// Narrows the integers that a function has computed as `BIGINT`. One that does not fit is the function's overflow.
+pub fn narrow_result(array: &ArrayRef, to: &DataType, context: &mut Context) -> Casted {
+    let result = exact(array, to)?;
+    report_new_nulls(array, &result, context, |_| "ARITHMETIC_OVERFLOW");
+    Ok(result)
+}
+
+/// Spark's error class for a value that cannot be cast, given as text.
+fn error_class(from: &DataType, to: &DataType, value: &str) -> &'static str {
+    let is_finite_number = || text::trim(value).parse().is_ok_and(f64::is_finite);
+    match (from, to) {
+        (DataType::Utf8, DataType::Decimal128(..)) if is_finite_number() => "NUMERIC_VALUE_OUT_OF_RANGE",
+        (DataType::Utf8, _) => "CAST_INVALID_INPUT",
+        (_, DataType::Decimal128(..)) => "NUMERIC_VALUE_OUT_OF_RANGE",
+        (_, DataType::Timestamp(..)) if from.is_floating() && !is_finite_number() => "CAST_INVALID_INPUT",
+        _ => "CAST_OVERFLOW",
+    }
+}
+
+fn report_new_nulls(array: &ArrayRef, result: &ArrayRef, context: &mut Context, class: impl Fn(&str) -> &'static str) {
     if result.null_count() == array.null_count() {
         return;
     }
@@ -84,7 +103,7 @@ fn report_new_nulls(array: &ArrayRef, result: &ArrayRef, context: &mut Context) 
         if has_no_number && matches!(result.data_type(), DataType::Decimal128(..)) {
             continue;
         }
-        let class = if *array.data_type() == types::STRING { "CAST_INVALID_INPUT" } else { "CAST_OVERFLOW" };
+        let class = class(&value);
         let value = text::excerpt(&value);
         context
             .fail(row, format!("[{class}] the {from} '{value}' cannot be cast to {to}; try_cast gives NULL instead"));

@@ -105,8 +105,13 @@ impl Call {
 
     /// The error for an argument that is not of the `wanted` kind, such as `"an ARRAY"`.
     pub fn mismatch(&self, index: usize, wanted: &str) -> KernelError {
+        self.bad_argument("DATATYPE_MISMATCH", index, wanted)
+    }
+
+    /// As [`Call::mismatch`], where Spark has another error class for it.
+    pub fn bad_argument(&self, class: &str, index: usize, wanted: &str) -> KernelError {
         let given = types::sql_name(self.data_type(index));
-        format!("[DATATYPE_MISMATCH] argument {} of {} must be {wanted}, but is {given}", index + 1, self.name).into()
+        format!("[{class}] argument {} of {} must be {wanted}, but is {given}", index + 1, self.name).into()
     }
 
     /// As [`Call::mismatch`], followed by advice on how to fix the call.

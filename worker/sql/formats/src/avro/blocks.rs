@@ -35,7 +35,7 @@ impl AvroWriter {
     pub fn write(&self, batch: &RecordBatch, out: &mut Vec<u8>) -> Result<(), String> {
         let rows: ArrayRef = Arc::new(StructArray::from(batch.clone()));
         let encoder = Encoder::new(&rows, &self.schema, self.schema.root)?;
-        (0..batch.num_rows()).try_for_each(|row| encoder.write(row, out))
+        (0..batch.num_rows()).try_for_each(|row| encoder.write(row, out)).map_err(|error| error.message)
     }
 }
 

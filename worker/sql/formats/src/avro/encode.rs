@@ -14,6 +14,25 @@ pub(super) fn write_sized(bytes: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(bytes);
 }
 
+/// Why a value cannot be written.
+pub(super) struct EncodeError {
+    /// Spark's error class, where it has one.
+    pub(super) class: Option<&'static str>,
+    pub(super) message: String,
+}
+
+impl EncodeError {
+    fn null() -> Self {
+        Self { class: Some("AVRO_CANNOT_WRITE_NULL_FIELD"), message: "the Avro schema allows no null".to_owned() }
+    }
+}
+
+impl<T: Into<String>> From<T> for EncodeError {
+    fn from(message: T) -> Self {
+        Self { class: None, message: message.into() }
+    }
+}
+
 /// One column, matched with the Avro type that it is written as.
 pub(super) struct Encoder<'s> {
     nulls: Option<NullBuffer>,
@@ -159,21 +178,20 @@ impl<'s> Encoder<'s> {
         self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
     }
 
-    pub(super) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<(), String> {
-        const NULL_REFUSED: &str = "the Avro schema allows no null";
+    pub(super) fn write(&self, row: usize, out: &mut Vec<u8>) -> Result<(), EncodeError> {
         match &self.values {
             Values::Union(null, branches) => {
                 let mut present = branches.iter().filter(|(_, branch)| !self.is_null(row) && !branch.is_null(row));
                 match (present.next(), present.next()) {
-                    (None, _) => varint::write_i64(null.ok_or(NULL_REFUSED)? as i64, out),
+                    (None, _) => varint::write_i64(null.ok_or_else(EncodeError::null)? as i64, out),
                     (Some((index, branch)), None) => {
                         varint::write_i64(*index as i64, out);
                         branch.write(row, out)?;
                     }
-                    _ => return Err("more than one member of a union has a value".to_owned()),
+                    _ => return Err("more than one member of a union has a value".into()),
                 }
             }
-            _ if self.is_null(row) => return Err(NULL_REFUSED.to_owned()),
+            _ if self.is_null(row) => return Err(EncodeError::null()),
             Values::Null => {}
             Values::Boolean(values) => out.push(values.value(row).into()),
             Values::Long { values, divisor } => varint::write_i64(values[row].div_euclid(*divisor), out),
@@ -189,7 +207,7 @@ impl<'s> Encoder<'s> {
             Values::Bytes(values, Some(size)) if values.value(row).len() as u64 == *size => {
                 out.extend(values.value(row))
             }
-            Values::Bytes(_, Some(size)) => return Err(format!("the Avro schema wants exactly {size} bytes")),
+            Values::Bytes(_, Some(size)) => return Err(format!("the Avro schema wants exactly {size} bytes").into()),
             Values::Decimal { values, given_scale, precision, scale, size } => {
                 let value = decimal::rescale(values[row], *given_scale, *precision, *scale);
                 value.and_then(|value| write_unscaled(value, *size, out)).ok_or("a decimal has too many digits")?;
@@ -212,7 +230,10 @@ impl<'s> Encoder<'s> {
             }
             Values::Record(fields) => {
                 for (name, field) in fields {
-                    field.write(row, out).map_err(|why| format!("in the field {name}, {why}"))?;
+                    field.write(row, out).map_err(|error| EncodeError {
+                        message: format!("in the field {name}, {}", error.message),
+                        ..error
+                    })?;
                 }
             }
         }

@@ -126,7 +126,10 @@ fn to_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelErro
         write_bytes(&values, &types::BINARY, context, |row, out| {
             out.extend(&header);
             let start = out.len();
-            encoder.write(row, out).map_err(|why| format!("to_avro cannot write the value: {why}"))?;
+            encoder.write(row, out).map_err(|error| {
+                let class = error.class.map(|class| format!("[{class}] ")).unwrap_or_default();
+                format!("{class}to_avro cannot write the value: {}", error.message)
+            })?;
             if !header.is_empty() && schema.is_bytes() {
                 let length_bytes = out[start..].iter().take_while(|&&byte| byte >= 0x80).count() + 1;
                 out.drain(start..start + length_bytes);

@@ -77,7 +77,8 @@ fn unescape(text: &str) -> Option<String> {
 /// The fields of a struct that has a flat spelling for each.
 fn flat_fields<'a>(call: &Call, data_type: &'a DataType) -> Result<&'a Fields, String> {
     let DataType::Struct(fields) = data_type else {
-        return Err(format!("[DATATYPE_MISMATCH] {} needs a STRUCT, not {}", call.name, types::sql_name(data_type)));
+        let class = if call.name == "from_csv" { "INVALID_SCHEMA" } else { "DATATYPE_MISMATCH" };
+        return Err(format!("[{class}] {} needs a STRUCT, not {}", call.name, types::sql_name(data_type)));
     };
     match fields.iter().find(|field| field.data_type().is_nested() || types::is_interval(field.data_type())) {
         Some(field) => {

@@ -46,7 +46,7 @@ fn round(call: &Call, rounding: Rounding) -> Binding {
             rounded.map(Some).ok_or_else(|| format!("[ARITHMETIC_OVERFLOW] {x} overflows when it is rounded"))
         })
     };
-    Ok(bound?.cast_to(number))
+    Ok(bound?.narrow_to(number))
 }
 
 fn directed(call: &Call, rounding: Rounding) -> Binding {

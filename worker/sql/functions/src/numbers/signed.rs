@@ -31,7 +31,7 @@ fn abs(call: &Call) -> Binding {
             call.rows::<(Unscaled,), Unscaled>(|(x,)| Ok(x.checked_abs()))?.taking(0, number.clone()).labelled(number)
         }
         _ if number.is_floating() => call.rows::<(f64,), f64>(|(x,)| Ok(Some(x.abs())))?.cast_to(number),
-        _ => call.rows::<(i64,), i64>(|(x,)| Ok(Some(x.checked_abs().ok_or(OVERFLOW)?)))?.cast_to(number),
+        _ => call.rows::<(i64,), i64>(|(x,)| Ok(Some(x.checked_abs().ok_or(OVERFLOW)?)))?.narrow_to(number),
     })
 }
 

@@ -108,7 +108,7 @@ fn step(call: &Call, day_of_year: bool) -> Result<Step, KernelError> {
         "MONTH" => Step::Months(1),
         "QUARTER" => Step::Months(3),
         "YEAR" => Step::Months(12),
-        _ => return Err(call.mismatch(0, "a unit such as SECOND, DAY or MONTH")),
+        _ => return Err(call.bad_argument("INVALID_PARAMETER_VALUE", 0, "a unit such as SECOND, DAY or MONTH")),
     })
 }
 

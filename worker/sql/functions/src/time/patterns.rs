@@ -62,7 +62,8 @@ pub fn all() -> Vec<Function> {
 
 /// Compiles the second argument, or the default pattern if there is none.
 fn compile<T: 'static>(call: &Call, new: fn(&str) -> Result<T, PatternError>) -> Result<Compiled<T>, KernelError> {
-    let new = move |pattern: &str| new(pattern).map_err(|error| format!("[INVALID_DATETIME_PATTERN] {error}"));
+    let for_ntz = call.name == "to_timestamp_ntz";
+    let new = move |pattern: &str| new(pattern).map_err(|error| format!("[{}] {error}", error.class(for_ntz)));
     if call.arguments.len() < 2 {
         return Ok(Compiled::Constant(new(DEFAULT_PATTERN)?.into()));
     }

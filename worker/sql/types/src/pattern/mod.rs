@@ -38,3 +38,24 @@ pub enum PatternError {
     #[error("the time is more than 262,000 years away, and cannot be formatted")]
     OutOfRange,
 }
+
+impl PatternError {
+    /// Spark's error class for a pattern that does not compile. It has a separate one for the patterns that Spark 2
+    /// took, unless the pattern is for a `TIMESTAMP_NTZ`, which Spark 2 did not have.
+    pub fn class(&self, for_timestamp_ntz: bool) -> &'static str {
+        match self {
+            Self::Invalid { pattern, .. } if !for_timestamp_ntz && is_legacy(pattern) => {
+                "INCONSISTENT_BEHAVIOR_CROSS_VERSION"
+            }
+            _ => "INVALID_DATETIME_PATTERN",
+        }
+    }
+}
+
+/// Whether Java's old `SimpleDateFormat` takes the pattern, or it has a week-based letter that Spark 3 dropped.
+fn is_legacy(pattern: &str) -> bool {
+    let unquoted: String = pattern.split('\'').step_by(2).collect();
+    let mut letters = unquoted.chars().filter(char::is_ascii_alphabetic);
+    let is_well_formed = pattern.matches('\'').count().is_multiple_of(2) && !unquoted.contains("XXXX");
+    unquoted.contains(['e', 'c']) || is_well_formed && letters.all(|letter| "GyMdkHmsSEDFwWahKzZYuXL".contains(letter))
+}
