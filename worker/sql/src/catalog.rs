@@ -31,8 +31,14 @@ pub struct Catalog {
 
 impl Default for Catalog {
     fn default() -> Self {
-        let (views, tables, functions) = Default::default();
-        Self { time_zone: Tz::UTC, include_headers: false, views, tables, functions, registry: None }
+        Self {
+            time_zone: Tz::UTC,
+            include_headers: false,
+            views: Vec::new(),
+            tables: Vec::new(),
+            functions: Vec::new(),
+            registry: None,
+        }
     }
 }
 
@@ -69,7 +75,8 @@ pub fn source_schema(include_headers: bool) -> SchemaRef {
 /// Converts a static table to the one Arrow type that stands for each Spark type. Doing so once, when the table is
 /// loaded, saves doing it in queries.
 pub fn normalise_table(table: RecordBatch) -> Result<RecordBatch, String> {
-    let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+    let mut fields = Vec::new();
+    let mut arrays = Vec::new();
     for (field, array) in table.schema().fields().iter().zip(table.columns()) {
         let array = normalise_column(array).map_err(|problem| format!("the column `{}` {problem}", field.name()))?;
         fields.push(types::field(field.name(), array.data_type().clone()));

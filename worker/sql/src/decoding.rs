@@ -18,19 +18,24 @@ const MAX_SEARCHES: usize = 64;
 /// The call must be the first thing that its step computes. So it was run on all these rows anyway, and fails the same
 /// records with the same reasons.
 pub fn share(steps: &mut Vec<Step>) {
-    let (mut at, mut searches) = (0, 0);
+    let mut at = 0;
+    let mut searches = 0;
     while searches < MAX_SEARCHES && steps.get(at).is_some_and(|step| !matches!(step, Step::Aggregate(_))) {
         if let Some(call) = expression(&mut steps[at]).and_then(|expr| first_decoding(expr).cloned()) {
             searches += 1;
             // Such a run of steps always ends in a `Keep`.
             let is_plain = |step: &&Step| matches!(step, Step::Compute(..) | Step::Filter(_) | Step::Keep(_));
             let length = steps[at..].iter().take_while(is_plain).count();
-            let (run, id, mut uses) = (&mut steps[at..at + length], ColumnId::Shared(searches), 0);
+            let run = &mut steps[at..at + length];
+            let id = ColumnId::Shared(searches);
+            let mut uses = 0;
             for expr in run.iter_mut().filter_map(expression) {
                 expr.walk(&mut |part| uses += usize::from(*part == call));
             }
             if uses > 1 {
-                run.iter_mut().filter_map(expression).for_each(|expr| replace(expr, &call, id));
+                for expr in run.iter_mut().filter_map(expression) {
+                    replace(expr, &call, id);
+                }
                 renew_keeps(run);
                 steps.insert(at, Step::Compute(id, call));
             }
@@ -59,7 +64,9 @@ fn replace(expr: &mut Expr, call: &Expr, id: ColumnId) {
     if expr == call {
         *expr = call.stored_as(id);
     }
-    expr.arguments.iter_mut().for_each(|argument| replace(argument, call, id));
+    for argument in expr.arguments.iter_mut() {
+        replace(argument, call, id);
+    }
 }
 
 /// Makes each `Keep` but the last keep what the steps after it read.
@@ -72,7 +79,9 @@ fn renew_keeps(steps: &mut [Step]) {
             Step::Compute(id, _) => drop(needed.remove(id)),
             _ => {}
         }
-        needed.extend(expression(step).into_iter().flat_map(|expr| expr.columns()));
+        if let Some(expr) = expression(step) {
+            needed.extend(expr.columns());
+        }
     }
 }
 
@@ -88,14 +97,17 @@ pub fn narrow(steps: &mut [Step], outputs: ColumnIds) {
     for step in steps.iter_mut().rev() {
         match step {
             Step::Compute(id, value) => {
-                let fields = uses.fields.remove(id).filter(|_| !uses.whole.contains(id));
+                let fields = uses.fields.remove(id);
+                let fields = if uses.whole.contains(id) { None } else { fields };
                 uses.note(value, fields);
             }
             Step::Filter(condition) => uses.note(condition, None),
             Step::Explode(explode) => uses.whole.extend([explode.array]),
             Step::Join(join) => {
                 uses.whole.extend(join.keys.iter().map(|key| key.left));
-                join.condition.iter_mut().for_each(|condition| uses.note(condition, None));
+                if let Some(condition) = &mut join.condition {
+                    uses.note(condition, None);
+                }
             }
             Step::Aggregate(aggregate) => {
                 uses.whole.extend(aggregate.arguments().chain(aggregate.keys.iter().copied()));
@@ -110,7 +122,7 @@ pub fn narrow(steps: &mut [Step], outputs: ColumnIds) {
 impl Uses {
     /// Notes that these fields of an expression are read, or with `None` all of it.
     fn note(&mut self, expr: &mut Expr, fields: Option<BTreeSet<usize>>) {
-        let fields = fields.filter(|_| matches!(expr.data_type, DataType::Struct(_)));
+        let fields = if matches!(expr.data_type, DataType::Struct(_)) { fields } else { None };
         let mut of_arguments = expr.as_field().map(|index| BTreeSet::from([index]));
         match (&mut expr.kind, fields) {
             (Kind::Column(id), Some(fields)) => self.fields.entry(*id).or_default().extend(fields),
@@ -121,6 +133,8 @@ impl Uses {
             (Kind::Call(call), fields) => call.read_fields = fields.map(Arc::new),
             _ => {}
         }
-        expr.arguments.iter_mut().for_each(|argument| self.note(argument, of_arguments.clone()));
+        for argument in expr.arguments.iter_mut() {
+            self.note(argument, of_arguments.clone());
+        }
     }
 }

@@ -146,7 +146,9 @@ impl Expr {
     /// Calls `visit` on this expression and on all inside it.
     pub fn walk(&self, visit: &mut impl FnMut(&Expr)) {
         visit(self);
-        self.arguments.iter().for_each(|argument| argument.walk(visit));
+        for argument in self.arguments.iter() {
+            argument.walk(visit);
+        }
     }
 
     /// The columns that it reads from its rows.

@@ -53,7 +53,9 @@ impl Lineage {
             }
             Source::Values(ids, _) => self.0.extend(ids.iter().zip(0..).map(|(id, at)| (*id, hash("values", [at])))),
             Source::Union(ids, inputs) => {
-                inputs.iter().for_each(|(input, _)| self.trace(input, analysis));
+                for (input, _) in inputs.iter() {
+                    self.trace(input, analysis);
+                }
                 for (index, id) in ids.iter().enumerate() {
                     let mut sides: Vec<u64> = inputs.iter().map(|(_, columns)| self.get(&columns[index])).collect();
                     sides.sort_unstable();
@@ -62,7 +64,9 @@ impl Lineage {
                 }
             }
         }
-        plan.steps.iter().for_each(|step| self.step(step, analysis));
+        for step in plan.steps.iter() {
+            self.step(step, analysis);
+        }
     }
 
     fn step(&mut self, step: &Step, analysis: &Analysis) {
@@ -86,9 +90,14 @@ impl Lineage {
 
     /// The columns that an expression reads, in the order in which it first names them.
     fn read_by(&self, value: &Expr) -> u64 {
-        let (mut seen, mut parts) = (HashSet::new(), Vec::new());
+        let mut seen = HashSet::new();
+        let mut parts = Vec::new();
         value.walk(&mut |part| {
-            parts.extend(part.as_column().and_then(|id| self.0.get(&id)).copied().filter(|part| seen.insert(*part)));
+            if let Some(&column_hash) = part.as_column().and_then(|id| self.0.get(&id))
+                && seen.insert(column_hash)
+            {
+                parts.push(column_hash);
+            }
         });
         joined(parts)
     }

@@ -103,5 +103,7 @@ fn inspect(expr: &mut Expr, found: &mut Dependencies) {
         Kind::Subquery(subquery) => optimise(&mut subquery.plan, [subquery.column].into(), found),
         _ => {}
     }
-    expr.arguments.iter_mut().for_each(|argument| inspect(argument, found));
+    for argument in expr.arguments.iter_mut() {
+        inspect(argument, found);
+    }
 }

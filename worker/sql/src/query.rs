@@ -203,7 +203,8 @@ impl Query {
 
     /// This query's rows with each interval column as the text that Spark shows, which Arrow's type does not tell.
     pub fn spell_intervals(&self, rows: &RecordBatch) -> Result<RecordBatch, RunError> {
-        let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut arrays = Vec::new();
         for ((field, array), (_, span)) in rows.schema().fields().iter().zip(rows.columns()).zip(&self.program.outputs)
         {
             let array = match span.and_then(|span| intervals::cast_from(span, &lockstep_sql_types::types::STRING)) {
@@ -234,7 +235,8 @@ impl Program {
             columns.iter().map(|column| Field::new(&column.name, column.value.data_type.clone(), true)).collect();
         let outputs: Vec<_> =
             columns.iter().filter_map(|column| Some((column.value.as_column()?, column.value.span))).collect();
-        let (mut found, lineage) = (Dependencies::default(), Lineage::of(&analysis));
+        let mut found = Dependencies::default();
+        let lineage = Lineage::of(&analysis);
         let needed = outputs.iter().map(|(id, _)| *id).chain(analysis.watched.columns()).collect();
         optimise(&mut analysis.relation.plan, needed, &mut found);
         if mode == Mode::Stream && !analysis.relation.plan.reads_records() {
@@ -281,7 +283,10 @@ impl Program {
         let (frame, bad) = self.run_until(input, self.plan.steps.len(), slicing)?;
         Ok(QueryOutput {
             rows: RecordBatch::try_new(self.schema.clone(), frame.arrays(self.output_ids())?)?,
-            origins: frame.origins().filter(|_| self.mode == Mode::Stream).map(|origins| origins.values().to_vec()),
+            origins: match self.mode {
+                Mode::Stream => frame.origins().map(|origins| origins.values().to_vec()),
+                Mode::Batch => None,
+            },
             bad,
         })
     }

@@ -22,7 +22,8 @@ pub fn reorder(plan: &mut Plan, outputs: &ColumnIds) {
 /// Moves a value that only one branch of a condition reads into that branch.
 fn move_into_branches(steps: Vec<Step>, outputs: &ColumnIds) -> Vec<Step> {
     let (steps, reads) = count_reads(steps, outputs);
-    let (mut ordered, mut movable) = (Vec::with_capacity(steps.len()), BTreeMap::new());
+    let mut ordered = Vec::with_capacity(steps.len());
+    let mut movable = BTreeMap::new();
     for mut step in steps {
         match &mut step {
             Step::Compute(_, expr) | Step::Filter(expr) => {
@@ -43,7 +44,8 @@ fn move_into_branches(steps: Vec<Step>, outputs: &ColumnIds) -> Vec<Step> {
 
 /// The steps without the values that nothing reads, and how often each column is read.
 fn count_reads(steps: Vec<Step>, outputs: &ColumnIds) -> (Vec<Step>, BTreeMap<ColumnId, usize>) {
-    let (mut reads, mut kept) = (BTreeMap::from_iter(outputs.iter().map(|id| (*id, 1))), Vec::new());
+    let mut reads = BTreeMap::from_iter(outputs.iter().map(|id| (*id, 1)));
+    let mut kept = Vec::new();
     for step in steps.into_iter().rev() {
         let mut read = Vec::new();
         match &step {
@@ -58,7 +60,9 @@ fn count_reads(steps: Vec<Step>, outputs: &ColumnIds) -> (Vec<Step>, BTreeMap<Co
             Step::Keep(ids) => read.extend(ids),
             Step::Limit { .. } => {}
         }
-        read.into_iter().for_each(|id| *reads.entry(id).or_default() += 1);
+        for id in read {
+            *reads.entry(id).or_default() += 1;
+        }
         kept.push(step);
     }
     kept.reverse();
@@ -67,7 +71,7 @@ fn count_reads(steps: Vec<Step>, outputs: &ColumnIds) -> (Vec<Step>, BTreeMap<Co
 
 /// Replaces each column in a branch by the computation that `take` gives up for it.
 fn fill_branches(expr: &mut Expr, in_branch: bool, take: &mut impl FnMut(ColumnId) -> Option<Step>) {
-    if let Some(Step::Compute(_, value)) = expr.as_column().filter(|_| in_branch).and_then(&mut *take) {
+    if in_branch && let Some(Step::Compute(_, value)) = expr.as_column().and_then(&mut *take) {
         *expr = value;
     } else if !matches!(expr.kind, Kind::Lambda(_)) {
         let branches = matches!(expr.kind, Kind::Case | Kind::Coalesce | Kind::And | Kind::Or);
@@ -99,7 +103,9 @@ fn rename(expr: &mut Expr, from: &[ColumnId], to: &[ColumnId]) {
     if let Some((_, new)) = from.iter().zip(to).find(|(old, _)| expr.as_column() == Some(**old)) {
         expr.kind = Kind::Column(*new);
     }
-    expr.arguments.iter_mut().for_each(|argument| rename(argument, from, to));
+    for argument in expr.arguments.iter_mut() {
+        rename(argument, from, to);
+    }
 }
 
 /// Moves each filter that cannot fail ahead of the generators and joins that it does not depend on.
@@ -142,7 +148,8 @@ fn cannot_fail(expr: &Expr) -> bool {
 
 /// Moves each computation past the filters, sorts and limits that do not read it.
 fn delay_computing(steps: Vec<Step>) -> Vec<Step> {
-    let (mut ordered, mut waiting) = (Vec::with_capacity(steps.len()), Vec::new());
+    let mut ordered = Vec::with_capacity(steps.len());
+    let mut waiting = Vec::new();
     for step in steps {
         let mut read = match &step {
             Step::Compute(..) => {

@@ -70,16 +70,17 @@ pub fn table_aggregate(analysis: &Analysis) -> Planned<Option<TableAggregate>> {
         }
     }
 
-    let (mut columns, mut lines, mut outputs) = (Vec::new(), Vec::new(), ColumnIds::new());
+    let mut columns = Vec::new();
+    let mut lines = Vec::new();
+    let mut outputs = ColumnIds::new();
     for (name, id) in
         analysis.relation.columns.iter().filter_map(|column| Some((&column.name, column.value.as_column()?)))
     {
         let role = match aggregate.calls.iter().find(|call| call.id == id) {
-            Some(call) => call
-                .reducer
-                .role
-                .filter(|_| !call.distinct)
-                .ok_or_else(|| refuse(format!("`{}` cannot be merged", written(&id))))?,
+            Some(call) => match call.reducer.role {
+                Some(role) if !call.distinct => role,
+                _ => return Err(refuse(format!("`{}` cannot be merged", written(&id)))),
+            },
             None => ColumnRole::Key,
         };
         lines.push(format!(

@@ -203,7 +203,9 @@ impl Builder {
         let cut = |offsets: &mut Vec<usize>| {
             let removed = offsets[rows.start]..offsets[rows.end];
             offsets.drain(rows.start + 1..=rows.end);
-            offsets[rows.start + 1..].iter_mut().for_each(|offset| *offset -= removed.len());
+            for offset in offsets[rows.start + 1..].iter_mut() {
+                *offset -= removed.len();
+            }
             removed
         };
         match_values!(&mut self.values,

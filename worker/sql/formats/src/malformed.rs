@@ -87,7 +87,9 @@ impl Policy {
             out.truncate(row);
             if matches!(self.schema, DataType::Struct(_)) { out.close_row() } else { out.push_null() }
         }
-        if let Some(index) = self.corrupt_field.filter(|_| !text.is_empty()) {
+        if !text.is_empty()
+            && let Some(index) = self.corrupt_field
+        {
             out.child(index).truncate(row);
             out.child(index).push_bytes(text.as_bytes());
         }

@@ -137,7 +137,9 @@ fn write_local(micros: i64, microseconds: Microseconds, out: &mut String) {
     time::write_clock(micros, out);
     out.push('.');
     let fraction = micros.rem_euclid(MICROS_PER_SECOND) as u32;
-    [fraction / 10_000, fraction / 100, fraction].into_iter().for_each(|part| write_two_digits(part, out));
+    for part in [fraction / 10_000, fraction / 100, fraction] {
+        write_two_digits(part, out);
+    }
     if microseconds == Microseconds::Never || microseconds == Microseconds::WhereNeeded && fraction.is_multiple_of(1000)
     {
         out.truncate(out.len() - 3);
@@ -148,9 +150,10 @@ fn write_offset(offset_seconds: i32, out: &mut String) {
     if offset_seconds == 0 {
         return out.push('Z');
     }
-    let (sign, seconds) = (if offset_seconds < 0 { '-' } else { '+' }, offset_seconds.unsigned_abs());
+    let sign = if offset_seconds < 0 { '-' } else { '+' };
+    let seconds = offset_seconds.unsigned_abs();
     let _ = write!(out, "{sign}{:02}:{:02}", seconds / 3600, seconds / 60 % 60);
-    if seconds % 60 != 0 {
+    if !seconds.is_multiple_of(60) {
         let _ = write!(out, ":{:02}", seconds % 60);
     }
 }

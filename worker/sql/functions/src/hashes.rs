@@ -79,7 +79,9 @@ fn feed(array: &dyn Array, row: usize, sink: &mut dyn FnMut(&[u8])) {
         DataType::Binary => sink(array.as_binary::<i32>().value(row)),
         DataType::List(_) => {
             let elements = array.as_list::<i32>().value(row);
-            (0..elements.len()).for_each(|element| feed(&elements, element, sink));
+            for element in 0..elements.len() {
+                feed(&elements, element, sink);
+            }
         }
         DataType::Struct(_) => array.as_struct().columns().iter().for_each(|field| feed(field, row, sink)),
         _ => {}

@@ -79,7 +79,8 @@ fn names_are_unique() {
 
 #[test]
 fn a_row_has_the_same_result_in_any_batch() {
-    let (extremes, mut random) = (extremes(), StdRng::seed_from_u64(1));
+    let extremes = extremes();
+    let mut random = StdRng::seed_from_u64(1);
     // A sequence between extremes takes a million steps to reach its limit.
     for function in FUNCTIONS.iter().filter(|function| function.name != "sequence") {
         for _ in 0..150 {
@@ -105,7 +106,8 @@ fn a_row_has_the_same_result_in_any_batch() {
 
 #[test]
 fn a_result_past_a_limit_fails_only_its_own_row() {
-    let (text, huge) = (strings(&["ab", "ab"]), ints(&[2, i32::MAX]));
+    let text = strings(&["ab", "ab"]);
+    let huge = ints(&[2, i32::MAX]);
     let long = strings(&["a", &"a".repeat(10_001)]);
     for (name, arguments, limit) in [
         ("repeat", vec![&text, &huge], "16 MiB"),

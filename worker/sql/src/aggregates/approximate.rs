@@ -85,7 +85,8 @@ pub fn percentile(call: &Call) -> Result<Reducer, KernelError> {
     Ok(Reducer::new(vec![value_type], returns, move |groups, _| {
         let values = &groups.arguments[0];
         let compare = order::comparator(values, values)?;
-        let (mut chosen, mut has_rows) = (Vec::new(), Vec::new());
+        let mut chosen = Vec::new();
+        let mut has_rows = Vec::new();
         for mut rows in members(groups) {
             rows.sort_by(|&left, &right| compare(left as usize, right as usize));
             has_rows.push(!rows.is_empty() && !fractions.is_empty());

@@ -104,7 +104,9 @@ pub fn first_or_last(call: &Call) -> Result<Reducer, KernelError> {
 /// The rows of each group in which the first argument is not null.
 pub fn members(groups: &Groups) -> Vec<Vec<u32>> {
     let mut members = vec![Vec::new(); groups.count];
-    valid_rows(&groups.arguments[0]).for_each(|row| members[groups.numbers[row]].push(row as u32));
+    for row in valid_rows(&groups.arguments[0]) {
+        members[groups.numbers[row]].push(row as u32);
+    }
     members
 }
 

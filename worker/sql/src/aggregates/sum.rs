@@ -44,7 +44,8 @@ pub fn average(call: &Call) -> Result<Reducer, KernelError> {
     let argument = argument_type(call)?;
     let (total_type, returns, extra_digits) = match argument {
         DataType::Decimal128(precision, scale) => {
-            let (precision, scale) = (i32::from(precision), i32::from(scale));
+            let precision = i32::from(precision);
+            let scale = i32::from(scale);
             let extra_digits = (decimal::MAX_PRECISION - scale).min(4);
             (decimal::bounded(precision + 10, scale), decimal::bounded(precision + 4, scale + 4), extra_digits)
         }

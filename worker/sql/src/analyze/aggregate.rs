@@ -62,7 +62,7 @@ impl Analyzer<'_> {
             if read.iter().any(|id| matches!(id, ColumnId::Parameter(_)) || found.iter().any(|other| other.id == *id)) {
                 return Err(misplaced(None));
             }
-            let span = common_span(&reducer.returns, &key.arguments).filter(|_| key.name != "avg");
+            let span = if key.name == "avg" { None } else { common_span(&reducer.returns, &key.arguments) };
             let value = |id| Expr::column(id, reducer.returns.clone()).with_span(span);
             if let Some(same) = found.iter().find(|other| other.key == key) {
                 return Ok(value(same.id));
@@ -72,7 +72,8 @@ impl Analyzer<'_> {
             found.push(PendingAggregate { id, reducer: reducer.clone(), key });
             Ok(value(id))
         });
-        (scope.aggregates, scope.aliases_first) = (Some(found), aliases_first);
+        scope.aggregates = Some(found);
+        scope.aliases_first = aliases_first;
         result
     }
 

@@ -37,15 +37,17 @@ fn string_literal(expr: &ast::Expr) -> Option<String> {
 
 pub fn integer_literal(expr: &ast::Expr) -> Option<i64> {
     let ExprKind::Literal(literal) = &expr.kind else { return None };
-    let value = arrow::compute::cast(&literal.value, &types::BIGINT)
-        .ok()
-        .filter(|_| types::is_integral(literal.value.data_type()))?;
+    if !types::is_integral(literal.value.data_type()) {
+        return None;
+    }
+    let value = arrow::compute::cast(&literal.value, &types::BIGINT).ok()?;
     Some(value.as_primitive::<Int64Type>().value(0))
 }
 
 impl Analyzer<'_> {
     pub(super) fn call(&mut self, expr: &ast::Expr, call: &ast::Call, scope: &mut Scope) -> Planned<Expr> {
-        let (at, name) = (expr.at, &*call.name);
+        let at = expr.at;
+        let name = &*call.name;
         if let Some(function) = aggregates::find(name) {
             return self.aggregate_call(expr, call, function, scope);
         }
@@ -63,10 +65,10 @@ impl Analyzer<'_> {
         }
         let mut operands = self.operands(&call.arguments, scope)?;
         if let [(_, left), (_, right)] = &mut operands[..] {
-            if let (true, Some(field)) = (
-                name == "[]" && holds_structs(&left.data_type),
-                string_literal(&call.arguments[call.arguments.len() - 1]),
-            ) {
+            if name == "[]"
+                && holds_structs(&left.data_type)
+                && let Some(field) = string_literal(&call.arguments[call.arguments.len() - 1])
+            {
                 return self.field(at, left.clone(), &field);
             }
             if [COMPARISONS, SUMS, PRODUCTS].iter().any(|operators| operators.contains(&name))

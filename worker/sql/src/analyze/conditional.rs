@@ -37,8 +37,10 @@ impl Analyzer<'_> {
         let name = &*call.name;
         let wrong_call = |parameters: &str| Fault::new(at, format!("[WRONG_NUM_ARGS] write {name}({parameters})"));
         if !CONDITIONALS.contains(&name) {
-            let form = SPECIAL_FORMS.iter().find(|form| form.names.contains(&name));
-            return form.map_or(Ok(None), |form| Err(wrong_call(form.parameters)));
+            return match SPECIAL_FORMS.iter().find(|form| form.names.contains(&name)) {
+                Some(form) => Err(wrong_call(form.parameters)),
+                None => Ok(None),
+            };
         }
         let (first, rest) = call.arguments.split_first().ok_or_else(|| wrong_call("a, b"))?;
         let mut operands = self.operands(std::slice::from_ref(first), scope)?;
@@ -107,7 +109,8 @@ impl Analyzer<'_> {
     }
 
     pub(super) fn bind_value(&mut self, at: usize, id: ColumnId, value: Expr, body: Expr) -> Planned<Expr> {
-        let (data_type, span) = (body.data_type.clone(), body.span);
+        let data_type = body.data_type.clone();
+        let span = body.span;
         self.fold(at, Expr::new(Kind::Let(id), vec![value, body], data_type).with_span(span))
     }
 
@@ -189,7 +192,8 @@ impl Analyzer<'_> {
 /// The type in which `IN` compares a member with what came before it.
 pub fn comparable(at: usize, before: &DataType, member: &Expr) -> Planned<DataType> {
     comparable_type(before, &member.data_type).ok_or_else(|| {
-        let (left, right) = (types::sql_name(before), types::sql_name(&member.data_type));
+        let left = types::sql_name(before);
+        let right = types::sql_name(&member.data_type);
         Fault::new(at, format!("[DATATYPE_MISMATCH] IN cannot compare {left} with {right}; add a CAST"))
     })
 }

@@ -38,7 +38,8 @@ pub fn common_span<'a>(data_type: &DataType, values: impl IntoIterator<Item = &'
 pub fn common_type<'a>(at: usize, what: &str, values: impl IntoIterator<Item = &'a Expr>) -> Planned<DataType> {
     values.into_iter().try_fold(types::VOID, |common, value| {
         coerce::wider_type(&common, &value.data_type).ok_or_else(|| {
-            let (left, right) = (types::sql_name(&common), types::sql_name(&value.data_type));
+            let left = types::sql_name(&common);
+            let right = types::sql_name(&value.data_type);
             Fault::new(at, format!("[DATATYPE_MISMATCH] {what} mixes {left} and {right}; add a CAST"))
         })
     })

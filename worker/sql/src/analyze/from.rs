@@ -32,13 +32,17 @@ pub fn rename(at: usize, error_class: &str, columns: &mut [Named], names: &[Stri
             format!("[{error_class}] there are {} columns, but {} names for them", columns.len(), names.len()),
         ));
     }
-    columns.iter_mut().zip(names).for_each(|(column, name)| column.name = name.clone());
+    for (column, name) in columns.iter_mut().zip(names) {
+        column.name = name.clone();
+    }
     Ok(())
 }
 
 fn qualify(at: usize, columns: &mut Vec<Named>, table: &str, names: &[String]) -> Planned<()> {
     columns.retain(|column| !column.hidden);
-    columns.iter_mut().for_each(|column| column.table = Some(table.to_owned()));
+    for column in columns.iter_mut() {
+        column.table = Some(table.to_owned());
+    }
     rename(at, TABLE_ALIAS_MISMATCH, columns, names)
 }
 
@@ -162,7 +166,8 @@ impl Analyzer<'_> {
                 "[INVALID_INLINE_TABLE] every row of VALUES must have the same number of values",
             ));
         }
-        let (mut ids, mut columns) = (Vec::new(), Vec::new());
+        let mut ids = Vec::new();
+        let mut columns = Vec::new();
         for index in 0..width {
             let name = format!("col{}", index + 1);
             let common = rows
@@ -202,7 +207,9 @@ impl Analyzer<'_> {
         self.spend(call.at, values.len() / 100)?;
         let list = types::list_array(OffsetBuffer::from_lengths([values.len()]), Arc::new(values), None);
         let input = Expr::literal(list.map_err(|error| Fault::new(call.at, error.to_string()))?);
-        let (mut plan, element, position) = (Plan::one_row(), self.new_id(), Some(self.new_id()));
+        let mut plan = Plan::one_row();
+        let element = self.new_id();
+        let position = Some(self.new_id());
         self.generate(&mut plan, Generator { input, element, position, outer: false });
         Ok(Relation { plan, columns: vec![Named::new("id", Expr::column(element, types::BIGINT))] })
     }
@@ -226,7 +233,9 @@ impl Analyzer<'_> {
         self.generate(&mut plan, Generator { outer: outer || generator.outer, ..generator });
         for Named { name, value, .. } in columns {
             let id = self.store(&mut plan, value.clone());
-            self.defined.extend(value.as_field().map(|index| (id, lineage::hash("field", [index as u64]))));
+            if let Some(index) = value.as_field() {
+                self.defined.insert(id, lineage::hash("field", [index as u64]));
+            }
             let stored = value.stored_as(id);
             scope.columns.push(Named { table: alias.map(|alias| alias.name.clone()), ..Named::new(name, stored) });
         }

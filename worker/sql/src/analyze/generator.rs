@@ -32,9 +32,9 @@ impl Analyzer<'_> {
         let at = expr.at;
         let Some(call) = expr.as_call().filter(|call| GENERATORS.contains(&&*call.name)) else { return Ok(None) };
         check_count(at, call)?;
-        let mut values: Vec<Expr> =
-            self.operands(&call.arguments, scope)?.into_iter().map(|(_, value)| value).collect();
-        let (element, position) = (self.new_id(), self.new_id());
+        let values: Vec<Expr> = self.operands(&call.arguments, scope)?.into_iter().map(|(_, value)| value).collect();
+        let element = self.new_id();
+        let position = self.new_id();
         self.defined.insert(element, lineage::hash(&self.definition(expr, scope), []));
         let (name, outer) = call.name.strip_suffix("_outer").map_or((&*call.name, false), |name| (name, true));
         let (generator, mut columns) = if name == "json_tuple" {
@@ -42,10 +42,9 @@ impl Analyzer<'_> {
             let columns = self.fields(at, &input.stored_as(element))?;
             (Generator { input, element, position: None, outer }, columns)
         } else {
-            let input = values
-                .pop()
-                .filter(|_| values.is_empty())
-                .ok_or_else(|| Fault::new(at, format!("[WRONG_NUM_ARGS] {name} takes one argument")))?;
+            let Ok([input]) = <[Expr; 1]>::try_from(values) else {
+                return Err(Fault::new(at, format!("[WRONG_NUM_ARGS] {name} takes one argument")));
+            };
             let is_map = name != "inline" && types::entry_of(&input.data_type).is_some();
             let input = if is_map { self.entries(at, name, input)? } else { input };
             let value = Expr::column(element, element_type(at, name, &input)?);

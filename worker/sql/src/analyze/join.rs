@@ -13,8 +13,10 @@ fn ids(columns: &[Named]) -> ColumnIds {
 
 impl Analyzer<'_> {
     pub(super) fn join(&mut self, at: usize, join: &ast::Join) -> Planned<Relation> {
-        let (mut left, mut right) = (self.relation(&join.left)?, self.relation(&join.right)?);
-        let (mut conditions, mut shared) = (Vec::new(), Vec::new());
+        let mut left = self.relation(&join.left)?;
+        let mut right = self.relation(&join.right)?;
+        let mut conditions = Vec::new();
+        let mut shared = Vec::new();
         let visible = |side: &Relation| {
             side.columns.iter().filter(|column| !column.hidden).map(|column| column.name.clone()).collect::<Vec<_>>()
         };
@@ -32,7 +34,8 @@ impl Analyzer<'_> {
             Criteria::Every => Vec::new(),
         };
         for name in using {
-            let (first, second) = (self.hide(at, &mut left, &name)?, self.hide(at, &mut right, &name)?);
+            let first = self.hide(at, &mut left, &name)?;
+            let second = self.hide(at, &mut right, &name)?;
             conditions.push(self.function(at, "=", vec![first.value.clone(), second.value.clone()])?);
             shared.push(match join.kind {
                 JoinKind::Full => Named::new(first.name, self.coalesce(at, vec![first.value, second.value])?),
@@ -51,7 +54,9 @@ impl Analyzer<'_> {
         if self.streams(&other.plan) || kind == JoinKind::Full {
             let both = self.streams(&other.plan) && self.streams(&plan);
             let what = if both { "a join of two streams" } else { "a join that keeps the static rows without a match" };
-            [&plan, &other.plan].into_iter().try_for_each(|side| self.refuse_on_stream(side, at, what))?;
+            for side in [&plan, &other.plan] {
+                self.refuse_on_stream(side, at, what)?;
+            }
         }
         self.attach(at, &mut plan, kind, (other.plan, ids(&other.columns)), conditions)?;
         for column in &mut shared {
@@ -102,7 +107,8 @@ impl Analyzer<'_> {
 
     /// Adds a join to a plan, with each condition applied as early as the kind of join allows.
     fn constrain(&mut self, at: usize, plan: &mut Plan, mut join: Box<Join>, conditions: Vec<Expr>) -> Planned<()> {
-        let (mut on_left, mut equalities) = (Vec::new(), Vec::new());
+        let mut on_left = Vec::new();
+        let mut equalities = Vec::new();
         let mut remaining: Vec<Expr> = join.condition.take().into_iter().flat_map(Expr::conjuncts).collect();
         let right_columns = join.right_columns.clone();
         let is_left = |expr: &Expr| expr.columns().is_disjoint(&right_columns);

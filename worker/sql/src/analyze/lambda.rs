@@ -132,8 +132,8 @@ impl Analyzer<'_> {
             entry[usize::from(name == "transform_values")] = body;
             let fields =
                 ["key", "value"].iter().zip(&entry).map(|(name, part)| (name.to_string(), part.data_type.clone()));
-            (function, body) =
-                (HigherOrder::Transform, self.apply(at, "struct", access::structure(fields.collect()), entry.clone())?);
+            function = HigherOrder::Transform;
+            body = self.apply(at, "struct", access::structure(fields.collect()), entry.clone())?;
         }
         let entries = self.over_array(at, function, vec![entries], body, scope)?;
         if name == "transform_keys" {
@@ -155,9 +155,11 @@ impl Analyzer<'_> {
         finish: Option<&ast::Expr>,
         scope: &mut Scope,
     ) -> Planned<Expr> {
-        let (at, ids) = (merge.at, parameter_ids(scope));
+        let at = merge.at;
+        let ids = parameter_ids(scope);
         let start = self.expression(start, scope)?;
-        let (total, element) = (start.stored_as(ids[0]), Expr::column(ids[1], element_type(at, "aggregate", &array)?));
+        let total = start.stored_as(ids[0]);
+        let element = Expr::column(ids[1], element_type(at, "aggregate", &array)?);
         let merged = self.lambda(merge, vec![total.clone(), element], 2, scope)?;
         if !merged.data_type.equals_datatype(&start.data_type) {
             let wanted =

@@ -122,14 +122,17 @@ impl Analyzer<'_> {
     ) -> Planned<Relation> {
         self.count_relation(at)?;
         if left.columns.len() != right.columns.len() {
-            let (left, right) = (left.columns.len(), right.columns.len());
+            let left = left.columns.len();
+            let right = right.columns.len();
             return Err(Fault::new(
                 at,
                 format!("[NUM_COLUMNS_MISMATCH] one side has {left} columns, and the other {right}"),
             ));
         }
         self.spend(at, left.columns.len())?;
-        let (mut columns, mut left_ids, mut right_ids) = (Vec::new(), Vec::new(), Vec::new());
+        let mut columns = Vec::new();
+        let mut left_ids = Vec::new();
+        let mut right_ids = Vec::new();
         for (first, second) in left.columns.iter().zip(&right.columns) {
             let both = [&first.value, &second.value];
             let common = common_type(at, &format!("the column `{}`", first.name), both)?;

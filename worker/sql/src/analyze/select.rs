@@ -52,7 +52,10 @@ fn aggregate_ids(scope: &Scope) -> ColumnIds {
 /// The column that `GROUP BY 2` or `ORDER BY 2` means, if the expression is such a number.
 pub fn by_position<'a, T>(error_class: &str, expr: &ast::Expr, columns: &'a [T]) -> Planned<Option<&'a T>> {
     let is_int = matches!(&expr.kind, ExprKind::Literal(literal) if *literal.value.data_type() == types::INT);
-    let Some(position) = integer_literal(expr).filter(|_| is_int) else { return Ok(None) };
+    if !is_int {
+        return Ok(None);
+    }
+    let Some(position) = integer_literal(expr) else { return Ok(None) };
     let column = usize::try_from(position - 1).ok().and_then(|index| columns.get(index));
     column.map(Some).ok_or_else(|| {
         Fault::new(expr.at, format!("[{error_class}] there is no column {position}; the SELECT has {}", columns.len()))
@@ -82,13 +85,16 @@ impl Analyzer<'_> {
             );
             let values = keys.iter().map(|(key, _)| key.clone()).collect();
             let mut watched = self.watch(select.at, &mut plan, &scope.columns)?;
-            watched.window_position = position.filter(|_| !watched.identity.is_empty());
+            if !watched.identity.is_empty() {
+                watched.window_position = position;
+            }
             let stored =
                 self.group(select.at, &mut plan, values, scope.aggregates.take().unwrap_or_default(), watched)?;
             for (key, id) in &stored {
                 readable.insert(*id);
-                self.written
-                    .extend(keys.iter().find(|(other, _)| other == key).map(|(_, written)| (*id, written.clone())));
+                if let Some((_, written)) = keys.iter().find(|(other, _)| other == key) {
+                    self.written.insert(*id, written.clone());
+                }
             }
             let error_class = if !keys.is_empty() {
                 "MISSING_AGGREGATION"
@@ -118,7 +124,9 @@ impl Analyzer<'_> {
         }
 
         let (columns, outputs) = self.project(&mut plan, items);
-        sort_keys.iter_mut().for_each(|key| key.value = reuse(key.value.clone(), &outputs));
+        for key in sort_keys.iter_mut() {
+            key.value = reuse(key.value.clone(), &outputs);
+        }
         if select.distinct {
             self.distinct(select.at, "DISTINCT", &mut plan, &columns)?;
             let kept: ColumnIds = outputs.iter().map(|(_, id)| *id).collect();
@@ -155,9 +163,12 @@ impl Analyzer<'_> {
     }
 
     fn items(&mut self, select: &ast::Select, scope: &mut Scope) -> Planned<(Vec<Item>, Vec<Generator>)> {
-        let (mut items, mut generators, mut aliases) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut items = Vec::new();
+        let mut generators = Vec::new();
+        let mut aliases = HashMap::new();
         for item in &select.items {
-            let (at, (expr, names)) = (item.at, item.unaliased());
+            let at = item.at;
+            let (expr, names) = item.unaliased();
             let spread = |Named { name, value, .. }| {
                 let written = name.to_lowercase();
                 Item { at, defined: lineage::hash(&written, []), written, name, value }
@@ -184,7 +195,9 @@ impl Analyzer<'_> {
                 }
                 let written = self.print(expr, scope, true);
                 items.push(Item { at, name: name.clone(), value: value.clone(), written, defined });
-                scope.aliases.extend(is_aliased.then(|| Named::new(name, value)));
+                if is_aliased {
+                    scope.aliases.push(Named::new(name, value));
+                }
             }
         }
         if items.is_empty() {
@@ -242,7 +255,8 @@ impl Analyzer<'_> {
     fn having(&mut self, having: &ast::Expr, keys: &[(Expr, String)], scope: &mut Scope) -> Planned<Expr> {
         let grouped: ColumnIds = keys.iter().flat_map(|(key, _)| key.columns()).collect();
         let is_grouped = |column: &Named| column.value.as_column().is_some_and(|id| grouped.contains(&id));
-        let (aliases, columns) = (scope.aliases.clone(), &scope.columns);
+        let aliases = scope.aliases.clone();
+        let columns = &scope.columns;
         scope
             .aliases
             .retain(|alias| !columns.iter().any(|column| same_name(&column.name, &alias.name) && is_grouped(column)));
@@ -260,7 +274,8 @@ impl Analyzer<'_> {
 
     /// Computes the items, and returns their columns and where each value is.
     fn project(&mut self, plan: &mut Plan, items: Vec<Item>) -> (Vec<Named>, Stored) {
-        let (mut columns, mut outputs) = (Vec::new(), Stored::new());
+        let mut columns = Vec::new();
+        let mut outputs = Stored::new();
         for Item { name, value, written, defined, .. } in items {
             let id = self.store(plan, value.clone());
             if value.as_column().is_none() {

@@ -95,7 +95,8 @@ impl Analyzer<'_> {
     /// `None` if the call is an ordinary one.
     pub(super) fn special_form(&mut self, at: usize, call: &ast::Call, scope: &mut Scope) -> Planned<Option<Expr>> {
         check_count(at, call)?;
-        let (name, arguments) = (&*call.name, &call.arguments[..]);
+        let name = &*call.name;
+        let arguments = &call.arguments[..];
         Ok(Some(match (name, arguments) {
             ("struct", _) => {
                 let operands = self.operands(arguments, scope)?.into_iter().zip(1..);

@@ -14,9 +14,10 @@ impl Analyzer<'_> {
     /// Computes them from these columns, if these are the first rows of the stream that need state.
     pub(super) fn watch(&mut self, at: usize, plan: &mut Plan, columns: &[Named]) -> Planned<Watched> {
         let mut watched = Watched::default();
-        let Some(options) = self.options.filter(|_| self.streams(plan) && plan.aggregate().is_none()) else {
+        let Some(options) = self.options else { return Ok(watched) };
+        if !self.streams(plan) || plan.aggregate().is_some() {
             return Ok(watched);
-        };
+        }
         if let Some((name, _)) = &options.watermark {
             let time = self.named(at, "watermark.column", name, columns)?;
             if !matches!(time.data_type, DataType::Timestamp(..)) {
@@ -45,15 +46,14 @@ impl Analyzer<'_> {
             let parts = within.into_iter().chain(name.split('.')).map(str::to_owned).collect();
             self.expression(&ast::Expr { at, kind: ExprKind::Name(parts) }, &mut Scope::new(columns.to_vec()))
         };
-        resolve(None).or_else(|_| {
-            let mut fields: Vec<_> = columns.iter().filter_map(|column| resolve(Some(&column.name)).ok()).collect();
-            fields.pop().filter(|_| fields.is_empty()).ok_or_else(|| {
-                let known: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
-                Fault::new(
-                    at,
-                    format!("{field}: `{name}` is not one of the columns here, which are {}", known.join(", ")),
-                )
-            })
-        })
+        if let Ok(column) = resolve(None) {
+            return Ok(column);
+        }
+        let fields: Vec<_> = columns.iter().filter_map(|column| resolve(Some(&column.name)).ok()).collect();
+        if let Ok([only]) = <[Expr; 1]>::try_from(fields) {
+            return Ok(only);
+        }
+        let known: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
+        Err(Fault::new(at, format!("{field}: `{name}` is not one of the columns here, which are {}", known.join(", "))))
     }
 }

@@ -74,7 +74,8 @@ fn array_bytes(array: &dyn Array) -> usize {
         return fields.columns().iter().map(|field| array_bytes(field)).sum();
     }
     let Some((offsets, items)) = parts(array) else { return array.len() * width(array) };
-    let (first, count) = (offsets[0] as usize, (offsets[array.len()] - offsets[0]) as usize);
+    let first = offsets[0] as usize;
+    let count = (offsets[array.len()] - offsets[0]) as usize;
     array.len() * width(array) + items.map_or(count, |items| array_bytes(&items.slice(first, count)))
 }
 

@@ -56,7 +56,9 @@ impl Run<'_> {
         let some = self.needed_by(expr, frame).take(&UInt32Array::from(rows.to_vec()))?;
         let known = failures.len();
         let column = self.evaluate(expr, &some, failures)?;
-        failures[known..].iter_mut().for_each(|failure| failure.row = rows[failure.row] as usize);
+        for failure in failures[known..].iter_mut() {
+            failure.row = rows[failure.row] as usize;
+        }
         Ok(column)
     }
 
@@ -65,7 +67,10 @@ impl Run<'_> {
         for argument in &expr.arguments {
             let mut own = Vec::new();
             let column = self.evaluate(argument, frame, &mut own)?;
-            if let Some(left) = columns.first().filter(|_| !own.is_empty() && STOP_AT_NULL.contains(&&*call.name)) {
+            if !own.is_empty()
+                && STOP_AT_NULL.contains(&&*call.name)
+                && let Some(left) = columns.first()
+            {
                 own.retain(|failure| !left.is_null(failure.row));
             }
             failures.append(&mut own);
@@ -75,7 +80,9 @@ impl Run<'_> {
         let mut context = Context::new(if constant { 1 } else { frame.rows }, self.input.time_micros, self.zone);
         context.read_fields.clone_from(&call.read_fields);
         context.room = self.room;
-        context.records = self.records_with_headers(frame).filter(|_| !constant);
+        if !constant {
+            context.records = self.records_with_headers(frame);
+        }
         let array = run_kernel(call, &columns, &expr.data_type, &mut context)?;
         match context.failures.first() {
             Some(failure) if constant => {
@@ -152,7 +159,8 @@ impl Run<'_> {
 }
 
 pub fn truth(column: &Column, row: usize) -> Option<bool> {
-    let (values, index) = (column.array.as_boolean(), column.index(row));
+    let values = column.array.as_boolean();
+    let index = column.index(row);
     values.is_valid(index).then(|| values.value(index))
 }
 
@@ -167,7 +175,8 @@ fn run_kernel(call: &Call, columns: &[Column], returns: &DataType, context: &mut
     match catch_unwind(AssertUnwindSafe(|| (call.kernel)(columns, context))) {
         Ok(Ok(array)) if array.len() == context.rows && array.data_type() == returns => return Ok(array),
         Ok(Ok(array)) => {
-            let (rows, data_type) = (array.len(), array.data_type());
+            let rows = array.len();
+            let data_type = array.data_type();
             return Err(RunError::Failed(format!(
                 "{} returned {rows} rows of {data_type}, against its plan",
                 call.name
@@ -180,12 +189,15 @@ fn run_kernel(call: &Call, columns: &[Column], returns: &DataType, context: &mut
         context.fail(0, format!("[INTERNAL_ERROR] {} crashed on this value; please report it", call.name));
         return Ok(new_null_array(returns, 1));
     }
-    let (half, mut parts) = (context.rows / 2, Vec::new());
+    let half = context.rows / 2;
+    let mut parts = Vec::new();
     for (skip, count) in [(0, half), (half, context.rows - half)] {
         let columns: Vec<Column> = columns.iter().map(|column| slice(column, skip, count)).collect();
         let mut inner = context.nested(count);
         parts.push(run_kernel(call, &columns, returns, &mut inner)?);
-        inner.failures.into_iter().for_each(|failure| context.fail(skip + failure.row, failure.message));
+        for failure in inner.failures {
+            context.fail(skip + failure.row, failure.message);
+        }
     }
     concat_arrays(&parts)
 }

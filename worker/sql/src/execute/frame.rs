@@ -87,7 +87,9 @@ impl Frame {
         ids.retain(|id| frames.iter().all(|frame| frame.columns.contains_key(id)));
         for id in ids {
             let parts = frames.iter().map(|frame| frame.array(id)).collect::<Ran<Vec<_>>>()?;
-            frames.iter_mut().for_each(|frame| drop(frame.columns.remove(&id)));
+            for frame in &mut frames {
+                frame.columns.remove(&id);
+            }
             whole.insert(id, concat_arrays(&parts)?);
         }
         Ok(whole)
@@ -102,7 +104,8 @@ pub fn slice(column: &Column, skip: usize, count: usize) -> Column {
 pub fn cut_out(array: &ArrayRef, rows: Range<usize>) -> Ran<ArrayRef> {
     let array = array.slice(rows.start, rows.len());
     let Some(list) = array.as_list_opt::<i32>() else { return Ok(array) };
-    let (first, end) = (list.offsets()[0] as usize, list.offsets()[list.len()] as usize);
+    let first = list.offsets()[0] as usize;
+    let end = list.offsets()[list.len()] as usize;
     let offsets = OffsetBuffer::from_lengths(list.offsets().lengths());
     Ok(types::list_array(offsets, list.values().slice(first, end - first), list.nulls().cloned())?)
 }
@@ -123,7 +126,8 @@ fn rejoin<T: ByteArrayType<Offset = i32>>(parts: &[ArrayRef]) -> Option<ArrayRef
     if parts.len() < 2 || !parts.windows(2).all(follows) {
         return None;
     }
-    let (mut offsets, mut nulls) = (vec![parts[0].offsets()[0]], NullBufferBuilder::new(0));
+    let mut offsets = vec![parts[0].offsets()[0]];
+    let mut nulls = NullBufferBuilder::new(0);
     for part in &parts {
         offsets.extend_from_slice(&part.offsets()[1..]);
         match part.nulls() {
@@ -131,6 +135,7 @@ fn rejoin<T: ByteArrayType<Offset = i32>>(parts: &[ArrayRef]) -> Option<ArrayRef
             None => nulls.append_n_non_nulls(part.len()),
         }
     }
-    let (offsets, values) = (OffsetBuffer::new(offsets.into()), parts[0].values().clone());
+    let offsets = OffsetBuffer::new(offsets.into());
+    let values = parts[0].values().clone();
     Some(Arc::new(GenericByteArray::<T>::try_new(offsets, values, nulls.finish()).ok()?))
 }

@@ -51,7 +51,9 @@ impl Run<'_> {
             return self.aggregate(aggregate, Frame::concat(slices.into_iter().map(|slice| slice.frame).collect())?);
         };
         let (renumbered, keys) = number_groups(&keys, count)?;
-        let (mut numbers, mut frames, mut first) = (Vec::new(), Vec::new(), 0);
+        let mut numbers = Vec::new();
+        let mut frames = Vec::new();
+        let mut first = 0;
         for slice in slices {
             numbers.extend(slice.numbers.iter().map(|&number| renumbered[first + number as usize] as u32));
             first += slice.keys[0].len();
@@ -69,12 +71,17 @@ impl Run<'_> {
 
     fn aggregate_by(&mut self, keys: &[ColumnId], aggregate: &Aggregate, mut frame: Frame) -> Ran<Frame> {
         let by_record = self.input.traced && self.mode == Mode::Stream && frame.origins().is_some();
-        let keys: Vec<ColumnId> = by_record.then_some(ColumnId::Origin).into_iter().chain(keys.to_vec()).collect();
+        let mut keys = keys.to_vec();
+        if by_record {
+            keys.insert(0, ColumnId::Origin);
+        }
         for _ in 0..MAX_ATTEMPTS {
             frame = self.without_bad_records(frame)?;
             let (numbers, values) = number_groups(&frame.arrays(keys.iter().copied())?, frame.rows)?;
             let mut result = Frame::new(values.first().map_or(1, |values| values.len()));
-            keys.iter().zip(values).for_each(|(id, array)| result.insert(*id, array));
+            for (id, array) in keys.iter().zip(values) {
+                result.insert(*id, array);
+            }
             let mut failures = Vec::new();
             for call in &aggregate.calls {
                 let column = self.reduce_groups(call, &frame, &numbers, result.rows, &mut failures)?;

@@ -30,7 +30,8 @@ struct Keys {
 
 impl Keys {
     fn new(frame: &Frame, keys: &[JoinKey], side: fn(&JoinKey) -> ColumnId) -> Ran<Self> {
-        let (mut arrays, mut matchable) = (Vec::new(), None);
+        let mut arrays = Vec::new();
+        let mut matchable = None;
         for key in keys {
             let array = order::normalise(&frame.array(side(key))?)?;
             if !key.nulls_match {
@@ -55,7 +56,8 @@ impl Run<'_> {
         let keys = Keys::new(left, &join.keys, |key| key.left)?;
         let only_tests = matches!(join.kind, JoinKind::Semi | JoinKind::Anti);
         let wanted = if only_tests && join.condition.is_none() { 1 } else { usize::MAX };
-        let (mut pairs, mut untested) = (Vec::new(), Vec::new());
+        let mut pairs = Vec::new();
+        let mut untested = Vec::new();
         for row in 0..left.rows {
             let partners = keys.get(row).and_then(|key| index.rows_by_key.get(key));
             untested.extend(partners.into_iter().flatten().take(wanted).map(|&partner| (row as u32, partner)));
@@ -64,8 +66,11 @@ impl Run<'_> {
                 self.check_rows(pairs.len())?;
             }
         }
-        let (mut left_matched, mut right_matched) = (vec![false; left.rows], Vec::new());
-        pairs.iter().for_each(|&(row, _)| left_matched[row as usize] = true);
+        let mut left_matched = vec![false; left.rows];
+        let mut right_matched = Vec::new();
+        for &(row, _) in pairs.iter() {
+            left_matched[row as usize] = true;
+        }
         if only_tests {
             let kept: Vec<bool> =
                 left_matched.iter().map(|&matched| matched == (join.kind == JoinKind::Semi)).collect();
@@ -73,7 +78,9 @@ impl Run<'_> {
         }
         if join.kind == JoinKind::Full {
             right_matched.resize(index.frame.rows, false);
-            pairs.iter().for_each(|&(_, row)| right_matched[row as usize] = true);
+            for &(_, row) in pairs.iter() {
+                right_matched[row as usize] = true;
+            }
         }
         let unmatched = |matched: Vec<bool>| (0_u32..).zip(matched).filter(|(_, matched)| !matched).map(|(row, _)| row);
         let mut rows: Vec<_> = pairs.into_iter().map(|(left, right)| (Some(left), Some(right))).collect();

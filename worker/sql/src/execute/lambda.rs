@@ -87,7 +87,9 @@ impl Run<'_> {
         let (Kind::Lambda(parameters), [body]) = (&lambda.kind, &lambda.arguments[..]) else { return Err(malformed()) };
         self.check_rows(owners.len())?;
         let mut inner = self.multiply(&self.needed_by(lambda, frame), &UInt32Array::from(owners.to_vec()))?;
-        parameters.iter().zip(values).for_each(|(id, array)| inner.insert(*id, array));
+        for (id, array) in parameters.iter().zip(values) {
+            inner.insert(*id, array);
+        }
         self.evaluate(body, &inner, failures)
     }
 
@@ -131,7 +133,8 @@ impl Run<'_> {
         frame: &Frame,
         failures: &mut Failures,
     ) -> Ran<ArrayRef> {
-        let (mut lengths, mut sorted) = (Vec::new(), Vec::new());
+        let mut lengths = Vec::new();
+        let mut sorted = Vec::new();
         for row in 0..list.len() {
             let mut range = elements_of(list, row);
             if range.len() > MAX_SORTED_WITH_LAMBDA {
@@ -142,7 +145,8 @@ impl Run<'_> {
             let pairs = || range.clone().flat_map(|later| (range.start..later).map(move |earlier| (later, earlier)));
             let values =
                 [pick(list.values(), pairs().map(|pair| pair.0))?, pick(list.values(), pairs().map(|pair| pair.1))?];
-            let (owners, mut own) = (vec![row as u32; values[0].len()], Vec::new());
+            let owners = vec![row as u32; values[0].len()];
+            let mut own = Vec::new();
             let signs = self.apply(comparator, values, frame, &owners, &mut own)?.expand(owners.len())?;
             blame(own, &owners, failures);
             if signs.null_count() > 0 {

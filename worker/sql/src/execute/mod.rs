@@ -64,7 +64,10 @@ impl<'a> Run<'a> {
         let mut failures = Vec::new();
         let value =
             Run::new(&input, Mode::Batch, zone, &Statics::default()).evaluate(expr, &Frame::new(1), &mut failures)?;
-        Ok(failures.into_iter().next().map_or(Ok(value), |failure| Err(failure.message)))
+        Ok(match failures.into_iter().next() {
+            Some(failure) => Err(failure.message),
+            None => Ok(value),
+        })
     }
 
     pub fn plan(&mut self, plan: &Plan) -> Ran<Frame> {
@@ -114,7 +117,8 @@ impl<'a> Run<'a> {
                         || problem(format!("no longer has the column {} with its planned type", field.name()));
                     let array =
                         normalise_column(table.column_by_name(field.name()).ok_or_else(changed)?).map_err(problem)?;
-                    let (from, to) = (array.data_type(), field.data_type());
+                    let from = array.data_type();
+                    let to = field.data_type();
                     if from != to
                         && lockstep_sql_types::coerce::wider_type_without_strings(from, to).as_ref() != Some(to)
                     {
@@ -197,7 +201,9 @@ impl<'a> Run<'a> {
     fn explode(&mut self, generator: &Explode, frame: &Frame) -> Ran<Frame> {
         let column = frame.column(generator.array)?;
         let list = column.array.as_list::<i32>();
-        let (mut parents, mut elements, mut positions) = (Vec::new(), Vec::new(), Vec::new());
+        let mut parents = Vec::new();
+        let mut elements = Vec::new();
+        let mut positions = Vec::new();
         for row in 0..frame.rows {
             let range = lambda::elements_of(list, column.index(row));
             if range.is_empty() && generator.outer {
@@ -243,9 +249,11 @@ impl<'a> Run<'a> {
 
     /// Does work that reads no record, and so gets no smaller with the batch.
     fn of_static_tables<T>(&mut self, work: impl FnOnce(&mut Self) -> Ran<T>) -> Ran<T> {
-        let (room, largest) = (std::mem::replace(&mut self.room, usize::MAX), self.largest);
+        let room = std::mem::replace(&mut self.room, usize::MAX);
+        let largest = self.largest;
         let result = work(self);
-        (self.room, self.largest) = (room, largest);
+        self.room = room;
+        self.largest = largest;
         result.map_err(|error| match error {
             RunError::TooLarge(cause) => RunError::Failed(cause),
             other => other,
@@ -255,14 +263,19 @@ impl<'a> Run<'a> {
     /// The records with the index of each row's, for a function that may need their headers.
     fn records_with_headers(&self, frame: &Frame) -> Option<(RecordBatch, UInt32Array)> {
         let headers = self.input.records.column_by_name("headers")?;
-        let origins = frame.origins().filter(|_| headers.null_count() < headers.len())?;
+        if headers.null_count() == headers.len() {
+            return None;
+        }
+        let origins = frame.origins()?;
         Some((self.input.records.clone(), origins.clone()))
     }
 
     /// The columns of a frame that it takes to compute an expression.
     fn needed_by(&self, expr: &Expr, frame: &Frame) -> Frame {
         let mut ids = expr.columns();
-        ids.extend(self.records_with_headers(frame).map(|_| ColumnId::Origin));
+        if self.records_with_headers(frame).is_some() {
+            ids.insert(ColumnId::Origin);
+        }
         frame.only(&ids)
     }
 
@@ -311,9 +324,15 @@ impl<'a> Run<'a> {
 
     /// Drops every row of the records that have failed so far.
     pub fn without_bad_records(&self, frame: Frame) -> Ran<Frame> {
-        let Some(origins) = frame.origins().filter(|_| !self.bad.is_empty()) else { return Ok(frame) };
-        let (mut good, first) = (vec![true; self.records.len()], self.records.start);
-        self.bad.keys().for_each(|&record| good[record as usize - first] = false);
+        if self.bad.is_empty() {
+            return Ok(frame);
+        }
+        let Some(origins) = frame.origins() else { return Ok(frame) };
+        let mut good = vec![true; self.records.len()];
+        let first = self.records.start;
+        for &record in self.bad.keys() {
+            good[record as usize - first] = false;
+        }
         frame.filter(&BooleanArray::from_unary(origins, |record| good[record as usize - first]))
     }
 }
@@ -325,7 +344,8 @@ pub fn with_stack<T>(work: impl FnOnce() -> T) -> T {
 
 /// A stable sort, so rows that tie stay in the order of their records.
 fn sort(frame: &Frame, keys: &[(ColumnId, SortOptions)]) -> Ran<Frame> {
-    let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+    let mut fields = Vec::new();
+    let mut arrays = Vec::new();
     for (id, options) in keys {
         let array = order::normalise(&frame.array(*id)?)?;
         fields.push(SortField::new_with_options(array.data_type().clone(), *options));

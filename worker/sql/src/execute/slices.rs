@@ -130,7 +130,8 @@ impl Run<'_> {
 
     /// What `finish` makes of each slice's rows, in order. The slices' bad records become this run's.
     fn each_slice<T: Send>(&mut self, job: &Job, slicing: Slicing, finish: Finish<T>) -> Ran<Vec<T>> {
-        let (total, size) = (self.records.len(), self.slice_records(slicing));
+        let total = self.records.len();
+        let size = self.slice_records(slicing);
         let shares = total.div_ceil(size);
         let results = spread(shares, slicing.threads_for(shares), |index| {
             self.go_through(job, index * size..total.min((index + 1) * size), finish)
@@ -142,12 +143,15 @@ impl Run<'_> {
 
     /// Runs some records: in one slice, or in as many as it takes.
     fn go_through<T>(&self, job: &Job, mut rest: Range<usize>, finish: Finish<T>) -> Ran<Made<T>> {
-        let (budget, mut made) = (&self.input.budget, Made::default());
+        let budget = &self.input.budget;
+        let mut parts = Vec::new();
+        let mut bad = BTreeMap::new();
         while !rest.is_empty() {
             if budget.is_limited() && job.began.elapsed() > LONGEST_RUN {
                 return Err(RunError::TooLarge(format!("one batch takes over {} s", LONGEST_RUN.as_secs())));
             }
-            let (count, began) = (rest.len().min(job.width.load(Relaxed)), Instant::now());
+            let count = rest.len().min(job.width.load(Relaxed));
+            let began = Instant::now();
             let room = if count == 1 { MAX_BATCH_BYTES } else { SLICE_BYTES };
             let records = rest.start..rest.start + count;
             let mut run = Run { records, room, largest: 0, bad: BTreeMap::new(), ..*self };
@@ -168,11 +172,11 @@ impl Run<'_> {
                 job.width.fetch_max(count * 4, Relaxed);
             }
             budget.spend(frame_bytes(&frame))?;
-            made.0.push(finish(frame)?);
-            made.1.append(&mut run.bad);
+            parts.push(finish(frame)?);
+            bad.append(&mut run.bad);
             rest.start += count;
         }
-        Ok(made)
+        Ok((parts, bad))
     }
 
     fn slice(&mut self, job: &Job) -> Ran<Frame> {

@@ -41,7 +41,7 @@ pub fn named_struct(call: &Call) -> Result<Bound, KernelError> {
         return Err(KernelError::WrongNumArgs("named_struct takes a name and a value for each field".to_owned()));
     }
     let field = |index: usize| {
-        let name = call.constant_str(index).filter(|_| *call.data_type(index) == types::STRING);
+        let name = if *call.data_type(index) == types::STRING { call.constant_str(index) } else { None };
         Ok((name.ok_or_else(|| call.mismatch(index, "a constant string"))?, call.data_type(index + 1).clone()))
     };
     let bound = structure((0..call.arguments.len()).step_by(2).map(field).collect::<Result<_, KernelError>>()?);
@@ -59,12 +59,14 @@ pub fn index(call: &Call) -> Result<Bound, KernelError> {
             return Err(call.mismatch(1, "an integer"));
         }
         return Ok(Bound::new(vec![container.clone(), types::INT], element.clone(), |columns, context| {
-            let (list, indices) = (columns[0].array.as_list::<i32>(), columns[1].array.as_primitive::<Int32Type>());
+            let list = columns[0].array.as_list::<i32>();
+            let indices = columns[1].array.as_primitive::<Int32Type>();
             let chosen = (0..context.rows).map(|row| {
                 if columns[0].is_null(row) || columns[1].is_null(row) {
                     return None;
                 }
-                let (slot, index) = (columns[0].index(row), indices.value(columns[1].index(row)));
+                let slot = columns[0].index(row);
+                let index = indices.value(columns[1].index(row));
                 let length = list.value_length(slot);
                 if !(0..length).contains(&index) {
                     let advice = "get() gives NULL instead";
@@ -122,7 +124,8 @@ pub fn from_entries(entries: &DataType, key: &DataType, value: &DataType) -> Bou
         let array = columns[0].expand(context.rows)?;
         let list = array.as_list::<i32>();
         let entries = list.values().as_struct();
-        let (keys, values) = (Arc::clone(entries.column(0)), Arc::clone(entries.column(1)));
+        let keys = Arc::clone(entries.column(0));
+        let values = Arc::clone(entries.column(1));
         Ok(types::map_array(list.offsets().clone(), keys, values, list.nulls().cloned())?)
     })
 }

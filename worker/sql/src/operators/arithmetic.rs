@@ -86,7 +86,8 @@ fn does_not_fit(class: &str, data_type: &DataType) -> String {
 
 fn bind(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(2..=2)?;
-    let (left, right) = (call.data_type(0), call.data_type(1));
+    let left = call.data_type(0);
+    let right = call.data_type(1);
     if [left, right].into_iter().any(|side| types::is_datetime(side) || types::is_interval(side)) {
         return temporal::bind(operator, call);
     }

@@ -56,7 +56,8 @@ fn bind(call: &Call, vectorised: Vectorised, holds: fn(Ordering) -> bool) -> Res
     let common = if common.is_null() { types::INT } else { common };
     let nulls_compare = call.name == "<=>";
     Ok(Bound::new(vec![common.clone(); 2], types::BOOLEAN, move |columns, context| {
-        let (left, right) = (&columns[0], &columns[1]);
+        let left = &columns[0];
+        let right = &columns[1];
         if !common.is_nested() {
             let normal = |column: &Column| {
                 order::normalise(&column.array).map(|array| Column { array, constant: column.constant })
@@ -101,8 +102,10 @@ impl Members {
 pub fn membership(data_type: &DataType) -> Bound {
     let known = Members::default();
     Bound::new(vec![data_type.clone(), types::array(data_type.clone())], types::BOOLEAN, move |columns, context| {
-        let (value, list) = (&columns[0], columns[1].array.as_list::<i32>().value(0));
-        let (values, members) = (order::keys(&value.array)?, known.of(&columns[1].array)?);
+        let value = &columns[0];
+        let list = columns[1].array.as_list::<i32>().value(0);
+        let values = order::keys(&value.array)?;
+        let members = known.of(&columns[1].array)?;
         let when_absent = (list.logical_null_count() == 0).then_some(false);
         context.collect::<bool>(|row| {
             Ok(match row {

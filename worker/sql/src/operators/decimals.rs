@@ -14,14 +14,16 @@ pub fn power_of_ten(exponent: i32) -> i256 {
 
 /// `None` if the divisor is zero.
 pub fn divide_half_up(dividend: i256, divisor: i256) -> Option<i256> {
-    let (quotient, remainder) = (dividend.checked_div(divisor)?, dividend.checked_rem(divisor)?.wrapping_abs());
+    let quotient = dividend.checked_div(divisor)?;
+    let remainder = dividend.checked_rem(divisor)?.wrapping_abs();
     let rounds_up = remainder >= divisor.wrapping_abs().wrapping_sub(remainder);
     Some(if rounds_up { quotient.wrapping_add(dividend.signum().wrapping_mul(divisor.signum())) } else { quotient })
 }
 
 /// Binds an operator to operands of these precisions and scales.
 pub fn bind(operator: Operator, left: (i32, i32), right: (i32, i32)) -> Bound {
-    let (left_whole, right_whole) = (left.0 - left.1, right.0 - right.1);
+    let left_whole = left.0 - left.1;
+    let right_whole = right.0 - right.1;
     let common_scale = left.1.max(right.1);
     let result_type = match operator {
         Operator::Add | Operator::Subtract => {
@@ -45,8 +47,8 @@ pub fn bind(operator: Operator, left: (i32, i32), right: (i32, i32)) -> Bound {
     };
     let [left_factor, right_factor, excess] = [left_factor, right_factor, excess].map(power_of_ten);
     let compute = move |left: i128, right: i128| {
-        let (left, right) =
-            (i256::from_i128(left).checked_mul(left_factor)?, i256::from_i128(right).checked_mul(right_factor)?);
+        let left = i256::from_i128(left).checked_mul(left_factor)?;
+        let right = i256::from_i128(right).checked_mul(right_factor)?;
         let exact = match operator {
             Operator::Add => left.checked_add(right),
             Operator::Subtract => left.checked_sub(right),
@@ -67,7 +69,8 @@ pub fn bind(operator: Operator, left: (i32, i32), right: (i32, i32)) -> Bound {
     let returns = if operator == Operator::Quotient { types::BIGINT } else { result_type.clone() };
     let operands = vec![decimal::bounded(left.0, left.1), decimal::bounded(right.0, right.1)];
     Bound::new(operands, returns.clone(), move |columns, context| {
-        let (left, right) = (columns[0].expand(context.rows)?, columns[1].expand(context.rows)?);
+        let left = columns[0].expand(context.rows)?;
+        let right = columns[1].expand(context.rows)?;
         let pairs = left.as_primitive::<Decimal128Type>().iter().zip(right.as_primitive::<Decimal128Type>());
         let results = pairs.enumerate().map(|(row, (left, right))| {
             let result = match (left?, right?) {

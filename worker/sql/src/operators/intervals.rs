@@ -19,7 +19,8 @@ fn is_exact(data_type: &DataType) -> bool {
 
 /// The cast of an interval to a string, or to a number of its last field.
 pub fn cast_from(span: Span, to: &DataType) -> Option<Bound> {
-    let (to, length) = (to.clone(), i128::from(span.end.length()));
+    let to = to.clone();
+    let length = i128::from(span.end.length());
     (to == types::STRING || is_exact(&to)).then(|| {
         Bound::new(vec![span.data_type()], to.clone(), move |columns, context| {
             let counts = counts(&columns[0])?;
@@ -40,7 +41,9 @@ pub fn cast_from(span: Span, to: &DataType) -> Option<Bound> {
 
 /// The cast of a string, a number of the last field, or another interval of the same kind, to an interval.
 pub fn cast_to(from: &DataType, span: Span) -> Option<Bound> {
-    let (from, to, length) = (from.clone(), span.data_type(), span.end.length());
+    let from = from.clone();
+    let to = span.data_type();
+    let length = span.end.length();
     let step = if span.end == Unit::Second { 1 } else { length };
     (from == types::STRING || from == to || is_exact(&from)).then(|| {
         Bound::new(vec![from.clone()], to.clone(), move |columns, context| {

@@ -19,7 +19,8 @@ fn checked<T>(result: Option<T>) -> RowResult<T> {
 }
 
 pub fn bind(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
-    let (left, right) = (call.data_type(0), call.data_type(1));
+    let left = call.data_type(0);
+    let right = call.data_type(1);
     let is_time = |side: &DataType| types::is_datetime(side) || *side == types::STRING;
     match operator {
         Operator::Add if is_time(right) && !types::is_datetime(left) && *left != types::STRING => {

@@ -30,7 +30,8 @@ pub fn bind(call: &Call) -> Result<Bound, KernelError> {
     let time = if *call.data_type(0) == types::TIMESTAMP_NTZ { types::TIMESTAMP_NTZ } else { types::timestamp() };
     call.expect_type(0, &time)?;
     let size = duration(call, 1)?.unwrap_or_default();
-    let (slide, origin) = (duration(call, 2)?.unwrap_or(size), duration(call, 3)?.unwrap_or_default());
+    let slide = duration(call, 2)?.unwrap_or(size);
+    let origin = duration(call, 3)?.unwrap_or_default();
     if slide <= 0 || slide > size || origin.unsigned_abs() >= slide.unsigned_abs() {
         return Err("[DATATYPE_MISMATCH] a window needs a positive slide no longer than its size, and a start shorter than its slide".to_owned().into());
     }
@@ -41,7 +42,8 @@ pub fn bind(call: &Call) -> Result<Bound, KernelError> {
     arguments[0] = time.clone();
     let returns = types::array(types::structure([("start", time.clone()), ("end", time.clone())]));
     Ok(Bound::new(arguments, returns, move |columns, context| {
-        let (mut lengths, mut starts) = (Vec::with_capacity(context.rows), Vec::with_capacity(context.rows));
+        let mut lengths = Vec::with_capacity(context.rows);
+        let mut starts = Vec::with_capacity(context.rows);
         for (row, at) in columns[0].expand(context.rows)?.as_primitive::<TimestampMicrosecondType>().iter().enumerate()
         {
             let known = starts.len();

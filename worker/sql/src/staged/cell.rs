@@ -93,13 +93,18 @@ impl Cell {
             Self::Count { rows, only_true } => {
                 *rows += i64::from(arguments.iter().all(|each| !each.is_null(row)) && (!*only_true || integer != 0));
             }
-            Self::Total { rows, sum } => (*rows, *sum) = (*rows + 1, sum.wrapping_add(i256::from_i128(integer))),
+            Self::Total { rows, sum } => {
+                *rows += 1;
+                *sum = sum.wrapping_add(i256::from_i128(integer));
+            }
             Self::Moments { rows, sum, squares, odd } => {
                 *rows += 1;
                 match value.float(row).unwrap_or_default() {
                     float if float.is_finite() => {
                         let exact = Exact::of(float);
-                        squares.iter_mut().for_each(|squares| squares.add(&exact.times(&exact)));
+                        if let Some(squares) = squares {
+                            squares.add(&exact.times(&exact));
+                        }
                         sum.add(&exact);
                     }
                     float => *odd += float,
@@ -129,9 +134,10 @@ impl Cell {
             Self::Moments { rows, sum, squares, odd } => {
                 *rows = rows.saturating_add(reader.signed()?);
                 *odd += f64::from_bits(reader.number()?);
-                std::iter::once(sum)
-                    .chain(squares)
-                    .try_for_each(|sum| Exact::read(reader).map(|more| sum.add(&more)))?;
+                sum.add(&Exact::read(reader)?);
+                if let Some(squares) = squares {
+                    squares.add(&Exact::read(reader)?);
+                }
             }
             Self::Extreme { greatest, best } => match reader.bytes()? {
                 [] => {}
@@ -157,12 +163,17 @@ impl Cell {
             Self::Total { rows, sum } => {
                 // Fewer than 2^63 values of 127 bits need no more than 192 bits.
                 let (low, high) = sum.to_parts();
-                [*rows, low as i64, (low >> 64) as i64, high as i64].into_iter().for_each(|part| out.put_signed(part));
+                for part in [*rows, low as i64, (low >> 64) as i64, high as i64] {
+                    out.put_signed(part);
+                }
             }
             Self::Moments { rows, sum, squares, odd } => {
                 out.put_signed(*rows);
                 out.put_number(odd.to_bits());
-                std::iter::once(sum).chain(squares).for_each(|sum| sum.write(out));
+                sum.write(out);
+                if let Some(squares) = squares {
+                    squares.write(out);
+                }
             }
             Self::Extreme { best, .. } => out.put_bytes(best.as_deref().unwrap_or_default()),
             Self::Bits { bits, .. } => out.put_optional(*bits),
@@ -170,7 +181,9 @@ impl Cell {
                 out.push(set.is_some().into());
                 if let Some((_, values)) = set {
                     out.put_number(values.len() as u64);
-                    values.iter().for_each(|value| out.put_bytes(value));
+                    for value in values.iter() {
+                        out.put_bytes(value);
+                    }
                 }
             }
             Self::Registers { ranks, .. } => {
@@ -187,7 +200,9 @@ impl Cell {
 
 pub fn write_all(cells: &[Cell]) -> Vec<u8> {
     let mut out = Vec::new();
-    cells.iter().for_each(|cell| cell.write(&mut out));
+    for cell in cells.iter() {
+        cell.write(&mut out);
+    }
     out
 }
 
@@ -205,9 +220,13 @@ fn keep(best: &mut Option<Vec<u8>>, other: Vec<u8>, greatest: bool) {
 fn insert(set: &mut Option<(usize, BTreeSet<Vec<u8>>)>, value: Vec<u8>) {
     if let Some((bytes, values)) = set {
         let size = value.len() + 2;
-        *bytes += if values.insert(value) { size } else { 0 };
+        if values.insert(value) {
+            *bytes += size;
+        }
+        if *bytes > MAX_VALUE_BYTES / 2 {
+            *set = None;
+        }
     }
-    set.take_if(|(bytes, _)| *bytes > MAX_VALUE_BYTES / 2);
 }
 
 fn raise(ranks: &mut BTreeMap<u64, u32>, (index, rank): (u64, u32)) {

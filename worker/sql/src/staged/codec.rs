@@ -115,7 +115,9 @@ impl Encoder {
 /// The values of one row, one after the other.
 pub fn encode<'a>(columns: impl IntoIterator<Item = &'a Encoder>, row: usize) -> Vec<u8> {
     let mut out = Vec::new();
-    columns.into_iter().for_each(|column| column.write(row, &mut out));
+    for column in columns {
+        column.write(row, &mut out);
+    }
     out
 }
 
@@ -201,7 +203,8 @@ impl Decoder {
     }
 
     pub fn finish(self) -> Result<ArrayRef, ArrowError> {
-        let (rows, nulls) = (self.valid.len(), Some(NullBuffer::from(self.valid)));
+        let rows = self.valid.len();
+        let nulls = Some(NullBuffer::from(self.valid));
         let offsets = |lengths: Vec<usize>| {
             OffsetBuffer::<i32>::try_from_lengths(lengths).map_err(|error| ArrowError::ComputeError(error.to_string()))
         };

@@ -17,12 +17,14 @@ pub struct Exact {
 impl Exact {
     /// A finite double.
     pub fn of(value: f64) -> Self {
-        let (fraction, biased) = (value.to_bits() & ((1 << 52) - 1), (value.to_bits() >> 52 & 0x7ff) as i64);
+        let fraction = value.to_bits() & ((1 << 52) - 1);
+        let biased = (value.to_bits() >> 52 & 0x7ff) as i64;
         let whole = if biased == 0 { fraction } else { fraction | 1 << 52 };
         if whole == 0 {
             return Self::default();
         }
-        let (zeros, sign) = (whole.trailing_zeros(), if value < 0.0 { -1 } else { 1 });
+        let zeros = whole.trailing_zeros();
+        let sign = if value < 0.0 { -1 } else { 1 };
         Self { mantissa: BigInt::from(whole >> zeros) * sign, exponent: biased.max(1) - 1075 + i64::from(zeros) }
     }
 
@@ -45,9 +47,11 @@ impl Exact {
     /// The nearest double to this over a positive divisor.
     pub fn over(&self, divisor: u128) -> f64 {
         // The quotient is taken to 100 bits or so, with a last bit that says whether anything was left over.
-        let (magnitude, divisor) = (self.mantissa.magnitude(), num_bigint::BigUint::from(divisor.max(1)));
+        let magnitude = self.mantissa.magnitude();
+        let divisor = num_bigint::BigUint::from(divisor.max(1));
         let shift = 100 + divisor.bits().cast_signed() - magnitude.bits().cast_signed();
-        let (top, bottom) = (magnitude << shift.max(0), divisor << (-shift).max(0));
+        let top = magnitude << shift.max(0);
+        let bottom = divisor << (-shift).max(0);
         let quotient = &top / &bottom;
         let inexact = &quotient * &bottom != top;
         let rounded = (u128::try_from(quotient).unwrap_or(u128::MAX) | u128::from(inexact)) as f64;

@@ -28,12 +28,16 @@ pub fn finish(call: &AggregateCall, cells: &[Cell], failures: &mut Vec<RowFailur
         Ok(Cell::Count { .. } | Cell::Total { .. } | Cell::Bits { .. } | Cell::Registers { .. }) => {
             let values = cells.iter().enumerate().map(|(row, cell)| {
                 let value = whole(call, cell)?.to_i128().filter(|&value| sum::holds(returns, value));
-                value.or_else(|| (fail(row, sum::overflow(returns)), None).1)
+                if value.is_none() {
+                    fail(row, sum::overflow(returns));
+                }
+                value
             });
             sum::from_exact(values, returns)
         }
         _ => {
-            let (mut values, mut compared) = (Decoder::new(returns), call.reducer.arguments.get(1).map(Decoder::new));
+            let mut values = Decoder::new(returns);
+            let mut compared = call.reducer.arguments.get(1).map(Decoder::new);
             for (row, cell) in cells.iter().enumerate() {
                 if matches!(cell, Cell::Set(None)) {
                     let limit = MAX_VALUE_BYTES >> 11;
@@ -44,11 +48,10 @@ pub fn finish(call: &AggregateCall, cells: &[Cell], failures: &mut Vec<RowFailur
                     continue;
                 };
                 let mut reader = Reader(&bytes);
-                compared
-                    .iter_mut()
-                    .chain([&mut values])
-                    .try_for_each(|each| each.read(&mut reader))
-                    .map_err(RunError::Failed)?;
+                if let Some(compared) = &mut compared {
+                    compared.read(&mut reader).map_err(RunError::Failed)?;
+                }
+                values.read(&mut reader).map_err(RunError::Failed)?;
             }
             Ok(values.finish()?)
         }

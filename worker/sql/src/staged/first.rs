@@ -96,12 +96,14 @@ impl PartialAggregator {
         input: &QueryInput,
         spans: &BTreeMap<SenderId, PartitionInput>,
     ) -> Result<PartialOutput, RunError> {
-        let (program, shape) = (&self.staged.program, &self.staged.shape);
+        let program = &self.staged.program;
+        let shape = &self.staged.shape;
         let (frame, bad) = program.run_until(input, shape.cut, self.staged.slicing)?;
         let mut split = PartialOutput { bad, ..PartialOutput::default() };
         let columns = Columns::new(&self.staged, &frame)?;
         let records = &input.records;
-        let (topics, indexes) = (records["topic"].as_string::<i32>(), records["partition"].as_primitive::<Int32Type>());
+        let topics = records["topic"].as_string::<i32>();
+        let indexes = records["partition"].as_primitive::<Int32Type>();
         let offsets = records["offset"].as_primitive::<Int64Type>();
         let stamps = records["timestamp"].as_primitive::<TimestampMicrosecondType>();
         let outbox = |span: &PartitionInput| Outbox { watermark: span.watermark, ..Outbox::default() };
@@ -115,10 +117,12 @@ impl PartialAggregator {
             }
         };
 
-        let (mut late, mut oversized) = (BTreeSet::new(), BTreeSet::new());
+        let mut late = BTreeSet::new();
+        let mut oversized = BTreeSet::new();
         for (row, record) in frame.origins().into_iter().flat_map(|all| all.values()).map(|&at| at as usize).enumerate()
         {
-            let (topic, partition) = (topics.value(record), indexes.value(record));
+            let topic = topics.value(record);
+            let partition = indexes.value(record);
             let outbox =
                 outboxes.get_mut(&(topic, partition)).ok_or(RunError::Failed("a record is in no range".into()))?;
             let time = columns.time.as_ref().and_then(|time| time.integer(row)).map(|time| time as i64);
@@ -129,7 +133,9 @@ impl PartialAggregator {
             let source = Source { topic, partition, first_offset: offsets.value(record), records: 1 };
             let taken = self.take(&columns, row, time, source, outbox);
             // A late row says nothing of how far time has come, and leaves a jump waiting.
-            if let Some((_, latest)) = outbox.last_record.as_mut().filter(|_| !matches!(taken, Taken::LateRecords)) {
+            if !matches!(taken, Taken::LateRecords)
+                && let Some((_, latest)) = &mut outbox.last_record
+            {
                 *latest = time.max(*latest);
             }
             match taken {
@@ -151,7 +157,8 @@ impl PartialAggregator {
             for (key, group) in &outbox.groups {
                 group.each_item(key, |item| outbox.messages.push(item.message(self.partitions)));
             }
-            let (watermark, until) = (outbox.watermark.reached, span.until);
+            let watermark = outbox.watermark.reached;
+            let until = span.until;
             if shape.watermark.is_some() {
                 let mark = Mark { watermark, until, rows_at: outbox.last_record.map(|_| input.time_micros) };
                 outbox.messages.extend(mark.broadcast(sender, self.partitions));
@@ -171,8 +178,11 @@ impl PartialAggregator {
     ) -> Taken {
         let is_late = |closes_at: i64| outbox.watermark.reached.is_some_and(|watermark| closes_at <= watermark);
         let shape = &self.staged.shape;
-        if let Some(groups) = columns.groups.as_ref().filter(|_| !shape.deduplicates()) {
-            let (key, closes_at) = (encode(&groups.keys, row), groups.closes_at(row));
+        if !shape.deduplicates()
+            && let Some(groups) = &columns.groups
+        {
+            let key = encode(&groups.keys, row);
+            let closes_at = groups.closes_at(row);
             if is_late(closes_at) {
                 return Taken::LateRecords;
             }
@@ -220,12 +230,13 @@ fn encoders(frame: &Frame, ids: impl IntoIterator<Item = ColumnId>) -> Ran<Vec<E
 
 impl<'a> Columns<'a> {
     fn new(staged: &'a StagedQuery, frame: &Frame) -> Ran<Self> {
-        let (shape, watched) = (&staged.shape, &staged.shape.watched);
-        let outputs = staged.program.output_ids().filter(|_| shape.grouping.is_none());
+        let shape = &staged.shape;
+        let watched = &staged.shape.watched;
+
         Ok(Self {
             time: encoders(frame, watched.time)?.pop(),
             identity: encoders(frame, watched.identity.iter().map(|(id, _)| *id).chain(watched.window_position))?,
-            row: encoders(frame, outputs)?,
+            row: if shape.grouping.is_none() { encoders(frame, staged.program.output_ids())? } else { Vec::new() },
             groups: shape.grouping.as_ref().map(|grouping| GroupColumns::new(grouping, frame)).transpose()?,
         })
     }

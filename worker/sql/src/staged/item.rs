@@ -122,12 +122,14 @@ impl Keyed<'_> {
 impl<'a> Item<'a> {
     pub fn decode(bytes: &'a [u8]) -> Decoded<Self> {
         let mut reader = Reader::versioned(bytes)?;
-        let (kind, (topic, partition)) = (reader.byte()?, read_sender(&mut reader)?);
+        let kind = reader.byte()?;
+        let (topic, partition) = read_sender(&mut reader)?;
         if kind == MARK {
             return Ok(Self::Mark((topic.to_owned(), partition), Mark::read(&mut reader)?));
         }
         let source = Source { topic, partition, first_offset: reader.signed()?, records: reader.number()? };
-        let (closes_at, key) = (reader.signed()?, reader.bytes()?);
+        let closes_at = reader.signed()?;
+        let key = reader.bytes()?;
         let body = match kind {
             PARTIAL => Body::Partial(reader.0),
             MEMBER => Body::Member { call: reader.number()?, value: reader.bytes()?, cell: reader.0 },

@@ -32,7 +32,8 @@ impl ResultFinalizer {
     /// Makes the rows of some results. For each it also says whether it only stands for a key that has no row any more;
     /// such a row has just the columns that depend on the keys alone.
     pub fn run(&mut self, input: &QueryInput) -> Result<(QueryOutput, Vec<bool>), RunError> {
-        let (program, shape) = (&self.staged.program, &self.staged.shape);
+        let program = &self.staged.program;
+        let shape = &self.staged.shape;
         let later = program.plan.steps.get(shape.cut + 1..).unwrap_or_default();
         let mut totals = Frame::new(0);
         let (frame, bad) = program.run_part(input, |run| {
@@ -43,13 +44,16 @@ impl ResultFinalizer {
         let rows = RecordBatch::try_new(program.schema.clone(), frame.arrays(program.output_ids())?)?;
         let mut outcome = QueryOutput { rows, origins: Some(origins(&frame)), bad };
         let kept = outcome.rows.num_rows();
-        let Some(grouping) = shape.grouping.as_ref().filter(|_| self.staged.retracts()) else {
-            return Ok((outcome, vec![false; kept]));
+        let grouping = match &shape.grouping {
+            Some(grouping) if self.staged.retracts() => grouping,
+            _ => return Ok((outcome, vec![false; kept])),
         };
 
         let mut gone = vec![true; input.records.num_rows()];
         let with_rows = origins(&frame).into_iter().map(|record| record as usize);
-        with_rows.chain(outcome.bad.iter().map(|bad| bad.record)).for_each(|record| gone[record] = false);
+        for record in with_rows.chain(outcome.bad.iter().map(|bad| bad.record)) {
+            gone[record] = false;
+        }
         let dropped =
             totals.filter(&BooleanArray::from_iter(origins(&totals).iter().map(|&at| Some(gone[at as usize]))))?;
         // A key that cannot be computed has never had a row, so its failure is of no concern.
@@ -76,7 +80,8 @@ impl ResultFinalizer {
 
 /// The rows that the results hold, as the aggregate would have given them.
 fn decode(staged: &StagedQuery, run: &mut Run) -> Ran<Frame> {
-    let (records, grouping) = (&run.input.records, staged.shape.grouping.as_ref());
+    let records = &run.input.records;
+    let grouping = staged.shape.grouping.as_ref();
     let columns: Vec<(ColumnId, DataType)> = match grouping {
         Some(grouping) => grouping.keys.clone(),
         None => staged
@@ -87,12 +92,14 @@ fn decode(staged: &StagedQuery, run: &mut Run) -> Ran<Frame> {
     };
     let mut decoders: Vec<_> = columns.iter().map(|(_, kind)| Decoder::new(kind)).collect();
     let mut cells = vec![Vec::new(); grouping.map_or(0, |grouping| grouping.calls.len())];
-    let (keys, values) = (records["key"].as_binary::<i32>(), records["value"].as_binary::<i32>());
+    let keys = records["key"].as_binary::<i32>();
+    let values = records["value"].as_binary::<i32>();
     for record in 0..records.num_rows() {
         read(keys.value(record), values.value(record), grouping, &mut decoders, &mut cells)
             .map_err(|cause| RunError::Failed(format!("a result cannot be read: {cause}")))?;
     }
-    let (mut frame, mut failures) = (Frame::new(records.num_rows()), Vec::new());
+    let mut frame = Frame::new(records.num_rows());
+    let mut failures = Vec::new();
     frame.insert(ColumnId::Origin, Arc::new(UInt32Array::from_iter_values(0..frame.rows as u32)));
     for ((id, _), decoder) in columns.iter().zip(decoders) {
         frame.insert(*id, decoder.finish()?);
@@ -121,7 +128,9 @@ fn read(
     let Some(grouping) = grouping else { return decoders.iter_mut().try_for_each(|column| column.read(&mut value)) };
     let mut key = Reader::versioned(key)?;
     key.byte()?;
-    decoders.iter_mut().try_for_each(|column| column.read(&mut key))?;
+    for column in decoders.iter_mut() {
+        column.read(&mut key)?;
+    }
     for (empty, cells) in grouping.cells.iter().zip(cells) {
         let mut cell = empty.clone();
         cell.merge(&mut value)?;

@@ -61,7 +61,8 @@ impl MergeState {
 
         let marks = self.marks_after(&items);
         for ((topic, index), mark) in marks.iter().filter(|&(sender, mark)| self.marks.get(sender) != Some(mark)) {
-            let (mut key, mut content) = (entry_key(SENDER, &[]), Vec::new());
+            let mut key = entry_key(SENDER, &[]);
+            let mut content = Vec::new();
             write_sender(topic, *index, &mut key);
             mark.write(&mut content);
             draft.writes.insert(key, Some(entry_value(NEVER, &content)));
@@ -70,7 +71,9 @@ impl MergeState {
         let earlier: BTreeMap<_, _> = (0..self.partitions).map(|index| ((String::new(), index), false)).collect();
         let senders = if self.shuffle == 0 { senders } else { &earlier };
         let watermark = self.header.watermark.max(common_watermark(&marks, senders));
-        watermark.map_or(Ok(()), |watermark| draft.close(watermark))?;
+        if let Some(watermark) = watermark {
+            draft.close(watermark)?;
+        }
         if flush && draft.appends() {
             draft.flush()?;
         }
@@ -113,7 +116,9 @@ impl<'a> Draft<'a> {
                 records: source.records,
                 after_flush,
             };
-            self.update.late.extend((late.records > 0).then_some(late));
+            if late.records > 0 {
+                self.update.late.push(late);
+            }
             return Ok(());
         }
         match body {
@@ -181,7 +186,8 @@ impl<'a> Draft<'a> {
     fn store_groups(&mut self) {
         for (key, (closes_at, cells)) in std::mem::take(&mut self.groups) {
             let cells = cell::write_all(&cells);
-            let (entry, value) = (entry_key(GROUP, key), entry_value(closes_at, &cells));
+            let entry = entry_key(GROUP, key);
+            let value = entry_value(closes_at, &cells);
             if self.state.entries.get(&entry[..]).is_none_or(|stored| **stored != *value) {
                 if !self.appends() {
                     self.emit(&entry, &cells);
@@ -221,7 +227,7 @@ impl<'a> Draft<'a> {
     fn flush(&mut self) -> Decoded<()> {
         for (at, key) in self.due(NEVER)? {
             let is_dropped = self.writes.get(&key).is_some_and(Option::is_none);
-            if let Some(group) = key.strip_prefix(&[FORMAT, GROUP]).filter(|_| !is_dropped) {
+            if !is_dropped && let Some(group) = key.strip_prefix(&[FORMAT, GROUP]) {
                 self.writes.insert(entry_key(SEEN, group), Some(entry_value(at, &[])));
                 self.remove(key)?;
             }
@@ -247,12 +253,15 @@ impl<'a> Draft<'a> {
         if self.appends() && key.get(1) == Some(&GROUP) {
             self.emit(&key, split_value(&value)?.1);
         }
-        self.writes.extend(stored.map(|_| (key, None)));
+        if stored.is_some() {
+            self.writes.insert(key, None);
+        }
         Ok(())
     }
 
     fn finish(mut self, watermark: Option<i64>, moved: bool) -> MergeOutput {
-        let (state, partition) = (self.state, self.state.partition);
+        let state = self.state;
+        let partition = self.state.partition;
         let mut header = Header { steps: state.header.steps.saturating_add(1), watermark, tally: state.tally };
         self.update.changed = moved || !self.writes.is_empty() || !self.update.forward.is_empty();
         for (key, value) in self.writes {

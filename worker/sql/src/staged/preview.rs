@@ -24,8 +24,8 @@ pub struct Preview {
 impl StagedQuery {
     /// The rows that a run over these records leaves once it has caught up, or with `flush` once a bounded run has ended.
     pub fn preview(&self, input: &QueryInput, flush: bool) -> Result<Preview, RunError> {
-        let (topics, indexes) =
-            (input.records["topic"].as_string::<i32>(), input.records["partition"].as_primitive::<Int32Type>());
+        let topics = input.records["topic"].as_string::<i32>();
+        let indexes = input.records["partition"].as_primitive::<Int32Type>();
         let sender = |record| {
             (
                 (topics.value(record).to_owned(), indexes.value(record)),
@@ -35,7 +35,9 @@ impl StagedQuery {
         let spans: BTreeMap<_, _> = (0..input.records.num_rows()).map(sender).collect();
         let bad = self.first(1).run(input, &spans)?.bad;
         let mut is_good = vec![true; input.records.num_rows()];
-        bad.iter().for_each(|bad| is_good[bad.record] = false);
+        for bad in bad.iter() {
+            is_good[bad.record] = false;
+        }
         let places = Vec::from_iter((0..is_good.len()).filter(|&record| is_good[record]));
         let good = QueryInput { records: filter_record_batch(&input.records, &is_good.into())?, ..input.clone() };
 

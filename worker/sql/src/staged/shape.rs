@@ -41,7 +41,8 @@ pub struct Grouping {
 impl Shape {
     /// `None` for a query that needs no state.
     pub fn of(analysis: &Analysis, options: &StreamOptions) -> Planned<Option<Self>> {
-        let (plan, outputs) = (&analysis.relation.plan, &analysis.relation.columns);
+        let plan = &analysis.relation.plan;
+        let outputs = &analysis.relation.columns;
         let found = plan.aggregate();
         let watched = found.map_or(&analysis.watched, |(_, aggregate)| &aggregate.watched).clone();
         let delay = options.watermark.as_ref().map(|(_, delay)| i64::try_from(delay.as_micros()).unwrap_or(i64::MAX));
@@ -65,7 +66,9 @@ impl Shape {
             let cause = "the watermark would have no effect; group by window(...) or by its column, set deduplicate, or remove it";
             return Err(found.map_or_else(|| Fault::new(0, cause), |(_, aggregate)| aggregate.place.saying(cause)));
         }
-        parts.extend(delay.map(|_| "with a watermark".to_owned()));
+        if delay.is_some() {
+            parts.push("with a watermark".to_owned());
+        }
         Ok((grouping.is_some() || !watched.identity.is_empty()).then(|| Self {
             cut: found.map_or(plan.steps.len(), |(cut, _)| cut),
             watermark: watched.time.zip(delay),
@@ -92,7 +95,8 @@ impl Grouping {
         options: &StreamOptions,
         fingerprint: &mut Vec<String>,
     ) -> Planned<Self> {
-        let (later, outputs) = (&analysis.relation.plan.steps[cut + 1..], &analysis.relation.columns);
+        let later = &analysis.relation.plan.steps[cut + 1..];
+        let outputs = &analysis.relation.columns;
         let refuse = |cause: &str| aggregate.place.saying(cause);
         let written = |id: ColumnId| {
             let named =
@@ -151,8 +155,8 @@ impl Grouping {
         fingerprint.push(format!("group by ({})", list(keys.iter().map(|(id, kind)| typed(&written(*id), kind)))));
         fingerprint.extend(calls.iter().map(|call| {
             // The types of what is counted say nothing about the count, unless the values are kept.
-            let kept = call.reducer.arguments.iter().filter(|_| call.name != "count" || call.distinct);
-            format!("{} of ({})", written(call.id), list(kept.map(types::name)))
+            let kept = if call.name != "count" || call.distinct { &call.reducer.arguments[..] } else { &[] };
+            format!("{} of ({})", written(call.id), list(kept.iter().map(types::name)))
         }));
         fingerprint.push(if append { "appended through Kafka" } else { "through Kafka" }.to_owned());
         Ok(Self {
@@ -190,8 +194,11 @@ fn definition(steps: &[Step], column: ColumnId) -> Option<&Expr> {
 fn origin<'a>(steps: &'a [Step], mut value: &'a Expr) -> (&'a Expr, Vec<usize>) {
     let mut fields = Vec::new();
     loop {
-        fields.extend(value.as_field());
-        let parent = value.arguments.first().filter(|_| value.as_field().is_some());
+        let mut parent = None;
+        if let Some(field) = value.as_field() {
+            fields.push(field);
+            parent = value.arguments.first();
+        }
         match parent.or_else(|| definition(steps, value.as_column()?)) {
             Some(earlier) => value = earlier,
             None => return (value, fields),

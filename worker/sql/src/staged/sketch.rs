@@ -41,12 +41,16 @@ impl Histogram {
         if other.dropped_bits > self.dropped_bits {
             self.coarsen(other.dropped_bits);
         }
-        other.buckets.into_values().for_each(|(value, count)| self.add(value, count));
+        for (value, count) in other.buckets.into_values() {
+            self.add(value, count);
+        }
     }
 
     fn coarsen(&mut self, dropped_bits: u32) {
         let finer = std::mem::replace(self, Self { dropped_bits, buckets: BTreeMap::new() });
-        finer.buckets.into_values().for_each(|(value, count)| self.add(value, count));
+        for (value, count) in finer.buckets.into_values() {
+            self.add(value, count);
+        }
     }
 
     pub fn rows(&self) -> u64 {
@@ -55,8 +59,13 @@ impl Histogram {
 
     /// The value at this index among all in order.
     pub fn nth(&self, mut index: u64) -> Option<u128> {
-        let mut holds = |(_, count): &&(u128, u64)| index.checked_sub(*count).map(|rest| index = rest).is_none();
-        self.buckets.values().find(&mut holds).map(|(value, _)| *value)
+        for &(value, count) in self.buckets.values() {
+            if index < count {
+                return Some(value);
+            }
+            index -= count;
+        }
+        None
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {

@@ -70,13 +70,17 @@ impl Tally {
 impl Header {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        [self.steps, self.tally.entries, self.tally.checksum].into_iter().for_each(|number| out.put_number(number));
+        for number in [self.steps, self.tally.entries, self.tally.checksum] {
+            out.put_number(number);
+        }
         out.put_optional(self.watermark);
         out
     }
 
     fn read(reader: &mut Reader) -> Decoded<Self> {
-        let (steps, entries, checksum) = (reader.number()?, reader.number()?, reader.number()?);
+        let steps = reader.number()?;
+        let entries = reader.number()?;
+        let checksum = reader.number()?;
         Ok(Self { steps, tally: Tally { entries, checksum }, watermark: reader.optional()? })
     }
 }
@@ -97,8 +101,18 @@ pub fn split_value(value: &[u8]) -> Decoded<(i64, &[u8])> {
 
 impl MergeState {
     pub(super) fn new(staged: StagedQuery, shuffle: usize, partition: i32, partitions: i32) -> Self {
-        let (entries, timers, marks, header, tally) = Default::default();
-        Self { staged, shuffle, partition, partitions, entries, timers, marks, header, tally, bytes: 0 }
+        Self {
+            staged,
+            shuffle,
+            partition,
+            partitions,
+            entries: HashMap::new(),
+            timers: BTreeSet::new(),
+            marks: BTreeMap::new(),
+            header: Header::default(),
+            tally: Tally::default(),
+            bytes: 0,
+        }
     }
 
     /// Folds one changelog record in.
@@ -119,12 +133,19 @@ impl MergeState {
         let size = |value: Option<&[u8]>| value.map_or(0, |value| key.len() + value.len() + ENTRY_OVERHEAD_BYTES);
         self.bytes = self.bytes + size(value) - size(old.as_deref());
         let timer = |entry: Option<(i64, &[u8])>| entry.map(|(at, _)| at).filter(|&at| at != NEVER);
-        let (before, after) = (timer(old.as_deref().map(split_value).transpose()?), timer(new));
+        let before = timer(old.as_deref().map(split_value).transpose()?);
+        let after = timer(new);
         if before != after {
-            before.map(|at| self.timers.remove(&(at, key.clone())));
-            self.timers.extend(after.map(|at| (at, key.clone())));
+            if let Some(at) = before {
+                self.timers.remove(&(at, key.clone()));
+            }
+            if let Some(at) = after {
+                self.timers.insert((at, key.clone()));
+            }
         }
-        self.entries.extend(value.map(|value| (key, value.into())));
+        if let Some(value) = value {
+            self.entries.insert(key, value.into());
+        }
         Ok(())
     }
 
@@ -135,7 +156,8 @@ impl MergeState {
 
     /// Checks, at the end of a commit, that nothing is missing from what was restored, and nothing added.
     pub fn verify(&self) -> Result<(), String> {
-        let (found, written) = (self.tally.entries, self.header.tally.entries);
+        let found = self.tally.entries;
+        let written = self.header.tally.entries;
         if self.tally == self.header.tally {
             return Ok(());
         }

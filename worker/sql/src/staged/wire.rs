@@ -40,7 +40,9 @@ impl Put for Vec<u8> {
 
     fn put_optional(&mut self, number: Option<i64>) {
         self.push(number.is_some().into());
-        number.into_iter().for_each(|number| self.put_signed(number));
+        if let Some(number) = number {
+            self.put_signed(number);
+        }
     }
 
     fn put_bytes(&mut self, bytes: &[u8]) {

@@ -83,7 +83,10 @@ impl<'a> Parser<'a> {
     /// Refuses syntax that Spark has and Lockstep does not.
     pub fn refuse(&mut self, phrases: &[&'static str]) -> Planned<()> {
         let at = self.at();
-        self.eat_any(phrases).map_or(Ok(()), |phrase| Err(Fault::new(at, format!("{phrase} is not supported"))))
+        match self.eat_any(phrases) {
+            Some(phrase) => Err(Fault::new(at, format!("{phrase} is not supported"))),
+            None => Ok(()),
+        }
     }
 
     pub fn is_name(&self, ahead: usize) -> bool {

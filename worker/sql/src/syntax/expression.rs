@@ -50,7 +50,8 @@ impl Parser<'_> {
         if !self.is(0, word) {
             return Ok(first);
         }
-        let (at, mut operands) = (first.at, vec![first]);
+        let at = first.at;
+        let mut operands = vec![first];
         while self.eat(word) {
             operands.push(self.nested(&operand)?);
         }

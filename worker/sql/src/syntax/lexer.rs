@@ -45,12 +45,20 @@ pub fn tokens(sql: &str) -> Planned<Vec<(usize, Token)>> {
 }
 
 fn after_comment(input: &str) -> Option<&str> {
-    let (bytes, mut depth, mut index) = (input.as_bytes(), 0, 0);
+    let bytes = input.as_bytes();
+    let mut depth = 0;
+    let mut index = 0;
     loop {
         match bytes.get(index..index + 2)? {
-            b"/*" => (depth, index) = (depth + 1, index + 2),
+            b"/*" => {
+                depth += 1;
+                index += 2;
+            }
             b"*/" if depth == 1 => return input.get(index + 2..),
-            b"*/" => (depth, index) = (depth - 1, index + 2),
+            b"*/" => {
+                depth -= 1;
+                index += 2;
+            }
             _ => index += 1,
         }
     }

@@ -169,7 +169,8 @@ fn named_unit(name: &str) -> Option<(Unit, i64)> {
 fn sum_of_units(text: &str) -> Option<(i64, Span)> {
     let mut words = text.split_whitespace().peekable();
     words.next_if(|word| word.eq_ignore_ascii_case("interval"));
-    let (mut total, mut span) = (0_i64, None);
+    let mut total = 0_i64;
+    let mut span = None;
     while let Some(amount) = words.next() {
         let (unit, length) = named_unit(words.next()?)?;
         let amount = match length == Unit::Second.length() {

@@ -98,7 +98,8 @@ impl Parser<'_> {
     }
 
     fn call(&mut self) -> Planned<Expr> {
-        let (at, name) = (self.at(), self.name()?.to_lowercase());
+        let at = self.at();
+        let name = self.name()?.to_lowercase();
         if name == "cast" || name == "try_cast" {
             return self.parenthesised(|parser| {
                 let value = parser.expression()?;
@@ -169,7 +170,8 @@ impl Parser<'_> {
 
     /// Counts the commas up to the call's closing parenthesis, since `day` may also be a column in `date_add(day, 1)`.
     fn commas_in_call(&self) -> usize {
-        let (mut depth, mut commas) = (0, 0);
+        let mut depth = 0;
+        let mut commas = 0;
         for ahead in (0..).take_while(|&ahead| *self.peek(ahead) != super::lexer::Token::End) {
             depth += i32::from(self.is(ahead, "(")) - i32::from(self.is(ahead, ")"));
             commas += usize::from(depth == 0 && self.is(ahead, ","));

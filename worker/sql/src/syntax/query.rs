@@ -73,7 +73,9 @@ impl Parser<'_> {
         if opening == 0 || !self.is_query(opening) {
             return false;
         }
-        let (mut depth, mut leading, mut ahead) = (opening, opening, opening);
+        let mut depth = opening;
+        let mut leading = opening;
+        let mut ahead = opening;
         while leading > 1 && *self.peek(ahead) != Token::End {
             depth = depth + usize::from(self.is(ahead, "(")) - usize::from(self.is(ahead, ")"));
             ahead += 1;
@@ -102,7 +104,8 @@ impl Parser<'_> {
     }
 
     fn named_query(&mut self) -> Planned<NamedQuery> {
-        let (at, name) = (self.at(), self.name()?);
+        let at = self.at();
+        let name = self.name()?;
         let columns = if self.is(0, "(") && !self.is_query(1) { self.names()? } else { Vec::new() };
         self.eat("AS");
         Ok(NamedQuery { at, alias: Alias { name, columns }, query: self.parenthesised(Self::query)? })

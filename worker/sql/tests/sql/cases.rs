@@ -169,7 +169,8 @@ fn files() -> Vec<PathBuf> {
 #[tokio::test]
 async fn every_case_agrees_with_spark() {
     let prefix = std::env::var("CASES").unwrap_or_default();
-    let (mut total, mut failed) = (0, 0);
+    let mut total = 0;
+    let mut failed = 0;
     for file in files() {
         for line in std::fs::read_to_string(&file).unwrap().lines().filter(|line| !line.is_empty()) {
             let case: Case =

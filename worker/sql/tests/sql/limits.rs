@@ -128,7 +128,8 @@ async fn each_limit_allows_its_value_and_refuses_the_next() {
     let mut wrong = Vec::new();
     for (most, message, items) in EDGES {
         let at = async |size| problem(&format!("SELECT {} FROM lines", items(size))).await;
-        let (within, past) = (at(*most).await, at(most + 1).await);
+        let within = at(*most).await;
+        let past = at(most + 1).await;
         if within.is_some() || !past.as_ref().is_some_and(|past| past.contains(message)) {
             wrong.push(format!("{message}: {:.200}, then {:.200}", format!("{within:?}"), format!("{past:?}")));
         }

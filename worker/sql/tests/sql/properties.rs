@@ -127,7 +127,8 @@ const STREAMS: &[&str] = &[
 /// The rows that a sink would hold after these batches, and the offsets of the bad records.
 async fn deliver(sql: &str, batches: std::slice::Chunks<'_, Record>) -> (Vec<String>, Vec<i64>) {
     let query = stream(sql).await;
-    let (mut rows, mut offsets) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
+    let mut offsets = Vec::new();
     for batch in batches {
         let outcome = query.run(&input(batch)).await.unwrap();
         rows.extend(lines(&outcome));

@@ -35,9 +35,12 @@ static PLANNED: LazyLock<Vec<Query>> = LazyLock::new(|| {
 /// Records that have a header for each word of their value.
 fn with_headers(values: &[Option<String>]) -> QueryInput {
     let mut all = records(&vec![""; values.len()]);
-    all.iter_mut().zip(values).for_each(|(record, value)| record.payload.clone_from(value));
+    for (record, value) in all.iter_mut().zip(values) {
+        record.payload.clone_from(value);
+    }
     let words = Vec::from_iter(values.iter().map(|value| Vec::from_iter(value.iter().flat_map(|it| it.split(' ')))));
-    let (keys, values) = (StringArray::from(words.concat()), BinaryArray::from_iter_values(words.concat()));
+    let keys = StringArray::from(words.concat());
+    let values = BinaryArray::from_iter_values(words.concat());
     let count = words.concat().len();
     let pairs = types::struct_array([("key", Arc::new(keys) as _), ("value", Arc::new(values) as _)], None, count);
     let headers = types::list_array(OffsetBuffer::from_lengths(words.iter().map(Vec::len)), pairs.unwrap(), None);
@@ -81,7 +84,8 @@ async fn a_batch_that_makes_more_than_its_budget_fails_soon_however_it_multiplie
         "SELECT repeat('x', 40000) FROM lines",
         "SELECT id, count(*) FROM lines CROSS JOIN range(1000) GROUP BY id",
     ] {
-        let (query, budget) = (stream(sql).await, Budget::of(1 << 20));
+        let query = stream(sql).await;
+        let budget = Budget::of(1 << 20);
         let of = |count| QueryInput { budget: budget.clone(), ..input(&records(&vec!["1"; count])) };
         assert!(matches!(query.run(&of(50_000)).await, Err(RunError::TooLarge(_))), "{sql}");
         assert!(budget.bytes_spent() < 40 << 20, "{sql}: {}", budget.bytes_spent());

@@ -38,7 +38,8 @@ fn staged(sql: &str, options: &StreamOptions) -> StagedQuery {
 }
 
 fn record(partition: i32, offset: usize, value: &str) -> Record {
-    let (topic, ts) = ("events".to_owned(), NOW_MICROS / 1000);
+    let topic = "events".to_owned();
+    let ts = NOW_MICROS / 1000;
     Record { topic, partition, offset: offset as i64, ts, key: None, payload: Some(value.to_owned()) }
 }
 
@@ -59,15 +60,15 @@ struct Chain {
 impl Chain {
     fn new(staged: &StagedQuery, sources: i32, partitions: i32) -> Self {
         let idle = (0..sources).map(|index| (("events".to_owned(), index), false)).collect();
-        let (watermarks, queues, changelogs, results) = Default::default();
+
         Self {
             staged: staged.clone(),
             partitions,
-            watermarks,
+            watermarks: BTreeMap::new(),
             idle,
-            queues,
-            changelogs,
-            results,
+            queues: BTreeMap::new(),
+            changelogs: BTreeMap::new(),
+            results: Vec::new(),
             pauses: false,
             late: 0,
         }
@@ -135,7 +136,9 @@ impl Chain {
 
     fn drain(&mut self, flush: bool) {
         for shuffle in 0..self.staged.shuffles() {
-            (0..self.partitions).for_each(|partition| self.merge(shuffle, partition, usize::MAX, flush));
+            for partition in 0..self.partitions {
+                self.merge(shuffle, partition, usize::MAX, flush);
+            }
         }
     }
 
@@ -148,7 +151,9 @@ impl Chain {
         for ((line, removed), origin) in lines(&outcome).into_iter().zip(removed).zip(outcome.origins.unwrap()) {
             let key = (self.results[origin as usize].key.clone(), if self.staged.updates() { 0 } else { origin });
             table.remove(&key);
-            table.extend((!removed).then_some((key, line)));
+            if !removed {
+                table.insert(key, line);
+            }
         }
         sorted(table.into_values().collect())
     }
@@ -167,7 +172,9 @@ fn sorted(mut lines: Vec<String>) -> Vec<String> {
 type Script = Vec<((i32, u32, &'static str, Option<i32>), (bool, usize, i32, usize))>;
 
 fn play(staged: &StagedQuery, script: &Script, partitions: i32) -> (Chain, Vec<Record>) {
-    let (mut chain, mut records, mut unread) = (Chain::new(staged, 3, partitions), Vec::new(), 0);
+    let mut chain = Chain::new(staged, 3, partitions);
+    let mut records = Vec::new();
+    let mut unread = 0;
     for ((source, seconds, key, number), (cut, shuffle, partition, most)) in script {
         let number = number.map(|number| number.to_string()).unwrap_or_default();
         records.push(record(*source, records.len(), &format!("{seconds},{key},{number}")));
@@ -220,7 +227,9 @@ fn results_equal_a_batch_query_whatever_the_cuts_partitions_and_interleaving() {
             prop_assert_eq!(chain.rows(), expected.clone());
             prop_assert_eq!(sorted(lines(&staged.preview(&input(&records), true).unwrap().outcome)), expected);
             let mut chain = chain;
-            (0..3).for_each(|source| chain.feed(source, &["9000,,", "9000,,"]));
+            for source in 0..3 {
+                chain.feed(source, &["9000,,", "9000,,"]);
+            }
             prop_assert!(options.watermark.is_none() || chain.keys() <= 4, "{}", chain.keys());
             Ok(())
         });
@@ -231,9 +240,12 @@ fn results_equal_a_batch_query_whatever_the_cuts_partitions_and_interleaving() {
 fn which_records_are_late_depends_on_nothing_but_their_own_partition() {
     let staged = staged(PER_MINUTE, &options(true, Some(30), &[]));
     for_scripts(|script, partitions| {
-        let (mut partitions_so_far, mut counts, mut late) = ([(None, None); 3], BTreeMap::new(), 0);
+        let mut partitions_so_far = [(None, None); 3];
+        let mut counts = BTreeMap::new();
+        let mut late = 0;
         for &((source, seconds, ..), _) in &script {
-            let (start, (latest, held)) = (seconds / 60 * 60, &mut partitions_so_far[source as usize]);
+            let start = seconds / 60 * 60;
+            let (latest, held) = &mut partitions_so_far[source as usize];
             if Some(start + 60 + 30) <= *latest {
                 late += 1;
                 continue;
@@ -275,8 +287,8 @@ fn a_partition_that_is_an_hour_behind_has_no_late_records() {
 
 #[test]
 fn a_record_that_is_dated_a_year_ahead_makes_none_late() {
-    let (mut chain, now) =
-        (Chain::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1), NOW_MICROS / 1_000_000);
+    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
+    let now = NOW_MICROS / 1_000_000;
     chain.feed(0, &[&format!("{},,", now + 365 * 86_400)]);
     chain.feed(0, &[&format!("{now},,"), &format!("{},,", now - 5)]);
     assert_eq!((chain.late, chain.keys()), (0, 3));
@@ -284,7 +296,8 @@ fn a_record_that_is_dated_a_year_ahead_makes_none_late() {
 
 #[test]
 fn no_single_wrong_time_makes_a_record_late_wherever_it_stands() {
-    let (staged, now) = (staged(PER_MINUTE, &options(true, Some(0), &[])), NOW_MICROS / 1_000_000);
+    let staged = staged(PER_MINUTE, &options(true, Some(0), &[]));
+    let now = NOW_MICROS / 1_000_000;
     let wrong = prop::sample::select(vec![120, 3600, now - 1, now + 365 * 86_400]);
     let cases = (0..20usize, wrong, any::<bool>(), 1..8usize);
     let check = |(place, wrong, is_stamped_so, size): (usize, i64, bool, usize)| {
@@ -333,7 +346,9 @@ fn a_wrong_time_that_the_next_record_contradicts_does_not_count_once_its_partiti
 fn the_rows_that_are_made_of_results_keep_to_the_budget() {
     let sql = "SELECT k, explode(sequence(1, 4000)) FROM (SELECT DISTINCT k FROM EVENTS)";
     let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
-    (0..100).for_each(|key| chain.feed(0, &[&format!("0,{key},")]));
+    for key in 0..100 {
+        chain.feed(0, &[&format!("0,{key},")]);
+    }
     let budget = Budget::of(1 << 20);
     let run = |count: usize| {
         let results = QueryInput::new(Message::records(&chain.results[..count]).unwrap(), 0);
@@ -361,7 +376,9 @@ fn a_key_is_forgotten_after_the_delay_wherever_batches_are_cut() {
     let values = ["0,a,1", "10,a,2", "11,a,3", "100,a,4", "105,a,5", "109,b,6", "110,a,7"];
     for size in 1..=values.len() {
         let mut chain = Chain::new(&staged("SELECT at, k, n FROM EVENTS", &options(false, Some(10), &["k"])), 1, 1);
-        values.chunks(size).for_each(|batch| chain.feed(0, batch));
+        for batch in values.chunks(size) {
+            chain.feed(0, batch);
+        }
         let number = |line: &String| serde_json::from_str::<serde_json::Value>(line).unwrap()["n"].as_i64().unwrap();
         assert_eq!(Vec::from_iter(chain.rows().iter().map(number)), [1, 3, 4, 6], "{size}");
     }
@@ -371,7 +388,9 @@ fn a_key_is_forgotten_after_the_delay_wherever_batches_are_cut() {
 fn doubles_are_summed_without_rounding() {
     let sql = "SELECT sum(double(k)) AS s, var_pop(double(k) * 0 + n + 1e9) AS v FROM EVENTS";
     let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
-    ["0,1e300,1", "0,0.1,2", "0,-1e300,3", "0,0,6"].iter().for_each(|value| chain.feed(0, &[value]));
+    for value in ["0,1e300,1", "0,0.1,2", "0,-1e300,3", "0,0,6"].iter() {
+        chain.feed(0, &[value]);
+    }
     assert_eq!(chain.rows(), [r#"{"s":0.1,"v":3.5}"#]);
 }
 
@@ -397,7 +416,9 @@ fn a_changelog_with_an_entry_missing_is_not_whole() {
     let mut chain = Chain::new(&staged(PER_MINUTE, &options(false, None, &[])), 1, 1);
     chain.feed(0, &["1,,", "61,,"]);
     assert_eq!(chain.restore(0, 0).verify(), Ok(()));
-    chain.changelogs.values_mut().for_each(|changelog| drop(changelog.pop_first()));
+    for changelog in chain.changelogs.values_mut() {
+        drop(changelog.pop_first());
+    }
     assert!(chain.restore(0, 0).verify().is_err());
 }
 
@@ -465,8 +486,8 @@ fn a_window_may_reach_the_watermark_s_column_by_any_name() {
 fn the_fingerprint_follows_the_zone_and_a_window_that_a_subquery_makes() {
     let fingerprint = |length: &str, time_zone, merge_in_table| {
         let sql = format!("SELECT w, count(*) AS c FROM (SELECT window(at, '{length}') AS w FROM {EVENTS}) GROUP BY w");
-        let (catalog, options) =
-            (Catalog { time_zone, ..catalog() }, StreamOptions { merge_in_table, ..Default::default() });
+        let catalog = Catalog { time_zone, ..catalog() };
+        let options = StreamOptions { merge_in_table, ..Default::default() };
         let query = Query::plan_output(&catalog, &sql, &options).unwrap();
         query
             .staged()
@@ -483,7 +504,9 @@ fn the_fingerprint_follows_the_zone_and_a_window_that_a_subquery_makes() {
 fn a_total_that_a_later_one_replaces_cannot_fail() {
     let sql = "SELECT count(*) / count_if(n = 1) AS r FROM EVENTS";
     let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
-    ["0,,0", "0,,1"].iter().for_each(|value| chain.feed(0, &[value]));
+    for value in ["0,,0", "0,,1"].iter() {
+        chain.feed(0, &[value]);
+    }
     assert_eq!(chain.rows(), [r#"{"r":2.0}"#]);
 }
 
@@ -492,7 +515,9 @@ fn windows_stay_open_again_after_a_bounded_run() {
     let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(3600), &["at"])), 1, 2);
     chain.feed(0, &["0,,"]);
     chain.drain(true);
-    ["5400,,", "5410,,"].iter().for_each(|value| chain.feed(0, &[value]));
+    for value in ["5400,,", "5410,,"].iter() {
+        chain.feed(0, &[value]);
+    }
     chain.drain(true);
     assert_eq!(chain.rows(), [r#"{"start":0,"c":1}"#, r#"{"start":5400,"c":2}"#]);
 }

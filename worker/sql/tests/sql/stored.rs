@@ -56,7 +56,9 @@ fn merge(
     sent: &[Message],
 ) -> Result<[Vec<Message>; 2], String> {
     let mut state = staged.state(stage, 0, 1);
-    changelog.iter().try_for_each(|entry| state.restore(&entry.key, entry.value.as_deref()))?;
+    for entry in changelog.iter() {
+        state.restore(&entry.key, entry.value.as_deref())?;
+    }
     state.verify()?;
     let values = Vec::from_iter(sent.iter().filter_map(|message| message.value.as_deref()));
     let update = state.merge(&values, &[(("events".to_owned(), 0), false)].into(), false)?;

@@ -94,7 +94,8 @@ fn report_new_nulls(array: &ArrayRef, result: &ArrayRef, context: &mut Context, 
     if result.null_count() == array.null_count() {
         return;
     }
-    let (from, to) = (types::sql_name(array.data_type()), types::sql_name(result.data_type()));
+    let from = types::sql_name(array.data_type());
+    let to = types::sql_name(result.data_type());
     for row in (0..array.len()).filter(|&row| result.is_null(row) && array.is_valid(row)) {
         let mut value = String::new();
         text::write_value(array, row, context.zone, &mut value);
@@ -132,7 +133,8 @@ fn to_string(array: &ArrayRef, zone: Tz) -> Casted {
     if let Some(Ok(strings)) = array.as_binary_opt().cloned().map(StringArray::try_from_binary) {
         return Ok(Arc::new(strings));
     }
-    let (mut builder, mut buffer) = (StringBuilder::with_capacity(array.len(), 0), String::new());
+    let mut builder = StringBuilder::with_capacity(array.len(), 0);
+    let mut buffer = String::new();
     for row in 0..array.len() {
         buffer.clear();
         text::write_value(array, row, zone, &mut buffer);
@@ -266,7 +268,7 @@ fn nested(array: &ArrayRef, to: &DataType, context: &mut Context) -> Casted {
 /// The row of a column of arrays or maps that holds an element, if one does.
 pub fn row_of_element(offsets: &OffsetBuffer<i32>, element: usize) -> Option<usize> {
     let after = offsets.partition_point(|&offset| offset as usize <= element);
-    after.checked_sub(1).filter(|_| after < offsets.len())
+    if after < offsets.len() { after.checked_sub(1) } else { None }
 }
 
 /// A map cannot hold a null key, so a map with a key that failed its cast becomes null.
@@ -285,7 +287,8 @@ fn map_without_null_keys(
     let first = offsets[0] as usize;
     let used = |array: &ArrayRef| array.slice(first, offsets[offsets.len() - 1] as usize - first);
     let kept = compute::is_not_null(&used(&keys))?;
-    let (keys, values) = (compute::filter(&used(&keys), &kept)?, compute::filter(&used(&values), &kept)?);
+    let keys = compute::filter(&used(&keys), &kept)?;
+    let values = compute::filter(&used(&values), &kept)?;
     Ok(types::map_array(
         OffsetBuffer::from_lengths(lengths),
         keys,

@@ -58,8 +58,10 @@ fn widen(left: &DataType, right: &DataType, strings: bool) -> Option<DataType> {
         }
         (DataType::Struct(left), DataType::Struct(right)) if left.len() == right.len() => {
             let fields = left.iter().zip(right).map(|(left, right)| {
-                let same_name = left.name().to_lowercase() == right.name().to_lowercase();
-                Some((left.name(), widen(left.data_type(), right.data_type(), strings).filter(|_| same_name)?))
+                if left.name().to_lowercase() != right.name().to_lowercase() {
+                    return None;
+                }
+                Some((left.name(), widen(left.data_type(), right.data_type(), strings)?))
             });
             fields.collect::<Option<Vec<_>>>().map(types::structure)
         }
@@ -86,8 +88,8 @@ fn wider_number(left: &DataType, right: &DataType) -> Option<DataType> {
     if types::is_integral(left) && types::is_integral(right) {
         return Some(if left.primitive_width() > right.primitive_width() { left.clone() } else { right.clone() });
     }
-    let ((left_precision, left_scale), (right_precision, right_scale)) =
-        (decimal::shape(left)?, decimal::shape(right)?);
+    let (left_precision, left_scale) = decimal::shape(left)?;
+    let (right_precision, right_scale) = decimal::shape(right)?;
     let whole_digits = (left_precision - left_scale).max(right_precision - right_scale);
     let scale = left_scale.max(right_scale).min(decimal::MAX_PRECISION - whole_digits);
     Some(decimal::bounded(whole_digits + scale, scale))

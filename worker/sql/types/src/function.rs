@@ -36,7 +36,9 @@ impl Function {
         summary: &str,
         binder: impl Fn(&Call) -> Result<Bound, KernelError> + Send + Sync + 'static,
     ) -> Self {
-        let (name, usage, summary) = (name.to_lowercase(), usage.to_owned(), summary.to_owned());
+        let name = name.to_lowercase();
+        let usage = usage.to_owned();
+        let summary = summary.to_owned();
         Self { name, aliases: Vec::new(), usage, summary, binder: Arc::new(binder) }
     }
 
@@ -83,7 +85,9 @@ pub struct Call {
 impl Call {
     /// Checks the number of arguments. Use `usize::MAX` for no upper limit.
     pub fn expect_count(&self, allowed: RangeInclusive<usize>) -> Result<(), KernelError> {
-        let (least, most, given) = (*allowed.start(), *allowed.end(), self.arguments.len());
+        let least = *allowed.start();
+        let most = *allowed.end();
+        let given = self.arguments.len();
         let wanted = match most {
             _ if allowed.contains(&given) => return Ok(()),
             usize::MAX => format!("at least {least}"),

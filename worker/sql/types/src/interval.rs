@@ -129,10 +129,11 @@ pub fn parse(input: &str, span: Span) -> Option<i64> {
         let (fields, units) = quoted.split_once('\'')?;
         let literal =
             keyword.trim().eq_ignore_ascii_case("interval") && units.trim().eq_ignore_ascii_case(&span.to_string());
-        return parse(fields, span).filter(|_| literal);
+        return if literal { parse(fields, span) } else { None };
     }
     let mut rest = input.strip_prefix(['+', '-']).unwrap_or(input);
-    let (mut total, mut limit) = (0_i128, i128::MAX);
+    let mut total = 0_i128;
+    let mut limit = i128::MAX;
     for &(unit, _, length, separator) in span.units() {
         if unit != span.start {
             rest = rest.strip_prefix(separator)?;
@@ -146,7 +147,12 @@ pub fn parse(input: &str, span: Span) -> Option<i64> {
         if amount >= limit {
             return None;
         }
-        (total, limit, rest) = (total + amount, length.into(), tail);
+        total += amount;
+        limit = length.into();
+        rest = tail;
     }
-    i64::try_from(if input.starts_with('-') { -total } else { total }).ok().filter(|_| rest.is_empty())
+    if !rest.is_empty() {
+        return None;
+    }
+    i64::try_from(if input.starts_with('-') { -total } else { total }).ok()
 }

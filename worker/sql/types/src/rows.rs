@@ -167,7 +167,8 @@ impl<T: Output> Output for ListOf<T> {
         types::array(T::returns())
     }
     fn collect(values: impl Iterator<Item = Option<Self::Owned>>) -> Result<ArrayRef, KernelError> {
-        let (mut lengths, mut valid) = (Vec::new(), Vec::new());
+        let mut lengths = Vec::new();
+        let mut valid = Vec::new();
         let elements = T::collect(values.flat_map(|list| {
             valid.push(list.is_some());
             let list = list.unwrap_or_default();

@@ -33,10 +33,12 @@ proptest! {
     fn a_number_is_written_with_the_fewest_digits(exponent in -9.9..23.2_f64, digits in 0..17_i32, sign in select(&[1.0, -1.0][..])) {
         let scale = 10_f64.powi(digits + 3);
         let value = sign * (exponent.exp2() * scale).round() / scale;
-        let (double, float) = (written(|out| text::write_double(value, out)), written(|out| text::write_float(value as f32, out)));
+        let double = written(|out| text::write_double(value, out));
+        let float = written(|out| text::write_float(value as f32, out));
         prop_assert_eq!((double.parse(), float.parse()), (Ok(value), Ok(value as f32)));
         for (fast, plain) in [(double, format!("{value:?}")), (float, format!("{:?}", value as f32))] {
-            let (last, is_even) = (plain.len() - 1, fast.ends_with(['0', '2', '4', '6', '8']));
+            let last = plain.len() - 1;
+            let is_even = fast.ends_with(['0', '2', '4', '6', '8']);
             prop_assert!(fast == plain || fast.len() == plain.len() && fast[..last] == plain[..last] && is_even, "{fast}, {plain}");
         }
     }

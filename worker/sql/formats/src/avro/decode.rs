@@ -38,7 +38,9 @@ impl Decoder {
     pub(super) fn decode_block(&self, bytes: &[u8], count: u64, out: &mut Builder) -> Result<(), DecodeError> {
         let mut reading = Reading::new(&self.writer, bytes);
         reading.spend(count)?;
-        (0..count).try_for_each(|_| reading.read(&self.step, out))?;
+        for _ in 0..count {
+            reading.read(&self.step, out)?;
+        }
         if reading.input.0.is_empty() { Ok(()) } else { Err("it has bytes after its last record".into()) }
     }
 }
@@ -88,7 +90,9 @@ impl<'a> Reading<'a> {
                 self.input.zigzag()?;
             }
             self.spend(count.unsigned_abs())?;
-            (0..count.unsigned_abs()).try_for_each(|_| item(self))?;
+            for _ in 0..count.unsigned_abs() {
+                item(self)?;
+            }
         }
     }
 
@@ -153,13 +157,15 @@ impl<'a> Reading<'a> {
                 out.close_row();
             }
             Step::Record(fields) => {
-                fields.iter().try_for_each(|field| match field {
-                    FieldStep::Read(index, step) => self.read(step, out.child(*index)),
-                    FieldStep::Skip(id) => self.skip(*id, 0),
-                    FieldStep::Default(index, step, bytes) => {
-                        Reading::new(self.writer, bytes).read(step, out.child(*index))
-                    }
-                })?;
+                for field in fields.iter() {
+                    match field {
+                        FieldStep::Read(index, step) => self.read(step, out.child(*index)),
+                        FieldStep::Skip(id) => self.skip(*id, 0),
+                        FieldStep::Default(index, step, bytes) => {
+                            Reading::new(self.writer, bytes).read(step, out.child(*index))
+                        }
+                    }?;
+                }
                 out.close_row();
             }
         }

@@ -196,10 +196,8 @@ impl<'s> Encoder<'s> {
             Values::Boolean(values) => out.push(values.value(row).into()),
             Values::Long { values, divisor } => varint::write_i64(values[row].div_euclid(*divisor), out),
             Values::Nanos(micros) => {
-                varint::write_i64(
-                    micros[row].checked_mul(1000).ok_or("nanoseconds reach only from 1677 to 2262")?,
-                    out,
-                );
+                let nanos = micros[row].checked_mul(1000).ok_or("nanoseconds reach only from 1677 to 2262")?;
+                varint::write_i64(nanos, out);
             }
             Values::Float(values) => out.extend(values[row].to_le_bytes()),
             Values::Double(values) => out.extend(values[row].to_le_bytes()),
@@ -215,16 +213,16 @@ impl<'s> Encoder<'s> {
             Values::Enum(values, symbols) => {
                 let value = values.value(row);
                 let index = symbols.iter().position(|symbol| symbol == value);
-                varint::write_i64(
-                    index.ok_or_else(|| format!("'{value:.100}' is not a symbol of the Avro enum"))? as i64,
-                    out,
-                );
+                let index = index.ok_or_else(|| format!("'{value:.100}' is not a symbol of the Avro enum"))?;
+                varint::write_i64(index as i64, out);
             }
             Values::Array(offsets, items) => {
-                let mut range = offsets[row] as usize..offsets[row + 1] as usize;
+                let range = offsets[row] as usize..offsets[row + 1] as usize;
                 if !range.is_empty() {
                     varint::write_i64(range.len() as i64, out);
-                    range.try_for_each(|item| items.write(item, out))?;
+                    for item in range {
+                        items.write(item, out)?;
+                    }
                 }
                 varint::write_i64(0, out);
             }

@@ -21,7 +21,8 @@ use crate::registry::wire::{self, Writers};
 use crate::registry::{Language, Registry, Subject};
 
 pub(crate) fn functions(registry: Option<&Registry>) -> Vec<Function> {
-    let (for_reading, for_writing) = (registry.cloned(), registry.cloned());
+    let for_reading = registry.cloned();
+    let for_writing = registry.cloned();
     vec![
         Function::new(
             "from_avro",
@@ -106,7 +107,8 @@ fn to_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelErro
     let (inline, mut options) = schema_and_options(call)?;
     let subject = Subject::from_options(&mut options, "subject", "version")?;
     options.finish()?;
-    let (mut header, unpinned) = (Vec::new(), subject.as_ref().is_some_and(Subject::is_latest));
+    let mut header = Vec::new();
+    let unpinned = subject.as_ref().is_some_and(Subject::is_latest);
     let schema = match (inline, subject) {
         (Some(text), None) => Schema::parse(&text, &[])?,
         (None, Some(subject)) => {

@@ -74,8 +74,10 @@ impl Resolver<'_> {
         if *self.count > 10 * MAX_TYPES {
             return Err("the schemas are too large to resolve".to_owned());
         }
-        let (writer, reader) = (self.writer, self.reader);
-        let (said, meant) = (writer.meaning(written), reader.meaning(read));
+        let writer = self.writer;
+        let reader = self.reader;
+        let said = writer.meaning(written);
+        let meant = reader.meaning(read);
         if said.zip(meant).is_some_and(|(said, meant)| said.name != meant.name) {
             return Err(self.mismatch(written, read));
         }
@@ -126,13 +128,15 @@ impl Resolver<'_> {
     }
 
     fn mismatch(&self, written: TypeId, read: TypeId) -> String {
-        let (written, read) = (self.writer.describe(written), self.reader.describe(read));
+        let written = self.writer.describe(written);
+        let read = self.reader.describe(read);
         format!("the writer's {written} cannot be read as the reader's {read}")
     }
 
     /// The branch of the same type, or else the first that the written type can be promoted to.
     fn branch_for(&mut self, written: TypeId, branches: &[TypeId]) -> Option<TypeId> {
-        let (writer, reader) = (self.writer, self.reader);
+        let writer = self.writer;
+        let reader = self.reader;
         let same_kind =
             |branch: &TypeId| std::mem::discriminant(&writer[written]) == std::mem::discriminant(&reader[*branch]);
         let mut candidates = branches.iter().copied();

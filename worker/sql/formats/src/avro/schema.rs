@@ -180,7 +180,9 @@ impl Schema {
             }
         };
         let id = self.add(defined);
-        self.meanings.extend(meaning(kind, json).map(|meaning| (id, meaning)));
+        if let Some(meaning) = meaning(kind, json) {
+            self.meanings.insert(id, meaning);
+        }
         Ok(id)
     }
 
@@ -192,7 +194,9 @@ impl Schema {
         // The name is known before the fields are read, since they may use it.
         let id = self.add(Type::Null);
         self.by_name.insert(name.clone(), id);
-        self.meanings.extend(meaning(kind, json).map(|meaning| (id, meaning)));
+        if let Some(meaning) = meaning(kind, json) {
+            self.meanings.insert(id, meaning);
+        }
         self.names.insert(id, [name.clone()].into_iter().chain(strings(&json["aliases"])).collect());
         self.types[id] = match kind {
             "fixed" => {

@@ -82,7 +82,8 @@ fn flat_fields<'a>(call: &Call, data_type: &'a DataType) -> Result<&'a Fields, S
     };
     match fields.iter().find(|field| field.data_type().is_nested() || types::is_interval(field.data_type())) {
         Some(field) => {
-            let (name, given) = (field.name(), types::sql_name(field.data_type()));
+            let name = field.name();
+            let given = types::sql_name(field.data_type());
             Err(format!("[UNSUPPORTED_DATATYPE] {} cannot handle the field {name}, a {given}; use a STRING", call.name))
         }
         None => Ok(fields),
@@ -152,7 +153,11 @@ impl Reader {
             }
         }
         out.close_row();
-        fault.or_else(|| values.next(buffer).map(|_| Fault::Count("more"))).map_or(Ok(()), Err)
+        match fault {
+            Some(fault) => Err(fault),
+            None if values.next(buffer).is_some() => Err(Fault::Count("more")),
+            None => Ok(()),
+        }
     }
 
     fn convert(&self, text: &str, data_type: &DataType, out: &mut Builder) -> Option<()> {

@@ -100,7 +100,9 @@ impl<'a> Splitter<'a> {
         let mut held = None;
         for character in run.chars() {
             let previous = held.take();
-            out.extend(previous.filter(|&previous| previous == quote));
+            if previous == Some(quote) {
+                out.push(quote);
+            }
             let is_escaped = previous == Some(escape) || (previous == Some(quote) && character == escape);
             if is_escaped || (character != quote && character != escape) {
                 out.push(character);

@@ -121,7 +121,8 @@ impl<'a> Cursor<'a> {
     pub(super) fn number(&mut self) -> Option<Number> {
         let negative = self.byte()? == b'-';
         self.at += usize::from(negative);
-        let (zero_first, mut digits) = (self.byte()? == b'0', 0);
+        let zero_first = self.byte()? == b'0';
+        let mut digits = 0;
         let whole = self.digits(&mut digits).filter(|&count| count == 1 || !zero_first)?;
         let mut decimals = 0;
         if self.byte() == Some(b'.') {
@@ -223,7 +224,8 @@ mod tests {
 
         #[test]
         fn digits_are_read_as_they_would_be_one_by_one(digits in "[0-9]{0,19}|9{8,19}", rest in "([^0-9].{0,9})?") {
-            let (text, mut value) = (format!("{digits}{rest}"), 0);
+            let text = format!("{digits}{rest}");
+            let mut value = 0;
             let count = Cursor::new(&text).digits(&mut value);
             prop_assert_eq!(count.map(|count| (value, count)), digits.parse().ok().map(|value| (value, digits.len())));
         }

@@ -97,7 +97,8 @@ impl<'a, 's> Direct<'a, 's> {
     /// Pushes a document and returns true, or pushes nothing.
     #[inline]
     pub(super) fn read_document(&mut self, text: &'a str, out: &mut Builder) -> bool {
-        let (row, mut cursor) = (out.len(), Cursor::new(text));
+        let row = out.len();
+        let mut cursor = Cursor::new(text);
         let read = cursor.peek().and_then(|first| self.values.nested(first, &mut self.root, &mut cursor, out));
         if read.is_none() {
             out.truncate(row);
@@ -141,7 +142,8 @@ impl<'a, 's> Values<'a, 's> {
     }
 
     fn object(&mut self, object: &mut Object<'a, 's>, cursor: &mut Cursor<'a>, out: &mut Builder) -> Option<()> {
-        let (row, columns) = (out.len(), out.children());
+        let row = out.len();
+        let columns = out.children();
         for place in 0.. {
             let field = match object.leads.get(place) {
                 Some(&(lead, field)) if cursor.eat_text(lead) => field,

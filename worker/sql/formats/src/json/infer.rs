@@ -14,7 +14,7 @@ const MAX_DEPTH: usize = 64;
 
 pub(super) fn bind(call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(1..=2)?;
-    let json = call.constant_str(0).filter(|_| call.data_type(0) == &types::STRING);
+    let json = if call.data_type(0) == &types::STRING { call.constant_str(0) } else { None };
     let json = json.ok_or_else(|| call.mismatch(0, "a constant STRING that is not null"))?;
     let mut options = Options::of(call, 1)?;
     let mut inference = Inference {

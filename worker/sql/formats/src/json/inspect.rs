@@ -59,7 +59,10 @@ fn bind_outermost(
 }
 
 fn within_limit(json: Option<&str>) -> Result<Option<&str>, String> {
-    json.map_or(Ok(()), check_size).map(|()| json)
+    if let Some(json) = json {
+        check_size(json)?;
+    }
+    Ok(json)
 }
 
 pub(super) fn bind_tuple(call: &Call) -> Result<Bound, KernelError> {

@@ -97,7 +97,7 @@ fn from_json(call: &Call) -> Result<Bound, KernelError> {
     Ok(Bound::new(bound_arguments(call, types::STRING), schema, move |columns, context| {
         let texts = first_column(columns, context)?;
         let mut reader = Reader::new(syntax, &times);
-        let read_fields = context.read_fields.as_deref().filter(|_| !policy.reports_mismatches());
+        let read_fields = if policy.reports_mismatches() { None } else { context.read_fields.as_deref() };
         let mut direct = Direct::new(&shape, read_fields, &times, syntax);
         policy.parse_all(&texts, context, |text, out| match direct.read_document(text, out) {
             true => Ok(()),

@@ -99,12 +99,15 @@ fn field(name: &str) -> Option<Step<'_>> {
 /// The text of the value that `steps` reach, if they reach one. As a [`Cursor`] does, it gives up on what is not standard
 /// JSON, and on a wildcard: those are left to [`follow`].
 fn locate<'a>(cursor: &mut Cursor<'a>, steps: &[Step]) -> Option<Option<&'a str>> {
-    let (first, start, mut found, mut index) = (cursor.peek()?, cursor.at, None, 0);
+    let first = cursor.peek()?;
+    let start = cursor.at;
+    let mut found = None;
+    let mut index = 0;
     let (close, rest) = match (steps, first) {
         ([Step::Field(_), rest @ ..], b'{') => (b'}', rest),
         ([Step::Index(_), rest @ ..], b'[') => (b']', rest),
         ([Step::EachElement, ..], _) => return None,
-        _ => return cursor.skip_value(0).map(|()| cursor.since(start).filter(|_| steps.is_empty())),
+        _ => return cursor.skip_value(0).map(|()| if steps.is_empty() { cursor.since(start) } else { None }),
     };
     cursor.at += 1;
     while cursor.has_entry(index == 0, close)? {
@@ -164,7 +167,8 @@ fn follow(scanner: &mut Scanner, steps: &[Step], spelling: Spelling, out: &mut S
         }
         (Token::StartArray, [Step::Index(wanted), rest @ ..]) => {
             let spelling = if matches!(rest, [Step::EachElement, ..]) { Spelling::Quoted } else { spelling };
-            let (mut index, mut matched) = (0, false);
+            let mut index = 0;
+            let mut matched = false;
             while scanner.advance_until(Token::EndArray)? {
                 if index == *wanted {
                     matched = follow(scanner, rest, spelling, out)?;
@@ -198,7 +202,8 @@ fn follow_each(
 
 /// Appends all that is not an array from the current array and the arrays in it.
 fn flatten(scanner: &mut Scanner, out: &mut String) -> Result<bool, Malformed> {
-    let (mut open, mut matched) = (1, false);
+    let mut open = 1;
+    let mut matched = false;
     while open > 0 {
         match scanner.advance()? {
             Token::StartArray => open += 1,

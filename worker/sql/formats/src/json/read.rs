@@ -67,7 +67,9 @@ impl Shape {
                 let read = fields.iter().enumerate().filter(|(index, _)| Some(*index) != unread);
                 let by_name: HashMap<_, _> = read.map(|(index, field)| (field.name().clone(), index)).collect();
                 let mut names = vec![None; fields.len()];
-                by_name.iter().for_each(|(name, &index)| names[index] = Some(name.clone()));
+                for (name, &index) in by_name.iter() {
+                    names[index] = Some(name.clone());
+                }
                 let shapes = fields.iter().map(|field| Self::new(field.data_type(), None)).collect::<Result<_, _>>()?;
                 Self::Struct(Fields { shapes, names, by_name: (fields.len() > 24).then_some(by_name) })
             }
@@ -164,7 +166,10 @@ impl<'a, 's> Reader<'a, 's> {
         if let Err(cause) = outcome {
             self.note(cause);
         }
-        self.fault.take().map_or(Ok(()), Err)
+        match self.fault.take() {
+            Some(fault) => Err(fault),
+            None => Ok(()),
+        }
     }
 
     #[cold]

@@ -54,6 +54,8 @@ impl JsonRows {
 pub fn json_lines(batch: &RecordBatch, zone: Tz) -> Result<Vec<String>, String> {
     let rows = JsonRows::new(batch, zone, true)?;
     let mut lines = vec![String::new(); batch.num_rows()];
-    lines.iter_mut().enumerate().for_each(|(row, line)| rows.write_text(row, line));
+    for (row, line) in lines.iter_mut().enumerate() {
+        rows.write_text(row, line);
+    }
     Ok(lines)
 }

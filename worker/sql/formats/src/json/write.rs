@@ -176,8 +176,12 @@ impl Encoder {
             Values::Array(offsets, elements) => {
                 out.push('[');
                 for (index, element) in range(offsets).enumerate() {
-                    out.extend((index > 0).then_some(','));
-                    out.extend(style.pretty.then_some(' '));
+                    if index > 0 {
+                        out.push(',');
+                    }
+                    if style.pretty {
+                        out.push(' ');
+                    }
                     elements.write(element, style, depth, out)?;
                 }
                 out.push_str(if style.pretty { " ]" } else { "]" });

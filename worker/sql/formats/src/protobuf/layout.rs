@@ -86,7 +86,8 @@ impl Planner<'_> {
         let repeats = self.outer.iter().filter(|outer| *outer == message).count();
         match self.settings.recursion {
             None if repeats > 0 => {
-                let (name, option) = (message.full_name(), "recursive.fields.max.depth");
+                let name = message.full_name();
+                let option = "recursive.fields.max.depth";
                 return Err(format!(
                     "[RECURSIVE_PROTOBUF_SCHEMA] the message {name} holds itself; set the option {option}"
                 ));
@@ -99,7 +100,8 @@ impl Planner<'_> {
             return Err(format!("a Protobuf message may have {MAX_FIELDS} fields, nested {MAX_DEPTH} deep"));
         }
         self.outer.push(message.clone());
-        let (mut fields, mut columns) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut columns = Vec::new();
         // The columns come in the order of the source, which need not be that of the numbers.
         for descriptor in
             message.descriptor_proto().field.iter().filter_map(|field| message.get_field_by_name(field.name()))
@@ -197,7 +199,9 @@ impl Layout {
                 layout.push(&*wrapper.get_field_by_number(1).ok_or(UNEXPECTED)?, out)?;
             }
             (Self::List(layout), Value::List(items)) => {
-                items.iter().try_for_each(|item| layout.push(item, out.child(0)))?;
+                for item in items.iter() {
+                    layout.push(item, out.child(0))?;
+                }
                 out.close_row();
             }
             (Self::Map(layouts), Value::Map(map)) => {
@@ -231,7 +235,8 @@ impl Layout {
 }
 
 fn micros(time: &DynamicMessage) -> Option<i64> {
-    let (seconds, nanos) = (time.get_field_by_number(1)?.as_i64()?, time.get_field_by_number(2)?.as_i32()?);
+    let seconds = time.get_field_by_number(1)?.as_i64()?;
+    let nanos = time.get_field_by_number(2)?.as_i32()?;
     if nanos.unsigned_abs() > 999_999_999 {
         return None;
     }

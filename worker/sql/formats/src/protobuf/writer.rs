@@ -66,7 +66,8 @@ fn is_made_by_a_map(message: &DescriptorProto) -> bool {
 
 /// Whether each field that both versions have, at any depth, has the same type in both.
 fn agree(written: &MessageDescriptor, read: &MessageDescriptor) -> bool {
-    let (mut open, mut seen) = (vec![(written.clone(), read.clone())], HashSet::new());
+    let mut open = vec![(written.clone(), read.clone())];
+    let mut seen = HashSet::new();
     while let Some((written, read)) = open.pop() {
         if !seen.insert((written.full_name().to_owned(), read.full_name().to_owned())) {
             continue;

@@ -197,7 +197,8 @@ impl Registry {
     }
 
     pub(crate) fn by_id(&self, id: Id, subject: Option<&str>, language: Language) -> Result<Sources, LookupError> {
-        let (what, context) = (format!("schema with the id {id}"), subject.map_or("", context_of));
+        let what = format!("schema with the id {id}");
+        let context = subject.map_or("", context_of);
         let ask = |subject: &str| match (id, subject) {
             (Id::Guid(_), _) => self.get(&format!("schemas/guids/{id}"), &what, language),
             (_, "") => self.get(&format!("schemas/ids/{id}"), &what, language),
@@ -216,7 +217,9 @@ impl Registry {
         let version = subject.version.or(self.chosen.get(&subject.name).copied());
         let asked = Subject { name: subject.name.clone(), version };
         let reply = self.get(&asked.path(), &asked, language)?;
-        if let Some(latest) = reply.version.and_then(|number| number.try_into().ok()).filter(|_| asked.is_latest()) {
+        if asked.is_latest()
+            && let Some(latest) = reply.version.and_then(|number| number.try_into().ok())
+        {
             self.found().insert(asked.name, latest);
         }
         let id = reply.id.ok_or_else(|| http::unavailable("its reply has no schema id"))?;

@@ -67,9 +67,12 @@ impl UserFunction {
 
 fn bind(definition: &Arc<Definition>, call: &Call) -> Result<Bound, KernelError> {
     call.expect_count(definition.arguments.len()..=definition.arguments.len())?;
-    definition.arguments.iter().enumerate().try_for_each(|(index, wanted)| call.expect_type(index, wanted))?;
-    let (arguments, returns, definition) =
-        (definition.arguments.clone(), definition.returns.clone(), definition.clone());
+    for (index, wanted) in definition.arguments.iter().enumerate() {
+        call.expect_type(index, wanted)?;
+    }
+    let arguments = definition.arguments.clone();
+    let returns = definition.returns.clone();
+    let definition = definition.clone();
     Ok(Bound::new(arguments, returns, move |columns, context| definition.call_all(columns, context)))
 }
 
@@ -179,7 +182,8 @@ impl Input {
 
     /// Gives `None` for a null number, which cannot be passed.
     fn argument(&self, row: usize) -> Option<Argument<'_>> {
-        let (array, index) = (&self.column.array, self.column.index(row));
+        let array = &self.column.array;
+        let index = self.column.index(row);
         let valid = array.is_valid(index);
         let number = |number: Val| valid.then_some(Argument::Number(number));
         let bytes = match array.data_type() {

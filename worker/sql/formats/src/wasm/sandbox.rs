@@ -37,7 +37,8 @@ impl Sandbox {
             format!("it is not a WebAssembly module: {:.200}", error.to_string().lines().next().unwrap_or_default())
         })?;
         if let Some(import) = module.imports().next() {
-            let (from, name) = (import.module(), import.name());
+            let from = import.module();
+            let name = import.name();
             return Err(format!(
                 "the module imports {from}.{name}, but may import nothing; build it for wasm32-unknown-unknown"
             ));
@@ -139,7 +140,8 @@ impl Run {
         if location == -1 {
             return Ok(None);
         }
-        let (address, length) = ((location as u64 >> 32) as usize, location as u32 as usize);
+        let address = (location as u64 >> 32) as usize;
+        let length = location as u32 as usize;
         let bytes = self.memory()?.data(&self.store).get(address..).and_then(|rest| rest.get(..length));
         bytes.map(Some).ok_or_else(|| "its result lies outside its memory".to_owned())
     }

@@ -23,7 +23,8 @@ pub fn text(value: &str) -> ArrayRef {
 }
 
 pub fn options(pairs: &[(&str, &str)]) -> ArrayRef {
-    let (names, values) = (strings(pairs.iter().map(|pair| pair.0)), strings(pairs.iter().map(|pair| pair.1)));
+    let names = strings(pairs.iter().map(|pair| pair.0));
+    let values = strings(pairs.iter().map(|pair| pair.1));
     types::map_array(OffsetBuffer::from_lengths([pairs.len()]), names, values, None).unwrap()
 }
 

@@ -191,8 +191,10 @@ fn the_registry_s_own_files_need_no_reference_and_an_empty_message_can_be_kept()
 
 #[test]
 fn a_subject_of_bytes_has_no_length() {
-    let (registry, subject) = (registry_of("AVRO", &[r#""bytes""#]).client(), [options(&[("subject", "s")])]);
-    let (value, record) = (binaries([[4; 200]]), framed(1, &[4; 200]));
+    let registry = registry_of("AVRO", &[r#""bytes""#]).client();
+    let subject = [options(&[("subject", "s")])];
+    let value = binaries([[4; 200]]);
+    let record = framed(1, &[4; 200]);
     let call = |name, data: &ArrayRef| {
         Planned::named(name, Some(&registry), data, &subject).unwrap().run(std::slice::from_ref(data)).unwrap().array
     };
@@ -202,7 +204,8 @@ fn a_subject_of_bytes_has_no_length() {
 
 #[test]
 fn ids_and_references_are_looked_up_in_the_subject_s_context_also_after_a_soft_delete() {
-    let (server, parent) = (Server::start(), r#"{"type":"record","name":"P","fields":[{"name":"c","type":"C"}]}"#);
+    let server = Server::start();
+    let parent = r#"{"type":"record","name":"P","fields":[{"name":"c","type":"C"}]}"#;
     let parent = json!({"id": 1, "schema": parent, "references": [{"name": "C", "subject": "child", "version": 3}]});
     server.state().routes.extend([
         ("/subjects/:.prod:s/versions/latest".to_owned(), parent.clone()),
@@ -229,7 +232,8 @@ fn an_id_or_a_guid_in_a_header_names_the_writer() {
         .routes
         .insert("/schemas/guids/07070707-0707-0707-0707-070707070707".into(), json!({"schema": r#""int""#}));
     let guid = [&[1][..], &[7; 16]].concat();
-    let (keys, values) = (binaries([[8]; 3]), binaries([&[2][..], &[4], &[0, 0, 0, 0, 2, 6]]));
+    let keys = binaries([[8]; 3]);
+    let values = binaries([&[2][..], &[4], &[0, 0, 0, 0, 2, 6]]);
     let names: ArrayRef =
         Arc::new(StringArray::from(vec!["__value_schema_id", "__value_schema_id", "__key_schema_id"]));
     let ids: ArrayRef = Arc::new(BinaryArray::from(vec![&[0, 0, 0, 0, 1][..], &guid, &guid]));

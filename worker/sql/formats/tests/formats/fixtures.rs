@@ -22,6 +22,7 @@ pub fn records(names: &[&str]) -> ArrayRef {
 
 /// Many damaged copies of a record.
 pub fn damaged(name: &str) -> ArrayRef {
-    let (mut random, good) = (StdRng::seed_from_u64(1), record(name));
+    let mut random = StdRng::seed_from_u64(1);
+    let good = record(name);
     binaries((0..1000).map(|_| damage(&mut random, &good, &[0, 1, 2, 3, 4, 0x0A, 0x7F, 0x80, 0xC3, 0xFE, 0xFF])))
 }

@@ -100,7 +100,8 @@ proptest! {
         let read = |start: &str| {
             run("from_json", &strings(documents.iter().map(|document| format!("{start}{document}"))), &constants)
         };
-        let (direct, scanned) = (read("    "), read("/**/"));
+        let direct = read("    ");
+        let scanned = read("/**/");
         prop_assert_eq!(direct.rows, scanned.rows);
         prop_assert_eq!(&direct.array, &scanned.array);
     }
@@ -144,7 +145,8 @@ proptest! {
     ) {
         let schema = Vec::from_iter(types.iter().enumerate().map(|(index, name)| format!("c{index} {name}"))).join(",");
         let dialect = options(&Vec::from_iter(dialect.iter().map(|(name, value)| (&**name, &**value))));
-        let (lines, constants) = (strings(&lines), [text(&schema), dialect.clone()]);
+        let lines = strings(&lines);
+        let constants = [text(&schema), dialect.clone()];
         if let Some(rows) = try_call("from_csv", &lines, &constants) {
             assert_rows_are_independent("from_csv", &lines, &constants);
             prop_assert_eq!(rows.as_struct().num_columns(), types.len());

@@ -30,11 +30,11 @@ fn any_row(random: &mut StdRng) -> Value {
         "l": list,
         "m": {any_string(random): [random.random::<i32>(), null]},
     });
-    row.as_object_mut()
-        .unwrap()
-        .values_mut()
-        .filter(|_| random.random_ratio(1, 6))
-        .for_each(|value| *value = Value::Null);
+    for value in row.as_object_mut().unwrap().values_mut() {
+        if random.random_ratio(1, 6) {
+            *value = Value::Null;
+        }
+    }
     row
 }
 

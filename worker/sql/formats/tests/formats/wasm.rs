@@ -39,7 +39,8 @@ fn the_example_builds_and_decodes_its_frames() {
     let manifest = std::fs::read(format!("{example}/pipeline.yaml")).unwrap();
     let declared = &serde_yaml::from_slice::<serde_json::Value>(&manifest).unwrap()["spec"]["functions"][0];
     let arguments: Vec<String> = serde_json::from_value(declared["arguments"].clone()).unwrap();
-    let (name, returns) = (declared["name"].as_str().unwrap(), declared["returns"].as_str().unwrap());
+    let name = declared["name"].as_str().unwrap();
+    let returns = declared["returns"].as_str().unwrap();
     let function = UserFunction::wasm(name, &arguments, returns, &std::fs::read(path).unwrap()).unwrap();
 
     let frame: &[u8] = &[1, 0, 0, 0, 7, 0, 0, 0, 60, 0x52, 0xD0];

@@ -82,7 +82,9 @@ fn rearrange(call: &Call, change: fn(&Lists, &mut Vec<usize>)) -> Binding {
         let lists = Lists::of(&columns[0]);
         make_lists(context, &[lists.values], &mut |row, picks| {
             let mut elements = lists.get(row).map(Vec::from_iter);
-            elements.iter_mut().for_each(|elements| change(&lists, elements));
+            if let Some(elements) = &mut elements {
+                change(&lists, elements);
+            }
             put(picks, elements)
         })
     }))
@@ -112,10 +114,14 @@ fn sort(call: &Call, nulls_last: bool) -> Binding {
 
 fn slice(call: &Call) -> Binding {
     call.expect_count(3..=3)?;
-    (1..3).try_for_each(|index| call.expect_type(index, &types::INT))?;
+    for index in 1..3 {
+        call.expect_type(index, &types::INT)?;
+    }
     let array = types::array(element_or_void(call, 0)?);
     Ok(Bound::new(vec![array.clone(), types::INT, types::INT], array, |columns, context| {
-        let (lists, start, length) = (Lists::of(&columns[0]), reader::<i32>(&columns[1]), reader::<i32>(&columns[2]));
+        let lists = Lists::of(&columns[0]);
+        let start = reader::<i32>(&columns[1]);
+        let length = reader::<i32>(&columns[2]);
         make_lists(context, &[lists.values], &mut |row, picks| {
             let (Some(all), Some(start), Some(length)) = (lists.get(row), start(row), length(row)) else {
                 return Ok(false);
@@ -130,13 +136,18 @@ fn slice(call: &Call) -> Binding {
 }
 
 pub fn concat(call: &Call) -> Binding {
-    (0..call.arguments.len()).try_for_each(|index| element(call, index).map(drop))?;
+    for index in 0..call.arguments.len() {
+        element(call, index).map(drop)?;
+    }
     let array = common(call, &call.data_types())?;
     Ok(Bound::new(vec![array.clone(); call.arguments.len()], array, |columns, context| {
         let lists: Vec<_> = columns.iter().map(Lists::of).collect();
         make_lists(context, &Vec::from_iter(lists.iter().map(|lists| lists.values)), &mut |row, picks| {
-            let mut parts = lists.iter().map(|lists| lists.get(row)).enumerate();
-            Ok(parts.all(|(source, part)| part.map(|part| picks.extend(part.map(|at| (source, at)))).is_some()))
+            for (source, lists) in lists.iter().enumerate() {
+                let Some(part) = lists.get(row) else { return Ok(false) };
+                picks.extend(part.map(|at| (source, at)));
+            }
+            Ok(true)
         })
     }))
 }
@@ -164,7 +175,9 @@ fn zip(call: &Call) -> Binding {
         let lists: Vec<_> = columns.iter().map(Lists::of).collect();
         let rows = collect_rows(context, |row, places| {
             let longest = lists.iter().try_fold(0, |longest, lists| Some(lists.get(row)?.len().max(longest)));
-            Ok(longest.map(|longest| places.extend((0..longest).map(|nth| (row, nth)))).is_some())
+            let Some(longest) = longest else { return Ok(false) };
+            places.extend((0..longest).map(|nth| (row, nth)));
+            Ok(true)
         })?;
         let fields = lists.iter().map(|lists| {
             let pick = |&(row, nth)| lists.get(row).and_then(|mut all| all.nth(nth)).map_or(NULL, |at| (0, at));

@@ -36,7 +36,8 @@ pub fn choose(call: &Call) -> Binding {
     let (compared, results): (Vec<_>, Vec<_>) = (0..count).partition(|at| *at == 0 || at % 2 == 1 && at + 1 < count);
     let common_of =
         |indices: &[usize]| common(call, &Vec::from_iter(indices.iter().map(|at| call.data_type(*at).clone())));
-    let (key, result) = (comparable(call, &[common_of(&compared)?])?, common_of(&results)?);
+    let key = comparable(call, &[common_of(&compared)?])?;
+    let result = common_of(&results)?;
     // A default that is left out is a null string, and widens the result as any string does.
     let result = if count % 2 == 1 { common(call, &[result, types::STRING])? } else { result };
     let arguments = (0..count).map(|at| if compared.contains(&at) { key.clone() } else { result.clone() }).collect();

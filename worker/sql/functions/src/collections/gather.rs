@@ -72,7 +72,9 @@ pub fn reader<'a, T: Input>(column: &'a Column) -> impl Fn(usize) -> Option<T::V
 /// Copies the picked values out of `sources`, which share one type.
 pub fn gather(sources: &[&ArrayRef], mut picks: Vec<Pick>) -> Result<ArrayRef, KernelError> {
     let null = new_null_array(sources.first().map_or(&types::VOID, |source| source.data_type()), 1);
-    picks.iter_mut().filter(|pick| **pick == NULL).for_each(|pick| pick.0 = sources.len());
+    for pick in picks.iter_mut().filter(|pick| **pick == NULL) {
+        pick.0 = sources.len();
+    }
     let sources: Vec<&dyn Array> = sources.iter().copied().chain([&null]).map(AsRef::as_ref).collect();
     Ok(interleave(&sources, &picks)?)
 }
@@ -98,7 +100,10 @@ pub fn collect_rows<T>(
     context: &mut Context,
     mut fill: impl FnMut(usize, &mut Vec<T>) -> Result<bool, String>,
 ) -> Result<Rows<T>, KernelError> {
-    let (mut items, mut lengths, mut valid, mut one_row) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let mut items = Vec::new();
+    let mut lengths = Vec::new();
+    let mut valid = Vec::new();
+    let mut one_row = Vec::new();
     for row in 0..context.rows {
         let filled = context.report(row, fill(row, &mut one_row).map(|filled| filled.then_some(()))).is_some();
         if !filled {
@@ -136,7 +141,8 @@ pub fn make_maps(
     mut fill: impl FnMut(usize, &mut Vec<(usize, usize, usize)>) -> Result<bool, String>,
 ) -> Result<ArrayRef, KernelError> {
     let encoded = sources.iter().map(|source| order::keys(&source.keys)).collect::<Result<Vec<_>, _>>()?;
-    let (zone, mut seen) = (context.zone, HashSet::new());
+    let zone = context.zone;
+    let mut seen = HashSet::new();
     let rows = collect_rows(context, |row, picks| {
         if !fill(row, picks)? {
             return Ok(false);
@@ -167,5 +173,7 @@ pub fn make_maps(
 
 /// Picks a row's elements from the first source, and says whether there was a row.
 pub fn put(picks: &mut Vec<Pick>, elements: Option<impl IntoIterator<Item = usize>>) -> Result<bool, String> {
-    Ok(elements.map(|elements| picks.extend(elements.into_iter().map(|at| (0, at)))).is_some())
+    let Some(elements) = elements else { return Ok(false) };
+    picks.extend(elements.into_iter().map(|at| (0, at)));
+    Ok(true)
 }

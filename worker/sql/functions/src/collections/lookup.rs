@@ -114,7 +114,8 @@ fn by_position(call: &Call, indexing: Indexing) -> Binding {
         expect_int(call, 1)?
     }
     Ok(Bound::new(vec![types::array(element.clone()), types::INT], element, move |columns, context| {
-        let (lists, position) = (Lists::of(&columns[0]), reader::<i32>(&columns[1]));
+        let lists = Lists::of(&columns[0]);
+        let position = reader::<i32>(&columns[1]);
         pick_values(context, &[lists.values], |row| {
             let (Some(all), Some(position)) = (lists.get(row), position(row)) else { return Ok(None) };
             let offset = match indexing {
@@ -177,13 +178,17 @@ struct Search<'a> {
 
 impl<'a> Search<'a> {
     fn new(columns: &'a [Column]) -> Result<Self, KernelError> {
-        let (lists, sought) = (Lists::of(&columns[0]), &columns[1]);
+        let lists = Lists::of(&columns[0]);
+        let sought = &columns[1];
         Ok(Self { compare: order::comparator(lists.values, &sought.array)?, lists, sought })
     }
 
     /// A row's elements, with the test for the one that is sought, unless either argument is null.
     fn row(&self, row: usize) -> Option<(Range<usize>, impl Fn(usize) -> bool)> {
-        let all = self.lists.get(row).filter(|_| !self.sought.is_null(row))?;
+        if self.sought.is_null(row) {
+            return None;
+        }
+        let all = self.lists.get(row)?;
         Some((all, move |at| (self.compare)(at, self.sought.index(row)).is_eq()))
     }
 }

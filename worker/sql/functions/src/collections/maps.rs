@@ -63,7 +63,8 @@ fn map(call: &Call) -> Binding {
 fn from_arrays(call: &Call) -> Binding {
     call.expect_count(2..=2)?;
     Ok(Bound::new(call.data_types(), map_type(call, element(call, 0)?, element(call, 1)?)?, |columns, context| {
-        let (keys, values) = (Lists::of(&columns[0]), Lists::of(&columns[1]));
+        let keys = Lists::of(&columns[0]);
+        let values = Lists::of(&columns[1]);
         make_maps(context, &[Entries { keys: keys.values.clone(), values: values.values.clone() }], |row, picks| {
             let (Some(keys), Some(values)) = (keys.get(row), values.get(row)) else { return Ok(false) };
             if keys.len() != values.len() {
@@ -91,7 +92,9 @@ fn from_entries(call: &Call) -> Binding {
             &[Entries { keys: pairs.column(0).clone(), values: pairs.column(1).clone() }],
             |row, picks| {
                 let entries = lists.get(row).filter(|entries| entries.clone().all(|at| pairs.is_valid(at)));
-                Ok(entries.map(|entries| picks.extend(entries.map(|at| (0, at, at)))).is_some())
+                let Some(entries) = entries else { return Ok(false) };
+                picks.extend(entries.map(|at| (0, at, at)));
+                Ok(true)
             },
         )
     }))
@@ -111,8 +114,11 @@ fn concat(call: &Call) -> Binding {
             maps.map(|maps| Entries { keys: maps.keys().clone(), values: maps.values().clone() }).collect();
         let lists: Vec<_> = columns.iter().map(Lists::of).collect();
         make_maps(context, &sources, |row, picks| {
-            let mut parts = lists.iter().map(|lists| lists.get(row)).enumerate();
-            Ok(parts.all(|(source, part)| part.map(|part| picks.extend(part.map(|at| (source, at, at)))).is_some()))
+            for (source, lists) in lists.iter().enumerate() {
+                let Some(part) = lists.get(row) else { return Ok(false) };
+                picks.extend(part.map(|at| (source, at, at)));
+            }
+            Ok(true)
         })
     }))
 }

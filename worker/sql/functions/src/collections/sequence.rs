@@ -57,7 +57,8 @@ fn bind(call: &Call) -> Binding {
             let Some(given) = readers.iter().map(|read| read(row)).collect::<Option<Vec<_>>>() else {
                 return Ok(false);
             };
-            let (start, stop) = (given[0].saturating_mul(scale), given[1].saturating_mul(scale));
+            let start = given[0].saturating_mul(scale);
+            let stop = given[1].saturating_mul(scale);
             let one = if stride == Stride::Units { 1 } else { MICROS_PER_DAY };
             let step = given.get(2).copied().unwrap_or(if start <= stop { one } else { -one });
             if stride == Stride::Micros && step / scale == 0 && scale > 1 {

@@ -42,7 +42,8 @@ fn combine(call: &Call, count: usize, keep: Keep) -> Binding {
             let Some(ranges) = lists.iter().map(|lists| lists.get(row)).collect::<Option<Vec<_>>>() else {
                 return Ok(false);
             };
-            let (mut seen, mut second) = (HashSet::new(), HashSet::new());
+            let mut seen = HashSet::new();
+            let mut second = HashSet::new();
             for (source, range) in ranges.into_iter().enumerate() {
                 if source == 1 && keep != Keep::All {
                     second.extend(range.map(|at| keys[1].row(at)));
@@ -58,8 +59,10 @@ fn combine(call: &Call, count: usize, keep: Keep) -> Binding {
 
 fn overlap(call: &Call) -> Binding {
     Ok(Bound::new(vec![common_array(call, 2)?; 2], types::BOOLEAN, |columns, context| {
-        let (left, right) = (Lists::of(&columns[0]), Lists::of(&columns[1]));
-        let (left_keys, right_keys) = (order::keys(left.values)?, order::keys(right.values)?);
+        let left = Lists::of(&columns[0]);
+        let right = Lists::of(&columns[1]);
+        let left_keys = order::keys(left.values)?;
+        let right_keys = order::keys(right.values)?;
         context.collect::<bool>(|row| {
             let (Some(mut ours), Some(mut theirs)) = (left.get(row), right.get(row)) else { return Ok(None) };
             let values: HashSet<_> =

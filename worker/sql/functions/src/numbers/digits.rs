@@ -92,7 +92,10 @@ impl Digits {
         while self.digits.pop_if(|digit| *digit == if up { b'9' } else { b'0' }).is_some() {}
         match self.digits.last_mut() {
             Some(last) if up => *last += 1,
-            None if up => (self.digits, self.point) = (vec![b'1'], self.point.max(-places) + 1),
+            None if up => {
+                self.digits = vec![b'1'];
+                self.point = self.point.max(-places) + 1;
+            }
             _ => {}
         }
     }
@@ -112,9 +115,13 @@ impl Digits {
         };
         for power in (0..if self.is_zero() { 0 } else { self.point }.max(whole as i64)).rev() {
             out.push(digit(power));
-            out.extend(group.filter(|size| power > 0 && power % *size as i64 == 0).map(|_| ','));
+            if group.is_some_and(|size| power > 0 && power % size as i64 == 0) {
+                out.push(',');
+            }
         }
-        out.extend((places > 0).then_some('.'));
+        if places > 0 {
+            out.push('.');
+        }
         out.extend((1..=places as i64).map(|place| digit(-place)));
     }
 }

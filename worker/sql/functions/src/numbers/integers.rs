@@ -41,7 +41,8 @@ fn convert(text: &str, from: i32, to: i32) -> Result<Option<String>, String> {
     let mut digits = unsigned.unwrap_or(text).chars().map_while(|c| c.to_digit(from as u32));
     let value = digits.try_fold(0_u64, |value, digit| value.checked_mul(from as u64)?.checked_add(digit.into()));
     let value = value.ok_or_else(|| format!("[ARITHMETIC_OVERFLOW] {} does not fit in 64 bits", excerpt(text)))?;
-    let (high_bit, minus) = ((value as i64) < 0, unsigned.is_some());
+    let high_bit = (value as i64) < 0;
+    let minus = unsigned.is_some();
     let magnitude = match (to > 0, minus, high_bit) {
         (true, true, true) => u64::MAX,
         (true, true, false) | (false, _, true) => value.wrapping_neg(),
@@ -50,6 +51,8 @@ fn convert(text: &str, from: i32, to: i32) -> Result<Option<String>, String> {
     let places = std::iter::successors(Some(magnitude), |rest| Some(rest / u64::from(base)).filter(|rest| *rest > 0));
     let mut reversed: String =
         places.filter_map(|rest| char::from_digit((rest % u64::from(base)) as u32, base)).collect();
-    reversed.extend((to < 0 && (minus || high_bit)).then_some('-'));
+    if to < 0 && (minus || high_bit) {
+        reversed.push('-');
+    }
     Ok(Some(reversed.to_ascii_uppercase().chars().rev().collect()))
 }

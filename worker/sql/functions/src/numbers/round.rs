@@ -89,7 +89,8 @@ fn round_decimal(call: &Call, (precision, scale): (i32, i32), places: i32, round
 /// Rounds to `places`, which is at most `scale`. The result's scale is `places`, or zero if that is negative.
 fn round_unscaled(value: i128, scale: i32, places: i32, rounding: Rounding) -> Option<i128> {
     let unit = 10_u128.saturating_pow((scale - places) as u32);
-    let (kept, dropped) = (value.unsigned_abs() / unit, value.unsigned_abs() % unit);
+    let kept = value.unsigned_abs() / unit;
+    let dropped = value.unsigned_abs() % unit;
     let up = dropped > 0 && rounding.goes_up(dropped.cmp(&(unit / 2)), value < 0, kept % 2 == 1);
     let magnitude = (kept + u128::from(up)).checked_mul(10_u128.saturating_pow((-places).max(0) as u32))?;
     Some(i128::try_from(magnitude).ok()? * value.signum())

@@ -62,9 +62,11 @@ fn pmod(call: &Call) -> Binding {
 
 /// An operand's precision and scale. Beside a decimal, a whole constant has only the digits that it needs.
 fn shape(call: &Call, index: usize) -> Option<(i32, i32)> {
-    match call.constant_int(index).filter(|_| types::is_integral(call.data_type(index))) {
-        Some(constant) => Some((constant.unsigned_abs().checked_ilog10().unwrap_or(0) as i32 + 1, 0)),
-        None => decimal::shape(call.data_type(index)).or_else(|| decimal::shape(call.data_type(1 - index))),
+    match call.constant_int(index) {
+        Some(constant) if types::is_integral(call.data_type(index)) => {
+            Some((constant.unsigned_abs().checked_ilog10().unwrap_or(0) as i32 + 1, 0))
+        }
+        _ => decimal::shape(call.data_type(index)).or_else(|| decimal::shape(call.data_type(1 - index))),
     }
 }
 

@@ -43,7 +43,8 @@ impl Parser<'_> {
     fn range(&self, first: u32, last: u32) -> String {
         let mut members = format!("{}-{}", hex(first), hex(last));
         for (a, z) in [('a', 'z'), ('A', 'Z')] {
-            let (first, last) = (first.max(a.into()), last.min(z.into()));
+            let first = first.max(a.into());
+            let last = last.min(z.into());
             if self.flags.ignore_case && first <= last {
                 members.extend([hex(first ^ 0x20), "-".into(), hex(last ^ 0x20)]);
             }
@@ -136,7 +137,13 @@ impl Parser<'_> {
                 let most = if self.rest.starts_with(['0', '1', '2', '3']) { 3 } else { 2 };
                 self.digits(self.rest.chars().take(most).take_while(|c| c.is_digit(8)).count(), 8)?
             }
-            'x' if self.eat("{") => self.digits(self.rest.find('}')?, 16).filter(|_| self.eat("}"))?,
+            'x' if self.eat("{") => {
+                let code = self.digits(self.rest.find('}')?, 16)?;
+                if !self.eat("}") {
+                    return None;
+                }
+                code
+            }
             'x' => self.digits(2, 16)?,
             'u' => match self.digits(4, 16)? {
                 high @ 0xd800..0xdc00 if self.eat(r"\u") => {

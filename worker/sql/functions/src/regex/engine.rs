@@ -108,7 +108,10 @@ impl Regex {
         mut visit: impl FnMut(Match) -> Result<bool, String>,
     ) -> Result<(), String> {
         let engine = self.engine(text)?;
-        let (mut from, mut matched, mut spent, mut since) = (0, 0, Duration::ZERO, None);
+        let mut from = 0;
+        let mut matched = 0;
+        let mut spent = Duration::ZERO;
+        let mut since = None;
         // Reading the clock costs as much as a short search, which cannot be slow on the linear engine.
         let timed = text.len() > 1_000 || matches!(engine, Engine::Backtracking(_));
         let mut groups = (wants == Wants::Groups).then(Vec::new);
@@ -144,14 +147,18 @@ impl Regex {
 
     #[inline]
     fn engine(&self, text: &str) -> Result<Engine<'_>, String> {
-        match self.linear.as_ref().filter(|_| self.plain.suits_plain_anchors(text)) {
-            Some(linear) if text.len().saturating_mul(self.plain.weight) <= MAX_LINEAR_STEPS => {
-                Ok(Engine::Linear(linear))
+        if let Some(linear) = &self.linear
+            && self.plain.suits_plain_anchors(text)
+        {
+            if text.len().saturating_mul(self.plain.weight) > MAX_LINEAR_STEPS {
+                return Err(self.too_long(MAX_LINEAR_STEPS / self.plain.weight));
             }
-            Some(_) => Err(self.too_long(MAX_LINEAR_STEPS / self.plain.weight)),
-            None if text.len() > MAX_BACKTRACKING_BYTES => Err(self.too_long(MAX_BACKTRACKING_BYTES)),
-            None => self.exact().map(Engine::Backtracking),
+            return Ok(Engine::Linear(linear));
         }
+        if text.len() > MAX_BACKTRACKING_BYTES {
+            return Err(self.too_long(MAX_BACKTRACKING_BYTES));
+        }
+        self.exact().map(Engine::Backtracking)
     }
 
     #[cold]
@@ -187,14 +194,18 @@ impl Engine<'_> {
         from: usize,
         mut groups: Option<&mut Vec<Range<usize>>>,
     ) -> Result<Option<Range<usize>>, TooSlow> {
-        groups.iter_mut().for_each(|groups| groups.clear());
+        if let Some(groups) = &mut groups {
+            groups.clear();
+        }
         Ok(match (self, groups) {
             (Self::Linear(regex), None) => regex.find(text, from),
             (Self::Linear(regex), Some(groups)) => regex.find_groups(text, from, groups),
             (Self::Backtracking(regex), groups) => {
                 let Some(found) = regex.captures_from_pos(text, from).map_err(|_| TooSlow)? else { return Ok(None) };
                 let range = |index| found.get(index).map_or(0..0, |group| group.range());
-                groups.into_iter().for_each(|groups| groups.extend((1..found.len()).map(range)));
+                if let Some(groups) = groups {
+                    groups.extend((1..found.len()).map(range));
+                }
                 Some(range(0))
             }
         })

@@ -51,10 +51,13 @@ impl Linear {
 
     #[inline]
     pub fn find(&self, text: &str, from: usize) -> Option<Range<usize>> {
-        match self.table().filter(|_| text.len() <= MAX_TABLE_TEXT_BYTES).map(|table| table.find(text, from)) {
-            Some(Ok(found)) => found,
-            _ => self.locally(|local| local.regex.find_at(text, from).map(|found| found.range())),
+        if text.len() <= MAX_TABLE_TEXT_BYTES
+            && let Some(table) = self.table()
+            && let Ok(found) = table.find(text, from)
+        {
+            return found;
         }
+        self.locally(|local| local.regex.find_at(text, from).map(|found| found.range()))
     }
 
     /// As [`Linear::find`], and appends where each group is, from the first. One that took no part is empty.

@@ -73,9 +73,11 @@ pub fn all() -> Vec<Function> {
 /// Reads a group's number as Java does: one digit, then more for as long as they name a group that exists.
 fn group_number(text: &str, groups: usize) -> Option<(usize, &str)> {
     let mut digits = text.chars().map_while(|c| c.to_digit(10)).map(|digit| digit as usize);
-    let (mut number, mut length) = (digits.next()?, 1);
+    let mut number = digits.next()?;
+    let mut length = 1;
     while let Some(longer) = digits.next().map(|digit| number * 10 + digit).filter(|longer| *longer <= groups) {
-        (number, length) = (longer, length + 1);
+        number = longer;
+        length += 1;
     }
     Some((number, &text[length..]))
 }
@@ -86,7 +88,8 @@ fn owned(parts: Vec<&str>) -> Option<Vec<Option<String>>> {
 
 /// One group of each of the first `most` matches.
 pub fn extract<'t>(regex: &Regex, text: &'t str, group: i32, most: usize) -> Result<Vec<&'t str>, String> {
-    let (mut parts, mut bytes) = (Vec::new(), 0);
+    let mut parts = Vec::new();
+    let mut bytes = 0;
     regex.scan(text, if group == 0 { Wants::Range } else { Wants::Groups }, |found| {
         let groups = regex.groups().len();
         let index = usize::try_from(group).ok().filter(|index| *index <= groups).ok_or_else(|| {
@@ -143,7 +146,8 @@ fn replace(call: &Call) -> Binding {
 }
 
 fn split<'t>(regex: &Compiled<Regex>, pattern: &str, text: &'t str, limit: usize) -> Result<Vec<&'t str>, String> {
-    let (mut parts, mut start) = (Vec::new(), 0);
+    let mut parts = Vec::new();
+    let mut start = 0;
     if limit > 1 {
         let wants = if pattern.is_empty() { Wants::Characters } else { Wants::Range };
         regex.get(pattern)?.scan(text, wants, |found| {
@@ -165,11 +169,14 @@ fn str_to_map(call: &Call) -> Binding {
         Some(_) => Compiled::new(call, index, Regex::new),
         None => Ok(Compiled::Constant(Regex::new(default)?.into())),
     };
-    let (between_pairs, inside_pair) = (delimiter(1, ",")?, delimiter(2, ":")?);
+    let between_pairs = delimiter(1, ",")?;
+    let inside_pair = delimiter(2, ":")?;
     let returns = types::map(types::STRING, types::STRING);
     Ok(Bound::new(call.expect::<Arguments>()?, returns, move |columns, context| {
         let readers = Arguments::readers(columns)?;
-        let (mut keys, mut values, mut ranges) = (Vec::new(), Vec::new(), Vec::new());
+        let mut keys = Vec::new();
+        let mut values = Vec::new();
+        let mut ranges = Vec::new();
         for row in 0..context.rows {
             let range = Arguments::read(&readers, row).map(|(text, outer, inner)| {
                 let start = keys.len();
@@ -184,7 +191,9 @@ fn str_to_map(call: &Call) -> Binding {
         }
         let source = Entries { keys: Str::collect(keys.into_iter())?, values: Str::collect(values.into_iter())? };
         make_maps(context, &[source], |row, picks| {
-            Ok(ranges[row].clone().map(|range| picks.extend(range.map(|at| (0, at, at)))).is_some())
+            let Some(range) = ranges[row].clone() else { return Ok(false) };
+            picks.extend(range.map(|at| (0, at, at)));
+            Ok(true)
         })
     }))
 }

@@ -58,7 +58,9 @@ impl Table {
     /// The first match that starts at `from` or later.
     #[inline]
     pub fn find(&self, text: &str, from: usize) -> Result<Option<Range<usize>>, GaveUp> {
-        let (bytes, mut start, mut wasted) = (text.as_bytes(), from, 0);
+        let bytes = text.as_bytes();
+        let mut start = from;
+        let mut wasted = 0;
         while let Some(rest) = bytes.get(start..) {
             if start > 0 {
                 start += rest.iter().position(|&byte| self.can_start[usize::from(byte)]).unwrap_or(rest.len());
@@ -82,7 +84,8 @@ impl Table {
     fn walk<const ANY: bool>(&self, bytes: &[u8], start: usize) -> (Option<usize>, usize) {
         let states = &self.states;
         let mut state = start.checked_sub(1).map_or(self.first_state, |at| self.state_after[usize::from(bytes[at])]);
-        let (mut at, mut end) = (start, None);
+        let mut at = start;
+        let mut end = None;
         while let Some(&byte) = bytes.get(at) {
             state = states.next_state(state, byte);
             at += 1;

@@ -60,7 +60,8 @@ proptest! {
 
     #[test]
     fn a_table_finds_what_the_library_finds(pattern in plain_pattern(), texts in prop::collection::vec("[aabé \n]{0,9}", 20)) {
-        let (table, plain) = (Table::new(&pattern).unwrap(), regex::Regex::new(&pattern).unwrap());
+        let table = Table::new(&pattern).unwrap();
+        let plain = regex::Regex::new(&pattern).unwrap();
         for text in texts {
             prop_assert!(!table.is_anchored || table.matches_start(&text) == plain.is_match(&text), "{text:?}");
             for from in (0..=text.len()).filter(|&from| text.is_char_boundary(from)) {

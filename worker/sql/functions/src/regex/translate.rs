@@ -126,7 +126,9 @@ pub(super) struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     pub fn eat(&mut self, text: &str) -> bool {
-        self.rest.strip_prefix(text).map(|rest| self.rest = rest).is_some()
+        let Some(rest) = self.rest.strip_prefix(text) else { return false };
+        self.rest = rest;
+        true
     }
 
     pub fn take_char(&mut self) -> Option<char> {
@@ -286,7 +288,8 @@ impl<'a> Parser<'a> {
             return Err("a `(` is not closed".into());
         }
         let looks = special.is_some_and(|opening| opening != "?>");
-        let (can_be_empty, assertion) = (inner.can_be_empty || looks, inner.assertion || looks);
+        let can_be_empty = inner.can_be_empty || looks;
+        let assertion = inner.assertion || looks;
         Ok(Some(Part { text: format!("({opening}{})", inner.text), can_be_empty, assertion, ..inner }))
     }
 
@@ -333,10 +336,14 @@ impl<'a> Parser<'a> {
             return Ok(short.into_iter().find(|(symbol, _)| self.eat(symbol)).map(|(_, bounds)| bounds));
         }
         let wrong = || "`{` must start a count such as `{2,5}`; escape it with a backslash".to_owned();
-        let count = |digits: &str| digits.parse::<usize>().ok().filter(|_| !digits.starts_with('+')).ok_or_else(wrong);
+        let count = |digits: &str| match digits.parse::<usize>() {
+            Ok(count) if !digits.starts_with('+') => Ok(count),
+            _ => Err(wrong()),
+        };
         let counts = self.take_until('}').map_err(|_| wrong())?;
         let (least, most) = counts.split_once(',').unwrap_or((counts, counts));
-        let (least, most) = (count(least)?, if most.is_empty() { None } else { Some(count(most)?) });
+        let least = count(least)?;
+        let most = if most.is_empty() { None } else { Some(count(most)?) };
         if most.is_some_and(|most| most < least) { Err(wrong()) } else { Ok(Some((least, most))) }
     }
 }

@@ -21,7 +21,9 @@ pub fn all() -> Vec<Function> {
         .aliases(&["ucase"]),
         function("initcap(str)", "Lower case, with a capital at the start and after each space.", |call| {
             call.text::<(Str,)>(|(text,), out| {
-                text.split_inclusive(' ').for_each(|word| capitalise(word, out));
+                for word in text.split_inclusive(' ') {
+                    capitalise(word, out);
+                }
                 Ok(true)
             })
         }),
@@ -83,7 +85,13 @@ fn concat(call: &Call) -> Binding {
             Ok(parts.into_iter().collect::<Option<Vec<_>>>().map(|parts| parts.concat()))
         });
     }
-    call.text::<(Rest<Str>,)>(|(parts,), out| Ok(parts.into_iter().all(|part| part.map(|p| out.push_str(p)).is_some())))
+    call.text::<(Rest<Str>,)>(|(parts,), out| {
+        for part in parts {
+            let Some(part) = part else { return Ok(false) };
+            out.push_str(part);
+        }
+        Ok(true)
+    })
 }
 
 fn concat_ws(call: &Call) -> Binding {
@@ -93,7 +101,9 @@ fn concat_ws(call: &Call) -> Binding {
         _ => types::STRING,
     };
     let arguments: Vec<_> = (0..call.arguments.len()).map(wanted).collect();
-    arguments.iter().enumerate().try_for_each(|(index, wanted)| call.expect_type(index, wanted))?;
+    for (index, wanted) in arguments.iter().enumerate() {
+        call.expect_type(index, wanted)?;
+    }
     Ok(Bound::new(arguments, types::STRING, |columns, context| {
         let arrays: Vec<_> = columns.iter().map(|column| (column.array.as_ref(), column.constant)).collect();
         let readers: Vec<_> = arrays.chunks(1).map(|one| (Str::reader(one), ListOf::<Str>::reader(one))).collect();

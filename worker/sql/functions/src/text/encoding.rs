@@ -21,7 +21,9 @@ pub fn all() -> Vec<Function> {
         }),
         function("char(n)", "The character whose code is `n % 256`.", |call| {
             call.text::<(i64,)>(|(code,), out| {
-                out.extend((code >= 0).then_some(char::from(code as u8)));
+                if code >= 0 {
+                    out.push(char::from(code as u8));
+                }
                 Ok(true)
             })
         })

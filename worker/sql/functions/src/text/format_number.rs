@@ -15,7 +15,7 @@ const MAX_PLACES: usize = 340;
 pub fn all() -> Vec<Function> {
     let summary = "A number with thousands separators and `places` decimals, or in a format such as `'#,##0.00'`.";
     vec![function("format_number(number, places | format)", summary, |call| {
-        let number = coerce::numeric(call.data_type(0)).filter(|_| *call.data_type(0) != types::STRING);
+        let number = if *call.data_type(0) == types::STRING { None } else { coerce::numeric(call.data_type(0)) };
         let number = number.ok_or_else(|| call.mismatch(0, "a number"))?;
         let Some((precision, scale)) = decimal::shape(&number) else {
             return bind::<f64>(call, |layout, value, out| layout.write_double(value, out));

@@ -60,7 +60,8 @@ enum Value<'a> {
 
 impl<'a> Value<'a> {
     fn of(column: &'a Column, row: usize) -> Self {
-        let (array, index) = (&column.array, column.index(row));
+        let array = &column.array;
+        let index = column.index(row);
         macro_rules! native {
             ($type:ident) => {
                 array.as_primitive::<arrow_types::$type>().value(index)
@@ -124,7 +125,10 @@ fn parse(format: &str) -> Option<Vec<Piece>> {
         "" => Some(0),
         digits => digits.parse::<u16>().ok().map(usize::from),
     };
-    let (mut pieces, mut rest, mut ordinary, mut previous) = (Vec::new(), format, 0, 0);
+    let mut pieces = Vec::new();
+    let mut rest = format;
+    let mut ordinary = 0;
+    let mut previous = 0;
     while let Some((text, after)) = rest.split_once('%') {
         pieces.push(Piece::Text(text.to_owned()));
         if let Some(left) = after.strip_prefix(['%', 'n']) {
@@ -148,9 +152,13 @@ fn parse(format: &str) -> Option<Vec<Piece>> {
                 ordinary
             }
         };
-        let (conversion, upper) = (letter.to_ascii_lowercase(), letter.is_ascii_uppercase());
+        let conversion = letter.to_ascii_lowercase();
+        let upper = letter.is_ascii_uppercase();
         let field = Field { argument: previous, flags, width, precision, conversion, upper };
-        pieces.push(field.is_valid().then_some(Piece::Field(field))?);
+        if !field.is_valid() {
+            return None;
+        }
+        pieces.push(Piece::Field(field));
     }
     pieces.push(Piece::Text(rest.to_owned()));
     Some(pieces)
@@ -243,7 +251,9 @@ impl Field {
         digits.round(places, Rounding::HalfUp);
         let mut text = String::new();
         digits.write(1, self.has(',').then_some(3), places as usize, &mut text);
-        text.extend(exponent.map(|exponent| format!("e{exponent:+03}")));
+        if let Some(exponent) = exponent {
+            text += &format!("e{exponent:+03}");
+        }
         let (before, after) = self.signs(digits.negative);
         self.zero_padded(before, &text, after)
     }

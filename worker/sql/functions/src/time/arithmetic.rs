@@ -127,9 +127,11 @@ fn add(call: &Call) -> Binding {
 }
 
 fn difference(call: &Call) -> Binding {
-    let (step, zone) = (step(call, false)?, Zone::from(call.zone));
+    let step = step(call, false)?;
+    let zone = Zone::from(call.zone);
     call.rows::<(Str, Timestamp, Timestamp), i64>(move |(_, start, end)| {
-        let (start, end) = (zone.to_local(start), zone.to_local(end));
+        let start = zone.to_local(start);
+        let end = zone.to_local(end);
         in_range(match step {
             Step::Micros(size) => end.checked_sub(start).map(|micros| micros / size),
             Step::Months(size) => Some(whole_months(calendar::split(start), calendar::split(end)) / size),

@@ -61,7 +61,8 @@ pub fn all() -> Vec<Function> {
 pub fn now<R: Output>(call: &Call, view: fn(i64, Zone) -> R::Owned) -> Binding {
     call.expect_count(0..=0)?;
     let bound = Bound::new(Vec::new(), R::returns(), move |_, context| {
-        let (micros, zone) = (context.time_micros, context.zone.into());
+        let micros = context.time_micros;
+        let zone = context.zone.into();
         context.collect::<R>(|_| Ok(Some(view(micros, zone))))
     });
     Ok(bound.reading_time())
@@ -105,7 +106,8 @@ fn from_count(call: &Call, unit: i64) -> Binding {
 fn timestamp_seconds(call: &Call) -> Binding {
     match call.data_type(0) {
         decimal @ &DataType::Decimal128(_, scale) => {
-            let (finer, coarser) = (10_i128.pow((scale - 6).max(0) as u32), 10_i128.pow((6 - scale).max(0) as u32));
+            let finer = 10_i128.pow((scale - 6).max(0) as u32);
+            let coarser = 10_i128.pow((6 - scale).max(0) as u32);
             let bound = call.rows::<(Unscaled,), Timestamp>(move |(seconds,)| {
                 if seconds % finer != 0 {
                     return Err("timestamp_seconds takes no fraction of a microsecond; round the number".to_owned());

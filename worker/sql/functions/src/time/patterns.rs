@@ -18,13 +18,15 @@ const DEFAULT_PATTERN: &str = "yyyy-MM-dd HH:mm:ss";
 pub fn all() -> Vec<Function> {
     vec![
         function("date_format(timestamp, pattern)", "A timestamp as text, in a Java date pattern.", |call| {
-            let (formatter, zone) = (compile(call, Formatter::new)?, call.zone);
+            let formatter = compile(call, Formatter::new)?;
+            let zone = call.zone;
             call.text::<(Timestamp, Str)>(move |(micros, pattern), out| {
                 formatter.get(pattern)?.timestamp(micros, zone, out).map(|()| true).map_err(|error| error.to_string())
             })
         }),
         function("from_unixtime(seconds[, pattern])", "Seconds since 1970 as text.", |call| {
-            let (formatter, zone) = (compile(call, Formatter::new)?, call.zone);
+            let formatter = compile(call, Formatter::new)?;
+            let zone = call.zone;
             call.text::<(i64, Optional<Str>)>(move |(seconds, pattern), out| {
                 let formatter = formatter.get(pattern.unwrap_or(DEFAULT_PATTERN))?;
                 let written = formatter.timestamp(seconds.saturating_mul(MICROS_PER_SECOND), zone, out);
@@ -111,7 +113,8 @@ fn read(call: &Call, zone: Option<Zone>) -> Binding {
                 let parser = parser.get(pattern)?;
                 let micros = zone.map_or_else(|| parser.timestamp_ntz(text), |zone| parser.timestamp(text, zone));
                 micros.map(Some).ok_or_else(|| {
-                    let (text, pattern) = (excerpt(text), excerpt(pattern));
+                    let text = excerpt(text);
+                    let pattern = excerpt(pattern);
                     format!(
                         "[CANNOT_PARSE_TIMESTAMP] {text} does not fit {pattern}; try_to_timestamp gives null instead"
                     )

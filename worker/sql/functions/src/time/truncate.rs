@@ -11,7 +11,8 @@ use crate::function;
 pub fn all() -> Vec<Function> {
     vec![
         function("date_trunc(unit, timestamp)", "Rounds down to a unit from `'MICROSECOND'` to `'YEAR'`.", |call| {
-            let (unit, zone) = (Compiled::new(call, 0, |name| Ok(Unit::named(name)))?, Zone::from(call.zone));
+            let unit = Compiled::new(call, 0, |name| Ok(Unit::named(name)))?;
+            let zone = Zone::from(call.zone);
             call.rows::<(Str, Timestamp), Timestamp>(move |(name, instant)| match *unit.get(name)? {
                 None => Ok(None),
                 Some(Unit::Micros(size)) => {

@@ -150,7 +150,8 @@ fn write_number(number: &Number, value: i64, out: &mut String) {
 
 fn write_offset(total_seconds: i32, style: OffsetStyle, zero: &str, hour_width: usize, out: &mut String) {
     let magnitude = u64::from(total_seconds.unsigned_abs());
-    let (hours, minutes) = (magnitude / 3600, magnitude / 60 % 60);
+    let hours = magnitude / 3600;
+    let minutes = magnitude / 60 % 60;
     let seconds = if style.seconds { magnitude % 60 } else { 0 };
     if hours + minutes + seconds == 0 {
         return out.push_str(zero);
@@ -159,7 +160,9 @@ fn write_offset(total_seconds: i32, style: OffsetStyle, zero: &str, hour_width: 
     pad(hours, hour_width, out);
     for (value, shown) in [(minutes, style.minutes || minutes + seconds > 0), (seconds, seconds > 0)] {
         if shown {
-            out.extend(style.colon.then_some(':'));
+            if style.colon {
+                out.push(':');
+            }
             pad(value, 2, out);
         }
     }

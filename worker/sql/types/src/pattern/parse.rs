@@ -179,11 +179,12 @@ impl Reader<'_> {
                 .rev()
                 .flat_map(move |z| if full { z.full } else { z.short }.map(|name| (name, z.regions[0])))
         });
+        let misread = if full_names == Some(false) { &MISREAD[..] } else { &[] };
         let ids = TZ_VARIANTS.iter().map(|region| (region.name(), *region));
         // A name wins over an id that is spelled the same, because the last of equals is the maximum.
         let longest: Option<(&str, Tz)> = ids
             .chain(names)
-            .chain(MISREAD.into_iter().filter(|_| full_names == Some(false)))
+            .chain(misread.iter().copied())
             .filter(|(name, _)| self.starts_with(name))
             .max_by_key(|(name, _)| name.len());
         match longest {

@@ -32,7 +32,8 @@ proptest! {
         time in prop::sample::select(vec!["HH:mm:ss", "HHmmss", "h:m:s a", "kk 'o''clock' mm ss", "a KK[:mm[:ss]]"]),
         zone in prop::sample::select(vec!["X", "XXX", "xxxx", "Z", "ZZZZ", "O"]),
     ) {
-        let (pattern, instant) = (format!("{date}'T'{time}.SSSSSS {zone}"), seconds * 1_000_000 + micros);
+        let pattern = format!("{date}'T'{time}.SSSSSS {zone}");
+        let instant = seconds * 1_000_000 + micros;
         let mut text = String::new();
         Formatter::new(&pattern)?.timestamp(instant, BERLIN, &mut text)?;
         prop_assert_eq!(Parser::new(&pattern)?.timestamp(&text, BERLIN), Some(instant), "{} as {}", text, pattern);

@@ -34,7 +34,8 @@ pub fn days_from_civil(year: i64, month: u32, day: u32) -> Option<i32> {
         return None;
     }
     let year = year - i64::from(month <= 2);
-    let (era, year_of_era) = (year.div_euclid(400), year.rem_euclid(400));
+    let era = year.div_euclid(400);
+    let year_of_era = year.rem_euclid(400);
     let day_of_year = i64::from((153 * ((month + 9) % 12) + 2) / 5 + day - 1);
     let day_of_era = year_of_era * 365 + year_of_era / 4 - year_of_era / 100 + day_of_year;
     i32::try_from(era * DAYS_PER_400_YEARS + day_of_era - DAYS_BEFORE_EPOCH).ok()
@@ -43,7 +44,8 @@ pub fn days_from_civil(year: i64, month: u32, day: u32) -> Option<i32> {
 /// The year, month and day of a date.
 pub fn civil_from_days(days: i32) -> (i64, u32, u32) {
     let days = i64::from(days) + DAYS_BEFORE_EPOCH;
-    let (era, day_of_era) = (days.div_euclid(DAYS_PER_400_YEARS), days.rem_euclid(DAYS_PER_400_YEARS));
+    let era = days.div_euclid(DAYS_PER_400_YEARS);
+    let day_of_era = days.rem_euclid(DAYS_PER_400_YEARS);
     let year_of_era = (day_of_era - day_of_era / 1460 + day_of_era / 36_524 - day_of_era / 146_096) / 365;
     let day_of_year = (day_of_era - (365 * year_of_era + year_of_era / 4 - year_of_era / 100)) as u32;
     let months_since_march = (5 * day_of_year + 2) / 153;
@@ -60,7 +62,8 @@ pub fn day_of(local_micros: i64) -> i32 {
 pub fn add_months(days: i32, months: i32) -> Option<i32> {
     let (year, month, day) = civil_from_days(days);
     let total = year * 12 + i64::from(month) - 1 + i64::from(months);
-    let (year, month) = (total.div_euclid(12), total.rem_euclid(12) as u32 + 1);
+    let year = total.div_euclid(12);
+    let month = total.rem_euclid(12) as u32 + 1;
     days_from_civil(year, month, day.min(days_in_month(year, month)))
 }
 
@@ -68,7 +71,10 @@ pub fn add_months(days: i32, months: i32) -> Option<i32> {
 pub fn write_date(days: i32, out: &mut String) {
     let (year, month, day) = civil_from_days(days);
     match year {
-        0..10_000 => [year / 100, year].into_iter().for_each(|part| write_two_digits(part as u32, out)),
+        0..10_000 => {
+            write_two_digits((year / 100) as u32, out);
+            write_two_digits(year as u32, out);
+        }
         _ => drop(write!(out, "{year:+05}")),
     }
     for part in [month, day] {

@@ -60,11 +60,14 @@ fn usual_parts(input: &str) -> Option<Parts> {
         return None;
     }
     let pair = |at: usize| {
-        let (tens, ones) = (head[at].wrapping_sub(b'0'), head[at + 1].wrapping_sub(b'0'));
+        let tens = head[at].wrapping_sub(b'0');
+        let ones = head[at + 1].wrapping_sub(b'0');
         (tens < 10 && ones < 10).then(|| u32::from(tens * 10 + ones))
     };
     let days = days_from_civil((pair(0)? * 100 + pair(2)?).into(), pair(5)?, pair(8)?)?;
-    let (hours, minutes, seconds) = (pair(11)?, pair(14)?, pair(17)?);
+    let hours = pair(11)?;
+    let minutes = pair(14)?;
+    let seconds = pair(17)?;
     if hours >= 24 || minutes >= 60 || seconds >= 60 {
         return None;
     }
@@ -95,7 +98,10 @@ fn lenient_parts(input: &str) -> Option<Parts> {
         if rest.is_empty() {
             return Some(Parts { days, micros: 0, zone: None });
         }
-        rest = rest.strip_prefix([' ', 'T']).filter(|_| whole)?;
+        if !whole {
+            return None;
+        }
+        rest = rest.strip_prefix([' ', 'T'])?;
     }
     let mut seconds = 0;
     for (length, limit) in [(3600, 24), (60, 60), (1, 60)] {
@@ -158,7 +164,8 @@ mod tests {
             if let Some((at, other)) = &damage {
                 text.replace_range(*at..=*at, other);
             }
-            let (usual, lenient) = (usual_parts(&text), lenient_parts(&text));
+            let usual = usual_parts(&text);
+            let lenient = lenient_parts(&text);
             let must_take = damage.is_none() && !tail.contains(' ');
             prop_assert!(usual == lenient || usual.is_none() && !must_take, "{text}: {usual:?}, {lenient:?}");
         }

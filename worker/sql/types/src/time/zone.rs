@@ -119,7 +119,10 @@ fn parse_offset(offset: &str) -> Option<i32> {
     let mut parts = [0; 3];
     if digits.contains(':') {
         for (index, part) in digits.split(':').enumerate() {
-            *parts.get_mut(index)? = part.parse().ok().filter(|_| part.len() <= 2)?;
+            if part.len() > 2 {
+                return None;
+            }
+            *parts.get_mut(index)? = part.parse().ok()?;
         }
     } else if matches!(digits.len(), 1 | 2 | 4 | 6) {
         for (part, pair) in parts.iter_mut().zip(digits.as_bytes().chunks(2)) {
