@@ -17,14 +17,14 @@ const MAX_SEARCHES: usize = 64;
 ///
 /// The call must be the first thing that its step computes. So it was run on all these rows anyway, and fails the same
 /// records with the same reasons.
-pub fn share(steps: &mut Vec<Step>) {
+pub fn share_decoder_calls(steps: &mut Vec<Step>) {
     let mut at = 0;
     let mut searches = 0;
     while searches < MAX_SEARCHES && steps.get(at).is_some_and(|step| !matches!(step, Step::Aggregate(_))) {
         if let Some(call) = expression(&mut steps[at]).and_then(|expr| first_decoding(expr).cloned()) {
             searches += 1;
-            // Such a run of steps always ends in a `Keep`.
-            let is_plain = |step: &&Step| matches!(step, Step::Compute(..) | Step::Filter(_) | Step::Keep(_));
+            // Such a run of steps always ends in a `Project`.
+            let is_plain = |step: &&Step| matches!(step, Step::Compute(..) | Step::Filter(_) | Step::Project(_));
             let length = steps[at..].iter().take_while(is_plain).count();
             let run = &mut steps[at..at + length];
             let id = ColumnId::Shared(searches);
@@ -36,7 +36,7 @@ pub fn share(steps: &mut Vec<Step>) {
                 for expr in run.iter_mut().filter_map(expression) {
                     replace(expr, &call, id);
                 }
-                renew_keeps(run);
+                update_projections(run);
                 steps.insert(at, Step::Compute(id, call));
             }
         }
@@ -69,13 +69,13 @@ fn replace(expr: &mut Expr, call: &Expr, id: ColumnId) {
     }
 }
 
-/// Makes each `Keep` but the last keep what the steps after it read.
-fn renew_keeps(steps: &mut [Step]) {
-    let Some((Step::Keep(last), steps)) = steps.split_last_mut() else { return };
+/// Makes each `Project` but the last keep what the steps after it read.
+fn update_projections(steps: &mut [Step]) {
+    let Some((Step::Project(last), steps)) = steps.split_last_mut() else { return };
     let mut needed = last.clone();
     for step in steps.iter_mut().rev() {
         match step {
-            Step::Keep(ids) => ids.clone_from(&needed),
+            Step::Project(ids) => ids.clone_from(&needed),
             Step::Compute(id, _) => drop(needed.remove(id)),
             _ => {}
         }
@@ -86,42 +86,42 @@ fn renew_keeps(steps: &mut [Step]) {
 }
 
 /// How the later steps read each column.
-struct Uses {
+struct ColumnUses {
     whole: ColumnIds,
     fields: HashMap<ColumnId, BTreeSet<usize>>,
 }
 
 /// Tells each call that makes a struct which of its fields are read, unless it is read whole.
-pub fn narrow(steps: &mut [Step], outputs: ColumnIds) {
-    let mut uses = Uses { whole: outputs, fields: HashMap::new() };
+pub fn prune_decoded_fields(steps: &mut [Step], outputs: ColumnIds) {
+    let mut uses = ColumnUses { whole: outputs, fields: HashMap::new() };
     for step in steps.iter_mut().rev() {
         match step {
             Step::Compute(id, value) => {
                 let fields = uses.fields.remove(id);
                 let fields = if uses.whole.contains(id) { None } else { fields };
-                uses.note(value, fields);
+                uses.record_use(value, fields);
             }
-            Step::Filter(condition) => uses.note(condition, None),
+            Step::Filter(condition) => uses.record_use(condition, None),
             Step::Explode(explode) => uses.whole.extend([explode.array]),
             Step::Join(join) => {
                 uses.whole.extend(join.keys.iter().map(|key| key.left));
                 if let Some(condition) = &mut join.condition {
-                    uses.note(condition, None);
+                    uses.record_use(condition, None);
                 }
             }
             Step::Aggregate(aggregate) => {
                 uses.whole.extend(aggregate.arguments().chain(aggregate.keys.iter().copied()));
-                uses.whole.extend(aggregate.watched.columns());
+                uses.whole.extend(aggregate.option_columns.columns());
             }
             Step::Sort(keys) => uses.whole.extend(keys.iter().map(|(id, _)| id)),
-            Step::Limit { .. } | Step::Keep(_) => {}
+            Step::Limit { .. } | Step::Project(_) => {}
         }
     }
 }
 
-impl Uses {
+impl ColumnUses {
     /// Notes that these fields of an expression are read, or with `None` all of it.
-    fn note(&mut self, expr: &mut Expr, fields: Option<BTreeSet<usize>>) {
+    fn record_use(&mut self, expr: &mut Expr, fields: Option<BTreeSet<usize>>) {
         let fields = if matches!(expr.data_type, DataType::Struct(_)) { fields } else { None };
         let mut of_arguments = expr.as_field().map(|index| BTreeSet::from([index]));
         match (&mut expr.kind, fields) {
@@ -134,7 +134,7 @@ impl Uses {
             _ => {}
         }
         for argument in expr.arguments.iter_mut() {
-            self.note(argument, of_arguments.clone());
+            self.record_use(argument, of_arguments.clone());
         }
     }
 }

@@ -15,7 +15,7 @@ const EXCERPT_REACH: usize = 50;
 #[derive(Clone, Debug)]
 pub struct PlanError {
     message: String,
-    place: Option<Box<Place>>,
+    location: Option<Box<Location>>,
     kind: PlanErrorKind,
 }
 
@@ -33,7 +33,7 @@ enum PlanErrorKind {
 }
 
 #[derive(Clone, Debug)]
-struct Place {
+struct Location {
     view: Option<String>,
     line: usize,
     column: usize,
@@ -43,7 +43,7 @@ struct Place {
 impl PlanError {
     /// The view whose text has the error, unless it is in the query's own.
     pub fn view(&self) -> Option<&str> {
-        self.place.as_ref()?.view.as_deref()
+        self.location.as_ref()?.view.as_deref()
     }
 
     /// Whether a service such as the schema registry is down, so that planning may succeed later.
@@ -52,15 +52,19 @@ impl PlanError {
     }
 
     pub(crate) fn internal(cause: impl fmt::Display) -> Self {
-        Self { message: format!("planning failed: {cause}"), place: None, kind: PlanErrorKind::Other }
+        Self { message: format!("planning failed: {cause}"), location: None, kind: PlanErrorKind::Other }
     }
 }
 
 impl fmt::Display for PlanError {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.place {
-            Some(place) => {
-                write!(formatter, "line {}, column {}: {}\n{}", place.line, place.column, self.message, place.excerpt)
+        match &self.location {
+            Some(location) => {
+                write!(
+                    formatter,
+                    "line {}, column {}: {}\n{}",
+                    location.line, location.column, self.message, location.excerpt
+                )
             }
             None => formatter.write_str(&self.message),
         }
@@ -103,18 +107,18 @@ pub(crate) fn from_datafusion(error: DataFusionError) -> RunError {
     RunError::Failed(error.strip_backtrace())
 }
 
-pub(crate) type Planned<T> = Result<T, Fault>;
+pub(crate) type PlanResult<T> = Result<T, PlanErrorAt>;
 
 /// A planning error that knows its offset, but not yet the text that the offset is in.
 #[derive(Clone, Debug)]
-pub(crate) struct Fault {
+pub(crate) struct PlanErrorAt {
     at: usize,
     error: PlanError,
 }
 
-impl Fault {
+impl PlanErrorAt {
     pub fn new(at: usize, message: impl Into<String>) -> Self {
-        Self { at, error: PlanError { message: message.into(), place: None, kind: PlanErrorKind::Other } }
+        Self { at, error: PlanError { message: message.into(), location: None, kind: PlanErrorKind::Other } }
     }
 
     pub fn syntax(at: usize, message: impl fmt::Display) -> Self {
@@ -122,9 +126,9 @@ impl Fault {
     }
 
     pub fn unresolved_column(at: usize, name: String, hint: Option<String>) -> Self {
-        let mut fault = Self::new(at, with_hint(no_such_column(&name), hint.clone()));
-        fault.error.kind = PlanErrorKind::UnresolvedColumn { name, hint };
-        fault
+        let mut plan_error = Self::new(at, with_hint(no_such_column(&name), hint.clone()));
+        plan_error.error.kind = PlanErrorKind::UnresolvedColumn { name, hint };
+        plan_error
     }
 
     pub fn too_deep(at: usize) -> Self {
@@ -132,23 +136,23 @@ impl Fault {
     }
 
     pub fn from_kernel(at: usize, error: KernelError) -> Self {
-        let mut fault = Self::new(at, error.to_string());
+        let mut plan_error = Self::new(at, error.to_string());
         if let KernelError::Unavailable(_) = error {
-            fault.error.kind = PlanErrorKind::Unavailable;
+            plan_error.error.kind = PlanErrorKind::Unavailable;
         }
-        fault
+        plan_error
     }
 
     /// Fixes the fault in a text, unless a view inside it has already claimed it.
-    pub fn within(mut self, sql: &str, view: Option<&str>) -> Self {
-        if self.error.place.is_none() {
+    pub fn located_in(mut self, sql: &str, view: Option<&str>) -> Self {
+        if self.error.location.is_none() {
             let (before, after) = sql.split_at_checked(self.at).unwrap_or((sql, ""));
             let lead: Vec<char> = before.rsplit('\n').next().unwrap_or_default().chars().collect();
             let shown = &lead[lead.len().saturating_sub(EXCERPT_REACH)..];
             let tail = after.lines().next().unwrap_or_default().chars().take(EXCERPT_REACH);
             let text: String =
                 shown.iter().copied().chain(tail).map(|c| if c.is_control() { ' ' } else { c }).collect();
-            self.error.place = Some(Box::new(Place {
+            self.error.location = Some(Box::new(Location {
                 view: view.map(str::to_owned),
                 line: before.matches('\n').count() + 1,
                 column: lead.len() + 1,
@@ -159,7 +163,7 @@ impl Fault {
     }
 
     /// The same place with another message.
-    pub fn saying(&self, message: impl Into<String>) -> Self {
+    pub fn with_message(&self, message: impl Into<String>) -> Self {
         Self { at: self.at, error: PlanError { message: message.into(), ..self.error.clone() } }
     }
 
@@ -175,7 +179,7 @@ impl Fault {
     }
 
     pub fn into_error(self, sql: &str) -> PlanError {
-        self.within(sql, None).error
+        self.located_in(sql, None).error
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, new_null_array};
 use arrow::datatypes::DataType;
-use lockstep_sql_types::interval::Span;
+use lockstep_sql_types::interval::IntervalSpan;
 use lockstep_sql_types::{Kernel, types};
 
 use crate::plan::Plan;
@@ -19,7 +19,7 @@ pub enum ColumnId {
     /// A lambda's parameter, numbered by its place among those in scope so that equal lambdas compare equal.
     Parameter(usize),
     /// A value that the planner uses twice, as in `BETWEEN`, and so computes once in a [`Kind::Let`].
-    Subject,
+    CommonExpr,
     /// A decoded value that several expressions read.
     Shared(usize),
     /// The number of a row's group, which stands for its keys.
@@ -34,7 +34,7 @@ pub struct Expr {
     pub arguments: Vec<Expr>,
     pub data_type: DataType,
     /// An interval's fields, where they are fewer than its type's.
-    pub span: Option<Span>,
+    pub span: Option<IntervalSpan>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -98,7 +98,7 @@ impl PartialEq for Subquery {
 }
 
 /// The name that `typeof` gives.
-pub fn type_name(data_type: &DataType, span: Option<Span>) -> String {
+pub fn type_name(data_type: &DataType, span: Option<IntervalSpan>) -> String {
     span.map_or_else(|| types::name(data_type), |span| format!("interval {span}").to_lowercase())
 }
 
@@ -120,7 +120,7 @@ impl Expr {
         Self::literal(new_null_array(data_type, 1))
     }
 
-    pub fn with_span(self, span: Option<Span>) -> Self {
+    pub fn with_span(self, span: Option<IntervalSpan>) -> Self {
         Self { span, ..self }
     }
 

@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 
 use crate::analyze::Analysis;
 use crate::expr::{ColumnId, Expr};
-use crate::plan::{Plan, Source, Step};
+use crate::plan::{Plan, PlanInput, Step};
 
 pub struct Lineage(HashMap<ColumnId, u64>);
 
@@ -28,15 +28,15 @@ impl Lineage {
     /// What a fingerprint says of the columns that the optimised plan groups, aggregates and deduplicates by.
     pub fn fingerprint(&self, analysis: &Analysis) -> String {
         let aggregate = analysis.relation.plan.aggregate().map(|(_, aggregate)| aggregate);
-        let watched = aggregate.map_or(&analysis.watched, |aggregate| &aggregate.watched);
+        let option_columns = aggregate.map_or(&analysis.option_columns, |aggregate| &aggregate.option_columns);
         let mut parts = Vec::new();
         if let Some(aggregate) = aggregate {
             for id in aggregate.keys.iter().chain(aggregate.calls.iter().map(|call| &call.id)) {
-                parts.push(hash(analysis.written.get(id).map_or("", String::as_str), [self.get(id)]));
+                parts.push(hash(analysis.fingerprint_text.get(id).map_or("", String::as_str), [self.get(id)]));
             }
         }
         parts.sort_unstable();
-        parts.extend(watched.identity.iter().map(|(id, _)| self.get(id)));
+        parts.extend(option_columns.dedup_keys.iter().map(|(id, _)| self.get(id)));
         format!("; over columns that views and subqueries define as {:016x}", hash("", parts))
     }
 
@@ -45,14 +45,16 @@ impl Lineage {
     }
 
     fn trace(&mut self, plan: &Plan, analysis: &Analysis) {
-        match &plan.source {
-            Source::Records(columns) => self.0.extend(columns.iter().map(|(id, field)| (*id, hash(field.name(), [])))),
-            Source::Table(table, columns) => {
+        match &plan.input {
+            PlanInput::Records(columns) => {
+                self.0.extend(columns.iter().map(|(id, field)| (*id, hash(field.name(), []))))
+            }
+            PlanInput::Table(table, columns) => {
                 let name = |column: &str| format!("{table}.{column}").to_lowercase();
                 self.0.extend(columns.iter().map(|(id, field)| (*id, hash(&name(field.name()), []))));
             }
-            Source::Values(ids, _) => self.0.extend(ids.iter().zip(0..).map(|(id, at)| (*id, hash("values", [at])))),
-            Source::Union(ids, inputs) => {
+            PlanInput::Values(ids, _) => self.0.extend(ids.iter().zip(0..).map(|(id, at)| (*id, hash("values", [at])))),
+            PlanInput::Union(ids, inputs) => {
                 for (input, _) in inputs.iter() {
                     self.trace(input, analysis);
                 }
@@ -70,11 +72,12 @@ impl Lineage {
     }
 
     fn step(&mut self, step: &Step, analysis: &Analysis) {
-        let defined = |id, read: u64| analysis.defined.get(id).map_or(read, |text| hash("", [*text, read]));
+        let definition_hash =
+            |id, read: u64| analysis.definition_hashes.get(id).map_or(read, |text| hash("", [*text, read]));
         match step {
-            Step::Compute(id, value) => self.0.extend([(*id, defined(id, self.read_by(value)))]),
+            Step::Compute(id, value) => self.0.extend([(*id, definition_hash(id, self.read_by(value)))]),
             Step::Explode(explode) => {
-                let element = defined(&explode.element, self.get(&explode.array));
+                let element = definition_hash(&explode.element, self.get(&explode.array));
                 self.0.extend([(explode.element, element), (explode.position, hash("position", [element]))]);
             }
             Step::Join(join) => self.trace(&join.right, analysis),
@@ -84,7 +87,7 @@ impl Lineage {
                     self.0.insert(call.id, hash(call.name, [read]));
                 }
             }
-            Step::Filter(_) | Step::Sort(_) | Step::Limit { .. } | Step::Keep(_) => {}
+            Step::Filter(_) | Step::Sort(_) | Step::Limit { .. } | Step::Project(_) => {}
         }
     }
 

@@ -4,19 +4,19 @@
 
 use arrow::datatypes::{DataType, FieldRef};
 
-use crate::aggregates::Reducer;
-use crate::error::Fault;
+use crate::aggregates::BoundAggregate;
+use crate::error::PlanErrorAt;
 use crate::expr::{ColumnId, ColumnIds, Expr};
 use crate::syntax::ast::JoinKind;
 
 #[derive(Clone)]
 pub struct Plan {
-    pub source: Source,
+    pub input: PlanInput,
     pub steps: Vec<Step>,
 }
 
 #[derive(Clone)]
-pub enum Source {
+pub enum PlanInput {
     /// The batch's records, with an id for each column that is read.
     Records(Vec<(ColumnId, FieldRef)>),
     Table(String, Vec<(ColumnId, FieldRef)>),
@@ -38,7 +38,7 @@ pub enum Step {
         count: usize,
     },
     /// Drops every other column, so that the next step does not copy it, nor a filter just before.
-    Keep(ColumnIds),
+    Project(ColumnIds),
 }
 
 /// Makes a row of each element of an array.
@@ -80,9 +80,9 @@ pub struct Aggregate {
     pub keys: Vec<ColumnId>,
     pub key_types: Vec<DataType>,
     pub calls: Vec<AggregateCall>,
-    pub watched: Watched,
+    pub option_columns: OptionColumns,
     /// Where it was written, for a refusal that only the whole plan can tell.
-    pub place: Fault,
+    pub location: PlanErrorAt,
 }
 
 impl Aggregate {
@@ -94,16 +94,16 @@ impl Aggregate {
 
 /// The columns that an output's `watermark` and `deduplicate` read.
 #[derive(Clone, Default)]
-pub struct Watched {
+pub struct OptionColumns {
     pub time: Option<ColumnId>,
-    pub identity: Vec<(ColumnId, DataType)>,
+    pub dedup_keys: Vec<(ColumnId, DataType)>,
     /// Which of its sliding windows a row stands for. The copies of one row are no repeats of each other.
     pub window_position: Option<ColumnId>,
 }
 
-impl Watched {
+impl OptionColumns {
     pub fn columns(&self) -> impl Iterator<Item = ColumnId> {
-        self.identity.iter().map(|(id, _)| *id).chain(self.time).chain(self.window_position)
+        self.dedup_keys.iter().map(|(id, _)| *id).chain(self.time).chain(self.window_position)
     }
 }
 
@@ -112,28 +112,28 @@ pub struct AggregateCall {
     pub id: ColumnId,
     /// The function's own name, never an alias.
     pub name: &'static str,
-    pub reducer: Reducer,
+    pub bound: BoundAggregate,
     pub arguments: Vec<ColumnId>,
     pub filter: Option<ColumnId>,
     pub distinct: bool,
 }
 
 impl Plan {
-    pub fn new(source: Source) -> Self {
-        Self { source, steps: Vec::new() }
+    pub fn new(input: PlanInput) -> Self {
+        Self { input, steps: Vec::new() }
     }
 
     /// One row with no columns, for a `SELECT` without `FROM`.
     pub fn one_row() -> Self {
-        Self::new(Source::Values(Vec::new(), vec![Vec::new()]))
+        Self::new(PlanInput::Values(Vec::new(), vec![Vec::new()]))
     }
 
     /// Whether any of its rows come from the records.
     pub fn reads_records(&self) -> bool {
-        let from_source = match &self.source {
-            Source::Records(_) => true,
-            Source::Union(_, inputs) => inputs.iter().any(|(input, _)| input.reads_records()),
-            Source::Table(..) | Source::Values(..) => false,
+        let from_source = match &self.input {
+            PlanInput::Records(_) => true,
+            PlanInput::Union(_, inputs) => inputs.iter().any(|(input, _)| input.reads_records()),
+            PlanInput::Table(..) | PlanInput::Values(..) => false,
         };
         from_source || self.steps.iter().any(|step| matches!(step, Step::Join(join) if join.right.reads_records()))
     }

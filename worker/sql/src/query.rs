@@ -6,23 +6,23 @@ use std::sync::Arc;
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use chrono_tz::Tz;
-use lockstep_sql_types::interval::Span;
+use lockstep_sql_types::interval::IntervalSpan;
 use lockstep_sql_types::{Column, Context};
 use tokio::task::spawn_blocking;
 
 use crate::analyze::analyze;
 use crate::catalog::Catalog;
-use crate::error::{Fault, PlanError, Planned, RunError};
+use crate::error::{PlanError, PlanErrorAt, PlanResult, RunError};
 use crate::execute::frame::Frame;
-use crate::execute::{Budget, Ran, Run, SliceWidth, Slicing, StaticsCache, with_stack};
+use crate::execute::{Budget, Executor, RunResult, SliceWidth, Slicing, StaticResultsCache, with_stack};
 use crate::expr::ColumnId;
 use crate::limits::STACK_BYTES;
 use crate::lineage::Lineage;
 use crate::operators::intervals;
 use crate::optimise::{Dependencies, optimise};
 use crate::plan::Plan;
-use crate::staged::{PartialAggregator, Shape, StagedQuery, StreamOptions};
-use crate::stream::{choose_way, key_context, table_aggregate};
+use crate::staged::{PartialAggregator, StagePlan, StagedQuery, StreamOptions};
+use crate::stream::{choose_aggregation_strategy, key_fingerprint_suffix, table_aggregate};
 
 /// What `source` is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -113,13 +113,13 @@ pub(crate) struct Program {
     zone: Tz,
     source_columns: BTreeSet<String>,
     pub schema: SchemaRef,
-    outputs: Vec<(ColumnId, Option<Span>)>,
+    outputs: Vec<(ColumnId, Option<IntervalSpan>)>,
     aggregate: Option<TableAggregate>,
-    shape: Option<Arc<Shape>>,
+    stage_plan: Option<Arc<StagePlan>>,
     tables: Vec<String>,
     reads_time: bool,
-    unpinned: bool,
-    statics: StaticsCache,
+    uses_latest_schema: bool,
+    static_results: StaticResultsCache,
     width: SliceWidth,
 }
 
@@ -165,13 +165,17 @@ impl Query {
 
     /// Its stages, if it keeps state of its own.
     pub fn staged(&self) -> Option<StagedQuery> {
-        Some(StagedQuery { shape: self.program.shape.clone()?, program: self.program.clone(), slicing: self.slicing })
+        Some(StagedQuery {
+            stage_plan: self.program.stage_plan.clone()?,
+            program: self.program.clone(),
+            slicing: self.slicing,
+        })
     }
 
     /// Whether the same records always give the same rows: it reads neither the time, nor a static table, nor the latest
     /// version of a subject of the schema registry.
     pub fn is_deterministic(&self) -> bool {
-        !self.program.reads_time && !self.program.unpinned && self.program.tables.is_empty()
+        !self.program.reads_time && !self.program.uses_latest_schema && self.program.tables.is_empty()
     }
 
     /// Whether any of its rows come from `source`.
@@ -228,49 +232,49 @@ impl Query {
 }
 
 impl Program {
-    fn new(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&StreamOptions>) -> Planned<Self> {
+    fn new(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&StreamOptions>) -> PlanResult<Self> {
         let mut analysis = analyze(catalog, sql, mode, options)?;
         let columns = &analysis.relation.columns;
         let fields: Vec<Field> =
             columns.iter().map(|column| Field::new(&column.name, column.value.data_type.clone(), true)).collect();
         let outputs: Vec<_> =
             columns.iter().filter_map(|column| Some((column.value.as_column()?, column.value.span))).collect();
-        let mut found = Dependencies::default();
+        let mut dependencies = Dependencies::default();
         let lineage = Lineage::of(&analysis);
-        let needed = outputs.iter().map(|(id, _)| *id).chain(analysis.watched.columns()).collect();
-        optimise(&mut analysis.relation.plan, needed, &mut found);
+        let needed = outputs.iter().map(|(id, _)| *id).chain(analysis.option_columns.columns()).collect();
+        optimise(&mut analysis.relation.plan, needed, &mut dependencies);
         if mode == Mode::Stream && !analysis.relation.plan.reads_records() {
-            return Err(Fault::new(
+            return Err(PlanErrorAt::new(
                 0,
                 "the query does not read `source`, so every batch would write the same rows again",
             ));
         }
-        let (mut aggregate, mut shape) = match options {
-            Some(options) => choose_way(&analysis, options)?,
+        let (mut aggregate, mut stage_plan) = match options {
+            Some(options) => choose_aggregation_strategy(&analysis, options)?,
             None if mode == Mode::Stream => (table_aggregate(&analysis)?, None),
             None => (None, None),
         };
         let merged = aggregate.iter_mut().map(|aggregate| &mut aggregate.fingerprint);
-        for fingerprint in merged.chain(shape.iter_mut().map(|shape| &mut shape.fingerprint)) {
-            *fingerprint += &key_context(&analysis, catalog.time_zone);
+        for fingerprint in merged.chain(stage_plan.iter_mut().map(|stage_plan| &mut stage_plan.fingerprint)) {
+            *fingerprint += &key_fingerprint_suffix(&analysis, catalog.time_zone);
             *fingerprint += &lineage.fingerprint(&analysis);
         }
-        if shape.is_some() {
-            found.columns.extend(PartialAggregator::SOURCE_COLUMNS.map(str::to_owned));
+        if stage_plan.is_some() {
+            dependencies.columns.extend(PartialAggregator::SOURCE_COLUMNS.map(str::to_owned));
         }
         Ok(Self {
             plan: analysis.relation.plan,
             mode,
             zone: catalog.time_zone,
-            source_columns: found.columns,
+            source_columns: dependencies.columns,
             schema: Arc::new(Schema::new(fields)),
             outputs,
             aggregate,
-            shape: shape.map(Arc::new),
-            tables: found.tables.into_iter().collect(),
-            reads_time: found.reads_time,
-            unpinned: analysis.unpinned,
-            statics: StaticsCache::default(),
+            stage_plan: stage_plan.map(Arc::new),
+            tables: dependencies.tables.into_iter().collect(),
+            reads_time: dependencies.reads_time,
+            uses_latest_schema: analysis.uses_latest_schema,
+            static_results: StaticResultsCache::default(),
             width: SliceWidth::default(),
         })
     }
@@ -292,7 +296,7 @@ impl Program {
     }
 
     /// As [`Program::run_part`], for the plan's first steps.
-    pub fn run_until(&self, input: &QueryInput, steps: usize, slicing: Slicing) -> Ran<(Frame, Vec<BadRecord>)> {
+    pub fn run_until(&self, input: &QueryInput, steps: usize, slicing: Slicing) -> RunResult<(Frame, Vec<BadRecord>)> {
         self.run_part(input, |run| run.in_slices(&self.plan, steps, slicing, &self.width))
     }
 
@@ -300,14 +304,14 @@ impl Program {
     pub fn run_part(
         &self,
         input: &QueryInput,
-        steps: impl FnOnce(&mut Run) -> Ran<Frame>,
-    ) -> Ran<(Frame, Vec<BadRecord>)> {
+        steps: impl FnOnce(&mut Executor) -> RunResult<Frame>,
+    ) -> RunResult<(Frame, Vec<BadRecord>)> {
         // Only in a batch can a subquery read the records, and then its value does not hold for the next run.
-        let statics = match self.mode {
-            Mode::Stream => self.statics.get(&input.tables, self.reads_time.then_some(input.time_micros)),
+        let static_results = match self.mode {
+            Mode::Stream => self.static_results.get(&input.tables, self.reads_time.then_some(input.time_micros)),
             Mode::Batch => Arc::default(),
         };
-        let mut run = Run::new(input, self.mode, self.zone, &statics);
+        let mut run = Executor::new(input, self.mode, self.zone, &static_results);
         let frame = with_stack(|| steps(&mut run))?;
         let frame = run.without_bad_records(frame)?;
         Ok((frame, run.bad.into_iter().map(|(record, reason)| BadRecord { record: record as usize, reason }).collect()))

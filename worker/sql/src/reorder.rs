@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use crate::expr::{ColumnId, ColumnIds, Expr, Kind};
-use crate::plan::{Plan, Source, Step};
+use crate::plan::{Plan, PlanInput, Step};
 use crate::syntax::ast::JoinKind;
 
 /// A deeper expression is not moved into another, so that a chain of views cannot nest without bound.
@@ -15,8 +15,8 @@ const MAX_MOVED_DEPTH: usize = 16;
 /// Reorders the steps of the main pipeline, which is to produce `outputs`.
 pub fn reorder(plan: &mut Plan, outputs: &ColumnIds) {
     let steps = move_into_branches(std::mem::take(&mut plan.steps), outputs);
-    plan.steps = delay_computing(advance_filters(steps));
-    filter_within_union(plan);
+    plan.steps = defer_computations(push_down_filters(steps));
+    push_filters_into_union(plan);
 }
 
 /// Moves a value that only one branch of a condition reads into that branch.
@@ -55,9 +55,11 @@ fn count_reads(steps: Vec<Step>, outputs: &ColumnIds) -> (Vec<Step>, BTreeMap<Co
             Step::Join(join) => {
                 read.extend(join.keys.iter().map(|key| key.left).chain(join.condition.iter().flat_map(Expr::columns)));
             }
-            Step::Aggregate(all) => read.extend(all.arguments().chain(all.keys.clone()).chain(all.watched.columns())),
+            Step::Aggregate(all) => {
+                read.extend(all.arguments().chain(all.keys.clone()).chain(all.option_columns.columns()))
+            }
             Step::Sort(keys) => read.extend(keys.iter().map(|(id, _)| id)),
-            Step::Keep(ids) => read.extend(ids),
+            Step::Project(ids) => read.extend(ids),
             Step::Limit { .. } => {}
         }
         for id in read {
@@ -86,8 +88,8 @@ fn depth(expr: &Expr) -> usize {
 }
 
 /// Gives each input of a union a copy of the filters that come first.
-fn filter_within_union(plan: &mut Plan) {
-    let Source::Union(ids, inputs) = &mut plan.source else { return };
+fn push_filters_into_union(plan: &mut Plan) {
+    let PlanInput::Union(ids, inputs) = &mut plan.input else { return };
     let count = plan.steps.iter().take_while(|step| matches!(step, Step::Filter(test) if cannot_fail(test))).count();
     for step in plan.steps.drain(..count) {
         let Step::Filter(condition) = step else { continue };
@@ -109,7 +111,7 @@ fn rename(expr: &mut Expr, from: &[ColumnId], to: &[ColumnId]) {
 }
 
 /// Moves each filter that cannot fail ahead of the generators and joins that it does not depend on.
-fn advance_filters(steps: Vec<Step>) -> Vec<Step> {
+fn push_down_filters(steps: Vec<Step>) -> Vec<Step> {
     let mut ordered: Vec<Step> = Vec::with_capacity(steps.len());
     for step in steps {
         let mut place = ordered.len();
@@ -147,7 +149,7 @@ fn cannot_fail(expr: &Expr) -> bool {
 }
 
 /// Moves each computation past the filters, sorts and limits that do not read it.
-fn delay_computing(steps: Vec<Step>) -> Vec<Step> {
+fn defer_computations(steps: Vec<Step>) -> Vec<Step> {
     let mut ordered = Vec::with_capacity(steps.len());
     let mut waiting = Vec::new();
     for step in steps {

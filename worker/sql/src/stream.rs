@@ -7,18 +7,18 @@ use chrono_tz::Tz;
 use lockstep_sql_types::text;
 
 use crate::analyze::Analysis;
-use crate::error::Planned;
+use crate::error::PlanResult;
 use crate::expr::{ColumnId, ColumnIds, Expr};
 use crate::plan::{Aggregate, Step};
 use crate::query::{ColumnRole, TableAggregate};
-use crate::staged::{Shape, StreamOptions};
+use crate::staged::{StagePlan, StreamOptions};
 
 const MERGEABLE: &str = "on a stream, an aggregate is merged in its table, so it can select only its keys and plain \
                          count, count_if, sum, min and max";
 
 /// What gives the keys their meaning besides their own text: the time zone, and the length of a window that a view or
 /// a subquery makes.
-pub fn key_context(analysis: &Analysis, zone: Tz) -> String {
+pub fn key_fingerprint_suffix(analysis: &Analysis, zone: Tz) -> String {
     let plan = &analysis.relation.plan;
     let Some((_, aggregate)) = plan.aggregate() else { return String::new() };
     let is_window_key = |id: &ColumnId| aggregate.keys.contains(id) && analysis.windows.contains(id);
@@ -42,29 +42,34 @@ pub fn key_context(analysis: &Analysis, zone: Tz) -> String {
 }
 
 /// Merges an output's aggregate in its table where that can be done, and otherwise cuts its query into stages.
-pub fn choose_way(analysis: &Analysis, options: &StreamOptions) -> Planned<(Option<TableAggregate>, Option<Shape>)> {
+pub fn choose_aggregation_strategy(
+    analysis: &Analysis,
+    options: &StreamOptions,
+) -> PlanResult<(Option<TableAggregate>, Option<StagePlan>)> {
     let has_totals = analysis.relation.plan.aggregate().is_some_and(|(_, aggregate)| !aggregate.calls.is_empty());
     let is_plain = !options.append && options.watermark.is_none() && options.deduplicate.is_empty();
     match table_aggregate(analysis) {
         Ok(merged) if options.merge_in_table && has_totals && is_plain => Ok((merged, None)),
-        _ => Ok((None, Shape::of(analysis, options)?)),
+        _ => Ok((None, StagePlan::of(analysis, options)?)),
     }
 }
 
 /// `None` if the optimised plan has no aggregate over the stream.
-pub fn table_aggregate(analysis: &Analysis) -> Planned<Option<TableAggregate>> {
+pub fn table_aggregate(analysis: &Analysis) -> PlanResult<Option<TableAggregate>> {
     let Some((index, aggregate)) = analysis.relation.plan.aggregate() else { return Ok(None) };
-    let refuse = |reason: String| aggregate.place.saying(format!("{reason}: {MERGEABLE}"));
-    let written = |id: &ColumnId| analysis.written.get(id).map_or("", String::as_str);
+    let refuse = |reason: String| aggregate.location.with_message(format!("{reason}: {MERGEABLE}"));
+    let fingerprint_text = |id: &ColumnId| analysis.fingerprint_text.get(id).map_or("", String::as_str);
     let later = &analysis.relation.plan.steps[index + 1..];
 
-    let from_keys = made_from_keys(aggregate, later);
+    let from_keys = derived_from_keys(aggregate, later);
     for step in later {
         match step {
             Step::Compute(id, _) if from_keys.contains(id) => {}
             Step::Filter(condition) if condition.columns().is_subset(&from_keys) => {}
-            Step::Keep(_) => {}
-            Step::Compute(id, _) => return Err(refuse(format!("`{}` is computed after the aggregate", written(id)))),
+            Step::Project(_) => {}
+            Step::Compute(id, _) => {
+                return Err(refuse(format!("`{}` is computed after the aggregate", fingerprint_text(id))));
+            }
             Step::Filter(_) => return Err(refuse("HAVING or WHERE tests an aggregate's value".to_owned())),
             _ => return Err(refuse("the aggregate is joined, exploded or aggregated again".to_owned())),
         }
@@ -77,9 +82,9 @@ pub fn table_aggregate(analysis: &Analysis) -> Planned<Option<TableAggregate>> {
         analysis.relation.columns.iter().filter_map(|column| Some((&column.name, column.value.as_column()?)))
     {
         let role = match aggregate.calls.iter().find(|call| call.id == id) {
-            Some(call) => match call.reducer.role {
+            Some(call) => match call.bound.role {
                 Some(role) if !call.distinct => role,
-                _ => return Err(refuse(format!("`{}` cannot be merged", written(&id)))),
+                _ => return Err(refuse(format!("`{}` cannot be merged", fingerprint_text(&id)))),
             },
             None => ColumnRole::Key,
         };
@@ -87,20 +92,23 @@ pub fn table_aggregate(analysis: &Analysis) -> Planned<Option<TableAggregate>> {
             "{} = {}{}",
             name.to_lowercase(),
             if role == ColumnRole::Key { "key " } else { "" },
-            written(&id)
+            fingerprint_text(&id)
         ));
         columns.push(role);
         outputs.insert(id);
     }
     if let Some(key) = aggregate.keys.iter().find(|key| !is_selected(key, &outputs, later, analysis)) {
-        return Err(refuse(format!("the group key `{}` is not selected as it is", written(key))));
+        return Err(refuse(format!("the group key `{}` is not selected as it is", fingerprint_text(key))));
     }
     lines.sort();
-    Ok(Some(TableAggregate { columns, fingerprint: format!("{}; {}", group_by(aggregate, written), lines.join("; ")) }))
+    Ok(Some(TableAggregate {
+        columns,
+        fingerprint: format!("{}; {}", group_by(aggregate, fingerprint_text), lines.join("; ")),
+    }))
 }
 
 /// An aggregate's keys, and the columns that the later steps compute from those alone.
-pub fn made_from_keys(aggregate: &Aggregate, later: &[Step]) -> ColumnIds {
+pub fn derived_from_keys(aggregate: &Aggregate, later: &[Step]) -> ColumnIds {
     let mut columns: ColumnIds = aggregate.keys.iter().copied().collect();
     for step in later {
         if let Step::Compute(id, value) = step
@@ -123,8 +131,8 @@ pub fn is_selected(key: &ColumnId, outputs: &ColumnIds, later: &[Step], analysis
     outputs.contains(key) || analysis.windows.contains(key) && later.iter().any(is_edge)
 }
 
-fn group_by<'a>(aggregate: &Aggregate, written: impl Fn(&ColumnId) -> &'a str) -> String {
-    let mut keys: Vec<&str> = aggregate.keys.iter().map(written).collect();
+fn group_by<'a>(aggregate: &Aggregate, fingerprint_text: impl Fn(&ColumnId) -> &'a str) -> String {
+    let mut keys: Vec<&str> = aggregate.keys.iter().map(fingerprint_text).collect();
     keys.sort_unstable();
     format!("group by ({})", keys.join(", "))
 }

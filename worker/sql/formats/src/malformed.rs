@@ -30,14 +30,14 @@ pub(crate) fn schema_argument(call: &Call) -> Result<DataType, KernelError> {
 }
 
 /// The options `mode` and `columnNameOfCorruptRecord`.
-pub(crate) struct Policy {
+pub(crate) struct MalformedPolicy {
     mode: Mode,
     schema: DataType,
     /// The field that gets the text of a malformed value. It is never filled from the text's own fields.
     pub(crate) corrupt_field: Option<usize>,
 }
 
-impl Policy {
+impl MalformedPolicy {
     pub(crate) fn new(options: &mut Options, schema: &DataType) -> Result<Self, String> {
         let mode = options.mode(Mode::Permissive)?;
         let name = options.take("columnNameOfCorruptRecord").unwrap_or_else(|| "_corrupt_record".to_owned());
@@ -71,7 +71,7 @@ impl Policy {
             };
             match (parse(text, &mut out), self.mode) {
                 (Ok(()), _) => {}
-                (Err(_), Mode::Permissive) => self.salvage(text, row, &mut out),
+                (Err(_), Mode::Permissive) => self.keep_partial_row(text, row, &mut out),
                 (Err(cause), Mode::FailFast) => {
                     context.fail(row, format!("[MALFORMED_RECORD_IN_PARSING] {cause}; mode PERMISSIVE gives nulls"));
                     out.truncate(row);
@@ -82,7 +82,7 @@ impl Policy {
         Ok(out.finish()?)
     }
 
-    fn salvage(&self, text: &str, row: usize, out: &mut Builder) {
+    fn keep_partial_row(&self, text: &str, row: usize, out: &mut Builder) {
         if out.len() == row {
             out.truncate(row);
             if matches!(self.schema, DataType::Struct(_)) { out.close_row() } else { out.push_null() }

@@ -72,16 +72,16 @@ pub(crate) fn utf8(bytes: &[u8]) -> Result<&[u8], DecodeError> {
 }
 
 /// How the values of one call are decoded.
-pub(crate) struct Decoding {
+pub(crate) struct BinaryDecoder {
     /// How the message for a malformed value begins.
-    pub(crate) complaint: &'static str,
+    pub(crate) error_prefix: &'static str,
     pub(crate) returns: DataType,
     pub(crate) mode: Mode,
     /// Whether a malformed value, if it is let through, is a struct of nulls. Otherwise it is null.
     pub(crate) fields_are_null: bool,
 }
 
-impl Decoding {
+impl BinaryDecoder {
     /// Binds a call whose first argument is the bytes. `decode` is given them and the Kafka header that has their
     /// schema id, if there is one, and pushes one row or fails.
     pub(crate) fn bind(
@@ -110,7 +110,7 @@ impl Decoding {
                 Some(Err(DecodeError::Malformed(why))) => {
                     out.truncate(row);
                     if self.mode == Mode::FailFast {
-                        context.fail(row, format!("{}: {why}", self.complaint));
+                        context.fail(row, format!("{}: {why}", self.error_prefix));
                     }
                     if self.mode == Mode::Permissive && self.fields_are_null {
                         out.close_row()

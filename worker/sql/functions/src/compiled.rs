@@ -17,12 +17,12 @@ pub enum Compiled<T> {
 }
 
 /// One row's compiled argument. A constant is only lent, since threads would contend for its reference count.
-pub enum Lent<'a, T> {
+pub enum CompiledRef<'a, T> {
     Constant(&'a T),
     Cached(Arc<T>),
 }
 
-impl<T> Deref for Lent<'_, T> {
+impl<T> Deref for CompiledRef<'_, T> {
     type Target = T;
 
     #[inline]
@@ -49,10 +49,10 @@ impl<T> Compiled<T> {
 
     /// The compiled form of one row's argument.
     #[inline]
-    pub fn get(&self, text: &str) -> Result<Lent<'_, T>, String> {
+    pub fn get(&self, text: &str) -> Result<CompiledRef<'_, T>, String> {
         match self {
-            Self::Constant(value) => Ok(Lent::Constant(value)),
-            Self::Varying(compile, cache) => Self::look_up(compile, cache, text).map(Lent::Cached),
+            Self::Constant(value) => Ok(CompiledRef::Constant(value)),
+            Self::Varying(compile, cache) => Self::look_up(compile, cache, text).map(CompiledRef::Cached),
         }
     }
 

@@ -5,21 +5,23 @@ use arrow::datatypes::{self as arrow_types, DataType};
 use datafusion_spark::function::hash as spark;
 use lockstep_sql_types::{Bound, Bytes, Call, Function, Output, Str, order, types};
 
-use crate::borrowed::borrow;
-use crate::{Binding, function};
+use crate::udf_adapter::bind_udf;
+use crate::{BindResult, function};
 
 const SEED: u32 = 42;
 
 pub fn all() -> Vec<Function> {
     vec![
-        function("crc32(bin)", "The CRC-32 checksum.", |call| borrow::<(Bytes,), i64>(call, spark::crc32())),
+        function("crc32(bin)", "The CRC-32 checksum.", |call| bind_udf::<(Bytes,), i64>(call, spark::crc32())),
         function("md5(bin)", "The MD5 digest, in hexadecimal.", |call| {
-            borrow::<(Bytes,), Str>(call, datafusion_functions::crypto::md5())
+            bind_udf::<(Bytes,), Str>(call, datafusion_functions::crypto::md5())
         }),
-        function("sha1(bin)", "The SHA-1 digest, in hexadecimal.", |call| borrow::<(Bytes,), Str>(call, spark::sha1()))
-            .aliases(&["sha"]),
+        function("sha1(bin)", "The SHA-1 digest, in hexadecimal.", |call| {
+            bind_udf::<(Bytes,), Str>(call, spark::sha1())
+        })
+        .aliases(&["sha"]),
         function("sha2(bin, bits)", "The SHA-2 digest of 224, 256 (or 0), 384 or 512 bits, in hexadecimal.", |call| {
-            borrow::<(Bytes, i32), Str>(call, spark::sha2())
+            bind_udf::<(Bytes, i32), Str>(call, spark::sha2())
         }),
         function("hash(expr, ...)", "Spark's 32-bit Murmur3 hash of the arguments.", |call| {
             hash::<i32>(call, SEED as i32, |bytes, seed| murmur3(bytes, seed as u32) as i32)
@@ -31,7 +33,7 @@ pub fn all() -> Vec<Function> {
 }
 
 /// Hashes the bytes of each value in turn, with the hash so far as the seed.
-fn hash<T: Output<Owned = T> + Copy + Send + Sync>(call: &Call, seed: T, mix: fn(&[u8], T) -> T) -> Binding {
+fn hash<T: Output<Owned = T> + Copy + Send + Sync>(call: &Call, seed: T, mix: fn(&[u8], T) -> T) -> BindResult {
     call.expect_count(1..=usize::MAX)?;
     if let Some(index) = call.data_types().iter().position(|data_type| !types::is_orderable(data_type)) {
         return Err(call.mismatch(index, "free of maps"));
@@ -41,7 +43,7 @@ fn hash<T: Output<Owned = T> + Copy + Send + Sync>(call: &Call, seed: T, mix: fn
         context.collect::<T>(|row| {
             let mut hash = seed;
             for (column, array) in columns.iter().zip(&arrays) {
-                feed(array, column.index(row), &mut |bytes| hash = mix(bytes, hash));
+                visit_bytes(array, column.index(row), &mut |bytes| hash = mix(bytes, hash));
             }
             Ok(Some(hash))
         })
@@ -49,7 +51,7 @@ fn hash<T: Output<Owned = T> + Copy + Send + Sync>(call: &Call, seed: T, mix: fn
 }
 
 /// Passes on the bytes of each simple value inside one value. Nulls are skipped.
-fn feed(array: &dyn Array, row: usize, sink: &mut dyn FnMut(&[u8])) {
+fn visit_bytes(array: &dyn Array, row: usize, sink: &mut dyn FnMut(&[u8])) {
     macro_rules! value {
         ($type:ident) => {
             array.as_primitive::<arrow_types::$type>().value(row)
@@ -80,10 +82,10 @@ fn feed(array: &dyn Array, row: usize, sink: &mut dyn FnMut(&[u8])) {
         DataType::List(_) => {
             let elements = array.as_list::<i32>().value(row);
             for element in 0..elements.len() {
-                feed(&elements, element, sink);
+                visit_bytes(&elements, element, sink);
             }
         }
-        DataType::Struct(_) => array.as_struct().columns().iter().for_each(|field| feed(field, row, sink)),
+        DataType::Struct(_) => array.as_struct().columns().iter().for_each(|field| visit_bytes(field, row, sink)),
         _ => {}
     }
 }

@@ -3,7 +3,6 @@
 //! A function is listed here only once it has been compared with Spark: `worker/sql/oracle` records Spark's answers,
 //! and `worker/sql/tests` keeps them.
 
-mod borrowed;
 mod collections;
 mod compiled;
 mod hashes;
@@ -18,6 +17,7 @@ mod seeded;
 mod tests;
 mod text;
 mod time;
+mod udf_adapter;
 mod urls;
 
 use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
@@ -30,7 +30,7 @@ pub fn all() -> Vec<Function> {
 }
 
 /// A checked call, or what is wrong with it.
-type Binding = Result<Bound, KernelError>;
+type BindResult = Result<Bound, KernelError>;
 
 /// Checks an argument that Spark widens to `INT`, but never narrows or parses.
 fn expect_int(call: &Call, index: usize) -> Result<(), KernelError> {
@@ -41,6 +41,6 @@ fn expect_int(call: &Call, index: usize) -> Result<(), KernelError> {
 }
 
 /// A function whose name is the start of its usage.
-fn function(usage: &str, summary: &str, binder: fn(&Call) -> Binding) -> Function {
+fn function(usage: &str, summary: &str, binder: fn(&Call) -> BindResult) -> Function {
     Function::new(usage.split_once('(').map_or(usage, |(name, _)| name), usage, summary, binder)
 }

@@ -41,9 +41,9 @@ impl Output for Unscaled {
 
 pub trait Retype {
     /// Has an argument cast to another type that its marker can read.
-    fn taking(self, index: usize, data_type: DataType) -> Self;
+    fn with_argument_type(self, index: usize, data_type: DataType) -> Self;
     /// Gives the result another type with the same storage.
-    fn labelled(self, data_type: DataType) -> Self;
+    fn with_return_type(self, data_type: DataType) -> Self;
     /// Casts the result.
     fn cast_to(self, data_type: DataType) -> Self;
     /// As [`Retype::cast_to`], where a `BIGINT` result that does not fit a narrower integer is an arithmetic overflow.
@@ -51,14 +51,14 @@ pub trait Retype {
 }
 
 impl Retype for Bound {
-    fn taking(mut self, index: usize, data_type: DataType) -> Self {
+    fn with_argument_type(mut self, index: usize, data_type: DataType) -> Self {
         if let Some(argument) = self.arguments.get_mut(index) {
             *argument = data_type;
         }
         self
     }
 
-    fn labelled(self, data_type: DataType) -> Self {
+    fn with_return_type(self, data_type: DataType) -> Self {
         Bound::new(self.arguments, data_type.clone(), move |columns, context| {
             relabel(&(self.kernel)(columns, context)?, &data_type)
         })

@@ -9,15 +9,15 @@ use arrow::compute::take;
 use arrow::datatypes::{Float64Type, Int64Type};
 use lockstep_sql_types::{Call, KernelError, coerce, order, types};
 
-use super::Reducer;
-use super::pick::members;
+use super::BoundAggregate;
+use super::pick::rows_by_group;
 use crate::staged::Sketch;
 
 const DEFAULT_RELATIVE_DEVIATION: f64 = 0.05;
 const DEFAULT_ACCURACY: i64 = 10_000;
 
 /// HyperLogLog with Spark's registers. The planner has replaced the argument by its `xxhash64`, as Spark hashes it.
-pub fn count_distinct(call: &Call) -> Result<Reducer, KernelError> {
+pub fn count_distinct(call: &Call) -> Result<BoundAggregate, KernelError> {
     call.expect_count(1..=2)?;
     let deviation = match call.arguments.len() {
         1 => Some(DEFAULT_RELATIVE_DEVIATION),
@@ -26,9 +26,9 @@ pub fn count_distinct(call: &Call) -> Result<Reducer, KernelError> {
     let bits =
         deviation.map(|deviation| (2.0 * (1.106 / deviation).log2()).ceil()).filter(|bits| (4.0..=30.0).contains(bits));
     let bits = bits.ok_or_else(|| call.mismatch(1, "a constant from 0.0001 to 0.39"))? as u32;
-    Ok(Reducer::new(vec![types::BIGINT], types::BIGINT, move |groups, _| {
+    Ok(BoundAggregate::new(vec![types::BIGINT], types::BIGINT, move |groups, _| {
         let hashes = groups.arguments[0].as_primitive::<Int64Type>();
-        let estimates = members(groups).into_iter().map(|rows| {
+        let estimates = rows_by_group(groups).into_iter().map(|rows| {
             let mut ranks = BTreeMap::new();
             for (index, rank) in rows.iter().map(|&row| register(hashes.value(row as usize) as u64, bits)) {
                 ranks.entry(index).and_modify(|stored| *stored = rank.max(*stored)).or_insert(rank);
@@ -37,7 +37,7 @@ pub fn count_distinct(call: &Call) -> Result<Reducer, KernelError> {
         });
         Ok(Arc::new(Int64Array::from_iter_values(estimates)))
     })
-    .sketched_as(Sketch::Registers { bits }))
+    .sketched_as(Sketch::HyperLogLog { bits }))
 }
 
 /// The register that a hash falls in, and its rank there.
@@ -61,7 +61,7 @@ pub fn estimate(ranks: &BTreeMap<u64, u32>, bits: u32) -> i64 {
 }
 
 /// The exact percentile, which is within the error that any accuracy allows.
-pub fn percentile(call: &Call) -> Result<Reducer, KernelError> {
+pub fn percentile(call: &Call) -> Result<BoundAggregate, KernelError> {
     call.expect_count(2..=3)?;
     let given = call.data_type(0);
     let ordered = (types::is_datetime(given) || types::is_interval(given)).then(|| given.clone());
@@ -82,12 +82,12 @@ pub fn percentile(call: &Call) -> Result<Reducer, KernelError> {
     let fractions = fractions.ok_or_else(|| call.mismatch(1, "a constant from 0 to 1, or an array of them"))?;
     let returns = if several { types::array(value_type.clone()) } else { value_type.clone() };
     let sketch = Sketch::Percentiles { fractions: fractions.clone(), error };
-    Ok(Reducer::new(vec![value_type], returns, move |groups, _| {
+    Ok(BoundAggregate::new(vec![value_type], returns, move |groups, _| {
         let values = &groups.arguments[0];
         let compare = order::comparator(values, values)?;
         let mut chosen = Vec::new();
         let mut has_rows = Vec::new();
-        for mut rows in members(groups) {
+        for mut rows in rows_by_group(groups) {
             rows.sort_by(|&left, &right| compare(left as usize, right as usize));
             has_rows.push(!rows.is_empty() && !fractions.is_empty());
             chosen.extend(fractions.iter().map(|&fraction| rows.get(rank(fraction, error, rows.len())).copied()));

@@ -17,23 +17,23 @@ use datafusion_physical_expr::expressions::Column;
 use lockstep_sql_types::{Call, Context, KernelError, types};
 
 use crate::error::from_datafusion;
-use crate::execute::Ran;
+use crate::execute::RunResult;
 use crate::query::ColumnRole;
 use crate::staged::Sketch;
 
 /// The rows that an aggregate reduces.
-pub struct Groups<'a> {
+pub struct GroupedRows<'a> {
     pub arguments: &'a [ArrayRef],
     /// Each row's group.
-    pub numbers: &'a [usize],
+    pub group_indices: &'a [usize],
     pub count: usize,
 }
 
-type Reduce = Arc<dyn Fn(&Groups, &mut Context) -> Ran<ArrayRef> + Send + Sync>;
+type Reduce = Arc<dyn Fn(&GroupedRows, &mut Context) -> RunResult<ArrayRef> + Send + Sync>;
 
 /// A checked call of an aggregate function.
 #[derive(Clone)]
-pub struct Reducer {
+pub struct BoundAggregate {
     /// The types that the leading arguments are cast to. Further arguments are constants that it has already read.
     pub arguments: Vec<DataType>,
     pub returns: DataType,
@@ -45,11 +45,11 @@ pub struct Reducer {
     pub sketch: Option<Sketch>,
 }
 
-impl Reducer {
+impl BoundAggregate {
     fn new(
         arguments: Vec<DataType>,
         returns: DataType,
-        reduce: impl Fn(&Groups, &mut Context) -> Ran<ArrayRef> + Send + Sync + 'static,
+        reduce: impl Fn(&GroupedRows, &mut Context) -> RunResult<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
         Self { arguments, returns, reduce: Arc::new(reduce), role: None, sketch: None }
     }
@@ -68,14 +68,14 @@ pub struct AggregateFunction {
     pub names: &'static [&'static str],
     pub parameters: &'static str,
     pub summary: &'static str,
-    pub bind: fn(&Call) -> Result<Reducer, KernelError>,
+    pub bind: fn(&Call) -> Result<BoundAggregate, KernelError>,
 }
 
 const fn function(
     names: &'static [&'static str],
     parameters: &'static str,
     summary: &'static str,
-    bind: fn(&Call) -> Result<Reducer, KernelError>,
+    bind: fn(&Call) -> Result<BoundAggregate, KernelError>,
 ) -> AggregateFunction {
     AggregateFunction { names, parameters, summary, bind }
 }
@@ -143,13 +143,13 @@ pub fn find(name: &str) -> Option<&'static AggregateFunction> {
 }
 
 /// Binds one of DataFusion's aggregates to an argument of this type.
-fn accumulated(function: Arc<AggregateUDF>, argument: DataType) -> Result<Reducer, KernelError> {
+fn bind_udaf(function: Arc<AggregateUDF>, argument: DataType) -> Result<BoundAggregate, KernelError> {
     let schema = Arc::new(Schema::new(vec![types::field("value", argument.clone())]));
     let column: Arc<dyn PhysicalExpr> = Arc::new(Column::new("value", 0));
     let builder = AggregateExprBuilder::new(function, vec![column]).schema(schema).alias("result");
     let aggregate = builder.build().map_err(|error| error.strip_backtrace())?;
     let returns = aggregate.field().data_type().clone();
-    Ok(Reducer::new(vec![argument], returns.clone(), move |groups, _| {
+    Ok(BoundAggregate::new(vec![argument], returns.clone(), move |groups, _| {
         if groups.count == 0 {
             return Ok(new_empty_array(&returns));
         }
@@ -158,18 +158,20 @@ fn accumulated(function: Arc<AggregateUDF>, argument: DataType) -> Result<Reduce
         let nulls = new_null_array(groups.arguments[0].data_type(), groups.count);
         let every_group: Vec<usize> = (0..groups.count).collect();
         accumulator.update_batch(&[nulls], &every_group, None, groups.count).map_err(from_datafusion)?;
-        accumulator.update_batch(groups.arguments, groups.numbers, None, groups.count).map_err(from_datafusion)?;
+        accumulator
+            .update_batch(groups.arguments, groups.group_indices, None, groups.count)
+            .map_err(from_datafusion)?;
         accumulator.evaluate(EmitTo::All).map_err(from_datafusion)
     }))
 }
 
-fn unary(call: &Call, argument: DataType, function: Arc<AggregateUDF>) -> Result<Reducer, KernelError> {
+fn unary(call: &Call, argument: DataType, function: Arc<AggregateUDF>) -> Result<BoundAggregate, KernelError> {
     call.expect_count(1..=1)?;
     call.expect_type(0, &argument)?;
-    accumulated(function, argument)
+    bind_udaf(function, argument)
 }
 
-fn bits(call: &Call, function: Arc<AggregateUDF>) -> Result<Reducer, KernelError> {
+fn bits(call: &Call, function: Arc<AggregateUDF>) -> Result<BoundAggregate, KernelError> {
     match call.data_type(0) {
         DataType::Null => unary(call, types::INT, function),
 
@@ -179,15 +181,18 @@ fn bits(call: &Call, function: Arc<AggregateUDF>) -> Result<Reducer, KernelError
 }
 
 /// Counts the rows for which `mark` gives a value that is not null.
-fn counting(arguments: Vec<DataType>, mark: fn(&[ArrayRef]) -> Ran<ArrayRef>) -> Result<Reducer, KernelError> {
-    let count = accumulated(count::count_udaf(), types::BOOLEAN)?.reduce;
-    let reduce = move |groups: &Groups, context: &mut Context| {
-        count(&Groups { arguments: &[mark(groups.arguments)?], ..*groups }, context)
+fn counting(
+    arguments: Vec<DataType>,
+    mark: fn(&[ArrayRef]) -> RunResult<ArrayRef>,
+) -> Result<BoundAggregate, KernelError> {
+    let count = bind_udaf(count::count_udaf(), types::BOOLEAN)?.reduce;
+    let reduce = move |groups: &GroupedRows, context: &mut Context| {
+        count(&GroupedRows { arguments: &[mark(groups.arguments)?], ..*groups }, context)
     };
-    Ok(Reducer::new(arguments, types::BIGINT, reduce).merged_as(ColumnRole::Count))
+    Ok(BoundAggregate::new(arguments, types::BIGINT, reduce).merged_as(ColumnRole::Count))
 }
 
-fn count_rows(call: &Call) -> Result<Reducer, KernelError> {
+fn count_rows(call: &Call) -> Result<BoundAggregate, KernelError> {
     call.expect_count(1..=usize::MAX)?;
     counting(call.data_types(), |arguments| {
         let nulls = arguments
@@ -197,7 +202,7 @@ fn count_rows(call: &Call) -> Result<Reducer, KernelError> {
     })
 }
 
-fn count_true(call: &Call) -> Result<Reducer, KernelError> {
+fn count_true(call: &Call) -> Result<BoundAggregate, KernelError> {
     counting(call.expect::<(bool,)>()?, |arguments| {
         let conditions = arguments[0].as_boolean();
         Ok(arrow::compute::nullif(conditions, &arrow::compute::not(conditions)?)?)

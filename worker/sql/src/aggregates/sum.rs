@@ -7,11 +7,11 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, i256};
 use lockstep_sql_types::{Call, Column, Context, KernelError, coerce, decimal, types};
 
-use super::{Groups, Reducer};
+use super::{BoundAggregate, GroupedRows};
 use crate::error::RunError;
-use crate::execute::Ran;
+use crate::execute::RunResult;
 use crate::operators::decimals::{divide_half_up, power_of_ten};
-use crate::operators::temporal::counts;
+use crate::operators::temporal::interval_to_i64;
 use crate::query::ColumnRole;
 
 fn argument_type(call: &Call) -> Result<DataType, KernelError> {
@@ -24,7 +24,7 @@ fn argument_type(call: &Call) -> Result<DataType, KernelError> {
     interval.or_else(|| coerce::numeric(given)).ok_or_else(|| call.mismatch(0, "a number or an interval"))
 }
 
-pub fn sum(call: &Call) -> Result<Reducer, KernelError> {
+pub fn sum(call: &Call) -> Result<BoundAggregate, KernelError> {
     let (argument, returns) = match argument_type(call)? {
         DataType::Float32 | DataType::Float64 => return Ok(floating(|total, _| total).merged_as(ColumnRole::Sum)),
         given @ DataType::Decimal128(precision, scale) => {
@@ -33,14 +33,14 @@ pub fn sum(call: &Call) -> Result<Reducer, KernelError> {
         interval if types::is_interval(&interval) => (interval.clone(), interval),
         _ => (types::BIGINT, types::BIGINT),
     };
-    let reducer = Reducer::new(vec![argument], returns.clone(), move |groups, context| {
+    let bound = BoundAggregate::new(vec![argument], returns.clone(), move |groups, context| {
         let totals = exact_totals(groups, &returns, context)?;
         from_exact(totals.into_iter().map(|(total, count)| (count > 0).then_some(total)), &returns)
     });
-    Ok(reducer.merged_as(ColumnRole::Sum))
+    Ok(bound.merged_as(ColumnRole::Sum))
 }
 
-pub fn average(call: &Call) -> Result<Reducer, KernelError> {
+pub fn average(call: &Call) -> Result<BoundAggregate, KernelError> {
     let argument = argument_type(call)?;
     let (total_type, returns, extra_digits) = match argument {
         DataType::Decimal128(precision, scale) => {
@@ -52,22 +52,22 @@ pub fn average(call: &Call) -> Result<Reducer, KernelError> {
         _ if types::is_interval(&argument) => (argument.clone(), argument.clone(), 0),
         _ => return Ok(floating(|total, count| total / count)),
     };
-    Ok(Reducer::new(vec![argument], returns.clone(), move |groups, context| {
+    Ok(BoundAggregate::new(vec![argument], returns.clone(), move |groups, context| {
         let mean = |(total, count): (i128, i64)| {
             let scaled = i256::from_i128(total).wrapping_mul(power_of_ten(extra_digits));
-            let mean =
-                divide_half_up(scaled, count.into()).map(|mean| mean.to_i128().filter(|&mean| holds(&returns, mean)));
+            let mean = divide_half_up(scaled, count.into())
+                .map(|mean| mean.to_i128().filter(|&mean| fits_type(&returns, mean)));
             mean.map(|mean| mean.ok_or_else(|| RunError::Failed(overflow(&returns)))).transpose()
         };
-        let means = exact_totals(groups, &total_type, context)?.into_iter().map(mean).collect::<Ran<Vec<_>>>()?;
+        let means = exact_totals(groups, &total_type, context)?.into_iter().map(mean).collect::<RunResult<Vec<_>>>()?;
         from_exact(means.into_iter(), &returns)
     }))
 }
 
-fn floating(finish: fn(f64, f64) -> f64) -> Reducer {
-    Reducer::new(vec![types::DOUBLE], types::DOUBLE, move |groups, _| {
+fn floating(finish: fn(f64, f64) -> f64) -> BoundAggregate {
+    BoundAggregate::new(vec![types::DOUBLE], types::DOUBLE, move |groups, _| {
         let mut totals = vec![(0.0, 0.0); groups.count];
-        for (value, &group) in groups.arguments[0].as_primitive::<Float64Type>().iter().zip(groups.numbers) {
+        for (value, &group) in groups.arguments[0].as_primitive::<Float64Type>().iter().zip(groups.group_indices) {
             if let Some(value) = value {
                 totals[group] = (totals[group].0 + value, totals[group].1 + 1.0);
             }
@@ -77,7 +77,7 @@ fn floating(finish: fn(f64, f64) -> f64) -> Reducer {
     })
 }
 
-pub fn holds(data_type: &DataType, value: i128) -> bool {
+pub fn fits_type(data_type: &DataType, value: i128) -> bool {
     match data_type {
         DataType::Decimal128(precision, _) => decimal::fits(value, *precision),
         DataType::Interval(_) => i32::try_from(value).is_ok(),
@@ -90,17 +90,18 @@ pub fn overflow(data_type: &DataType) -> String {
 }
 
 /// Each group's total and count. A row that takes its total past what `total_type` holds fails.
-fn exact_totals(groups: &Groups, total_type: &DataType, context: &mut Context) -> Ran<Vec<(i128, i64)>> {
+fn exact_totals(groups: &GroupedRows, total_type: &DataType, context: &mut Context) -> RunResult<Vec<(i128, i64)>> {
     let values = match groups.arguments[0].as_primitive_opt::<Decimal128Type>() {
         Some(decimals) => decimals.clone(),
-        None => {
-            counts(&Column::varying(groups.arguments[0].clone()))?.array.as_primitive::<Int64Type>().unary(i128::from)
-        }
+        None => interval_to_i64(&Column::varying(groups.arguments[0].clone()))?
+            .array
+            .as_primitive::<Int64Type>()
+            .unary(i128::from),
     };
     let mut totals = vec![(0_i128, 0); groups.count];
-    for (row, (value, &group)) in values.iter().zip(groups.numbers).enumerate() {
+    for (row, (value, &group)) in values.iter().zip(groups.group_indices).enumerate() {
         let (total, count) = totals[group];
-        match value.map(|value| total.checked_add(value).filter(|&total| holds(total_type, total))) {
+        match value.map(|value| total.checked_add(value).filter(|&total| fits_type(total_type, total))) {
             Some(Some(total)) => totals[group] = (total, count + 1),
             Some(None) => context.fail(row, overflow(total_type)),
             None => {}
@@ -109,7 +110,7 @@ fn exact_totals(groups: &Groups, total_type: &DataType, context: &mut Context) -
     Ok(totals)
 }
 
-pub fn from_exact(values: impl Iterator<Item = Option<i128>>, data_type: &DataType) -> Ran<ArrayRef> {
+pub fn from_exact(values: impl Iterator<Item = Option<i128>>, data_type: &DataType) -> RunResult<ArrayRef> {
     if matches!(data_type, DataType::Decimal128(..)) {
         return Ok(Arc::new(values.collect::<Decimal128Array>().with_data_type(data_type.clone())));
     }

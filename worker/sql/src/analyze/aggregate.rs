@@ -3,18 +3,18 @@
 use lockstep_sql_types::types;
 
 use super::Analyzer;
-use super::expression::{common_span, flag};
+use super::expression::{bool_literal, common_span};
 use super::scope::Scope;
-use crate::aggregates::{AggregateFunction, Reducer};
-use crate::error::{Fault, Planned};
+use crate::aggregates::{AggregateFunction, BoundAggregate};
+use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, Expr};
-use crate::plan::{Aggregate, AggregateCall, Plan, Step, Watched};
+use crate::plan::{Aggregate, AggregateCall, OptionColumns, Plan, Step};
 use crate::syntax::ast::{self, ExprKind};
 
 /// A call that has been found in a `SELECT`, whose arguments are not yet in the plan.
 pub struct PendingAggregate {
     pub id: ColumnId,
-    reducer: Reducer,
+    bound: BoundAggregate,
     key: CallKey,
 }
 
@@ -28,10 +28,10 @@ struct CallKey {
 }
 
 /// Values that a step has computed, each with the column that holds it.
-pub type Stored = Vec<(Expr, ColumnId)>;
+pub type ComputedColumns = Vec<(Expr, ColumnId)>;
 
 /// Makes an expression read the columns that already hold its parts.
-pub fn reuse(mut expr: Expr, stored: &Stored) -> Expr {
+pub fn reuse(mut expr: Expr, stored: &ComputedColumns) -> Expr {
     if let Some((_, id)) = stored.iter().find(|(value, _)| *value == expr && value.as_literal().is_none()) {
         return expr.stored_as(*id);
     }
@@ -46,30 +46,30 @@ impl Analyzer<'_> {
         call: &ast::Call,
         function: &AggregateFunction,
         scope: &mut Scope,
-    ) -> Planned<Expr> {
+    ) -> PlanResult<Expr> {
         let misplaced = |class: Option<&str>| {
             let class = class.map(|class| format!("[{class}] ")).unwrap_or_default();
             let rule = "can stand only in SELECT, HAVING and ORDER BY, and not inside another";
-            Fault::new(expr.at, format!("{class}the aggregate {} {rule}", call.name))
+            PlanErrorAt::new(expr.at, format!("{class}the aggregate {} {rule}", call.name))
         };
         let mut found = scope.aggregates.take().ok_or_else(|| misplaced(scope.misplaced_aggregate_class))?;
         let aliases_first = std::mem::take(&mut scope.aliases_first);
         scope.misplaced_aggregate_class = Some("NESTED_AGGREGATE_FUNCTION");
         let checked = self.check_aggregate(expr.at, call, function, scope);
         scope.misplaced_aggregate_class = None;
-        let result = checked.and_then(|(reducer, key)| {
+        let result = checked.and_then(|(bound, key)| {
             let read = key.arguments.iter().chain(&key.filter).flat_map(Expr::columns).collect::<Vec<_>>();
             if read.iter().any(|id| matches!(id, ColumnId::Parameter(_)) || found.iter().any(|other| other.id == *id)) {
                 return Err(misplaced(None));
             }
-            let span = if key.name == "avg" { None } else { common_span(&reducer.returns, &key.arguments) };
-            let value = |id| Expr::column(id, reducer.returns.clone()).with_span(span);
+            let span = if key.name == "avg" { None } else { common_span(&bound.returns, &key.arguments) };
+            let value = |id| Expr::column(id, bound.returns.clone()).with_span(span);
             if let Some(same) = found.iter().find(|other| other.key == key) {
                 return Ok(value(same.id));
             }
             let id = self.new_id();
-            self.written.insert(id, self.print(expr, scope, true));
-            found.push(PendingAggregate { id, reducer: reducer.clone(), key });
+            self.fingerprint_text.insert(id, self.print(expr, scope, true));
+            found.push(PendingAggregate { id, bound: bound.clone(), key });
             Ok(value(id))
         });
         scope.aggregates = Some(found);
@@ -83,7 +83,7 @@ impl Analyzer<'_> {
         call: &ast::Call,
         function: &AggregateFunction,
         scope: &mut Scope,
-    ) -> Planned<(Reducer, CallKey)> {
+    ) -> PlanResult<(BoundAggregate, CallKey)> {
         // With a third argument these give an array, and share no state with the forms that give one value.
         let name = match (function.names[0], call.arguments.len()) {
             ("max_by", 3) => "top max_by",
@@ -93,9 +93,12 @@ impl Analyzer<'_> {
         let mut operands = match &call.arguments[..] {
             [ast::Expr { kind: ExprKind::Star { qualifier, .. }, .. }] if name == "count" && !call.distinct => {
                 match qualifier.is_empty() {
-                    true => vec![(None, flag(true))],
+                    true => vec![(None, bool_literal(true))],
                     false => {
-                        return Err(Fault::new(at, "count(table.*) is ambiguous; write count(*), or list the columns"));
+                        return Err(PlanErrorAt::new(
+                            at,
+                            "count(table.*) is ambiguous; write count(*), or list the columns",
+                        ));
                     }
                 }
             }
@@ -103,31 +106,34 @@ impl Analyzer<'_> {
         };
         if call.ignore_nulls {
             if !matches!(name, "first" | "last") {
-                return Err(Fault::new(at, format!("{} takes no IGNORE NULLS", call.name)));
+                return Err(PlanErrorAt::new(at, format!("{} takes no IGNORE NULLS", call.name)));
             }
-            operands.push((None, flag(true)));
+            operands.push((None, bool_literal(true)));
         }
-        let reducer =
-            (function.bind)(&self.describe(&call.name, &operands)).map_err(|error| Fault::from_kernel(at, error))?;
+        let bound = (function.bind)(&self.binder_call(&call.name, &operands))
+            .map_err(|error| PlanErrorAt::from_kernel(at, error))?;
         let filter = call.filter.as_ref().map(|filter| self.condition(filter, scope)).transpose()?;
         let mut arguments: Vec<Expr> = operands.into_iter().map(|(_, value)| value).collect();
         let distinct = call.distinct || name == "collect_set";
         if distinct && !arguments.iter().all(|argument| types::is_orderable(&argument.data_type)) {
-            return Err(Fault::new(at, "[DATATYPE_MISMATCH] maps cannot be compared, so they cannot be made distinct"));
+            return Err(PlanErrorAt::new(
+                at,
+                "[DATATYPE_MISMATCH] maps cannot be compared, so they cannot be made distinct",
+            ));
         }
         if name == "approx_count_distinct" {
-            arguments[0] = self.with_subject(at, arguments[0].clone(), |analyzer, value| {
+            arguments[0] = self.with_common_expr(at, arguments[0].clone(), |analyzer, value| {
                 let parts = vec![
                     analyzer.function(at, "isnotnull", vec![value.clone()])?,
                     analyzer.function(at, "xxhash64", vec![value])?,
                 ];
-                analyzer.choose(at, parts)
+                analyzer.case_when(at, parts)
             })?;
         }
-        for (argument, wanted) in arguments.iter_mut().zip(&reducer.arguments) {
+        for (argument, wanted) in arguments.iter_mut().zip(&bound.arguments) {
             *argument = self.cast(at, argument.clone(), wanted)?;
         }
-        Ok((reducer, CallKey { name, arguments, filter, distinct }))
+        Ok((bound, CallKey { name, arguments, filter, distinct }))
     }
 
     /// Groups a plan's rows, and returns where the keys are afterwards.
@@ -137,37 +143,37 @@ impl Analyzer<'_> {
         plan: &mut Plan,
         keys: Vec<Expr>,
         pending: Vec<PendingAggregate>,
-        watched: Watched,
-    ) -> Planned<Stored> {
-        let mut stored = Stored::new();
+        option_columns: OptionColumns,
+    ) -> PlanResult<ComputedColumns> {
+        let mut stored = ComputedColumns::new();
         for key in keys {
             if !types::is_orderable(&key.data_type) {
-                return Err(Fault::new(at, "rows cannot be grouped by a map; use sort_array(map_entries(...))"));
+                return Err(PlanErrorAt::new(at, "rows cannot be grouped by a map; use sort_array(map_entries(...))"));
             }
             if !stored.iter().any(|(known, _)| *known == key) {
-                stored.push((key.clone(), self.store(plan, key)));
+                stored.push((key.clone(), self.materialize(plan, key)));
             }
         }
         let mut calls = Vec::new();
-        for PendingAggregate { id, reducer, key } in pending {
-            let filter = key.filter.map(|filter| self.store(plan, filter));
+        for PendingAggregate { id, bound, key } in pending {
+            let filter = key.filter.map(|filter| self.materialize(plan, filter));
             let mut arguments = Vec::new();
-            for mut argument in key.arguments.into_iter().take(reducer.arguments.len()) {
+            for mut argument in key.arguments.into_iter().take(bound.arguments.len()) {
                 if let Some(filter) = filter {
                     // An argument must not fail on a row that the filter keeps out.
-                    argument = self.choose(at, vec![Expr::column(filter, types::BOOLEAN), argument])?;
+                    argument = self.case_when(at, vec![Expr::column(filter, types::BOOLEAN), argument])?;
                 }
-                arguments.push(self.store(plan, argument));
+                arguments.push(self.materialize(plan, argument));
             }
-            calls.push(AggregateCall { id, name: key.name, reducer, arguments, filter, distinct: key.distinct });
+            calls.push(AggregateCall { id, name: key.name, bound, arguments, filter, distinct: key.distinct });
         }
-        let place = Fault::new(at, "").within(self.text.sql, self.text.view);
+        let location = PlanErrorAt::new(at, "").located_in(self.text.sql, self.text.view);
         plan.steps.push(Step::Aggregate(Box::new(Aggregate {
             keys: stored.iter().map(|(_, id)| *id).collect(),
             key_types: stored.iter().map(|(key, _)| key.data_type.clone()).collect(),
             calls,
-            watched,
-            place,
+            option_columns,
+            location,
         })));
         Ok(stored)
     }

@@ -2,14 +2,14 @@
 
 use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Int64Type};
-use lockstep_sql_types::interval::{Span, Unit};
+use lockstep_sql_types::interval::{IntervalSpan, Unit};
 use lockstep_sql_types::{Argument, Call, KernelError, types};
 
 use super::expression::common_span;
 use super::scope::Scope;
 use super::{Analyzer, SPECIAL_FORMS};
 use crate::aggregates;
-use crate::error::{Fault, Planned, did_you_mean, with_hint};
+use crate::error::{PlanErrorAt, PlanResult, did_you_mean, with_hint};
 use crate::expr::Expr;
 use crate::syntax::ast::{self, ExprKind};
 
@@ -45,14 +45,14 @@ pub fn integer_literal(expr: &ast::Expr) -> Option<i64> {
 }
 
 impl Analyzer<'_> {
-    pub(super) fn call(&mut self, expr: &ast::Expr, call: &ast::Call, scope: &mut Scope) -> Planned<Expr> {
+    pub(super) fn call(&mut self, expr: &ast::Expr, call: &ast::Call, scope: &mut Scope) -> PlanResult<Expr> {
         let at = expr.at;
         let name = &*call.name;
         if let Some(function) = aggregates::find(name) {
             return self.aggregate_call(expr, call, function, scope);
         }
         if call.distinct || call.ignore_nulls || call.filter.is_some() {
-            return Err(Fault::new(
+            return Err(PlanErrorAt::new(
                 at,
                 format!("{name} is not an aggregate, so it takes no DISTINCT, FILTER or IGNORE NULLS"),
             ));
@@ -82,24 +82,32 @@ impl Analyzer<'_> {
     }
 
     /// Spark's two rules that look at more than an operand's type.
-    fn adjust_operand(&mut self, operator: &str, written: &ast::Expr, operand: &mut Expr, other: &Expr) -> Planned<()> {
-        let to = match (integer_literal(written), &other.data_type) {
+    fn adjust_operand(
+        &mut self,
+        operator: &str,
+        parsed: &ast::Expr,
+        operand: &mut Expr,
+        other: &Expr,
+    ) -> PlanResult<()> {
+        let to = match (integer_literal(parsed), &other.data_type) {
             // Beside a decimal, an integer literal has only the digits that it needs.
             (Some(value), DataType::Decimal128(..)) if operand.data_type != types::TINYINT => {
                 types::decimal(value.unsigned_abs().checked_ilog10().unwrap_or(0) as u8 + 1, 0)
             }
             // A date stays a date when it is moved by an interval of whole days.
-            (_, DataType::Date32) if SUMS.contains(&operator) && operand.span == Span::new(Unit::Day, Unit::Day) => {
+            (_, DataType::Date32)
+                if SUMS.contains(&operator) && operand.span == IntervalSpan::new(Unit::Day, Unit::Day) =>
+            {
                 types::INT
             }
             _ => return Ok(()),
         };
-        *operand = self.cast(written.at, operand.clone(), &to)?;
+        *operand = self.cast(parsed.at, operand.clone(), &to)?;
         Ok(())
     }
 
     /// Analyzes arguments, and spreads any `*` among them.
-    pub(super) fn operands(&mut self, arguments: &[ast::Expr], scope: &mut Scope) -> Planned<Vec<Operand>> {
+    pub(super) fn operands(&mut self, arguments: &[ast::Expr], scope: &mut Scope) -> PlanResult<Vec<Operand>> {
         let mut operands = Vec::with_capacity(arguments.len());
         for argument in arguments {
             if let ExprKind::Star { qualifier, except } = &argument.kind {
@@ -113,7 +121,7 @@ impl Analyzer<'_> {
     }
 
     /// What a binder sees of a call.
-    pub(super) fn describe(&self, name: &str, operands: &[Operand]) -> Call {
+    pub(super) fn binder_call(&self, name: &str, operands: &[Operand]) -> Call {
         let argument = |(name, value): &Operand| Argument {
             data_type: value.data_type.clone(),
             constant: value.as_literal().cloned(),
@@ -123,22 +131,22 @@ impl Analyzer<'_> {
     }
 
     /// Calls a scalar function on values that the planner has made.
-    pub(super) fn function(&mut self, at: usize, name: &str, arguments: Vec<Expr>) -> Planned<Expr> {
+    pub(super) fn function(&mut self, at: usize, name: &str, arguments: Vec<Expr>) -> PlanResult<Expr> {
         self.bind(at, name, arguments.into_iter().map(|value| (None, value)).collect())
     }
 
-    fn bind(&mut self, at: usize, name: &str, operands: Vec<Operand>) -> Planned<Expr> {
+    fn bind(&mut self, at: usize, name: &str, operands: Vec<Operand>) -> PlanResult<Expr> {
         let function = self.functions.get(name).ok_or_else(|| self.unknown_function(at, name))?;
-        let bound = function.bind(&self.describe(name, &operands)).map_err(|error| match error {
-            KernelError::WrongNumArgs(_) => Fault::new(at, format!("{error}; write {}", function.usage)),
-            other => Fault::from_kernel(at, other),
+        let bound = function.bind(&self.binder_call(name, &operands)).map_err(|error| match error {
+            KernelError::WrongNumArgs(_) => PlanErrorAt::new(at, format!("{error}; write {}", function.usage)),
+            other => PlanErrorAt::from_kernel(at, other),
         })?;
         // Calls of one function under two of its names must compare equal, as in a GROUP BY.
         let name = &*function.name.clone();
         let mut arguments: Vec<Expr> = operands.into_iter().map(|(_, value)| value).collect();
         let span = match &bound.arguments[..] {
             _ if PRODUCTS.contains(&name) => None,
-            [types::DATE, types::DATE] if SUMS.contains(&name) => Span::new(Unit::Day, Unit::Day),
+            [types::DATE, types::DATE] if SUMS.contains(&name) => IntervalSpan::new(Unit::Day, Unit::Day),
             _ => common_span(&bound.returns, &arguments),
         };
         if name.starts_with("try_") && (SUMS.contains(&name) || PRODUCTS.contains(&name)) {
@@ -149,17 +157,17 @@ impl Analyzer<'_> {
         Ok(self.apply(at, name, bound, arguments)?.with_span(span))
     }
 
-    fn unknown_function(&self, at: usize, name: &str) -> Fault {
+    fn unknown_function(&self, at: usize, name: &str) -> PlanErrorAt {
         // The name that is spelt most like it, such as `mean` for `median`, would run and give another answer.
         if is_only_in_spark(name) {
             let advice = "that is one of Spark's which it lacks; docs/functions.md lists those that it has";
-            return Fault::new(at, format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`: {advice}"));
+            return PlanErrorAt::new(at, format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`: {advice}"));
         }
         let aggregates = aggregates::ALL.iter().flat_map(|function| function.names);
         let fixed = aggregates.chain(SPECIAL_FORMS.iter().flat_map(|form| form.names)).copied();
         let hint =
             did_you_mean(name, self.functions.keys().map(String::as_str).chain(fixed.map(|name| -> &str { name })));
-        Fault::new(at, with_hint(format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`"), hint))
+        PlanErrorAt::new(at, with_hint(format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`"), hint))
     }
 }
 

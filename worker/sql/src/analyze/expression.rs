@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use arrow::array::{BooleanArray, StringArray};
 use arrow::datatypes::DataType;
-use lockstep_sql_types::interval::Span;
+use lockstep_sql_types::interval::IntervalSpan;
 use lockstep_sql_types::{Bound, KernelError, cast, coerce, schema, types};
 
 use super::Analyzer;
 use super::scope::Scope;
-use crate::error::{Fault, Planned, RunError};
-use crate::execute::Run;
+use crate::error::{PlanErrorAt, PlanResult, RunError};
+use crate::execute::Executor;
 use crate::expr::{Call, Expr, Kind};
 use crate::limits::MAX_TYPE_FIELDS;
 use crate::operators::intervals;
@@ -20,33 +20,33 @@ pub fn text(value: &str) -> Expr {
     Expr::literal(Arc::new(StringArray::from(vec![value])))
 }
 
-pub fn flag(value: bool) -> Expr {
+pub fn bool_literal(value: bool) -> Expr {
     Expr::literal(Arc::new(BooleanArray::from(vec![value])))
 }
 
 /// The fields of an interval that is made from these values without scaling them.
-pub fn common_span<'a>(data_type: &DataType, values: impl IntoIterator<Item = &'a Expr>) -> Option<Span> {
-    let widest = Span::widest(data_type)?;
+pub fn common_span<'a>(data_type: &DataType, values: impl IntoIterator<Item = &'a Expr>) -> Option<IntervalSpan> {
+    let widest = IntervalSpan::widest(data_type)?;
     values
         .into_iter()
         .filter(|value| value.data_type == *data_type)
         .map(|value| value.span.unwrap_or(widest))
-        .reduce(Span::union)
+        .reduce(IntervalSpan::union)
 }
 
 /// The type that all these values are converted to, as the branches of a `CASE` are.
-pub fn common_type<'a>(at: usize, what: &str, values: impl IntoIterator<Item = &'a Expr>) -> Planned<DataType> {
+pub fn common_type<'a>(at: usize, what: &str, values: impl IntoIterator<Item = &'a Expr>) -> PlanResult<DataType> {
     values.into_iter().try_fold(types::VOID, |common, value| {
         coerce::wider_type(&common, &value.data_type).ok_or_else(|| {
             let left = types::sql_name(&common);
             let right = types::sql_name(&value.data_type);
-            Fault::new(at, format!("[DATATYPE_MISMATCH] {what} mixes {left} and {right}; add a CAST"))
+            PlanErrorAt::new(at, format!("[DATATYPE_MISMATCH] {what} mixes {left} and {right}; add a CAST"))
         })
     })
 }
 
 impl Analyzer<'_> {
-    pub(super) fn expression(&mut self, expr: &ast::Expr, scope: &mut Scope) -> Planned<Expr> {
+    pub(super) fn expression(&mut self, expr: &ast::Expr, scope: &mut Scope) -> PlanResult<Expr> {
         let at = expr.at;
         self.nested(at, |analyzer| match &expr.kind {
             ExprKind::Literal(literal) => Ok(Expr::literal(literal.value.clone()).with_span(literal.span)),
@@ -69,21 +69,25 @@ impl Analyzer<'_> {
                 let value = analyzer.expression(value, scope)?;
                 analyzer.in_subquery(at, value, query, *negated)
             }
-            ExprKind::Star { .. } => Err(Fault::new(at, "[INVALID_USAGE_OF_STAR_OR_REGEX] `*` cannot stand here")),
-            ExprKind::Lambda(..) => Err(Fault::new(at, "[INVALID_LAMBDA_FUNCTION_CALL] a lambda cannot stand here")),
-            ExprKind::Aliased(..) => Err(Fault::syntax(at, "an alias cannot stand here")),
+            ExprKind::Star { .. } => {
+                Err(PlanErrorAt::new(at, "[INVALID_USAGE_OF_STAR_OR_REGEX] `*` cannot stand here"))
+            }
+            ExprKind::Lambda(..) => {
+                Err(PlanErrorAt::new(at, "[INVALID_LAMBDA_FUNCTION_CALL] a lambda cannot stand here"))
+            }
+            ExprKind::Aliased(..) => Err(PlanErrorAt::syntax(at, "an alias cannot stand here")),
         })
     }
 
-    pub(super) fn condition(&mut self, expr: &ast::Expr, scope: &mut Scope) -> Planned<Expr> {
+    pub(super) fn condition(&mut self, expr: &ast::Expr, scope: &mut Scope) -> PlanResult<Expr> {
         let value = self.expression(expr, scope)?;
         self.boolean(expr.at, value)
     }
 
-    pub(super) fn boolean(&mut self, at: usize, value: Expr) -> Planned<Expr> {
+    pub(super) fn boolean(&mut self, at: usize, value: Expr) -> PlanResult<Expr> {
         if !matches!(value.data_type, DataType::Boolean | DataType::Null) {
             let given = types::sql_name(&value.data_type);
-            return Err(Fault::new(
+            return Err(PlanErrorAt::new(
                 at,
                 format!("[DATATYPE_MISMATCH] a condition must be BOOLEAN, but this is {given}"),
             ));
@@ -91,7 +95,7 @@ impl Analyzer<'_> {
         self.cast(at, value, &types::BOOLEAN)
     }
 
-    pub(super) fn cast(&mut self, at: usize, value: Expr, to: &DataType) -> Planned<Expr> {
+    pub(super) fn cast(&mut self, at: usize, value: Expr, to: &DataType) -> PlanResult<Expr> {
         self.convert(at, value, to, None, false)
     }
 
@@ -101,9 +105,9 @@ impl Analyzer<'_> {
         at: usize,
         mut value: Expr,
         to: &DataType,
-        span: Option<Span>,
+        span: Option<IntervalSpan>,
         lenient: bool,
-    ) -> Planned<Expr> {
+    ) -> PlanResult<Expr> {
         let from = value.data_type.clone();
         if from == *to && span.is_none() {
             return Ok(value);
@@ -117,7 +121,7 @@ impl Analyzer<'_> {
         }
         let by_fields = match span {
             Some(span) => intervals::cast_to(&from, span),
-            None => value.span.or(Span::widest(&from)).and_then(|span| intervals::cast_from(span, to)),
+            None => value.span.or(IntervalSpan::widest(&from)).and_then(|span| intervals::cast_from(span, to)),
         };
         let bound = match by_fields {
             Some(bound) => bound,
@@ -127,14 +131,14 @@ impl Analyzer<'_> {
                     cast::cast(&columns[0].expand(context.rows)?, &to, context)
                 })
             }
-            None => return Err(Fault::new(at, cast::refusal(&from, to))),
+            None => return Err(PlanErrorAt::new(at, cast::mismatch_message(&from, to))),
         };
         let (name, bound) = if lenient { ("try_cast", bound.lenient()) } else { ("cast", bound) };
         Ok(self.apply(at, name, bound, vec![value])?.with_span(span))
     }
 
     /// Calls a kernel, with the casts that it asks for.
-    pub(super) fn apply(&mut self, at: usize, name: &str, bound: Bound, arguments: Vec<Expr>) -> Planned<Expr> {
+    pub(super) fn apply(&mut self, at: usize, name: &str, bound: Bound, arguments: Vec<Expr>) -> PlanResult<Expr> {
         let mut casted = Vec::with_capacity(arguments.len());
         for (index, argument) in arguments.into_iter().enumerate() {
             casted.push(match bound.arguments.get(index) {
@@ -142,17 +146,17 @@ impl Analyzer<'_> {
                 None => argument,
             });
         }
-        self.unpinned |= bound.unpinned;
+        self.uses_latest_schema |= bound.uses_latest_schema;
         let Bound { kernel, reads_time, .. } = bound;
         let call = Call { name: name.to_owned(), kernel, reads_time, read_fields: None };
         self.fold(at, Expr::new(Kind::Call(call), casted, bound.returns))
     }
 
     /// Checks a new expression's type, and computes it now if it is the same for every row.
-    pub(super) fn fold(&mut self, at: usize, expr: Expr) -> Planned<Expr> {
+    pub(super) fn fold(&mut self, at: usize, expr: Expr) -> PlanResult<Expr> {
         if !is_within_limits(&expr.data_type, 0, &mut 0) {
             let depth = schema::MAX_DEPTH;
-            return Err(Fault::new(
+            return Err(PlanErrorAt::new(
                 at,
                 format!("this value's type has more than {MAX_TYPE_FIELDS} fields or {depth} levels"),
             ));
@@ -166,13 +170,13 @@ impl Analyzer<'_> {
         if !is_constant {
             return Ok(expr);
         }
-        match Run::fold(&expr, self.catalog.time_zone) {
+        match Executor::fold(&expr, self.catalog.time_zone) {
             Ok(Ok(value)) => Ok(Expr::literal(value.array).with_span(expr.span)),
-            Ok(Err(_)) if self.guarded => Ok(expr),
+            Ok(Err(_)) if self.is_conditional => Ok(expr),
             Ok(Err(message)) | Err(RunError::Failed(message) | RunError::TooLarge(message)) => {
-                Err(Fault::new(at, message))
+                Err(PlanErrorAt::new(at, message))
             }
-            Err(RunError::Unavailable(message)) => Err(Fault::from_kernel(at, KernelError::Unavailable(message))),
+            Err(RunError::Unavailable(message)) => Err(PlanErrorAt::from_kernel(at, KernelError::Unavailable(message))),
         }
     }
 }

@@ -10,14 +10,14 @@ use lockstep_sql_types::types;
 
 use super::expression::common_span;
 use super::generator::Generator;
-use super::scope::{Named, Scope, hint, same_name};
-use super::{Analyzer, Relation, Text};
+use super::scope::{NamedExpr, Scope, hint, same_name};
+use super::{Analyzer, QueryText, Relation};
 use crate::catalog::{SOURCE, normalise_type, source_schema};
-use crate::error::{Fault, Planned, with_hint};
+use crate::error::{PlanErrorAt, PlanResult, with_hint};
 use crate::expr::{ColumnId, Expr};
 use crate::limits::{MAX_RANGE_ROWS, MAX_RELATIONS};
 use crate::lineage;
-use crate::plan::{Plan, Source};
+use crate::plan::{Plan, PlanInput};
 use crate::syntax::ast::{self, RelationKind};
 use crate::syntax::parse;
 
@@ -25,9 +25,9 @@ use crate::syntax::parse;
 const TABLE_ALIAS_MISMATCH: &str = "ASSIGNMENT_ARITY_MISMATCH";
 
 /// Gives columns the names of an alias, if it has any.
-pub fn rename(at: usize, error_class: &str, columns: &mut [Named], names: &[String]) -> Planned<()> {
+pub fn rename(at: usize, error_class: &str, columns: &mut [NamedExpr], names: &[String]) -> PlanResult<()> {
     if !names.is_empty() && names.len() != columns.len() {
-        return Err(Fault::new(
+        return Err(PlanErrorAt::new(
             at,
             format!("[{error_class}] there are {} columns, but {} names for them", columns.len(), names.len()),
         ));
@@ -38,7 +38,7 @@ pub fn rename(at: usize, error_class: &str, columns: &mut [Named], names: &[Stri
     Ok(())
 }
 
-fn qualify(at: usize, columns: &mut Vec<Named>, table: &str, names: &[String]) -> Planned<()> {
+fn qualify(at: usize, columns: &mut Vec<NamedExpr>, table: &str, names: &[String]) -> PlanResult<()> {
     columns.retain(|column| !column.hidden);
     for column in columns.iter_mut() {
         column.table = Some(table.to_owned());
@@ -47,10 +47,10 @@ fn qualify(at: usize, columns: &mut Vec<Named>, table: &str, names: &[String]) -
 }
 
 impl Analyzer<'_> {
-    pub(super) fn count_relation(&mut self, at: usize) -> Planned<()> {
-        self.spent.relations += 1;
-        if self.spent.relations > MAX_RELATIONS {
-            return Err(Fault::new(
+    pub(super) fn count_relation(&mut self, at: usize) -> PlanResult<()> {
+        self.size.relations += 1;
+        if self.size.relations > MAX_RELATIONS {
+            return Err(PlanErrorAt::new(
                 at,
                 format!("with its views written out, the query has more than {MAX_RELATIONS} tables and subqueries"),
             ));
@@ -58,7 +58,7 @@ impl Analyzer<'_> {
         Ok(())
     }
 
-    pub(super) fn relation(&mut self, relation: &ast::Relation) -> Planned<Relation> {
+    pub(super) fn relation(&mut self, relation: &ast::Relation) -> PlanResult<Relation> {
         let at = relation.at;
         self.count_relation(at)?;
         self.nested(at, |analyzer| {
@@ -88,7 +88,7 @@ impl Analyzer<'_> {
         })
     }
 
-    fn table(&mut self, at: usize, name: &str) -> Planned<Relation> {
+    fn table(&mut self, at: usize, name: &str) -> PlanResult<Relation> {
         let catalog = self.catalog;
         let views = &catalog.views[..self.text.visible_views];
         if let Some(index) = self.text.named_queries.iter().rposition(|(named, _)| same_name(&named.alias.name, name)) {
@@ -97,27 +97,29 @@ impl Analyzer<'_> {
             let (view, sql) = &views[index];
             let outer = std::mem::replace(
                 &mut self.text,
-                Text { sql, view: Some(view), visible_views: index, named_queries: Vec::new() },
+                QueryText { sql, view: Some(view), visible_views: index, named_queries: Vec::new() },
             );
             let relation = parse(sql, catalog.time_zone).and_then(|query| self.query(&query));
             self.text = outer;
-            relation.map_err(|fault| fault.within(sql, Some(view)))
+            relation.map_err(|error| error.located_in(sql, Some(view)))
         } else if let Some((table, schema)) = catalog.tables.iter().find(|(table, _)| same_name(table, name)) {
             let normalise = |field: &FieldRef| match normalise_type(field.data_type()) {
                 Ok(data_type) => Ok(types::field(field.name(), data_type)),
-                Err(message) => Err(Fault::new(at, format!("the column `{}` of `{table}` {message}", field.name()))),
+                Err(message) => {
+                    Err(PlanErrorAt::new(at, format!("the column `{}` of `{table}` {message}", field.name())))
+                }
             };
-            let fields = schema.fields().iter().map(normalise).collect::<Planned<Vec<_>>>()?;
+            let fields = schema.fields().iter().map(normalise).collect::<PlanResult<Vec<_>>>()?;
             let (ids, columns) = self.new_columns(at, &fields)?;
             Ok(Relation {
-                plan: Plan::new(Source::Table(table.clone(), ids.into_iter().zip(fields).collect())),
+                plan: Plan::new(PlanInput::Table(table.clone(), ids.into_iter().zip(fields).collect())),
                 columns,
             })
         } else if same_name(name, SOURCE) {
             let schema = source_schema(catalog.include_headers);
             let (ids, columns) = self.new_columns(at, schema.fields())?;
             let read = ids.into_iter().zip(schema.fields().iter().cloned()).collect();
-            Ok(Relation { plan: Plan::new(Source::Records(read)), columns })
+            Ok(Relation { plan: Plan::new(PlanInput::Records(read)), columns })
         } else {
             let local = self.text.named_queries.iter().map(|(named, _)| &*named.alias.name);
             let known = local
@@ -127,24 +129,24 @@ impl Analyzer<'_> {
                 true => Some("a view can use only the views above it".to_owned()),
                 false => hint(name, "tables", known.chain([SOURCE]).collect()),
             };
-            Err(Fault::new(
+            Err(PlanErrorAt::new(
                 at,
                 with_hint(format!("[TABLE_OR_VIEW_NOT_FOUND] there is no table or view `{name}`"), hint),
             ))
         }
     }
 
-    fn new_columns(&mut self, at: usize, fields: &[FieldRef]) -> Planned<(Vec<ColumnId>, Vec<Named>)> {
-        self.spend(at, fields.len())?;
+    fn new_columns(&mut self, at: usize, fields: &[FieldRef]) -> PlanResult<(Vec<ColumnId>, Vec<NamedExpr>)> {
+        self.count_expressions(at, fields.len())?;
         let column = |field: &FieldRef| {
             let id = self.new_id();
-            (id, Named::new(field.name(), Expr::column(id, field.data_type().clone())))
+            (id, NamedExpr::new(field.name(), Expr::column(id, field.data_type().clone())))
         };
         Ok(fields.iter().map(column).unzip())
     }
 
     /// Plans a `WITH` query anew, among the queries that came before it.
-    pub(super) fn named_query(&mut self, index: usize) -> Planned<Relation> {
+    pub(super) fn named_query(&mut self, index: usize) -> PlanResult<Relation> {
         self.text.named_queries[index].1 = true;
         let mut later = self.text.named_queries.split_off(index);
         let named = later[0].0.clone();
@@ -154,14 +156,14 @@ impl Analyzer<'_> {
         Ok(relation)
     }
 
-    fn values(&mut self, at: usize, written: &[Vec<ast::Expr>]) -> Planned<Relation> {
+    fn values(&mut self, at: usize, parsed: &[Vec<ast::Expr>]) -> PlanResult<Relation> {
         let mut rows: Vec<Vec<Expr>> = Vec::new();
-        for row in written {
+        for row in parsed {
             rows.push(self.operands(row, &mut Scope::default())?.into_iter().map(|(_, value)| value).collect());
         }
         let width = rows[0].len();
         if width == 0 || rows.iter().any(|row| row.len() != width) {
-            return Err(Fault::new(
+            return Err(PlanErrorAt::new(
                 at,
                 "[INVALID_INLINE_TABLE] every row of VALUES must have the same number of values",
             ));
@@ -174,44 +176,44 @@ impl Analyzer<'_> {
                 .iter()
                 .try_fold(types::VOID, |common, row| wider_type_without_strings(&common, &row[index].data_type));
             let common = common.ok_or_else(|| {
-                Fault::new(at, format!("[INVALID_INLINE_TABLE] {name} of VALUES mixes types; add a CAST"))
+                PlanErrorAt::new(at, format!("[INVALID_INLINE_TABLE] {name} of VALUES mixes types; add a CAST"))
             })?;
             let span = common_span(&common, rows.iter().map(|row| &row[index]));
             for row in &mut rows {
                 row[index] = self.cast(at, row[index].clone(), &common)?;
             }
             ids.push(self.new_id());
-            columns.push(Named::new(name, Expr::column(ids[index], common).with_span(span)));
+            columns.push(NamedExpr::new(name, Expr::column(ids[index], common).with_span(span)));
         }
-        Ok(Relation { plan: Plan::new(Source::Values(ids, rows)), columns })
+        Ok(Relation { plan: Plan::new(PlanInput::Values(ids, rows)), columns })
     }
 
     /// `range([start,] end[, step])`: the column `id`.
-    fn range(&mut self, call: &ast::Expr) -> Planned<Relation> {
+    fn range(&mut self, call: &ast::Expr) -> PlanResult<Relation> {
         let operands = self.operands(call.as_call().map_or(&[], |call| &call.arguments), &mut Scope::default())?;
-        let described = self.describe("range", &operands);
+        let described = self.binder_call("range", &operands);
         let numbers: Option<Vec<i64>> = (0..operands.len()).map(|index| described.constant_int(index)).collect();
         let (start, end, step) = match numbers.as_deref() {
             Some(&[end]) => (0, end, 1),
             Some(&[start, end]) => (start, end, 1),
             Some(&[start, end, step]) if step != 0 => (start, end, step),
-            _ => return Err(Fault::new(call.at, "write range([start,] end[, step]) with constant integers")),
+            _ => return Err(PlanErrorAt::new(call.at, "write range([start,] end[, step]) with constant integers")),
         };
         let all = std::iter::successors(Some(start), |value| value.checked_add(step));
         let values = Int64Array::from_iter_values(
             all.take_while(|value| end.cmp(value) == step.cmp(&0)).take(MAX_RANGE_ROWS + 1).collect::<Vec<_>>(),
         );
         if values.len() > MAX_RANGE_ROWS {
-            return Err(Fault::new(call.at, format!("a range can have at most {MAX_RANGE_ROWS} rows")));
+            return Err(PlanErrorAt::new(call.at, format!("a range can have at most {MAX_RANGE_ROWS} rows")));
         }
-        self.spend(call.at, values.len() / 100)?;
+        self.count_expressions(call.at, values.len() / 100)?;
         let list = types::list_array(OffsetBuffer::from_lengths([values.len()]), Arc::new(values), None);
-        let input = Expr::literal(list.map_err(|error| Fault::new(call.at, error.to_string()))?);
+        let input = Expr::literal(list.map_err(|error| PlanErrorAt::new(call.at, error.to_string()))?);
         let mut plan = Plan::one_row();
         let element = self.new_id();
         let position = Some(self.new_id());
         self.generate(&mut plan, Generator { input, element, position, outer: false });
-        Ok(Relation { plan, columns: vec![Named::new("id", Expr::column(element, types::BIGINT))] })
+        Ok(Relation { plan, columns: vec![NamedExpr::new("id", Expr::column(element, types::BIGINT))] })
     }
 
     fn generated(
@@ -220,7 +222,7 @@ impl Analyzer<'_> {
         call: &ast::Expr,
         outer: bool,
         alias: Option<&ast::Alias>,
-    ) -> Planned<Relation> {
+    ) -> PlanResult<Relation> {
         let Relation { mut plan, columns } = match input {
             Some(input) => self.relation(input)?,
             None => Relation { plan: Plan::one_row(), columns: Vec::new() },
@@ -228,16 +230,18 @@ impl Analyzer<'_> {
         let mut scope = Scope::new(columns);
         let Some((generator, columns)) = self.generator(call, alias.map_or(&[], |alias| &alias.columns), &mut scope)?
         else {
-            return Err(Fault::new(call.at, "expected a generator: explode, posexplode, inline or json_tuple"));
+            return Err(PlanErrorAt::new(call.at, "expected a generator: explode, posexplode, inline or json_tuple"));
         };
         self.generate(&mut plan, Generator { outer: outer || generator.outer, ..generator });
-        for Named { name, value, .. } in columns {
-            let id = self.store(&mut plan, value.clone());
+        for NamedExpr { name, value, .. } in columns {
+            let id = self.materialize(&mut plan, value.clone());
             if let Some(index) = value.as_field() {
-                self.defined.insert(id, lineage::hash("field", [index as u64]));
+                self.definition_hashes.insert(id, lineage::hash("field", [index as u64]));
             }
             let stored = value.stored_as(id);
-            scope.columns.push(Named { table: alias.map(|alias| alias.name.clone()), ..Named::new(name, stored) });
+            scope
+                .columns
+                .push(NamedExpr { table: alias.map(|alias| alias.name.clone()), ..NamedExpr::new(name, stored) });
         }
         Ok(Relation { plan, columns: scope.columns })
     }

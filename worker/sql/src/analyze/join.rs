@@ -1,18 +1,18 @@
 //! Joins, and which side each part of a condition belongs to.
 
-use super::scope::{Named, Scope, same_name};
+use super::scope::{NamedExpr, Scope, same_name};
 use super::{Analyzer, Relation};
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnIds, Expr, Kind};
 use crate::plan::{Join, JoinKey, Plan, Step};
 use crate::syntax::ast::{self, Criteria, JoinKind};
 
-fn ids(columns: &[Named]) -> ColumnIds {
+fn ids(columns: &[NamedExpr]) -> ColumnIds {
     columns.iter().filter_map(|column| column.value.as_column()).collect()
 }
 
 impl Analyzer<'_> {
-    pub(super) fn join(&mut self, at: usize, join: &ast::Join) -> Planned<Relation> {
+    pub(super) fn join(&mut self, at: usize, join: &ast::Join) -> PlanResult<Relation> {
         let mut left = self.relation(&join.left)?;
         let mut right = self.relation(&join.right)?;
         let mut conditions = Vec::new();
@@ -34,13 +34,13 @@ impl Analyzer<'_> {
             Criteria::Every => Vec::new(),
         };
         for name in using {
-            let first = self.hide(at, &mut left, &name)?;
-            let second = self.hide(at, &mut right, &name)?;
+            let first = self.hide_using_column(at, &mut left, &name)?;
+            let second = self.hide_using_column(at, &mut right, &name)?;
             conditions.push(self.function(at, "=", vec![first.value.clone(), second.value.clone()])?);
             shared.push(match join.kind {
-                JoinKind::Full => Named::new(first.name, self.coalesce(at, vec![first.value, second.value])?),
-                JoinKind::Right => Named::new(second.name, second.value),
-                _ => Named::new(first.name, first.value),
+                JoinKind::Full => NamedExpr::new(first.name, self.coalesce(at, vec![first.value, second.value])?),
+                JoinKind::Right => NamedExpr::new(second.name, second.value),
+                _ => NamedExpr::new(first.name, first.value),
             });
         }
         let mut columns = left.columns.clone();
@@ -51,53 +51,55 @@ impl Analyzer<'_> {
             || join.kind == JoinKind::Inner && !left.plan.reads_records() && right.plan.reads_records();
         let (mut plan, other) = if swaps { (right.plan, left) } else { (left.plan, right) };
         let kind = if join.kind == JoinKind::Right { JoinKind::Left } else { join.kind };
-        if self.streams(&other.plan) || kind == JoinKind::Full {
-            let both = self.streams(&other.plan) && self.streams(&plan);
+        if self.is_streaming(&other.plan) || kind == JoinKind::Full {
+            let both = self.is_streaming(&other.plan) && self.is_streaming(&plan);
             let what = if both { "a join of two streams" } else { "a join that keeps the static rows without a match" };
             for side in [&plan, &other.plan] {
                 self.refuse_on_stream(side, at, what)?;
             }
         }
-        self.attach(at, &mut plan, kind, (other.plan, ids(&other.columns)), conditions)?;
+        self.add_join(at, &mut plan, kind, (other.plan, ids(&other.columns)), conditions)?;
         for column in &mut shared {
-            column.value = column.value.stored_as(self.store(&mut plan, column.value.clone()));
+            column.value = column.value.stored_as(self.materialize(&mut plan, column.value.clone()));
         }
         shared.append(&mut columns);
         Ok(Relation { plan, columns: shared })
     }
 
     /// Finds one side of a `USING` column, and leaves it out of `*`.
-    fn hide(&mut self, at: usize, side: &mut Relation, name: &str) -> Planned<Named> {
+    fn hide_using_column(&mut self, at: usize, side: &mut Relation, name: &str) -> PlanResult<NamedExpr> {
         let value = self.name(at, &[name.to_owned()], &Scope::new(side.columns.clone()))?;
         let column = side
             .columns
             .iter_mut()
             .find(|column| !column.hidden && column.value == value && same_name(&column.name, name));
-        let column = column.ok_or_else(|| Fault::new(at, format!("`{name}` is not a column of both sides")))?;
+        let column = column.ok_or_else(|| PlanErrorAt::new(at, format!("`{name}` is not a column of both sides")))?;
         column.hidden = true;
         Ok(column.clone())
     }
 
-    pub(super) fn attach(
+    pub(super) fn add_join(
         &mut self,
         at: usize,
         plan: &mut Plan,
         kind: JoinKind,
         right: (Plan, ColumnIds),
         conditions: Vec<Expr>,
-    ) -> Planned<()> {
+    ) -> PlanResult<()> {
         let join =
             Join { id: self.new_id(), kind, right: right.0, right_columns: right.1, keys: Vec::new(), condition: None };
-        self.constrain(at, plan, Box::new(join), conditions)
+        self.push_down_join_conditions(at, plan, Box::new(join), conditions)
     }
 
     /// Filters a plan. After an inner join, the conditions become the join's, so that `FROM a, b WHERE ...` has keys.
-    pub(super) fn filter(&mut self, at: usize, plan: &mut Plan, conditions: Vec<Expr>) -> Planned<()> {
+    pub(super) fn filter(&mut self, at: usize, plan: &mut Plan, conditions: Vec<Expr>) -> PlanResult<()> {
         match plan
             .steps
             .pop_if(|step| !conditions.is_empty() && matches!(step, Step::Join(join) if join.kind == JoinKind::Inner))
         {
-            Some(Step::Join(join)) => self.nested(at, |analyzer| analyzer.constrain(at, plan, join, conditions)),
+            Some(Step::Join(join)) => {
+                self.nested(at, |analyzer| analyzer.push_down_join_conditions(at, plan, join, conditions))
+            }
             _ => {
                 plan.steps.extend(conditions.into_iter().map(Step::Filter));
                 Ok(())
@@ -106,7 +108,13 @@ impl Analyzer<'_> {
     }
 
     /// Adds a join to a plan, with each condition applied as early as the kind of join allows.
-    fn constrain(&mut self, at: usize, plan: &mut Plan, mut join: Box<Join>, conditions: Vec<Expr>) -> Planned<()> {
+    fn push_down_join_conditions(
+        &mut self,
+        at: usize,
+        plan: &mut Plan,
+        mut join: Box<Join>,
+        conditions: Vec<Expr>,
+    ) -> PlanResult<()> {
         let mut on_left = Vec::new();
         let mut equalities = Vec::new();
         let mut remaining: Vec<Expr> = join.condition.take().into_iter().flat_map(Expr::conjuncts).collect();
@@ -138,7 +146,11 @@ impl Analyzer<'_> {
         }
         self.filter(at, plan, on_left)?;
         for (left, right, nulls_match) in equalities {
-            let key = JoinKey { left: self.store(plan, left), right: self.store(&mut join.right, right), nulls_match };
+            let key = JoinKey {
+                left: self.materialize(plan, left),
+                right: self.materialize(&mut join.right, right),
+                nulls_match,
+            };
             join.keys.push(key);
         }
         if !remaining.is_empty() {

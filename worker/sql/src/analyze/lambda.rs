@@ -4,20 +4,20 @@ use arrow::datatypes::DataType;
 use lockstep_sql_types::types;
 
 use super::Analyzer;
-use super::scope::{Named, Scope, same_name};
-use crate::error::{Fault, Planned};
+use super::scope::{NamedExpr, Scope, same_name};
+use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, Expr, HigherOrder, Kind};
 use crate::operators::access;
 use crate::syntax::ast::{self, ExprKind};
 
-fn mismatch(at: usize, function: &str, wanted: &str, given: &Expr) -> Fault {
-    Fault::new(
+fn mismatch(at: usize, function: &str, wanted: &str, given: &Expr) -> PlanErrorAt {
+    PlanErrorAt::new(
         at,
         format!("[DATATYPE_MISMATCH] {function} needs {wanted}, but this is {}", types::sql_name(&given.data_type)),
     )
 }
 
-pub fn element_type(at: usize, function: &str, array: &Expr) -> Planned<DataType> {
+pub fn element_type(at: usize, function: &str, array: &Expr) -> PlanResult<DataType> {
     types::element_of(&array.data_type).cloned().ok_or_else(|| mismatch(at, function, "an array", array))
 }
 
@@ -27,9 +27,9 @@ fn parameter_ids(scope: &Scope) -> [ColumnId; 2] {
 }
 
 impl Analyzer<'_> {
-    pub(super) fn higher_order(&mut self, at: usize, call: &ast::Call, scope: &mut Scope) -> Planned<Expr> {
+    pub(super) fn higher_order(&mut self, at: usize, call: &ast::Call, scope: &mut Scope) -> PlanResult<Expr> {
         let name = &*call.name;
-        let misplaced = || Fault::new(at, format!("[INVALID_LAMBDA_FUNCTION_CALL] {name} takes no lambda there"));
+        let misplaced = || PlanErrorAt::new(at, format!("[INVALID_LAMBDA_FUNCTION_CALL] {name} takes no lambda there"));
         let [input, rest @ ..] = &call.arguments[..] else { return Err(misplaced()) };
         let input = self.expression(input, scope)?;
         let ids = parameter_ids(scope);
@@ -71,22 +71,25 @@ impl Analyzer<'_> {
     }
 
     /// Analyzes a lambda whose parameters stand for `values`, of which it must name at least `least`.
-    fn lambda(&mut self, lambda: &ast::Expr, values: Vec<Expr>, least: usize, scope: &mut Scope) -> Planned<Expr> {
+    fn lambda(&mut self, lambda: &ast::Expr, values: Vec<Expr>, least: usize, scope: &mut Scope) -> PlanResult<Expr> {
         let (names, body) = match &lambda.kind {
             ExprKind::Lambda(names, body) if (least..=values.len()).contains(&names.len()) => (names, body),
             _ => {
-                return Err(Fault::new(
+                return Err(PlanErrorAt::new(
                     lambda.at,
                     format!("[INVALID_LAMBDA_FUNCTION_CALL] expected a lambda with {least} parameter(s)"),
                 ));
             }
         };
         if matches!(&names[..], [first, second] if same_name(first, second)) {
-            return Err(Fault::new(lambda.at, "[INVALID_LAMBDA_FUNCTION_CALL] the parameters have the same name"));
+            return Err(PlanErrorAt::new(
+                lambda.at,
+                "[INVALID_LAMBDA_FUNCTION_CALL] the parameters have the same name",
+            ));
         }
         let outer = scope.parameters.len();
-        scope.parameters.extend(names.iter().zip(values).map(|(name, value)| Named::new(name, value)));
-        let body = self.guard(|analyzer| analyzer.expression(body, scope));
+        scope.parameters.extend(names.iter().zip(values).map(|(name, value)| NamedExpr::new(name, value)));
+        let body = self.conditionally(|analyzer| analyzer.expression(body, scope));
         scope.parameters.truncate(outer);
         body
     }
@@ -98,7 +101,7 @@ impl Analyzer<'_> {
         mut arguments: Vec<Expr>,
         body: Expr,
         scope: &Scope,
-    ) -> Planned<Expr> {
+    ) -> PlanResult<Expr> {
         let (returns, body) = match function {
             HigherOrder::Transform => (types::array(body.data_type.clone()), body),
             HigherOrder::Filter => (arguments[0].data_type.clone(), self.boolean(at, body)?),
@@ -111,19 +114,19 @@ impl Analyzer<'_> {
     }
 
     /// Analyzes a lambda over an array of structs of two fields. Returns those fields and the lambda's body.
-    fn over_pairs(&mut self, pairs: &Expr, lambda: &ast::Expr, scope: &mut Scope) -> Planned<(Vec<Expr>, Expr)> {
+    fn over_pairs(&mut self, pairs: &Expr, lambda: &ast::Expr, scope: &mut Scope) -> PlanResult<(Vec<Expr>, Expr)> {
         let pair = Expr::column(parameter_ids(scope)[0], element_type(lambda.at, "the lambda", pairs)?);
         let fields: Vec<Expr> = self.fields(lambda.at, &pair)?.into_iter().map(|field| field.value).collect();
         Ok((fields.clone(), self.lambda(lambda, fields, 2, scope)?))
     }
 
     /// A map as an array of its entries.
-    pub(super) fn entries(&mut self, at: usize, function: &str, map: Expr) -> Planned<Expr> {
+    pub(super) fn entries(&mut self, at: usize, function: &str, map: Expr) -> PlanResult<Expr> {
         let (key, value) = types::entry_of(&map.data_type).ok_or_else(|| mismatch(at, function, "a map", &map))?;
         self.apply(at, "entries", access::entries(key, value), vec![map])
     }
 
-    fn over_map(&mut self, name: &str, map: Expr, lambda: &ast::Expr, scope: &mut Scope) -> Planned<Expr> {
+    fn over_map(&mut self, name: &str, map: Expr, lambda: &ast::Expr, scope: &mut Scope) -> PlanResult<Expr> {
         let at = lambda.at;
         let entries = self.entries(at, name, map)?;
         let (mut entry, mut body) = self.over_pairs(&entries, lambda, scope)?;
@@ -154,7 +157,7 @@ impl Analyzer<'_> {
         merge: &ast::Expr,
         finish: Option<&ast::Expr>,
         scope: &mut Scope,
-    ) -> Planned<Expr> {
+    ) -> PlanResult<Expr> {
         let at = merge.at;
         let ids = parameter_ids(scope);
         let start = self.expression(start, scope)?;
@@ -171,13 +174,13 @@ impl Analyzer<'_> {
             return self.over_array(at, HigherOrder::Aggregate, vec![array, start], merged, scope);
         };
         let finished = self.lambda(finish, vec![total], 1, scope)?;
-        self.with_subject(at, array, |analyzer, array| {
+        self.with_common_expr(at, array, |analyzer, array| {
             let present = analyzer.function(at, "isnotnull", vec![array.clone()])?;
-            let result = analyzer.guard(|analyzer| {
+            let result = analyzer.conditionally(|analyzer| {
                 let total = analyzer.over_array(at, HigherOrder::Aggregate, vec![array, start], merged, scope)?;
                 analyzer.bind_value(at, ids[0], total, finished)
             })?;
-            analyzer.choose(at, vec![present, result])
+            analyzer.case_when(at, vec![present, result])
         })
     }
 }

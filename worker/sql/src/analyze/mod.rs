@@ -8,11 +8,11 @@ mod from;
 mod generator;
 mod join;
 mod lambda;
+mod option_columns;
 mod query;
 mod scope;
 mod select;
 mod special;
-mod watched;
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -20,38 +20,38 @@ use std::rc::Rc;
 use lockstep_sql_types::Function;
 
 use crate::catalog::Catalog;
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, ColumnIds, Expr};
 use crate::limits::{MAX_EXPRESSIONS, MAX_NESTING};
-use crate::plan::{Plan, Step, Watched};
+use crate::plan::{OptionColumns, Plan, Step};
 use crate::query::Mode;
 use crate::staged::StreamOptions;
 use crate::syntax::{self, ast};
-use scope::Named;
+use scope::NamedExpr;
 pub use special::SPECIAL_FORMS;
 
 /// A plan and the names of its columns.
 pub struct Relation {
     pub plan: Plan,
-    pub columns: Vec<Named>,
+    pub columns: Vec<NamedExpr>,
 }
 
 /// A query's plan, with what a table aggregate needs to know of how it was written.
 pub struct Analysis {
     pub relation: Relation,
     /// The stable text of each group key, aggregate and computed column.
-    pub written: HashMap<ColumnId, String>,
+    pub fingerprint_text: HashMap<ColumnId, String>,
     /// A hash of the text that defines each column of a `SELECT` or a generator.
-    pub defined: HashMap<ColumnId, u64>,
+    pub definition_hashes: HashMap<ColumnId, u64>,
     /// Whether the same text may give another plan later.
-    pub unpinned: bool,
+    pub uses_latest_schema: bool,
     /// The columns that `window()` made.
     pub windows: ColumnIds,
     /// What the output's options name, if the stream is not aggregated.
-    pub watched: Watched,
+    pub option_columns: OptionColumns,
 }
 
-pub fn analyze(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&StreamOptions>) -> Planned<Analysis> {
+pub fn analyze(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&StreamOptions>) -> PlanResult<Analysis> {
     let mut functions = HashMap::new();
     for function in catalog.scalar_functions() {
         functions.extend(function.aliases.iter().map(|alias| (alias.to_string(), function.clone())));
@@ -62,18 +62,18 @@ pub fn analyze(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&Stream
         mode,
         options,
         functions,
-        text: Text { sql, view: None, visible_views: catalog.views.len(), named_queries: Vec::new() },
-        spent: Spent::default(),
-        guarded: false,
-        written: HashMap::new(),
-        defined: HashMap::new(),
-        unpinned: false,
+        text: QueryText { sql, view: None, visible_views: catalog.views.len(), named_queries: Vec::new() },
+        size: PlanSize::default(),
+        is_conditional: false,
+        fingerprint_text: HashMap::new(),
+        definition_hashes: HashMap::new(),
+        uses_latest_schema: false,
         windows: ColumnIds::new(),
     };
     let mut relation = analyzer.query(&syntax::parse(sql, catalog.time_zone)?)?;
-    let watched = analyzer.watch(0, &mut relation.plan, &relation.columns)?;
-    let Analyzer { written, defined, unpinned, windows, .. } = analyzer;
-    Ok(Analysis { relation, watched, written, defined, unpinned, windows })
+    let option_columns = analyzer.resolve_option_columns(0, &mut relation.plan, &relation.columns)?;
+    let Analyzer { fingerprint_text, definition_hashes, uses_latest_schema, windows, .. } = analyzer;
+    Ok(Analysis { relation, option_columns, fingerprint_text, definition_hashes, uses_latest_schema, windows })
 }
 
 struct Analyzer<'a> {
@@ -82,18 +82,18 @@ struct Analyzer<'a> {
     /// Set if the query may keep state.
     options: Option<&'a StreamOptions>,
     functions: HashMap<String, Function>,
-    text: Text<'a>,
-    spent: Spent,
+    text: QueryText<'a>,
+    size: PlanSize,
     /// Whether the expression in hand may never be computed, as in a branch of `CASE`.
-    guarded: bool,
-    written: HashMap<ColumnId, String>,
-    defined: HashMap<ColumnId, u64>,
-    unpinned: bool,
+    is_conditional: bool,
+    fingerprint_text: HashMap<ColumnId, String>,
+    definition_hashes: HashMap<ColumnId, u64>,
+    uses_latest_schema: bool,
     windows: ColumnIds,
 }
 
 /// The query or view that is being read.
-struct Text<'a> {
+struct QueryText<'a> {
     sql: &'a str,
     view: Option<&'a str>,
     /// A view sees only the views before it.
@@ -104,7 +104,7 @@ struct Text<'a> {
 
 /// What counts towards the limits. A view is written out at each use, so a short text can make a huge plan.
 #[derive(Default)]
-struct Spent {
+struct PlanSize {
     columns: usize,
     expressions: usize,
     relations: usize,
@@ -113,12 +113,12 @@ struct Spent {
 
 impl Analyzer<'_> {
     fn new_id(&mut self) -> ColumnId {
-        self.spent.columns += 1;
-        ColumnId::Numbered(self.spent.columns)
+        self.size.columns += 1;
+        ColumnId::Numbered(self.size.columns)
     }
 
     /// The column that holds a value, computed by a new step unless there already is one.
-    fn store(&mut self, plan: &mut Plan, value: Expr) -> ColumnId {
+    fn materialize(&mut self, plan: &mut Plan, value: Expr) -> ColumnId {
         value.as_column().unwrap_or_else(|| {
             let id = self.new_id();
             plan.steps.push(Step::Compute(id, value));
@@ -126,10 +126,10 @@ impl Analyzer<'_> {
         })
     }
 
-    fn spend(&mut self, at: usize, expressions: usize) -> Planned<()> {
-        self.spent.expressions += expressions;
-        if self.spent.expressions > MAX_EXPRESSIONS {
-            return Err(Fault::new(
+    fn count_expressions(&mut self, at: usize, expressions: usize) -> PlanResult<()> {
+        self.size.expressions += expressions;
+        if self.size.expressions > MAX_EXPRESSIONS {
+            return Err(PlanErrorAt::new(
                 at,
                 format!("with its views written out, the query has more than {MAX_EXPRESSIONS} expressions"),
             ));
@@ -137,30 +137,30 @@ impl Analyzer<'_> {
         Ok(())
     }
 
-    fn nested<T>(&mut self, at: usize, analyze: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<T> {
-        self.spend(at, 1)?;
-        self.spent.depth += 1;
-        let result = if self.spent.depth > MAX_NESTING { Err(Fault::too_deep(at)) } else { analyze(self) };
-        self.spent.depth -= 1;
+    fn nested<T>(&mut self, at: usize, analyze: impl FnOnce(&mut Self) -> PlanResult<T>) -> PlanResult<T> {
+        self.count_expressions(at, 1)?;
+        self.size.depth += 1;
+        let result = if self.size.depth > MAX_NESTING { Err(PlanErrorAt::too_deep(at)) } else { analyze(self) };
+        self.size.depth -= 1;
         result
     }
 
     /// Analyzes what may never be computed, where a constant that fails is not yet an error.
-    fn guard<T>(&mut self, analyze: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<T> {
-        let outer = std::mem::replace(&mut self.guarded, true);
+    fn conditionally<T>(&mut self, analyze: impl FnOnce(&mut Self) -> PlanResult<T>) -> PlanResult<T> {
+        let outer = std::mem::replace(&mut self.is_conditional, true);
         let result = analyze(self);
-        self.guarded = outer;
+        self.is_conditional = outer;
         result
     }
 
     /// Whether a plan's rows come from an unbounded stream.
-    fn streams(&self, plan: &Plan) -> bool {
+    fn is_streaming(&self, plan: &Plan) -> bool {
         self.mode == Mode::Stream && plan.reads_records()
     }
 
-    fn refuse_on_stream(&self, plan: &Plan, at: usize, what: &str) -> Planned<()> {
-        if self.streams(plan) {
-            return Err(Fault::new(
+    fn refuse_on_stream(&self, plan: &Plan, at: usize, what: &str) -> PlanResult<()> {
+        if self.is_streaming(plan) {
+            return Err(PlanErrorAt::new(
                 at,
                 format!("{what} cannot run on a stream: its result would depend on where batches are cut"),
             ));

@@ -4,14 +4,14 @@ use arrow::compute::SortOptions;
 use lockstep_sql_types::types;
 
 use super::conditional::comparable;
-use super::expression::{common_span, common_type, flag};
-use super::scope::{Named, Scope, same_name};
+use super::expression::{bool_literal, common_span, common_type};
+use super::scope::{NamedExpr, Scope, same_name};
 use super::select::by_position;
 use super::{Analyzer, Relation};
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, Expr, Kind, Subquery};
 use crate::operators::comparison::membership;
-use crate::plan::{Plan, Source, Step};
+use crate::plan::{Plan, PlanInput, Step};
 use crate::syntax::ast::{self, Body, ExprKind, JoinKind, SetKind, SetOperator};
 
 pub struct SortKey {
@@ -21,12 +21,12 @@ pub struct SortKey {
 }
 
 impl Analyzer<'_> {
-    pub(super) fn query(&mut self, query: &ast::Query) -> Planned<Relation> {
+    pub(super) fn query(&mut self, query: &ast::Query) -> PlanResult<Relation> {
         let outer = self.text.named_queries.len();
         for named in &query.with {
             if self.text.named_queries[outer..].iter().any(|(other, _)| same_name(&other.alias.name, &named.alias.name))
             {
-                return Err(Fault::new(named.at, format!("WITH names `{}` twice", named.alias.name)));
+                return Err(PlanErrorAt::new(named.at, format!("WITH names `{}` twice", named.alias.name)));
             }
             self.count_relation(named.at)?;
             self.text.named_queries.push((named.clone(), false));
@@ -35,12 +35,12 @@ impl Analyzer<'_> {
         for index in (outer..self.text.named_queries.len()).rev() {
             // A query that nothing uses must still be right.
             if !self.text.named_queries[index].1 {
-                self.guard(|analyzer| analyzer.named_query(index))?;
+                self.conditionally(|analyzer| analyzer.named_query(index))?;
             }
         }
         self.text.named_queries.truncate(outer);
-        if let Some(written) = query.limit.as_ref().or(query.offset.as_ref()) {
-            self.refuse_on_stream(&relation.plan, written.at, if query.limit.is_some() { "LIMIT" } else { "OFFSET" })?;
+        if let Some(parsed) = query.limit.as_ref().or(query.offset.as_ref()) {
+            self.refuse_on_stream(&relation.plan, parsed.at, if query.limit.is_some() { "LIMIT" } else { "OFFSET" })?;
             let skip = query.offset.as_ref().map_or(Ok(0), |offset| self.row_count(offset))?;
             let count = query.limit.as_ref().map_or(Ok(usize::MAX), |limit| self.row_count(limit))?;
             relation.plan.steps.push(Step::Limit { skip, count });
@@ -48,17 +48,20 @@ impl Analyzer<'_> {
         Ok(relation)
     }
 
-    pub(super) fn row_count(&mut self, expr: &ast::Expr) -> Planned<usize> {
+    pub(super) fn row_count(&mut self, expr: &ast::Expr) -> PlanResult<usize> {
         let value = self.expression(expr, &mut Scope::default())?;
         let count = types::is_integral(&value.data_type)
-            .then(|| self.describe("LIMIT", &[(None, value)]).constant_int(0))
+            .then(|| self.binder_call("LIMIT", &[(None, value)]).constant_int(0))
             .flatten();
         count.and_then(|count| count.try_into().ok()).ok_or_else(|| {
-            Fault::new(expr.at, "[INVALID_LIMIT_LIKE_EXPRESSION] expected a constant number of rows, zero or more")
+            PlanErrorAt::new(
+                expr.at,
+                "[INVALID_LIMIT_LIKE_EXPRESSION] expected a constant number of rows, zero or more",
+            )
         })
     }
 
-    fn body(&mut self, body: &Body, order_by: &[ast::Ordering]) -> Planned<Relation> {
+    fn body(&mut self, body: &Body, order_by: &[ast::Ordering]) -> PlanResult<Relation> {
         let Relation { mut plan, columns } = match body {
             Body::Select(select) => return self.select(select, order_by),
             Body::Table(table) => self.relation(table)?,
@@ -70,48 +73,49 @@ impl Analyzer<'_> {
                 })?
             }
         };
-        let columns: Vec<Named> = columns.into_iter().filter(|column| !column.hidden).collect();
+        let columns: Vec<NamedExpr> = columns.into_iter().filter(|column| !column.hidden).collect();
         let keys = self.sort_keys(order_by, &mut Scope { aliases: columns.clone(), ..Scope::new(columns.clone()) })?;
         self.sort(&mut plan, keys)?;
         Ok(Relation { plan, columns })
     }
 
     /// The scope's aliases are the query's columns.
-    pub(super) fn sort_keys(&mut self, order_by: &[ast::Ordering], scope: &mut Scope) -> Planned<Vec<SortKey>> {
+    pub(super) fn sort_keys(&mut self, order_by: &[ast::Ordering], scope: &mut Scope) -> PlanResult<Vec<SortKey>> {
         let mut keys = Vec::new();
-        for ast::Ordering { value: written, descending, nulls_first } in order_by {
+        for ast::Ordering { value: parsed, descending, nulls_first } in order_by {
             let is_all =
-                matches!(&written.kind, ExprKind::Name(parts) if parts.len() == 1 && same_name(&parts[0], "all"));
-            let values = match by_position("ORDER_BY_POS_OUT_OF_RANGE", written, &scope.aliases)? {
+                matches!(&parsed.kind, ExprKind::Name(parts) if parts.len() == 1 && same_name(&parts[0], "all"));
+            let values = match by_position("ORDER_BY_POS_OUT_OF_RANGE", parsed, &scope.aliases)? {
                 Some(column) => vec![column.value.clone()],
-                None => match self.expression(written, scope) {
+                None => match self.expression(parsed, scope) {
                     Err(_) if is_all => scope.aliases.iter().map(|column| column.value.clone()).collect(),
                     value => vec![value?],
                 },
             };
             let options = SortOptions { descending: *descending, nulls_first: *nulls_first };
-            keys.extend(values.into_iter().map(|value| SortKey { at: written.at, value, options }));
+            keys.extend(values.into_iter().map(|value| SortKey { at: parsed.at, value, options }));
         }
         Ok(keys)
     }
 
-    pub(super) fn sort(&mut self, plan: &mut Plan, keys: Vec<SortKey>) -> Planned<()> {
+    pub(super) fn sort(&mut self, plan: &mut Plan, keys: Vec<SortKey>) -> PlanResult<()> {
         let Some(first) = keys.first() else { return Ok(()) };
         self.refuse_on_stream(plan, first.at, "ORDER BY")?;
         if let Some(key) = keys.iter().find(|key| !types::is_orderable(&key.value.data_type)) {
-            return Err(Fault::new(key.at, "[DATATYPE_MISMATCH] maps have no order"));
+            return Err(PlanErrorAt::new(key.at, "[DATATYPE_MISMATCH] maps have no order"));
         }
-        let keys = keys.into_iter().map(|key| (self.store(plan, key.value), key.options)).collect();
+        let keys = keys.into_iter().map(|key| (self.materialize(plan, key.value), key.options)).collect();
         plan.steps.push(Step::Sort(keys));
         Ok(())
     }
 
-    pub(super) fn distinct(&mut self, at: usize, what: &str, plan: &mut Plan, columns: &[Named]) -> Planned<()> {
+    pub(super) fn distinct(&mut self, at: usize, what: &str, plan: &mut Plan, columns: &[NamedExpr]) -> PlanResult<()> {
         if self.options.is_none() {
             self.refuse_on_stream(plan, at, what)?;
         }
-        let watched = self.watch(at, plan, columns)?;
-        self.group(at, plan, columns.iter().map(|column| column.value.clone()).collect(), Vec::new(), watched).map(drop)
+        let option_columns = self.resolve_option_columns(at, plan, columns)?;
+        self.group(at, plan, columns.iter().map(|column| column.value.clone()).collect(), Vec::new(), option_columns)
+            .map(drop)
     }
 
     fn set_operation(
@@ -119,17 +123,17 @@ impl Analyzer<'_> {
         SetOperator { at, kind, all }: SetOperator,
         mut left: Relation,
         mut right: Relation,
-    ) -> Planned<Relation> {
+    ) -> PlanResult<Relation> {
         self.count_relation(at)?;
         if left.columns.len() != right.columns.len() {
             let left = left.columns.len();
             let right = right.columns.len();
-            return Err(Fault::new(
+            return Err(PlanErrorAt::new(
                 at,
                 format!("[NUM_COLUMNS_MISMATCH] one side has {left} columns, and the other {right}"),
             ));
         }
-        self.spend(at, left.columns.len())?;
+        self.count_expressions(at, left.columns.len())?;
         let mut columns = Vec::new();
         let mut left_ids = Vec::new();
         let mut right_ids = Vec::new();
@@ -140,15 +144,17 @@ impl Analyzer<'_> {
                 [(both[0], &mut left.plan, &mut left_ids), (both[1], &mut right.plan, &mut right_ids)]
             {
                 let value = self.cast(at, value.clone(), &common)?;
-                ids.push(self.store(plan, value));
+                ids.push(self.materialize(plan, value));
             }
             let id = if kind == SetKind::Union { self.new_id() } else { left_ids[columns.len()] };
-            columns
-                .push(Named::new(&first.name, Expr::column(id, common.clone()).with_span(common_span(&common, both))));
+            columns.push(NamedExpr::new(
+                &first.name,
+                Expr::column(id, common.clone()).with_span(common_span(&common, both)),
+            ));
         }
         let mut plan = match kind {
             SetKind::Union => self.union(at, &columns, [(left.plan, left_ids), (right.plan, right_ids)])?,
-            _ if all => return Err(Fault::new(at, "INTERSECT ALL and EXCEPT ALL are not supported")),
+            _ if all => return Err(PlanErrorAt::new(at, "INTERSECT ALL and EXCEPT ALL are not supported")),
             _ => {
                 self.refuse_on_stream(&right.plan, at, "INTERSECT or EXCEPT")?;
                 let join = if kind == SetKind::Intersect { JoinKind::Semi } else { JoinKind::Anti };
@@ -156,7 +162,7 @@ impl Analyzer<'_> {
                 for (column, id) in columns.iter().zip(&right_ids) {
                     equal.push(self.function(at, "<=>", vec![column.value.clone(), column.value.stored_as(*id)])?);
                 }
-                self.attach(at, &mut left.plan, join, (right.plan, right_ids.into_iter().collect()), equal)?;
+                self.add_join(at, &mut left.plan, join, (right.plan, right_ids.into_iter().collect()), equal)?;
                 left.plan
             }
         };
@@ -166,9 +172,12 @@ impl Analyzer<'_> {
         Ok(Relation { plan, columns })
     }
 
-    fn union(&mut self, at: usize, columns: &[Named], sides: [(Plan, Vec<ColumnId>); 2]) -> Planned<Plan> {
-        if self.streams(&sides[0].0) != self.streams(&sides[1].0) {
-            return Err(Fault::new(at, "a stream cannot be united with static rows: each batch would repeat them"));
+    fn union(&mut self, at: usize, columns: &[NamedExpr], sides: [(Plan, Vec<ColumnId>); 2]) -> PlanResult<Plan> {
+        if self.is_streaming(&sides[0].0) != self.is_streaming(&sides[1].0) {
+            return Err(PlanErrorAt::new(
+                at,
+                "a stream cannot be united with static rows: each batch would repeat them",
+            ));
         }
         let mut inputs = Vec::new();
         for (plan, ids) in sides {
@@ -177,57 +186,63 @@ impl Analyzer<'_> {
             }
             match plan {
                 // A long chain of unions stays one level deep.
-                Plan { source: Source::Union(own, earlier), steps } if steps.is_empty() && own == ids => {
+                Plan { input: PlanInput::Union(own, earlier), steps } if steps.is_empty() && own == ids => {
                     inputs.extend(earlier)
                 }
                 plan => inputs.push((plan, ids)),
             }
         }
-        Ok(Plan::new(Source::Union(columns.iter().filter_map(|column| column.value.as_column()).collect(), inputs)))
+        Ok(Plan::new(PlanInput::Union(columns.iter().filter_map(|column| column.value.as_column()).collect(), inputs)))
     }
 
-    fn subquery(&mut self, at: usize, query: &ast::Query) -> Planned<Relation> {
+    fn subquery(&mut self, at: usize, query: &ast::Query) -> PlanResult<Relation> {
         self.count_relation(at)?;
 
-        let relation = self.query(query).map_err(Fault::in_subquery)?;
+        let relation = self.query(query).map_err(PlanErrorAt::in_subquery)?;
         self.refuse_on_stream(&relation.plan, at, "a subquery over `source` inside an expression")?;
         Ok(relation)
     }
 
-    fn single_column(&mut self, at: usize, query: &ast::Query) -> Planned<(Plan, Expr)> {
+    fn single_column(&mut self, at: usize, query: &ast::Query) -> PlanResult<(Plan, Expr)> {
         let Relation { plan, columns } = self.subquery(at, query)?;
         match &columns[..] {
             [column] => Ok((plan, column.value.clone())),
-            _ => Err(Fault::new(at, format!("this subquery must have one column, but has {}", columns.len()))),
+            _ => Err(PlanErrorAt::new(at, format!("this subquery must have one column, but has {}", columns.len()))),
         }
     }
 
-    fn value_of(&mut self, mut plan: Plan, value: Expr, as_array: bool) -> Expr {
+    fn subquery_expr(&mut self, mut plan: Plan, value: Expr, as_array: bool) -> Expr {
         let data_type = if as_array { types::array(value.data_type.clone()) } else { value.data_type.clone() };
-        let column = self.store(&mut plan, value);
+        let column = self.materialize(&mut plan, value);
         Expr::new(Kind::Subquery(Subquery { plan: Box::new(plan), column, as_array }), Vec::new(), data_type)
     }
 
-    pub(super) fn scalar_subquery(&mut self, at: usize, query: &ast::Query) -> Planned<Expr> {
+    pub(super) fn scalar_subquery(&mut self, at: usize, query: &ast::Query) -> PlanResult<Expr> {
         let (plan, value) = self.single_column(at, query)?;
         let span = value.span;
-        Ok(self.value_of(plan, value, false).with_span(span))
+        Ok(self.subquery_expr(plan, value, false).with_span(span))
     }
 
-    pub(super) fn exists_subquery(&mut self, at: usize, query: &ast::Query) -> Planned<Expr> {
+    pub(super) fn exists_subquery(&mut self, at: usize, query: &ast::Query) -> PlanResult<Expr> {
         let mut plan = self.subquery(at, query)?.plan;
         plan.steps.push(Step::Limit { skip: 0, count: 1 });
-        let found = self.value_of(plan, flag(true), false);
+        let found = self.subquery_expr(plan, bool_literal(true), false);
         self.function(at, "isnotnull", vec![found])
     }
 
     /// Spark runs this as a join, so where the standard's answer is unknown, both `IN` and `NOT IN` are false.
-    pub(super) fn in_subquery(&mut self, at: usize, value: Expr, query: &ast::Query, negated: bool) -> Planned<Expr> {
+    pub(super) fn in_subquery(
+        &mut self,
+        at: usize,
+        value: Expr,
+        query: &ast::Query,
+        negated: bool,
+    ) -> PlanResult<Expr> {
         let (plan, member) = self.single_column(at, query)?;
         let common = comparable(at, &value.data_type, &member)?;
         let member = self.cast(at, member, &common)?;
-        let members = self.value_of(plan, member, true);
+        let members = self.subquery_expr(plan, member, true);
         let found = self.apply(at, "in", membership(&common), vec![value, members])?;
-        self.function(at, "<=>", vec![found, flag(!negated)])
+        self.function(at, "<=>", vec![found, bool_literal(!negated)])
     }
 }

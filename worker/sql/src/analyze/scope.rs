@@ -5,7 +5,7 @@ use lockstep_sql_types::types;
 
 use super::Analyzer;
 use super::aggregate::PendingAggregate;
-use crate::error::{Fault, Planned, did_you_mean, with_hint};
+use crate::error::{PlanErrorAt, PlanResult, did_you_mean, with_hint};
 use crate::expr::{ColumnId, Expr};
 use crate::limits::MAX_ALIAS_PARTS;
 use crate::operators::access;
@@ -23,7 +23,7 @@ pub fn same_name(left: &str, right: &str) -> bool {
 }
 
 #[derive(Clone)]
-pub struct Named {
+pub struct NamedExpr {
     pub table: Option<String>,
     pub name: String,
     pub value: Expr,
@@ -31,7 +31,7 @@ pub struct Named {
     pub hidden: bool,
 }
 
-impl Named {
+impl NamedExpr {
     pub fn new(name: impl Into<String>, value: Expr) -> Self {
         Self { table: None, name: name.into(), value, hidden: false }
     }
@@ -43,12 +43,12 @@ impl Named {
 
 #[derive(Default)]
 pub struct Scope {
-    pub columns: Vec<Named>,
+    pub columns: Vec<NamedExpr>,
     /// The `SELECT` list so far. Its names count where no column has them, or first if `aliases_first`.
-    pub aliases: Vec<Named>,
+    pub aliases: Vec<NamedExpr>,
     pub aliases_first: bool,
     /// The parameters of the enclosing lambdas, innermost last.
-    pub parameters: Vec<Named>,
+    pub parameters: Vec<NamedExpr>,
     /// The aggregates found so far, where any are allowed.
     pub aggregates: Option<Vec<PendingAggregate>>,
     /// Spark's error class for an aggregate in the current clause, where none is allowed.
@@ -59,18 +59,19 @@ pub struct Scope {
 }
 
 impl Scope {
-    pub fn new(columns: Vec<Named>) -> Self {
+    pub fn new(columns: Vec<NamedExpr>) -> Self {
         Self { columns, ..Self::default() }
     }
 
     /// The column that a dotted name starts with, and how many of the name's parts that took.
-    fn find(&self, at: usize, parts: &[String]) -> Planned<Option<(&Named, usize)>> {
+    fn find(&self, at: usize, parts: &[String]) -> PlanResult<Option<(&NamedExpr, usize)>> {
         let first = &parts[0];
         if let Some(parameter) = self.parameters.iter().rfind(|parameter| same_name(&parameter.name, first)) {
             return Ok(Some((parameter, 1)));
         }
-        let in_table = |column: &Named| parts.len() > 1 && column.is_in(first) && same_name(&column.name, &parts[1]);
-        let by_name = |column: &Named| !column.hidden && same_name(&column.name, first);
+        let in_table =
+            |column: &NamedExpr| parts.len() > 1 && column.is_in(first) && same_name(&column.name, &parts[1]);
+        let by_name = |column: &NamedExpr| !column.hidden && same_name(&column.name, first);
         let early_aliases = if self.aliases_first { &self.aliases[..] } else { &[] };
         let searches = [
             (&self.columns[..], 2, "AMBIGUOUS_REFERENCE"),
@@ -84,7 +85,7 @@ impl Scope {
             if let Some(column) = found.next() {
                 if found.any(|other| other.value != column.value) {
                     let name = parts[..length].join(".");
-                    return Err(Fault::new(
+                    return Err(PlanErrorAt::new(
                         at,
                         format!("[{error_class}] several columns are called `{name}`; name its table, or rename one"),
                     ));
@@ -95,7 +96,7 @@ impl Scope {
         Ok(None)
     }
 
-    fn unknown(&self, at: usize, parts: &[String]) -> Fault {
+    fn unknown(&self, at: usize, parts: &[String]) -> PlanErrorAt {
         let in_table = parts.len() > 1 && self.columns.iter().any(|column| column.is_in(&parts[0]));
         let candidates =
             self.parameters.iter().chain(&self.columns).filter(|column| !in_table || column.is_in(&parts[0]));
@@ -106,7 +107,7 @@ impl Scope {
             name if same_name(name, "session_window") => Some("Lockstep has no session windows".to_owned()),
             name => hint(name, "columns", candidates.map(|column| &*column.name).collect()),
         };
-        Fault::unresolved_column(at, parts.join("."), hint)
+        PlanErrorAt::unresolved_column(at, parts.join("."), hint)
     }
 }
 
@@ -123,7 +124,7 @@ pub fn hint(name: &str, plural: &str, candidates: Vec<&str>) -> Option<String> {
 }
 
 impl Analyzer<'_> {
-    pub(super) fn name(&mut self, at: usize, parts: &[String], scope: &Scope) -> Planned<Expr> {
+    pub(super) fn name(&mut self, at: usize, parts: &[String], scope: &Scope) -> PlanResult<Expr> {
         let Some((column, length)) = scope.find(at, parts)? else {
             return match BARE_FUNCTIONS.iter().find(|name| parts.len() == 1 && same_name(name, &parts[0])) {
                 Some(function) => self.function(at, function, Vec::new()),
@@ -133,57 +134,60 @@ impl Analyzer<'_> {
         let mut size = 0;
         column.value.walk(&mut |_| size += 1);
         if size > MAX_ALIAS_PARTS {
-            return Err(Fault::new(
+            return Err(PlanErrorAt::new(
                 at,
                 format!("`{}` has more than {MAX_ALIAS_PARTS} parts; compute it in a subquery", column.name),
             ));
         }
-        self.spend(at, size)?;
+        self.count_expressions(at, size)?;
         parts[length..].iter().try_fold(column.value.clone(), |value, part| self.field(at, value, part))
     }
 
     /// `value.name`: a struct's field, that field of each struct in an array, or a map's value.
-    pub(super) fn field(&mut self, at: usize, value: Expr, name: &str) -> Planned<Expr> {
+    pub(super) fn field(&mut self, at: usize, value: Expr, name: &str) -> PlanResult<Expr> {
         if types::entry_of(&value.data_type).is_some() {
             return self.function(at, "[]", vec![value, super::expression::text(name)]);
         }
         let DataType::Struct(fields) = types::element_of(&value.data_type).unwrap_or(&value.data_type) else {
             let given = types::sql_name(&value.data_type);
-            return Err(Fault::new(at, format!("[INVALID_EXTRACT_BASE_FIELD_TYPE] a {given} has no field `{name}`")));
+            return Err(PlanErrorAt::new(
+                at,
+                format!("[INVALID_EXTRACT_BASE_FIELD_TYPE] a {given} has no field `{name}`"),
+            ));
         };
         let mut found = (0..fields.len()).filter(|&index| same_name(fields[index].name(), name));
         match (found.next(), found.next()) {
             (Some(index), None) => self.field_at(at, value, index),
             (Some(_), _) => {
-                Err(Fault::new(at, format!("[AMBIGUOUS_REFERENCE_TO_FIELDS] several fields are called `{name}`")))
+                Err(PlanErrorAt::new(at, format!("[AMBIGUOUS_REFERENCE_TO_FIELDS] several fields are called `{name}`")))
             }
             (None, _) => {
                 let hint = hint(name, "fields", fields.iter().map(|field| &**field.name()).collect());
-                Err(Fault::new(at, with_hint(format!("[FIELD_NOT_FOUND] there is no field `{name}`"), hint)))
+                Err(PlanErrorAt::new(at, with_hint(format!("[FIELD_NOT_FOUND] there is no field `{name}`"), hint)))
             }
         }
     }
 
-    pub(super) fn field_at(&mut self, at: usize, value: Expr, index: usize) -> Planned<Expr> {
+    pub(super) fn field_at(&mut self, at: usize, value: Expr, index: usize) -> PlanResult<Expr> {
         let field = match types::element_of(&value.data_type).unwrap_or(&value.data_type) {
             DataType::Struct(fields) => fields.get(index),
             _ => None,
         };
-        let field = field.ok_or_else(|| Fault::new(at, "[DATATYPE_MISMATCH] expected a struct"))?;
+        let field = field.ok_or_else(|| PlanErrorAt::new(at, "[DATATYPE_MISMATCH] expected a struct"))?;
         let bound = access::field(&value.data_type, index, field.data_type());
         self.apply(at, &format!("field {index}"), bound, vec![value])
     }
 
     /// Each field of a struct, with its name.
-    pub(super) fn fields(&mut self, at: usize, value: &Expr) -> Planned<Vec<Named>> {
+    pub(super) fn fields(&mut self, at: usize, value: &Expr) -> PlanResult<Vec<NamedExpr>> {
         let DataType::Struct(fields) = &value.data_type else {
-            return Err(Fault::new(
+            return Err(PlanErrorAt::new(
                 at,
                 format!("[DATATYPE_MISMATCH] expected a struct, but this is {}", types::sql_name(&value.data_type)),
             ));
         };
         let field = |(index, field): (usize, &arrow::datatypes::FieldRef)| {
-            Ok(Named::new(field.name(), self.field_at(at, value.clone(), index)?))
+            Ok(NamedExpr::new(field.name(), self.field_at(at, value.clone(), index)?))
         };
         fields.iter().enumerate().map(field).collect()
     }
@@ -195,11 +199,11 @@ impl Analyzer<'_> {
         qualifier: &[String],
         except: &[ast::Expr],
         scope: &mut Scope,
-    ) -> Planned<Vec<Named>> {
-        let chosen = |keep: &dyn Fn(&Named) -> bool| {
+    ) -> PlanResult<Vec<NamedExpr>> {
+        let chosen = |keep: &dyn Fn(&NamedExpr) -> bool| {
             scope.columns.iter().filter(|column| keep(column)).cloned().collect::<Vec<_>>()
         };
-        let mut columns: Vec<Named> = match qualifier {
+        let mut columns: Vec<NamedExpr> = match qualifier {
             [] => chosen(&|column| !column.hidden),
             [table] if scope.columns.iter().any(|column| column.is_in(table)) => [
                 chosen(&|column| column.is_in(table) && column.hidden),
@@ -211,7 +215,7 @@ impl Analyzer<'_> {
                 self.fields(at, &value)?
             }
         };
-        self.spend(at, columns.len())?;
+        self.count_expressions(at, columns.len())?;
         for unwanted in except {
             let remaining = Scope::new(columns);
             let parts = if let ExprKind::Name(parts) = &unwanted.kind {
@@ -243,6 +247,6 @@ impl Analyzer<'_> {
     }
 }
 
-fn not_a_column(at: usize) -> Fault {
-    Fault::new(at, "EXCEPT takes the names of whole columns")
+fn not_a_column(at: usize) -> PlanErrorAt {
+    PlanErrorAt::new(at, "EXCEPT takes the names of whole columns")
 }

@@ -7,7 +7,7 @@ use super::call::is_only_in_spark;
 use super::expression::text;
 use super::lambda::element_type;
 use super::scope::Scope;
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{Expr, type_name};
 use crate::operators::{access, window};
 use crate::syntax::ast::{self, ExprKind};
@@ -82,10 +82,10 @@ pub const SPECIAL_FORMS: &[SpecialForm] = &[
 ];
 
 /// Checks the number of arguments, if this is a special form.
-pub fn check_count(at: usize, call: &ast::Call) -> Planned<()> {
+pub fn check_count(at: usize, call: &ast::Call) -> PlanResult<()> {
     match SPECIAL_FORMS.iter().find(|form| form.names.contains(&&*call.name)) {
         Some(form) if !(form.count.0..=form.count.1).contains(&call.arguments.len()) => {
-            Err(Fault::new(at, format!("[WRONG_NUM_ARGS] write {}({})", call.name, form.parameters)))
+            Err(PlanErrorAt::new(at, format!("[WRONG_NUM_ARGS] write {}({})", call.name, form.parameters)))
         }
         _ => Ok(()),
     }
@@ -93,7 +93,7 @@ pub fn check_count(at: usize, call: &ast::Call) -> Planned<()> {
 
 impl Analyzer<'_> {
     /// `None` if the call is an ordinary one.
-    pub(super) fn special_form(&mut self, at: usize, call: &ast::Call, scope: &mut Scope) -> Planned<Option<Expr>> {
+    pub(super) fn special_form(&mut self, at: usize, call: &ast::Call, scope: &mut Scope) -> PlanResult<Option<Expr>> {
         check_count(at, call)?;
         let name = &*call.name;
         let arguments = &call.arguments[..];
@@ -107,17 +107,20 @@ impl Analyzer<'_> {
                 self.apply(at, name, access::structure(fields.collect()), values)?
             }
             ("typeof", [value]) => {
-                let value = self.guard(|analyzer| analyzer.expression(value, scope))?;
+                let value = self.conditionally(|analyzer| analyzer.expression(value, scope))?;
                 text(&type_name(&value.data_type, value.span))
             }
             ("window", _) => self.window(at, arguments, scope)?,
             (_, [value]) if CASTS.contains(&name) => {
                 let value = self.expression(value, scope)?;
-                self.cast(at, value, &schema::parse_type(name).map_err(|message| Fault::new(at, message))?)?
+                self.cast(at, value, &schema::parse_type(name).map_err(|message| PlanErrorAt::new(at, message))?)?
             }
             _ if GENERATORS.contains(&name) => {
                 let advice = "make it a whole item of the SELECT list, or use LATERAL VIEW";
-                return Err(Fault::new(at, format!("[UNSUPPORTED_GENERATOR] {name} cannot stand here; {advice}")));
+                return Err(PlanErrorAt::new(
+                    at,
+                    format!("[UNSUPPORTED_GENERATOR] {name} cannot stand here; {advice}"),
+                ));
             }
             _ if arguments.iter().any(|argument| matches!(argument.kind, ExprKind::Lambda(..)))
                 && !is_only_in_spark(name) =>
@@ -128,19 +131,20 @@ impl Analyzer<'_> {
         }))
     }
 
-    fn window(&mut self, at: usize, arguments: &[ast::Expr], scope: &mut Scope) -> Planned<Expr> {
+    fn window(&mut self, at: usize, arguments: &[ast::Expr], scope: &mut Scope) -> PlanResult<Expr> {
         if !scope.allows_window || !scope.parameters.is_empty() {
-            return Err(Fault::new(at, "window() can stand only in SELECT and GROUP BY"));
+            return Err(PlanErrorAt::new(at, "window() can stand only in SELECT and GROUP BY"));
         }
         let aggregates = scope.aggregates.take();
         let operands = self.operands(arguments, scope);
         scope.aggregates = aggregates;
         let operands = operands?;
-        let bound = window::bind(&self.describe("window", &operands)).map_err(|error| Fault::from_kernel(at, error))?;
+        let bound = window::bind(&self.binder_call("window", &operands))
+            .map_err(|error| PlanErrorAt::from_kernel(at, error))?;
         let windows = self.apply(at, "window", bound, operands.into_iter().map(|(_, value)| value).collect())?;
         let (known, id) = scope.window.get_or_insert_with(|| (windows.clone(), self.new_id()));
         if *known != windows {
-            return Err(Fault::new(at, "a SELECT can have only one window()"));
+            return Err(PlanErrorAt::new(at, "a SELECT can have only one window()"));
         }
         self.windows.insert(*id);
         Ok(Expr::column(*id, element_type(at, "window", &windows)?))

@@ -7,7 +7,7 @@ use arrow::array::{Array, AsArray, UInt32Array};
 use arrow::datatypes::DataType;
 use lockstep_sql_types::Column;
 
-use super::Ran;
+use super::RunResult;
 use super::frame::Frame;
 use crate::error::RunError;
 use crate::limits::MAX_BATCH_BYTES;
@@ -46,11 +46,11 @@ impl Budget {
         self.bytes.unwrap_or(MAX_BATCH_BYTES)
     }
 
-    pub(super) fn renew(&self) {
+    pub(super) fn reset(&self) {
         self.spent.store(0, Relaxed);
     }
 
-    pub(super) fn spend(&self, bytes: usize) -> Ran<()> {
+    pub(super) fn spend(&self, bytes: usize) -> RunResult<()> {
         if self.spent.fetch_add(bytes, Relaxed) + bytes > self.bytes() {
             return Err(RunError::TooLarge(format!("one batch makes over {} MiB of rows", self.bytes() >> 20)));
         }

@@ -10,7 +10,7 @@ use arrow::datatypes::DataType;
 use lockstep_sql_types::{Column, Context, RowFailure, types};
 
 use super::frame::{Frame, concat_arrays, slice};
-use super::{Ran, Run, with_stack};
+use super::{Executor, RunResult, with_stack};
 use crate::error::RunError;
 use crate::expr::{Call, Expr, Kind, Subquery};
 
@@ -19,12 +19,12 @@ pub type Failures = Vec<RowFailure>;
 /// The operators for which Spark does not compute the right side once the left is null.
 const STOP_AT_NULL: &[&str] = &["+", "-", "*", "=", "!=", "<", "<=", ">", ">=", "&", "|", "^", "[]"];
 
-impl Run<'_> {
-    pub fn evaluate(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+impl Executor<'_> {
+    pub fn evaluate(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> RunResult<Column> {
         with_stack(|| self.evaluate_kind(expr, frame, failures))
     }
 
-    fn evaluate_kind(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+    fn evaluate_kind(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> RunResult<Column> {
         match (&expr.kind, &expr.arguments[..]) {
             (Kind::Column(id), _) => frame.column(*id).cloned(),
             (Kind::Literal(value), _) => Ok(Column::constant(value.clone())),
@@ -49,7 +49,7 @@ impl Run<'_> {
     }
 
     /// Computes an expression for some rows, which are in ascending order. The result has one value for each of them.
-    fn evaluate_at(&mut self, expr: &Expr, frame: &Frame, rows: &[u32], failures: &mut Failures) -> Ran<Column> {
+    fn evaluate_at(&mut self, expr: &Expr, frame: &Frame, rows: &[u32], failures: &mut Failures) -> RunResult<Column> {
         if rows.len() == frame.rows {
             return self.evaluate(expr, frame, failures);
         }
@@ -62,7 +62,7 @@ impl Run<'_> {
         Ok(column)
     }
 
-    fn call(&mut self, call: &Call, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+    fn call(&mut self, call: &Call, expr: &Expr, frame: &Frame, failures: &mut Failures) -> RunResult<Column> {
         let mut columns: Vec<Column> = Vec::with_capacity(expr.arguments.len());
         for argument in &expr.arguments {
             let mut own = Vec::new();
@@ -79,7 +79,7 @@ impl Run<'_> {
         let constant = !call.reads_time && columns.iter().all(|column| column.constant);
         let mut context = Context::new(if constant { 1 } else { frame.rows }, self.input.time_micros, self.zone);
         context.read_fields.clone_from(&call.read_fields);
-        context.room = self.room;
+        context.max_bytes = self.max_bytes;
         if !constant {
             context.records = self.records_with_headers(frame);
         }
@@ -93,57 +93,65 @@ impl Run<'_> {
         Ok(Column { array, constant })
     }
 
-    fn case(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
-        let mut result = Patchwork::new(&expr.data_type, frame.rows);
-        let mut open: Vec<u32> = (0..frame.rows as u32).collect();
+    fn case(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> RunResult<Column> {
+        let mut result = ScatterBuilder::new(&expr.data_type, frame.rows);
+        let mut pending: Vec<u32> = (0..frame.rows as u32).collect();
         for branch in expr.arguments.chunks(2) {
             let (chosen, value) = match branch {
                 [condition, value] => {
-                    let holds = self.evaluate_at(condition, frame, &open, failures)?;
-                    (extract(&mut open, |index| truth(&holds, index) == Some(true)), value)
+                    let holds = self.evaluate_at(condition, frame, &pending, failures)?;
+                    (remove_chosen(&mut pending, |index| boolean_at(&holds, index) == Some(true)), value)
                 }
-                _ => (std::mem::take(&mut open), &branch[0]),
+                _ => (std::mem::take(&mut pending), &branch[0]),
             };
             if !chosen.is_empty() {
-                result.put(&chosen, self.evaluate_at(value, frame, &chosen, failures)?);
+                result.scatter(&chosen, self.evaluate_at(value, frame, &chosen, failures)?);
             }
         }
         result.finish()
     }
 
-    fn coalesce(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> Ran<Column> {
-        let mut result = Patchwork::new(&expr.data_type, frame.rows);
-        let mut open: Vec<u32> = (0..frame.rows as u32).collect();
+    fn coalesce(&mut self, expr: &Expr, frame: &Frame, failures: &mut Failures) -> RunResult<Column> {
+        let mut result = ScatterBuilder::new(&expr.data_type, frame.rows);
+        let mut pending: Vec<u32> = (0..frame.rows as u32).collect();
         for argument in &expr.arguments {
-            let value = self.evaluate_at(argument, frame, &open, failures)?;
-            result.put(&open, value.clone());
-            extract(&mut open, |index| !value.is_null(index));
+            let value = self.evaluate_at(argument, frame, &pending, failures)?;
+            result.scatter(&pending, value.clone());
+            remove_chosen(&mut pending, |index| !value.is_null(index));
         }
         result.finish()
     }
 
     /// `OR` is decided by the first true operand, and `AND` by the first false one.
-    fn logic(&mut self, decisive: bool, operands: &[Expr], frame: &Frame, failures: &mut Failures) -> Ran<Column> {
+    fn logic(
+        &mut self,
+        decisive: bool,
+        operands: &[Expr],
+        frame: &Frame,
+        failures: &mut Failures,
+    ) -> RunResult<Column> {
         let mut result = vec![Some(!decisive); frame.rows];
-        let mut open: Vec<u32> = (0..frame.rows as u32).collect();
+        let mut pending: Vec<u32> = (0..frame.rows as u32).collect();
         for operand in operands {
-            let value = self.evaluate_at(operand, frame, &open, failures)?;
-            for (index, &row) in open.iter().enumerate() {
-                let truth = truth(&value, index);
+            let value = self.evaluate_at(operand, frame, &pending, failures)?;
+            for (index, &row) in pending.iter().enumerate() {
+                let truth = boolean_at(&value, index);
                 if truth != Some(!decisive) {
                     result[row as usize] = truth;
                 }
             }
-            open.retain(|&row| result[row as usize] != Some(decisive));
+            pending.retain(|&row| result[row as usize] != Some(decisive));
         }
         Ok(Column::varying(Arc::new(BooleanArray::from(result))))
     }
 
-    fn subquery(&mut self, subquery: &Subquery) -> Ran<Column> {
-        self.statics.subqueries.get(subquery.column, || self.of_static_tables(|run| run.run_subquery(subquery)))
+    fn subquery(&mut self, subquery: &Subquery) -> RunResult<Column> {
+        self.static_results
+            .subqueries
+            .get(subquery.column, || self.without_byte_limit(|run| run.run_subquery(subquery)))
     }
 
-    fn run_subquery(&mut self, subquery: &Subquery) -> Ran<Column> {
+    fn run_subquery(&mut self, subquery: &Subquery) -> RunResult<Column> {
         let values = self.plan(&subquery.plan)?.array(subquery.column)?;
         Ok(Column::constant(match values.len() {
             rows if subquery.as_array => types::list_array(OffsetBuffer::from_lengths([rows]), values, None)?,
@@ -158,20 +166,20 @@ impl Run<'_> {
     }
 }
 
-pub fn truth(column: &Column, row: usize) -> Option<bool> {
+pub fn boolean_at(column: &Column, row: usize) -> Option<bool> {
     let values = column.array.as_boolean();
     let index = column.index(row);
     values.is_valid(index).then(|| values.value(index))
 }
 
 /// Removes and returns the rows whose place in the list is chosen.
-fn extract(rows: &mut Vec<u32>, is_chosen: impl Fn(usize) -> bool) -> Vec<u32> {
+fn remove_chosen(rows: &mut Vec<u32>, is_chosen: impl Fn(usize) -> bool) -> Vec<u32> {
     let mut places = 0..;
     rows.extract_if(.., |_| places.next().is_some_and(&is_chosen)).collect()
 }
 
 /// Runs a kernel. If it panics, the rows are halved until the one that causes it is found, and that row fails.
-fn run_kernel(call: &Call, columns: &[Column], returns: &DataType, context: &mut Context) -> Ran<ArrayRef> {
+fn run_kernel(call: &Call, columns: &[Column], returns: &DataType, context: &mut Context) -> RunResult<ArrayRef> {
     match catch_unwind(AssertUnwindSafe(|| (call.kernel)(columns, context))) {
         Ok(Ok(array)) if array.len() == context.rows && array.data_type() == returns => return Ok(array),
         Ok(Ok(array)) => {
@@ -203,24 +211,24 @@ fn run_kernel(call: &Call, columns: &[Column], returns: &DataType, context: &mut
 }
 
 /// A column that is put together from values computed for different rows. Rows that get none are null.
-pub struct Patchwork {
+pub struct ScatterBuilder {
     parts: Vec<ArrayRef>,
     sources: Vec<(usize, usize)>,
 }
 
-impl Patchwork {
+impl ScatterBuilder {
     pub fn new(data_type: &DataType, rows: usize) -> Self {
         Self { parts: vec![new_null_array(data_type, 1)], sources: vec![(0, 0); rows] }
     }
 
-    pub fn put(&mut self, rows: &[u32], values: Column) {
+    pub fn scatter(&mut self, rows: &[u32], values: Column) {
         for (index, &row) in rows.iter().enumerate() {
             self.sources[row as usize] = (self.parts.len(), values.index(index));
         }
         self.parts.push(values.array);
     }
 
-    pub fn finish(self) -> Ran<Column> {
+    pub fn finish(self) -> RunResult<Column> {
         let parts: Vec<&dyn Array> = self.parts.iter().map(AsRef::as_ref).collect();
         Ok(Column::varying(interleave(&parts, &self.sources)?))
     }

@@ -9,7 +9,7 @@ use arrow::row::{RowConverter, Rows, SortField};
 use lockstep_sql_types::order;
 
 use super::frame::Frame;
-use super::{Ran, Run};
+use super::{Executor, RunResult};
 use crate::expr::ColumnId;
 use crate::plan::{Join, JoinKey};
 use crate::syntax::ast::JoinKind;
@@ -17,19 +17,19 @@ use crate::syntax::ast::JoinKind;
 /// How many pairs of rows a condition is tested on at once.
 const PAIRS_PER_TEST: usize = 65_536;
 
-pub struct Index {
+pub struct JoinIndex {
     frame: Frame,
     rows_by_key: HashMap<Box<[u8]>, Vec<u32>>,
 }
 
 /// The keys of one side, as bytes.
-struct Keys {
+struct JoinKeyRows {
     rows: Option<Rows>,
     matchable: Option<NullBuffer>,
 }
 
-impl Keys {
-    fn new(frame: &Frame, keys: &[JoinKey], side: fn(&JoinKey) -> ColumnId) -> Ran<Self> {
+impl JoinKeyRows {
+    fn new(frame: &Frame, keys: &[JoinKey], side: fn(&JoinKey) -> ColumnId) -> RunResult<Self> {
         let mut arrays = Vec::new();
         let mut matchable = None;
         for key in keys {
@@ -50,10 +50,10 @@ impl Keys {
     }
 }
 
-impl Run<'_> {
-    pub(super) fn join(&mut self, join: &Join, left: &Frame) -> Ran<Frame> {
+impl Executor<'_> {
+    pub(super) fn join(&mut self, join: &Join, left: &Frame) -> RunResult<Frame> {
         let index = self.index(join)?;
-        let keys = Keys::new(left, &join.keys, |key| key.left)?;
+        let keys = JoinKeyRows::new(left, &join.keys, |key| key.left)?;
         let only_tests = matches!(join.kind, JoinKind::Semi | JoinKind::Anti);
         let wanted = if only_tests && join.condition.is_none() { 1 } else { usize::MAX };
         let mut pairs = Vec::new();
@@ -89,7 +89,7 @@ impl Run<'_> {
             rows.sort_by_key(|(left, _)| *left);
             rows.extend(unmatched(right_matched).map(|row| (None, Some(row))));
         }
-        self.side_by_side(
+        self.take_pairs(
             left,
             &rows.iter().map(|pair| pair.0).collect(),
             &index.frame,
@@ -98,43 +98,49 @@ impl Run<'_> {
     }
 
     /// The pairs that also pass the join's condition.
-    fn matching(&mut self, join: &Join, left: &Frame, right: &Frame, pairs: Vec<(u32, u32)>) -> Ran<Vec<(u32, u32)>> {
+    fn matching(
+        &mut self,
+        join: &Join,
+        left: &Frame,
+        right: &Frame,
+        pairs: Vec<(u32, u32)>,
+    ) -> RunResult<Vec<(u32, u32)>> {
         let Some(condition) = &join.condition else { return Ok(pairs) };
         let mut read = condition.columns();
         read.insert(ColumnId::Origin);
         let (left_rows, right_rows): (Vec<u32>, Vec<u32>) = pairs.iter().copied().unzip();
-        let both = self.side_by_side(&left.only(&read), &left_rows.into(), &right.only(&read), &right_rows.into())?;
-        let passed = self.test(condition, &both)?;
+        let both = self.take_pairs(&left.only(&read), &left_rows.into(), &right.only(&read), &right_rows.into())?;
+        let passed = self.evaluate_predicate(condition, &both)?;
         Ok(pairs.into_iter().zip(&passed).filter(|(_, passed)| *passed == Some(true)).map(|(pair, _)| pair).collect())
     }
 
-    fn index(&mut self, join: &Join) -> Ran<Arc<Index>> {
+    fn index(&mut self, join: &Join) -> RunResult<Arc<JoinIndex>> {
         if join.right.reads_records() {
             return self.build_index(join);
         }
-        self.statics.indexes.get(join.id, || self.of_static_tables(|run| run.build_index(join)))
+        self.static_results.indexes.get(join.id, || self.without_byte_limit(|run| run.build_index(join)))
     }
 
-    fn build_index(&mut self, join: &Join) -> Ran<Arc<Index>> {
+    fn build_index(&mut self, join: &Join) -> RunResult<Arc<JoinIndex>> {
         let mut frame = self.plan(&join.right)?;
         frame.columns.remove(&ColumnId::Origin);
-        let keys = Keys::new(&frame, &join.keys, |key| key.right)?;
+        let keys = JoinKeyRows::new(&frame, &join.keys, |key| key.right)?;
         let mut rows_by_key: HashMap<Box<[u8]>, Vec<u32>> = HashMap::new();
         for (row, key) in (0..frame.rows).filter_map(|row| Some((row, keys.get(row)?))) {
             rows_by_key.entry(key.into()).or_default().push(row as u32);
         }
-        Ok(Arc::new(Index { frame, rows_by_key }))
+        Ok(Arc::new(JoinIndex { frame, rows_by_key }))
     }
 
-    fn side_by_side(
+    fn take_pairs(
         &mut self,
         left: &Frame,
         left_rows: &UInt32Array,
         right: &Frame,
         right_rows: &UInt32Array,
-    ) -> Ran<Frame> {
-        let mut both = self.multiply(left, left_rows)?;
-        both.columns.append(&mut self.multiply(right, right_rows)?.columns);
+    ) -> RunResult<Frame> {
+        let mut both = self.take_within_limit(left, left_rows)?;
+        both.columns.append(&mut self.take_within_limit(right, right_rows)?.columns);
         Ok(both)
     }
 }

@@ -9,9 +9,9 @@ use arrow::compute::{filter, take};
 use arrow::datatypes::Int32Type;
 use lockstep_sql_types::{Column, RowFailure, types};
 
-use super::evaluate::{Failures, Patchwork, truth};
+use super::evaluate::{Failures, ScatterBuilder, boolean_at};
 use super::frame::Frame;
-use super::{Ran, Run};
+use super::{Executor, RunResult};
 use crate::error::RunError;
 use crate::expr::{Expr, HigherOrder, Kind};
 use crate::limits::MAX_SORTED_WITH_LAMBDA;
@@ -21,18 +21,18 @@ pub fn elements_of(list: &ListArray, row: usize) -> Range<u32> {
     if list.is_null(row) { 0..0 } else { list.value_offsets()[row] as u32..list.value_offsets()[row + 1] as u32 }
 }
 
-fn pick(values: &ArrayRef, indices: impl IntoIterator<Item = u32>) -> Ran<ArrayRef> {
+fn pick(values: &ArrayRef, indices: impl IntoIterator<Item = u32>) -> RunResult<ArrayRef> {
     Ok(take(values, &UInt32Array::from_iter_values(indices), None)?)
 }
 
-impl Run<'_> {
+impl Executor<'_> {
     pub(super) fn higher_order(
         &mut self,
         function: HigherOrder,
         expr: &Expr,
         frame: &Frame,
         failures: &mut Failures,
-    ) -> Ran<ArrayRef> {
+    ) -> RunResult<ArrayRef> {
         let [array, rest @ .., lambda] = &expr.arguments[..] else { return Err(malformed()) };
         let array = self.evaluate(array, frame, failures)?.expand(frame.rows)?;
         let list = array.as_list::<i32>();
@@ -43,20 +43,20 @@ impl Run<'_> {
         }
         let ranges = || (0..list.len()).map(|row| elements_of(list, row));
         let offsets = OffsetBuffer::<i32>::from_lengths(ranges().map(|range| range.len()));
-        let owners: Vec<u32> = ranges().zip(0..).flat_map(|(range, row)| range.map(move |_| row)).collect();
+        let parent_rows: Vec<u32> = ranges().zip(0..).flat_map(|(range, row)| range.map(move |_| row)).collect();
         let elements = pick(list.values(), ranges().flatten())?;
         let positions = Arc::new(Int32Array::from_iter_values(ranges().flat_map(|range| 0..range.len() as i32)));
         let mut by_element = Vec::new();
-        let results = self.apply(lambda, [elements.clone(), positions], frame, &owners, &mut by_element)?;
+        let results = self.apply(lambda, [elements.clone(), positions], frame, &parent_rows, &mut by_element)?;
         let spans = || offsets.windows(2).map(|pair| pair[0] as usize..pair[1] as usize);
         let array = match function {
             HigherOrder::Exists | HigherOrder::ForAll => {
                 let decisive = function == HigherOrder::Exists;
                 let deciders: Vec<_> =
-                    spans().map(|mut span| span.find(|&index| truth(&results, index) == Some(decisive))).collect();
+                    spans().map(|mut span| span.find(|&index| boolean_at(&results, index) == Some(decisive))).collect();
                 // Spark stops at the element that decides, and so never fails on a later one.
                 by_element.retain(|failure| {
-                    deciders[owners[failure.row] as usize].is_none_or(|decider| failure.row <= decider)
+                    deciders[parent_rows[failure.row] as usize].is_none_or(|decider| failure.row <= decider)
                 });
                 let verdicts = spans().enumerate().map(|(row, mut span)| match deciders[row] {
                     Some(_) => Some(decisive),
@@ -65,13 +65,14 @@ impl Run<'_> {
                 Arc::new(verdicts.collect::<BooleanArray>())
             }
             HigherOrder::Filter => {
-                let lengths = spans().map(|span| span.filter(|&index| truth(&results, index) == Some(true)).count());
-                let kept = filter(&elements, results.expand(owners.len())?.as_boolean())?;
+                let lengths =
+                    spans().map(|span| span.filter(|&index| boolean_at(&results, index) == Some(true)).count());
+                let kept = filter(&elements, results.expand(parent_rows.len())?.as_boolean())?;
                 types::list_array(OffsetBuffer::from_lengths(lengths), kept, list.nulls().cloned())?
             }
-            _ => types::list_array(offsets.clone(), results.expand(owners.len())?, list.nulls().cloned())?,
+            _ => types::list_array(offsets.clone(), results.expand(parent_rows.len())?, list.nulls().cloned())?,
         };
-        blame(by_element, &owners, failures);
+        attribute_failures(by_element, &parent_rows, failures);
         Ok(array)
     }
 
@@ -81,12 +82,13 @@ impl Run<'_> {
         lambda: &Expr,
         values: [ArrayRef; 2],
         frame: &Frame,
-        owners: &[u32],
+        parent_rows: &[u32],
         failures: &mut Failures,
-    ) -> Ran<Column> {
+    ) -> RunResult<Column> {
         let (Kind::Lambda(parameters), [body]) = (&lambda.kind, &lambda.arguments[..]) else { return Err(malformed()) };
-        self.check_rows(owners.len())?;
-        let mut inner = self.multiply(&self.needed_by(lambda, frame), &UInt32Array::from(owners.to_vec()))?;
+        self.check_rows(parent_rows.len())?;
+        let mut inner =
+            self.take_within_limit(&self.needed_by(lambda, frame), &UInt32Array::from(parent_rows.to_vec()))?;
         for (id, array) in parameters.iter().zip(values) {
             inner.insert(*id, array);
         }
@@ -101,26 +103,26 @@ impl Run<'_> {
         merge: &Expr,
         frame: &Frame,
         failures: &mut Failures,
-    ) -> Ran<ArrayRef> {
-        let mut result = Patchwork::new(&start.data_type, frame.rows);
-        let mut open: Vec<u32> = (0..frame.rows as u32).filter(|&row| list.is_valid(row as usize)).collect();
-        let mut totals = pick(&self.evaluate(start, frame, failures)?.expand(frame.rows)?, open.iter().copied())?;
+    ) -> RunResult<ArrayRef> {
+        let mut result = ScatterBuilder::new(&start.data_type, frame.rows);
+        let mut pending: Vec<u32> = (0..frame.rows as u32).filter(|&row| list.is_valid(row as usize)).collect();
+        let mut totals = pick(&self.evaluate(start, frame, failures)?.expand(frame.rows)?, pending.iter().copied())?;
         for position in 0.. {
             let element = |row: u32| elements_of(list, row as usize).nth(position);
             let (going, done): (Vec<u32>, Vec<u32>) =
-                (0..open.len() as u32).partition(|&index| element(open[index as usize]).is_some());
-            let rows_at = |indices: &[u32]| indices.iter().map(|&index| open[index as usize]).collect::<Vec<_>>();
+                (0..pending.len() as u32).partition(|&index| element(pending[index as usize]).is_some());
+            let rows_at = |indices: &[u32]| indices.iter().map(|&index| pending[index as usize]).collect::<Vec<_>>();
             if !done.is_empty() {
-                result.put(&rows_at(&done), Column::varying(pick(&totals, done.iter().copied())?));
+                result.scatter(&rows_at(&done), Column::varying(pick(&totals, done.iter().copied())?));
             }
-            open = rows_at(&going);
-            if open.is_empty() {
+            pending = rows_at(&going);
+            if pending.is_empty() {
                 break;
             }
-            let values = [pick(&totals, going)?, pick(list.values(), open.iter().filter_map(|&row| element(row)))?];
+            let values = [pick(&totals, going)?, pick(list.values(), pending.iter().filter_map(|&row| element(row)))?];
             let mut own = Vec::new();
-            totals = self.apply(merge, values, frame, &open, &mut own)?.expand(open.len())?;
-            blame(own, &open, failures);
+            totals = self.apply(merge, values, frame, &pending, &mut own)?.expand(pending.len())?;
+            attribute_failures(own, &pending, failures);
         }
         Ok(result.finish()?.array)
     }
@@ -132,7 +134,7 @@ impl Run<'_> {
         comparator: &Expr,
         frame: &Frame,
         failures: &mut Failures,
-    ) -> Ran<ArrayRef> {
+    ) -> RunResult<ArrayRef> {
         let mut lengths = Vec::new();
         let mut sorted = Vec::new();
         for row in 0..list.len() {
@@ -145,10 +147,10 @@ impl Run<'_> {
             let pairs = || range.clone().flat_map(|later| (range.start..later).map(move |earlier| (later, earlier)));
             let values =
                 [pick(list.values(), pairs().map(|pair| pair.0))?, pick(list.values(), pairs().map(|pair| pair.1))?];
-            let owners = vec![row as u32; values[0].len()];
+            let parent_rows = vec![row as u32; values[0].len()];
             let mut own = Vec::new();
-            let signs = self.apply(comparator, values, frame, &owners, &mut own)?.expand(owners.len())?;
-            blame(own, &owners, failures);
+            let signs = self.apply(comparator, values, frame, &parent_rows, &mut own)?.expand(parent_rows.len())?;
+            attribute_failures(own, &parent_rows, failures);
             if signs.null_count() > 0 {
                 failures.push(RowFailure {
                     row,
@@ -168,8 +170,9 @@ impl Run<'_> {
     }
 }
 
-fn blame(by_element: Failures, owners: &[u32], failures: &mut Failures) {
-    failures.extend(by_element.into_iter().map(|failure| RowFailure { row: owners[failure.row] as usize, ..failure }));
+fn attribute_failures(by_element: Failures, parent_rows: &[u32], failures: &mut Failures) {
+    failures
+        .extend(by_element.into_iter().map(|failure| RowFailure { row: parent_rows[failure.row] as usize, ..failure }));
 }
 
 fn malformed() -> RunError {

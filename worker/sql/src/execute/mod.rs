@@ -11,7 +11,7 @@ mod group;
 mod join;
 mod lambda;
 mod slices;
-mod statics;
+mod static_results;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -28,61 +28,64 @@ use crate::catalog::normalise_column;
 use crate::error::RunError;
 use crate::expr::{ColumnId, Expr};
 use crate::limits::{MAX_ROWS, STACK_BYTES, STEP_STACK_BYTES};
-use crate::plan::{Explode, Plan, Source, Step};
+use crate::plan::{Explode, Plan, PlanInput, Step};
 use crate::query::{Mode, QueryInput};
 pub use budget::Budget;
 use frame::Frame;
 pub use slices::{SliceWidth, Slicing};
-pub use statics::{Statics, StaticsCache};
+pub use static_results::{StaticResults, StaticResultsCache};
 
-pub type Ran<T> = Result<T, RunError>;
+pub type RunResult<T> = Result<T, RunError>;
 
 /// One run of a plan.
-pub struct Run<'a> {
+pub struct Executor<'a> {
     pub input: &'a QueryInput,
     pub mode: Mode,
     pub zone: Tz,
-    statics: &'a Statics,
+    static_results: &'a StaticResults,
     /// The records that it reads.
     records: Range<usize>,
     /// The most bytes that one step may make, and the most that one has made.
-    room: usize,
-    largest: usize,
+    max_bytes: usize,
+    peak_bytes: usize,
     /// The first failure of each bad record.
     pub bad: BTreeMap<u32, String>,
 }
 
-impl<'a> Run<'a> {
-    pub fn new(input: &'a QueryInput, mode: Mode, zone: Tz, statics: &'a Statics) -> Self {
+impl<'a> Executor<'a> {
+    pub fn new(input: &'a QueryInput, mode: Mode, zone: Tz, static_results: &'a StaticResults) -> Self {
         let records = 0..input.records.num_rows();
-        Self { input, mode, zone, statics, records, room: usize::MAX, largest: 0, bad: BTreeMap::new() }
+        Self { input, mode, zone, static_results, records, max_bytes: usize::MAX, peak_bytes: 0, bad: BTreeMap::new() }
     }
 
     /// Computes an expression that reads no row. The inner error says why it has no value.
-    pub fn fold(expr: &Expr, zone: Tz) -> Ran<Result<Column, String>> {
+    pub fn fold(expr: &Expr, zone: Tz) -> RunResult<Result<Column, String>> {
         let input = QueryInput::new(RecordBatch::new_empty(crate::source_schema(false)), 0);
         let mut failures = Vec::new();
-        let value =
-            Run::new(&input, Mode::Batch, zone, &Statics::default()).evaluate(expr, &Frame::new(1), &mut failures)?;
+        let value = Executor::new(&input, Mode::Batch, zone, &StaticResults::default()).evaluate(
+            expr,
+            &Frame::new(1),
+            &mut failures,
+        )?;
         Ok(match failures.into_iter().next() {
             Some(failure) => Err(failure.message),
             None => Ok(value),
         })
     }
 
-    pub fn plan(&mut self, plan: &Plan) -> Ran<Frame> {
-        self.until(plan, plan.steps.len())
+    pub fn plan(&mut self, plan: &Plan) -> RunResult<Frame> {
+        self.plan_prefix(plan, plan.steps.len())
     }
 
     /// Runs a plan's first steps.
-    fn until(&mut self, plan: &Plan, steps: usize) -> Ran<Frame> {
+    fn plan_prefix(&mut self, plan: &Plan, steps: usize) -> RunResult<Frame> {
         with_stack(|| {
-            let source = self.source(&plan.source)?;
-            self.steps(plan.steps.iter().take(steps), source)
+            let input = self.read_input(&plan.input)?;
+            self.steps(plan.steps.iter().take(steps), input)
         })
     }
 
-    pub fn steps<'s>(&mut self, steps: impl IntoIterator<Item = &'s Step>, mut frame: Frame) -> Ran<Frame> {
+    pub fn steps<'s>(&mut self, steps: impl IntoIterator<Item = &'s Step>, mut frame: Frame) -> RunResult<Frame> {
         let mut steps = steps.into_iter().peekable();
         while let Some(step) = steps.next() {
             frame = self.step(step, steps.peek().copied(), frame)?;
@@ -90,16 +93,16 @@ impl<'a> Run<'a> {
         Ok(frame)
     }
 
-    fn source(&mut self, source: &Source) -> Ran<Frame> {
-        match source {
-            Source::Records(columns) => {
+    fn read_input(&mut self, input: &PlanInput) -> RunResult<Frame> {
+        match input {
+            PlanInput::Records(columns) => {
                 let mut frame = Frame::new(self.records.len());
                 for (id, field) in columns {
                     let array = self.input.records.column_by_name(field.name());
                     let array = array.filter(|array| array.data_type() == field.data_type()).ok_or_else(|| {
                         RunError::Failed(format!("the records do not have the column {} of `source`", field.name()))
                     })?;
-                    frame.insert(*id, frame::cut_out(array, self.records.clone())?);
+                    frame.insert(*id, frame::slice_and_compact(array, self.records.clone())?);
                 }
                 let origins = self.records.start as u32..self.records.end as u32;
                 frame.insert(ColumnId::Origin, Arc::new(UInt32Array::from_iter_values(origins)));
@@ -108,7 +111,7 @@ impl<'a> Run<'a> {
                     None => Ok(frame),
                 }
             }
-            Source::Table(name, columns) => {
+            PlanInput::Table(name, columns) => {
                 let problem = |what: String| RunError::Failed(format!("the table {name} {what}"));
                 let table = self.input.tables.get(name).ok_or_else(|| problem("has not been loaded".to_owned()))?;
                 let mut frame = Frame::new(table.num_rows());
@@ -128,30 +131,32 @@ impl<'a> Run<'a> {
                 }
                 Ok(frame)
             }
-            Source::Values(ids, rows) => {
+            PlanInput::Values(ids, rows) => {
                 let mut row = |values: &Vec<Expr>| {
                     ids.iter().zip(values).try_fold(Frame::new(1), |frame, (id, value)| self.compute(*id, value, frame))
                 };
-                Frame::concat(rows.iter().map(&mut row).collect::<Ran<Vec<_>>>()?)
+                Frame::concat(rows.iter().map(&mut row).collect::<RunResult<Vec<_>>>()?)
             }
-            Source::Union(ids, inputs) => self.union(ids, inputs),
+            PlanInput::Union(ids, inputs) => self.union(ids, inputs),
         }
     }
 
     /// Kafka's milliseconds reach further than a `TIMESTAMP`. The source gives such a one as an end of that range, which
     /// no whole millisecond is.
-    fn without_clamped_timestamps(&mut self, id: ColumnId, frame: Frame) -> Ran<Frame> {
+    fn without_clamped_timestamps(&mut self, id: ColumnId, frame: Frame) -> RunResult<Frame> {
         let stamps = frame.array(id)?;
         let micros = stamps.as_primitive::<TimestampMicrosecondType>().values();
         let message = "its Kafka timestamp is past the range of a TIMESTAMP; the producer must give milliseconds";
         let clamped = (0..frame.rows).filter(|&row| matches!(micros[row], i64::MIN | i64::MAX));
-        match self.survivors(&frame, clamped.map(|row| RowFailure { row, message: message.to_owned() }).collect())? {
+        match self
+            .record_failures(&frame, clamped.map(|row| RowFailure { row, message: message.to_owned() }).collect())?
+        {
             Some(survivors) => frame.filter(&survivors),
             None => Ok(frame),
         }
     }
 
-    fn union(&mut self, ids: &[ColumnId], inputs: &[(Plan, Vec<ColumnId>)]) -> Ran<Frame> {
+    fn union(&mut self, ids: &[ColumnId], inputs: &[(Plan, Vec<ColumnId>)]) -> RunResult<Frame> {
         let mut parts = Vec::new();
         for (plan, columns) in inputs {
             let frame = self.plan(plan)?;
@@ -168,12 +173,12 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn step(&mut self, step: &Step, next: Option<&Step>, frame: Frame) -> Ran<Frame> {
+    fn step(&mut self, step: &Step, next: Option<&Step>, frame: Frame) -> RunResult<Frame> {
         match step {
             Step::Compute(id, value) => self.compute(*id, value, frame),
             Step::Filter(condition) => {
-                let passed = self.test(condition, &frame)?;
-                let kept = if let Some(Step::Keep(ids)) = next { frame.only(ids) } else { frame };
+                let passed = self.evaluate_predicate(condition, &frame)?;
+                let kept = if let Some(Step::Project(ids)) = next { frame.only(ids) } else { frame };
                 kept.filter(&passed)
             }
             Step::Explode(generator) => self.explode(generator, &frame),
@@ -181,24 +186,24 @@ impl<'a> Run<'a> {
             Step::Aggregate(aggregate) => self.aggregate(aggregate, frame),
             Step::Sort(keys) => sort(&frame, keys),
             Step::Limit { skip, count } => frame.slice(*skip, *count),
-            Step::Keep(ids) => Ok(frame.only(ids)),
+            Step::Project(ids) => Ok(frame.only(ids)),
         }
     }
 
-    fn compute(&mut self, id: ColumnId, value: &Expr, mut frame: Frame) -> Ran<Frame> {
+    fn compute(&mut self, id: ColumnId, value: &Expr, mut frame: Frame) -> RunResult<Frame> {
         let mut failures = Vec::new();
         let column = self.evaluate(value, &frame, &mut failures)?;
         if !column.constant {
             self.check_bytes(budget::column_bytes(&column, frame.rows))?;
         }
         frame.columns.insert(id, column);
-        match self.survivors(&frame, failures)? {
+        match self.record_failures(&frame, failures)? {
             Some(survivors) => frame.filter(&survivors),
             None => Ok(frame),
         }
     }
 
-    fn explode(&mut self, generator: &Explode, frame: &Frame) -> Ran<Frame> {
+    fn explode(&mut self, generator: &Explode, frame: &Frame) -> RunResult<Frame> {
         let column = frame.column(generator.array)?;
         let list = column.array.as_list::<i32>();
         let mut parents = Vec::new();
@@ -215,7 +220,7 @@ impl<'a> Run<'a> {
             parents.resize(elements.len(), row as u32);
             self.check_rows(parents.len())?;
         }
-        let mut exploded = self.multiply(&frame.only(&generator.carried), &parents.into())?;
+        let mut exploded = self.take_within_limit(&frame.only(&generator.carried), &parents.into())?;
         let elements = UInt32Array::from(elements);
         self.check_bytes(budget::taken_bytes(list.values(), &elements))?;
         exploded.insert(generator.element, take(list.values(), &elements, None)?);
@@ -224,13 +229,13 @@ impl<'a> Run<'a> {
     }
 
     /// [`Frame::take`], where a row may be taken many times.
-    fn multiply(&mut self, frame: &Frame, rows: &UInt32Array) -> Ran<Frame> {
+    fn take_within_limit(&mut self, frame: &Frame, rows: &UInt32Array) -> RunResult<Frame> {
         let varying = frame.columns.values().filter(|column| !column.constant);
         self.check_bytes(varying.map(|column| budget::taken_bytes(&column.array, rows)).sum())?;
         frame.take(rows)
     }
 
-    fn check_rows(&mut self, rows: usize) -> Ran<()> {
+    fn check_rows(&mut self, rows: usize) -> RunResult<()> {
         if rows > MAX_ROWS {
             return Err(RunError::TooLarge(format!(
                 "the query makes more than {MAX_ROWS} rows; narrow the join or the generator"
@@ -239,21 +244,21 @@ impl<'a> Run<'a> {
         self.check_bytes(rows * budget::ROW_BYTES)
     }
 
-    fn check_bytes(&mut self, bytes: usize) -> Ran<()> {
-        self.largest = self.largest.max(bytes);
-        if bytes > self.room {
-            return Err(RunError::TooLarge(format!("the query makes over {} MiB of rows", self.room >> 20)));
+    fn check_bytes(&mut self, bytes: usize) -> RunResult<()> {
+        self.peak_bytes = self.peak_bytes.max(bytes);
+        if bytes > self.max_bytes {
+            return Err(RunError::TooLarge(format!("the query makes over {} MiB of rows", self.max_bytes >> 20)));
         }
         Ok(())
     }
 
     /// Does work that reads no record, and so gets no smaller with the batch.
-    fn of_static_tables<T>(&mut self, work: impl FnOnce(&mut Self) -> Ran<T>) -> Ran<T> {
-        let room = std::mem::replace(&mut self.room, usize::MAX);
-        let largest = self.largest;
+    fn without_byte_limit<T>(&mut self, work: impl FnOnce(&mut Self) -> RunResult<T>) -> RunResult<T> {
+        let max_bytes = std::mem::replace(&mut self.max_bytes, usize::MAX);
+        let peak_bytes = self.peak_bytes;
         let result = work(self);
-        self.room = room;
-        self.largest = largest;
+        self.max_bytes = max_bytes;
+        self.peak_bytes = peak_bytes;
         result.map_err(|error| match error {
             RunError::TooLarge(cause) => RunError::Failed(cause),
             other => other,
@@ -280,17 +285,17 @@ impl<'a> Run<'a> {
     }
 
     /// Which rows pass a condition. Those that it fails on do not.
-    fn test(&mut self, condition: &Expr, frame: &Frame) -> Ran<BooleanArray> {
+    fn evaluate_predicate(&mut self, condition: &Expr, frame: &Frame) -> RunResult<BooleanArray> {
         let mut failures = Vec::new();
         let passed = self.evaluate(condition, frame, &mut failures)?.expand(frame.rows)?;
-        match self.survivors(frame, failures)? {
+        match self.record_failures(frame, failures)? {
             Some(survivors) => Ok(arrow::compute::and(passed.as_boolean(), &survivors)?),
             None => Ok(passed.as_boolean().clone()),
         }
     }
 
     /// Blames failures on their records, and says which rows had none. Without a record to blame, the run fails.
-    pub fn survivors(&mut self, frame: &Frame, mut failures: Vec<RowFailure>) -> Ran<Option<BooleanArray>> {
+    pub fn record_failures(&mut self, frame: &Frame, mut failures: Vec<RowFailure>) -> RunResult<Option<BooleanArray>> {
         if failures.is_empty() {
             return Ok(None);
         }
@@ -323,7 +328,7 @@ impl<'a> Run<'a> {
     }
 
     /// Drops every row of the records that have failed so far.
-    pub fn without_bad_records(&self, frame: Frame) -> Ran<Frame> {
+    pub fn without_bad_records(&self, frame: Frame) -> RunResult<Frame> {
         if self.bad.is_empty() {
             return Ok(frame);
         }
@@ -343,7 +348,7 @@ pub fn with_stack<T>(work: impl FnOnce() -> T) -> T {
 }
 
 /// A stable sort, so rows that tie stay in the order of their records.
-fn sort(frame: &Frame, keys: &[(ColumnId, SortOptions)]) -> Ran<Frame> {
+fn sort(frame: &Frame, keys: &[(ColumnId, SortOptions)]) -> RunResult<Frame> {
     let mut fields = Vec::new();
     let mut arrays = Vec::new();
     for (id, options) in keys {

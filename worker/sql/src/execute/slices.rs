@@ -18,8 +18,8 @@ use arrow::array::AsArray;
 
 use super::budget::frame_bytes;
 use super::frame::Frame;
-use super::group::Numbered;
-use super::{Ran, Run};
+use super::group::GroupedSlice;
+use super::{Executor, RunResult};
 use crate::error::RunError;
 use crate::limits::{MAX_BATCH_BYTES, STEP_STACK_BYTES};
 use crate::plan::{Plan, Step};
@@ -71,30 +71,30 @@ impl Slicing {
 }
 
 /// What is done to each slice of one batch.
-struct Job<'a> {
+struct SliceTask<'a> {
     plan: &'a Plan,
     steps: usize,
     width: &'a AtomicUsize,
     began: Instant,
 }
 
-type Finish<'a, T> = &'a (dyn Fn(Frame) -> Ran<T> + Sync);
+type FinishSlice<'a, T> = &'a (dyn Fn(Frame) -> RunResult<T> + Sync);
 /// What was made of some slices, and their bad records.
-type Made<T> = (Vec<T>, BTreeMap<u32, String>);
+type SliceResults<T> = (Vec<T>, BTreeMap<u32, String>);
 
-impl Run<'_> {
+impl Executor<'_> {
     /// Runs a plan's first steps.
-    pub fn in_slices(&mut self, plan: &Plan, steps: usize, slicing: Slicing, width: &SliceWidth) -> Ran<Frame> {
-        self.input.budget.renew();
+    pub fn in_slices(&mut self, plan: &Plan, steps: usize, slicing: Slicing, width: &SliceWidth) -> RunResult<Frame> {
+        self.input.budget.reset();
         if self.mode == Mode::Batch || self.records.is_empty() {
-            return self.until(plan, steps);
+            return self.plan_prefix(plan, steps);
         }
-        let mut job = Job { plan, steps, width: &width.0, began: Instant::now() };
+        let mut task = SliceTask { plan, steps, width: &width.0, began: Instant::now() };
         let Some((cut, aggregate)) = plan.aggregate().filter(|(cut, _)| *cut < steps) else {
-            return Frame::concat(self.each_slice(&job, slicing, &Ok)?);
+            return Frame::concat(self.each_slice(&task, slicing, &Ok)?);
         };
-        job.steps = cut;
-        let slices = self.each_slice(&job, slicing, &|frame| Numbered::new(aggregate, &frame))?;
+        task.steps = cut;
+        let slices = self.each_slice(&task, slicing, &|frame| GroupedSlice::new(aggregate, &frame))?;
         let totals = self.aggregate_slices(aggregate, slices)?;
         self.steps(&plan.steps[cut + 1..steps], totals)
     }
@@ -108,13 +108,13 @@ impl Run<'_> {
     }
 
     /// Runs steps on the rows of all the records at once, as the last stage of an aggregation does.
-    pub fn steps_within_budget(&mut self, steps: &[Step], rows: &Frame) -> Ran<Frame> {
+    pub fn steps_within_budget(&mut self, steps: &[Step], rows: &Frame) -> RunResult<Frame> {
         let budget = &self.input.budget;
-        budget.renew();
-        self.room = budget.bytes();
+        budget.reset();
+        self.max_bytes = budget.bytes();
         let frame = match self.steps(steps, rows.clone()) {
             Err(RunError::TooLarge(cause)) if self.records.len() == 1 && !budget.is_limited() => {
-                self.blame_for_size(0, &cause);
+                self.reject_as_too_large(0, &cause);
                 let none = self.without_bad_records(rows.clone())?;
                 self.steps(steps, none)?
             }
@@ -124,17 +124,17 @@ impl Run<'_> {
         Ok(frame)
     }
 
-    fn blame_for_size(&mut self, record: usize, cause: &str) {
+    fn reject_as_too_large(&mut self, record: usize, cause: &str) {
         self.bad.insert(record as u32, format!("for this one record, {cause}"));
     }
 
     /// What `finish` makes of each slice's rows, in order. The slices' bad records become this run's.
-    fn each_slice<T: Send>(&mut self, job: &Job, slicing: Slicing, finish: Finish<T>) -> Ran<Vec<T>> {
+    fn each_slice<T: Send>(&mut self, task: &SliceTask, slicing: Slicing, finish: FinishSlice<T>) -> RunResult<Vec<T>> {
         let total = self.records.len();
         let size = self.slice_records(slicing);
-        let shares = total.div_ceil(size);
-        let results = spread(shares, slicing.threads_for(shares), |index| {
-            self.go_through(job, index * size..total.min((index + 1) * size), finish)
+        let slice_count = total.div_ceil(size);
+        let results = run_in_parallel(slice_count, slicing.threads_for(slice_count), |index| {
+            self.run_range(task, index * size..total.min((index + 1) * size), finish)
         })?;
         let (parts, bad): (Vec<_>, Vec<_>) = results.into_iter().unzip();
         self.bad.extend(bad.into_iter().flatten());
@@ -142,34 +142,39 @@ impl Run<'_> {
     }
 
     /// Runs some records: in one slice, or in as many as it takes.
-    fn go_through<T>(&self, job: &Job, mut rest: Range<usize>, finish: Finish<T>) -> Ran<Made<T>> {
+    fn run_range<T>(
+        &self,
+        task: &SliceTask,
+        mut rest: Range<usize>,
+        finish: FinishSlice<T>,
+    ) -> RunResult<SliceResults<T>> {
         let budget = &self.input.budget;
         let mut parts = Vec::new();
         let mut bad = BTreeMap::new();
         while !rest.is_empty() {
-            if budget.is_limited() && job.began.elapsed() > LONGEST_RUN {
+            if budget.is_limited() && task.began.elapsed() > LONGEST_RUN {
                 return Err(RunError::TooLarge(format!("one batch takes over {} s", LONGEST_RUN.as_secs())));
             }
-            let count = rest.len().min(job.width.load(Relaxed));
+            let count = rest.len().min(task.width.load(Relaxed));
             let began = Instant::now();
-            let room = if count == 1 { MAX_BATCH_BYTES } else { SLICE_BYTES };
+            let max_bytes = if count == 1 { MAX_BATCH_BYTES } else { SLICE_BYTES };
             let records = rest.start..rest.start + count;
-            let mut run = Run { records, room, largest: 0, bad: BTreeMap::new(), ..*self };
-            let frame = match run.slice(job) {
+            let mut run = Executor { records, max_bytes, peak_bytes: 0, bad: BTreeMap::new(), ..*self };
+            let frame = match run.slice(task) {
                 Err(RunError::TooLarge(_)) if count > 1 => {
-                    job.width.store(count.div_ceil(4), Relaxed);
+                    task.width.store(count.div_ceil(4), Relaxed);
                     continue;
                 }
                 Err(RunError::TooLarge(cause)) => {
-                    run.blame_for_size(rest.start, &cause);
+                    run.reject_as_too_large(rest.start, &cause);
                     run.records.end = rest.start;
-                    run.until(job.plan, job.steps)?
+                    run.plan_prefix(task.plan, task.steps)?
                 }
                 Ok(frame) => run.without_bad_records(frame)?,
                 Err(error) => return Err(error),
             };
-            if run.largest < SLICE_BYTES / 8 && began.elapsed() < QUICK_SLICE {
-                job.width.fetch_max(count * 4, Relaxed);
+            if run.peak_bytes < SLICE_BYTES / 8 && began.elapsed() < QUICK_SLICE {
+                task.width.fetch_max(count * 4, Relaxed);
             }
             budget.spend(frame_bytes(&frame))?;
             parts.push(finish(frame)?);
@@ -179,19 +184,23 @@ impl Run<'_> {
         Ok((parts, bad))
     }
 
-    fn slice(&mut self, job: &Job) -> Ran<Frame> {
-        let frame = self.until(job.plan, job.steps)?;
+    fn slice(&mut self, task: &SliceTask) -> RunResult<Frame> {
+        let frame = self.plan_prefix(task.plan, task.steps)?;
         self.check_bytes(frame_bytes(&frame))?;
         Ok(frame)
     }
 }
 
 /// Does `count` jobs on this thread and up to `threads - 1` others, and gives their results, or the earliest error.
-fn spread<T: Send>(count: usize, threads: usize, job: impl Fn(usize) -> Ran<T> + Sync) -> Ran<Vec<T>> {
+fn run_in_parallel<T: Send>(
+    count: usize,
+    threads: usize,
+    task: impl Fn(usize) -> RunResult<T> + Sync,
+) -> RunResult<Vec<T>> {
     let next = AtomicUsize::new(0);
     let work = || {
         let indices = std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&index| index < count);
-        Vec::from_iter(indices.map(|index| (index, job(index).inspect_err(|_| next.store(count, Relaxed)))))
+        Vec::from_iter(indices.map(|index| (index, task(index).inspect_err(|_| next.store(count, Relaxed)))))
     };
     let mut done = thread::scope(|scope| {
         let builder = || thread::Builder::new().name("query".to_owned()).stack_size(2 * STEP_STACK_BYTES);
@@ -216,7 +225,8 @@ mod tests {
     fn jobs_run_at_once_on_as_many_threads_as_are_allowed() {
         for threads in [1, 3] {
             let all_begun = Barrier::new(threads);
-            let ids = spread(threads * 2, threads, |_| Ok((all_begun.wait(), thread::current().id()).1)).unwrap();
+            let ids =
+                run_in_parallel(threads * 2, threads, |_| Ok((all_begun.wait(), thread::current().id()).1)).unwrap();
             assert!(ids.contains(&thread::current().id()));
             assert_eq!(HashSet::<_>::from_iter(ids).len(), threads);
         }
@@ -226,7 +236,8 @@ mod tests {
 
     #[test]
     fn the_earliest_error_is_the_run_s() {
-        let result = spread(100, 3, |index| if index < 7 { Ok(()) } else { Err(RunError::Failed(index.to_string())) });
+        let result =
+            run_in_parallel(100, 3, |index| if index < 7 { Ok(()) } else { Err(RunError::Failed(index.to_string())) });
         assert_eq!(result, Err(RunError::Failed("7".to_owned())));
     }
 }

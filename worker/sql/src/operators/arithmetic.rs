@@ -99,9 +99,12 @@ fn bind(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
     };
     match common {
         DataType::Decimal128(..) => {
-            let shape =
-                |side: &DataType| decimal::shape(side).or(decimal::shape(&common)).ok_or_else(|| mismatch(call));
-            Ok(decimals::bind(operator, shape(left)?, shape(right)?))
+            let precision_and_scale = |side: &DataType| {
+                decimal::precision_and_scale(side)
+                    .or(decimal::precision_and_scale(&common))
+                    .ok_or_else(|| mismatch(call))
+            };
+            Ok(decimals::bind(operator, precision_and_scale(left)?, precision_and_scale(right)?))
         }
         _ if operator == Operator::Divide => floating(operator, call),
         DataType::Float32 | DataType::Float64 => Ok(narrowed(floating(operator, call)?, common)),

@@ -12,10 +12,10 @@ use lockstep_sql_types::{Bound, Call, Column, Function, KernelError, Nullable, c
 
 use super::mismatch;
 
-type Vectorised = fn(&dyn Datum, &dyn Datum) -> Result<BooleanArray, ArrowError>;
+type CompareKernel = fn(&dyn Datum, &dyn Datum) -> Result<BooleanArray, ArrowError>;
 
 pub fn functions() -> Vec<Function> {
-    let compare = |symbol: &str, summary: &str, vectorised: Vectorised, holds: fn(Ordering) -> bool| {
+    let compare = |symbol: &str, summary: &str, vectorised: CompareKernel, holds: fn(Ordering) -> bool| {
         Function::new(symbol, &format!("a {symbol} b"), summary, move |call| bind(call, vectorised, holds))
     };
     vec![
@@ -50,7 +50,7 @@ pub fn comparable_type(left: &DataType, right: &DataType) -> Option<DataType> {
     (types::is_orderable(&common) && cast::can_cast(left, &common)).then_some(common)
 }
 
-fn bind(call: &Call, vectorised: Vectorised, holds: fn(Ordering) -> bool) -> Result<Bound, KernelError> {
+fn bind(call: &Call, vectorised: CompareKernel, holds: fn(Ordering) -> bool) -> Result<Bound, KernelError> {
     call.expect_count(2..=2)?;
     let common = comparable_type(call.data_type(0), call.data_type(1)).ok_or_else(|| mismatch(call))?;
     let common = if common.is_null() { types::INT } else { common };
@@ -79,20 +79,20 @@ fn test(call: &Call, test: fn(&dyn Array) -> Result<BooleanArray, ArrowError>) -
     }))
 }
 
-type Keys = Arc<HashSet<Box<[u8]>>>;
+type KeySet = Arc<HashSet<Box<[u8]>>>;
 
 /// The last list that a call was given, as a set. A static table's list may be long, and comes again for each slice.
 #[derive(Default)]
-struct Members(Mutex<Option<(ArrayRef, Keys)>>);
+struct InSetCache(Mutex<Option<(ArrayRef, KeySet)>>);
 
-impl Members {
-    fn of(&self, list: &ArrayRef) -> Result<Keys, ArrowError> {
+impl InSetCache {
+    fn of(&self, list: &ArrayRef) -> Result<KeySet, ArrowError> {
         let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some((_, keys)) = known.as_ref().filter(|(last, _)| Arc::ptr_eq(last, list)) {
             return Ok(keys.clone());
         }
         let keys = order::keys(&list.as_list::<i32>().value(0))?;
-        let keys: Keys = Arc::new(keys.iter().map(|key| key.data().into()).collect());
+        let keys: KeySet = Arc::new(keys.iter().map(|key| key.data().into()).collect());
         *known = Some((list.clone(), keys.clone()));
         Ok(keys)
     }
@@ -100,7 +100,7 @@ impl Members {
 
 /// `value IN list`, where the list is one array for all rows.
 pub fn membership(data_type: &DataType) -> Bound {
-    let known = Members::default();
+    let known = InSetCache::default();
     Bound::new(vec![data_type.clone(), types::array(data_type.clone())], types::BOOLEAN, move |columns, context| {
         let value = &columns[0];
         let list = columns[1].array.as_list::<i32>().value(0);

@@ -37,7 +37,7 @@ pub fn bind(operator: Operator, left: (i32, i32), right: (i32, i32)) -> Bound {
         Operator::Remainder => decimal::adjusted(left_whole.min(right_whole) + common_scale, common_scale),
         Operator::Quotient => decimal::bounded(decimal::MAX_PRECISION, 0),
     };
-    let (precision, scale) = decimal::shape(&result_type).unwrap_or_default();
+    let (precision, scale) = decimal::precision_and_scale(&result_type).unwrap_or_default();
     // What each operand is multiplied by first, and what the exact result is divided by to get its scale.
     let (left_factor, right_factor, excess) = match operator {
         Operator::Multiply => (0, 0, left.1 + right.1 - scale),

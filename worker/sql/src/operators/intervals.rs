@@ -2,11 +2,11 @@
 
 use arrow::array::AsArray;
 use arrow::datatypes::{DataType, Decimal128Type};
-use lockstep_sql_types::interval::{self, Span, Unit};
+use lockstep_sql_types::interval::{self, IntervalSpan, Unit};
 use lockstep_sql_types::text::excerpt;
 use lockstep_sql_types::{Bound, Str, cast, decimal, types};
 
-use super::temporal::{counts, from_counts};
+use super::temporal::{i64_to_interval, interval_to_i64};
 
 /// Wide enough for any interval as a number of its last field, with the microseconds of a second.
 const AMOUNT: DataType = types::decimal(26, AMOUNT_SCALE);
@@ -18,12 +18,12 @@ fn is_exact(data_type: &DataType) -> bool {
 }
 
 /// The cast of an interval to a string, or to a number of its last field.
-pub fn cast_from(span: Span, to: &DataType) -> Option<Bound> {
+pub fn cast_from(span: IntervalSpan, to: &DataType) -> Option<Bound> {
     let to = to.clone();
     let length = i128::from(span.end.length());
     (to == types::STRING || is_exact(&to)).then(|| {
         Bound::new(vec![span.data_type()], to.clone(), move |columns, context| {
-            let counts = counts(&columns[0])?;
+            let counts = interval_to_i64(&columns[0])?;
             if to == types::STRING {
                 return context.map::<(i64,), Str>(&[counts], |(count,)| {
                     let mut text = String::new();
@@ -40,7 +40,7 @@ pub fn cast_from(span: Span, to: &DataType) -> Option<Bound> {
 }
 
 /// The cast of a string, a number of the last field, or another interval of the same kind, to an interval.
-pub fn cast_to(from: &DataType, span: Span) -> Option<Bound> {
+pub fn cast_to(from: &DataType, span: IntervalSpan) -> Option<Bound> {
     let from = from.clone();
     let to = span.data_type();
     let length = span.end.length();
@@ -53,7 +53,8 @@ pub fn cast_to(from: &DataType, span: Span) -> Option<Bound> {
                     interval::parse(text, span).map(Some).ok_or_else(invalid)
                 })?
             } else if from == to {
-                context.map::<(i64,), i64>(&[counts(&columns[0])?], |(count,)| Ok(Some(count - count % step)))?
+                context
+                    .map::<(i64,), i64>(&[interval_to_i64(&columns[0])?], |(count,)| Ok(Some(count - count % step)))?
             } else {
                 let array = columns[0].expand(context.rows)?;
 
@@ -66,7 +67,7 @@ pub fn cast_to(from: &DataType, span: Span) -> Option<Bound> {
                 };
                 context.collect::<i64>(|row| amounts[row].map(count).transpose())?
             };
-            from_counts(counts, &to, context)
+            i64_to_interval(counts, &to, context)
         })
     })
 }

@@ -65,7 +65,7 @@ fn shift(call: &Call, sign: i32) -> Result<Bound, KernelError> {
         }
         (DataType::Timestamp(..), DataType::Interval(_)) => {
             call.rows::<(Timestamp, YearMonth), Timestamp>(move |(at, by)| {
-                checked(months(by).and_then(|by| on_the_clock(zone, at, |local| add_months(local, by))))
+                checked(months(by).and_then(|by| adjust_local_time(zone, at, |local| add_months(local, by))))
             })
         }
         (DataType::Timestamp(_, None), DataType::Duration(_) | DataType::Null) => call
@@ -77,7 +77,7 @@ fn shift(call: &Call, sign: i32) -> Result<Bound, KernelError> {
             // Whole days follow the wall clock through a change of summer time; the rest does not.
             let add = move |at: i64, by: i64| {
                 let rest = by % MICROS_PER_DAY;
-                on_the_clock(zone, at, |local| local.checked_add(by - rest))?.checked_add(rest)
+                adjust_local_time(zone, at, |local| local.checked_add(by - rest))?.checked_add(rest)
             };
             let bound = call.rows::<(Timestamp, DayTime), Timestamp>(move |(at, by)| {
                 checked(micros(by).and_then(|by| add(at, by)))
@@ -108,7 +108,7 @@ fn add_months(local: i64, months: i32) -> Option<i64> {
 }
 
 /// Changes what the wall clock shows. Where the new time happens twice, the offset stays if it can.
-fn on_the_clock(zone: Zone, instant: i64, change: impl Fn(i64) -> Option<i64>) -> Option<i64> {
+fn adjust_local_time(zone: Zone, instant: i64, change: impl Fn(i64) -> Option<i64>) -> Option<i64> {
     let before = zone.to_local(instant);
     let after = change(before)?;
     let same_offset = instant.checked_add(after.checked_sub(before)?)?;
@@ -133,7 +133,7 @@ fn difference(call: &Call) -> Result<Bound, KernelError> {
 }
 
 /// An interval column as its count of months or microseconds.
-pub fn counts(column: &Column) -> Result<Column, arrow::error::ArrowError> {
+pub fn interval_to_i64(column: &Column) -> Result<Column, arrow::error::ArrowError> {
     let array: ArrayRef = match column.array.as_primitive_opt::<IntervalYearMonthType>() {
         Some(months) => Arc::new(months.unary::<_, Int64Type>(i64::from)),
         None => arrow::compute::cast(&column.array, &types::BIGINT)?,
@@ -143,10 +143,13 @@ pub fn counts(column: &Column) -> Result<Column, arrow::error::ArrowError> {
 
 fn quotient(interval: &DataType) -> Bound {
     Bound::new(vec![interval.clone(); 2], types::BIGINT, |columns, context| {
-        context.map::<(i64, i64), i64>(&[counts(&columns[0])?, counts(&columns[1])?], |(left, right)| match right {
-            0 => Err(divide_by_zero(Operator::Quotient)),
-            _ => checked(left.checked_div(right)),
-        })
+        context.map::<(i64, i64), i64>(
+            &[interval_to_i64(&columns[0])?, interval_to_i64(&columns[1])?],
+            |(left, right)| match right {
+                0 => Err(divide_by_zero(Operator::Quotient)),
+                _ => checked(left.checked_div(right)),
+            },
+        )
     })
 }
 
@@ -157,7 +160,7 @@ fn scale(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
     let arguments = vec![interval.clone(), if exact { types::BIGINT } else { types::DOUBLE }];
     let divides = operator == Operator::Divide;
     Ok(Bound::new(arguments, interval.clone(), move |columns, context| {
-        let columns = [counts(&columns[0])?, columns[1].clone()];
+        let columns = [interval_to_i64(&columns[0])?, columns[1].clone()];
         let scaled = match exact {
             true => context.map::<(i64, i64), i64>(&columns, |(count, by)| match divides {
                 true => checked(
@@ -177,12 +180,12 @@ fn scale(operator: Operator, call: &Call) -> Result<Bound, KernelError> {
                 }
             }),
         };
-        from_counts(scaled?, &interval, context)
+        i64_to_interval(scaled?, &interval, context)
     }))
 }
 
 /// The reverse of [`counts`].
-pub fn from_counts(counts: ArrayRef, interval: &DataType, context: &mut Context) -> Result<ArrayRef, KernelError> {
+pub fn i64_to_interval(counts: ArrayRef, interval: &DataType, context: &mut Context) -> Result<ArrayRef, KernelError> {
     let counts = [Column::varying(counts)];
     match interval {
         DataType::Interval(_) => context.map::<(i64,), YearMonth>(&counts, |(months,)| checked(months.try_into().ok())),

@@ -14,7 +14,7 @@ use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, Interva
 use arrow::error::ArrowError;
 use lockstep_sql_types::types;
 
-use super::wire::{Decoded, Reader};
+use super::wire::{DecodeResult, Reader};
 
 const SIGN: u64 = 1 << 63;
 const WIDE_SIGN: u128 = 1 << 127;
@@ -167,7 +167,7 @@ impl Decoder {
     }
 
     /// Reads one value. After an error the decoder is of no further use.
-    pub fn read(&mut self, reader: &mut Reader) -> Decoded<()> {
+    pub fn read(&mut self, reader: &mut Reader) -> DecodeResult<()> {
         if !reader.flag()? {
             self.push_null();
             return Ok(());

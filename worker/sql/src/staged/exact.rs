@@ -2,19 +2,19 @@
 
 use num_bigint::{BigInt, Sign};
 
-use super::wire::{Decoded, Put, Reader};
+use super::wire::{DecodeResult, Reader, WireWriter};
 
 /// No sum of squares of doubles needs a wider exponent, so a stored one beyond this is damage.
 const MAX_EXPONENT: i64 = 4400;
 
 /// The number `mantissa × 2^exponent`.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Exact {
+pub struct ExactFloat {
     mantissa: BigInt,
     exponent: i64,
 }
 
-impl Exact {
+impl ExactFloat {
     /// A finite double.
     pub fn of(value: f64) -> Self {
         let fraction = value.to_bits() & ((1 << 52) - 1);
@@ -28,7 +28,7 @@ impl Exact {
         Self { mantissa: BigInt::from(whole >> zeros) * sign, exponent: biased.max(1) - 1075 + i64::from(zeros) }
     }
 
-    pub fn whole(value: i64) -> Self {
+    pub fn from_integer(value: i64) -> Self {
         Self { mantissa: value.into(), exponent: 0 }
     }
 
@@ -61,12 +61,12 @@ impl Exact {
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {
-        out.put_signed(self.exponent);
+        out.put_zigzag(self.exponent);
         out.put_bytes(&self.mantissa.to_signed_bytes_le());
     }
 
-    pub fn read(reader: &mut Reader) -> Decoded<Self> {
-        let exponent = Some(reader.signed()?).filter(|exponent| (-MAX_EXPONENT..=MAX_EXPONENT).contains(exponent));
+    pub fn read(reader: &mut Reader) -> DecodeResult<Self> {
+        let exponent = Some(reader.zigzag()?).filter(|exponent| (-MAX_EXPONENT..=MAX_EXPONENT).contains(exponent));
         Ok(Self {
             exponent: exponent.ok_or("a sum is out of range")?,
             mantissa: BigInt::from_signed_bytes_le(reader.bytes()?),

@@ -6,28 +6,38 @@ use arrow::array::{ArrayRef, Float64Array};
 use arrow::datatypes::{DataType, i256};
 use lockstep_sql_types::{RowFailure, types};
 
-use super::cell::Cell;
+use super::accumulator::Accumulator;
 use super::codec::Decoder;
-use super::exact::Exact;
+use super::exact::ExactFloat;
 use super::sketch::Sketch;
 use super::wire::{MAX_VALUE_BYTES, Reader};
 use crate::aggregates::{approximate, sum};
 use crate::error::RunError;
-use crate::execute::Ran;
+use crate::execute::RunResult;
 use crate::operators::decimals::{divide_half_up, power_of_ten};
 use crate::plan::AggregateCall;
 
 /// One value for each cell. A cell that has none, as after an overflow, fails its row.
-pub fn finish(call: &AggregateCall, cells: &[Cell], failures: &mut Vec<RowFailure>) -> Ran<ArrayRef> {
-    let returns = &call.reducer.returns;
+pub fn finish(
+    call: &AggregateCall,
+    accumulators: &[Accumulator],
+    failures: &mut Vec<RowFailure>,
+) -> RunResult<ArrayRef> {
+    let returns = &call.bound.returns;
     let mut fail = |row, message| failures.push(RowFailure { row, message });
-    match Cell::empty(call) {
-        Ok(Cell::Moments { .. }) => {
-            Ok(Arc::new(cells.iter().map(|cell| float(call.name, cell)).collect::<Float64Array>()))
-        }
-        Ok(Cell::Count { .. } | Cell::Total { .. } | Cell::Bits { .. } | Cell::Registers { .. }) => {
-            let values = cells.iter().enumerate().map(|(row, cell)| {
-                let value = whole(call, cell)?.to_i128().filter(|&value| sum::holds(returns, value));
+    match Accumulator::empty(call) {
+        Ok(Accumulator::Moments { .. }) => Ok(Arc::new(
+            accumulators.iter().map(|accumulator| double_result(call.name, accumulator)).collect::<Float64Array>(),
+        )),
+        Ok(
+            Accumulator::Count { .. }
+            | Accumulator::Sum { .. }
+            | Accumulator::Bits { .. }
+            | Accumulator::HyperLogLog { .. },
+        ) => {
+            let values = accumulators.iter().enumerate().map(|(row, accumulator)| {
+                let value =
+                    integer_result(call, accumulator)?.to_i128().filter(|&value| sum::fits_type(returns, value));
                 if value.is_none() {
                     fail(row, sum::overflow(returns));
                 }
@@ -37,13 +47,13 @@ pub fn finish(call: &AggregateCall, cells: &[Cell], failures: &mut Vec<RowFailur
         }
         _ => {
             let mut values = Decoder::new(returns);
-            let mut compared = call.reducer.arguments.get(1).map(Decoder::new);
-            for (row, cell) in cells.iter().enumerate() {
-                if matches!(cell, Cell::Set(None)) {
+            let mut compared = call.bound.arguments.get(1).map(Decoder::new);
+            for (row, accumulator) in accumulators.iter().enumerate() {
+                if matches!(accumulator, Accumulator::Set(None)) {
                     let limit = MAX_VALUE_BYTES >> 11;
                     fail(row, format!("a group's collect_set is larger than {limit} KiB; group more finely, or count"));
                 }
-                let Some(bytes) = encoded(call, cell) else {
+                let Some(bytes) = encoded(call, accumulator) else {
                     values.push_null();
                     continue;
                 };
@@ -58,53 +68,53 @@ pub fn finish(call: &AggregateCall, cells: &[Cell], failures: &mut Vec<RowFailur
     }
 }
 
-fn whole(call: &AggregateCall, cell: &Cell) -> Option<i256> {
-    match cell {
-        Cell::Count { rows, .. } => Some((*rows).into()),
-        Cell::Bits { bits, .. } => bits.map(i256::from),
-        Cell::Registers { bits, ranks } => Some(approximate::estimate(ranks, *bits).into()),
-        Cell::Total { rows: 1.., sum } if call.name == "sum" => Some(*sum),
-        Cell::Total { rows: rows @ 1.., sum } => {
+fn integer_result(call: &AggregateCall, accumulator: &Accumulator) -> Option<i256> {
+    match accumulator {
+        Accumulator::Count { rows, .. } => Some((*rows).into()),
+        Accumulator::Bits { bits, .. } => bits.map(i256::from),
+        Accumulator::HyperLogLog { bits, ranks } => Some(approximate::estimate(ranks, *bits).into()),
+        Accumulator::Sum { rows: 1.., sum } if call.name == "sum" => Some(*sum),
+        Accumulator::Sum { rows: rows @ 1.., sum } => {
             let scale = |data_type: &DataType| {
                 if let DataType::Decimal128(_, scale) = data_type { i32::from(*scale) } else { 0 }
             };
-            let extra_digits = scale(&call.reducer.returns) - call.reducer.arguments.first().map_or(0, scale);
+            let extra_digits = scale(&call.bound.returns) - call.bound.arguments.first().map_or(0, scale);
             divide_half_up(sum.wrapping_mul(power_of_ten(extra_digits)), (*rows).into())
         }
         _ => None,
     }
 }
 
-fn float(name: &str, cell: &Cell) -> Option<f64> {
-    let Cell::Moments { rows: rows @ 1.., sum, squares, odd } = cell else { return None };
+fn double_result(name: &str, accumulator: &Accumulator) -> Option<f64> {
+    let Accumulator::Moments { rows: rows @ 1.., sum, squares, non_finite } = accumulator else { return None };
     let count = u128::from(rows.unsigned_abs());
     let Some(squares) = squares else {
-        return Some(if *odd == 0.0 { sum.over(if name == "avg" { count } else { 1 }) } else { *odd });
+        return Some(if *non_finite == 0.0 { sum.over(if name == "avg" { count } else { 1 }) } else { *non_finite });
     };
     let freedom = Some(count - u128::from(!name.ends_with("_pop"))).filter(|&freedom| freedom > 0)?;
     // Cancellation is what makes this formula a poor one for doubles, and exact numbers have none.
-    let mut spread = squares.times(&Exact::whole(*rows));
-    spread.add(&sum.times(sum).times(&Exact::whole(-1)));
-    let variance = if *odd == 0.0 { spread.over(count * freedom) } else { f64::NAN };
+    let mut spread = squares.times(&ExactFloat::from_integer(*rows));
+    spread.add(&sum.times(sum).times(&ExactFloat::from_integer(-1)));
+    let variance = if *non_finite == 0.0 { spread.over(count * freedom) } else { f64::NAN };
     Some(if name.starts_with("stddev") { variance.sqrt() } else { variance })
 }
 
 /// The result as a [`Decoder`] reads it, after what was compared if that is another column.
-fn encoded(call: &AggregateCall, cell: &Cell) -> Option<Vec<u8>> {
+fn encoded(call: &AggregateCall, accumulator: &Accumulator) -> Option<Vec<u8>> {
     let list = |elements: &mut dyn Iterator<Item = Vec<u8>>| {
         [1].into_iter().chain(elements.flat_map(|element| [1].into_iter().chain(element))).chain([0]).collect()
     };
-    match (cell, &call.reducer.sketch) {
-        (Cell::Extreme { best, .. }, _) => best.clone(),
-        (Cell::Set(set), _) => Some(list(&mut set.as_ref()?.1.iter().cloned())),
-        (Cell::Histogram(histogram), Some(Sketch::Percentiles { fractions, error })) => {
+    match (accumulator, &call.bound.sketch) {
+        (Accumulator::MinMax { best, .. }, _) => best.clone(),
+        (Accumulator::Set(set), _) => Some(list(&mut set.as_ref()?.1.iter().cloned())),
+        (Accumulator::Histogram(histogram), Some(Sketch::Percentiles { fractions, error })) => {
             let rows = Some(histogram.rows()).filter(|&rows| rows > 0 && !fractions.is_empty())?;
-            let width = if matches!(call.reducer.arguments.first(), Some(DataType::Decimal128(..))) { 16 } else { 8 };
+            let width = if matches!(call.bound.arguments.first(), Some(DataType::Decimal128(..))) { 16 } else { 8 };
             let mut values = fractions.iter().filter_map(|&fraction| {
                 let value = histogram.nth(approximate::rank(fraction, *error, rows as usize) as u64)?;
                 Some([&[1], &value.to_be_bytes()[16 - width..]].concat())
             });
-            if types::element_of(&call.reducer.returns).is_some() { Some(list(&mut values)) } else { values.next() }
+            if types::element_of(&call.bound.returns).is_some() { Some(list(&mut values)) } else { values.next() }
         }
         _ => None,
     }

@@ -4,17 +4,17 @@
 //! [`ResultFinalizer`] finishes the totals and runs the rest of the query. Partials merge exactly, in any order and any grouping,
 //! so the result depends neither on where batches are cut nor on how partitions interleave.
 
-mod cell;
+mod accumulator;
 mod codec;
 mod exact;
+mod finalizer;
 mod finish;
-mod first;
-mod item;
-mod last;
 mod merge;
+mod partial_aggregator;
 mod preview;
-mod shape;
+mod shuffle_record;
 mod sketch;
+mod stage_plan;
 mod state;
 mod watermark;
 mod wire;
@@ -22,12 +22,12 @@ mod wire;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use first::{PartialAggregator, PartialOutput, PartitionInput};
-pub use last::ResultFinalizer;
+pub use finalizer::ResultFinalizer;
 pub use merge::{LateRecords, MergeOutput};
+pub use partial_aggregator::{PartialAggregator, PartialOutput, PartitionInput};
 pub use preview::Preview;
-pub(crate) use shape::Shape;
 pub(crate) use sketch::Sketch;
+pub(crate) use stage_plan::StagePlan;
 pub use state::{MergeState, SenderProgress};
 pub use watermark::{Watermark, WatermarkJump};
 
@@ -63,47 +63,48 @@ pub struct Message {
 #[derive(Clone)]
 pub struct StagedQuery {
     pub(crate) program: Arc<Program>,
-    pub(crate) shape: Arc<Shape>,
+    pub(crate) stage_plan: Arc<StagePlan>,
     pub(crate) slicing: Slicing,
 }
 
 impl StagedQuery {
     /// All that gives the state its meaning. An edit that keeps it keeps the state.
     pub fn fingerprint(&self) -> &str {
-        &self.shape.fingerprint
+        &self.stage_plan.fingerprint
     }
 
     /// How many merges there are: two if rows are deduplicated and then aggregated, else one.
     pub fn shuffles(&self) -> usize {
-        usize::from(self.shape.grouping.is_some()) + usize::from(self.shape.deduplicates())
+        usize::from(self.stage_plan.grouping.is_some()) + usize::from(self.stage_plan.deduplicates())
     }
 
     /// Whether a later result replaces an earlier one with the same key.
     pub fn updates(&self) -> bool {
-        self.shape.updates()
+        self.stage_plan.updates()
     }
 
     /// Whether a key that has had a row can lose it, as by `HAVING`.
     pub fn retracts(&self) -> bool {
-        self.updates() && self.shape.grouping.as_ref().is_some_and(|grouping| grouping.drops_rows)
+        self.updates() && self.stage_plan.grouping.as_ref().is_some_and(|grouping| grouping.drops_rows)
     }
 
     /// Whether it only drops repeated rows, which reach the sink in no particular order.
     pub fn only_deduplicates(&self) -> bool {
-        self.shape.grouping.is_none()
+        self.stage_plan.grouping.is_none()
     }
 
     /// The columns that depend only on the group's keys, if together they tell the group.
     pub fn keys(&self) -> Option<Vec<usize>> {
-        self.shape.grouping.as_ref()?.key_columns.clone()
+        self.stage_plan.grouping.as_ref()?.key_columns.clone()
     }
 
     /// Whether some of the state is never dropped.
     pub fn grows_for_ever(&self) -> bool {
-        let kept_groups = self.shape.grouping.as_ref().is_some_and(|grouping| {
-            grouping.closer.is_none() && (!grouping.keys.is_empty() || grouping.calls.iter().any(|call| call.distinct))
+        let kept_groups = self.stage_plan.grouping.as_ref().is_some_and(|grouping| {
+            grouping.event_time_key.is_none()
+                && (!grouping.keys.is_empty() || grouping.calls.iter().any(|call| call.distinct))
         });
-        kept_groups || (self.shape.deduplicates() && self.shape.watermark.is_none())
+        kept_groups || (self.stage_plan.deduplicates() && self.stage_plan.watermark.is_none())
     }
 
     /// The stage that reads the source, and sends to a topic with this many partitions.

@@ -32,8 +32,8 @@ impl StagedQuery {
                 PartitionInput { watermark: Watermark::default(), is_idle: true, until: 0 },
             )
         };
-        let spans: BTreeMap<_, _> = (0..input.records.num_rows()).map(sender).collect();
-        let bad = self.first(1).run(input, &spans)?.bad;
+        let partition_inputs: BTreeMap<_, _> = (0..input.records.num_rows()).map(sender).collect();
+        let bad = self.first(1).run(input, &partition_inputs)?.bad;
         let mut is_good = vec![true; input.records.num_rows()];
         for bad in bad.iter() {
             is_good[bad.record] = false;
@@ -41,7 +41,7 @@ impl StagedQuery {
         let places = Vec::from_iter((0..is_good.len()).filter(|&record| is_good[record]));
         let good = QueryInput { records: filter_record_batch(&input.records, &is_good.into())?, ..input.clone() };
 
-        let PartialOutput { sent, late, .. } = self.first(1).run(&good, &spans)?;
+        let PartialOutput { sent, late, .. } = self.first(1).run(&good, &partition_inputs)?;
         let idle = sent.iter().map(|(sender, (_, watermark))| (sender.clone(), watermark.reached.is_none())).collect();
         let mut messages: Vec<_> = sent.into_values().flat_map(|(messages, _)| messages).collect();
         for shuffle in 0..self.shuffles() {

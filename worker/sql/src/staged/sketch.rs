@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::wire::{Decoded, Put, Reader};
+use super::wire::{DecodeResult, Reader, WireWriter};
 
 /// Up to this many distinct values in a group, a percentile is exact.
 const MAX_BUCKETS: usize = 2048;
@@ -11,7 +11,7 @@ const MAX_BUCKETS: usize = 2048;
 #[derive(Clone, Debug)]
 pub enum Sketch {
     /// HyperLogLog with `2^bits` registers.
-    Registers {
+    HyperLogLog {
         bits: u32,
     },
     Percentiles {
@@ -70,20 +70,20 @@ impl Histogram {
 
     pub fn write(&self, out: &mut Vec<u8>) {
         out.push(self.dropped_bits as u8);
-        out.put_number(self.buckets.len() as u64);
+        out.put_varint(self.buckets.len() as u64);
         for (value, count) in self.buckets.values() {
-            out.put_number((value >> 64) as u64);
+            out.put_varint((value >> 64) as u64);
             out.extend((*value as u64).to_be_bytes());
-            out.put_number(*count);
+            out.put_varint(*count);
         }
     }
 
-    pub fn read(reader: &mut Reader) -> Decoded<Self> {
+    pub fn read(reader: &mut Reader) -> DecodeResult<Self> {
         let dropped_bits =
             Some(u32::from(reader.byte()?)).filter(|&bits| bits < 120).ok_or("a histogram is damaged")?;
         let buckets = reader.list(|reader| {
-            let value = u128::from(reader.number()?) << 64 | u128::from(u64::from_be_bytes(reader.array()?));
-            Ok((value >> dropped_bits, (value, reader.number()?)))
+            let value = u128::from(reader.varint()?) << 64 | u128::from(u64::from_be_bytes(reader.array()?));
+            Ok((value >> dropped_bits, (value, reader.varint()?)))
         })?;
         Ok(Self { dropped_bits, buckets })
     }

@@ -6,12 +6,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::item::{Item, Mark, NEVER, read_sender};
-use super::wire::{Decoded, FORMAT, Put, Reader, hash};
+use super::shuffle_record::{NEVER, ProgressMarker, ShuffleRecord, read_sender};
+use super::wire::{DecodeResult, FORMAT, Reader, WireWriter, hash};
 use super::{SenderId, StagedQuery};
 
 pub const GROUP: u8 = 0;
-pub const MEMBER: u8 = 1;
+pub const DISTINCT_VALUE: u8 = 1;
 /// A key to deduplicate by. In a merge of groups, one that was written at the end of a bounded run.
 pub const SEEN: u8 = 2;
 pub const SENDER: u8 = 3;
@@ -30,24 +30,24 @@ pub struct MergeState {
     pub(super) entries: HashMap<Arc<[u8]>, Box<[u8]>>,
     /// The entries that expire, by when.
     pub(super) timers: BTreeSet<(i64, Arc<[u8]>)>,
-    pub(super) marks: BTreeMap<SenderId, Mark>,
+    pub(super) markers: BTreeMap<SenderId, ProgressMarker>,
     pub(super) header: Header,
     /// Of the entries that have been restored.
-    pub(super) tally: Tally,
+    pub(super) checksum: StateChecksum,
     bytes: usize,
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct Header {
-    pub steps: u64,
+    pub commits: u64,
     pub watermark: Option<i64>,
-    pub tally: Tally,
+    pub checksum: StateChecksum,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct StateChecksum {
     entries: u64,
-    checksum: u64,
+    hash_sum: u64,
 }
 
 /// How far a merge has heard from a source partition.
@@ -59,10 +59,10 @@ pub struct SenderProgress {
     pub rows_at: Option<i64>,
 }
 
-impl Tally {
+impl StateChecksum {
     pub fn replace(&mut self, key: &[u8], old: Option<&[u8]>, new: Option<&[u8]>) {
         let sum = |value: Option<&[u8]>| value.map_or(0, |value| hash(hash(1, key), value));
-        self.checksum = self.checksum.wrapping_sub(sum(old)).wrapping_add(sum(new));
+        self.hash_sum = self.hash_sum.wrapping_sub(sum(old)).wrapping_add(sum(new));
         self.entries = self.entries + u64::from(new.is_some()) - u64::from(old.is_some());
     }
 }
@@ -70,18 +70,18 @@ impl Tally {
 impl Header {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        for number in [self.steps, self.tally.entries, self.tally.checksum] {
-            out.put_number(number);
+        for number in [self.commits, self.checksum.entries, self.checksum.hash_sum] {
+            out.put_varint(number);
         }
         out.put_optional(self.watermark);
         out
     }
 
-    fn read(reader: &mut Reader) -> Decoded<Self> {
-        let steps = reader.number()?;
-        let entries = reader.number()?;
-        let checksum = reader.number()?;
-        Ok(Self { steps, tally: Tally { entries, checksum }, watermark: reader.optional()? })
+    fn read(reader: &mut Reader) -> DecodeResult<Self> {
+        let commits = reader.varint()?;
+        let entries = reader.varint()?;
+        let hash_sum = reader.varint()?;
+        Ok(Self { commits, checksum: StateChecksum { entries, hash_sum }, watermark: reader.optional()? })
     }
 }
 
@@ -94,7 +94,7 @@ pub fn entry_value(expires_at: i64, content: &[u8]) -> Vec<u8> {
 }
 
 /// When an entry expires, and its content.
-pub fn split_value(value: &[u8]) -> Decoded<(i64, &[u8])> {
+pub fn split_value(value: &[u8]) -> DecodeResult<(i64, &[u8])> {
     let mut reader = Reader(value);
     Ok((i64::from_be_bytes(reader.array()?), reader.0))
 }
@@ -108,9 +108,9 @@ impl MergeState {
             partitions,
             entries: HashMap::new(),
             timers: BTreeSet::new(),
-            marks: BTreeMap::new(),
+            markers: BTreeMap::new(),
             header: Header::default(),
-            tally: Tally::default(),
+            checksum: StateChecksum::default(),
             bytes: 0,
         }
     }
@@ -125,11 +125,11 @@ impl MergeState {
         let new = value.map(split_value).transpose()?;
         if let (SENDER, Some((_, content))) = (rest.byte()?, new) {
             let (topic, index) = read_sender(&mut rest)?;
-            self.marks.insert((topic.to_owned(), index), Mark::read(&mut Reader(content))?);
+            self.markers.insert((topic.to_owned(), index), ProgressMarker::read(&mut Reader(content))?);
         }
         let (key, old) =
             self.entries.remove_entry(key).map_or_else(|| (key.into(), None), |(key, old)| (key, Some(old)));
-        self.tally.replace(&key, old.as_deref(), value);
+        self.checksum.replace(&key, old.as_deref(), value);
         let size = |value: Option<&[u8]>| value.map_or(0, |value| key.len() + value.len() + ENTRY_OVERHEAD_BYTES);
         self.bytes = self.bytes + size(value) - size(old.as_deref());
         let timer = |entry: Option<(i64, &[u8])>| entry.map(|(at, _)| at).filter(|&at| at != NEVER);
@@ -151,14 +151,14 @@ impl MergeState {
 
     /// How many commits it holds.
     pub fn steps(&self) -> u64 {
-        self.header.steps
+        self.header.commits
     }
 
     /// Checks, at the end of a commit, that nothing is missing from what was restored, and nothing added.
     pub fn verify(&self) -> Result<(), String> {
-        let found = self.tally.entries;
-        let written = self.header.tally.entries;
-        if self.tally == self.header.tally {
+        let found = self.checksum.entries;
+        let written = self.header.checksum.entries;
+        if self.checksum == self.header.checksum {
             return Ok(());
         }
         Err(format!("its {found} entries are not the {written} that were committed"))
@@ -171,27 +171,28 @@ impl MergeState {
 
     /// How many groups, distinct values and deduplication keys it holds.
     pub fn keys(&self) -> usize {
-        self.entries.len().saturating_sub(self.marks.len())
+        self.entries.len().saturating_sub(self.markers.len())
     }
 
     /// How far it will have heard from each sender after these messages.
     pub fn reached(&self, messages: &[&[u8]]) -> Result<BTreeMap<SenderId, SenderProgress>, String> {
-        let marks =
-            self.marks_after(&messages.iter().map(|message| Item::decode(message)).collect::<Decoded<Vec<_>>>()?);
-        Ok(marks
+        let markers = self.markers_after(
+            &messages.iter().map(|message| ShuffleRecord::decode(message)).collect::<DecodeResult<Vec<_>>>()?,
+        );
+        Ok(markers
             .into_iter()
-            .map(|(sender, Mark { until, rows_at, .. })| (sender, SenderProgress { until, rows_at }))
+            .map(|(sender, ProgressMarker { until, rows_at, .. })| (sender, SenderProgress { until, rows_at }))
             .collect())
     }
 
-    pub(super) fn marks_after(&self, items: &[Item]) -> BTreeMap<SenderId, Mark> {
-        let mut marks = self.marks.clone();
+    pub(super) fn markers_after(&self, items: &[ShuffleRecord]) -> BTreeMap<SenderId, ProgressMarker> {
+        let mut markers = self.markers.clone();
         for item in items {
-            if let Item::Mark(sender, mark) = item {
-                let stored = marks.entry(sender.clone()).or_default();
-                *stored = Mark { rows_at: mark.rows_at.or(stored.rows_at), ..*mark };
+            if let ShuffleRecord::ProgressMarker(sender, marker) = item {
+                let stored = markers.entry(sender.clone()).or_default();
+                *stored = ProgressMarker { rows_at: marker.rows_at.or(stored.rows_at), ..*marker };
             }
         }
-        marks
+        markers
     }
 }

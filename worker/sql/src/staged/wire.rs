@@ -8,7 +8,7 @@ pub const FORMAT: u8 = 1;
 pub const MAX_VALUE_BYTES: usize = 400 << 10;
 
 /// The result of reading stored bytes. The error says what is wrong with them.
-pub type Decoded<T> = Result<T, String>;
+pub type DecodeResult<T> = Result<T, String>;
 
 /// Picks partitions and makes checksums. It is part of the stored format.
 pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
@@ -19,34 +19,34 @@ pub fn partition_of(key: &[u8], partitions: i32) -> i32 {
     (hash(0, key) % u64::from(partitions.max(1).unsigned_abs())) as i32
 }
 
-pub trait Put {
+pub trait WireWriter {
     /// Seven bits a byte, the lowest first.
-    fn put_number(&mut self, number: u64);
+    fn put_varint(&mut self, number: u64);
     /// Zigzag, so that small negative numbers are short too.
-    fn put_signed(&mut self, number: i64);
+    fn put_zigzag(&mut self, number: i64);
     fn put_optional(&mut self, number: Option<i64>);
     /// With their length before them.
     fn put_bytes(&mut self, bytes: &[u8]);
 }
 
-impl Put for Vec<u8> {
-    fn put_number(&mut self, number: u64) {
+impl WireWriter for Vec<u8> {
+    fn put_varint(&mut self, number: u64) {
         varint::write_u64(number, self);
     }
 
-    fn put_signed(&mut self, number: i64) {
+    fn put_zigzag(&mut self, number: i64) {
         varint::write_i64(number, self);
     }
 
     fn put_optional(&mut self, number: Option<i64>) {
         self.push(number.is_some().into());
         if let Some(number) = number {
-            self.put_signed(number);
+            self.put_zigzag(number);
         }
     }
 
     fn put_bytes(&mut self, bytes: &[u8]) {
-        self.put_number(bytes.len() as u64);
+        self.put_varint(bytes.len() as u64);
         self.extend_from_slice(bytes);
     }
 }
@@ -65,7 +65,7 @@ pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
     /// Starts on bytes that begin with their format.
-    pub fn versioned(bytes: &'a [u8]) -> Decoded<Self> {
+    pub fn versioned(bytes: &'a [u8]) -> DecodeResult<Self> {
         let mut reader = Self(bytes);
         match reader.byte()? {
             FORMAT => Ok(reader),
@@ -73,41 +73,44 @@ impl<'a> Reader<'a> {
         }
     }
 
-    pub fn take(&mut self, count: usize) -> Decoded<&'a [u8]> {
+    pub fn take(&mut self, count: usize) -> DecodeResult<&'a [u8]> {
         self.0.split_off(..count).ok_or_else(|| TRUNCATED.to_owned())
     }
 
-    pub fn array<const N: usize>(&mut self) -> Decoded<[u8; N]> {
+    pub fn array<const N: usize>(&mut self) -> DecodeResult<[u8; N]> {
         self.take(N)?.try_into().map_err(|_| TRUNCATED.to_owned())
     }
 
-    pub fn byte(&mut self) -> Decoded<u8> {
+    pub fn byte(&mut self) -> DecodeResult<u8> {
         Ok(self.array::<1>()?[0])
     }
 
-    pub fn flag(&mut self) -> Decoded<bool> {
+    pub fn flag(&mut self) -> DecodeResult<bool> {
         Ok(self.byte()? != 0)
     }
 
-    pub fn number(&mut self) -> Decoded<u64> {
+    pub fn varint(&mut self) -> DecodeResult<u64> {
         varint::read_u64(&mut self.0).map_err(describe)
     }
 
-    pub fn signed(&mut self) -> Decoded<i64> {
+    pub fn zigzag(&mut self) -> DecodeResult<i64> {
         varint::read_i64(&mut self.0).map_err(describe)
     }
 
-    pub fn optional(&mut self) -> Decoded<Option<i64>> {
-        self.flag()?.then(|| self.signed()).transpose()
+    pub fn optional(&mut self) -> DecodeResult<Option<i64>> {
+        self.flag()?.then(|| self.zigzag()).transpose()
     }
 
-    pub fn bytes(&mut self) -> Decoded<&'a [u8]> {
-        let count = self.number()?;
+    pub fn bytes(&mut self) -> DecodeResult<&'a [u8]> {
+        let count = self.varint()?;
         self.take(usize::try_from(count).unwrap_or(usize::MAX))
     }
 
     /// Reads a count, and then that many values.
-    pub fn list<T, C: FromIterator<T>>(&mut self, mut read: impl FnMut(&mut Self) -> Decoded<T>) -> Decoded<C> {
-        (0..self.number()?).map(|_| read(self)).collect()
+    pub fn list<T, C: FromIterator<T>>(
+        &mut self,
+        mut read: impl FnMut(&mut Self) -> DecodeResult<T>,
+    ) -> DecodeResult<C> {
+        (0..self.varint()?).map(|_| read(self)).collect()
     }
 }

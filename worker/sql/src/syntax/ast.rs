@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
-use lockstep_sql_types::interval::Span;
+use lockstep_sql_types::interval::IntervalSpan;
 
 pub struct Query {
     pub with: Vec<Rc<NamedQuery>>,
@@ -125,7 +125,7 @@ pub enum ExprKind {
     Cast {
         value: Box<Expr>,
         to: DataType,
-        span: Option<Span>,
+        span: Option<IntervalSpan>,
         lenient: bool,
     },
     Case {
@@ -147,7 +147,7 @@ pub enum ExprKind {
 
 pub struct Literal {
     pub value: ArrayRef,
-    pub span: Option<Span>,
+    pub span: Option<IntervalSpan>,
 }
 
 pub struct Call {

@@ -4,7 +4,7 @@ use chrono_tz::Tz;
 use lockstep_sql_types::text::excerpt;
 
 use super::lexer::Token;
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 use crate::limits::MAX_NESTING;
 
 pub struct Parser<'a> {
@@ -61,30 +61,30 @@ impl<'a> Parser<'a> {
         phrases.iter().copied().find(|phrase| self.eat(phrase))
     }
 
-    pub fn expect(&mut self, phrase: &str) -> Planned<()> {
+    pub fn expect(&mut self, phrase: &str) -> PlanResult<()> {
         if self.eat(phrase) { Ok(()) } else { Err(self.expected(&format!("`{phrase}`"))) }
     }
 
     /// Parses a clause if its opening phrase is next.
-    pub fn after<T>(&mut self, phrase: &str, parse: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<Option<T>> {
+    pub fn after<T>(&mut self, phrase: &str, parse: impl FnOnce(&mut Self) -> PlanResult<T>) -> PlanResult<Option<T>> {
         self.eat(phrase).then(|| parse(self)).transpose()
     }
 
-    pub fn expected(&self, what: &str) -> Fault {
+    pub fn expected(&self, what: &str) -> PlanErrorAt {
         let found = match self.peek(0) {
             Token::Word(text) | Token::Quoted(text) | Token::Number(text, _) => format!("`{}`", excerpt(text)),
             Token::Text(text) => format!("the string '{}'", excerpt(text)),
             Token::Symbol(symbol) => format!("`{symbol}`"),
             Token::End => "the end of the query".to_owned(),
         };
-        Fault::syntax(self.at(), format!("expected {what}, but found {found}"))
+        PlanErrorAt::syntax(self.at(), format!("expected {what}, but found {found}"))
     }
 
     /// Refuses syntax that Spark has and Lockstep does not.
-    pub fn refuse(&mut self, phrases: &[&'static str]) -> Planned<()> {
+    pub fn refuse(&mut self, phrases: &[&'static str]) -> PlanResult<()> {
         let at = self.at();
         match self.eat_any(phrases) {
-            Some(phrase) => Err(Fault::new(at, format!("{phrase} is not supported"))),
+            Some(phrase) => Err(PlanErrorAt::new(at, format!("{phrase} is not supported"))),
             None => Ok(()),
         }
     }
@@ -93,7 +93,7 @@ impl<'a> Parser<'a> {
         matches!(self.peek(ahead), Token::Word(_) | Token::Quoted(_))
     }
 
-    pub fn name(&mut self) -> Planned<String> {
+    pub fn name(&mut self) -> PlanResult<String> {
         let (Token::Word(name) | Token::Quoted(name)) = self.peek(0).clone() else {
             return Err(self.expected("a name"));
         };
@@ -102,7 +102,7 @@ impl<'a> Parser<'a> {
     }
 
     /// One or more items with commas between them.
-    pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Planned<T>) -> Planned<Vec<T>> {
+    pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> PlanResult<T>) -> PlanResult<Vec<T>> {
         let mut items = vec![item(self)?];
         while self.eat(",") {
             items.push(item(self)?);
@@ -110,7 +110,7 @@ impl<'a> Parser<'a> {
         Ok(items)
     }
 
-    pub fn parenthesised<T>(&mut self, inside: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<T> {
+    pub fn parenthesised<T>(&mut self, inside: impl FnOnce(&mut Self) -> PlanResult<T>) -> PlanResult<T> {
         self.expect("(")?;
         let result = inside(self)?;
         self.expect(")")?;
@@ -118,7 +118,7 @@ impl<'a> Parser<'a> {
     }
 
     /// Parses one level further in.
-    pub fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> Planned<T>) -> Planned<T> {
+    pub fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> PlanResult<T>) -> PlanResult<T> {
         let outer_deepest = std::mem::replace(&mut self.deepest, self.depth);
         self.depth += 1;
         let result = self.wrap().and_then(|()| parse(self));
@@ -129,8 +129,8 @@ impl<'a> Parser<'a> {
 
     /// Counts a node that is put on top of what was just parsed, as in `a + b + c`. Such a chain makes a deep tree
     /// without any recursion in the parser.
-    pub fn wrap(&mut self) -> Planned<()> {
+    pub fn wrap(&mut self) -> PlanResult<()> {
         self.deepest += 1;
-        if self.deepest > MAX_NESTING { Err(Fault::too_deep(self.at())) } else { Ok(()) }
+        if self.deepest > MAX_NESTING { Err(PlanErrorAt::too_deep(self.at())) } else { Ok(()) }
     }
 }

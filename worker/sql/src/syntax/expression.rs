@@ -7,7 +7,7 @@ use arrow::array::{BooleanArray, StringArray};
 use super::ast::{Expr, ExprKind};
 use super::cursor::Parser;
 use super::lexer::Token;
-use crate::error::Planned;
+use crate::error::PlanResult;
 
 /// Each binary operator, how tightly it binds, and the function that it stands for.
 const BINARY: [(&str, u8, &str); 24] = [
@@ -40,12 +40,12 @@ const BINARY: [(&str, u8, &str); 24] = [
 const PREDICATES: &[&str] = &["BETWEEN", "IN", "LIKE", "ILIKE", "RLIKE", "REGEXP"];
 
 impl Parser<'_> {
-    pub fn expression(&mut self) -> Planned<Expr> {
+    pub fn expression(&mut self) -> PlanResult<Expr> {
         self.nested(|parser| parser.chain("or", |parser| parser.chain("and", Self::negation)))
     }
 
     /// `a AND b AND c` is one node, so a long condition is not a deep one.
-    fn chain(&mut self, word: &str, operand: impl Fn(&mut Self) -> Planned<Expr>) -> Planned<Expr> {
+    fn chain(&mut self, word: &str, operand: impl Fn(&mut Self) -> PlanResult<Expr>) -> PlanResult<Expr> {
         let first = operand(self)?;
         if !self.is(0, word) {
             return Ok(first);
@@ -58,7 +58,7 @@ impl Parser<'_> {
         Ok(Expr::call(at, word, operands))
     }
 
-    fn negation(&mut self) -> Planned<Expr> {
+    fn negation(&mut self) -> PlanResult<Expr> {
         let at = self.at();
         if self.eat_any(&["NOT", "!"]).is_some() {
             return Ok(self.nested(Self::negation)?.negate(at));
@@ -76,7 +76,7 @@ impl Parser<'_> {
         Ok(if negated { test.negate(at) } else { test })
     }
 
-    fn is_test(&mut self, at: usize, value: Expr) -> Planned<Expr> {
+    fn is_test(&mut self, at: usize, value: Expr) -> PlanResult<Expr> {
         let truth = |truth: bool| Expr::literal(at, Arc::new(BooleanArray::from(vec![truth])));
         Ok(match self.eat_any(&["NULL", "UNKNOWN", "TRUE", "FALSE", "DISTINCT FROM"]) {
             Some("NULL" | "UNKNOWN") => Expr::call(at, "isnull", vec![value]),
@@ -86,7 +86,7 @@ impl Parser<'_> {
         })
     }
 
-    fn predicate(&mut self, at: usize, value: Expr, negated: bool) -> Planned<Expr> {
+    fn predicate(&mut self, at: usize, value: Expr, negated: bool) -> PlanResult<Expr> {
         let mut arguments = vec![value];
         let name = match self.eat_any(PREDICATES) {
             Some("BETWEEN") => {
@@ -115,7 +115,7 @@ impl Parser<'_> {
         Ok(Expr::call(at, &name, arguments))
     }
 
-    fn like(&mut self, like: &str, negated: bool, arguments: &mut Vec<Expr>) -> Planned<String> {
+    fn like(&mut self, like: &str, negated: bool, arguments: &mut Vec<Expr>) -> PlanResult<String> {
         let mut name = like.to_lowercase();
         if self.is(1, "(") && self.is_any(0, &["ANY", "SOME", "ALL"]) {
             // `NOT LIKE ALL` means that no pattern matches, which is the opposite of `LIKE ANY`.
@@ -130,11 +130,11 @@ impl Parser<'_> {
     }
 
     /// An expression without `AND`, `OR`, `NOT` or a predicate at its top.
-    pub fn value(&mut self) -> Planned<Expr> {
+    pub fn value(&mut self) -> PlanResult<Expr> {
         self.binary(0)
     }
 
-    fn binary(&mut self, above: u8) -> Planned<Expr> {
+    fn binary(&mut self, above: u8) -> PlanResult<Expr> {
         let mut left = self.unary()?;
         while let Some(&(_, power, name)) =
             BINARY.iter().find(|(symbol, power, _)| *power > above && self.is(0, symbol))
@@ -147,7 +147,7 @@ impl Parser<'_> {
         Ok(left)
     }
 
-    fn unary(&mut self) -> Planned<Expr> {
+    fn unary(&mut self) -> PlanResult<Expr> {
         let at = self.at();
         // The sign is part of a number, or the least INT would be a BIGINT.
         let is_number = self.is(0, "-") && matches!(self.peek(1), Token::Number(..));
@@ -160,7 +160,7 @@ impl Parser<'_> {
         Ok(Expr::call(at, name, vec![self.nested(Self::unary)?]))
     }
 
-    fn postfix(&mut self) -> Planned<Expr> {
+    fn postfix(&mut self) -> PlanResult<Expr> {
         let mut value = self.primary()?;
         loop {
             let at = self.at();
@@ -179,7 +179,7 @@ impl Parser<'_> {
     }
 
     /// Reads a bare word, such as the unit of `EXTRACT`, as a string.
-    pub fn word_as_text(&mut self) -> Planned<Expr> {
+    pub fn word_as_text(&mut self) -> PlanResult<Expr> {
         if !self.is_name(0) {
             return self.primary();
         }

@@ -1,6 +1,6 @@
 //! Splits a query into tokens, and resolves the escapes in its strings.
 
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Token {
@@ -22,22 +22,22 @@ const SYMBOLS: [&str; 36] = [
 ];
 
 /// The tokens with their offsets. The last is always [`Token::End`].
-pub fn tokens(sql: &str) -> Planned<Vec<(usize, Token)>> {
+pub fn tokens(sql: &str) -> PlanResult<Vec<(usize, Token)>> {
     let mut tokens: Vec<(usize, Token)> = Vec::new();
     let mut rest = sql.trim_start_matches('\u{feff}');
     loop {
         rest = rest.trim_start();
         let at = sql.len() - rest.len();
-        let fault = |message: String| Fault::syntax(at, message);
+        let syntax_error = |message: String| PlanErrorAt::syntax(at, message);
         if rest.is_empty() {
             tokens.push((sql.trim_end().len(), Token::End));
             return Ok(tokens);
         } else if rest.starts_with("--") {
             rest = rest.trim_start_matches(|c| c != '\n' && c != '\r');
         } else if rest.starts_with("/*") {
-            rest = after_comment(rest).ok_or_else(|| fault("this comment is never closed".to_owned()))?;
+            rest = after_comment(rest).ok_or_else(|| syntax_error("this comment is never closed".to_owned()))?;
         } else {
-            let (token, tail) = token(rest).map_err(fault)?;
+            let (token, tail) = token(rest).map_err(syntax_error)?;
             tokens.push((at, token));
             rest = tail;
         }

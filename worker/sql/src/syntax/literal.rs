@@ -6,18 +6,18 @@ use arrow::array::{
     ArrayRef, BinaryArray, BooleanArray, Decimal128Array, DurationMicrosecondArray, Float32Array, Float64Array,
     Int8Array, Int16Array, Int32Array, Int64Array, IntervalYearMonthArray, NullArray, StringArray,
 };
-use lockstep_sql_types::interval::{self, Span, Unit};
+use lockstep_sql_types::interval::{self, IntervalSpan, Unit};
 use lockstep_sql_types::text::excerpt;
 use lockstep_sql_types::{cast, decimal, types};
 
 use super::ast::Literal;
 use super::cursor::Parser;
 use super::lexer::Token;
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 
 impl Parser<'_> {
     /// Reads a literal if one is next.
-    pub fn literal(&mut self) -> Planned<Option<Literal>> {
+    pub fn literal(&mut self) -> PlanResult<Option<Literal>> {
         let at = self.at();
         let signed = usize::from(self.is_any(1, &["-", "+"]));
         if self.is(0, "INTERVAL") && matches!(self.peek(1 + signed), Token::Text(_) | Token::Number(..)) {
@@ -30,7 +30,7 @@ impl Parser<'_> {
             let text = if negative { format!("-{digits}") } else { digits };
             let message =
                 || format!("[INVALID_NUMERIC_LITERAL_RANGE] {}{suffix} does not fit its type", excerpt(&text));
-            number(&text, &suffix).ok_or_else(|| Fault::new(at, message()))?
+            number(&text, &suffix).ok_or_else(|| PlanErrorAt::new(at, message()))?
         } else if let Some(text) = self.text() {
             Arc::new(StringArray::from(vec![text]))
         } else if let (Token::Word(kind), Token::Text(text)) = (self.peek(0), self.peek(1))
@@ -38,7 +38,7 @@ impl Parser<'_> {
         {
             let message = format!("[INVALID_TYPED_LITERAL] '{}' is not a valid {kind} literal", excerpt(text));
             self.skip(2);
-            value.ok_or_else(|| Fault::new(at, message))?
+            value.ok_or_else(|| PlanErrorAt::new(at, message))?
         } else {
             match self.eat_any(&["NULL", "TRUE", "FALSE"]) {
                 Some("NULL") => Arc::new(NullArray::new(1)),
@@ -76,18 +76,18 @@ impl Parser<'_> {
     }
 
     /// `DAY`, or `DAY TO SECOND`.
-    pub fn span(&mut self) -> Planned<Span> {
+    pub fn span(&mut self) -> PlanResult<IntervalSpan> {
         let at = self.at();
         let start = Unit::parse(&self.name()?);
         let end = if self.eat("TO") { Unit::parse(&self.name()?) } else { start };
-        let span = start.zip(end).and_then(|(start, end)| Span::new(start, end));
-        span.ok_or_else(|| Fault::syntax(at, "expected the units of an interval, such as DAY TO SECOND"))
+        let span = start.zip(end).and_then(|(start, end)| IntervalSpan::new(start, end));
+        span.ok_or_else(|| PlanErrorAt::syntax(at, "expected the units of an interval, such as DAY TO SECOND"))
     }
 
-    fn interval(&mut self, at: usize) -> Planned<Literal> {
+    fn interval(&mut self, at: usize) -> PlanResult<Literal> {
         let invalid = || {
             let advice = "write it like INTERVAL 1 DAY 2 HOURS, and do not mix months or years with smaller units";
-            Fault::new(at, format!("[INVALID_INTERVAL_FORMAT] this interval is malformed or too long; {advice}"))
+            PlanErrorAt::new(at, format!("[INVALID_INTERVAL_FORMAT] this interval is malformed or too long; {advice}"))
         };
         let mut words = Vec::new();
         loop {
@@ -146,7 +146,7 @@ fn exact_number(text: &str) -> Option<ArrayRef> {
     Some(Arc::new(Decimal128Array::from(vec![value]).with_precision_and_scale(digits.max(scale as u8), scale).ok()?))
 }
 
-fn interval_literal(value: i64, span: Span) -> Option<Literal> {
+fn interval_literal(value: i64, span: IntervalSpan) -> Option<Literal> {
     let value: ArrayRef = match span.start.counts_months() {
         true => Arc::new(IntervalYearMonthArray::from(vec![i32::try_from(value).ok()?])),
         false => Arc::new(DurationMicrosecondArray::from(vec![value])),
@@ -166,7 +166,7 @@ fn named_unit(name: &str) -> Option<(Unit, i64)> {
 }
 
 /// Reads `1 day 2 hours`.
-fn sum_of_units(text: &str) -> Option<(i64, Span)> {
+fn sum_of_units(text: &str) -> Option<(i64, IntervalSpan)> {
     let mut words = text.split_whitespace().peekable();
     words.next_if(|word| word.eq_ignore_ascii_case("interval"));
     let mut total = 0_i64;
@@ -178,10 +178,10 @@ fn sum_of_units(text: &str) -> Option<(i64, Span)> {
             false => amount.parse::<i64>().ok()?.checked_mul(length)?,
         };
         total = total.checked_add(amount)?;
-        let this = Span { start: unit, end: unit };
-        span = Some(span.map_or(this, |span: Span| span.union(this)));
+        let this = IntervalSpan { start: unit, end: unit };
+        span = Some(span.map_or(this, |span: IntervalSpan| span.union(this)));
     }
-    span.and_then(|span| Span::new(span.start, span.end)).map(|span| (total, span))
+    span.and_then(|span| IntervalSpan::new(span.start, span.end)).map(|span| (total, span))
 }
 
 /// Reads a length of time such as `10 minutes`. Months have no fixed length, and are refused.

@@ -15,14 +15,14 @@ mod relation;
 
 use chrono_tz::Tz;
 
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 use crate::limits::MAX_QUERY_BYTES;
 pub use literal::duration_micros;
 
 /// Parses one query. `zone` is where a timestamp literal without a zone is.
-pub fn parse(sql: &str, zone: Tz) -> Planned<ast::Query> {
+pub fn parse(sql: &str, zone: Tz) -> PlanResult<ast::Query> {
     if sql.len() > MAX_QUERY_BYTES {
-        return Err(Fault::new(0, format!("the query is longer than the limit of {MAX_QUERY_BYTES} bytes")));
+        return Err(PlanErrorAt::new(0, format!("the query is longer than the limit of {MAX_QUERY_BYTES} bytes")));
     }
     cursor::Parser::new(sql, lexer::tokens(sql)?, zone).statement()
 }

@@ -4,13 +4,13 @@ use lockstep_sql_types::schema::parse_type_prefix;
 
 use super::ast::{Call, Expr, ExprKind};
 use super::cursor::Parser;
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 
 const TIME_UNITS: &[&str] =
     &["YEAR", "QUARTER", "MONTH", "WEEK", "DAY", "DAYOFYEAR", "HOUR", "MINUTE", "SECOND", "MILLISECOND", "MICROSECOND"];
 
 impl Parser<'_> {
-    pub fn primary(&mut self) -> Planned<Expr> {
+    pub fn primary(&mut self) -> PlanResult<Expr> {
         let at = self.at();
         let kind = if let Some(literal) = self.literal()? {
             ExprKind::Literal(literal)
@@ -36,7 +36,7 @@ impl Parser<'_> {
         Ok(Expr { at, kind })
     }
 
-    fn lambda_parameters(&mut self) -> Planned<Option<Vec<String>>> {
+    fn lambda_parameters(&mut self) -> PlanResult<Option<Vec<String>>> {
         let mut last = 1;
         while self.is(0, "(") && self.is_name(last) && self.is(last + 1, ",") {
             last += 2;
@@ -52,7 +52,7 @@ impl Parser<'_> {
         Ok(Some(parameters))
     }
 
-    fn dotted_name(&mut self) -> Planned<ExprKind> {
+    fn dotted_name(&mut self) -> PlanResult<ExprKind> {
         let mut parts = Vec::new();
         while !self.eat("*") {
             parts.push(self.name()?);
@@ -67,7 +67,7 @@ impl Parser<'_> {
         Ok(ExprKind::Star { qualifier: parts, except })
     }
 
-    fn case(&mut self) -> Planned<ExprKind> {
+    fn case(&mut self) -> PlanResult<ExprKind> {
         let subject = if self.is(0, "WHEN") { None } else { Some(Box::new(self.expression()?)) };
         let mut branches = Vec::new();
         while branches.is_empty() || self.is(0, "WHEN") {
@@ -82,13 +82,14 @@ impl Parser<'_> {
     }
 
     /// Reads a type, and casts `value` to it.
-    pub fn cast_to(&mut self, at: usize, value: Expr, lenient: bool) -> Planned<Expr> {
+    pub fn cast_to(&mut self, at: usize, value: Expr, lenient: bool) -> PlanResult<Expr> {
         let (to, span) = if self.eat("INTERVAL") {
             let span = self.span()?;
             (span.data_type(), Some(span))
         } else {
             let start = self.at();
-            let (to, rest) = parse_type_prefix(&self.sql[start..]).map_err(|message| Fault::new(start, message))?;
+            let (to, rest) =
+                parse_type_prefix(&self.sql[start..]).map_err(|message| PlanErrorAt::new(start, message))?;
             while self.at() < self.sql.len() - rest.len() {
                 self.skip(1);
             }
@@ -97,7 +98,7 @@ impl Parser<'_> {
         Ok(Expr { at, kind: ExprKind::Cast { value: Box::new(value), to, span, lenient } })
     }
 
-    fn call(&mut self) -> Planned<Expr> {
+    fn call(&mut self) -> PlanResult<Expr> {
         let at = self.at();
         let name = self.name()?.to_lowercase();
         if name == "cast" || name == "try_cast" {
@@ -117,12 +118,12 @@ impl Parser<'_> {
         call.ignore_nulls |= self.eat_any(&["IGNORE NULLS", "RESPECT NULLS"]) == Some("IGNORE NULLS");
         if self.is(0, "OVER") && !self.is_any(1, &[",", "FROM"]) {
             let message = "OVER is not supported, since on a stream its result would depend on where batches are cut; GROUP BY with max_by finds the latest row of a key";
-            return Err(Fault::new(self.at(), message));
+            return Err(PlanErrorAt::new(self.at(), message));
         }
         Ok(Expr { at, kind: ExprKind::Call(call) })
     }
 
-    fn arguments(&mut self, call: &mut Call) -> Planned<()> {
+    fn arguments(&mut self, call: &mut Call) -> PlanResult<()> {
         if self.is(0, ")") {
             return Ok(());
         }
@@ -162,7 +163,7 @@ impl Parser<'_> {
             call.arguments.push(self.expression()?);
         }
         if self.is(0, "=>") {
-            return Err(Fault::new(self.at(), "named arguments are not supported; give the arguments in order"));
+            return Err(PlanErrorAt::new(self.at(), "named arguments are not supported; give the arguments in order"));
         }
         call.ignore_nulls = self.eat("IGNORE NULLS");
         Ok(())
@@ -182,7 +183,7 @@ impl Parser<'_> {
         commas
     }
 
-    fn trim(&mut self, call: &mut Call) -> Planned<()> {
+    fn trim(&mut self, call: &mut Call) -> PlanResult<()> {
         match if self.is_any(1, &[")", ","]) { None } else { self.eat_any(&["BOTH", "LEADING", "TRAILING"]) } {
             Some("LEADING") => call.name = "ltrim".to_owned(),
             Some("TRAILING") => call.name = "rtrim".to_owned(),

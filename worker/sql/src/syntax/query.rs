@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::ast::{Alias, Body, Expr, ExprKind, NamedQuery, Ordering, Query, Select, SetKind, SetOperator};
 use super::cursor::Parser;
 use super::lexer::Token;
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 
 const STATEMENTS: &[&str] = &[
     "ADD", "ALTER", "ANALYZE", "BEGIN", "CACHE", "CALL", "COPY", "CREATE", "DECLARE", "DELETE", "DESC", "DESCRIBE",
@@ -50,10 +50,13 @@ const CLAUSES: &[&str] = &[
 ];
 
 impl Parser<'_> {
-    pub fn statement(&mut self) -> Planned<Query> {
+    pub fn statement(&mut self) -> PlanResult<Query> {
         let at = self.at();
         if let Some(word) = self.eat_any(STATEMENTS) {
-            return Err(Fault::new(at, format!("{word} is not allowed: only a query, such as SELECT, can be run")));
+            return Err(PlanErrorAt::new(
+                at,
+                format!("{word} is not allowed: only a query, such as SELECT, can be run"),
+            ));
         }
         let query = self.query()?;
         while self.eat(";") {}
@@ -88,7 +91,7 @@ impl Parser<'_> {
         true
     }
 
-    pub fn query(&mut self) -> Planned<Query> {
+    pub fn query(&mut self) -> PlanResult<Query> {
         self.nested(|parser| {
             parser.refuse(&["WITH RECURSIVE"])?;
             let with = parser
@@ -103,7 +106,7 @@ impl Parser<'_> {
         })
     }
 
-    fn named_query(&mut self) -> Planned<NamedQuery> {
+    fn named_query(&mut self) -> PlanResult<NamedQuery> {
         let at = self.at();
         let name = self.name()?;
         let columns = if self.is(0, "(") && !self.is_query(1) { self.names()? } else { Vec::new() };
@@ -112,12 +115,12 @@ impl Parser<'_> {
     }
 
     /// `(a, b, c)`.
-    pub fn names(&mut self) -> Planned<Vec<String>> {
+    pub fn names(&mut self) -> PlanResult<Vec<String>> {
         self.parenthesised(|parser| parser.list(Self::name))
     }
 
     /// A chain of `INTERSECT`, which binds more tightly, or of `UNION` and `EXCEPT`.
-    fn set_operations(&mut self, intersections: bool) -> Planned<Body> {
+    fn set_operations(&mut self, intersections: bool) -> PlanResult<Body> {
         let operand = |parser: &mut Self| if intersections { parser.query_term() } else { parser.set_operations(true) };
         let first = operand(self)?;
         let mut rest = Vec::new();
@@ -138,7 +141,7 @@ impl Parser<'_> {
         }
     }
 
-    fn query_term(&mut self) -> Planned<Body> {
+    fn query_term(&mut self) -> PlanResult<Body> {
         if self.is_any(0, &["(", "VALUES"]) || self.eat("TABLE") {
             return Ok(Body::Table(Box::new(self.relation_term()?)));
         }
@@ -157,7 +160,7 @@ impl Parser<'_> {
     }
 
     /// An expression with an optional alias.
-    pub fn item(&mut self) -> Planned<Expr> {
+    pub fn item(&mut self) -> PlanResult<Expr> {
         let value = self.expression()?;
         let explicit = self.eat("AS");
         let names = if explicit && self.is(0, "(") {
@@ -174,7 +177,7 @@ impl Parser<'_> {
         self.is_name(0) && !self.is_any(0, CLAUSES)
     }
 
-    fn ordering(&mut self) -> Planned<Ordering> {
+    fn ordering(&mut self) -> PlanResult<Ordering> {
         let value = self.expression()?;
         let descending = self.eat_any(&["ASC", "DESC"]) == Some("DESC");
         let nulls_first =

@@ -3,7 +3,7 @@
 use super::ast::{Alias, Criteria, Expr, ExprKind, Join, JoinKind, Relation, RelationKind};
 use super::cursor::Parser;
 use super::lexer::Token;
-use crate::error::{Fault, Planned};
+use crate::error::{PlanErrorAt, PlanResult};
 
 const JOINS: [(&str, JoinKind); 13] = [
     ("JOIN", JoinKind::Inner),
@@ -22,7 +22,7 @@ const JOINS: [(&str, JoinKind); 13] = [
 ];
 
 impl Parser<'_> {
-    pub fn relations(&mut self) -> Planned<Relation> {
+    pub fn relations(&mut self) -> PlanResult<Relation> {
         let mut left = self.relation_term()?;
         loop {
             self.refuse(&["PIVOT", "UNPIVOT", "TABLESAMPLE"])?;
@@ -43,7 +43,7 @@ impl Parser<'_> {
         }
     }
 
-    fn join(&mut self, at: usize, left: Relation, kind: JoinKind, natural: bool) -> Planned<Relation> {
+    fn join(&mut self, at: usize, left: Relation, kind: JoinKind, natural: bool) -> PlanResult<Relation> {
         let lateral = self.eat("LATERAL");
         let mut right = self.relation_term()?;
         if lateral {
@@ -54,7 +54,7 @@ impl Parser<'_> {
                     *input = Some(Box::new(left));
                     Ok(right)
                 }
-                _ => Err(Fault::new(
+                _ => Err(PlanErrorAt::new(
                     at,
                     "LATERAL is supported only in a plain join with a generator; use LATERAL VIEW [OUTER]",
                 )),
@@ -70,7 +70,7 @@ impl Parser<'_> {
         Ok(Relation { at, kind: RelationKind::Join(Box::new(Join { left, right, kind, criteria })), alias: None })
     }
 
-    fn lateral_view(&mut self, at: usize, input: Relation) -> Planned<Relation> {
+    fn lateral_view(&mut self, at: usize, input: Relation) -> PlanResult<Relation> {
         let outer = self.eat("OUTER");
         let generator = self.nested(Self::primary)?;
         let name = if self.is(0, "AS") { String::new() } else { self.name()? };
@@ -79,7 +79,7 @@ impl Parser<'_> {
         Ok(Relation { at, kind, alias: Some(Alias { name, columns }) })
     }
 
-    pub fn relation_term(&mut self) -> Planned<Relation> {
+    pub fn relation_term(&mut self) -> PlanResult<Relation> {
         let at = self.at();
         let kind = if self.is_parenthesised_query() {
             RelationKind::Query(Box::new(self.parenthesised(Self::query)?))
@@ -90,7 +90,7 @@ impl Parser<'_> {
         } else if self.is(1, "(") {
             RelationKind::Generated { input: None, generator: self.nested(Self::primary)?, outer: false }
         } else if self.is(1, ".") || matches!(self.peek(0), Token::Text(_)) {
-            return Err(Fault::new(
+            return Err(PlanErrorAt::new(
                 at,
                 "a query cannot read files or other catalogs; declare static data under `tables`",
             ));

@@ -115,7 +115,7 @@ fn a_function_stops_growing_its_result_at_the_room_that_it_is_given() {
         let function = lockstep_sql_functions::all().into_iter().find(|function| function.name == name).unwrap();
         let columns =
             [Arc::new(StringArray::from(vec!["x"; 100])) as _, Arc::new(Int32Array::from(vec![10_000; 100])) as _];
-        let mut context = Context { room: 100_000, ..Context::new(100, 0, chrono_tz::UTC) };
+        let mut context = Context { max_bytes: 100_000, ..Context::new(100, 0, chrono_tz::UTC) };
         let result = (function.bind(&call).unwrap().kernel)(&columns.map(Column::varying), &mut context);
         assert!(matches!(result, Err(KernelError::TooLarge(_))), "{name}");
     }

@@ -44,7 +44,7 @@ fn record(partition: i32, offset: usize, value: &str) -> Record {
 }
 
 /// The topics and the stages between them. Each changelog is kept as compaction would leave it.
-struct Chain {
+struct InMemoryPipeline {
     staged: StagedQuery,
     partitions: i32,
     watermarks: BTreeMap<SenderId, Watermark>,
@@ -57,7 +57,7 @@ struct Chain {
     late: u64,
 }
 
-impl Chain {
+impl InMemoryPipeline {
     fn new(staged: &StagedQuery, sources: i32, partitions: i32) -> Self {
         let idle = (0..sources).map(|index| (("events".to_owned(), index), false)).collect();
 
@@ -171,21 +171,21 @@ fn sorted(mut lines: Vec<String>) -> Vec<String> {
 /// Records, and for each how much is read and merged after it.
 type Script = Vec<((i32, u32, &'static str, Option<i32>), (bool, usize, i32, usize))>;
 
-fn play(staged: &StagedQuery, script: &Script, partitions: i32) -> (Chain, Vec<Record>) {
-    let mut chain = Chain::new(staged, 3, partitions);
+fn play(staged: &StagedQuery, script: &Script, partitions: i32) -> (InMemoryPipeline, Vec<Record>) {
+    let mut pipeline = InMemoryPipeline::new(staged, 3, partitions);
     let mut records = Vec::new();
     let mut unread = 0;
     for ((source, seconds, key, number), (cut, shuffle, partition, most)) in script {
         let number = number.map(|number| number.to_string()).unwrap_or_default();
         records.push(record(*source, records.len(), &format!("{seconds},{key},{number}")));
         if *cut {
-            chain.read(&records[std::mem::replace(&mut unread, records.len())..]);
-            chain.merge(shuffle % staged.shuffles(), partition % partitions, *most, false);
+            pipeline.read(&records[std::mem::replace(&mut unread, records.len())..]);
+            pipeline.merge(shuffle % staged.shuffles(), partition % partitions, *most, false);
         }
     }
-    chain.read(&records[unread..]);
-    chain.drain(true);
-    (chain, records)
+    pipeline.read(&records[unread..]);
+    pipeline.drain(true);
+    (pipeline, records)
 }
 
 fn for_scripts(check: impl Fn(Script, i32) -> Result<(), TestCaseError>) {
@@ -222,15 +222,15 @@ fn results_equal_a_batch_query_whatever_the_cuts_partitions_and_interleaving() {
         let staged = staged(streaming, &options);
         let batch = block_on(Query::plan(&catalog(), &batch.replace("EVENTS", EVENTS), Mode::Batch)).unwrap();
         for_scripts(|script, partitions| {
-            let (chain, records) = play(&staged, &script, partitions);
+            let (pipeline, records) = play(&staged, &script, partitions);
             let expected = sorted(lines(&block_on(batch.run(&input(&records))).unwrap()));
-            prop_assert_eq!(chain.rows(), expected.clone());
+            prop_assert_eq!(pipeline.rows(), expected.clone());
             prop_assert_eq!(sorted(lines(&staged.preview(&input(&records), true).unwrap().outcome)), expected);
-            let mut chain = chain;
+            let mut pipeline = pipeline;
             for source in 0..3 {
-                chain.feed(source, &["9000,,", "9000,,"]);
+                pipeline.feed(source, &["9000,,", "9000,,"]);
             }
-            prop_assert!(options.watermark.is_none() || chain.keys() <= 4, "{}", chain.keys());
+            prop_assert!(options.watermark.is_none() || pipeline.keys() <= 4, "{}", pipeline.keys());
             Ok(())
         });
     }
@@ -259,39 +259,39 @@ fn which_records_are_late_depends_on_nothing_but_their_own_partition() {
             }
         }
         let expected = counts.iter().map(|(start, count)| format!(r#"{{"start":{start},"c":{count}}}"#));
-        let (chain, _) = play(&staged, &script, partitions);
-        prop_assert_eq!((chain.rows(), chain.late), (sorted(expected.collect()), late));
+        let (pipeline, _) = play(&staged, &script, partitions);
+        prop_assert_eq!((pipeline.rows(), pipeline.late), (sorted(expected.collect()), late));
         Ok(())
     });
 }
 
 #[test]
 fn a_window_waits_for_a_silent_partition_only_until_it_is_idle() {
-    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 2);
-    chain.feed(0, &["1,,", "2,,", "61,,", "61,,"]);
-    assert!(chain.rows().is_empty());
-    chain.idle.insert(("events".to_owned(), 1), true);
-    chain.drain(false);
-    assert_eq!((chain.rows(), chain.keys()), (vec![r#"{"start":0,"c":2}"#.to_owned()], 1));
-    chain.feed(1, &["3,,"]);
-    assert_eq!((chain.rows().len(), chain.late), (1, 1));
+    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 2);
+    pipeline.feed(0, &["1,,", "2,,", "61,,", "61,,"]);
+    assert!(pipeline.rows().is_empty());
+    pipeline.idle.insert(("events".to_owned(), 1), true);
+    pipeline.drain(false);
+    assert_eq!((pipeline.rows(), pipeline.keys()), (vec![r#"{"start":0,"c":2}"#.to_owned()], 1));
+    pipeline.feed(1, &["3,,"]);
+    assert_eq!((pipeline.rows().len(), pipeline.late), (1, 1));
 }
 
 #[test]
 fn a_partition_that_is_an_hour_behind_has_no_late_records() {
-    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 1);
-    chain.feed(0, &["1,,", "3600,,", "3600,,"]);
-    chain.feed(1, &["2,,", "60,,", "60,,"]);
-    assert_eq!((chain.rows(), chain.late), (vec![r#"{"start":0,"c":2}"#.to_owned()], 0));
+    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 1);
+    pipeline.feed(0, &["1,,", "3600,,", "3600,,"]);
+    pipeline.feed(1, &["2,,", "60,,", "60,,"]);
+    assert_eq!((pipeline.rows(), pipeline.late), (vec![r#"{"start":0,"c":2}"#.to_owned()], 0));
 }
 
 #[test]
 fn a_record_that_is_dated_a_year_ahead_makes_none_late() {
-    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
+    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
     let now = NOW_MICROS / 1_000_000;
-    chain.feed(0, &[&format!("{},,", now + 365 * 86_400)]);
-    chain.feed(0, &[&format!("{now},,"), &format!("{},,", now - 5)]);
-    assert_eq!((chain.late, chain.keys()), (0, 3));
+    pipeline.feed(0, &[&format!("{},,", now + 365 * 86_400)]);
+    pipeline.feed(0, &[&format!("{now},,"), &format!("{},,", now - 5)]);
+    assert_eq!((pipeline.late, pipeline.keys()), (0, 3));
 }
 
 #[test]
@@ -306,15 +306,15 @@ fn no_single_wrong_time_makes_a_record_late_wherever_it_stands() {
         if is_stamped_so {
             all[place].ts = (wrong + place as i64 * 10) * 1000;
         }
-        let mut chain = Chain::new(&staged, 2, 1);
+        let mut pipeline = InMemoryPipeline::new(&staged, 2, 1);
         // The other partition is idle meanwhile, so only this one's watermark counts.
-        chain.idle.insert(("events".to_owned(), 1), true);
+        pipeline.idle.insert(("events".to_owned(), 1), true);
         for batch in all.chunks(size) {
-            chain.read(batch);
-            chain.drain(false);
+            pipeline.read(batch);
+            pipeline.drain(false);
         }
-        chain.feed(1, &["199,,"]);
-        prop_assert_eq!(chain.late, 0);
+        pipeline.feed(1, &["199,,"]);
+        prop_assert_eq!(pipeline.late, 0);
         Ok(())
     };
     TestRunner::new(config(60)).run(&cases, check).unwrap();
@@ -323,36 +323,36 @@ fn no_single_wrong_time_makes_a_record_late_wherever_it_stands() {
 #[test]
 fn a_lone_record_closes_windows_once_its_partition_is_idle_unless_it_is_ahead_of_the_clock() {
     for (seconds, closed) in [(3600, 1), (NOW_MICROS / 1_000_000 + 60, 0)] {
-        let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
-        chain.feed(0, &["1,,", "2,,"]);
-        chain.pauses = true;
-        chain.feed(0, &[&format!("{seconds},,"), "-9999,,"]);
-        assert_eq!(chain.rows().len(), closed);
+        let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
+        pipeline.feed(0, &["1,,", "2,,"]);
+        pipeline.pauses = true;
+        pipeline.feed(0, &[&format!("{seconds},,"), "-9999,,"]);
+        assert_eq!(pipeline.rows().len(), closed);
     }
 }
 
 #[test]
 fn a_wrong_time_that_the_next_record_contradicts_does_not_count_once_its_partition_is_idle() {
-    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
-    chain.feed(0, &["30,,", "31,,"]);
-    chain.pauses = true;
+    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
+    pipeline.feed(0, &["30,,", "31,,"]);
+    pipeline.pauses = true;
     // The second is from before the watermark, in a window that is still open.
-    chain.feed(0, &["3600,,", "5,,"]);
-    chain.feed(0, &["32,,"]);
-    assert_eq!((chain.late, chain.rows().len()), (0, 0));
+    pipeline.feed(0, &["3600,,", "5,,"]);
+    pipeline.feed(0, &["32,,"]);
+    assert_eq!((pipeline.late, pipeline.rows().len()), (0, 0));
 }
 
 #[test]
 fn the_rows_that_are_made_of_results_keep_to_the_budget() {
     let sql = "SELECT k, explode(sequence(1, 4000)) FROM (SELECT DISTINCT k FROM EVENTS)";
-    let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
+    let mut pipeline = InMemoryPipeline::new(&staged(sql, &options(false, None, &[])), 1, 1);
     for key in 0..100 {
-        chain.feed(0, &[&format!("0,{key},")]);
+        pipeline.feed(0, &[&format!("0,{key},")]);
     }
     let budget = Budget::of(1 << 20);
     let run = |count: usize| {
-        let results = QueryInput::new(Message::records(&chain.results[..count]).unwrap(), 0);
-        chain.staged.last().run(&QueryInput { budget: budget.clone(), ..results })
+        let results = QueryInput::new(Message::records(&pipeline.results[..count]).unwrap(), 0);
+        pipeline.staged.last().run(&QueryInput { budget: budget.clone(), ..results })
     };
     assert!(matches!(run(100), Err(RunError::TooLarge(_))));
     assert_eq!(run(2).unwrap().0.rows.num_rows(), 8000);
@@ -362,12 +362,15 @@ fn the_rows_that_are_made_of_results_keep_to_the_budget() {
 #[test]
 fn the_end_of_a_bounded_run_makes_late_only_the_groups_that_it_wrote_for_good() {
     for (append, last, late) in [(false, r#"{"start":0,"c":2}"#, 0), (true, r#"{"start":0,"c":1}"#, 1)] {
-        let mut chain = Chain::new(&staged(PER_MINUTE, &options(append, Some(600), &[])), 1, 1);
-        chain.feed(0, &["1,,", "99999,,"]);
-        chain.drain(true);
-        chain.feed(0, &["2,,", "61,,"]);
-        chain.drain(true);
-        assert_eq!((&chain.rows()[..2], chain.late), (&[last, r#"{"start":60,"c":1}"#].map(str::to_owned)[..], late));
+        let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(append, Some(600), &[])), 1, 1);
+        pipeline.feed(0, &["1,,", "99999,,"]);
+        pipeline.drain(true);
+        pipeline.feed(0, &["2,,", "61,,"]);
+        pipeline.drain(true);
+        assert_eq!(
+            (&pipeline.rows()[..2], pipeline.late),
+            (&[last, r#"{"start":60,"c":1}"#].map(str::to_owned)[..], late)
+        );
     }
 }
 
@@ -375,66 +378,69 @@ fn the_end_of_a_bounded_run_makes_late_only_the_groups_that_it_wrote_for_good() 
 fn a_key_is_forgotten_after_the_delay_wherever_batches_are_cut() {
     let values = ["0,a,1", "10,a,2", "11,a,3", "100,a,4", "105,a,5", "109,b,6", "110,a,7"];
     for size in 1..=values.len() {
-        let mut chain = Chain::new(&staged("SELECT at, k, n FROM EVENTS", &options(false, Some(10), &["k"])), 1, 1);
+        let mut pipeline =
+            InMemoryPipeline::new(&staged("SELECT at, k, n FROM EVENTS", &options(false, Some(10), &["k"])), 1, 1);
         for batch in values.chunks(size) {
-            chain.feed(0, batch);
+            pipeline.feed(0, batch);
         }
         let number = |line: &String| serde_json::from_str::<serde_json::Value>(line).unwrap()["n"].as_i64().unwrap();
-        assert_eq!(Vec::from_iter(chain.rows().iter().map(number)), [1, 3, 4, 6], "{size}");
+        assert_eq!(Vec::from_iter(pipeline.rows().iter().map(number)), [1, 3, 4, 6], "{size}");
     }
 }
 
 #[test]
 fn doubles_are_summed_without_rounding() {
     let sql = "SELECT sum(double(k)) AS s, var_pop(double(k) * 0 + n + 1e9) AS v FROM EVENTS";
-    let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
+    let mut pipeline = InMemoryPipeline::new(&staged(sql, &options(false, None, &[])), 1, 1);
     for value in ["0,1e300,1", "0,0.1,2", "0,-1e300,3", "0,0,6"].iter() {
-        chain.feed(0, &[value]);
+        pipeline.feed(0, &[value]);
     }
-    assert_eq!(chain.rows(), [r#"{"s":0.1,"v":3.5}"#]);
+    assert_eq!(pipeline.rows(), [r#"{"s":0.1,"v":3.5}"#]);
 }
 
 #[test]
 fn intervals_pass_through_state() {
     let sql = "SELECT INTERVAL 1 MONTH * n = INTERVAL 2 MONTHS AS two, max(INTERVAL 1 MONTH * n) = INTERVAL 2 MONTHS AS most, \
                min(INTERVAL 1 DAY * n) = INTERVAL 2 DAYS AS least FROM EVENTS GROUP BY INTERVAL 1 MONTH * n";
-    let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
-    chain.feed(0, &["0,a,2"]);
-    assert_eq!(chain.rows(), [r#"{"two":true,"most":true,"least":true}"#]);
+    let mut pipeline = InMemoryPipeline::new(&staged(sql, &options(false, None, &[])), 1, 1);
+    pipeline.feed(0, &["0,a,2"]);
+    assert_eq!(pipeline.rows(), [r#"{"two":true,"most":true,"least":true}"#]);
 }
 
 #[test]
 fn a_total_that_overflows_is_a_bad_result() {
-    let mut chain = Chain::new(&staged("SELECT sum(bigint(k)) FROM EVENTS", &options(false, None, &[])), 1, 1);
-    chain.feed(0, &["0,9223372036854775807,", "0,1,"]);
-    let (outcome, _) = chain.staged.last().run(&QueryInput::new(Message::records(&chain.results).unwrap(), 0)).unwrap();
+    let mut pipeline =
+        InMemoryPipeline::new(&staged("SELECT sum(bigint(k)) FROM EVENTS", &options(false, None, &[])), 1, 1);
+    pipeline.feed(0, &["0,9223372036854775807,", "0,1,"]);
+    let (outcome, _) =
+        pipeline.staged.last().run(&QueryInput::new(Message::records(&pipeline.results).unwrap(), 0)).unwrap();
     assert!(outcome.rows.num_rows() == 0 && outcome.bad[0].reason.contains("ARITHMETIC_OVERFLOW"));
 }
 
 #[test]
 fn a_changelog_with_an_entry_missing_is_not_whole() {
-    let mut chain = Chain::new(&staged(PER_MINUTE, &options(false, None, &[])), 1, 1);
-    chain.feed(0, &["1,,", "61,,"]);
-    assert_eq!(chain.restore(0, 0).verify(), Ok(()));
-    for changelog in chain.changelogs.values_mut() {
+    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(false, None, &[])), 1, 1);
+    pipeline.feed(0, &["1,,", "61,,"]);
+    assert_eq!(pipeline.restore(0, 0).verify(), Ok(()));
+    for changelog in pipeline.changelogs.values_mut() {
         drop(changelog.pop_first());
     }
-    assert!(chain.restore(0, 0).verify().is_err());
+    assert!(pipeline.restore(0, 0).verify().is_err());
 }
 
 #[test]
 fn stored_state_opens_and_a_later_format_is_refused() {
     let sql = "SELECT k, count(DISTINCT n) AS d, sum(n) AS s, avg(n) AS a, max(n) AS m FROM EVENTS GROUP BY window(at, '1 minute'), k";
-    let mut chain = Chain::new(&staged(sql, &options(false, Some(0), &[])), 1, 1);
+    let mut pipeline = InMemoryPipeline::new(&staged(sql, &options(false, Some(0), &[])), 1, 1);
     let stored = include_str!("../fixtures/changelog-1.txt").lines().map(|line| {
         let (key, value) = line.split_once(' ').unwrap();
         (hex::decode(key).unwrap(), hex::decode(value).unwrap())
     });
-    chain.changelogs.insert((0, 0), stored.collect());
+    pipeline.changelogs.insert((0, 0), stored.collect());
     // It holds the records `1,a,3` and `2,a,5`.
-    chain.feed(0, &["3,a,3", "4,a,1"]);
-    assert_eq!(chain.rows(), [r#"{"k":"a","d":3,"s":12,"a":3.0,"m":5}"#]);
-    assert!(chain.restore(0, 0).restore(&[2, 0], Some(&[0; 8])).unwrap_err().contains("format 2"));
+    pipeline.feed(0, &["3,a,3", "4,a,1"]);
+    assert_eq!(pipeline.rows(), [r#"{"k":"a","d":3,"s":12,"a":3.0,"m":5}"#]);
+    assert!(pipeline.restore(0, 0).restore(&[2, 0], Some(&[0; 8])).unwrap_err().contains("format 2"));
 }
 
 #[test]
@@ -503,21 +509,21 @@ fn the_fingerprint_follows_the_zone_and_a_window_that_a_subquery_makes() {
 #[test]
 fn a_total_that_a_later_one_replaces_cannot_fail() {
     let sql = "SELECT count(*) / count_if(n = 1) AS r FROM EVENTS";
-    let mut chain = Chain::new(&staged(sql, &options(false, None, &[])), 1, 1);
+    let mut pipeline = InMemoryPipeline::new(&staged(sql, &options(false, None, &[])), 1, 1);
     for value in ["0,,0", "0,,1"].iter() {
-        chain.feed(0, &[value]);
+        pipeline.feed(0, &[value]);
     }
-    assert_eq!(chain.rows(), [r#"{"r":2.0}"#]);
+    assert_eq!(pipeline.rows(), [r#"{"r":2.0}"#]);
 }
 
 #[test]
 fn windows_stay_open_again_after_a_bounded_run() {
-    let mut chain = Chain::new(&staged(PER_MINUTE, &options(true, Some(3600), &["at"])), 1, 2);
-    chain.feed(0, &["0,,"]);
-    chain.drain(true);
+    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(3600), &["at"])), 1, 2);
+    pipeline.feed(0, &["0,,"]);
+    pipeline.drain(true);
     for value in ["5400,,", "5410,,"].iter() {
-        chain.feed(0, &[value]);
+        pipeline.feed(0, &[value]);
     }
-    chain.drain(true);
-    assert_eq!(chain.rows(), [r#"{"start":0,"c":1}"#, r#"{"start":5400,"c":2}"#]);
+    pipeline.drain(true);
+    assert_eq!(pipeline.rows(), [r#"{"start":0,"c":1}"#, r#"{"start":5400,"c":2}"#]);
 }

@@ -10,11 +10,11 @@ use arrow::compute::{self, CastOptions};
 use arrow::datatypes::{DataType, Date32Type, Decimal128Type, Float64Type, Int64Type, TimestampMicrosecondType};
 use chrono_tz::Tz;
 
-use crate::interval::{self, Span};
+use crate::interval::{self, IntervalSpan};
 use crate::time::{self, MICROS_PER_DAY, MICROS_PER_SECOND, Zone};
 use crate::{Context, Date, DayTime, KernelError, Output, Timestamp, TimestampNtz, YearMonth, decimal, text, types};
 
-type Casted = Result<ArrayRef, KernelError>;
+type CastResult = Result<ArrayRef, KernelError>;
 
 /// Whether `CAST` converts between these types.
 pub fn can_cast(from: &DataType, to: &DataType) -> bool {
@@ -38,16 +38,16 @@ pub fn can_cast(from: &DataType, to: &DataType) -> bool {
 }
 
 /// Casts a column, leaving nulls where values do not fit.
-pub fn try_cast(array: &ArrayRef, to: &DataType, zone: Tz) -> Casted {
+pub fn try_cast(array: &ArrayRef, to: &DataType, zone: Tz) -> CastResult {
     cast(array, to, &mut Context::new(array.len(), 0, zone))
 }
 
 /// Casts a column. A value that does not fit becomes null and is reported by its index in `array`.
-pub fn cast(array: &ArrayRef, to: &DataType, context: &mut Context) -> Casted {
+pub fn cast(array: &ArrayRef, to: &DataType, context: &mut Context) -> CastResult {
     let from = array.data_type();
     match (from, to) {
         _ if from == to => Ok(array.clone()),
-        _ if !can_cast(from, to) => Err(KernelError::Failed(refusal(from, to))),
+        _ if !can_cast(from, to) => Err(KernelError::Failed(mismatch_message(from, to))),
         (DataType::Null, _) => Ok(new_null_array(to, array.len())),
         (_, DataType::Utf8) => to_string(array, context.zone),
         (DataType::Utf8, DataType::Binary) => Ok(Arc::new(BinaryArray::from(array.as_string::<i32>().clone()))),
@@ -58,7 +58,7 @@ pub fn cast(array: &ArrayRef, to: &DataType, context: &mut Context) -> Casted {
                 _ if types::is_datetime(from) => from_datetime(array, to, context.zone.into())?,
                 DataType::Float32 | DataType::Float64 => from_floating(array, to)?,
                 DataType::Decimal128(_, scale) => from_decimal(array.as_primitive(), *scale, to)?,
-                _ => from_integer(&exact(array, &types::BIGINT)?, to)?,
+                _ => from_integer(&arrow_cast(array, &types::BIGINT)?, to)?,
             };
             report_new_nulls(array, &result, context, |value| error_class(from, to, value));
             Ok(result)
@@ -67,13 +67,13 @@ pub fn cast(array: &ArrayRef, to: &DataType, context: &mut Context) -> Casted {
 }
 
 /// The message for a cast that [`can_cast`] denies.
-pub fn refusal(from: &DataType, to: &DataType) -> String {
+pub fn mismatch_message(from: &DataType, to: &DataType) -> String {
     format!("[DATATYPE_MISMATCH] cannot cast {} to {}", types::sql_name(from), types::sql_name(to))
 }
 
 /// Narrows the integers that a function has computed as `BIGINT`. One that does not fit is the function's overflow.
-pub fn narrow_result(array: &ArrayRef, to: &DataType, context: &mut Context) -> Casted {
-    let result = exact(array, to)?;
+pub fn narrow_result(array: &ArrayRef, to: &DataType, context: &mut Context) -> CastResult {
+    let result = arrow_cast(array, to)?;
     report_new_nulls(array, &result, context, |_| "ARITHMETIC_OVERFLOW");
     Ok(result)
 }
@@ -112,11 +112,14 @@ fn report_new_nulls(array: &ArrayRef, result: &ArrayRef, context: &mut Context, 
 }
 
 /// Arrow's own cast, for the pairs on which it agrees with Spark. What overflows becomes null.
-fn exact(array: &dyn Array, to: &DataType) -> Casted {
+fn arrow_cast(array: &dyn Array, to: &DataType) -> CastResult {
     Ok(compute::cast_with_options(array, to, &CastOptions { safe: true, ..CastOptions::default() })?)
 }
 
-fn each<T, R: Output>(values: impl IntoIterator<Item = Option<T>>, convert: impl Fn(T) -> Option<R::Owned>) -> Casted {
+fn each<T, R: Output>(
+    values: impl IntoIterator<Item = Option<T>>,
+    convert: impl Fn(T) -> Option<R::Owned>,
+) -> CastResult {
     R::collect(values.into_iter().map(|value| value.and_then(&convert)))
 }
 
@@ -124,12 +127,12 @@ fn decimals<T>(
     values: impl IntoIterator<Item = Option<T>>,
     to: &DataType,
     convert: impl Fn(T) -> Option<i128>,
-) -> Casted {
+) -> CastResult {
     let values: Decimal128Array = values.into_iter().map(|value| value.and_then(&convert)).collect();
     Ok(Arc::new(values.with_data_type(to.clone())))
 }
 
-fn to_string(array: &ArrayRef, zone: Tz) -> Casted {
+fn to_string(array: &ArrayRef, zone: Tz) -> CastResult {
     if let Some(Ok(strings)) = array.as_binary_opt().cloned().map(StringArray::try_from_binary) {
         return Ok(Arc::new(strings));
     }
@@ -143,7 +146,7 @@ fn to_string(array: &ArrayRef, zone: Tz) -> Casted {
     Ok(Arc::new(builder.finish()))
 }
 
-fn from_string(strings: &StringArray, to: &DataType, zone: Tz) -> Casted {
+fn from_string(strings: &StringArray, to: &DataType, zone: Tz) -> CastResult {
     match to {
         DataType::Boolean => each::<_, bool>(strings, text::parse_boolean),
         DataType::Float32 => each::<_, f32>(strings, text::parse_float),
@@ -154,27 +157,27 @@ fn from_string(strings: &StringArray, to: &DataType, zone: Tz) -> Casted {
         DataType::Date32 => each::<_, Date>(strings, time::parse_date),
         DataType::Timestamp(_, Some(_)) => each::<_, Timestamp>(strings, |text| time::parse_timestamp(text, zone)),
         DataType::Timestamp(_, None) => each::<_, TimestampNtz>(strings, time::parse_timestamp_ntz),
-        DataType::Duration(_) => each::<_, DayTime>(strings, |text| interval::parse(text, Span::DAY_TO_SECOND)),
+        DataType::Duration(_) => each::<_, DayTime>(strings, |text| interval::parse(text, IntervalSpan::DAY_TO_SECOND)),
         DataType::Interval(_) => {
-            each::<_, YearMonth>(strings, |text| interval::parse(text, Span::YEAR_TO_MONTH)?.try_into().ok())
+            each::<_, YearMonth>(strings, |text| interval::parse(text, IntervalSpan::YEAR_TO_MONTH)?.try_into().ok())
         }
-        _ => exact(&each::<_, i64>(strings, text::parse_integer)?, to),
+        _ => arrow_cast(&each::<_, i64>(strings, text::parse_integer)?, to),
     }
 }
 
-fn from_integer(array: &ArrayRef, to: &DataType) -> Casted {
+fn from_integer(array: &ArrayRef, to: &DataType) -> CastResult {
     let values = array.as_primitive::<Int64Type>();
     match to {
         DataType::Decimal128(precision, scale) => {
             decimals(values, to, |value| decimal::rescale(value.into(), 0, *precision, *scale))
         }
         DataType::Timestamp(..) => each::<_, Timestamp>(values, |value| Some(value.saturating_mul(MICROS_PER_SECOND))),
-        _ => exact(array, to),
+        _ => arrow_cast(array, to),
     }
 }
 
-fn from_floating(array: &ArrayRef, to: &DataType) -> Casted {
-    let doubles = exact(array, &types::DOUBLE)?;
+fn from_floating(array: &ArrayRef, to: &DataType) -> CastResult {
+    let doubles = arrow_cast(array, &types::DOUBLE)?;
     let values = doubles.as_primitive::<Float64Type>();
     let whole =
         |value: f64| (value.floor() <= i64::MAX as f64 && value.ceil() >= i64::MIN as f64).then_some(value as i64);
@@ -186,11 +189,11 @@ fn from_floating(array: &ArrayRef, to: &DataType) -> Casted {
             decimals(values, to, |value| decimal::from_double(value, *precision, *scale))
         }
         DataType::Timestamp(..) => each::<_, Timestamp>(values, |value| whole(value * MICROS_PER_SECOND as f64)),
-        _ => exact(&each::<_, i64>(values, whole)?, to),
+        _ => arrow_cast(&each::<_, i64>(values, whole)?, to),
     }
 }
 
-fn from_decimal(values: &Decimal128Array, from_scale: i8, to: &DataType) -> Casted {
+fn from_decimal(values: &Decimal128Array, from_scale: i8, to: &DataType) -> CastResult {
     let truncate = |value: i128, scale: i8| {
         let factor = 10_i128.checked_pow(from_scale.abs_diff(scale).into())?;
         i64::try_from(if scale > from_scale { value.checked_mul(factor)? } else { value / factor }).ok()
@@ -203,11 +206,11 @@ fn from_decimal(values: &Decimal128Array, from_scale: i8, to: &DataType) -> Cast
             decimals(values, to, |value| decimal::rescale(value, from_scale, *precision, *scale))
         }
         DataType::Timestamp(..) => each::<_, Timestamp>(values, |value| truncate(value, 6)),
-        _ => exact(&each::<_, i64>(values, |value| truncate(value, 0))?, to),
+        _ => arrow_cast(&each::<_, i64>(values, |value| truncate(value, 0))?, to),
     }
 }
 
-fn from_datetime(array: &ArrayRef, to: &DataType, zone: Zone) -> Casted {
+fn from_datetime(array: &ArrayRef, to: &DataType, zone: Zone) -> CastResult {
     let local = match array.data_type() {
         DataType::Date32 => {
             each::<_, TimestampNtz>(array.as_primitive::<Date32Type>(), |days| MICROS_PER_DAY.checked_mul(days.into()))?
@@ -215,7 +218,7 @@ fn from_datetime(array: &ArrayRef, to: &DataType, zone: Zone) -> Casted {
         DataType::Timestamp(_, Some(_)) => {
             let instants = array.as_primitive::<TimestampMicrosecondType>();
             if types::is_integral(to) {
-                return exact(&each::<_, i64>(instants, |micros| Some(micros.div_euclid(MICROS_PER_SECOND)))?, to);
+                return arrow_cast(&each::<_, i64>(instants, |micros| Some(micros.div_euclid(MICROS_PER_SECOND)))?, to);
             }
             if to.is_numeric() {
                 return from_decimal(&instants.unary::<_, Decimal128Type>(i128::from), 6, to);
@@ -232,7 +235,7 @@ fn from_datetime(array: &ArrayRef, to: &DataType, zone: Zone) -> Casted {
     }
 }
 
-fn nested(array: &ArrayRef, to: &DataType, context: &mut Context) -> Casted {
+fn nested(array: &ArrayRef, to: &DataType, context: &mut Context) -> CastResult {
     let nulls = array.nulls().cloned();
     let mut part = |values: &ArrayRef, to: &DataType, offsets: Option<&OffsetBuffer<i32>>| {
         let mut inner = context.nested(values.len());
@@ -261,7 +264,7 @@ fn nested(array: &ArrayRef, to: &DataType, context: &mut Context) -> Casted {
             let columns = pairs.map(|(field, column)| Ok((field.name(), part(column, field.data_type(), None)?)));
             Ok(types::struct_array(columns.collect::<Result<Vec<_>, KernelError>>()?, nulls, array.len())?)
         }
-        _ => Err(KernelError::Failed(refusal(array.data_type(), to))),
+        _ => Err(KernelError::Failed(mismatch_message(array.data_type(), to))),
     }
 }
 
@@ -277,7 +280,7 @@ fn map_without_null_keys(
     keys: ArrayRef,
     values: ArrayRef,
     nulls: Option<NullBuffer>,
-) -> Casted {
+) -> CastResult {
     if keys.null_count() == 0 {
         return Ok(types::map_array(offsets.clone(), keys, values, nulls)?);
     }

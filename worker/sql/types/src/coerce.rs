@@ -88,8 +88,8 @@ fn wider_number(left: &DataType, right: &DataType) -> Option<DataType> {
     if types::is_integral(left) && types::is_integral(right) {
         return Some(if left.primitive_width() > right.primitive_width() { left.clone() } else { right.clone() });
     }
-    let (left_precision, left_scale) = decimal::shape(left)?;
-    let (right_precision, right_scale) = decimal::shape(right)?;
+    let (left_precision, left_scale) = decimal::precision_and_scale(left)?;
+    let (right_precision, right_scale) = decimal::precision_and_scale(right)?;
     let whole_digits = (left_precision - left_scale).max(right_precision - right_scale);
     let scale = left_scale.max(right_scale).min(decimal::MAX_PRECISION - whole_digits);
     Some(decimal::bounded(whole_digits + scale, scale))

@@ -13,7 +13,7 @@ pub const MAX_PRECISION: i32 = 38;
 const MIN_ADJUSTED_SCALE: i32 = 6;
 
 /// The precision and scale of a decimal type, or of the decimal that holds every value of an integer type.
-pub fn shape(data_type: &DataType) -> Option<(i32, i32)> {
+pub fn precision_and_scale(data_type: &DataType) -> Option<(i32, i32)> {
     match data_type {
         DataType::Decimal128(precision, scale) => Some((i32::from(*precision), i32::from(*scale))),
         DataType::Int8 => Some((3, 0)),

@@ -182,7 +182,7 @@ pub struct Bound {
     /// Whether the result depends on the batch's time, so that it cannot be folded or repeated.
     pub reads_time: bool,
     /// Whether it was bound to something that may be another the next time, such as a subject's latest schema.
-    pub unpinned: bool,
+    pub uses_latest_schema: bool,
 }
 
 impl Bound {
@@ -192,7 +192,7 @@ impl Bound {
         returns: DataType,
         kernel: impl Fn(&[Column], &mut Context) -> Result<ArrayRef, KernelError> + Send + Sync + 'static,
     ) -> Self {
-        Self { arguments, returns, kernel: Arc::new(kernel), reads_time: false, unpinned: false }
+        Self { arguments, returns, kernel: Arc::new(kernel), reads_time: false, uses_latest_schema: false }
     }
 
     /// Marks a call that reads [`Context::time_micros`].
@@ -202,8 +202,8 @@ impl Bound {
     }
 
     /// Says whether the same query may get another kernel when it is planned again.
-    pub fn unpinned_if(self, unpinned: bool) -> Self {
-        Self { unpinned, ..self }
+    pub fn with_latest_schema(self, uses_latest_schema: bool) -> Self {
+        Self { uses_latest_schema, ..self }
     }
 
     /// The `try_` form of a call: rows that the kernel fails on are simply null.
@@ -283,8 +283,8 @@ pub struct Context {
     pub failures: Vec<RowFailure>,
     /// If the result is a struct of which only some fields are read, their indices. The others may hold anything.
     pub read_fields: Option<Arc<BTreeSet<usize>>>,
-    /// About the most bytes that the result may take. See [`Context::check_room`].
-    pub room: usize,
+    /// About the most bytes that the result may take. See [`Context::check_result_size`].
+    pub max_bytes: usize,
     /// If any of the batch's records has headers: the records, and the index of each row's.
     pub records: Option<(RecordBatch, UInt32Array)>,
 }
@@ -292,19 +292,19 @@ pub struct Context {
 impl Context {
     /// A context with no failures yet.
     pub fn new(rows: usize, time_micros: i64, zone: Tz) -> Self {
-        Self { rows, time_micros, zone, failures: Vec::new(), read_fields: None, room: usize::MAX, records: None }
+        Self { rows, time_micros, zone, failures: Vec::new(), read_fields: None, max_bytes: usize::MAX, records: None }
     }
 
     /// A context for other rows of the same batch, such as the elements of arrays. Its failures are its own.
     pub fn nested(&self, rows: usize) -> Self {
-        Self { room: self.room, ..Self::new(rows, self.time_micros, self.zone) }
+        Self { max_bytes: self.max_bytes, ..Self::new(rows, self.time_micros, self.zone) }
     }
 
     /// For a kernel whose result can be far larger than its arguments, to call as that grows.
     #[inline]
-    pub fn check_room(&self, bytes: usize) -> Result<(), KernelError> {
-        if bytes > self.room {
-            return Err(KernelError::TooLarge(format!("a function makes over {} MiB", self.room >> 20)));
+    pub fn check_result_size(&self, bytes: usize) -> Result<(), KernelError> {
+        if bytes > self.max_bytes {
+            return Err(KernelError::TooLarge(format!("a function makes over {} MiB", self.max_bytes >> 20)));
         }
         Ok(())
     }

@@ -55,14 +55,14 @@ impl Unit {
 
 /// The first and last field of an interval type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Span {
+pub struct IntervalSpan {
     /// The largest field.
     pub start: Unit,
     /// The smallest field.
     pub end: Unit,
 }
 
-impl Span {
+impl IntervalSpan {
     /// The widest span of microseconds.
     pub const DAY_TO_SECOND: Self = Self { start: Unit::Day, end: Unit::Second };
     /// The widest span of months.
@@ -97,7 +97,7 @@ impl Span {
     }
 }
 
-impl std::fmt::Display for Span {
+impl std::fmt::Display for IntervalSpan {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter.write_str(UNITS[self.start as usize].1)?;
         if self.start == self.end { Ok(()) } else { write!(formatter, " TO {}", UNITS[self.end as usize].1) }
@@ -105,7 +105,7 @@ impl std::fmt::Display for Span {
 }
 
 /// Writes months or microseconds as a literal: `INTERVAL '1 02' DAY TO HOUR`.
-pub fn write(value: i64, span: Span, out: &mut String) {
+pub fn write(value: i64, span: IntervalSpan, out: &mut String) {
     out.push_str(if value < 0 { "INTERVAL '-" } else { "INTERVAL '" });
     let mut rest = value.unsigned_abs();
     for &(unit, _, length, separator) in span.units() {
@@ -123,7 +123,7 @@ pub fn write(value: i64, span: Span, out: &mut String) {
 }
 
 /// Reads the fields of a span, such as `-1 02:30`, bare or as a whole literal, into months or microseconds.
-pub fn parse(input: &str, span: Span) -> Option<i64> {
+pub fn parse(input: &str, span: IntervalSpan) -> Option<i64> {
     let input = text::trim(input);
     if let Some((keyword, quoted)) = input.split_once('\'') {
         let (fields, units) = quoted.split_once('\'')?;

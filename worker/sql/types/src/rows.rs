@@ -345,7 +345,7 @@ impl Call {
                 buffer.clear();
                 let written = A::read(&readers, row).map_or(Ok(false), |values| write(values, &mut buffer));
                 check_bytes(builder.values_slice().len() + buffer.len())?;
-                context.check_room(builder.values_slice().len())?;
+                context.check_result_size(builder.values_slice().len())?;
                 builder.append_option(context.report(row, written.map(|valid| valid.then_some(&buffer))));
             }
             Ok(Arc::new(builder.finish()))

@@ -3,7 +3,7 @@
 use arrow::datatypes::DataType;
 use serde_json::Value;
 
-use crate::interval::{Span, Unit};
+use crate::interval::{IntervalSpan, Unit};
 use crate::{decimal, text, types};
 
 /// How deep arrays, maps and structs may be nested in a type.
@@ -183,8 +183,8 @@ impl<'a> Reader<'a> {
     fn interval(&mut self) -> Result<DataType, String> {
         let start = Unit::parse(self.word());
         let end = if self.eat_words(&["to"]) { Unit::parse(self.word()) } else { start };
-        let span = start.zip(end).and_then(|(start, end)| Span::new(start, end));
-        span.map(Span::data_type).ok_or_else(|| self.expected("units such as DAY TO SECOND"))
+        let span = start.zip(end).and_then(|(start, end)| IntervalSpan::new(start, end));
+        span.map(IntervalSpan::data_type).ok_or_else(|| self.expected("units such as DAY TO SECOND"))
     }
 
     fn container(&mut self, kind: &str, depth: usize) -> Result<DataType, String> {

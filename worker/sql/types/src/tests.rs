@@ -4,7 +4,7 @@ use chrono::DateTime;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use crate::interval::{self, Span};
+use crate::interval::{self, IntervalSpan};
 use crate::seeded::config;
 use crate::time::{self, Zone};
 use crate::{decimal, schema, text, types};
@@ -69,8 +69,8 @@ proptest! {
         time::parse_date(&text);
         time::parse_timestamp(&text, chrono_tz::America::New_York);
         Zone::parse(&text);
-        interval::parse(&text, Span::DAY_TO_SECOND);
-        interval::parse(&text, Span::YEAR_TO_MONTH);
+        interval::parse(&text, IntervalSpan::DAY_TO_SECOND);
+        interval::parse(&text, IntervalSpan::YEAR_TO_MONTH);
         prop_assert!(decimal::parse(&text, 38, 9).is_none_or(|value| decimal::fits(value, 38)));
     }
 }

@@ -11,7 +11,7 @@ use arrow::datatypes::{
 use chrono_tz::Tz;
 
 use crate::decimal;
-use crate::interval::{self, Span};
+use crate::interval::{self, IntervalSpan};
 use crate::time::{self, Zone};
 
 /// How much of a value an error message shows.
@@ -108,12 +108,12 @@ fn write_floating<T: Copy + Into<f64> + LowerExp + zmij::Float>(value: T, out: &
 
 /// Writes a day-time interval: `INTERVAL '1 02:00:00' DAY TO SECOND`.
 pub fn write_day_time(micros: i64, out: &mut String) {
-    interval::write(micros, Span::DAY_TO_SECOND, out);
+    interval::write(micros, IntervalSpan::DAY_TO_SECOND, out);
 }
 
 /// Writes a year-month interval: `INTERVAL '1-2' YEAR TO MONTH`.
 pub fn write_year_month(months: i32, out: &mut String) {
-    interval::write(months.into(), Span::YEAR_TO_MONTH, out);
+    interval::write(months.into(), IntervalSpan::YEAR_TO_MONTH, out);
 }
 
 /// Writes any value as `CAST(... AS STRING)` does, and a null as `null`.

@@ -160,19 +160,19 @@ pub fn is_orderable(data_type: &DataType) -> bool {
 
 /// The name that `typeof` gives, such as `array<struct<a:int>>`.
 pub fn name(data_type: &DataType) -> String {
-    spell(data_type, false)
+    format_name(data_type, false)
 }
 
 /// The name in error messages and DDL, such as `ARRAY<STRUCT<a: INT>>`.
 pub fn sql_name(data_type: &DataType) -> String {
-    spell(data_type, true)
+    format_name(data_type, true)
 }
 
-fn spell(data_type: &DataType, sql: bool) -> String {
+fn format_name(data_type: &DataType, sql: bool) -> String {
     let word = |word: &str| if sql { word.to_ascii_uppercase() } else { word.to_owned() };
     let (comma, colon) = if sql { (", ", ": ") } else { (",", ":") };
     if let Some((key, value)) = entry_of(data_type) {
-        return format!("{}<{}{comma}{}>", word("map"), spell(key, sql), spell(value, sql));
+        return format!("{}<{}{comma}{}>", word("map"), format_name(key, sql), format_name(value, sql));
     }
     match data_type {
         DataType::Null => word("void"),
@@ -191,13 +191,13 @@ fn spell(data_type: &DataType, sql: bool) -> String {
         DataType::Timestamp(_, None) => word("timestamp_ntz"),
         DataType::Duration(_) => word("interval day to second"),
         DataType::Interval(_) => word("interval year to month"),
-        DataType::List(element) => format!("{}<{}>", word("array"), spell(element.data_type(), sql)),
+        DataType::List(element) => format!("{}<{}>", word("array"), format_name(element.data_type(), sql)),
         DataType::Struct(fields) => {
-            let spell_field = |field: &FieldRef| {
+            let format_field = |field: &FieldRef| {
                 let name = if sql { quote_if_needed(field.name()) } else { field.name().clone() };
-                format!("{name}{colon}{}", spell(field.data_type(), sql))
+                format!("{name}{colon}{}", format_name(field.data_type(), sql))
             };
-            format!("{}<{}>", word("struct"), fields.iter().map(spell_field).collect::<Vec<_>>().join(comma))
+            format!("{}<{}>", word("struct"), fields.iter().map(format_field).collect::<Vec<_>>().join(comma))
         }
         other => other.to_string(),
     }

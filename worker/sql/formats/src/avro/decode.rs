@@ -3,7 +3,7 @@
 use lockstep_sql_types::decimal;
 
 use super::encode::write_sized;
-use super::resolve::{FieldStep, Step, resolve};
+use super::resolve::{FieldStep, ReadStep, resolve};
 use super::schema::{MAX_DEPTH, Schema, Type, TypeId};
 use crate::builder::Builder;
 use crate::payload::{DecodeError, Payload, utf8};
@@ -11,7 +11,7 @@ use crate::payload::{DecodeError, Payload, utf8};
 /// Reads the records of one writer's schema.
 pub(super) struct Decoder {
     writer: Schema,
-    step: Step,
+    step: ReadStep,
 }
 
 impl Decoder {
@@ -21,7 +21,7 @@ impl Decoder {
 
     /// Pushes one record. As in Spark, bytes after its end are ignored.
     pub(super) fn decode(&self, bytes: &[u8], out: &mut Builder) -> Result<(), DecodeError> {
-        Reading::new(&self.writer, bytes).read(&self.step, out)
+        RecordReader::new(&self.writer, bytes).read(&self.step, out)
     }
 
     /// As [`Decoder::decode`], for what follows the schema id of the Confluent wire format.
@@ -36,30 +36,30 @@ impl Decoder {
 
     /// Pushes the `count` records that make up `bytes`.
     pub(super) fn decode_block(&self, bytes: &[u8], count: u64, out: &mut Builder) -> Result<(), DecodeError> {
-        let mut reading = Reading::new(&self.writer, bytes);
-        reading.spend(count)?;
+        let mut record_reader = RecordReader::new(&self.writer, bytes);
+        record_reader.count_items(count)?;
         for _ in 0..count {
-            reading.read(&self.step, out)?;
+            record_reader.read(&self.step, out)?;
         }
-        if reading.input.0.is_empty() { Ok(()) } else { Err("it has bytes after its last record".into()) }
+        if record_reader.input.0.is_empty() { Ok(()) } else { Err("it has bytes after its last record".into()) }
     }
 }
 
-struct Reading<'a> {
+struct RecordReader<'a> {
     writer: &'a Schema,
     input: Payload<'a>,
     /// How many more items may be read or skipped. A null or an empty record takes no bytes, so the input's length
     /// alone would not bound the work that a few bytes can ask for.
-    allowance: u64,
+    items_left: u64,
 }
 
-impl<'a> Reading<'a> {
+impl<'a> RecordReader<'a> {
     fn new(writer: &'a Schema, bytes: &'a [u8]) -> Self {
-        Self { writer, input: Payload(bytes), allowance: 1024 + 16 * bytes.len() as u64 }
+        Self { writer, input: Payload(bytes), items_left: 1024 + 16 * bytes.len() as u64 }
     }
 
-    fn spend(&mut self, items: u64) -> Result<(), DecodeError> {
-        self.allowance = self.allowance.checked_sub(items).ok_or("it claims more items than its size can hold")?;
+    fn count_items(&mut self, items: u64) -> Result<(), DecodeError> {
+        self.items_left = self.items_left.checked_sub(items).ok_or("it claims more items than its size can hold")?;
         Ok(())
     }
 
@@ -89,44 +89,44 @@ impl<'a> Reading<'a> {
                 // The block's size in bytes follows.
                 self.input.zigzag()?;
             }
-            self.spend(count.unsigned_abs())?;
+            self.count_items(count.unsigned_abs())?;
             for _ in 0..count.unsigned_abs() {
                 item(self)?;
             }
         }
     }
 
-    fn read(&mut self, step: &Step, out: &mut Builder) -> Result<(), DecodeError> {
+    fn read(&mut self, step: &ReadStep, out: &mut Builder) -> Result<(), DecodeError> {
         match step {
-            Step::Null => out.push_null(),
-            Step::Boolean => match self.input.array()? {
+            ReadStep::Null => out.push_null(),
+            ReadStep::Boolean => match self.input.array()? {
                 [byte @ (0 | 1)] => out.push_bool(byte == 1),
                 _ => return Err("it has a boolean that is neither 0 nor 1".into()),
             },
-            Step::Int => {
+            ReadStep::Int => {
                 out.push_i32(i32::try_from(self.input.zigzag()?).map_err(|_| "it has an int that is too large")?)
             }
-            Step::Long { factor, divisor: 1 } => {
+            ReadStep::Long { factor, divisor: 1 } => {
                 out.push_i64(self.input.zigzag()?.checked_mul(*factor).ok_or("it has a time that is out of range")?);
             }
-            Step::Long { divisor, .. } => match self.input.zigzag()? {
+            ReadStep::Long { divisor, .. } => match self.input.zigzag()? {
                 time if time % divisor == 0 => out.push_i64(time / divisor),
                 _ => return Err("it has a time that is more precise than the reader's type".into()),
             },
-            Step::IntegerAsFloat => match self.input.zigzag()? {
+            ReadStep::IntegerAsFloat => match self.input.zigzag()? {
                 whole if whole as f32 as i128 == i128::from(whole) => out.push_f32(whole as f32),
                 whole => return Err(format!("the reader's float cannot hold {whole} exactly").into()),
             },
-            Step::IntegerAsDouble => match self.input.zigzag()? {
+            ReadStep::IntegerAsDouble => match self.input.zigzag()? {
                 whole if whole as f64 as i128 == i128::from(whole) => out.push_f64(whole as f64),
                 whole => return Err(format!("the reader's double cannot hold {whole} exactly").into()),
             },
-            Step::Float => out.push_f32(f32::from_le_bytes(self.input.array()?)),
-            Step::FloatAsDouble => out.push_f64(f32::from_le_bytes(self.input.array()?).into()),
-            Step::Double => out.push_f64(f64::from_le_bytes(self.input.array()?)),
-            Step::String => out.push_bytes(utf8(self.bytes(None)?)?),
-            Step::Bytes { size } => out.push_bytes(self.bytes(*size)?),
-            Step::Decimal { size, written_scale, precision, scale } => {
+            ReadStep::Float => out.push_f32(f32::from_le_bytes(self.input.array()?)),
+            ReadStep::FloatAsDouble => out.push_f64(f32::from_le_bytes(self.input.array()?).into()),
+            ReadStep::Double => out.push_f64(f64::from_le_bytes(self.input.array()?)),
+            ReadStep::String => out.push_bytes(utf8(self.bytes(None)?)?),
+            ReadStep::Bytes { size } => out.push_bytes(self.bytes(*size)?),
+            ReadStep::Decimal { size, written_scale, precision, scale } => {
                 const TOO_LARGE: &str = "it has a decimal that does not fit its precision";
                 let written = unscaled(self.bytes(*size)?).ok_or(TOO_LARGE)?;
                 let dropped = u32::try_from(written_scale - scale).unwrap_or(0);
@@ -135,34 +135,36 @@ impl<'a> Reading<'a> {
                 }
                 out.push_i128(decimal::rescale(written, *written_scale, *precision, *scale).ok_or(TOO_LARGE)?);
             }
-            Step::Enum(symbols) => out.push_bytes(self.choose(symbols)?.as_ref().map_err(String::clone)?.as_bytes()),
-            Step::Union(branches) => {
+            ReadStep::Enum(symbols) => {
+                out.push_bytes(self.choose(symbols)?.as_ref().map_err(String::clone)?.as_bytes())
+            }
+            ReadStep::Union(branches) => {
                 let branch = self.choose(branches)?.as_ref().map_err(String::clone)?;
                 self.read(branch, out)?;
             }
-            Step::Member(index, member) => {
+            ReadStep::Member(index, member) => {
                 self.read(member, out.child(*index))?;
                 out.close_row();
             }
-            Step::Array(items) => {
-                self.each_item(|reading| reading.read(items, out.child(0)))?;
+            ReadStep::Array(items) => {
+                self.each_item(|record_reader| record_reader.read(items, out.child(0)))?;
                 out.close_row();
             }
-            Step::Map(values) => {
+            ReadStep::Map(values) => {
                 let entries = out.child(0);
-                self.each_item(|reading| {
-                    reading.read(&Step::String, entries.child(0))?;
-                    reading.read(values, entries.child(1)).map(|()| entries.close_row())
+                self.each_item(|record_reader| {
+                    record_reader.read(&ReadStep::String, entries.child(0))?;
+                    record_reader.read(values, entries.child(1)).map(|()| entries.close_row())
                 })?;
                 out.close_row();
             }
-            Step::Record(fields) => {
+            ReadStep::Record(fields) => {
                 for field in fields.iter() {
                     match field {
                         FieldStep::Read(index, step) => self.read(step, out.child(*index)),
                         FieldStep::Skip(id) => self.skip(*id, 0),
                         FieldStep::Default(index, step, bytes) => {
-                            Reading::new(self.writer, bytes).read(step, out.child(*index))
+                            RecordReader::new(self.writer, bytes).read(step, out.child(*index))
                         }
                     }?;
                 }
@@ -187,13 +189,13 @@ impl<'a> Reading<'a> {
             }
             Type::String => self.bytes(None).map(drop),
             Type::Bytes { size, .. } => self.bytes(*size).map(drop),
-            Type::Array(items) => self.each_item(|reading| reading.skip(*items, depth + 1)),
-            Type::Map(values) => {
-                self.each_item(|reading| reading.bytes(None).and_then(|_| reading.skip(*values, depth + 1)))
-            }
+            Type::Array(items) => self.each_item(|record_reader| record_reader.skip(*items, depth + 1)),
+            Type::Map(values) => self.each_item(|record_reader| {
+                record_reader.bytes(None).and_then(|_| record_reader.skip(*values, depth + 1))
+            }),
             Type::Union(branches) => self.choose(branches).and_then(|branch| self.skip(*branch, depth + 1)),
             Type::Record(fields) => {
-                self.spend(1)?;
+                self.count_items(1)?;
                 fields.iter().try_for_each(|field| self.skip(field.type_id, depth + 1))
             }
         }

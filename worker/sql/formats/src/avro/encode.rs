@@ -75,19 +75,19 @@ impl<'s> Encoder<'s> {
             convert(Int64)
                 .map(|longs| Values::Long { values: longs.as_primitive::<Int64Type>().values().clone(), divisor })
         };
-        let meaning = schema.meaning(id).map(|meaning| meaning.name);
+        let logical_type = schema.logical_type(id).map(|logical_type| logical_type.name);
         let values = match (&schema[id], array.data_type()) {
             (Type::Union(branches), _) => Self::union(array, schema, branches)?,
             (Type::Null, DataType::Null) => return Ok(Self { nulls: None, values: Values::Null }),
             (Type::Boolean, DataType::Boolean) => Values::Boolean(array.as_boolean().clone()),
             (Type::Int | Type::Date, Int8 | Int16 | Int32) | (Type::Date, Date32) => longs(1)?,
-            (Type::Int, Date32) if meaning.is_none() => longs(1)?,
+            (Type::Int, Date32) if logical_type.is_none() => longs(1)?,
             (Type::Long, Int8 | Int16 | Int32 | Int64) | (Type::Timestamp { .. }, Int64) => longs(1)?,
             // Spark writes milliseconds where the schema names no unit.
-            (Type::Long, DataType::Timestamp(..)) if meaning.is_none() => longs(1000)?,
+            (Type::Long, DataType::Timestamp(..)) if logical_type.is_none() => longs(1000)?,
             // The timestamps in other units are a `Type::Timestamp`.
             (Type::Long, DataType::Timestamp(_, zone))
-                if matches!((meaning, zone), (Some("timestamp"), Some(_)) | (Some("local-timestamp"), None)) =>
+                if matches!((logical_type, zone), (Some("timestamp"), Some(_)) | (Some("local-timestamp"), None)) =>
             {
                 Values::Nanos(convert(Int64)?.as_primitive::<Int64Type>().values().clone())
             }

@@ -16,9 +16,9 @@ use self::encode::Encoder;
 use self::schema::Schema;
 use crate::kernel::{first_column, write_bytes};
 use crate::options::{Mode, Options};
-use crate::payload::Decoding;
-use crate::registry::wire::{self, Writers};
-use crate::registry::{Language, Registry, Subject};
+use crate::payload::BinaryDecoder;
+use crate::registry::wire::{self, WriterSchemaCache};
+use crate::registry::{Registry, SchemaType, Subject};
 
 pub(crate) fn functions(registry: Option<&Registry>) -> Vec<Function> {
     let for_reading = registry.cloned();
@@ -58,8 +58,8 @@ fn no_schema(call: &Call) -> KernelError {
 }
 
 fn registered(registry: Option<&Registry>, subject: &Subject) -> Result<(Schema, u32), KernelError> {
-    let (sources, id) = Registry::required(registry)?.by_subject(subject, Language::Avro)?;
-    Ok((Schema::parse(&sources.text, &sources.references)?, id))
+    let (registered_schema, id) = Registry::required(registry)?.by_subject(subject, SchemaType::Avro)?;
+    Ok((Schema::parse(&registered_schema.text, &registered_schema.references)?, id))
 }
 
 fn from_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelError> {
@@ -83,8 +83,8 @@ fn from_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelEr
     };
     let returns = reader.data_type()?;
     let fields_are_null = matches!(returns, DataType::Struct(_));
-    let decoding = Decoding {
-        complaint: "[MALFORMED_AVRO_MESSAGE] the value is not Avro of this schema",
+    let decoding = BinaryDecoder {
+        error_prefix: "[MALFORMED_AVRO_MESSAGE] the value is not Avro of this schema",
         returns,
         mode,
         fields_are_null,
@@ -93,14 +93,19 @@ fn from_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelEr
         let decoder = Decoder::new(Schema::parse(&inline.ok_or_else(|| no_schema(call))?, &[])?, &reader)?;
         return Ok(decoding.bind(call, move |bytes, _, out| decoder.decode(bytes, out)));
     }
-    let writers = Writers::new(Registry::required(registry)?, subject.as_ref(), Language::Avro, move |sources| {
-        Decoder::new(Schema::parse(&sources.text, &sources.references)?, &reader)
-    });
+    let writers = WriterSchemaCache::new(
+        Registry::required(registry)?,
+        subject.as_ref(),
+        SchemaType::Avro,
+        move |registered_schema| {
+            Decoder::new(Schema::parse(&registered_schema.text, &registered_schema.references)?, &reader)
+        },
+    );
     let bound = decoding.bind(call, move |bytes, id_header, out| {
-        let opened = writers.open(bytes, id_header)?;
-        opened.schema.decode_framed(opened.payload, out)
+        let framed_value = writers.open(bytes, id_header)?;
+        framed_value.schema.decode_framed(framed_value.payload, out)
     });
-    Ok(bound.unpinned_if(subject.as_ref().is_some_and(Subject::is_latest)))
+    Ok(bound.with_latest_schema(subject.as_ref().is_some_and(Subject::is_latest)))
 }
 
 fn to_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelError> {
@@ -108,7 +113,7 @@ fn to_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelErro
     let subject = Subject::from_options(&mut options, "subject", "version")?;
     options.finish()?;
     let mut header = Vec::new();
-    let unpinned = subject.as_ref().is_some_and(Subject::is_latest);
+    let uses_latest_schema = subject.as_ref().is_some_and(Subject::is_latest);
     let schema = match (inline, subject) {
         (Some(text), None) => Schema::parse(&text, &[])?,
         (None, Some(subject)) => {
@@ -139,5 +144,5 @@ fn to_avro(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelErro
             Ok(())
         })
     });
-    Ok(bound.unpinned_if(unpinned))
+    Ok(bound.with_latest_schema(uses_latest_schema))
 }

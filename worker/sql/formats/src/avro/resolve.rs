@@ -9,7 +9,7 @@ use crate::varint;
 const NANOS_PER_MICRO: i64 = 1000;
 
 /// How to read one value of the writer's into a column of the reader's.
-pub(super) enum Step {
+pub(super) enum ReadStep {
     Null,
     Boolean,
     Int,
@@ -35,24 +35,24 @@ pub(super) enum Step {
     },
     /// For each of the writer's symbols, the reader's or why it has none.
     Enum(Vec<Result<String, String>>),
-    Array(Box<Step>),
-    Map(Box<Step>),
+    Array(Box<ReadStep>),
+    Map(Box<ReadStep>),
     Record(Vec<FieldStep>),
     /// For each of the writer's branches, its step or why the reader cannot take it.
-    Union(Vec<Result<Step, String>>),
+    Union(Vec<Result<ReadStep, String>>),
     /// Fills one field of the struct that stands for the reader's union.
-    Member(usize, Box<Step>),
+    Member(usize, Box<ReadStep>),
 }
 
 pub(super) enum FieldStep {
-    Read(usize, Step),
+    Read(usize, ReadStep),
     /// Passes a value of this type of the writer's.
     Skip(TypeId),
     /// Reads the field's encoded default instead of the record.
-    Default(usize, Step, Vec<u8>),
+    Default(usize, ReadStep, Vec<u8>),
 }
 
-pub(super) fn resolve(writer: &Schema, reader: &Schema) -> Result<Step, String> {
+pub(super) fn resolve(writer: &Schema, reader: &Schema) -> Result<ReadStep, String> {
     Resolver { writer, reader, count: &mut 0 }.step(writer.root, reader.root)
 }
 
@@ -68,7 +68,7 @@ fn short_name(name: &str) -> &str {
 }
 
 impl Resolver<'_> {
-    fn step(&mut self, written: TypeId, read: TypeId) -> Result<Step, String> {
+    fn step(&mut self, written: TypeId, read: TypeId) -> Result<ReadStep, String> {
         use Type::{Boolean, Bytes, Date, Double, Float, Int, Long, Null, Timestamp};
         *self.count += 1;
         if *self.count > 10 * MAX_TYPES {
@@ -76,53 +76,58 @@ impl Resolver<'_> {
         }
         let writer = self.writer;
         let reader = self.reader;
-        let said = writer.meaning(written);
-        let meant = reader.meaning(read);
-        if said.zip(meant).is_some_and(|(said, meant)| said.name != meant.name) {
+        let writer_logical = writer.logical_type(written);
+        let reader_logical = reader.logical_type(read);
+        if writer_logical
+            .zip(reader_logical)
+            .is_some_and(|(writer_logical, reader_logical)| writer_logical.name != reader_logical.name)
+        {
             return Err(self.mismatch(written, read));
         }
         Ok(match (&writer[written], &reader[read]) {
-            (Type::Union(branches), _) => Step::Union(branches.iter().map(|&branch| self.step(branch, read)).collect()),
+            (Type::Union(branches), _) => {
+                ReadStep::Union(branches.iter().map(|&branch| self.step(branch, read)).collect())
+            }
             (_, Type::Union(branches)) => {
                 let branch = self.branch_for(written, branches).ok_or_else(|| self.mismatch(written, read))?;
                 self.branch_step(written, branch, branches)?
             }
-            (Null, Null) => Step::Null,
-            (Boolean, Boolean) => Step::Boolean,
-            (Int | Date, Int | Date) => Step::Int,
+            (Null, Null) => ReadStep::Null,
+            (Boolean, Boolean) => ReadStep::Boolean,
+            (Int | Date, Int | Date) => ReadStep::Int,
             (Int | Date | Long | Timestamp { .. }, Long | Timestamp { .. }) => {
                 // The writer's unit is the true one. The reader's counts only for a plain number.
-                let from = said.or(meant).map_or(1, |meaning| meaning.nanos_per_unit);
+                let from = writer_logical.or(reader_logical).map_or(1, |logical_type| logical_type.nanos_per_unit);
                 let to = match &reader[read] {
                     Timestamp { .. } => NANOS_PER_MICRO,
-                    _ => meant.map_or(from, |meaning| meaning.nanos_per_unit),
+                    _ => reader_logical.map_or(from, |logical_type| logical_type.nanos_per_unit),
                 };
-                Step::Long { factor: (from / to).max(1), divisor: (to / from).max(1) }
+                ReadStep::Long { factor: (from / to).max(1), divisor: (to / from).max(1) }
             }
-            (Int | Long, Float) => Step::IntegerAsFloat,
-            (Int | Long, Double) => Step::IntegerAsDouble,
-            (Float, Float) => Step::Float,
-            (Float, Double) => Step::FloatAsDouble,
-            (Double, Double) => Step::Double,
-            (Type::String | Bytes { size: None, decimal: None }, Type::String) => Step::String,
-            (Type::String, Bytes { size: None, decimal: None }) => Step::Bytes { size: None },
+            (Int | Long, Float) => ReadStep::IntegerAsFloat,
+            (Int | Long, Double) => ReadStep::IntegerAsDouble,
+            (Float, Float) => ReadStep::Float,
+            (Float, Double) => ReadStep::FloatAsDouble,
+            (Double, Double) => ReadStep::Double,
+            (Type::String | Bytes { size: None, decimal: None }, Type::String) => ReadStep::String,
+            (Type::String, Bytes { size: None, decimal: None }) => ReadStep::Bytes { size: None },
             (Bytes { size, decimal: given }, Bytes { size: wanted, decimal }) if size == wanted => match *decimal {
-                None => Step::Bytes { size: *size },
+                None => ReadStep::Bytes { size: *size },
                 // The writer has a scale, but not one that could be used.
-                Some(_) if said.is_some() && given.is_none() => return Err(self.mismatch(written, read)),
+                Some(_) if writer_logical.is_some() && given.is_none() => return Err(self.mismatch(written, read)),
                 Some((precision, scale)) => {
                     let written_scale = given.map_or(scale, |(_, scale)| scale);
-                    Step::Decimal { size: *size, written_scale, precision, scale }
+                    ReadStep::Decimal { size: *size, written_scale, precision, scale }
                 }
             },
             (Type::Enum { symbols, .. }, Type::Enum { symbols: known, default }) => {
                 let lacking = |symbol| format!("the reader's enum {} has no symbol {symbol}", reader.describe(read));
                 let translate = |symbol| known.iter().find(|known| *known == symbol).or(default.as_ref()).cloned();
-                Step::Enum(symbols.iter().map(|symbol| translate(symbol).ok_or_else(|| lacking(symbol))).collect())
+                ReadStep::Enum(symbols.iter().map(|symbol| translate(symbol).ok_or_else(|| lacking(symbol))).collect())
             }
-            (Type::Array(written), Type::Array(read)) => Step::Array(Box::new(self.step(*written, *read)?)),
-            (Type::Map(written), Type::Map(read)) => Step::Map(Box::new(self.step(*written, *read)?)),
-            (Type::Record(written), Type::Record(read)) => Step::Record(self.fields(written, read)?),
+            (Type::Array(written), Type::Array(read)) => ReadStep::Array(Box::new(self.step(*written, *read)?)),
+            (Type::Map(written), Type::Map(read)) => ReadStep::Map(Box::new(self.step(*written, *read)?)),
+            (Type::Record(written), Type::Record(read)) => ReadStep::Record(self.fields(written, read)?),
             _ => return Err(self.mismatch(written, read)),
         })
     }
@@ -142,9 +147,9 @@ impl Resolver<'_> {
         let mut candidates = branches.iter().copied();
         let Some(name) = writer.names(written).first() else {
             let means_the_same = |branch: &TypeId| {
-                writer
-                    .meaning(written)
-                    .is_some_and(|said| reader.meaning(*branch).is_some_and(|it| it.name == said.name))
+                writer.logical_type(written).is_some_and(|writer_logical| {
+                    reader.logical_type(*branch).is_some_and(|it| it.name == writer_logical.name)
+                })
             };
             let unnamed = candidates.clone().filter(|&branch| reader.names(branch).is_empty());
             let same = unnamed.clone().find(same_kind).or_else(|| unnamed.clone().find(means_the_same));
@@ -156,14 +161,14 @@ impl Resolver<'_> {
         named(&|known| known == name).or_else(|| named(&|known| short_name(known) == short_name(name)))
     }
 
-    fn branch_step(&mut self, written: TypeId, branch: TypeId, branches: &[TypeId]) -> Result<Step, String> {
+    fn branch_step(&mut self, written: TypeId, branch: TypeId, branches: &[TypeId]) -> Result<ReadStep, String> {
         match self.reader.union_form(branches) {
-            _ if matches!(self.reader[branch], Type::Null) => Ok(Step::Null),
-            None => Ok(Step::Null),
+            _ if matches!(self.reader[branch], Type::Null) => Ok(ReadStep::Null),
+            None => Ok(ReadStep::Null),
             Some(UnionForm::Single(widest)) => self.step(written, widest),
             Some(UnionForm::Members(members)) => {
                 let index = members.iter().take_while(|&&member| member != branch).count();
-                Ok(Step::Member(index, Box::new(self.step(written, branch)?)))
+                Ok(ReadStep::Member(index, Box::new(self.step(written, branch)?)))
             }
         }
     }

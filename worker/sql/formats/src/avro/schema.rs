@@ -55,7 +55,7 @@ pub(super) struct Field {
 
 /// What a logical type says that a number or some bytes stand for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Meaning {
+pub(super) struct LogicalType {
     /// The logical type's name, without its unit.
     pub(super) name: &'static str,
     /// For a time, the length of its unit. Otherwise 1.
@@ -76,7 +76,7 @@ pub(super) struct Schema {
     /// The full name and then the aliases of each named type.
     names: HashMap<TypeId, Vec<String>>,
     by_name: HashMap<String, TypeId>,
-    meanings: HashMap<TypeId, Meaning>,
+    logical_types: HashMap<TypeId, LogicalType>,
     pub(super) root: TypeId,
 }
 
@@ -105,7 +105,7 @@ fn decimal(json: &Value) -> Option<(u8, i8)> {
 }
 
 /// What a type stands for, if it has a logical type that belongs on its kind.
-fn meaning(kind: &str, json: &Value) -> Option<Meaning> {
+fn logical_type(kind: &str, json: &Value) -> Option<LogicalType> {
     const MILLI: i64 = 1_000_000;
     let (name, nanos_per_unit) = match (kind, json["logicalType"].as_str()?) {
         ("int", "date") => ("date", 1),
@@ -124,7 +124,7 @@ fn meaning(kind: &str, json: &Value) -> Option<Meaning> {
         ("string" | "fixed", "uuid") => ("uuid", 1),
         _ => return None,
     };
-    Some(Meaning { name, nanos_per_unit })
+    Some(LogicalType { name, nanos_per_unit })
 }
 
 impl Schema {
@@ -180,8 +180,8 @@ impl Schema {
             }
         };
         let id = self.add(defined);
-        if let Some(meaning) = meaning(kind, json) {
-            self.meanings.insert(id, meaning);
+        if let Some(logical_type) = logical_type(kind, json) {
+            self.logical_types.insert(id, logical_type);
         }
         Ok(id)
     }
@@ -194,8 +194,8 @@ impl Schema {
         // The name is known before the fields are read, since they may use it.
         let id = self.add(Type::Null);
         self.by_name.insert(name.clone(), id);
-        if let Some(meaning) = meaning(kind, json) {
-            self.meanings.insert(id, meaning);
+        if let Some(logical_type) = logical_type(kind, json) {
+            self.logical_types.insert(id, logical_type);
         }
         self.names.insert(id, [name.clone()].into_iter().chain(strings(&json["aliases"])).collect());
         self.types[id] = match kind {
@@ -227,8 +227,8 @@ impl Schema {
         self.names.get(&id).map_or(&[], Vec::as_slice)
     }
 
-    pub(super) fn meaning(&self, id: TypeId) -> Option<Meaning> {
-        self.meanings.get(&id).copied()
+    pub(super) fn logical_type(&self, id: TypeId) -> Option<LogicalType> {
+        self.logical_types.get(&id).copied()
     }
 
     /// Whether the whole schema is `bytes`. Confluent's serializers write such a value without its length.
@@ -238,8 +238,8 @@ impl Schema {
 
     /// What to call a type in a message.
     pub(super) fn describe(&self, id: TypeId) -> &str {
-        if let Some(meaning) = self.meaning(id) {
-            return meaning.name;
+        if let Some(logical_type) = self.logical_type(id) {
+            return logical_type.name;
         }
         match &self[id] {
             Type::Null => "null",

@@ -10,7 +10,7 @@ use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
 use self::split::Splitter;
 use crate::builder::Builder;
 use crate::kernel::{bound_arguments, first_column};
-use crate::malformed::{Policy, schema_argument};
+use crate::malformed::{MalformedPolicy, schema_argument};
 use crate::numbers::parse_decimal;
 use crate::options::Options;
 use crate::times::{TimeFormats, TimestampKind};
@@ -93,7 +93,7 @@ fn flat_fields<'a>(call: &Call, data_type: &'a DataType) -> Result<&'a Fields, S
 fn from_csv(call: &Call) -> Result<Bound, KernelError> {
     let schema = schema_argument(call)?;
     let mut options = Options::of(call, 2)?;
-    let policy = Policy::new(&mut options, &schema)?;
+    let policy = MalformedPolicy::new(&mut options, &schema)?;
     let fields = flat_fields(call, &schema)?.iter().map(|field| field.data_type().clone()).enumerate();
     let mut word = |name, default: &str| options.take(name).unwrap_or_else(|| default.to_owned());
     let reader = Reader {
@@ -126,7 +126,7 @@ struct Reader {
 }
 
 #[derive(thiserror::Error, Debug)]
-enum Fault<'a> {
+enum LineError<'a> {
     #[error("the line has {0} values than the schema has fields")]
     Count(&'static str),
     #[error("value {0} of the line cannot be read as {name}", name = types::sql_name(.1))]
@@ -135,13 +135,13 @@ enum Fault<'a> {
 
 impl Reader {
     /// Pushes a row, with nulls for the values that are missing or do not fit.
-    fn read(&self, line: &str, buffer: &mut String, out: &mut Builder) -> Result<(), Fault<'_>> {
+    fn read(&self, line: &str, buffer: &mut String, out: &mut Builder) -> Result<(), LineError<'_>> {
         let mut values = Splitter::new(line, &self.dialect);
-        let mut fault = None;
+        let mut first_error = None;
         for (position, (index, data_type)) in self.fields.iter().enumerate() {
             let text = match values.next(buffer) {
                 None => {
-                    fault.get_or_insert(Fault::Count("fewer"));
+                    first_error.get_or_insert(LineError::Count("fewer"));
                     break;
                 }
                 Some(split::Value::Missing) => continue,
@@ -149,13 +149,13 @@ impl Reader {
                 Some(split::Value::Text(text)) => text,
             };
             if text != self.dialect.null && self.convert(text, data_type, out.child(*index)).is_none() {
-                fault.get_or_insert(Fault::Mismatch(position + 1, data_type));
+                first_error.get_or_insert(LineError::Mismatch(position + 1, data_type));
             }
         }
         out.close_row();
-        match fault {
-            Some(fault) => Err(fault),
-            None if values.next(buffer).is_some() => Err(Fault::Count("more")),
+        match first_error {
+            Some(first_error) => Err(first_error),
+            None if values.next(buffer).is_some() => Err(LineError::Count("more")),
             None => Ok(()),
         }
     }

@@ -70,7 +70,7 @@ impl Writer {
                 continue;
             }
             value.clear();
-            self.spell(field, row, value)?;
+            self.format_value(field, row, value)?;
             match self.trim(value) {
                 "" if self.empty == "\"\"" => out.push_str(&self.empty),
                 "" => self.write_value(&self.empty, out),
@@ -80,7 +80,7 @@ impl Writer {
         Ok(())
     }
 
-    fn spell(&self, field: &ArrayRef, row: usize, out: &mut String) -> Result<(), PatternError> {
+    fn format_value(&self, field: &ArrayRef, row: usize, out: &mut String) -> Result<(), PatternError> {
         match field.data_type() {
             DataType::Date32 => self.times.write_date(field.as_primitive::<Date32Type>().value(row), out)?,
             timestamp @ DataType::Timestamp(..) => {

@@ -3,7 +3,7 @@
 
 use std::fmt::Write;
 
-use super::lexer::{Malformed, Token};
+use super::lexer::{SyntaxError, Token};
 use super::scanner::Scanner;
 use super::write::{write_double, write_string};
 
@@ -15,18 +15,18 @@ pub(super) fn separate(out: &mut String) {
 }
 
 /// Appends the current value to the JSON in `out`, and leaves the scanner at its last token.
-pub(super) fn copy_value(scanner: &mut Scanner, out: &mut String) -> Result<(), Malformed> {
+pub(super) fn copy_value(scanner: &mut Scanner, out: &mut String) -> Result<(), SyntaxError> {
     let mut open = 0_usize;
     loop {
         let token = scanner.token();
         if matches!(token, Token::EndArray | Token::EndObject) {
-            open = open.checked_sub(1).ok_or(Malformed::Unexpected)?;
+            open = open.checked_sub(1).ok_or(SyntaxError::Unexpected)?;
         } else {
             open += usize::from(matches!(token, Token::StartArray | Token::StartObject));
             separate(out);
         }
         match token {
-            Token::End => return Err(Malformed::CutShort),
+            Token::End => return Err(SyntaxError::CutShort),
             Token::StartObject => out.push('{'),
             Token::EndObject => out.push('}'),
             Token::StartArray => out.push('['),
@@ -35,7 +35,7 @@ pub(super) fn copy_value(scanner: &mut Scanner, out: &mut String) -> Result<(), 
             Token::False => out.push_str("false"),
             Token::Null => out.push_str("null"),
             Token::Integer => copy_integer(scanner.number(), out),
-            Token::Float => write_double(scanner.number().parse().map_err(|_| Malformed::Number)?, out),
+            Token::Float => write_double(scanner.number().parse().map_err(|_| SyntaxError::Number)?, out),
             Token::String => copy_string(scanner.string()?, out),
             Token::Name => {
                 copy_string(scanner.name().unwrap_or_default(), out);
@@ -50,7 +50,7 @@ pub(super) fn copy_value(scanner: &mut Scanner, out: &mut String) -> Result<(), 
 }
 
 /// Writes the current string without quotes or escapes, or any other value as JSON, into an empty `out`.
-pub(super) fn copy_unquoted(scanner: &mut Scanner, out: &mut String) -> Result<(), Malformed> {
+pub(super) fn copy_unquoted(scanner: &mut Scanner, out: &mut String) -> Result<(), SyntaxError> {
     if scanner.token() != Token::String {
         return copy_value(scanner, out);
     }

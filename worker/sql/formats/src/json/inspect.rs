@@ -5,7 +5,7 @@ use lockstep_sql_types::{Bound, Call, Inputs, KernelError, Nullable, Rest, Str, 
 
 use super::FIXED_SYNTAX;
 use super::copy::copy_unquoted;
-use super::lexer::{Malformed, Token};
+use super::lexer::{SyntaxError, Token};
 use super::scanner::Scanner;
 use crate::builder::Builder;
 use crate::kernel::expect_strings;
@@ -40,7 +40,7 @@ fn bind_outermost(
     call: &Call,
     returns: DataType,
     opening: Token,
-    push: fn(&mut Scanner, &mut Builder) -> Result<(), Malformed>,
+    push: fn(&mut Scanner, &mut Builder) -> Result<(), SyntaxError>,
 ) -> Result<Bound, KernelError> {
     expect_strings(call, call.arguments.len())?;
     Ok(Bound::new(call.expect::<(Str,)>()?, returns.clone(), move |columns, context| {
@@ -94,7 +94,7 @@ fn push_named(
     names: &[Option<&str>],
     value: &mut String,
     out: &mut Builder,
-) -> Result<(), Malformed> {
+) -> Result<(), SyntaxError> {
     let row = out.len();
     while scanner.advance_until(Token::EndObject)? {
         let name = scanner.name();

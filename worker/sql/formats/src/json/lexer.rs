@@ -46,7 +46,7 @@ pub(crate) enum Token {
 
 /// Why a document is not JSON.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Malformed {
+pub(crate) enum SyntaxError {
     #[error("the JSON ends too early")]
     CutShort,
     #[error("unexpected character")]
@@ -116,19 +116,19 @@ impl<'a> Lexer<'a> {
 
     /// Passes the rest of the character that was just begun, so that reading can go on from a whole one.
     #[cold]
-    fn reject(&mut self, why: Malformed) -> Malformed {
+    fn reject(&mut self, why: SyntaxError) -> SyntaxError {
         self.skip_while(|byte| byte & 0xC0 == 0x80);
         why
     }
 
     /// Takes the next byte that is neither white space nor in a comment.
     #[inline]
-    pub(super) fn next_significant(&mut self) -> Result<Option<u8>, Malformed> {
+    pub(super) fn next_significant(&mut self) -> Result<Option<u8>, SyntaxError> {
         loop {
             match self.take() {
                 Some(b' ' | b'\n' | b'\r' | b'\t') => {}
                 Some(b'/') => self.comment()?,
-                Some(0..0x20) => return Err(Malformed::Unexpected),
+                Some(0..0x20) => return Err(SyntaxError::Unexpected),
                 other => return Ok(other),
             }
         }
@@ -136,24 +136,24 @@ impl<'a> Lexer<'a> {
 
     /// Checks that `found` is the `separator`, and takes the first byte of what follows.
     #[inline]
-    pub(super) fn after(&mut self, separator: u8, found: u8) -> Result<u8, Malformed> {
+    pub(super) fn after(&mut self, separator: u8, found: u8) -> Result<u8, SyntaxError> {
         if found != separator {
-            return Err(self.reject(Malformed::Unexpected));
+            return Err(self.reject(SyntaxError::Unexpected));
         }
-        self.next_significant()?.ok_or(Malformed::CutShort)
+        self.next_significant()?.ok_or(SyntaxError::CutShort)
     }
 
-    pub(super) fn expect_space(&mut self) -> Result<(), Malformed> {
+    pub(super) fn expect_space(&mut self) -> Result<(), SyntaxError> {
         match self.peek() {
             None | Some(b' ' | b'\n' | b'\r' | b'\t') => Ok(()),
-            Some(_) => Err(Malformed::Number),
+            Some(_) => Err(SyntaxError::Number),
         }
     }
 
     #[cold]
-    fn comment(&mut self) -> Result<(), Malformed> {
+    fn comment(&mut self) -> Result<(), SyntaxError> {
         if !self.syntax.comments {
-            return Err(Malformed::Unexpected);
+            return Err(SyntaxError::Unexpected);
         }
         match self.take() {
             Some(b'/') => {
@@ -163,15 +163,15 @@ impl<'a> Lexer<'a> {
             Some(b'*') => {
                 let end = memchr::memmem::find(self.rest(), b"*/");
                 self.at = end.map_or(self.text.len(), |end| self.at + end + 2);
-                end.map(drop).ok_or(Malformed::CutShort)
+                end.map(drop).ok_or(SyntaxError::CutShort)
             }
-            _ => Err(self.reject(Malformed::Unexpected)),
+            _ => Err(self.reject(SyntaxError::Unexpected)),
         }
     }
 
     /// Reads the field name that begins with `first`.
     #[inline]
-    pub(super) fn name(&mut self, first: u8) -> Result<Span, Malformed> {
+    pub(super) fn name(&mut self, first: u8) -> Result<Span, SyntaxError> {
         match first {
             b'"' => self.quoted(first),
             b'\'' if self.syntax.single_quotes => self.quoted(first),
@@ -180,13 +180,13 @@ impl<'a> Lexer<'a> {
                 self.skip_while(is_name_part);
                 Ok(Span { start, end: self.at, escaped: false })
             }
-            _ => Err(self.reject(Malformed::Unexpected)),
+            _ => Err(self.reject(SyntaxError::Unexpected)),
         }
     }
 
     /// Reads the value that begins with `first`: all of it if it is a number or a word, else only its opening.
     #[inline]
-    pub(super) fn value(&mut self, first: u8) -> Result<Token, Malformed> {
+    pub(super) fn value(&mut self, first: u8) -> Result<Token, SyntaxError> {
         match first {
             b'"' => {
                 self.in_string = true;
@@ -203,7 +203,7 @@ impl<'a> Lexer<'a> {
     }
 
     #[cold]
-    fn unusual_value(&mut self, first: u8) -> Result<Token, Malformed> {
+    fn unusual_value(&mut self, first: u8) -> Result<Token, SyntaxError> {
         let start = self.at - 1;
         match first {
             b'\'' if self.syntax.single_quotes => {
@@ -217,41 +217,41 @@ impl<'a> Lexer<'a> {
                 if is_word_part(first) {
                     self.skip_while(is_word_part);
                 }
-                Err(Malformed::Unexpected)
+                Err(SyntaxError::Unexpected)
             }
         }
     }
 
-    fn signed_infinity(&mut self, start: usize) -> Result<Token, Malformed> {
+    fn signed_infinity(&mut self, start: usize) -> Result<Token, SyntaxError> {
         if self.take() != Some(b'I') {
-            return Err(self.reject(Malformed::Number));
+            return Err(self.reject(SyntaxError::Number));
         }
         match self.take() {
             Some(b'N') => self.non_numeric(start, b"F"),
             Some(b'n') => self.non_numeric(start, b"finity"),
-            _ => Err(self.reject(Malformed::Number)),
+            _ => Err(self.reject(SyntaxError::Number)),
         }
     }
 
-    fn non_numeric(&mut self, start: usize, tail: &[u8]) -> Result<Token, Malformed> {
+    fn non_numeric(&mut self, start: usize, tail: &[u8]) -> Result<Token, SyntaxError> {
         self.word(tail)?;
         self.last_value = Span { start, end: self.at, escaped: false };
-        if self.syntax.non_numeric_numbers { Ok(Token::Float) } else { Err(Malformed::Number) }
+        if self.syntax.non_numeric_numbers { Ok(Token::Float) } else { Err(SyntaxError::Number) }
     }
 
     #[inline]
-    fn word(&mut self, tail: &[u8]) -> Result<(), Malformed> {
+    fn word(&mut self, tail: &[u8]) -> Result<(), SyntaxError> {
         let rest = self.rest();
         if rest.starts_with(tail) && !rest.get(tail.len()).is_some_and(|&next| next != b'$' && is_word_part(next)) {
             self.at += tail.len();
             return Ok(());
         }
         self.skip_while(is_word_part);
-        Err(Malformed::Unexpected)
+        Err(SyntaxError::Unexpected)
     }
 
     #[inline]
-    fn number(&mut self, first: u8) -> Result<Token, Malformed> {
+    fn number(&mut self, first: u8) -> Result<Token, SyntaxError> {
         let start = self.at - 1;
         if first != b'-' {
             self.at = start;
@@ -264,7 +264,7 @@ impl<'a> Lexer<'a> {
         }
         if zero_first && digits > 1 && !self.syntax.leading_zeros {
             self.at = integer_start + 1;
-            return Err(Malformed::Number);
+            return Err(SyntaxError::Number);
         }
         let mut token = Token::Integer;
         if self.peek() == Some(b'.') {
@@ -280,7 +280,7 @@ impl<'a> Lexer<'a> {
             token = Token::Float;
         }
         self.last_value = Span { start, end: self.at, escaped: false };
-        if digits > MAX_DIGITS { Err(Malformed::Number) } else { Ok(token) }
+        if digits > MAX_DIGITS { Err(SyntaxError::Number) } else { Ok(token) }
     }
 
     #[inline]
@@ -288,13 +288,13 @@ impl<'a> Lexer<'a> {
         self.skip_while(|byte| byte.is_ascii_digit())
     }
 
-    fn required_digits(&mut self) -> Result<usize, Malformed> {
-        Some(self.digits()).filter(|&count| count > 0).ok_or(Malformed::Number)
+    fn required_digits(&mut self) -> Result<usize, SyntaxError> {
+        Some(self.digits()).filter(|&count| count > 0).ok_or(SyntaxError::Number)
     }
 
     /// Reads the rest of the last value, if it is a string that was only begun.
     #[inline]
-    pub(super) fn finish_string(&mut self) -> Result<(), Malformed> {
+    pub(super) fn finish_string(&mut self) -> Result<(), SyntaxError> {
         if self.in_string {
             self.in_string = false;
             self.last_value = self.quoted(b'"')?;
@@ -303,31 +303,31 @@ impl<'a> Lexer<'a> {
     }
 
     #[inline]
-    fn quoted(&mut self, quote: u8) -> Result<Span, Malformed> {
+    fn quoted(&mut self, quote: u8) -> Result<Span, SyntaxError> {
         let start = self.at;
         let mut escaped = false;
         loop {
             self.at += plain_prefix(self.rest(), quote);
             match self.take() {
-                None => return Err(Malformed::CutShort),
+                None => return Err(SyntaxError::CutShort),
                 Some(byte) if byte == quote => return Ok(Span { start, end: self.at - 1, escaped }),
                 Some(b'\\') => {
                     escaped = true;
                     self.escape()?;
                 }
                 Some(_) if self.syntax.control_characters => {}
-                Some(_) => return Err(Malformed::Control),
+                Some(_) => return Err(SyntaxError::Control),
             }
         }
     }
 
-    fn escape(&mut self) -> Result<(), Malformed> {
-        match self.take().ok_or(Malformed::CutShort)? {
+    fn escape(&mut self) -> Result<(), SyntaxError> {
+        match self.take().ok_or(SyntaxError::CutShort)? {
             b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't' => Ok(()),
             b'u' if (0..4).all(|_| self.take().is_some_and(|byte| byte.is_ascii_hexdigit())) => Ok(()),
             b'\'' if self.syntax.single_quotes => Ok(()),
             other if other != b'u' && self.syntax.any_escape => Ok(()),
-            _ => Err(self.reject(Malformed::Escape)),
+            _ => Err(self.reject(SyntaxError::Escape)),
         }
     }
 

@@ -2,7 +2,7 @@
 
 mod copy;
 mod cursor;
-mod direct;
+mod fast_reader;
 mod infer;
 mod inspect;
 mod lexer;
@@ -16,15 +16,15 @@ use arrow::datatypes::DataType;
 use lockstep_sql_types::pattern::{Formatter, Parser};
 use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
 
-use self::direct::Direct;
+use self::fast_reader::FastReader;
 use self::lexer::Syntax;
+pub(crate) use self::read::JsonType;
 use self::read::Reader;
-pub(crate) use self::read::Shape;
 pub use self::rows::{JsonRows, json_lines};
 pub(crate) use self::write::{Encoder, Style};
 use crate::builder::Builder;
 use crate::kernel::{bound_arguments, first_column, write_texts};
-use crate::malformed::{Policy, schema_argument};
+use crate::malformed::{MalformedPolicy, schema_argument};
 use crate::options::Options;
 use crate::times::TimeFormats;
 
@@ -87,30 +87,30 @@ fn from_json(call: &Call) -> Result<Bound, KernelError> {
     let schema = schema_argument(call)?;
     expect_nested(call, &schema)?;
     let mut options = Options::of(call, 2)?;
-    let policy = Policy::new(&mut options, &schema)?;
+    let policy = MalformedPolicy::new(&mut options, &schema)?;
     let syntax = syntax(&mut options)?;
     let times = TimeFormats::new(&mut options, call.zone, Parser::new)?;
     options.without_effect(&["multiLine", "primitivesAsString", "prefersDecimal", "dropFieldIfAllNull"]);
     options.without_effect(&["inferTimestamp", "samplingRatio", "ignoreNullFields"]);
     options.finish()?;
-    let shape = Shape::new(&schema, policy.corrupt_field)?;
+    let json_type = JsonType::new(&schema, policy.corrupt_field)?;
     Ok(Bound::new(bound_arguments(call, types::STRING), schema, move |columns, context| {
         let texts = first_column(columns, context)?;
         let mut reader = Reader::new(syntax, &times);
         let read_fields = if policy.reports_mismatches() { None } else { context.read_fields.as_deref() };
-        let mut direct = Direct::new(&shape, read_fields, &times, syntax);
-        policy.parse_all(&texts, context, |text, out| match direct.read_document(text, out) {
+        let mut fast_reader = FastReader::new(&json_type, read_fields, &times, syntax);
+        policy.parse_all(&texts, context, |text, out| match fast_reader.read_document(text, out) {
             true => Ok(()),
-            false => reader.read_document(text, &shape, out),
+            false => reader.read_document(text, &json_type, out),
         })
     }))
 }
 
 /// Pushes one value of standard JSON that must fit `shape` exactly. On failure the caller truncates `out`.
-pub(crate) fn read_value(text: &str, shape: &Shape, out: &mut Builder) -> Result<(), String> {
+pub(crate) fn read_value(text: &str, json_type: &JsonType, out: &mut Builder) -> Result<(), String> {
     let times = TimeFormats::standard(chrono_tz::UTC);
     let syntax = Syntax { non_numeric_numbers: true, ..Syntax::STANDARD };
-    Reader::new(syntax, &times).read_exactly(text, shape, out).map_err(|fault| fault.to_string())
+    Reader::new(syntax, &times).read_exactly(text, json_type, out).map_err(|error| error.to_string())
 }
 
 fn to_json(call: &Call) -> Result<Bound, KernelError> {

@@ -5,7 +5,7 @@ use lockstep_sql_types::{Bound, Call, Inputs, KernelError, Str, types};
 use super::FIXED_SYNTAX;
 use super::copy::{copy_unquoted, copy_value, separate};
 use super::cursor::Cursor;
-use super::lexer::{Malformed, Token};
+use super::lexer::{SyntaxError, Token};
 use super::scanner::Scanner;
 use crate::builder::Builder;
 use crate::kernel::expect_strings;
@@ -14,7 +14,7 @@ use crate::malformed::check_size;
 /// The most steps in a path. Following one recurses once for each.
 const MAX_STEPS: usize = 100;
 
-enum Step<'p> {
+enum PathStep<'p> {
     Field(&'p str),
     Index(u64),
     EachElement,
@@ -22,7 +22,7 @@ enum Step<'p> {
 
 /// How the values that a path reaches are written.
 #[derive(Clone, Copy, PartialEq)]
-enum Spelling {
+enum WriteStyle {
     /// A string loses its quotes.
     Raw,
     Quoted,
@@ -54,7 +54,8 @@ pub(super) fn bind(call: &Call) -> Result<Bound, KernelError> {
                     Some(None) => return Ok(None),
                     None => (json, &steps[..]),
                 };
-                let matched = scanner.start(json).and_then(|_| follow(&mut scanner, steps, Spelling::Raw, &mut found));
+                let matched =
+                    scanner.start(json).and_then(|_| follow(&mut scanner, steps, WriteStyle::Raw, &mut found));
                 Ok((matched == Ok(true)).then_some(()))
             });
             match context.report(row, outcome) {
@@ -67,7 +68,7 @@ pub(super) fn bind(call: &Call) -> Result<Bound, KernelError> {
 }
 
 /// Gives `None` for a path that can match nothing: an invalid one, or one with a wildcard for a field.
-fn parse(path: &str) -> Option<Vec<Step<'_>>> {
+fn parse(path: &str) -> Option<Vec<PathStep<'_>>> {
     let mut rest = path.strip_prefix('$')?;
     let mut steps = Vec::new();
     while !rest.is_empty() && steps.len() <= MAX_STEPS {
@@ -81,9 +82,9 @@ fn parse(path: &str) -> Option<Vec<Step<'_>>> {
             (field(name)?, after.strip_prefix(']')?)
         } else {
             match rest.strip_prefix('[')?.split_once(']')? {
-                ("*", after) => (Step::EachElement, after),
+                ("*", after) => (PathStep::EachElement, after),
                 (index, _) if index.contains('+') => return None,
-                (index, after) => (Step::Index(index.trim_ascii_start().parse().ok()?), after),
+                (index, after) => (PathStep::Index(index.trim_ascii_start().parse().ok()?), after),
             }
         };
         steps.push(step);
@@ -92,32 +93,32 @@ fn parse(path: &str) -> Option<Vec<Step<'_>>> {
     Some(steps)
 }
 
-fn field(name: &str) -> Option<Step<'_>> {
-    Some(name.trim_ascii_start()).filter(|name| !name.is_empty()).map(Step::Field)
+fn field(name: &str) -> Option<PathStep<'_>> {
+    Some(name.trim_ascii_start()).filter(|name| !name.is_empty()).map(PathStep::Field)
 }
 
 /// The text of the value that `steps` reach, if they reach one. As a [`Cursor`] does, it gives up on what is not standard
 /// JSON, and on a wildcard: those are left to [`follow`].
-fn locate<'a>(cursor: &mut Cursor<'a>, steps: &[Step]) -> Option<Option<&'a str>> {
+fn locate<'a>(cursor: &mut Cursor<'a>, steps: &[PathStep]) -> Option<Option<&'a str>> {
     let first = cursor.peek()?;
     let start = cursor.at;
     let mut found = None;
     let mut index = 0;
     let (close, rest) = match (steps, first) {
-        ([Step::Field(_), rest @ ..], b'{') => (b'}', rest),
-        ([Step::Index(_), rest @ ..], b'[') => (b']', rest),
-        ([Step::EachElement, ..], _) => return None,
+        ([PathStep::Field(_), rest @ ..], b'{') => (b'}', rest),
+        ([PathStep::Index(_), rest @ ..], b'[') => (b']', rest),
+        ([PathStep::EachElement, ..], _) => return None,
         _ => return cursor.skip_value(0).map(|()| if steps.is_empty() { cursor.since(start) } else { None }),
     };
     cursor.at += 1;
     while cursor.has_entry(index == 0, close)? {
         let is_wanted = match steps[0] {
-            Step::Field(wanted) => {
+            PathStep::Field(wanted) => {
                 let (name, _) = cursor.name().filter(|(_, escaped)| !escaped)?;
                 name == wanted && found.is_none() && cursor.peek()? != b'n'
             }
-            Step::Index(wanted) => index == wanted,
-            Step::EachElement => return None,
+            PathStep::Index(wanted) => index == wanted,
+            PathStep::EachElement => return None,
         };
         match is_wanted {
             true => found = locate(cursor, rest)?,
@@ -129,34 +130,34 @@ fn locate<'a>(cursor: &mut Cursor<'a>, steps: &[Step]) -> Option<Option<&'a str>
 }
 
 /// Appends what `steps` reach from the current value, and says whether they reach anything.
-fn follow(scanner: &mut Scanner, steps: &[Step], spelling: Spelling, out: &mut String) -> Result<bool, Malformed> {
+fn follow(scanner: &mut Scanner, steps: &[PathStep], style: WriteStyle, out: &mut String) -> Result<bool, SyntaxError> {
     match (scanner.token(), steps) {
-        (Token::StartArray, []) if spelling == Spelling::Flattened => flatten(scanner, out),
-        (_, []) if spelling == Spelling::Raw => copy_unquoted(scanner, out).map(|()| true),
+        (Token::StartArray, []) if style == WriteStyle::Flattened => flatten(scanner, out),
+        (_, []) if style == WriteStyle::Raw => copy_unquoted(scanner, out).map(|()| true),
         (_, []) => copy_value(scanner, out).map(|()| true),
-        (Token::StartObject, [Step::Field(name), rest @ ..]) => {
+        (Token::StartObject, [PathStep::Field(name), rest @ ..]) => {
             let mut matched = false;
             while scanner.advance_until(Token::EndObject)? {
                 let wanted = !matched && scanner.name() == Some(name);
                 if scanner.advance()? != Token::Null && wanted {
-                    matched = follow(scanner, rest, spelling, out)?;
+                    matched = follow(scanner, rest, style, out)?;
                 } else {
                     scanner.skip_children()?;
                 }
             }
             Ok(matched)
         }
-        (Token::StartArray, [Step::EachElement, Step::EachElement, rest @ ..]) => {
-            Ok(follow_each(scanner, rest, Spelling::Flattened, out)? > 0)
+        (Token::StartArray, [PathStep::EachElement, PathStep::EachElement, rest @ ..]) => {
+            Ok(follow_each(scanner, rest, WriteStyle::Flattened, out)? > 0)
         }
-        (Token::StartArray, [Step::EachElement, rest @ ..]) if spelling == Spelling::Quoted => {
-            Ok(follow_each(scanner, rest, spelling, out)? > 0)
+        (Token::StartArray, [PathStep::EachElement, rest @ ..]) if style == WriteStyle::Quoted => {
+            Ok(follow_each(scanner, rest, style, out)? > 0)
         }
-        (Token::StartArray, [Step::EachElement, rest @ ..]) => {
+        (Token::StartArray, [PathStep::EachElement, rest @ ..]) => {
             let mut array = String::new();
-            let spelling = if spelling == Spelling::Raw { Spelling::Quoted } else { spelling };
+            let style = if style == WriteStyle::Raw { WriteStyle::Quoted } else { style };
             // A single match is written without the array around it.
-            let written = match follow_each(scanner, rest, spelling, &mut array)? {
+            let written = match follow_each(scanner, rest, style, &mut array)? {
                 0 => return Ok(false),
                 1 => &array[1..array.len() - 1],
                 _ => &array,
@@ -165,13 +166,13 @@ fn follow(scanner: &mut Scanner, steps: &[Step], spelling: Spelling, out: &mut S
             out.push_str(written);
             Ok(true)
         }
-        (Token::StartArray, [Step::Index(wanted), rest @ ..]) => {
-            let spelling = if matches!(rest, [Step::EachElement, ..]) { Spelling::Quoted } else { spelling };
+        (Token::StartArray, [PathStep::Index(wanted), rest @ ..]) => {
+            let style = if matches!(rest, [PathStep::EachElement, ..]) { WriteStyle::Quoted } else { style };
             let mut index = 0;
             let mut matched = false;
             while scanner.advance_until(Token::EndArray)? {
                 if index == *wanted {
-                    matched = follow(scanner, rest, spelling, out)?;
+                    matched = follow(scanner, rest, style, out)?;
                 } else {
                     scanner.skip_children()?;
                 }
@@ -186,22 +187,22 @@ fn follow(scanner: &mut Scanner, steps: &[Step], spelling: Spelling, out: &mut S
 /// Appends an array of what `steps` reach from each element, and counts the elements that matched.
 fn follow_each(
     scanner: &mut Scanner,
-    steps: &[Step],
-    spelling: Spelling,
+    steps: &[PathStep],
+    style: WriteStyle,
     out: &mut String,
-) -> Result<usize, Malformed> {
+) -> Result<usize, SyntaxError> {
     separate(out);
     out.push('[');
     let mut matches = 0;
     while scanner.advance_until(Token::EndArray)? {
-        matches += usize::from(follow(scanner, steps, spelling, out)?);
+        matches += usize::from(follow(scanner, steps, style, out)?);
     }
     out.push(']');
     Ok(matches)
 }
 
 /// Appends all that is not an array from the current array and the arrays in it.
-fn flatten(scanner: &mut Scanner, out: &mut String) -> Result<bool, Malformed> {
+fn flatten(scanner: &mut Scanner, out: &mut String) -> Result<bool, SyntaxError> {
     let mut open = 1;
     let mut matched = false;
     while open > 0 {

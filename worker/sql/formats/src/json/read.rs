@@ -10,7 +10,7 @@ use lockstep_sql_types::time::MICROS_PER_SECOND;
 use lockstep_sql_types::{decimal, types};
 
 use super::copy::copy_value;
-use super::lexer::{Malformed, Syntax, Token};
+use super::lexer::{Syntax, SyntaxError, Token};
 use super::scanner::Scanner;
 use crate::builder::Builder;
 use crate::numbers::parse_decimal;
@@ -23,15 +23,15 @@ const BASE64: GeneralPurpose =
 const FIRST_GREGORIAN_DAY: i32 = -141_427;
 
 /// A type, prepared for reading.
-pub(crate) enum Shape {
+pub(crate) enum JsonType {
     Scalar(DataType),
-    Array(Box<Shape>),
-    Map(Box<Shape>),
+    Array(Box<JsonType>),
+    Map(Box<JsonType>),
     Struct(Fields),
 }
 
 pub(crate) struct Fields {
-    pub(super) shapes: Vec<Shape>,
+    pub(super) json_types: Vec<JsonType>,
     /// The name that fills each field, or `None` for a field that is never read.
     names: Vec<Option<String>>,
     /// Only for a struct that is too wide to search.
@@ -51,7 +51,7 @@ impl Fields {
     }
 }
 
-impl Shape {
+impl JsonType {
     /// `unread` is a field of the outermost struct that the JSON must not fill.
     pub(crate) fn new(data_type: &DataType, unread: Option<usize>) -> Result<Self, String> {
         if let Some((key, value)) = types::entry_of(data_type) {
@@ -70,8 +70,9 @@ impl Shape {
                 for (name, &index) in by_name.iter() {
                     names[index] = Some(name.clone());
                 }
-                let shapes = fields.iter().map(|field| Self::new(field.data_type(), None)).collect::<Result<_, _>>()?;
-                Self::Struct(Fields { shapes, names, by_name: (fields.len() > 24).then_some(by_name) })
+                let json_types =
+                    fields.iter().map(|field| Self::new(field.data_type(), None)).collect::<Result<_, _>>()?;
+                Self::Struct(Fields { json_types, names, by_name: (fields.len() > 24).then_some(by_name) })
             }
             _ if types::is_interval(data_type) => {
                 return Err("intervals cannot be read from JSON; read a STRING and cast it".to_owned());
@@ -83,31 +84,31 @@ impl Shape {
 
 /// The first thing that was wrong with a document.
 #[derive(Clone, Copy)]
-pub(super) struct Fault<'s> {
+pub(super) struct ReadError<'s> {
     cause: Cause<'s>,
     position: usize,
 }
 
 #[derive(Clone, Copy)]
 enum Cause<'s> {
-    Syntax(Malformed),
-    Mismatch(&'s Shape),
+    Syntax(SyntaxError),
+    Mismatch(&'s JsonType),
 }
 
-impl From<Malformed> for Cause<'_> {
-    fn from(malformed: Malformed) -> Self {
-        Self::Syntax(malformed)
+impl From<SyntaxError> for Cause<'_> {
+    fn from(syntax_error: SyntaxError) -> Self {
+        Self::Syntax(syntax_error)
     }
 }
 
-impl std::fmt::Display for Fault<'_> {
+impl std::fmt::Display for ReadError<'_> {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let wanted = match self.cause {
-            Cause::Syntax(malformed) => return write!(formatter, "{malformed}, at byte {}", self.position),
-            Cause::Mismatch(Shape::Scalar(data_type)) => types::sql_name(data_type),
-            Cause::Mismatch(Shape::Array(_)) => "ARRAY".to_owned(),
-            Cause::Mismatch(Shape::Map(_)) => "MAP".to_owned(),
-            Cause::Mismatch(Shape::Struct(_)) => "STRUCT".to_owned(),
+            Cause::Syntax(syntax_error) => return write!(formatter, "{syntax_error}, at byte {}", self.position),
+            Cause::Mismatch(JsonType::Scalar(data_type)) => types::sql_name(data_type),
+            Cause::Mismatch(JsonType::Array(_)) => "ARRAY".to_owned(),
+            Cause::Mismatch(JsonType::Map(_)) => "MAP".to_owned(),
+            Cause::Mismatch(JsonType::Struct(_)) => "STRUCT".to_owned(),
         };
         write!(formatter, "the JSON value at byte {} cannot be read as {wanted}", self.position)
     }
@@ -121,75 +122,82 @@ pub(super) struct Reader<'a, 's> {
     times: &'s TimeFormats<Parser>,
     non_numeric_numbers: bool,
     /// The first failure that reading went on from, leaving a null.
-    fault: Option<Fault<'s>>,
+    first_error: Option<ReadError<'s>>,
     copied: String,
 }
 
 impl<'a, 's> Reader<'a, 's> {
     pub(super) fn new(syntax: Syntax, times: &'s TimeFormats<Parser>) -> Self {
         let non_numeric_numbers = syntax.non_numeric_numbers;
-        Self { scanner: Scanner::new(syntax), times, non_numeric_numbers, fault: None, copied: String::new() }
+        Self { scanner: Scanner::new(syntax), times, non_numeric_numbers, first_error: None, copied: String::new() }
     }
 
     /// Pushes a document. If it has a fault, what could be read is pushed, which may be no row.
     pub(super) fn read_document(
         &mut self,
         text: &'a str,
-        shape: &'s Shape,
+        json_type: &'s JsonType,
         out: &mut Builder,
-    ) -> Result<(), Fault<'s>> {
-        let outcome = match (self.scanner.start(text), shape) {
-            (Err(malformed), _) => Err(malformed.into()),
-            (Ok(Token::Null), _) => Err(Cause::Mismatch(shape)),
-            (Ok(Token::StartObject), Shape::Array(element)) if matches!(**element, Shape::Struct(_)) => {
+    ) -> Result<(), ReadError<'s>> {
+        let outcome = match (self.scanner.start(text), json_type) {
+            (Err(syntax_error), _) => Err(syntax_error.into()),
+            (Ok(Token::Null), _) => Err(Cause::Mismatch(json_type)),
+            (Ok(Token::StartObject), JsonType::Array(element)) if matches!(**element, JsonType::Struct(_)) => {
                 self.read(element, out.child(0)).map(|()| out.close_row())
             }
-            (Ok(_), _) => self.read(shape, out),
+            (Ok(_), _) => self.read(json_type, out),
         };
         self.conclude(outcome)
     }
 
     /// Pushes a document that holds one value and nothing after it.
-    pub(super) fn read_exactly(&mut self, text: &'a str, shape: &'s Shape, out: &mut Builder) -> Result<(), Fault<'s>> {
+    pub(super) fn read_exactly(
+        &mut self,
+        text: &'a str,
+        json_type: &'s JsonType,
+        out: &mut Builder,
+    ) -> Result<(), ReadError<'s>> {
         let mut read = || {
             if self.scanner.start(text)? == Token::End {
-                return Err(Malformed::CutShort.into());
+                return Err(SyntaxError::CutShort.into());
             }
-            self.read(shape, out)?;
-            if self.scanner.advance()? == Token::End { Ok(()) } else { Err(Malformed::Unexpected.into()) }
+            self.read(json_type, out)?;
+            if self.scanner.advance()? == Token::End { Ok(()) } else { Err(SyntaxError::Unexpected.into()) }
         };
         let outcome = read();
         self.conclude(outcome)
     }
 
-    fn conclude(&mut self, outcome: Result<(), Cause<'s>>) -> Result<(), Fault<'s>> {
+    fn conclude(&mut self, outcome: Result<(), Cause<'s>>) -> Result<(), ReadError<'s>> {
         if let Err(cause) = outcome {
             self.note(cause);
         }
-        match self.fault.take() {
-            Some(fault) => Err(fault),
+        match self.first_error.take() {
+            Some(first_error) => Err(first_error),
             None => Ok(()),
         }
     }
 
     #[cold]
     fn note(&mut self, cause: Cause<'s>) {
-        self.fault.get_or_insert(Fault { cause, position: self.scanner.position() });
+        self.first_error.get_or_insert(ReadError { cause, position: self.scanner.position() });
     }
 
     #[inline]
-    fn read(&mut self, shape: &'s Shape, out: &mut Builder) -> Result<(), Cause<'s>> {
+    fn read(&mut self, json_type: &'s JsonType, out: &mut Builder) -> Result<(), Cause<'s>> {
         let token = match self.scanner.token() {
             Token::Name => self.scanner.advance()?,
             token => token,
         };
-        match (shape, token) {
+        match (json_type, token) {
             (_, Token::Null | Token::End) => out.push_null(),
-            (Shape::Scalar(data_type), _) => self.read_scalar(data_type, token, out)?.ok_or(Cause::Mismatch(shape))?,
-            (Shape::Struct(fields), Token::StartObject) => self.read_struct(fields, out)?,
-            (Shape::Map(values), Token::StartObject) => self.read_map(values, out)?,
-            (Shape::Array(element), Token::StartArray) => self.read_array(element, out)?,
-            _ => return Err(Cause::Mismatch(shape)),
+            (JsonType::Scalar(data_type), _) => {
+                self.read_scalar(data_type, token, out)?.ok_or(Cause::Mismatch(json_type))?
+            }
+            (JsonType::Struct(fields), Token::StartObject) => self.read_struct(fields, out)?,
+            (JsonType::Map(values), Token::StartObject) => self.read_map(values, out)?,
+            (JsonType::Array(element), Token::StartArray) => self.read_array(element, out)?,
+            _ => return Err(Cause::Mismatch(json_type)),
         }
         Ok(())
     }
@@ -205,7 +213,7 @@ impl<'a, 's> Reader<'a, 's> {
             likely = index + 1;
             let column = out.child(index);
             let before = column.len();
-            match self.read(&fields.shapes[index], column) {
+            match self.read(&fields.json_types[index], column) {
                 // A repeated name replaces the earlier value.
                 Ok(()) if before > row => column.remove(row..before),
                 Ok(()) => {}
@@ -221,14 +229,14 @@ impl<'a, 's> Reader<'a, 's> {
     }
 
     #[inline]
-    fn skip_value(&mut self) -> Result<(), Malformed> {
+    fn skip_value(&mut self) -> Result<(), SyntaxError> {
         if self.scanner.token() == Token::Name {
             self.scanner.advance()?;
         }
         self.scanner.skip_children()
     }
 
-    fn read_array(&mut self, element: &'s Shape, out: &mut Builder) -> Result<(), Cause<'s>> {
+    fn read_array(&mut self, element: &'s JsonType, out: &mut Builder) -> Result<(), Cause<'s>> {
         while self.scanner.advance_until(Token::EndArray)? {
             self.read(element, out.child(0))?;
         }
@@ -237,7 +245,7 @@ impl<'a, 's> Reader<'a, 's> {
     }
 
     /// One value that does not fit fails the whole map, but only once the map has been read to its end.
-    fn read_map(&mut self, values: &'s Shape, out: &mut Builder) -> Result<(), Cause<'s>> {
+    fn read_map(&mut self, values: &'s JsonType, out: &mut Builder) -> Result<(), Cause<'s>> {
         let mut failure = None;
         let entries = out.child(0);
         while self.scanner.advance_until(Token::EndObject)? {
@@ -262,7 +270,12 @@ impl<'a, 's> Reader<'a, 's> {
 
     /// Gives `None` if the token is not a value of this type.
     #[inline]
-    fn read_scalar(&mut self, data_type: &DataType, token: Token, out: &mut Builder) -> Result<Option<()>, Malformed> {
+    fn read_scalar(
+        &mut self,
+        data_type: &DataType,
+        token: Token,
+        out: &mut Builder,
+    ) -> Result<Option<()>, SyntaxError> {
         Ok(match (data_type, token) {
             (DataType::Utf8, Token::String) => {
                 out.push_bytes(self.scanner.string()?.as_bytes());

@@ -4,7 +4,7 @@
 //! parser notices each fault. This scanner notices them at the same moments: a scalar is read together with the name
 //! before it, a string only when it is used or passed, and nothing after the outermost value is looked at.
 
-use super::lexer::{Lexer, Malformed, Span, Syntax, Token};
+use super::lexer::{Lexer, Span, Syntax, SyntaxError, Token};
 
 /// The deepest nesting of arrays and objects that is well formed. It is Spark's limit too.
 const MAX_DEPTH: usize = 1000;
@@ -53,7 +53,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Begins a document, and returns its first token.
-    pub(crate) fn start(&mut self, text: &'a str) -> Result<Token, Malformed> {
+    pub(crate) fn start(&mut self, text: &'a str) -> Result<Token, SyntaxError> {
         self.lexer = Lexer::new(text, self.lexer.syntax);
         self.token = Token::End;
         self.queued = Token::End;
@@ -72,7 +72,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline]
-    pub(crate) fn advance(&mut self) -> Result<Token, Malformed> {
+    pub(crate) fn advance(&mut self) -> Result<Token, SyntaxError> {
         if self.token == Token::Name {
             let value = std::mem::replace(&mut self.queued, Token::End);
             return self.enter(value);
@@ -82,15 +82,15 @@ impl<'a> Scanner<'a> {
 
     /// Advances, and says whether there is more before `close`.
     #[inline]
-    pub(crate) fn advance_until(&mut self, close: Token) -> Result<bool, Malformed> {
+    pub(crate) fn advance_until(&mut self, close: Token) -> Result<bool, SyntaxError> {
         self.advance().map(|token| token != close && token != Token::End)
     }
 
-    fn read_entry(&mut self) -> Result<Token, Malformed> {
+    fn read_entry(&mut self) -> Result<Token, SyntaxError> {
         self.lexer.finish_string()?;
         let Some(mut byte) = self.lexer.next_significant()? else {
             if self.scope.kind != ScopeKind::Root {
-                return Err(Malformed::CutShort);
+                return Err(SyntaxError::CutShort);
             }
             self.token = Token::End;
             return Ok(Token::End);
@@ -112,43 +112,43 @@ impl<'a> Scanner<'a> {
         }
         self.scope.name = Some(self.lexer.name(byte)?);
         self.token = Token::Name;
-        let colon = self.lexer.next_significant()?.ok_or(Malformed::CutShort)?;
+        let colon = self.lexer.next_significant()?.ok_or(SyntaxError::CutShort)?;
         let first = self.lexer.after(b':', colon)?;
         self.queued = self.lexer.value(first)?;
         Ok(Token::Name)
     }
 
     #[inline]
-    fn enter(&mut self, value: Token) -> Result<Token, Malformed> {
+    fn enter(&mut self, value: Token) -> Result<Token, SyntaxError> {
         if matches!(value, Token::StartArray | Token::StartObject) {
             let kind = if value == Token::StartArray { ScopeKind::Array } else { ScopeKind::Object };
             self.outer.push(std::mem::replace(&mut self.scope, Scope::new(kind)));
             if self.outer.len() > MAX_DEPTH {
-                return Err(Malformed::TooDeep);
+                return Err(SyntaxError::TooDeep);
             }
         }
         self.token = value;
         Ok(value)
     }
 
-    fn leave(&mut self, kind: ScopeKind, token: Token) -> Result<Token, Malformed> {
+    fn leave(&mut self, kind: ScopeKind, token: Token) -> Result<Token, SyntaxError> {
         if self.scope.kind != kind {
-            return Err(Malformed::Unexpected);
+            return Err(SyntaxError::Unexpected);
         }
-        self.scope = self.outer.pop().ok_or(Malformed::Unexpected)?;
+        self.scope = self.outer.pop().ok_or(SyntaxError::Unexpected)?;
         self.token = token;
         Ok(token)
     }
 
     /// At the start of an array or object, moves to its end. Elsewhere it does nothing.
     #[inline]
-    pub(crate) fn skip_children(&mut self) -> Result<(), Malformed> {
+    pub(crate) fn skip_children(&mut self) -> Result<(), SyntaxError> {
         let mut open = usize::from(matches!(self.token, Token::StartArray | Token::StartObject));
         while open > 0 {
             match self.advance()? {
                 Token::StartArray | Token::StartObject => open += 1,
                 Token::EndArray | Token::EndObject => open -= 1,
-                Token::End => return Err(Malformed::CutShort),
+                Token::End => return Err(SyntaxError::CutShort),
                 _ => {}
             }
         }
@@ -167,7 +167,7 @@ impl<'a> Scanner<'a> {
 
     /// The current string without its escapes.
     #[inline]
-    pub(crate) fn string(&mut self) -> Result<&str, Malformed> {
+    pub(crate) fn string(&mut self) -> Result<&str, SyntaxError> {
         self.lexer.finish_string()?;
         Ok(self.lexer.resolve(self.lexer.last_value(), &mut self.unescaped))
     }

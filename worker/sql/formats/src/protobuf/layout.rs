@@ -73,7 +73,7 @@ pub(super) fn of_message(message: &MessageDescriptor, settings: &Settings) -> Re
 }
 
 /// `None` for a field that is left out: an empty message, or one past the depth of recursion.
-type Planned = Result<Option<(Layout, DataType)>, String>;
+type LayoutResult = Result<Option<(Layout, DataType)>, String>;
 
 struct Planner<'a> {
     settings: &'a Settings,
@@ -82,7 +82,7 @@ struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    fn message(&mut self, message: &MessageDescriptor) -> Planned {
+    fn message(&mut self, message: &MessageDescriptor) -> LayoutResult {
         let repeats = self.outer.iter().filter(|outer| *outer == message).count();
         match self.settings.recursion {
             None if repeats > 0 => {
@@ -120,7 +120,7 @@ impl Planner<'_> {
         Ok((!columns.is_empty()).then(|| (Layout::Message(fields), types::structure(columns))))
     }
 
-    fn field(&mut self, field: &FieldDescriptor) -> Planned {
+    fn field(&mut self, field: &FieldDescriptor) -> LayoutResult {
         Ok(match field.kind() {
             Kind::Message(entry) if field.is_map() => {
                 let key = self.kind(entry.map_entry_key_field().kind())?;
@@ -134,7 +134,7 @@ impl Planner<'_> {
         })
     }
 
-    fn kind(&mut self, kind: Kind) -> Planned {
+    fn kind(&mut self, kind: Kind) -> LayoutResult {
         // Spark leaves the fixed-width unsigned types as they are.
         let upcast_unsigned = self.settings.upcast_unsigned && matches!(kind, Kind::Uint32 | Kind::Uint64);
         let data_type = match kind {
@@ -154,7 +154,7 @@ impl Planner<'_> {
         Ok(Some((Layout::Scalar { upcast_unsigned }, data_type)))
     }
 
-    fn nested(&mut self, message: &MessageDescriptor) -> Planned {
+    fn nested(&mut self, message: &MessageDescriptor) -> LayoutResult {
         let well_known = message.full_name().strip_prefix("google.protobuf.").unwrap_or_default();
         let wrapped = message.get_field(1).filter(|field| field.name() == "value" && well_known.ends_with("Value"));
         match (well_known, wrapped) {

@@ -13,11 +13,11 @@ use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
 use prost_reflect::{DynamicMessage, MessageDescriptor, Value};
 
 use self::layout::Settings;
-use self::writer::Writer;
+use self::writer::WriterSchema;
 use crate::options::{Mode, Options};
-use crate::payload::{Decoding, Payload};
-use crate::registry::wire::{self, Opened, Writers};
-use crate::registry::{Language, Registry, Sources, Subject};
+use crate::payload::{BinaryDecoder, Payload};
+use crate::registry::wire::{self, FramedValue, WriterSchemaCache};
+use crate::registry::{RegisteredSchema, Registry, SchemaType, Subject};
 
 pub(crate) fn function(registry: Option<&Registry>) -> Function {
     let registry = registry.cloned();
@@ -45,8 +45,8 @@ fn bind(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelError> 
         let no_schema =
             || "from_protobuf needs a message and its schema, or the option schema.registry.subject".to_owned();
         let subject = subject.ok_or_else(no_schema)?;
-        let (sources, _) = Registry::required(registry)?.by_subject(&subject, Language::Protobuf)?;
-        (descriptor::from_text(&sources.text, &sources.references, name.as_deref())?, Some(subject))
+        let (registered_schema, _) = Registry::required(registry)?.by_subject(&subject, SchemaType::Protobuf)?;
+        (descriptor::from_text(&registered_schema.text, &registered_schema.references, name.as_deref())?, Some(subject))
     } else {
         options.finish()?;
         (inline_message(call)?, None)
@@ -54,17 +54,20 @@ fn bind(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelError> 
 
     let (layout, returns) = layout::of_message(&message, &settings)?;
     let reader = message.clone();
-    let compile = move |sources: &Sources| Writer::new(sources, &reader);
+    let compile = move |registered_schema: &RegisteredSchema| WriterSchema::new(registered_schema, &reader);
     let writers = match framed {
-        true => Some(Writers::new(Registry::required(registry)?, subject.as_ref(), Language::Protobuf, compile)),
+        true => {
+            Some(WriterSchemaCache::new(Registry::required(registry)?, subject.as_ref(), SchemaType::Protobuf, compile))
+        }
         false => None,
     };
-    let complaint = "[MALFORMED_PROTOBUF_MESSAGE] the value is not Protobuf of this schema";
-    let bound =
-        Decoding { complaint, returns, mode, fields_are_null: false }.bind(call, move |bytes, id_header, out| {
+    let error_prefix = "[MALFORMED_PROTOBUF_MESSAGE] the value is not Protobuf of this schema";
+    let bound = BinaryDecoder { error_prefix, returns, mode, fields_are_null: false }.bind(
+        call,
+        move |bytes, id_header, out| {
             let decode = |bytes| DynamicMessage::decode(message.clone(), bytes).map_err(|error| error.to_string());
             let Some(writers) = &writers else { return layout.push(&Value::Message(decode(bytes)?), out) };
-            let Opened { schema: writer, rest_of_header, payload } = writers.open(bytes, id_header)?;
+            let FramedValue { schema: writer, rest_of_header, payload } = writers.open(bytes, id_header)?;
             let mut payload = Payload(payload);
             match rest_of_header {
                 Some([]) => writer.expect_message(&mut Payload(&[0]), message.full_name())?,
@@ -74,8 +77,9 @@ fn bind(call: &Call, registry: Option<&Registry>) -> Result<Bound, KernelError> 
             let decoded = decode(payload.0)?;
             writer.expect_values(payload.0, &decoded)?;
             layout.push(&Value::Message(decoded), out)
-        });
-    Ok(bound.unpinned_if(subject.as_ref().is_some_and(Subject::is_latest)))
+        },
+    );
+    Ok(bound.with_latest_schema(subject.as_ref().is_some_and(Subject::is_latest)))
 }
 
 fn inline_message(call: &Call) -> Result<MessageDescriptor, KernelError> {

@@ -11,19 +11,20 @@ use protox::file::File;
 
 use super::descriptor::{MAIN_FILE, compile, invalid};
 use crate::payload::{DecodeError, Payload};
-use crate::registry::Sources;
+use crate::registry::RegisteredSchema;
 
-pub(super) struct Writer {
+pub(super) struct WriterSchema {
     file: FileDescriptorProto,
     /// Its version of the reader's message, if that gives a field another type.
     other_version: Option<MessageDescriptor>,
 }
 
-impl Writer {
-    pub(super) fn new(sources: &Sources, reader: &MessageDescriptor) -> Result<Self, String> {
-        let file = File::from_source(MAIN_FILE, &sources.text).map_err(invalid)?.file_descriptor_proto().clone();
+impl WriterSchema {
+    pub(super) fn new(registered_schema: &RegisteredSchema, reader: &MessageDescriptor) -> Result<Self, String> {
+        let file =
+            File::from_source(MAIN_FILE, &registered_schema.text).map_err(invalid)?.file_descriptor_proto().clone();
         // A schema whose imports the registry lacks can still be read with the query's own.
-        let pool = compile(&sources.text, &sources.references).ok();
+        let pool = compile(&registered_schema.text, &registered_schema.references).ok();
         let own = pool.and_then(|pool| pool.get_message_by_name(reader.full_name()));
         Ok(Self { file, other_version: own.filter(|own| !agree(own, reader)) })
     }

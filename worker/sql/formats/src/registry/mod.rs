@@ -42,12 +42,12 @@ pub type Versions = BTreeMap<String, u32>;
 
 /// What a record says of its writer's schema.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Id {
+pub(crate) enum SchemaId {
     Number(u32),
     Guid(u128),
 }
 
-impl std::fmt::Display for Id {
+impl std::fmt::Display for SchemaId {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Number(number) => write!(formatter, "{number}"),
@@ -96,13 +96,13 @@ impl From<LookupError> for KernelError {
 
 /// The language of a schema.
 #[derive(Clone, Copy)]
-pub(crate) enum Language {
+pub(crate) enum SchemaType {
     Avro,
     Protobuf,
 }
 
 /// A schema with all that it refers to.
-pub(crate) struct Sources {
+pub(crate) struct RegisteredSchema {
     pub(crate) text: String,
     /// The name and text of each reference. Each comes after those that it refers to.
     pub(crate) references: Vec<(String, String)>,
@@ -196,44 +196,53 @@ impl Registry {
         registry.ok_or_else(|| "this call needs a schema registry; set spec.schemaRegistry in the pipeline".to_owned())
     }
 
-    pub(crate) fn by_id(&self, id: Id, subject: Option<&str>, language: Language) -> Result<Sources, LookupError> {
+    pub(crate) fn by_id(
+        &self,
+        id: SchemaId,
+        subject: Option<&str>,
+        schema_type: SchemaType,
+    ) -> Result<RegisteredSchema, LookupError> {
         let what = format!("schema with the id {id}");
         let context = subject.map_or("", context_of);
         let ask = |subject: &str| match (id, subject) {
-            (Id::Guid(_), _) => self.get(&format!("schemas/guids/{id}"), &what, language),
-            (_, "") => self.get(&format!("schemas/ids/{id}"), &what, language),
-            _ => self.get(&format!("schemas/ids/{id}?subject={}", encoded(subject)), &what, language),
+            (SchemaId::Guid(_), _) => self.get(&format!("schemas/guids/{id}"), &what, schema_type),
+            (_, "") => self.get(&format!("schemas/ids/{id}"), &what, schema_type),
+            _ => self.get(&format!("schemas/ids/{id}?subject={}", encoded(subject)), &what, schema_type),
         };
         let reply = match ask(subject.unwrap_or_default()) {
             // A topic may also hold records that were registered under another subject of the context.
-            Err(LookupError::Missing(_)) if subject.is_some() && matches!(id, Id::Number(_)) => ask(context),
+            Err(LookupError::Missing(_)) if subject.is_some() && matches!(id, SchemaId::Number(_)) => ask(context),
             other => other,
         };
-        self.with_references(reply?, context, language)
+        self.with_references(reply?, context, schema_type)
     }
 
     /// A subject's schema, and its id.
-    pub(crate) fn by_subject(&self, subject: &Subject, language: Language) -> Result<(Sources, u32), LookupError> {
+    pub(crate) fn by_subject(
+        &self,
+        subject: &Subject,
+        schema_type: SchemaType,
+    ) -> Result<(RegisteredSchema, u32), LookupError> {
         let version = subject.version.or(self.chosen.get(&subject.name).copied());
         let asked = Subject { name: subject.name.clone(), version };
-        let reply = self.get(&asked.path(), &asked, language)?;
+        let reply = self.get(&asked.path(), &asked, schema_type)?;
         if asked.is_latest()
             && let Some(latest) = reply.version.and_then(|number| number.try_into().ok())
         {
             self.found().insert(asked.name, latest);
         }
         let id = reply.id.ok_or_else(|| http::unavailable("its reply has no schema id"))?;
-        Ok((self.with_references(reply, context_of(&subject.name), language)?, id))
+        Ok((self.with_references(reply, context_of(&subject.name), schema_type)?, id))
     }
 
-    fn get(&self, path: &str, what: &dyn std::fmt::Display, language: Language) -> Result<Reply, LookupError> {
+    fn get(&self, path: &str, what: &dyn std::fmt::Display, schema_type: SchemaType) -> Result<Reply, LookupError> {
         let access = (self.access)().map_err(http::unavailable)?;
         let body = http::get(&access, path)?;
         let body = body.ok_or_else(|| LookupError::Missing(format!("the schema registry has no {what}")))?;
         let reply: Reply = serde_json::from_slice(&body).map_err(|_| http::unavailable("its reply is not a schema"))?;
-        let wanted = match language {
-            Language::Avro => "AVRO",
-            Language::Protobuf => "PROTOBUF",
+        let wanted = match schema_type {
+            SchemaType::Avro => "AVRO",
+            SchemaType::Protobuf => "PROTOBUF",
         };
         match reply.schema_type.as_deref().unwrap_or("AVRO") {
             found if found == wanted => Ok(reply),
@@ -241,17 +250,22 @@ impl Registry {
         }
     }
 
-    fn with_references(&self, reply: Reply, context: &str, language: Language) -> Result<Sources, LookupError> {
+    fn with_references(
+        &self,
+        reply: Reply,
+        context: &str,
+        schema_type: SchemaType,
+    ) -> Result<RegisteredSchema, LookupError> {
         let mut references = Vec::new();
-        self.collect(reply.references, context, language, &mut HashSet::new(), &mut references)?;
-        Ok(Sources { text: reply.schema, references })
+        self.collect(reply.references, context, schema_type, &mut HashSet::new(), &mut references)?;
+        Ok(RegisteredSchema { text: reply.schema, references })
     }
 
     fn collect(
         &self,
         wanted: Option<Vec<Reference>>,
         context: &str,
-        language: Language,
+        schema_type: SchemaType,
         seen: &mut HashSet<String>,
         found: &mut Vec<(String, String)>,
     ) -> Result<(), LookupError> {
@@ -266,8 +280,8 @@ impl Registry {
             // A reference that names no context is in that of the schema which has it.
             let inherited = if context_of(&reference.subject).is_empty() { context } else { "" };
             let subject = Subject { name: format!("{inherited}{}", reference.subject), version };
-            let reply = self.get(&subject.path(), &subject, language)?;
-            self.collect(reply.references, context_of(&subject.name), language, seen, found)?;
+            let reply = self.get(&subject.path(), &subject, schema_type)?;
+            self.collect(reply.references, context_of(&subject.name), schema_type, seen, found)?;
             found.push((reference.name, reply.schema));
         }
         Ok(())

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::{Id, Language, LookupError, Registry, Sources, Subject};
+use super::{LookupError, RegisteredSchema, Registry, SchemaId, SchemaType, Subject};
 use crate::options::Options;
 use crate::payload::DecodeError;
 
@@ -26,20 +26,20 @@ pub(crate) fn write_header(id: u32, out: &mut Vec<u8>) {
     out.extend(id.to_be_bytes());
 }
 
-type Compile<T> = Box<dyn Fn(&Sources) -> Result<T, String> + Send + Sync>;
+type Compile<T> = Box<dyn Fn(&RegisteredSchema) -> Result<T, String> + Send + Sync>;
 
 /// What one call of a function has made of each writer's schema that it has met.
-pub(crate) struct Writers<T> {
+pub(crate) struct WriterSchemaCache<T> {
     registry: Registry,
     /// Ids belong to a context, which the subject names.
     subject: Option<String>,
-    language: Language,
+    schema_type: SchemaType,
     compile: Compile<T>,
     cache: Mutex<Cache<T>>,
 }
 
 /// A value with its writer's compiled schema.
-pub(crate) struct Opened<'a, T> {
+pub(crate) struct FramedValue<'a, T> {
     pub(crate) schema: Arc<T>,
     /// What follows the id, if that is in a header.
     pub(crate) rest_of_header: Option<&'a [u8]>,
@@ -49,11 +49,11 @@ pub(crate) struct Opened<'a, T> {
 /// Unknown ids are kept apart, so that garbage cannot push out the schemas that are in use.
 struct Cache<T> {
     /// An id's schema never changes, and so neither does whether it compiles.
-    known: HashMap<Id, Result<Arc<T>, String>>,
-    unknown: HashMap<Id, (Instant, String)>,
+    known: HashMap<SchemaId, Result<Arc<T>, String>>,
+    unknown: HashMap<SchemaId, (Instant, String)>,
 }
 
-fn remember<V>(entries: &mut HashMap<Id, V>, id: Id, value: V) {
+fn remember<V>(entries: &mut HashMap<SchemaId, V>, id: SchemaId, value: V) {
     if entries.len() >= MAX_CACHED_IDS
         && let Some(&any) = entries.keys().next()
     {
@@ -62,29 +62,33 @@ fn remember<V>(entries: &mut HashMap<Id, V>, id: Id, value: V) {
     entries.insert(id, value);
 }
 
-impl<T> Writers<T> {
+impl<T> WriterSchemaCache<T> {
     pub(crate) fn new(
         registry: &Registry,
         subject: Option<&Subject>,
-        language: Language,
-        compile: impl Fn(&Sources) -> Result<T, String> + Send + Sync + 'static,
+        schema_type: SchemaType,
+        compile: impl Fn(&RegisteredSchema) -> Result<T, String> + Send + Sync + 'static,
     ) -> Self {
         let cache = Mutex::new(Cache { known: HashMap::new(), unknown: HashMap::new() });
         let subject = subject.map(|subject| subject.name.clone());
-        Self { registry: registry.clone(), subject, language, compile: Box::new(compile), cache }
+        Self { registry: registry.clone(), subject, schema_type, compile: Box::new(compile), cache }
     }
 
     /// Finds the schema of a value's writer. A header with an id overrules what the value begins with.
-    pub(crate) fn open<'a>(&self, value: &'a [u8], header: Option<&'a [u8]>) -> Result<Opened<'a, T>, DecodeError> {
+    pub(crate) fn open<'a>(
+        &self,
+        value: &'a [u8],
+        header: Option<&'a [u8]>,
+    ) -> Result<FramedValue<'a, T>, DecodeError> {
         let (id, rest) = match header.unwrap_or(value) {
             [0, a, b, c, d, rest @ ..] => {
                 // Ids are signed, and a registry answers a negative one with an error that would look like an outage.
                 let id =
                     u32::try_from(i32::from_be_bytes([*a, *b, *c, *d])).map_err(|_| "its schema id is negative")?;
-                (Id::Number(id), rest)
+                (SchemaId::Number(id), rest)
             }
             [1, rest @ ..] if let (Some(_), Some((guid, rest))) = (header, rest.split_first_chunk()) => {
-                (Id::Guid(u128::from_be_bytes(*guid)), rest)
+                (SchemaId::Guid(u128::from_be_bytes(*guid)), rest)
             }
             _ if header.is_some() => return Err("its schema id header holds neither an id nor a GUID".into()),
             _ => {
@@ -95,12 +99,12 @@ impl<T> Writers<T> {
         };
         let schema = self.find(id)?;
         Ok(match header {
-            Some(_) => Opened { schema, rest_of_header: Some(rest), payload: value },
-            None => Opened { schema, rest_of_header: None, payload: rest },
+            Some(_) => FramedValue { schema, rest_of_header: Some(rest), payload: value },
+            None => FramedValue { schema, rest_of_header: None, payload: rest },
         })
     }
 
-    fn find(&self, id: Id) -> Result<Arc<T>, DecodeError> {
+    fn find(&self, id: SchemaId) -> Result<Arc<T>, DecodeError> {
         let lock = || self.cache.lock().unwrap_or_else(PoisonError::into_inner);
         {
             let cache = lock();
@@ -111,9 +115,10 @@ impl<T> Writers<T> {
                 return Err(why.clone().into());
             }
         }
-        match self.registry.by_id(id, self.subject.as_deref(), self.language) {
-            Ok(sources) => {
-                let compiled = (self.compile)(&sources).map(Arc::new).map_err(|why| format!("schema {id}: {why}"));
+        match self.registry.by_id(id, self.subject.as_deref(), self.schema_type) {
+            Ok(registered_schema) => {
+                let compiled =
+                    (self.compile)(&registered_schema).map(Arc::new).map_err(|why| format!("schema {id}: {why}"));
                 remember(&mut lock().known, id, compiled.clone());
                 Ok(compiled?)
             }

@@ -11,9 +11,9 @@ use arrow::error::ArrowError;
 use lockstep_sql_types::{Bound, Call, Column, Context, Function, KernelError, schema, types};
 use wasmi::{Val, ValType};
 
-use self::sandbox::{Run, Sandbox};
+use self::sandbox::{Sandbox, WasmInstance};
 use crate::builder::Builder;
-use crate::json::{self, Encoder, Shape, Style};
+use crate::json::{self, Encoder, JsonType, Style};
 
 /// A function that a pipeline brings with it. Clones share the compiled module.
 #[derive(Clone)]
@@ -24,7 +24,7 @@ struct Definition {
     arguments: Vec<DataType>,
     returns: DataType,
     /// How to read the result, if it comes as JSON.
-    result_shape: Shape,
+    result_type: JsonType,
     sandbox: Sandbox,
 }
 
@@ -100,7 +100,7 @@ impl Definition {
         if takes_bytes || result.is_none() {
             sandbox.expect_memory()?;
         }
-        Ok(Self { name: name.to_owned(), result_shape: Shape::new(&returns, None)?, arguments, returns, sandbox })
+        Ok(Self { name: name.to_owned(), result_type: JsonType::new(&returns, None)?, arguments, returns, sandbox })
     }
 
     fn call_all(&self, columns: &[Column], context: &mut Context) -> Result<ArrayRef, KernelError> {
@@ -123,19 +123,19 @@ impl Definition {
 
     fn call(&self, arguments: &[Argument], out: &mut Builder) -> Result<(), String> {
         let size = |argument: &Argument| if let Argument::Bytes(Some(bytes)) = argument { bytes.len() } else { 0 };
-        let mut run = self.sandbox.start(arguments.iter().map(size).sum())?;
+        let mut instance = self.sandbox.start(arguments.iter().map(size).sum())?;
         let mut parameters = Vec::new();
         for argument in arguments {
             match argument {
                 Argument::Number(number) => parameters.push(number.clone()),
-                Argument::Bytes(bytes) => parameters.extend(run.pass(bytes.as_deref())?),
+                Argument::Bytes(bytes) => parameters.extend(instance.pass(bytes.as_deref())?),
             }
         }
-        let result = run.call(&self.name, &parameters)?;
-        self.push_result(&run, &result, out)
+        let result = instance.call(&self.name, &parameters)?;
+        self.push_result(&instance, &result, out)
     }
 
-    fn push_result(&self, run: &Run, result: &Val, out: &mut Builder) -> Result<(), String> {
+    fn push_result(&self, instance: &WasmInstance, result: &Val, out: &mut Builder) -> Result<(), String> {
         match (&self.returns, result) {
             (DataType::Boolean, Val::I32(value)) => out.push_bool(*value != 0),
             (_, Val::I32(value)) => out.push_i32(*value),
@@ -144,11 +144,11 @@ impl Definition {
             (DataType::Int64 | DataType::Timestamp(..), Val::I64(value)) => out.push_i64(*value),
             (returns, _) => {
                 let text = |bytes| std::str::from_utf8(bytes).map_err(|_| "its result is not UTF-8");
-                match (returns, run.bytes_at(result.i64().unwrap_or(-1))?) {
+                match (returns, instance.bytes_at(result.i64().unwrap_or(-1))?) {
                     (_, None) => out.push_null(),
                     (DataType::Binary, Some(bytes)) => out.push_bytes(bytes),
                     (DataType::Utf8, Some(bytes)) => out.push_bytes(text(bytes)?.as_bytes()),
-                    (_, Some(bytes)) => json::read_value(text(bytes)?, &self.result_shape, out)
+                    (_, Some(bytes)) => json::read_value(text(bytes)?, &self.result_type, out)
                         .map_err(|why| format!("its result does not fit {}: {why}", types::sql_name(returns)))?,
                 }
             }

@@ -75,14 +75,14 @@ impl Sandbox {
     }
 
     /// A new instance, with the fuel for arguments of this size.
-    pub(super) fn start(&self, argument_bytes: usize) -> Result<Run, String> {
+    pub(super) fn start(&self, argument_bytes: usize) -> Result<WasmInstance, String> {
         let limits = StoreLimitsBuilder::new().memory_size(MAX_MEMORY_BYTES).table_elements(MAX_TABLE_ELEMENTS);
         let mut store = Store::new(&self.engine, limits.memories(1).tables(4).trap_on_grow_failure(true).build());
         store.limiter(|limits| limits);
         store.set_fuel(FUEL + FUEL_PER_ARGUMENT_BYTE * argument_bytes as u64).map_err(describe)?;
         let instance = Instance::new(&mut store, &self.module, &[]);
         let instance = instance.map_err(|error| format!("it cannot start within its limits: {}", describe(error)))?;
-        Ok(Run { store, instance })
+        Ok(WasmInstance { store, instance })
     }
 }
 
@@ -96,12 +96,12 @@ fn describe(error: wasmi::Error) -> String {
 }
 
 /// The instance for one row.
-pub(super) struct Run {
+pub(super) struct WasmInstance {
     store: Store<StoreLimits>,
     instance: Instance,
 }
 
-impl Run {
+impl WasmInstance {
     /// Calls an export. If it fails and the module can say why, that is the error.
     pub(super) fn call(&mut self, name: &str, arguments: &[Val]) -> Result<Val, String> {
         self.invoke(name, arguments).map_err(|failure| self.reason().unwrap_or(failure))

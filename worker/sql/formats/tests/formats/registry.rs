@@ -47,7 +47,10 @@ fn the_reader_may_be_a_pinned_version_or_inline() {
     let schema = text(r#"{"type":"record","name":"Id","fields":[{"name":"id","type":"double"}]}"#);
     let inline = plan("from_avro", &registry, &[schema, options(&[("wireFormat", "confluent")])]).unwrap();
     assert_eq!(rows(&inline, &["user-1", "user-3"]), [r#"{"id":1.0}"#, r#"{"id":3.0}"#]);
-    assert_eq!([pinned, inline, users(&registry).unwrap()].map(|call| call.bound.unpinned), [false, false, true]);
+    assert_eq!(
+        [pinned, inline, users(&registry).unwrap()].map(|call| call.bound.uses_latest_schema),
+        [false, false, true]
+    );
 }
 
 #[test]
@@ -57,7 +60,7 @@ fn to_avro_writes_what_confluents_serializer_does() {
     let encode = Planned::named("to_avro", Some(&registry), &decoded, &[options(&[("subject", "users-value")])]);
     let encode = encode.unwrap();
     assert_eq!(&encode.run(&[decoded]).unwrap().array, &records(&["user-2"]));
-    assert!(encode.bound.unpinned);
+    assert!(encode.bound.uses_latest_schema);
 }
 
 #[test]
@@ -164,7 +167,7 @@ fn protobuf_follows_references_and_checks_which_message_a_record_is() {
     let lines = plan("from_protobuf", &registry, &[options(&[subject, ("schema.registry.protobuf.name", "Line")])]);
     let lines = lines.unwrap();
     assert_eq!(rows(&lines, &["line"]), [r#"{"sku":"a","count":-1}"#]);
-    assert!(lines.bound.unpinned);
+    assert!(lines.bound.uses_latest_schema);
 
     let older = [text("Order"), text("package shop; message Order { optional int64 id = 1; }")];
     let inline = plan("from_protobuf", &registry, &[&older[..], &[options(&[("wireFormat", "confluent")])]].concat());

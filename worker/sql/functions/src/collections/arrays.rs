@@ -2,10 +2,10 @@
 
 use lockstep_sql_types::{Bound, Call, Column, Function, order, types};
 
-use super::gather::{Lists, NULL, bytes_of, collect_rows, gather, make_lists, put, reader};
-use super::{common, comparable, element, element_or_void, tightest};
+use super::gather::{Lists, NULL, bytes_of, collect_rows, gather, make_lists, pick_all, reader};
+use super::{common, comparable, element, element_or_void, tightest_common_type};
 use crate::limits::{check_bytes, check_elements};
-use crate::{Binding, function};
+use crate::{BindResult, function};
 
 pub fn all() -> Vec<Function> {
     vec![
@@ -27,7 +27,7 @@ pub fn all() -> Vec<Function> {
     ]
 }
 
-fn array(call: &Call) -> Binding {
+fn array(call: &Call) -> BindResult {
     let element = common(call, &call.data_types())?;
     Ok(Bound::new(vec![element.clone(); call.arguments.len()], types::array(element), |columns, context| {
         let sources: Vec<_> = columns.iter().map(|column| &column.array).collect();
@@ -38,7 +38,7 @@ fn array(call: &Call) -> Binding {
     }))
 }
 
-fn repeat(call: &Call) -> Binding {
+fn repeat(call: &Call) -> BindResult {
     call.expect_count(2..=2)?;
     if !matches!(*call.data_type(1), types::INT | types::VOID) {
         return Err(call.mismatch(1, "INT"));
@@ -51,31 +51,31 @@ fn repeat(call: &Call) -> Binding {
             let at = columns[0].index(row);
             check_elements(times.unwrap_or(0))?;
             check_bytes(times.unwrap_or(0).saturating_mul(bytes_of(&columns[0].array, at..at + 1)))?;
-            put(picks, times.map(|times| std::iter::repeat_n(at, times)))
+            pick_all(picks, times.map(|times| std::iter::repeat_n(at, times)))
         })
     }))
 }
 
-fn extend(call: &Call, at_start: bool) -> Binding {
+fn extend(call: &Call, at_start: bool) -> BindResult {
     call.expect_count(2..=2)?;
     let given = [element(call, 0)?, call.data_type(1).clone()];
-    let element = if given[0] == given[1] { given[0].clone() } else { tightest(call, &given)? };
+    let element = if given[0] == given[1] { given[0].clone() } else { tightest_common_type(call, &given)? };
     let returns = types::array(element.clone());
     Ok(Bound::new(vec![returns.clone(), element], returns, move |columns, context| {
         let lists = Lists::of(&columns[0]);
         make_lists(context, &[lists.values, &columns[1].array], &mut |row, picks| {
-            let valid = put(picks, lists.get(row));
+            let valid = pick_all(picks, lists.get(row));
             picks.insert(if at_start { 0 } else { picks.len() }, (1, columns[1].index(row)));
             valid
         })
     }))
 }
 
-pub fn reverse(call: &Call) -> Binding {
+pub fn reverse(call: &Call) -> BindResult {
     rearrange(call, |_, elements| elements.reverse())
 }
 
-fn rearrange(call: &Call, change: fn(&Lists, &mut Vec<usize>)) -> Binding {
+fn rearrange(call: &Call, change: fn(&Lists, &mut Vec<usize>)) -> BindResult {
     call.expect_count(1..=1)?;
     let array = types::array(element_or_void(call, 0)?);
     Ok(Bound::new(vec![array.clone()], array, move |columns, context| {
@@ -85,12 +85,12 @@ fn rearrange(call: &Call, change: fn(&Lists, &mut Vec<usize>)) -> Binding {
             if let Some(elements) = &mut elements {
                 change(&lists, elements);
             }
-            put(picks, elements)
+            pick_all(picks, elements)
         })
     }))
 }
 
-fn sort(call: &Call, nulls_last: bool) -> Binding {
+fn sort(call: &Call, nulls_last: bool) -> BindResult {
     call.expect_count(1..=2)?;
     let array = types::array(comparable(call, &[element(call, 0)?])?);
     if call.arguments.get(1).is_some_and(|ascending| ascending.data_type != types::BOOLEAN) {
@@ -102,7 +102,7 @@ fn sort(call: &Call, nulls_last: bool) -> Binding {
         let ascending = columns.get(1).map(reader::<bool>);
         make_lists(context, &[lists.values], &mut |row, picks| {
             let Some(ascending) = ascending.as_ref().map_or(Some(true), |read| read(row)) else { return Ok(false) };
-            let valid = put(picks, lists.get(row));
+            let valid = pick_all(picks, lists.get(row));
             picks.sort_by(|&(_, a), &(_, b)| {
                 let reversed = !ascending || nulls_last && (lists.is_null_element(a) || lists.is_null_element(b));
                 if reversed { compare(b, a) } else { compare(a, b) }
@@ -112,7 +112,7 @@ fn sort(call: &Call, nulls_last: bool) -> Binding {
     }))
 }
 
-fn slice(call: &Call) -> Binding {
+fn slice(call: &Call) -> BindResult {
     call.expect_count(3..=3)?;
     for index in 1..3 {
         call.expect_type(index, &types::INT)?;
@@ -130,12 +130,12 @@ fn slice(call: &Call) -> Binding {
                 return Err("[INVALID_PARAMETER_VALUE] slice takes no start of 0, and no negative length".to_owned());
             }
             let skipped = super::lookup::offset(start, all.len()).unwrap_or(all.len());
-            put(picks, Some(all.skip(skipped).take(length as usize)))
+            pick_all(picks, Some(all.skip(skipped).take(length as usize)))
         })
     }))
 }
 
-pub fn concat(call: &Call) -> Binding {
+pub fn concat(call: &Call) -> BindResult {
     for index in 0..call.arguments.len() {
         element(call, index).map(drop)?;
     }
@@ -152,7 +152,7 @@ pub fn concat(call: &Call) -> Binding {
     }))
 }
 
-fn flatten(call: &Call) -> Binding {
+fn flatten(call: &Call) -> BindResult {
     call.expect_count(1..=1)?;
     let inner = element(call, 0).ok().filter(|inner| types::element_of(inner).is_some());
     let inner = inner.ok_or_else(|| call.mismatch(0, "an ARRAY of arrays"))?;
@@ -161,12 +161,12 @@ fn flatten(call: &Call) -> Binding {
         let inner = Column::varying(outer.values.clone());
         let inner = Lists::of(&inner);
         make_lists(context, &[inner.values], &mut |row, picks| {
-            Ok(outer.get(row).is_some_and(|mut parts| parts.all(|part| put(picks, inner.get(part)) == Ok(true))))
+            Ok(outer.get(row).is_some_and(|mut parts| parts.all(|part| pick_all(picks, inner.get(part)) == Ok(true))))
         })
     }))
 }
 
-fn zip(call: &Call) -> Binding {
+fn zip(call: &Call) -> BindResult {
     let elements = (0..call.arguments.len()).map(|index| element(call, index)).collect::<Result<Vec<_>, _>>()?;
     let names = call.arguments.iter().enumerate().map(|(index, of)| of.name.clone().unwrap_or(index.to_string()));
     let names: Vec<String> = names.collect();

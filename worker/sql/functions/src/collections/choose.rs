@@ -6,7 +6,7 @@ use lockstep_sql_types::{Bound, Call, Function, order, types};
 
 use super::gather::pick_values;
 use super::{common, comparable};
-use crate::{Binding, function};
+use crate::{BindResult, function};
 
 pub fn all() -> Vec<Function> {
     vec![
@@ -15,7 +15,7 @@ pub fn all() -> Vec<Function> {
     ]
 }
 
-fn extreme(call: &Call, better: Ordering) -> Binding {
+fn extreme(call: &Call, better: Ordering) -> BindResult {
     call.expect_count(2..=usize::MAX)?;
     let value = comparable(call, &call.data_types())?;
     Ok(Bound::new(vec![value.clone(); call.arguments.len()], value, move |columns, context| {
@@ -31,7 +31,7 @@ fn extreme(call: &Call, better: Ordering) -> Binding {
 }
 
 /// `decode(expr, search, result, ...[, default])`, in which null equals null.
-pub fn choose(call: &Call) -> Binding {
+pub fn choose(call: &Call) -> BindResult {
     let count = call.arguments.len();
     let (compared, results): (Vec<_>, Vec<_>) = (0..count).partition(|at| *at == 0 || at % 2 == 1 && at + 1 < count);
     let common_of =

@@ -113,7 +113,7 @@ pub fn collect_rows<T>(
         lengths.push(one_row.len());
         items.append(&mut one_row);
         check_batch_elements(items.len())?;
-        context.check_room(size_of_val(&items[..]))?;
+        context.check_result_size(size_of_val(&items[..]))?;
     }
     Ok(Rows { items, offsets: OffsetBuffer::from_lengths(lengths), nulls: Some(valid.into()) })
 }
@@ -172,7 +172,7 @@ pub fn make_maps(
 }
 
 /// Picks a row's elements from the first source, and says whether there was a row.
-pub fn put(picks: &mut Vec<Pick>, elements: Option<impl IntoIterator<Item = usize>>) -> Result<bool, String> {
+pub fn pick_all(picks: &mut Vec<Pick>, elements: Option<impl IntoIterator<Item = usize>>) -> Result<bool, String> {
     let Some(elements) = elements else { return Ok(false) };
     picks.extend(elements.into_iter().map(|at| (0, at)));
     Ok(true)

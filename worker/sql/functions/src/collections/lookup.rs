@@ -7,9 +7,9 @@ use arrow::array::AsArray;
 use arrow::datatypes::DataType;
 use lockstep_sql_types::{Bound, Call, Column, Function, KernelError, order, types};
 
-use super::gather::{Lists, make_lists, pick_values, put, reader};
-use super::{comparable, element, element_or_void, searchable, tightest};
-use crate::{Binding, expect_int, function};
+use super::gather::{Lists, make_lists, pick_all, pick_values, reader};
+use super::{comparable, element, element_or_void, search_type, tightest_common_type};
+use crate::{BindResult, expect_int, function};
 
 pub fn all() -> Vec<Function> {
     vec![
@@ -34,7 +34,7 @@ pub fn all() -> Vec<Function> {
             "array_contains(array, expr)",
             "Whether `expr` is an element; null if only a null might be.",
             |call| {
-                Ok(Bound::new(search_types(call, sought_type)?, types::BOOLEAN, |columns, context| {
+                Ok(Bound::new(search_types(call, needle_type)?, types::BOOLEAN, |columns, context| {
                     let search = Search::new(columns)?;
                     context.collect::<bool>(|row| {
                         Ok(search.row(row).and_then(|(mut all, equals)| {
@@ -58,13 +58,13 @@ pub fn all() -> Vec<Function> {
             Ok(Bound::new(arguments.clone(), arguments[0].clone(), |columns, context| {
                 let search = Search::new(columns)?;
                 make_lists(context, &[search.lists.values], &mut |row, picks| {
-                    put(picks, search.row(row).map(|(all, equals)| all.filter(move |at| !equals(*at))))
+                    pick_all(picks, search.row(row).map(|(all, equals)| all.filter(move |at| !equals(*at))))
                 })
             }))
         }),
         function("map_contains_key(map, key)", "Whether the map has the key.", |call| {
             let (key, value) = types::entry_of(call.data_type(0)).ok_or_else(|| call.mismatch(0, "a MAP"))?;
-            let key = sought_type(call, key.clone())?;
+            let key = needle_type(call, key.clone())?;
             Ok(Bound::new(vec![types::map(key.clone(), value.clone()), key], types::BOOLEAN, |columns, context| {
                 let search = Search::new(columns)?;
                 context.collect::<bool>(|row| Ok(search.row(row).map(|(mut all, equals)| all.any(equals))))
@@ -75,7 +75,7 @@ pub fn all() -> Vec<Function> {
     ]
 }
 
-fn size(call: &Call) -> Binding {
+fn size(call: &Call) -> BindResult {
     call.expect_count(1..=1)?;
     let collection = match call.data_type(0) {
         map @ DataType::Map(..) => map.clone(),
@@ -101,11 +101,11 @@ enum Indexing {
     ZeroOrNull,
 }
 
-fn element_at(call: &Call) -> Binding {
+fn element_at(call: &Call) -> BindResult {
     by_key(call).unwrap_or_else(|| by_position(call, Indexing::OneOrError))
 }
 
-fn by_position(call: &Call, indexing: Indexing) -> Binding {
+fn by_position(call: &Call, indexing: Indexing) -> BindResult {
     call.expect_count(2..=2)?;
     let element = element(call, 0)?;
     if indexing == Indexing::ZeroOrNull {
@@ -135,7 +135,7 @@ fn by_position(call: &Call, indexing: Indexing) -> Binding {
 }
 
 /// `None` if the first argument is not a map.
-fn by_key(call: &Call) -> Option<Binding> {
+fn by_key(call: &Call) -> Option<BindResult> {
     let (key, value) = types::entry_of(call.data_type(0))?;
     let key = matched_type(call, key.clone());
     Some(key.map(|key| {
@@ -148,17 +148,17 @@ fn by_key(call: &Call) -> Option<Binding> {
     }))
 }
 
-fn sought_type(call: &Call, element: DataType) -> Result<DataType, KernelError> {
+fn needle_type(call: &Call, element: DataType) -> Result<DataType, KernelError> {
     call.expect_count(2..=2)?;
     if call.data_type(1).is_null() {
         return Err(call.mismatch(1, "a typed value, such as CAST(NULL AS INT)"));
     }
-    searchable(call, &[element, call.data_type(1).clone()])
+    search_type(call, &[element, call.data_type(1).clone()])
 }
 
 fn matched_type(call: &Call, element: DataType) -> Result<DataType, KernelError> {
     call.expect_count(2..=2)?;
-    tightest(call, &[element, call.data_type(1).clone()])
+    tightest_common_type(call, &[element, call.data_type(1).clone()])
 }
 
 fn search_types(
@@ -172,28 +172,28 @@ fn search_types(
 /// Looks for the second argument among the elements or keys of the first.
 struct Search<'a> {
     lists: Lists<'a>,
-    sought: &'a Column,
+    needle: &'a Column,
     compare: arrow::array::DynComparator,
 }
 
 impl<'a> Search<'a> {
     fn new(columns: &'a [Column]) -> Result<Self, KernelError> {
         let lists = Lists::of(&columns[0]);
-        let sought = &columns[1];
-        Ok(Self { compare: order::comparator(lists.values, &sought.array)?, lists, sought })
+        let needle = &columns[1];
+        Ok(Self { compare: order::comparator(lists.values, &needle.array)?, lists, needle })
     }
 
     /// A row's elements, with the test for the one that is sought, unless either argument is null.
     fn row(&self, row: usize) -> Option<(Range<usize>, impl Fn(usize) -> bool)> {
-        if self.sought.is_null(row) {
+        if self.needle.is_null(row) {
             return None;
         }
         let all = self.lists.get(row)?;
-        Some((all, move |at| (self.compare)(at, self.sought.index(row)).is_eq()))
+        Some((all, move |at| (self.compare)(at, self.needle.index(row)).is_eq()))
     }
 }
 
-fn extreme(call: &Call, better: Ordering) -> Binding {
+fn extreme(call: &Call, better: Ordering) -> BindResult {
     call.expect_count(1..=1)?;
     let element = comparable(call, &[element_or_void(call, 0)?])?;
     Ok(Bound::new(vec![types::array(element.clone())], element, move |columns, context| {

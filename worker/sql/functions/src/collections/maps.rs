@@ -8,7 +8,7 @@ use lockstep_sql_types::{Bound, Call, Function, KernelError, types};
 use super::gather::{Entries, Lists, make_maps};
 use super::{common, element};
 use crate::retype::Retype;
-use crate::{Binding, function};
+use crate::{BindResult, function};
 
 pub fn all() -> Vec<Function> {
     vec![
@@ -40,7 +40,7 @@ fn map_type(call: &Call, key: DataType, value: DataType) -> Result<DataType, Str
     Ok(types::map(key, value))
 }
 
-fn map(call: &Call) -> Binding {
+fn map(call: &Call) -> BindResult {
     let given = call.data_types();
     let (pairs, []) = given.as_chunks::<2>() else {
         return Err(KernelError::WrongNumArgs("map takes a value for each key".to_owned()));
@@ -60,7 +60,7 @@ fn map(call: &Call) -> Binding {
     }))
 }
 
-fn from_arrays(call: &Call) -> Binding {
+fn from_arrays(call: &Call) -> BindResult {
     call.expect_count(2..=2)?;
     Ok(Bound::new(call.data_types(), map_type(call, element(call, 0)?, element(call, 1)?)?, |columns, context| {
         let keys = Lists::of(&columns[0]);
@@ -76,7 +76,7 @@ fn from_arrays(call: &Call) -> Binding {
     }))
 }
 
-fn from_entries(call: &Call) -> Binding {
+fn from_entries(call: &Call) -> BindResult {
     call.expect_count(1..=1)?;
     let returns = match types::element_of(call.data_type(0)) {
         Some(DataType::Struct(fields)) if fields.len() == 2 => {
@@ -100,7 +100,7 @@ fn from_entries(call: &Call) -> Binding {
     }))
 }
 
-fn concat(call: &Call) -> Binding {
+fn concat(call: &Call) -> BindResult {
     if call.arguments.is_empty() {
         return Ok(map(call)?.cast_to(types::map(types::STRING, types::STRING)));
     }
@@ -128,7 +128,7 @@ fn view(
     call: &Call,
     element: fn(DataType, DataType) -> DataType,
     elements: fn(&MapArray) -> Result<ArrayRef, ArrowError>,
-) -> Binding {
+) -> BindResult {
     call.expect_count(1..=1)?;
     let (key, value) = types::entry_of(call.data_type(0)).ok_or_else(|| call.mismatch(0, "a MAP"))?;
     Ok(Bound::new(call.data_types(), types::array(element(key.clone(), value.clone())), move |columns, context| {

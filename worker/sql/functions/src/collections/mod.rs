@@ -33,13 +33,13 @@ fn element_or_void(call: &Call, index: usize) -> Result<DataType, KernelError> {
 
 /// The type that values must be converted to, to share an array.
 fn common(call: &Call, data_types: &[DataType]) -> Result<DataType, KernelError> {
-    coerce::common_type(data_types).ok_or_else(|| differ(call, data_types))
+    coerce::common_type(data_types).ok_or_else(|| mixed_types_error(call, data_types))
 }
 
 /// The type that values must be converted to, to be compared. A string is never compared with a number here.
 fn comparable(call: &Call, data_types: &[DataType]) -> Result<DataType, KernelError> {
     let widest = data_types.iter().try_fold(types::VOID, |all, next| coerce::wider_type_without_strings(&all, next));
-    let widest = widest.ok_or_else(|| differ(call, data_types))?;
+    let widest = widest.ok_or_else(|| mixed_types_error(call, data_types))?;
     if !types::is_orderable(&widest) {
         return Err(format!("[DATATYPE_MISMATCH] {} cannot compare maps", call.name).into());
     }
@@ -47,20 +47,20 @@ fn comparable(call: &Call, data_types: &[DataType]) -> Result<DataType, KernelEr
 }
 
 /// The type in which an element is compared with a value. Unlike elsewhere, an integer beside a `FLOAT` becomes one.
-fn searchable(call: &Call, given: &[DataType]) -> Result<DataType, KernelError> {
+fn search_type(call: &Call, given: &[DataType]) -> Result<DataType, KernelError> {
     let is_float =
         given.contains(&types::FLOAT) && given.iter().all(|of| *of == types::FLOAT || types::is_integral(of));
     if is_float { Ok(types::FLOAT) } else { comparable(call, given) }
 }
 
-/// As [`searchable`], for the functions that Spark does not let change a decimal's type.
-fn tightest(call: &Call, given: &[DataType]) -> Result<DataType, KernelError> {
-    let common = searchable(call, given)?;
+/// As [`search_type`], for the functions that Spark does not let change a decimal's type.
+fn tightest_common_type(call: &Call, given: &[DataType]) -> Result<DataType, KernelError> {
+    let common = search_type(call, given)?;
     let changed = given.iter().any(|of| matches!(of, DataType::Decimal128(..)) && *of != common);
-    if changed { Err(differ(call, given)) } else { Ok(common) }
+    if changed { Err(mixed_types_error(call, given)) } else { Ok(common) }
 }
 
-fn differ(call: &Call, data_types: &[DataType]) -> KernelError {
+fn mixed_types_error(call: &Call, data_types: &[DataType]) -> KernelError {
     let names: Vec<_> = data_types.iter().map(types::sql_name).collect();
     format!("[DATATYPE_MISMATCH] {} needs values of one type, but was given {}", call.name, names.join(", ")).into()
 }

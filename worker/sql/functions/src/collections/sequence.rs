@@ -12,7 +12,7 @@ use super::common;
 use super::gather::{collect_rows, reader};
 use crate::limits::check_elements;
 use crate::retype::relabel;
-use crate::{Binding, function, time};
+use crate::{BindResult, function, time};
 
 pub fn all() -> Vec<Function> {
     let summary = "The numbers, dates or timestamps from `start` to `stop`, both included.";
@@ -21,25 +21,25 @@ pub fn all() -> Vec<Function> {
 
 /// What a step counts.
 #[derive(Clone, Copy, PartialEq)]
-enum Stride {
+enum StepUnit {
     Units,
     Micros,
     Months,
 }
 
-fn bind(call: &Call) -> Binding {
+fn bind(call: &Call) -> BindResult {
     call.expect_count(2..=3)?;
     let mut arguments = call.data_types();
-    let stride = match call.data_type(2) {
-        DataType::Interval(_) => Stride::Months,
-        _ if types::is_datetime(call.data_type(0)) || types::is_datetime(call.data_type(1)) => Stride::Micros,
-        _ => Stride::Units,
+    let step_unit = match call.data_type(2) {
+        DataType::Interval(_) => StepUnit::Months,
+        _ if types::is_datetime(call.data_type(0)) || types::is_datetime(call.data_type(1)) => StepUnit::Micros,
+        _ => StepUnit::Units,
     };
-    let shared = if stride == Stride::Units { &mut arguments[..] } else { &mut arguments[..2] };
+    let shared = if step_unit == StepUnit::Units { &mut arguments[..] } else { &mut arguments[..2] };
     let element = common(call, shared)?;
     shared.fill(element.clone());
-    let fits = match stride {
-        Stride::Units => types::is_integral(&element),
+    let fits = match step_unit {
+        StepUnit::Units => types::is_integral(&element),
         _ => types::is_datetime(&element) && arguments.get(2).is_none_or(types::is_interval),
     };
     if !fits {
@@ -59,15 +59,15 @@ fn bind(call: &Call) -> Binding {
             };
             let start = given[0].saturating_mul(scale);
             let stop = given[1].saturating_mul(scale);
-            let one = if stride == Stride::Units { 1 } else { MICROS_PER_DAY };
+            let one = if step_unit == StepUnit::Units { 1 } else { MICROS_PER_DAY };
             let step = given.get(2).copied().unwrap_or(if start <= stop { one } else { -one });
-            if stride == Stride::Micros && step / scale == 0 && scale > 1 {
+            if step_unit == StepUnit::Micros && step / scale == 0 && scale > 1 {
                 return Err("a sequence of dates must step by at least a day".to_owned());
             }
-            fill(start, stop, step, values, |count| match stride {
-                Stride::Units => (i128::from(start) + i128::from(step) * i128::from(count)).try_into().ok(),
-                Stride::Micros => time::add_steps(start, step, count, zone),
-                Stride::Months => time::add_months(start, (step * count).try_into().ok()?, zone),
+            fill(start, stop, step, values, |count| match step_unit {
+                StepUnit::Units => (i128::from(start) + i128::from(step) * i128::from(count)).try_into().ok(),
+                StepUnit::Micros => time::add_steps(start, step, count, zone),
+                StepUnit::Months => time::add_months(start, (step * count).try_into().ok()?, zone),
             })
         })?;
         let numbers: ArrayRef =

@@ -2,14 +2,14 @@
 
 use lockstep_sql_types::{Call, Function, Str, types};
 
-use crate::borrowed::borrow;
 use crate::limits::excerpt;
-use crate::{Binding, function};
+use crate::udf_adapter::bind_udf;
+use crate::{BindResult, function};
 
 pub fn all() -> Vec<Function> {
     vec![
         function("bin(n)", "A `BIGINT` in binary.", |call| {
-            borrow::<(i64,), Str>(call, datafusion_spark::function::math::bin())
+            bind_udf::<(i64,), Str>(call, datafusion_spark::function::math::bin())
         }),
         function("conv(digits, from, to)", "A number in another base; signed if `to` is negative.", |call| {
             call.rows::<(Str, i32, i32), Str>(|(digits, from, to)| convert(digits.trim_matches(' '), from, to))
@@ -24,7 +24,7 @@ pub fn all() -> Vec<Function> {
     ]
 }
 
-fn shift(call: &Call, int: fn(i32, u32) -> i32, bigint: fn(i64, u32) -> i64) -> Binding {
+fn shift(call: &Call, int: fn(i32, u32) -> i32, bigint: fn(i64, u32) -> i64) -> BindResult {
     if *call.data_type(0) == types::BIGINT {
         return call.rows::<(i64, i32), i64>(move |(n, bits)| Ok(Some(bigint(n, bits as u32))));
     }

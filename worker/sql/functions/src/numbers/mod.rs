@@ -1,8 +1,8 @@
 //! Functions of numbers.
 
 mod digits;
+mod floating;
 mod integers;
-mod real;
 mod round;
 mod signed;
 
@@ -10,5 +10,5 @@ pub use digits::{Digits, Rounding};
 use lockstep_sql_types::Function;
 
 pub fn all() -> Vec<Function> {
-    [real::all(), round::all(), signed::all(), integers::all()].into_iter().flatten().collect()
+    [floating::all(), round::all(), signed::all(), integers::all()].into_iter().flatten().collect()
 }

@@ -5,14 +5,15 @@ use lockstep_sql_types::{Call, Function, KernelError, Optional, coerce, decimal,
 
 use super::{Digits, Rounding};
 use crate::retype::{Retype, Unscaled};
-use crate::{Binding, function};
+use crate::{BindResult, function};
 
 pub fn all() -> Vec<Function> {
     vec![
         function("round(x[, places])", "Rounds; halves go away from zero.", |call| round(call, Rounding::HalfUp)),
         function("bround(x[, places])", "Rounds; halves go to the even digit.", |call| round(call, Rounding::HalfEven)),
-        function("ceil(x[, places])", "Rounds up.", |call| directed(call, Rounding::Ceiling)).aliases(&["ceiling"]),
-        function("floor(x[, places])", "Rounds down.", |call| directed(call, Rounding::Floor)),
+        function("ceil(x[, places])", "Rounds up.", |call| ceil_or_floor(call, Rounding::Ceiling))
+            .aliases(&["ceiling"]),
+        function("floor(x[, places])", "Rounds down.", |call| ceil_or_floor(call, Rounding::Floor)),
     ]
 }
 
@@ -26,7 +27,7 @@ fn arguments(call: &Call) -> Result<(DataType, i32), KernelError> {
     Ok((number, call.constant_int(1).unwrap_or(0).clamp(-1_000, 1_000) as i32))
 }
 
-fn round(call: &Call, rounding: Rounding) -> Binding {
+fn round(call: &Call, rounding: Rounding) -> BindResult {
     let (number, places) = arguments(call)?;
     if let DataType::Decimal128(precision, scale) = number {
         return round_decimal(call, (precision.into(), scale.into()), places, rounding);
@@ -49,21 +50,21 @@ fn round(call: &Call, rounding: Rounding) -> Binding {
     Ok(bound?.narrow_to(number))
 }
 
-fn directed(call: &Call, rounding: Rounding) -> Binding {
+fn ceil_or_floor(call: &Call, rounding: Rounding) -> BindResult {
     let (number, places) = arguments(call)?;
     if call.arguments.len() == 2 {
         if *call.data_type(1) != types::INT || call.constant_int(1).is_none() {
             return Err(call.mismatch(1, "a constant INT"));
         }
-        let shape = match call.data_type(0) {
+        let precision_and_scale = match call.data_type(0) {
             DataType::Float32 => (14, 7),
             DataType::Float64 => (30, 15),
-            other => decimal::shape(other).unwrap_or((38, 18)),
+            other => decimal::precision_and_scale(other).unwrap_or((38, 18)),
         };
-        return round_decimal(call, shape, places, rounding);
+        return round_decimal(call, precision_and_scale, places, rounding);
     }
     match number {
-        DataType::Decimal128(_, 0) => Ok(round(call, rounding)?.labelled(number)),
+        DataType::Decimal128(_, 0) => Ok(round(call, rounding)?.with_return_type(number)),
         DataType::Decimal128(..) => round(call, rounding),
         DataType::Int64 => call.rows::<(i64,), i64>(|(x,)| Ok(Some(x))),
         _ => call.rows::<(f64,), i64>(move |(x,)| {
@@ -75,7 +76,7 @@ fn directed(call: &Call, rounding: Rounding) -> Binding {
     }
 }
 
-fn round_decimal(call: &Call, (precision, scale): (i32, i32), places: i32, rounding: Rounding) -> Binding {
+fn round_decimal(call: &Call, (precision, scale): (i32, i32), places: i32, rounding: Rounding) -> BindResult {
     let places = places.min(scale);
     let whole_digits = (precision - scale + 1).max(1 - places);
     let returns = decimal::bounded(whole_digits + places.max(0), places.max(0));
@@ -83,7 +84,7 @@ fn round_decimal(call: &Call, (precision, scale): (i32, i32), places: i32, round
         let rounded = round_unscaled(x, scale, places, rounding).filter(|x| x.unsigned_abs() < 10_u128.pow(38));
         rounded.map(Some).ok_or_else(|| "[NUMERIC_VALUE_OUT_OF_RANGE] the rounded decimal has over 38 digits".into())
     });
-    Ok(bound?.taking(0, decimal::bounded(precision, scale)).labelled(returns))
+    Ok(bound?.with_argument_type(0, decimal::bounded(precision, scale)).with_return_type(returns))
 }
 
 /// Rounds to `places`, which is at most `scale`. The result's scale is `places`, or zero if that is negative.

@@ -35,7 +35,7 @@ pub struct Regex {
 
 /// What a caller needs of each match.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Wants {
+pub enum MatchDetail {
     Groups,
     Range,
     /// The range, where an empty match inside a character would change nothing.
@@ -59,7 +59,7 @@ impl Match<'_> {
 
 impl Regex {
     /// Compiles a pattern that is only asked whether it matches.
-    pub fn for_testing(java: &str) -> Result<Self, String> {
+    pub fn for_is_match(java: &str) -> Result<Self, String> {
         let plain = translate(java, Anchors::Plain).map_err(|reason| invalid(java, reason))?;
         let mut regex =
             Self { java: java.to_owned(), plain, linear: None, splits_pairs: false, exact: OnceLock::new() };
@@ -75,7 +75,7 @@ impl Regex {
 
     /// Compiles a pattern that is asked where it matches.
     pub fn new(java: &str) -> Result<Self, String> {
-        let mut regex = Self::for_testing(java)?;
+        let mut regex = Self::for_is_match(java)?;
         if regex.plain.repeats_empty {
             return Err(invalid(java, "it repeats a group that can be empty, as in `(a*)*`; write `(a+)*`"));
         }
@@ -104,7 +104,7 @@ impl Regex {
     pub fn scan(
         &self,
         text: &str,
-        wants: Wants,
+        detail: MatchDetail,
         mut visit: impl FnMut(Match) -> Result<bool, String>,
     ) -> Result<(), String> {
         let engine = self.engine(text)?;
@@ -114,10 +114,10 @@ impl Regex {
         let mut since = None;
         // Reading the clock costs as much as a short search, which cannot be slow on the linear engine.
         let timed = text.len() > 1_000 || matches!(engine, Engine::Backtracking(_));
-        let mut groups = (wants == Wants::Groups).then(Vec::new);
+        let mut groups = (detail == MatchDetail::Groups).then(Vec::new);
         while let Some(range) = engine.find(text, from, groups.as_mut()).map_err(|_| self.too_slow())? {
             let found = Match { range: range.clone(), groups: groups.as_deref().unwrap_or_default() };
-            self.check_unmatched(&text[matched..range.start], wants)?;
+            self.check_unmatched(&text[matched..range.start], detail)?;
             matched = range.end;
             if !visit(found)? || range.start == text.len() {
                 return Ok(());
@@ -130,13 +130,13 @@ impl Regex {
                 }
             }
         }
-        self.check_unmatched(&text[matched..], wants)
+        self.check_unmatched(&text[matched..], detail)
     }
 
     /// Spark would cut such a character in two and write each half as `?`. Failing is better than that, or another answer.
     #[inline]
-    fn check_unmatched(&self, text: &str, wants: Wants) -> Result<(), String> {
-        if self.splits_pairs && wants != Wants::Characters && text.chars().any(|c| c.len_utf16() == 2) {
+    fn check_unmatched(&self, text: &str, detail: MatchDetail) -> Result<(), String> {
+        if self.splits_pairs && detail != MatchDetail::Characters && text.chars().any(|c| c.len_utf16() == 2) {
             return Err(format!(
                 "{} finds an empty match inside an emoji; make it need a character",
                 excerpt(&self.java)

@@ -4,11 +4,11 @@ use lockstep_sql_types::{Call, Optional, Str};
 
 use super::class::hex;
 use super::engine::Regex;
-use crate::Binding;
+use crate::BindResult;
 use crate::compiled::Compiled;
 use crate::limits::excerpt;
 
-pub fn bind(call: &Call, ignore_case: bool) -> Binding {
+pub fn bind(call: &Call, ignore_case: bool) -> BindResult {
     let escape = match call.arguments.get(2).map(|_| call.constant_str(2)) {
         None => '\\',
         Some(text) => {
@@ -17,7 +17,7 @@ pub fn bind(call: &Call, ignore_case: bool) -> Binding {
     };
     let regex = Compiled::new(call, 1, move |pattern| {
         let java = to_regex(&if ignore_case { pattern.to_lowercase() } else { pattern.to_owned() }, escape);
-        Regex::for_testing(&java.ok_or_else(|| {
+        Regex::for_is_match(&java.ok_or_else(|| {
             format!("[INVALID_FORMAT] in the pattern {}, {escape} may only precede %, _ or itself", excerpt(pattern))
         })?)
     })?;

@@ -1,11 +1,11 @@
 //! Functions that take Java regular expressions or `LIKE` patterns.
 
 mod class;
+mod dfa;
 mod engine;
 mod like;
 mod linear;
 mod replacement;
-mod table;
 #[cfg(test)]
 mod tests;
 mod translate;
@@ -15,10 +15,10 @@ use lockstep_sql_types::{Bound, Call, Function, Inputs, ListOf, Optional, Output
 use crate::collections::{Entries, make_maps};
 use crate::compiled::Compiled;
 use crate::limits::check_bytes;
-use crate::text::{byte_offset, put};
-use crate::{Binding, function};
+use crate::text::{byte_offset, write_result};
+use crate::{BindResult, function};
+use engine::MatchDetail;
 pub use engine::Regex;
-use engine::Wants;
 use replacement::Piece;
 
 pub fn all() -> Vec<Function> {
@@ -28,7 +28,7 @@ pub fn all() -> Vec<Function> {
         }),
         function("ilike(str, pattern[, escape])", "As `like`, in either case.", |call| like::bind(call, true)),
         function("regexp_like(str, regexp)", "Whether `regexp` matches anywhere in `str`.", |call| {
-            let regex = Compiled::new(call, 1, Regex::for_testing)?;
+            let regex = Compiled::new(call, 1, Regex::for_is_match)?;
             call.rows::<(Str, Str), bool>(move |(text, pattern)| regex.get(pattern)?.is_match(text).map(Some))
         })
         .aliases(&["rlike", "regexp"]),
@@ -90,7 +90,7 @@ fn owned(parts: Vec<&str>) -> Option<Vec<Option<String>>> {
 pub fn extract<'t>(regex: &Regex, text: &'t str, group: i32, most: usize) -> Result<Vec<&'t str>, String> {
     let mut parts = Vec::new();
     let mut bytes = 0;
-    regex.scan(text, if group == 0 { Wants::Range } else { Wants::Groups }, |found| {
+    regex.scan(text, if group == 0 { MatchDetail::Range } else { MatchDetail::Groups }, |found| {
         let groups = regex.groups().len();
         let index = usize::try_from(group).ok().filter(|index| *index <= groups).ok_or_else(|| {
             format!("[INVALID_PARAMETER_VALUE.REGEX_GROUP_INDEX] the group must be from 0 to {groups}, not {group}")
@@ -105,7 +105,7 @@ pub fn extract<'t>(regex: &Regex, text: &'t str, group: i32, most: usize) -> Res
     Ok(parts)
 }
 
-fn replace(call: &Call) -> Binding {
+fn replace(call: &Call) -> BindResult {
     if call.arguments.len() > 3 && call.arguments[3].constant.is_none() || call.constant_int(3).is_some_and(|at| at < 1)
     {
         return Err(call.mismatch(3, "a positive constant"));
@@ -122,13 +122,13 @@ fn replace(call: &Call) -> Binding {
         let parsed = replacement.contains(['$', '\\']).then(|| replacement::parse(replacement, &regex));
         let plain = [Piece::Text(replacement)];
         let pieces = parsed.as_ref().map_or(Ok(&plain[..]), |parsed| parsed.as_deref());
-        let wants = match pieces {
-            _ if replacement.is_empty() => Wants::Characters,
-            Ok(pieces) if pieces.iter().any(|piece| matches!(piece, Piece::Group(1..))) => Wants::Groups,
-            _ => Wants::Range,
+        let detail = match pieces {
+            _ if replacement.is_empty() => MatchDetail::Characters,
+            Ok(pieces) if pieces.iter().any(|piece| matches!(piece, Piece::Group(1..))) => MatchDetail::Groups,
+            _ => MatchDetail::Range,
         };
         let mut copied = 0;
-        regex.scan(text, wants, |found| {
+        regex.scan(text, detail, |found| {
             out.push_str(&text[copied..found.range.start]);
             copied = found.range.end;
             // As in Java, a bad replacement is an error only once something matches.
@@ -141,7 +141,7 @@ fn replace(call: &Call) -> Binding {
             }
             Ok(true)
         })?;
-        put(out, &text[copied..])
+        write_result(out, &text[copied..])
     })
 }
 
@@ -149,8 +149,8 @@ fn split<'t>(regex: &Compiled<Regex>, pattern: &str, text: &'t str, limit: usize
     let mut parts = Vec::new();
     let mut start = 0;
     if limit > 1 {
-        let wants = if pattern.is_empty() { Wants::Characters } else { Wants::Range };
-        regex.get(pattern)?.scan(text, wants, |found| {
+        let detail = if pattern.is_empty() { MatchDetail::Characters } else { MatchDetail::Range };
+        regex.get(pattern)?.scan(text, detail, |found| {
             // Java makes no part of an empty match at the start, and Spark none of the empty pattern at the end.
             if found.range.end > 0 && !(pattern.is_empty() && found.range.end == text.len()) {
                 parts.push(&text[start..found.range.start]);
@@ -163,7 +163,7 @@ fn split<'t>(regex: &Compiled<Regex>, pattern: &str, text: &'t str, limit: usize
     Ok(parts)
 }
 
-fn str_to_map(call: &Call) -> Binding {
+fn str_to_map(call: &Call) -> BindResult {
     type Arguments = (Str, Optional<Str>, Optional<Str>);
     let delimiter = |index, default| match call.arguments.get(index) {
         Some(_) => Compiled::new(call, index, Regex::new),

@@ -1,11 +1,11 @@
 use proptest::prelude::*;
 
+use super::dfa::{Dfa, GaveUp};
 use super::engine::Regex;
 use super::extract;
-use super::table::{GaveUp, Table};
 
 fn refusal(pattern: &str, text: &str) -> String {
-    Regex::for_testing(pattern).and_then(|regex| regex.is_match(text)).unwrap_err()
+    Regex::for_is_match(pattern).and_then(|regex| regex.is_match(text)).unwrap_err()
 }
 
 #[test]
@@ -28,12 +28,12 @@ fn an_empty_match_inside_an_emoji_is_refused() {
 
 #[test]
 fn nested_repetition_needs_no_backtracking() {
-    assert_eq!(Regex::for_testing("^(a+)+$").unwrap().is_match(&("a".repeat(200_000) + "!")), Ok(false));
+    assert_eq!(Regex::for_is_match("^(a+)+$").unwrap().is_match(&("a".repeat(200_000) + "!")), Ok(false));
 }
 
 #[test]
-fn a_table_gives_up_before_it_takes_quadratic_time() {
-    assert_eq!(Table::new("a+b").unwrap().find(&"a".repeat(100), 0), Err(GaveUp));
+fn a_dfa_gives_up_before_it_takes_quadratic_time() {
+    assert_eq!(Dfa::new("a+b").unwrap().find(&"a".repeat(100), 0), Err(GaveUp));
 }
 
 /// Patterns as they are after translation.
@@ -59,13 +59,13 @@ proptest! {
     }
 
     #[test]
-    fn a_table_finds_what_the_library_finds(pattern in plain_pattern(), texts in prop::collection::vec("[aabé \n]{0,9}", 20)) {
-        let table = Table::new(&pattern).unwrap();
+    fn a_dfa_finds_what_the_library_finds(pattern in plain_pattern(), texts in prop::collection::vec("[aabé \n]{0,9}", 20)) {
+        let dfa = Dfa::new(&pattern).unwrap();
         let plain = regex::Regex::new(&pattern).unwrap();
         for text in texts {
-            prop_assert!(!table.is_anchored || table.matches_start(&text) == plain.is_match(&text), "{text:?}");
+            prop_assert!(!dfa.is_anchored || dfa.matches_start(&text) == plain.is_match(&text), "{text:?}");
             for from in (0..=text.len()).filter(|&from| text.is_char_boundary(from)) {
-                if let Ok(found) = table.find(&text, from) {
+                if let Ok(found) = dfa.find(&text, from) {
                     prop_assert_eq!(found, plain.find_at(&text, from).map(|found| found.range()), "{:?} from {}", text, from);
                 }
             }

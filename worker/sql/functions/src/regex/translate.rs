@@ -98,7 +98,7 @@ pub(super) struct Flags {
 }
 
 /// A translated part of a pattern.
-struct Part {
+struct Fragment {
     text: String,
     weight: usize,
     can_be_empty: bool,
@@ -106,7 +106,7 @@ struct Part {
     assertion: bool,
 }
 
-impl Part {
+impl Fragment {
     fn one_char(text: String) -> Self {
         Self { text, weight: 1, can_be_empty: false, assertion: false }
     }
@@ -162,7 +162,7 @@ impl<'a> Parser<'a> {
         parsed
     }
 
-    fn alternatives(&mut self) -> Result<Part, String> {
+    fn alternatives(&mut self) -> Result<Fragment, String> {
         let mut whole = self.sequence()?;
         while self.eat("|") {
             let next = self.sequence()?;
@@ -174,8 +174,8 @@ impl<'a> Parser<'a> {
         Ok(whole)
     }
 
-    fn sequence(&mut self) -> Result<Part, String> {
-        let mut whole = Part::assertion("");
+    fn sequence(&mut self) -> Result<Fragment, String> {
+        let mut whole = Fragment::assertion("");
         loop {
             self.skip_comments();
             if self.rest.is_empty() || self.rest.starts_with(['|', ')']) {
@@ -192,45 +192,45 @@ impl<'a> Parser<'a> {
     }
 
     /// The next thing that a quantifier could follow, or `None` for a change of flags.
-    fn atom(&mut self) -> Result<Option<Part>, String> {
+    fn atom(&mut self) -> Result<Option<Fragment>, String> {
         Ok(Some(match self.take_char().unwrap_or_default() {
             '(' => return self.nested(Self::group),
-            '[' => Part::one_char(self.class()?),
-            '.' if self.flags.dot_all => Part::one_char("(?s:.)".into()),
-            '.' => Part::one_char(LINE_END.replacen('[', "[^", 1)),
+            '[' => Fragment::one_char(self.class()?),
+            '.' if self.flags.dot_all => Fragment::one_char("(?s:.)".into()),
+            '.' => Fragment::one_char(LINE_END.replacen('[', "[^", 1)),
             '^' if self.flags.multiline => {
                 self.line_anchor("(?m:^)", format!(r"(?:(?:\A|(?<={LINE_END})){NOT_INSIDE_CRLF}(?!\z))"))
             }
-            '^' => Part::assertion(r"\A"),
+            '^' => Fragment::assertion(r"\A"),
             '$' if self.flags.multiline => {
                 self.line_anchor("(?m:$)", format!(r"(?:{NOT_INSIDE_CRLF}(?={LINE_END}|\z))"))
             }
             '$' => self.end_anchor(),
             '\\' => self.escaped_atom()?,
             c @ ('*' | '+' | '?' | '{') => return Err(format!("`{c}` repeats nothing; escape it with a backslash")),
-            c => Part::one_char(self.literal(c.into())),
+            c => Fragment::one_char(self.literal(c.into())),
         }))
     }
 
-    fn line_anchor(&mut self, plain: &str, exact: String) -> Part {
+    fn line_anchor(&mut self, plain: &str, exact: String) -> Fragment {
         self.found.anchors_lines = true;
-        Part::assertion(if self.anchors == Anchors::Plain { plain.into() } else { exact })
+        Fragment::assertion(if self.anchors == Anchors::Plain { plain.into() } else { exact })
     }
 
-    fn end_anchor(&mut self) -> Part {
+    fn end_anchor(&mut self) -> Fragment {
         self.found.anchors_end = true;
-        Part::assertion(match self.anchors {
+        Fragment::assertion(match self.anchors {
             Anchors::Plain => r"\z".into(),
             Anchors::Exact => format!(r"(?:(?=(?:\r\n|{LINE_END})?\z){NOT_INSIDE_CRLF})"),
         })
     }
 
-    fn escaped_atom(&mut self) -> Result<Part, String> {
+    fn escaped_atom(&mut self) -> Result<Fragment, String> {
         let before = self.rest;
         Ok(match self.take_char() {
-            Some(c @ ('A' | 'z' | 'b' | 'B')) => Part::assertion(format!("\\{c}")),
+            Some(c @ ('A' | 'z' | 'b' | 'B')) => Fragment::assertion(format!("\\{c}")),
             Some('Z') => self.end_anchor(),
-            Some('R') => Part::one_char(r"(?:\r\n|[\n-\r\x{85}\x{2028}\x{2029}])".into()),
+            Some('R') => Fragment::one_char(r"(?:\r\n|[\n-\r\x{85}\x{2028}\x{2029}])".into()),
             Some('k') if self.eat("<") => {
                 let name = self.take_until('>')?;
                 let group = self.found.groups.iter().position(|group| group.as_deref() == Some(name));
@@ -243,7 +243,7 @@ impl<'a> Parser<'a> {
             }
             _ => {
                 self.rest = before;
-                Part::one_char(match self.escape()? {
+                Fragment::one_char(match self.escape()? {
                     Escape::Char(code) => self.literal(code),
                     Escape::Class(class) => class,
                 })
@@ -251,12 +251,12 @@ impl<'a> Parser<'a> {
         })
     }
 
-    fn back_reference(&mut self, group: usize) -> Part {
+    fn back_reference(&mut self, group: usize) -> Fragment {
         self.found.backtracks = true;
-        Part::one_char(format!("(?{}:\\{group})", if self.flags.ignore_case { "i" } else { "" }))
+        Fragment::one_char(format!("(?{}:\\{group})", if self.flags.ignore_case { "i" } else { "" }))
     }
 
-    fn group(&mut self) -> Result<Option<Part>, String> {
+    fn group(&mut self) -> Result<Option<Fragment>, String> {
         let outer = self.flags;
         let special = ["?=", "?!", "?<=", "?<!", "?>"].into_iter().find(|opening| self.eat(opening));
         let opening = if let Some(opening) = special {
@@ -290,7 +290,7 @@ impl<'a> Parser<'a> {
         let looks = special.is_some_and(|opening| opening != "?>");
         let can_be_empty = inner.can_be_empty || looks;
         let assertion = inner.assertion || looks;
-        Ok(Some(Part { text: format!("({opening}{})", inner.text), can_be_empty, assertion, ..inner }))
+        Ok(Some(Fragment { text: format!("({opening}{})", inner.text), can_be_empty, assertion, ..inner }))
     }
 
     /// Reads flags such as `i-s`, and returns the `)` or `:` after them.
@@ -311,7 +311,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn quantified(&mut self, atom: Part) -> Result<Part, String> {
+    fn quantified(&mut self, atom: Fragment) -> Result<Fragment, String> {
         self.skip_comments();
         let Some((least, most)) = self.quantifier()? else { return Ok(atom) };
         if atom.assertion {
@@ -327,7 +327,7 @@ impl<'a> Parser<'a> {
             text = format!("(?>{text})");
         }
         let weight = atom.weight.saturating_mul(most.unwrap_or(least).max(1));
-        Ok(Part { text, weight, can_be_empty: atom.can_be_empty || least == 0, assertion: false })
+        Ok(Fragment { text, weight, can_be_empty: atom.can_be_empty || least == 0, assertion: false })
     }
 
     fn quantifier(&mut self) -> Result<Option<(usize, Option<usize>)>, String> {

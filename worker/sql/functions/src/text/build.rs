@@ -3,20 +3,20 @@
 use arrow::datatypes::DataType;
 use lockstep_sql_types::{Bound, Bytes, Call, Function, Input, ListOf, Optional, Rest, Str, types};
 
-use super::{at_least_zero, binary, byte_offset, put};
+use super::{are_binary, at_least_zero, byte_offset, write_result};
 use crate::limits::check_bytes;
-use crate::{Binding, collections, function};
+use crate::{BindResult, collections, function};
 
 pub fn all() -> Vec<Function> {
     vec![
         function("concat(expr, ...)", "Joins strings, binary values or arrays. Null if any is null.", concat),
         function("concat_ws(sep, str | array, ...)", "Joins strings with `sep`, skipping nulls.", concat_ws),
         function("lower(str)", "Lower case.", |call| {
-            call.text::<(Str,)>(|(text,), out| put(out, &text.to_lowercase()))
+            call.text::<(Str,)>(|(text,), out| write_result(out, &text.to_lowercase()))
         })
         .aliases(&["lcase"]),
         function("upper(str)", "Upper case.", |call| {
-            call.text::<(Str,)>(|(text,), out| put(out, &text.to_uppercase()))
+            call.text::<(Str,)>(|(text,), out| write_result(out, &text.to_uppercase()))
         })
         .aliases(&["ucase"]),
         function("initcap(str)", "Lower case, with a capital at the start and after each space.", |call| {
@@ -43,7 +43,7 @@ pub fn all() -> Vec<Function> {
         function("replace(str, search[, replace])", "Replaces, or removes, each `search`.", |call| {
             call.text::<(Str, Str, Optional<Str>)>(|(text, search, new), out| {
                 if search.is_empty() {
-                    return put(out, text);
+                    return write_result(out, text);
                 }
                 join(text.split(search), new.unwrap_or_default(), out)
             })
@@ -75,7 +75,7 @@ fn join<'a>(parts: impl Iterator<Item = &'a str>, separator: &str, out: &mut Str
     Ok(true)
 }
 
-fn concat(call: &Call) -> Binding {
+fn concat(call: &Call) -> BindResult {
     let given = call.data_types();
     if given.iter().any(|data_type| types::element_of(data_type).is_some()) {
         return collections::concat(call);
@@ -94,7 +94,7 @@ fn concat(call: &Call) -> Binding {
     })
 }
 
-fn concat_ws(call: &Call) -> Binding {
+fn concat_ws(call: &Call) -> BindResult {
     call.expect_count(1..=usize::MAX)?;
     let wanted = |index| match call.data_type(index) {
         DataType::List(_) if index > 0 => types::array(types::STRING),
@@ -139,11 +139,11 @@ fn capitalise(word: &str, out: &mut String) {
 
 fn repeat(text: &str, times: i32, out: &mut String) -> Result<bool, String> {
     check_bytes(text.len().saturating_mul(at_least_zero(times)))?;
-    put(out, &text.repeat(at_least_zero(times)))
+    write_result(out, &text.repeat(at_least_zero(times)))
 }
 
-fn pad(call: &Call, left: bool) -> Binding {
-    if binary(call, &[0, 2]) {
+fn pad(call: &Call, left: bool) -> BindResult {
+    if are_binary(call, &[0, 2]) {
         return call.rows::<(Bytes, i32, Optional<Bytes>), Bytes>(move |(bytes, length, pad)| {
             let length = at_least_zero(length);
             check_bytes(length)?;
@@ -158,11 +158,11 @@ fn pad(call: &Call, left: bool) -> Binding {
         let kept = &text[..byte_offset(text, length)];
         out.push_str(if left { "" } else { kept });
         out.extend(pad.unwrap_or(" ").chars().cycle().take(length - kept.chars().count()));
-        put(out, if left { kept } else { "" })
+        write_result(out, if left { kept } else { "" })
     })
 }
 
-fn mask(call: &Call) -> Binding {
+fn mask(call: &Call) -> BindResult {
     call.expect_count(1..=5)?;
     let mut masks = [Some('X'), Some('x'), Some('n'), None];
     for (index, argument) in call.arguments.iter().enumerate().skip(1) {

@@ -4,10 +4,10 @@ use base64::Engine;
 use base64::engine::general_purpose::{GeneralPurpose, NO_PAD, STANDARD};
 use lockstep_sql_types::{Bytes, Call, Function, Str, types};
 
-use super::{binary, put};
+use super::{are_binary, write_result};
 use crate::compiled::Compiled;
 use crate::limits::excerpt;
-use crate::{Binding, collections, function};
+use crate::{BindResult, collections, function};
 
 /// MIME breaks lines at 76 characters, which hold this many bytes.
 const BYTES_PER_LINE: usize = 57;
@@ -43,13 +43,13 @@ pub fn all() -> Vec<Function> {
             })
         }),
         function("hex(expr)", "A number, string or binary value in hexadecimal.", |call| {
-            if *call.data_type(0) == types::STRING || binary(call, &[0]) {
-                return call.text::<(Bytes,)>(|(bytes,), out| put(out, &hex::encode_upper(bytes)));
+            if *call.data_type(0) == types::STRING || are_binary(call, &[0]) {
+                return call.text::<(Bytes,)>(|(bytes,), out| write_result(out, &hex::encode_upper(bytes)));
             }
             if call.data_type(0).is_numeric() {
-                return call.text::<(i64,)>(|(number,), out| put(out, &format!("{number:X}")));
+                return call.text::<(i64,)>(|(number,), out| write_result(out, &format!("{number:X}")));
             }
-            call.text::<(Str,)>(|(text,), out| put(out, &hex::encode_upper(text)))
+            call.text::<(Str,)>(|(text,), out| write_result(out, &hex::encode_upper(text)))
         }),
         function("unhex(str)", "The bytes of hexadecimal text, or null.", |call| {
             call.rows::<(Str,), Bytes>(|(text,)| Ok(hex::decode("0".repeat(text.len() % 2) + text).ok()))
@@ -68,7 +68,7 @@ pub fn all() -> Vec<Function> {
     ]
 }
 
-fn decode(call: &Call) -> Binding {
+fn decode(call: &Call) -> BindResult {
     if call.arguments.len() > 2 {
         return collections::choose(call);
     }

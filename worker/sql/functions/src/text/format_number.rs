@@ -7,7 +7,7 @@ use crate::compiled::Compiled;
 use crate::limits::excerpt;
 use crate::numbers::{Digits, Rounding};
 use crate::retype::{Retype, Unscaled};
-use crate::{Binding, expect_int, function};
+use crate::{BindResult, expect_int, function};
 
 /// Java prints no more places of a double than this.
 const MAX_PLACES: usize = 340;
@@ -17,31 +17,31 @@ pub fn all() -> Vec<Function> {
     vec![function("format_number(number, places | format)", summary, |call| {
         let number = if *call.data_type(0) == types::STRING { None } else { coerce::numeric(call.data_type(0)) };
         let number = number.ok_or_else(|| call.mismatch(0, "a number"))?;
-        let Some((precision, scale)) = decimal::shape(&number) else {
-            return bind::<f64>(call, |layout, value, out| layout.write_double(value, out));
+        let Some((precision, scale)) = decimal::precision_and_scale(&number) else {
+            return bind::<f64>(call, |number_format, value, out| number_format.write_double(value, out));
         };
-        let bound = bind::<Unscaled>(call, move |layout, value, out| {
-            layout.write(Digits::decimal(value, scale as i8), out);
+        let bound = bind::<Unscaled>(call, move |number_format, value, out| {
+            number_format.write(Digits::decimal(value, scale as i8), out);
         });
-        Ok(bound?.taking(0, decimal::bounded(precision, scale)))
+        Ok(bound?.with_argument_type(0, decimal::bounded(precision, scale)))
     })]
 }
 
 fn bind<N: Input>(
     call: &Call,
-    write: impl for<'a> Fn(&Layout, N::Value<'a>, &mut String) + Send + Sync + 'static,
-) -> Binding {
+    write: impl for<'a> Fn(&NumberFormat, N::Value<'a>, &mut String) + Send + Sync + 'static,
+) -> BindResult {
     if *call.data_type(1) == DataType::Utf8 {
-        let layout = Compiled::new(call, 1, Layout::parse)?;
+        let number_format = Compiled::new(call, 1, NumberFormat::parse)?;
         return call.text::<(N, Str)>(move |(value, format), out| {
-            write(&*layout.get(format)?, value, out);
+            write(&*number_format.get(format)?, value, out);
             Ok(true)
         });
     }
     expect_int(call, 1)?;
     call.text::<(N, i32)>(move |(value, places), out| match usize::try_from(places) {
         Ok(places @ ..=MAX_PLACES) => {
-            write(&Layout::grouped(places), value, out);
+            write(&NumberFormat::grouped(places), value, out);
             Ok(true)
         }
         Ok(_) => Err(format!("format_number writes at most {MAX_PLACES} places")),
@@ -50,7 +50,7 @@ fn bind<N: Input>(
 }
 
 #[derive(Default)]
-struct Layout {
+struct NumberFormat {
     prefix: String,
     suffix: String,
     least_whole: usize,
@@ -60,7 +60,7 @@ struct Layout {
     percent: bool,
 }
 
-impl Layout {
+impl NumberFormat {
     fn grouped(places: usize) -> Self {
         Self { least_whole: 1, group: Some(3), least_places: places, most_places: places, ..Self::default() }
     }

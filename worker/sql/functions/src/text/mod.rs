@@ -15,12 +15,12 @@ pub fn all() -> Vec<Function> {
 }
 
 /// Whether these arguments are all binary, or absent, so that the call works on bytes.
-fn binary(call: &Call, indices: &[usize]) -> bool {
+fn are_binary(call: &Call, indices: &[usize]) -> bool {
     indices.iter().filter_map(|index| call.arguments.get(*index)).all(|argument| argument.data_type == types::BINARY)
 }
 
 /// Ends a function that writes its result into a buffer.
-pub fn put(out: &mut String, text: &str) -> Result<bool, String> {
+pub fn write_result(out: &mut String, text: &str) -> Result<bool, String> {
     out.push_str(text);
     Ok(true)
 }

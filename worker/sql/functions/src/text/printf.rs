@@ -8,14 +8,14 @@ use super::byte_offset;
 use crate::compiled::Compiled;
 use crate::limits::{check_bytes, excerpt};
 use crate::numbers::{Digits, Rounding};
-use crate::{Binding, function};
+use crate::{BindResult, function};
 
 pub fn all() -> Vec<Function> {
     let summary = "Formats the arguments as Java's `printf` does, with `%s %d %f %e %g %x %o %c %b`.";
     vec![function("format_string(format, expr, ...)", summary, bind).aliases(&["printf"])]
 }
 
-fn bind(call: &Call) -> Binding {
+fn bind(call: &Call) -> BindResult {
     call.expect_count(1..=usize::MAX)?;
     call.expect_type(0, &Str::data_type())?;
     let mut arguments = call.data_types();

@@ -2,8 +2,8 @@
 
 use lockstep_sql_types::{Bytes, Call, Function, Nullable, Optional, Str};
 
-use super::{binary, byte_offset};
-use crate::{Binding, function};
+use super::{are_binary, byte_offset};
+use crate::{BindResult, function};
 
 /// The most pairs of characters that `levenshtein` compares for one row.
 const MAX_COMPARISONS: usize = 100_000_000;
@@ -11,7 +11,7 @@ const MAX_COMPARISONS: usize = 100_000_000;
 pub fn all() -> Vec<Function> {
     vec![
         function("length(str)", "The number of characters, or of bytes in a binary value.", |call| {
-            if binary(call, &[0]) {
+            if are_binary(call, &[0]) {
                 return size(call, 1);
             }
             call.rows::<(Str,), i32>(|(text,)| Ok(Some(text.chars().count() as i32)))
@@ -53,15 +53,15 @@ pub fn all() -> Vec<Function> {
     ]
 }
 
-fn size(call: &Call, unit: i32) -> Binding {
-    if binary(call, &[0]) {
+fn size(call: &Call, unit: i32) -> BindResult {
+    if are_binary(call, &[0]) {
         return call.rows::<(Bytes,), i32>(move |(bytes,)| Ok(Some(unit.wrapping_mul(bytes.len() as i32))));
     }
     call.rows::<(Str,), i32>(move |(text,)| Ok(Some(unit.wrapping_mul(text.len() as i32))))
 }
 
-fn test(call: &Call, holds: fn(&[u8], &[u8]) -> bool) -> Binding {
-    if binary(call, &[0, 1]) {
+fn test(call: &Call, holds: fn(&[u8], &[u8]) -> bool) -> BindResult {
+    if are_binary(call, &[0, 1]) {
         return call.rows::<(Bytes, Bytes), bool>(move |(bytes, part)| Ok(Some(holds(bytes, part))));
     }
     call.rows::<(Str, Str), bool>(move |(text, part)| Ok(Some(holds(text.as_bytes(), part.as_bytes()))))

@@ -5,32 +5,35 @@ use std::ops::Range;
 use lockstep_sql_types::{Bytes, Call, Function, Optional, Str};
 
 use super::search::{starts, starts_from_end};
-use super::{at_least_zero, binary, byte_offset, put};
-use crate::{Binding, function};
+use super::{are_binary, at_least_zero, byte_offset, write_result};
+use crate::{BindResult, function};
 
 pub fn all() -> Vec<Function> {
     vec![
         function("substring(str, pos[, len])", "A part of `str`. A negative `pos` counts from the end.", |call| {
-            if binary(call, &[0]) {
+            if are_binary(call, &[0]) {
                 return call.rows::<(Bytes, i32, Optional<i32>), Bytes>(|(bytes, position, length)| {
                     Ok(Some(subbytes(bytes, position, length.unwrap_or(i32::MAX)).to_vec()))
                 });
             }
             call.text::<(Str, i32, Optional<i32>)>(|(text, position, length), out| {
-                put(out, substring(text, position, length.unwrap_or(i32::MAX)))
+                write_result(out, substring(text, position, length.unwrap_or(i32::MAX)))
             })
         })
         .aliases(&["substr"]),
         function("left(str, len)", "The first `len` characters.", |call| {
-            if binary(call, &[0]) {
+            if are_binary(call, &[0]) {
                 return call
                     .rows::<(Bytes, i32), Bytes>(|(bytes, length)| Ok(Some(subbytes(bytes, 1, length).to_vec())));
             }
-            call.text::<(Str, i32)>(|(text, length), out| put(out, substring(text, 1, length)))
+            call.text::<(Str, i32)>(|(text, length), out| write_result(out, substring(text, 1, length)))
         }),
         function("right(str, len)", "The last `len` characters.", |call| {
             call.text::<(Str, i32)>(|(text, length), out| {
-                put(out, &text[byte_offset(text, text.chars().count().saturating_sub(at_least_zero(length)))..])
+                write_result(
+                    out,
+                    &text[byte_offset(text, text.chars().count().saturating_sub(at_least_zero(length)))..],
+                )
             })
         }),
         function("overlay(str, replace, pos[, len])", "`str` with `len` characters from `pos` replaced.", overlay),
@@ -42,7 +45,7 @@ pub fn all() -> Vec<Function> {
                     1.. => starts(text, delimiter).nth(nth).map(|at| &text[..at]),
                     _ => starts_from_end(text, delimiter).nth(nth).map(|at| &text[at + delimiter.len()..]),
                 };
-                put(out, part.unwrap_or(text))
+                write_result(out, part.unwrap_or(text))
             })
         }),
         function("split_part(str, delimiter, n)", "The `n`th part; from the end if `n` is negative.", |call| {
@@ -54,7 +57,7 @@ pub fn all() -> Vec<Function> {
                     1.. => text.split(delimiter).nth(nth - 1),
                     _ => text.split(delimiter).count().checked_sub(nth).and_then(|at| text.split(delimiter).nth(at)),
                 };
-                put(out, part.unwrap_or_default())
+                write_result(out, part.unwrap_or_default())
             })
         }),
         function("trim([chars, ]str)", "Removes spaces, or any of `chars`, from both ends.", |call| {
@@ -68,7 +71,7 @@ pub fn all() -> Vec<Function> {
         }),
         function("btrim(str[, chars])", "Removes spaces, or any of `chars`, from both ends.", |call| {
             call.text::<(Str, Optional<Str>)>(|(text, chars), out| {
-                put(out, text.trim_matches(|c| chars.unwrap_or(" ").contains(c)))
+                write_result(out, text.trim_matches(|c| chars.unwrap_or(" ").contains(c)))
             })
         }),
     ]
@@ -94,27 +97,27 @@ fn subbytes(bytes: &[u8], position: i32, length: i32) -> &[u8] {
     bytes.get(span.start..span.end.min(bytes.len())).unwrap_or_default()
 }
 
-fn overlay(call: &Call) -> Binding {
+fn overlay(call: &Call) -> BindResult {
     fn resume(position: i32, length: Option<i32>, inserted: usize) -> i32 {
         position.wrapping_add(length.filter(|length| *length >= 0).unwrap_or(inserted as i32))
     }
-    if binary(call, &[0, 1]) {
+    if are_binary(call, &[0, 1]) {
         return call.rows::<(Bytes, Bytes, i32, Optional<i32>), Bytes>(|(bytes, new, position, length)| {
             let tail = subbytes(bytes, resume(position, length, new.len()), i32::MAX);
             Ok(Some([subbytes(bytes, 1, position.wrapping_sub(1)), new, tail].concat()))
         });
     }
-    if binary(call, &[0]) || binary(call, &[1]) {
+    if are_binary(call, &[0]) || are_binary(call, &[1]) {
         return Err(call.mismatch(1, "of the same type as argument 1"));
     }
     call.text::<(Str, Str, i32, Optional<i32>)>(|(text, new, position, length), out| {
         out.extend([substring(text, 1, position.wrapping_sub(1)), new]);
-        put(out, substring(text, resume(position, length, new.chars().count()), i32::MAX))
+        write_result(out, substring(text, resume(position, length, new.chars().count()), i32::MAX))
     })
 }
 
-fn trim(call: &Call, strip: for<'a> fn(&'a str, &str) -> &'a str) -> Binding {
+fn trim(call: &Call, strip: for<'a> fn(&'a str, &str) -> &'a str) -> BindResult {
     call.text::<(Str, Optional<Str>)>(move |(first, second), out| {
-        put(out, second.map_or_else(|| strip(first, " "), |text| strip(text, first)))
+        write_result(out, second.map_or_else(|| strip(first, " "), |text| strip(text, first)))
     })
 }

@@ -8,7 +8,7 @@ use super::calendar::{self, MICROS_PER_HOUR, MICROS_PER_MINUTE, WEEKDAYS};
 use super::{in_range, in_zone, parse_zone};
 use crate::compiled::Compiled;
 use crate::limits::excerpt;
-use crate::{Binding, expect_int, function};
+use crate::{BindResult, expect_int, function};
 
 pub fn all() -> Vec<Function> {
     vec![
@@ -41,15 +41,15 @@ pub fn all() -> Vec<Function> {
         function("timestampadd(unit, n, timestamp)", "Adds `n` of a unit from `MICROSECOND` to `YEAR`.", add),
         function("timestampdiff(unit, start, end)", "The whole units from `start` to `end`.", difference),
         function("from_utc_timestamp(timestamp, zone)", "The wall-clock time in `zone` of a time in UTC.", |call| {
-            rezone(call, |zone, instant| zone.to_local(instant))
+            convert_zone(call, |zone, instant| zone.to_local(instant))
         }),
         function("to_utc_timestamp(timestamp, zone)", "The time in UTC of a wall-clock time in `zone`.", |call| {
-            rezone(call, |zone, local| zone.to_instant(local))
+            convert_zone(call, |zone, local| zone.to_instant(local))
         }),
     ]
 }
 
-fn move_date(call: &Call, step: fn(i32, i32) -> Option<i32>) -> Binding {
+fn move_date(call: &Call, step: fn(i32, i32) -> Option<i32>) -> BindResult {
     if *call.data_type(1) != DataType::Utf8 {
         expect_int(call, 1)?;
     }
@@ -63,7 +63,7 @@ fn weekday_named(name: &str) -> Result<i32, String> {
         .ok_or_else(|| format!("[ILLEGAL_DAY_OF_WEEK] {} is not a day such as 'TU', 'TUE' or 'TUESDAY'", excerpt(name)))
 }
 
-fn rezone(call: &Call, convert: fn(Zone, i64) -> i64) -> Binding {
+fn convert_zone(call: &Call, convert: fn(Zone, i64) -> i64) -> BindResult {
     let zone = Compiled::new(call, 1, parse_zone)?;
     call.rows::<(Timestamp, Str), Timestamp>(move |(micros, name)| Ok(Some(convert(*zone.get(name)?, micros))))
 }
@@ -90,35 +90,35 @@ fn months_between(end: i64, start: i64, zone: Zone) -> Option<f64> {
 }
 
 #[derive(Clone, Copy)]
-enum Step {
+enum TimeUnit {
     Micros(i64),
     Months(i64),
 }
 
-fn step(call: &Call, day_of_year: bool) -> Result<Step, KernelError> {
+fn step(call: &Call, day_of_year: bool) -> Result<TimeUnit, KernelError> {
     Ok(match call.constant_str(0).unwrap_or_default().to_ascii_uppercase().as_str() {
-        "MICROSECOND" => Step::Micros(1),
-        "MILLISECOND" => Step::Micros(1_000),
-        "SECOND" => Step::Micros(MICROS_PER_SECOND),
-        "MINUTE" => Step::Micros(MICROS_PER_MINUTE),
-        "HOUR" => Step::Micros(MICROS_PER_HOUR),
-        "DAY" => Step::Micros(MICROS_PER_DAY),
-        "DAYOFYEAR" if day_of_year => Step::Micros(MICROS_PER_DAY),
-        "WEEK" => Step::Micros(7 * MICROS_PER_DAY),
-        "MONTH" => Step::Months(1),
-        "QUARTER" => Step::Months(3),
-        "YEAR" => Step::Months(12),
+        "MICROSECOND" => TimeUnit::Micros(1),
+        "MILLISECOND" => TimeUnit::Micros(1_000),
+        "SECOND" => TimeUnit::Micros(MICROS_PER_SECOND),
+        "MINUTE" => TimeUnit::Micros(MICROS_PER_MINUTE),
+        "HOUR" => TimeUnit::Micros(MICROS_PER_HOUR),
+        "DAY" => TimeUnit::Micros(MICROS_PER_DAY),
+        "DAYOFYEAR" if day_of_year => TimeUnit::Micros(MICROS_PER_DAY),
+        "WEEK" => TimeUnit::Micros(7 * MICROS_PER_DAY),
+        "MONTH" => TimeUnit::Months(1),
+        "QUARTER" => TimeUnit::Months(3),
+        "YEAR" => TimeUnit::Months(12),
         _ => return Err(call.bad_argument("INVALID_PARAMETER_VALUE", 0, "a unit such as SECOND, DAY or MONTH")),
     })
 }
 
-fn add(call: &Call) -> Binding {
+fn add(call: &Call) -> BindResult {
     let step = step(call, true)?;
     in_zone(call, &[2], |zone| {
         call.rows::<(Str, i64, Timestamp), Timestamp>(move |(_, count, instant)| {
             in_range(match step {
-                Step::Micros(size) => calendar::add_steps(instant, size, count, zone),
-                Step::Months(size) => {
+                TimeUnit::Micros(size) => calendar::add_steps(instant, size, count, zone),
+                TimeUnit::Months(size) => {
                     count.checked_mul(size).and_then(|by| calendar::add_months(instant, by.try_into().ok()?, zone))
                 }
             })
@@ -126,15 +126,15 @@ fn add(call: &Call) -> Binding {
     })
 }
 
-fn difference(call: &Call) -> Binding {
+fn difference(call: &Call) -> BindResult {
     let step = step(call, false)?;
     let zone = Zone::from(call.zone);
     call.rows::<(Str, Timestamp, Timestamp), i64>(move |(_, start, end)| {
         let start = zone.to_local(start);
         let end = zone.to_local(end);
         in_range(match step {
-            Step::Micros(size) => end.checked_sub(start).map(|micros| micros / size),
-            Step::Months(size) => Some(whole_months(calendar::split(start), calendar::split(end)) / size),
+            TimeUnit::Micros(size) => end.checked_sub(start).map(|micros| micros / size),
+            TimeUnit::Months(size) => Some(whole_months(calendar::split(start), calendar::split(end)) / size),
         })
     })
 }

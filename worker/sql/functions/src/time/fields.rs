@@ -8,8 +8,8 @@ use super::calendar::{self, MICROS_PER_HOUR, MICROS_PER_MINUTE, WEEKDAYS};
 use super::{in_range, in_zone};
 use crate::limits::excerpt;
 use crate::retype::{Retype, Unscaled};
-use crate::text::put;
-use crate::{Binding, function};
+use crate::text::write_result;
+use crate::{BindResult, function};
 
 const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
@@ -29,10 +29,10 @@ pub fn all() -> Vec<Function> {
         function("minute(timestamp)", "The minute.", |call| field(call, Field::Minute)),
         function("second(timestamp)", "The whole second.", |call| of_clock(call, MICROS_PER_SECOND, 60)),
         function("dayname(date)", "The day of the week in three letters.", |call| {
-            call.text::<(Date,)>(|(days,), out| put(out, &WEEKDAYS[calendar::weekday(days) as usize][..3]))
+            call.text::<(Date,)>(|(days,), out| write_result(out, &WEEKDAYS[calendar::weekday(days) as usize][..3]))
         }),
         function("monthname(date)", "The month in three letters.", |call| {
-            call.text::<(Date,)>(|(days,), out| put(out, MONTHS[civil_from_days(days).1 as usize - 1]))
+            call.text::<(Date,)>(|(days,), out| write_result(out, MONTHS[civil_from_days(days).1 as usize - 1]))
         }),
         function("date_part(field, source)", "A field, such as `'YEAR'`, of a date, timestamp or interval.", date_part)
             .aliases(&["extract", "datepart"]),
@@ -75,7 +75,7 @@ impl Field {
     }
 }
 
-fn field(call: &Call, field: Field) -> Binding {
+fn field(call: &Call, field: Field) -> BindResult {
     match field {
         Field::Year => of_date(call, |days| Some(civil_from_days(days).0 as i32)),
         Field::YearOfWeek => of_date(call, |days| Some(civil_from_days(calendar::thursday(days)?).0 as i32)),
@@ -94,16 +94,16 @@ fn field(call: &Call, field: Field) -> Binding {
                     Ok(Some(zone.to_local(instant).rem_euclid(MICROS_PER_MINUTE).into()))
                 })
             });
-            Ok(bound?.labelled(types::decimal(8, 6)))
+            Ok(bound?.with_return_type(types::decimal(8, 6)))
         }
     }
 }
 
-fn of_date(call: &Call, take: fn(i32) -> Option<i32>) -> Binding {
+fn of_date(call: &Call, take: fn(i32) -> Option<i32>) -> BindResult {
     call.rows::<(Date,), i32>(move |(days,)| in_range(take(days)))
 }
 
-fn of_clock(call: &Call, unit: i64, count: i64) -> Binding {
+fn of_clock(call: &Call, unit: i64, count: i64) -> BindResult {
     in_zone(call, &[0], |zone| {
         call.rows::<(Timestamp,), i32>(move |(instant,)| {
             Ok(Some((calendar::split(zone.to_local(instant)).1 / unit % count) as i32))
@@ -111,7 +111,7 @@ fn of_clock(call: &Call, unit: i64, count: i64) -> Binding {
     })
 }
 
-fn of_interval(call: &Call, field: Field) -> Option<Binding> {
+fn of_interval(call: &Call, field: Field) -> Option<BindResult> {
     let count =
         |unit: i64, limit: i64| call.rows::<(DayTime,), i8>(move |(micros,)| Ok(Some((micros / unit % limit) as i8)));
     Some(match (call.data_type(0), field) {
@@ -126,12 +126,12 @@ fn of_interval(call: &Call, field: Field) -> Option<Binding> {
         (DataType::Duration(_), Field::Minute) => count(MICROS_PER_MINUTE, 60),
         (DataType::Duration(_), Field::Second) => call
             .rows::<(DayTime,), Unscaled>(|(micros,)| Ok(Some((micros % MICROS_PER_MINUTE).into())))
-            .map(|bound| bound.labelled(types::decimal(8, 6))),
+            .map(|bound| bound.with_return_type(types::decimal(8, 6))),
         _ => return None,
     })
 }
 
-fn date_part(call: &Call) -> Binding {
+fn date_part(call: &Call) -> BindResult {
     call.expect_count(2..=2)?;
     if call.arguments[0].constant.is_none() {
         return Err(call.mismatch(0, "a constant such as 'YEAR'"));

@@ -8,7 +8,7 @@ use super::calendar::{self, MICROS_PER_HOUR, MICROS_PER_MINUTE};
 use super::{in_range, in_zone, parse_zone};
 use crate::compiled::Compiled;
 use crate::retype::{Retype, Unscaled};
-use crate::{Binding, function};
+use crate::{BindResult, function};
 
 pub fn all() -> Vec<Function> {
     vec![
@@ -39,7 +39,7 @@ pub fn all() -> Vec<Function> {
             "A `TIMESTAMP_NTZ` from its fields.",
             |call| {
                 call.expect_count(6..=6)?;
-                Ok(make_timestamp(call, Zone::Fixed(0))?.labelled(types::TIMESTAMP_NTZ))
+                Ok(make_timestamp(call, Zone::Fixed(0))?.with_return_type(types::TIMESTAMP_NTZ))
             },
         ),
         function("timestamp_seconds(n)", "The timestamp `n` seconds after 1970.", timestamp_seconds),
@@ -58,7 +58,7 @@ pub fn all() -> Vec<Function> {
     ]
 }
 
-pub fn now<R: Output>(call: &Call, view: fn(i64, Zone) -> R::Owned) -> Binding {
+pub fn now<R: Output>(call: &Call, view: fn(i64, Zone) -> R::Owned) -> BindResult {
     call.expect_count(0..=0)?;
     let bound = Bound::new(Vec::new(), R::returns(), move |_, context| {
         let micros = context.time_micros;
@@ -80,7 +80,7 @@ fn date(year: i32, month: i32, day: i32) -> Result<i32, String> {
     days.ok_or_else(|| format!("[DATETIME_FIELD_OUT_OF_BOUNDS] there is no day {day} in month {month} of {year}"))
 }
 
-fn make_timestamp(call: &Call, session: Zone) -> Binding {
+fn make_timestamp(call: &Call, session: Zone) -> BindResult {
     type Fields = (i32, i32, i32, i32, i32, Unscaled, Optional<Str>);
     let zone = Compiled::new(call, 6, parse_zone)?;
     let bound = call.rows::<Fields, Timestamp>(move |(year, month, day, hour, minute, micros, name)| {
@@ -93,17 +93,17 @@ fn make_timestamp(call: &Call, session: Zone) -> Binding {
         let zone = name.map_or(Ok(session), |name| zone.get(name).map(|zone| *zone))?;
         in_range(local.map(|local| zone.to_instant(local)))
     });
-    Ok(bound?.taking(5, types::decimal(16, 6)))
+    Ok(bound?.with_argument_type(5, types::decimal(16, 6)))
 }
 
-fn from_count(call: &Call, unit: i64) -> Binding {
+fn from_count(call: &Call, unit: i64) -> BindResult {
     if !types::is_integral(call.data_type(0)) && !call.data_type(0).is_null() {
         return Err(call.mismatch_with_advice(0, "a whole number", "cast it to BIGINT"));
     }
     call.rows::<(i64,), Timestamp>(move |(count,)| in_range(count.checked_mul(unit)))
 }
 
-fn timestamp_seconds(call: &Call) -> Binding {
+fn timestamp_seconds(call: &Call) -> BindResult {
     match call.data_type(0) {
         decimal @ &DataType::Decimal128(_, scale) => {
             let finer = 10_i128.pow((scale - 6).max(0) as u32);
@@ -114,7 +114,7 @@ fn timestamp_seconds(call: &Call) -> Binding {
                 }
                 in_range((seconds / finer).checked_mul(coarser).and_then(|micros| micros.try_into().ok()))
             });
-            Ok(bound?.taking(0, decimal.clone()))
+            Ok(bound?.with_argument_type(0, decimal.clone()))
         }
         DataType::Utf8 => Err(call.mismatch_with_advice(0, "a number", "cast it to BIGINT or DOUBLE")),
         whole if types::is_integral(whole) => from_count(call, MICROS_PER_SECOND),
@@ -122,7 +122,7 @@ fn timestamp_seconds(call: &Call) -> Binding {
     }
 }
 
-fn to_count(call: &Call, unit: i64) -> Binding {
+fn to_count(call: &Call, unit: i64) -> BindResult {
     if *call.data_type(0) != types::TIMESTAMP_NTZ {
         expect_exactly(call, types::timestamp())?;
     }

@@ -11,7 +11,7 @@ pub use calendar::{add_months, add_steps};
 use lockstep_sql_types::time::Zone;
 use lockstep_sql_types::{Call, Function, RowResult, types};
 
-use crate::Binding;
+use crate::BindResult;
 use crate::limits::excerpt;
 use crate::retype::Retype;
 
@@ -22,12 +22,14 @@ pub fn all() -> Vec<Function> {
 
 /// Binds a function of timestamps that is given the zone to read them in. If the arguments at `indices` are all
 /// `TIMESTAMP_NTZ` they are left so, and read in a zone with no offset.
-fn in_zone(call: &Call, indices: &[usize], bind: impl FnOnce(Zone) -> Binding) -> Binding {
+fn in_zone(call: &Call, indices: &[usize], bind: impl FnOnce(Zone) -> BindResult) -> BindResult {
     if indices.iter().any(|index| *call.data_type(*index) != types::TIMESTAMP_NTZ) {
         return bind(call.zone.into());
     }
-    let bound = indices.iter().fold(bind(Zone::Fixed(0))?, |bound, index| bound.taking(*index, types::TIMESTAMP_NTZ));
-    Ok(if bound.returns == types::timestamp() { bound.labelled(types::TIMESTAMP_NTZ) } else { bound })
+    let bound = indices
+        .iter()
+        .fold(bind(Zone::Fixed(0))?, |bound, index| bound.with_argument_type(*index, types::TIMESTAMP_NTZ));
+    Ok(if bound.returns == types::timestamp() { bound.with_return_type(types::TIMESTAMP_NTZ) } else { bound })
 }
 
 /// A row's result, where `None` means that the arithmetic overflowed.

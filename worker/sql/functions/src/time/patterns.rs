@@ -11,7 +11,7 @@ use super::{calendar, in_range, make};
 use crate::compiled::Compiled;
 use crate::limits::excerpt;
 use crate::retype::Retype;
-use crate::{Binding, function};
+use crate::{BindResult, function};
 
 const DEFAULT_PATTERN: &str = "yyyy-MM-dd HH:mm:ss";
 
@@ -72,11 +72,11 @@ fn compile<T: 'static>(call: &Call, new: fn(&str) -> Result<T, PatternError>) ->
     Compiled::new(call, 1, new)
 }
 
-fn convert(call: &Call, returns: DataType) -> Binding {
+fn convert(call: &Call, returns: DataType) -> BindResult {
     call.expect_count(1..=2)?;
     if call.arguments.len() == 2 {
         return Ok(match returns {
-            types::TIMESTAMP_NTZ => read(call, None)?.labelled(returns),
+            types::TIMESTAMP_NTZ => read(call, None)?.with_return_type(returns),
             _ => read(call, Some(call.zone.into()))?.cast_to(returns),
         });
     }
@@ -93,7 +93,7 @@ fn convert(call: &Call, returns: DataType) -> Binding {
 
 /// Reads the first argument as microseconds: of an instant if there is a zone, and of a local time if not. The pattern
 /// is ignored for a value that is a time already.
-fn read(call: &Call, zone: Option<Zone>) -> Binding {
+fn read(call: &Call, zone: Option<Zone>) -> BindResult {
     match call.data_type(0) {
         DataType::Date32 => {
             // Spark takes the session's midnight even for a local time.
@@ -104,7 +104,7 @@ fn read(call: &Call, zone: Option<Zone>) -> Binding {
         }
         given @ DataType::Timestamp(..) => {
             let bound = call.rows::<(TimestampNtz, Optional<Str>), Timestamp>(|(micros, _)| Ok(Some(micros)));
-            Ok(bound?.taking(0, given.clone()))
+            Ok(bound?.with_argument_type(0, given.clone()))
         }
         _ => {
             let parser = compile(call, Parser::new)?;
@@ -124,7 +124,7 @@ fn read(call: &Call, zone: Option<Zone>) -> Binding {
     }
 }
 
-fn to_seconds(call: &Call) -> Binding {
+fn to_seconds(call: &Call) -> BindResult {
     let bound = read(call, Some(call.zone.into()))?;
     Ok(Bound::new(bound.arguments, types::BIGINT, move |columns, context| {
         let instants = [Column::varying((bound.kernel)(columns, context)?)];

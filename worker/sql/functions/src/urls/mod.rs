@@ -4,12 +4,12 @@ mod parts;
 
 use lockstep_sql_types::{Bound, Call, Function, Optional, Str};
 
-use crate::borrowed::borrow;
 use crate::compiled::Compiled;
 use crate::limits::excerpt;
 use crate::regex::{Regex, extract};
-use crate::text::put;
-use crate::{Binding, function};
+use crate::text::write_result;
+use crate::udf_adapter::bind_udf;
+use crate::{BindResult, function};
 use parts::Parts;
 
 pub fn all() -> Vec<Function> {
@@ -23,7 +23,7 @@ pub fn all() -> Vec<Function> {
             parse_url(call).map(Bound::lenient)
         }),
         function("url_encode(str)", "Encodes as `application/x-www-form-urlencoded`.", |call| {
-            borrow::<(Str,), Str>(call, datafusion_spark::function::url::url_encode())
+            bind_udf::<(Str,), Str>(call, datafusion_spark::function::url::url_encode())
         }),
         function("url_decode(str)", "Decodes `application/x-www-form-urlencoded`.", url_decode),
         function("try_url_decode(str)", "As `url_decode`, but null for an invalid escape.", |call| {
@@ -32,7 +32,7 @@ pub fn all() -> Vec<Function> {
     ]
 }
 
-fn parse_url(call: &Call) -> Binding {
+fn parse_url(call: &Call) -> BindResult {
     // Spark reads the key as a regular expression.
     let pair = Compiled::new(call, 2, |key| Regex::new(&format!("(&|^){key}=([^&]*)")))?;
     call.text::<(Str, Str, Optional<Str>)>(move |(url, part, key), out| {
@@ -57,15 +57,15 @@ fn parse_url(call: &Call) -> Binding {
             ("USERINFO", _) => parts.user,
             _ => None,
         };
-        found.map_or(Ok(false), |found| put(out, found))
+        found.map_or(Ok(false), |found| write_result(out, found))
     })
 }
 
-fn url_decode(call: &Call) -> Binding {
+fn url_decode(call: &Call) -> BindResult {
     call.text::<(Str,)>(|(text,), out| {
         if !parts::escapes_are_whole(text) {
             return Err(format!("[CANNOT_DECODE_URL] {} has a % without two hexadecimal digits", excerpt(text)));
         }
-        put(out, &percent_encoding::percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy())
+        write_result(out, &percent_encoding::percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy())
     })
 }

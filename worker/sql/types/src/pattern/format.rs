@@ -24,14 +24,14 @@ impl Formatter {
     /// Writes microseconds since the epoch as they read in `zone`.
     pub fn timestamp(&self, micros: i64, zone: impl Into<Zone>, out: &mut String) -> Result<(), PatternError> {
         let zone = zone.into();
-        let place = Place { zone, offset_seconds: zone.offset_seconds(micros), utc: naive(micros)? };
-        let local = naive(micros + i64::from(place.offset_seconds) * 1_000_000)?;
-        Moment { local, place: Some(place) }.write(&self.items, out)
+        let zone_context = ZoneContext { zone, offset_seconds: zone.offset_seconds(micros), utc: naive(micros)? };
+        let local = naive(micros + i64::from(zone_context.offset_seconds) * 1_000_000)?;
+        DateTimeParts { local, zone_context: Some(zone_context) }.write(&self.items, out)
     }
 
     /// Writes a local time, which has no zone to print.
     pub fn timestamp_ntz(&self, micros: i64, out: &mut String) -> Result<(), PatternError> {
-        Moment { local: naive(micros)?, place: None }.write(&self.items, out)
+        DateTimeParts { local: naive(micros)?, zone_context: None }.write(&self.items, out)
     }
 
     /// Writes days since the epoch.
@@ -44,20 +44,20 @@ fn naive(micros: i64) -> Result<NaiveDateTime, PatternError> {
     DateTime::from_timestamp_micros(micros).map(|time| time.naive_utc()).ok_or(PatternError::OutOfRange)
 }
 
-struct Place {
+struct ZoneContext {
     zone: Zone,
     offset_seconds: i32,
     utc: NaiveDateTime,
 }
 
-struct Moment {
+struct DateTimeParts {
     local: NaiveDateTime,
-    place: Option<Place>,
+    zone_context: Option<ZoneContext>,
 }
 
-impl Moment {
+impl DateTimeParts {
     fn write(&self, items: &[Item], out: &mut String) -> Result<(), PatternError> {
-        let place = || self.place.as_ref().ok_or(PatternError::NoZone);
+        let zone_context = || self.zone_context.as_ref().ok_or(PatternError::NoZone);
         for item in items {
             match item {
                 Item::Literal(text) => out.push_str(text),
@@ -69,14 +69,14 @@ impl Moment {
                 Item::Fraction(width) => {
                     pad(u64::from(self.local.nanosecond()) / 10_u64.pow(9 - *width as u32), *width, out);
                 }
-                Item::Offset { style, zero } => write_offset(place()?.offset_seconds, *style, zero, 2, out),
+                Item::Offset { style, zero } => write_offset(zone_context()?.offset_seconds, *style, zero, 2, out),
                 Item::GmtOffset { full } => {
                     out.push_str("GMT");
                     let style = OffsetStyle { minutes: *full, ..OffsetStyle::ID };
-                    write_offset(place()?.offset_seconds, style, "", if *full { 2 } else { 1 }, out);
+                    write_offset(zone_context()?.offset_seconds, style, "", if *full { 2 } else { 1 }, out);
                 }
-                Item::ZoneId => place()?.write_zone(None, out)?,
-                Item::ZoneName { full } => place()?.write_zone(Some(*full), out)?,
+                Item::ZoneId => zone_context()?.write_zone(None, out)?,
+                Item::ZoneName { full } => zone_context()?.write_zone(Some(*full), out)?,
                 Item::Optional(items) => {
                     let before = out.len();
                     match self.write(items, out) {
@@ -113,7 +113,7 @@ impl Moment {
     }
 }
 
-impl Place {
+impl ZoneContext {
     /// Writes the zone's id or, if `full_name` says which kind, its name.
     fn write_zone(&self, full_name: Option<bool>, out: &mut String) -> Result<(), PatternError> {
         // A session in UTC is held as an offset of zero.

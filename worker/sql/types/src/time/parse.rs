@@ -48,13 +48,13 @@ struct Parts {
 
 #[inline]
 fn parts(input: &str) -> Option<Parts> {
-    usual_parts(input).or_else(|| lenient_parts(input))
+    fixed_width_parts(input).or_else(|| lenient_parts(input))
 }
 
 /// Reads `2024-01-05 10:00:00`, with or without a fraction and a zone, by the places of its digits. Whatever this
 /// does not take is left to [`lenient_parts`].
 #[inline]
-fn usual_parts(input: &str) -> Option<Parts> {
+fn fixed_width_parts(input: &str) -> Option<Parts> {
     let (head, tail) = input.as_bytes().split_first_chunk::<19>()?;
     if [head[4], head[7], head[13], head[16]] != *b"--::" || !matches!(head[10], b' ' | b'T') {
         return None;
@@ -164,7 +164,7 @@ mod tests {
             if let Some((at, other)) = &damage {
                 text.replace_range(*at..=*at, other);
             }
-            let usual = usual_parts(&text);
+            let usual = fixed_width_parts(&text);
             let lenient = lenient_parts(&text);
             let must_take = damage.is_none() && !tail.contains(' ');
             prop_assert!(usual == lenient || usual.is_none() && !must_take, "{text}: {usual:?}, {lenient:?}");

@@ -11,7 +11,7 @@ use lockstep_sql_types::pattern::Parser;
 use super::copy::copy_value;
 use super::cursor::{Cursor, Number};
 use super::lexer::{Syntax, unescape};
-use super::read::{Fields, Shape, convert_number, convert_string};
+use super::read::{Fields, JsonType, convert_number, convert_string};
 use super::scanner::Scanner;
 use crate::builder::Builder;
 use crate::times::TimeFormats;
@@ -22,7 +22,7 @@ const MAX_REMEMBERED: usize = 1024;
 /// A double holds these exactly, and any number of 15 digits, so their quotient is rounded once, and rightly.
 const POWERS_OF_TEN: [f64; 16] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
 
-/// A [`Shape`], with what has been learnt of the documents.
+/// A [`JsonType`], with what has been learnt of the documents.
 enum Node<'a, 's> {
     Scalar(&'s DataType),
     Array(Box<Self>),
@@ -36,22 +36,22 @@ struct Object<'a, 's> {
     nodes: Vec<Option<Node<'a, 's>>>,
     /// What led up to each value of the last object, such as `, "id":`, and the field that it filled. A producer
     /// mostly writes the same again, and then one comparison stands for reading the name and looking it up.
-    leads: Vec<(&'a str, Option<usize>)>,
+    entry_prefixes: Vec<(&'a str, Option<usize>)>,
 }
 
 impl<'s> Node<'_, 's> {
-    fn new(shape: &'s Shape, read_fields: Option<&BTreeSet<usize>>) -> Self {
-        match shape {
-            Shape::Scalar(data_type) => Self::Scalar(data_type),
-            Shape::Array(element) => Self::Array(Box::new(Self::new(element, None))),
-            Shape::Map(values) => Self::Map(Box::new(Self::new(values, None))),
-            Shape::Struct(fields) => {
-                let node = |(index, shape)| {
+    fn new(json_type: &'s JsonType, read_fields: Option<&BTreeSet<usize>>) -> Self {
+        match json_type {
+            JsonType::Scalar(data_type) => Self::Scalar(data_type),
+            JsonType::Array(element) => Self::Array(Box::new(Self::new(element, None))),
+            JsonType::Map(values) => Self::Map(Box::new(Self::new(values, None))),
+            JsonType::Struct(fields) => {
+                let node = |(index, json_type)| {
                     let is_read = read_fields.is_none_or(|read| read.contains(&index));
-                    (is_read || !fails_alone(shape)).then(|| Self::new(shape, None))
+                    (is_read || !mismatch_is_isolated(json_type)).then(|| Self::new(json_type, None))
                 };
-                let nodes = fields.shapes.iter().enumerate().map(node).collect();
-                Self::Struct(Box::new(Object { fields, nodes, leads: Vec::new() }))
+                let nodes = fields.json_types.iter().enumerate().map(node).collect();
+                Self::Struct(Box::new(Object { fields, nodes, entry_prefixes: Vec::new() }))
             }
         }
     }
@@ -59,17 +59,17 @@ impl<'s> Node<'_, 's> {
 
 /// Whether a value that does not fit leaves the fields after it alone. Spark stops in the midst of an array, and then
 /// misreads what follows.
-fn fails_alone(shape: &Shape) -> bool {
-    match shape {
-        Shape::Scalar(_) => true,
-        Shape::Array(element) => matches!(**element, Shape::Scalar(DataType::Utf8)),
-        Shape::Map(values) => fails_alone(values),
-        Shape::Struct(fields) => fields.shapes.iter().all(fails_alone),
+fn mismatch_is_isolated(json_type: &JsonType) -> bool {
+    match json_type {
+        JsonType::Scalar(_) => true,
+        JsonType::Array(element) => matches!(**element, JsonType::Scalar(DataType::Utf8)),
+        JsonType::Map(values) => mismatch_is_isolated(values),
+        JsonType::Struct(fields) => fields.json_types.iter().all(mismatch_is_isolated),
     }
 }
 
 /// Reads the documents of one batch.
-pub(super) struct Direct<'a, 's> {
+pub(super) struct FastReader<'a, 's> {
     root: Node<'a, 's>,
     values: Values<'a, 's>,
 }
@@ -82,16 +82,16 @@ struct Values<'a, 's> {
     buffer: String,
 }
 
-impl<'a, 's> Direct<'a, 's> {
+impl<'a, 's> FastReader<'a, 's> {
     /// With `read_fields`, the other fields of the outermost struct may be left null.
     pub(super) fn new(
-        shape: &'s Shape,
+        json_type: &'s JsonType,
         read_fields: Option<&BTreeSet<usize>>,
         times: &'s TimeFormats<Parser>,
         syntax: Syntax,
     ) -> Self {
         let values = Values { times, syntax, scanner: Scanner::new(syntax), buffer: String::new() };
-        Self { root: Node::new(shape, read_fields), values }
+        Self { root: Node::new(json_type, read_fields), values }
     }
 
     /// Pushes a document and returns true, or pushes nothing.
@@ -145,17 +145,17 @@ impl<'a, 's> Values<'a, 's> {
         let row = out.len();
         let columns = out.children();
         for place in 0.. {
-            let field = match object.leads.get(place) {
-                Some(&(lead, field)) if cursor.eat_text(lead) => field,
+            let field = match object.entry_prefixes.get(place) {
+                Some(&(entry_prefix, field)) if cursor.eat_text(entry_prefix) => field,
                 _ => {
                     let start = cursor.at;
                     if !cursor.has_entry(place == 0, b'}')? {
                         break;
                     }
                     let field = object.fields.find(resolve(cursor.name()?, &mut self.buffer), place);
-                    match object.leads.get_mut(place) {
-                        Some(lead) => *lead = (cursor.since(start)?, field),
-                        None if place < MAX_REMEMBERED => object.leads.push((cursor.since(start)?, field)),
+                    match object.entry_prefixes.get_mut(place) {
+                        Some(entry_prefix) => *entry_prefix = (cursor.since(start)?, field),
+                        None if place < MAX_REMEMBERED => object.entry_prefixes.push((cursor.since(start)?, field)),
                         None => {}
                     }
                     field

@@ -4,44 +4,49 @@ use arrow::datatypes::DataType;
 use lockstep_sql_types::types;
 
 use super::Analyzer;
-use super::scope::{Named, Scope};
-use crate::error::{Fault, Planned};
+use super::scope::{NamedExpr, Scope};
+use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::Expr;
-use crate::plan::{Plan, Watched};
+use crate::plan::{OptionColumns, Plan};
 use crate::syntax::ast::{self, ExprKind};
 
 impl Analyzer<'_> {
     /// Computes them from these columns, if these are the first rows of the stream that need state.
-    pub(super) fn watch(&mut self, at: usize, plan: &mut Plan, columns: &[Named]) -> Planned<Watched> {
-        let mut watched = Watched::default();
-        let Some(options) = self.options else { return Ok(watched) };
-        if !self.streams(plan) || plan.aggregate().is_some() {
-            return Ok(watched);
+    pub(super) fn resolve_option_columns(
+        &mut self,
+        at: usize,
+        plan: &mut Plan,
+        columns: &[NamedExpr],
+    ) -> PlanResult<OptionColumns> {
+        let mut option_columns = OptionColumns::default();
+        let Some(options) = self.options else { return Ok(option_columns) };
+        if !self.is_streaming(plan) || plan.aggregate().is_some() {
+            return Ok(option_columns);
         }
         if let Some((name, _)) = &options.watermark {
-            let time = self.named(at, "watermark.column", name, columns)?;
+            let time = self.resolve_option_column(at, "watermark.column", name, columns)?;
             if !matches!(time.data_type, DataType::Timestamp(..)) {
                 let kind = types::sql_name(&time.data_type);
-                return Err(Fault::new(at, format!("watermark.column: `{name}` is {kind}; make it a TIMESTAMP")));
+                return Err(PlanErrorAt::new(at, format!("watermark.column: `{name}` is {kind}; make it a TIMESTAMP")));
             }
-            watched.time = Some(self.store(plan, time));
+            option_columns.time = Some(self.materialize(plan, time));
         }
         for name in &options.deduplicate {
-            let value = self.named(at, "deduplicate.columns", name, columns)?;
+            let value = self.resolve_option_column(at, "deduplicate.columns", name, columns)?;
             if !types::is_orderable(&value.data_type) {
-                return Err(Fault::new(
+                return Err(PlanErrorAt::new(
                     at,
                     format!("deduplicate.columns: `{name}` holds a map, which cannot be compared"),
                 ));
             }
             let data_type = value.data_type.clone();
-            watched.identity.push((self.store(plan, value), data_type));
+            option_columns.dedup_keys.push((self.materialize(plan, value), data_type));
         }
-        Ok(watched)
+        Ok(option_columns)
     }
 
     /// A column, a path such as `e.at`, or the field of just one struct column.
-    fn named(&mut self, at: usize, field: &str, name: &str, columns: &[Named]) -> Planned<Expr> {
+    fn resolve_option_column(&mut self, at: usize, field: &str, name: &str, columns: &[NamedExpr]) -> PlanResult<Expr> {
         let mut resolve = |within: Option<&str>| {
             let parts = within.into_iter().chain(name.split('.')).map(str::to_owned).collect();
             self.expression(&ast::Expr { at, kind: ExprKind::Name(parts) }, &mut Scope::new(columns.to_vec()))
@@ -54,6 +59,9 @@ impl Analyzer<'_> {
             return Ok(only);
         }
         let known: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
-        Err(Fault::new(at, format!("{field}: `{name}` is not one of the columns here, which are {}", known.join(", "))))
+        Err(PlanErrorAt::new(
+            at,
+            format!("{field}: `{name}` is not one of the columns here, which are {}", known.join(", ")),
+        ))
     }
 }

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use arrow::datatypes::{DataType, i256};
 
 use super::codec::{Encoder, encode};
-use super::exact::Exact;
+use super::exact::ExactFloat;
 use super::sketch::{Histogram, Sketch};
-use super::wire::{Decoded, MAX_VALUE_BYTES, Put, Reader};
+use super::wire::{DecodeResult, MAX_VALUE_BYTES, Reader, WireWriter};
 use crate::aggregates::approximate::register;
 use crate::plan::AggregateCall;
 
@@ -16,25 +16,25 @@ const MAX_REGISTER_BITS: u32 = 15;
 
 /// A partial aggregate. Merging is associative and commutative, exactly.
 #[derive(Clone, Debug)]
-pub enum Cell {
+pub enum Accumulator {
     Count {
         rows: i64,
         only_true: bool,
     },
     /// Of whole numbers, decimals or intervals.
-    Total {
+    Sum {
         rows: i64,
         sum: i256,
     },
     /// Of doubles. `odd` is the sum of the infinities and NaNs, which has no rounding either.
     Moments {
         rows: i64,
-        sum: Exact,
-        squares: Option<Exact>,
-        odd: f64,
+        sum: ExactFloat,
+        squares: Option<ExactFloat>,
+        non_finite: f64,
     },
     /// The bytes of what is compared, and then of the value, which so breaks ties.
-    Extreme {
+    MinMax {
         greatest: bool,
         best: Option<Vec<u8>>,
     },
@@ -44,33 +44,33 @@ pub enum Cell {
     },
     /// `None` once it is too large to store.
     Set(Option<(usize, BTreeSet<Vec<u8>>)>),
-    Registers {
+    HyperLogLog {
         bits: u32,
         ranks: BTreeMap<u64, u32>,
     },
     Histogram(Histogram),
 }
 
-impl Cell {
+impl Accumulator {
     /// The cell of no rows, or why the aggregate cannot have one.
     pub fn empty(call: &AggregateCall) -> Result<Self, &'static str> {
-        let moments = |squares| Self::Moments { rows: 0, sum: Exact::default(), squares, odd: 0.0 };
-        Ok(match (call.name, &call.reducer.sketch) {
+        let moments = |squares| Self::Moments { rows: 0, sum: ExactFloat::default(), squares, non_finite: 0.0 };
+        Ok(match (call.name, &call.bound.sketch) {
             ("count" | "count_if", _) => Self::Count { rows: 0, only_true: call.name == "count_if" },
-            ("sum" | "avg", _) if call.reducer.returns == DataType::Float64 => moments(None),
-            ("sum" | "avg", _) => Self::Total { rows: 0, sum: i256::ZERO },
-            ("stddev" | "stddev_pop" | "variance" | "var_pop", _) => moments(Some(Exact::default())),
-            ("max" | "max_by" | "bool_or", _) => Self::Extreme { greatest: true, best: None },
-            ("min" | "min_by" | "bool_and", _) => Self::Extreme { greatest: false, best: None },
+            ("sum" | "avg", _) if call.bound.returns == DataType::Float64 => moments(None),
+            ("sum" | "avg", _) => Self::Sum { rows: 0, sum: i256::ZERO },
+            ("stddev" | "stddev_pop" | "variance" | "var_pop", _) => moments(Some(ExactFloat::default())),
+            ("max" | "max_by" | "bool_or", _) => Self::MinMax { greatest: true, best: None },
+            ("min" | "min_by" | "bool_and", _) => Self::MinMax { greatest: false, best: None },
             ("bit_and", _) => Self::Bits { join: |a, b| a & b, bits: None },
             ("bit_or", _) => Self::Bits { join: |a, b| a | b, bits: None },
             ("bit_xor", _) => Self::Bits { join: |a, b| a ^ b, bits: None },
             ("collect_set", _) => Self::Set(Some(Default::default())),
             ("collect_list", _) if call.distinct => Self::Set(Some(Default::default())),
-            (_, Some(Sketch::Registers { bits })) if *bits > MAX_REGISTER_BITS => {
+            (_, Some(Sketch::HyperLogLog { bits })) if *bits > MAX_REGISTER_BITS => {
                 return Err("its state would not fit a Kafka record; use a relative deviation of 0.007 or more");
             }
-            (_, &Some(Sketch::Registers { bits })) => Self::Registers { bits, ranks: BTreeMap::new() },
+            (_, &Some(Sketch::HyperLogLog { bits })) => Self::HyperLogLog { bits, ranks: BTreeMap::new() },
             (_, Some(Sketch::Percentiles { .. })) => Self::Histogram(Histogram::default()),
             _ => {
                 return Err(
@@ -82,7 +82,7 @@ impl Cell {
 
     /// Whether a row that comes twice changes it.
     pub fn counts_repeats(&self) -> bool {
-        !matches!(self, Self::Extreme { .. } | Self::Set(_) | Self::Registers { .. })
+        !matches!(self, Self::MinMax { .. } | Self::Set(_) | Self::HyperLogLog { .. })
     }
 
     pub fn add(&mut self, arguments: &[Encoder], row: usize) {
@@ -93,27 +93,27 @@ impl Cell {
             Self::Count { rows, only_true } => {
                 *rows += i64::from(arguments.iter().all(|each| !each.is_null(row)) && (!*only_true || integer != 0));
             }
-            Self::Total { rows, sum } => {
+            Self::Sum { rows, sum } => {
                 *rows += 1;
                 *sum = sum.wrapping_add(i256::from_i128(integer));
             }
-            Self::Moments { rows, sum, squares, odd } => {
+            Self::Moments { rows, sum, squares, non_finite } => {
                 *rows += 1;
                 match value.float(row).unwrap_or_default() {
                     float if float.is_finite() => {
-                        let exact = Exact::of(float);
+                        let exact = ExactFloat::of(float);
                         if let Some(squares) = squares {
                             squares.add(&exact.times(&exact));
                         }
                         sum.add(&exact);
                     }
-                    float => *odd += float,
+                    float => *non_finite += float,
                 }
             }
-            Self::Extreme { greatest, best } => keep(best, encode(arguments.iter().rev(), row), *greatest),
+            Self::MinMax { greatest, best } => keep_extreme(best, encode(arguments.iter().rev(), row), *greatest),
             Self::Bits { join, bits } => *bits = Some(bits.map_or(integer as i64, |bits| join(bits, integer as i64))),
             Self::Set(set) => insert(set, encode([value], row)),
-            Self::Registers { bits, ranks } => raise(ranks, register(integer as u64, *bits)),
+            Self::HyperLogLog { bits, ranks } => raise_rank(ranks, register(integer as u64, *bits)),
             Self::Histogram(histogram) => {
                 histogram
                     .add(encode([value], row)[1..].iter().fold(0, |number, &byte| number << 8 | u128::from(byte)), 1);
@@ -121,35 +121,35 @@ impl Cell {
         }
     }
 
-    /// Merges in a cell of the same aggregate that [`Cell::write`] wrote.
-    pub fn merge(&mut self, reader: &mut Reader) -> Decoded<()> {
+    /// Merges in a cell of the same aggregate that [`Accumulator::write`] wrote.
+    pub fn merge(&mut self, reader: &mut Reader) -> DecodeResult<()> {
         match self {
-            Self::Count { rows, .. } => *rows = rows.saturating_add(reader.signed()?),
-            Self::Total { rows, sum } => {
-                *rows = rows.saturating_add(reader.signed()?);
+            Self::Count { rows, .. } => *rows = rows.saturating_add(reader.zigzag()?),
+            Self::Sum { rows, sum } => {
+                *rows = rows.saturating_add(reader.zigzag()?);
                 let low =
-                    u128::from(reader.signed()?.cast_unsigned()) | u128::from(reader.signed()?.cast_unsigned()) << 64;
-                *sum = sum.wrapping_add(i256::from_parts(low, reader.signed()?.into()));
+                    u128::from(reader.zigzag()?.cast_unsigned()) | u128::from(reader.zigzag()?.cast_unsigned()) << 64;
+                *sum = sum.wrapping_add(i256::from_parts(low, reader.zigzag()?.into()));
             }
-            Self::Moments { rows, sum, squares, odd } => {
-                *rows = rows.saturating_add(reader.signed()?);
-                *odd += f64::from_bits(reader.number()?);
-                sum.add(&Exact::read(reader)?);
+            Self::Moments { rows, sum, squares, non_finite } => {
+                *rows = rows.saturating_add(reader.zigzag()?);
+                *non_finite += f64::from_bits(reader.varint()?);
+                sum.add(&ExactFloat::read(reader)?);
                 if let Some(squares) = squares {
-                    squares.add(&Exact::read(reader)?);
+                    squares.add(&ExactFloat::read(reader)?);
                 }
             }
-            Self::Extreme { greatest, best } => match reader.bytes()? {
+            Self::MinMax { greatest, best } => match reader.bytes()? {
                 [] => {}
-                other => keep(best, other.to_vec(), *greatest),
+                other => keep_extreme(best, other.to_vec(), *greatest),
             },
             Self::Bits { join, bits } => *bits = bits.iter().copied().chain(reader.optional()?).reduce(*join),
             Self::Set(set) => match reader.flag()? {
                 true => reader.list(|reader| reader.bytes().map(|value| insert(set, value.to_vec())))?,
                 false => *set = None,
             },
-            Self::Registers { ranks, .. } => reader.list(|reader| {
-                raise(ranks, (reader.number()?, reader.byte()?.into()));
+            Self::HyperLogLog { ranks, .. } => reader.list(|reader| {
+                raise_rank(ranks, (reader.varint()?, reader.byte()?.into()));
                 Ok(())
             })?,
             Self::Histogram(histogram) => histogram.merge(Histogram::read(reader)?),
@@ -159,37 +159,37 @@ impl Cell {
 
     pub fn write(&self, out: &mut Vec<u8>) {
         match self {
-            Self::Count { rows, .. } => out.put_signed(*rows),
-            Self::Total { rows, sum } => {
+            Self::Count { rows, .. } => out.put_zigzag(*rows),
+            Self::Sum { rows, sum } => {
                 // Fewer than 2^63 values of 127 bits need no more than 192 bits.
                 let (low, high) = sum.to_parts();
                 for part in [*rows, low as i64, (low >> 64) as i64, high as i64] {
-                    out.put_signed(part);
+                    out.put_zigzag(part);
                 }
             }
-            Self::Moments { rows, sum, squares, odd } => {
-                out.put_signed(*rows);
-                out.put_number(odd.to_bits());
+            Self::Moments { rows, sum, squares, non_finite } => {
+                out.put_zigzag(*rows);
+                out.put_varint(non_finite.to_bits());
                 sum.write(out);
                 if let Some(squares) = squares {
                     squares.write(out);
                 }
             }
-            Self::Extreme { best, .. } => out.put_bytes(best.as_deref().unwrap_or_default()),
+            Self::MinMax { best, .. } => out.put_bytes(best.as_deref().unwrap_or_default()),
             Self::Bits { bits, .. } => out.put_optional(*bits),
             Self::Set(set) => {
                 out.push(set.is_some().into());
                 if let Some((_, values)) = set {
-                    out.put_number(values.len() as u64);
+                    out.put_varint(values.len() as u64);
                     for value in values.iter() {
                         out.put_bytes(value);
                     }
                 }
             }
-            Self::Registers { ranks, .. } => {
-                out.put_number(ranks.len() as u64);
+            Self::HyperLogLog { ranks, .. } => {
+                out.put_varint(ranks.len() as u64);
                 for (index, rank) in ranks {
-                    out.put_number(*index);
+                    out.put_varint(*index);
                     out.push(*rank as u8);
                 }
             }
@@ -198,20 +198,20 @@ impl Cell {
     }
 }
 
-pub fn write_all(cells: &[Cell]) -> Vec<u8> {
+pub fn write_all(accumulators: &[Accumulator]) -> Vec<u8> {
     let mut out = Vec::new();
-    for cell in cells.iter() {
-        cell.write(&mut out);
+    for accumulator in accumulators.iter() {
+        accumulator.write(&mut out);
     }
     out
 }
 
-pub fn merge_all(cells: &mut [Cell], bytes: &[u8]) -> Decoded<()> {
+pub fn merge_all(accumulators: &mut [Accumulator], bytes: &[u8]) -> DecodeResult<()> {
     let mut reader = Reader(bytes);
-    cells.iter_mut().try_for_each(|cell| cell.merge(&mut reader))
+    accumulators.iter_mut().try_for_each(|accumulator| accumulator.merge(&mut reader))
 }
 
-fn keep(best: &mut Option<Vec<u8>>, other: Vec<u8>, greatest: bool) {
+fn keep_extreme(best: &mut Option<Vec<u8>>, other: Vec<u8>, greatest: bool) {
     if best.as_ref().is_none_or(|best| (other > *best) == greatest) {
         *best = Some(other);
     }
@@ -229,7 +229,7 @@ fn insert(set: &mut Option<(usize, BTreeSet<Vec<u8>>)>, value: Vec<u8>) {
     }
 }
 
-fn raise(ranks: &mut BTreeMap<u64, u32>, (index, rank): (u64, u32)) {
+fn raise_rank(ranks: &mut BTreeMap<u64, u32>, (index, rank): (u64, u32)) {
     let stored = ranks.entry(index).or_default();
     *stored = rank.max(*stored);
 }

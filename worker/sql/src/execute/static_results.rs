@@ -6,27 +6,27 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use arrow::array::RecordBatch;
 use lockstep_sql_types::Column;
 
-use super::Ran;
-use super::join::Index;
+use super::RunResult;
+use super::join::JoinIndex;
 use crate::expr::ColumnId;
 
 /// The values that hold for one version of the tables.
 #[derive(Default)]
-pub struct Statics {
+pub struct StaticResults {
     tables: HashMap<String, RecordBatch>,
     /// The batch's time, if the query reads it.
     time_micros: Option<i64>,
-    pub indexes: Memo<Arc<Index>>,
-    pub subqueries: Memo<Column>,
+    pub indexes: OnceMap<Arc<JoinIndex>>,
+    pub subqueries: OnceMap<Column>,
 }
 
 /// The values for the tables that a query was last given.
 #[derive(Default)]
-pub struct StaticsCache(Mutex<Arc<Statics>>);
+pub struct StaticResultsCache(Mutex<Arc<StaticResults>>);
 
-impl StaticsCache {
+impl StaticResultsCache {
     /// Starts afresh unless the tables are the very ones that the values were made from.
-    pub fn get(&self, tables: &HashMap<String, RecordBatch>, time_micros: Option<i64>) -> Arc<Statics> {
+    pub fn get(&self, tables: &HashMap<String, RecordBatch>, time_micros: Option<i64>) -> Arc<StaticResults> {
         let is_same = |old: &RecordBatch, new: &RecordBatch| {
             old.num_columns() == new.num_columns()
                 && old.columns().iter().zip(new.columns()).all(|(a, b)| Arc::ptr_eq(a, b))
@@ -35,24 +35,24 @@ impl StaticsCache {
         if known.time_micros != time_micros
             || !tables.iter().all(|(name, new)| known.tables.get(name).is_some_and(|old| is_same(old, new)))
         {
-            *known = Arc::new(Statics { tables: tables.clone(), time_micros, ..Statics::default() });
+            *known = Arc::new(StaticResults { tables: tables.clone(), time_micros, ..StaticResults::default() });
         }
         known.clone()
     }
 }
 
 /// Values that are each made once. A thread waits for one that another is making, since an index can be large.
-pub struct Memo<T>(Mutex<HashMap<ColumnId, Arc<Mutex<Option<T>>>>>);
+pub struct OnceMap<T>(Mutex<HashMap<ColumnId, Arc<Mutex<Option<T>>>>>);
 
-impl<T> Default for Memo<T> {
+impl<T> Default for OnceMap<T> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<T: Clone> Memo<T> {
+impl<T: Clone> OnceMap<T> {
     /// `make` may ask for other values. Those are nested in its own part of the plan, so no wait is circular.
-    pub fn get(&self, id: ColumnId, make: impl FnOnce() -> Ran<T>) -> Ran<T> {
+    pub fn get(&self, id: ColumnId, make: impl FnOnce() -> RunResult<T>) -> RunResult<T> {
         let slot = lock(&self.0).entry(id).or_default().clone();
         let mut slot = lock(&slot);
         match &*slot {

@@ -12,9 +12,9 @@ use regex_automata::util::primitives::StateID;
 use regex_automata::util::start;
 
 /// The most memory for a table, and for building it.
-const MAX_TABLE_BYTES: usize = 128 << 10;
+const MAX_DFA_BYTES: usize = 128 << 10;
 
-pub struct Table {
+pub struct Dfa {
     states: dense::DFA<Vec<u32>>,
     /// The state at the start of the text, and after each byte.
     first_state: StateID,
@@ -29,11 +29,11 @@ pub struct Table {
 #[derive(Debug, PartialEq)]
 pub struct GaveUp;
 
-impl Table {
+impl Dfa {
     /// `None` for a pattern that is too large, or that no such table can hold.
     pub fn new(pattern: &str) -> Option<Self> {
         let config = dense::Config::new().start_kind(StartKind::Anchored).accelerate(false);
-        let config = config.dfa_size_limit(Some(MAX_TABLE_BYTES)).determinize_size_limit(Some(MAX_TABLE_BYTES));
+        let config = config.dfa_size_limit(Some(MAX_DFA_BYTES)).determinize_size_limit(Some(MAX_DFA_BYTES));
         let states = dense::Builder::new().configure(config).build(pattern).ok()?;
         let state = |before| states.start_state(&start::Config::new().anchored(Anchored::Yes).look_behind(before)).ok();
         let first_state = state(None)?;

@@ -10,10 +10,10 @@ use datafusion_common::error::DataFusionError;
 use datafusion_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF};
 use lockstep_sql_types::{Bound, Call, Inputs, KernelError, Output, types};
 
-use crate::Binding;
+use crate::BindResult;
 
 /// Binds a call to `udf`, with the arguments and the result that the markers describe.
-pub fn borrow<A: Inputs, R: Output>(call: &Call, udf: Arc<ScalarUDF>) -> Binding {
+pub fn bind_udf<A: Inputs, R: Output>(call: &Call, udf: Arc<ScalarUDF>) -> BindResult {
     Ok(adapt(udf, call.expect::<A>()?, R::returns()))
 }
 

@@ -8,14 +8,14 @@ use arrow::compute::{concat_batches, take_record_batch};
 use arrow::datatypes::DataType;
 
 use super::StagedQuery;
-use super::cell::Cell;
+use super::accumulator::Accumulator;
 use super::codec::Decoder;
 use super::finish::finish;
-use super::shape::Grouping;
-use super::wire::{Decoded, Reader};
+use super::stage_plan::Grouping;
+use super::wire::{DecodeResult, Reader};
 use crate::error::RunError;
 use crate::execute::frame::Frame;
-use crate::execute::{Ran, Run};
+use crate::execute::{Executor, RunResult};
 use crate::expr::ColumnId;
 use crate::plan::Step;
 use crate::query::{QueryInput, QueryOutput};
@@ -33,8 +33,8 @@ impl ResultFinalizer {
     /// such a row has just the columns that depend on the keys alone.
     pub fn run(&mut self, input: &QueryInput) -> Result<(QueryOutput, Vec<bool>), RunError> {
         let program = &self.staged.program;
-        let shape = &self.staged.shape;
-        let later = program.plan.steps.get(shape.cut + 1..).unwrap_or_default();
+        let stage_plan = &self.staged.stage_plan;
+        let later = program.plan.steps.get(stage_plan.first_stage_steps + 1..).unwrap_or_default();
         let mut totals = Frame::new(0);
         let (frame, bad) = program.run_part(input, |run| {
             totals = decode(&self.staged, run)?;
@@ -44,18 +44,18 @@ impl ResultFinalizer {
         let rows = RecordBatch::try_new(program.schema.clone(), frame.arrays(program.output_ids())?)?;
         let mut outcome = QueryOutput { rows, origins: Some(origins(&frame)), bad };
         let kept = outcome.rows.num_rows();
-        let grouping = match &shape.grouping {
+        let grouping = match &stage_plan.grouping {
             Some(grouping) if self.staged.retracts() => grouping,
             _ => return Ok((outcome, vec![false; kept])),
         };
 
-        let mut gone = vec![true; input.records.num_rows()];
+        let mut has_no_row = vec![true; input.records.num_rows()];
         let with_rows = origins(&frame).into_iter().map(|record| record as usize);
         for record in with_rows.chain(outcome.bad.iter().map(|bad| bad.record)) {
-            gone[record] = false;
+            has_no_row[record] = false;
         }
-        let dropped =
-            totals.filter(&BooleanArray::from_iter(origins(&totals).iter().map(|&at| Some(gone[at as usize]))))?;
+        let dropped = totals
+            .filter(&BooleanArray::from_iter(origins(&totals).iter().map(|&at| Some(has_no_row[at as usize]))))?;
         // A key that cannot be computed has never had a row, so its failure is of no concern.
         let of_keys =
             later.iter().filter(|step| matches!(step, Step::Compute(id, _) if grouping.from_keys.contains(id)));
@@ -64,7 +64,7 @@ impl ResultFinalizer {
             true => keys.array(id),
             false => Ok(new_null_array(field.data_type(), keys.rows)),
         };
-        let columns = program.output_ids().zip(program.schema.fields()).map(column).collect::<Ran<_>>()?;
+        let columns = program.output_ids().zip(program.schema.fields()).map(column).collect::<RunResult<_>>()?;
         let both =
             concat_batches(&program.schema, [&outcome.rows, &RecordBatch::try_new(program.schema.clone(), columns)?])?;
 
@@ -79,9 +79,9 @@ impl ResultFinalizer {
 }
 
 /// The rows that the results hold, as the aggregate would have given them.
-fn decode(staged: &StagedQuery, run: &mut Run) -> Ran<Frame> {
+fn decode(staged: &StagedQuery, run: &mut Executor) -> RunResult<Frame> {
     let records = &run.input.records;
-    let grouping = staged.shape.grouping.as_ref();
+    let grouping = staged.stage_plan.grouping.as_ref();
     let columns: Vec<(ColumnId, DataType)> = match grouping {
         Some(grouping) => grouping.keys.clone(),
         None => staged
@@ -91,11 +91,11 @@ fn decode(staged: &StagedQuery, run: &mut Run) -> Ran<Frame> {
             .collect(),
     };
     let mut decoders: Vec<_> = columns.iter().map(|(_, kind)| Decoder::new(kind)).collect();
-    let mut cells = vec![Vec::new(); grouping.map_or(0, |grouping| grouping.calls.len())];
+    let mut accumulators = vec![Vec::new(); grouping.map_or(0, |grouping| grouping.calls.len())];
     let keys = records["key"].as_binary::<i32>();
     let values = records["value"].as_binary::<i32>();
     for record in 0..records.num_rows() {
-        read(keys.value(record), values.value(record), grouping, &mut decoders, &mut cells)
+        read(keys.value(record), values.value(record), grouping, &mut decoders, &mut accumulators)
             .map_err(|cause| RunError::Failed(format!("a result cannot be read: {cause}")))?;
     }
     let mut frame = Frame::new(records.num_rows());
@@ -104,8 +104,8 @@ fn decode(staged: &StagedQuery, run: &mut Run) -> Ran<Frame> {
     for ((id, _), decoder) in columns.iter().zip(decoders) {
         frame.insert(*id, decoder.finish()?);
     }
-    for (call, cells) in grouping.iter().flat_map(|grouping| &grouping.calls).zip(&cells) {
-        frame.insert(call.id, finish(call, cells, &mut failures)?);
+    for (call, accumulators) in grouping.iter().flat_map(|grouping| &grouping.calls).zip(&accumulators) {
+        frame.insert(call.id, finish(call, accumulators, &mut failures)?);
     }
     // Only a key's last result counts. An earlier one is an accident of where batches were cut, and so is its failure.
     let mut seen = HashSet::new();
@@ -113,7 +113,7 @@ fn decode(staged: &StagedQuery, run: &mut Run) -> Ran<Frame> {
         (0..frame.rows).rev().map(|record| !staged.updates() || seen.insert(keys.value(record))).collect();
     is_last.reverse();
     failures.retain(|failure| is_last[failure.row]);
-    run.survivors(&frame, failures)?;
+    run.record_failures(&frame, failures)?;
     run.without_bad_records(frame.filter(&is_last.into())?)
 }
 
@@ -122,8 +122,8 @@ fn read(
     value: &[u8],
     grouping: Option<&Grouping>,
     decoders: &mut [Decoder],
-    cells: &mut [Vec<Cell>],
-) -> Decoded<()> {
+    accumulators: &mut [Vec<Accumulator>],
+) -> DecodeResult<()> {
     let mut value = Reader::versioned(value)?;
     let Some(grouping) = grouping else { return decoders.iter_mut().try_for_each(|column| column.read(&mut value)) };
     let mut key = Reader::versioned(key)?;
@@ -131,10 +131,10 @@ fn read(
     for column in decoders.iter_mut() {
         column.read(&mut key)?;
     }
-    for (empty, cells) in grouping.cells.iter().zip(cells) {
-        let mut cell = empty.clone();
-        cell.merge(&mut value)?;
-        cells.push(cell);
+    for (empty, accumulators) in grouping.accumulators.iter().zip(accumulators) {
+        let mut accumulator = empty.clone();
+        accumulator.merge(&mut value)?;
+        accumulators.push(accumulator);
     }
     Ok(())
 }

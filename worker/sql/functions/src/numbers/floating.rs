@@ -7,7 +7,7 @@ use arrow::array::{AsArray, Float64Array};
 use arrow::datatypes::{DataType, Float64Type};
 use lockstep_sql_types::{Bound, Call, DayTime, Function, YearMonth, types};
 
-use crate::{Binding, function};
+use crate::{BindResult, function};
 
 pub fn all() -> Vec<Function> {
     vec![
@@ -58,28 +58,28 @@ pub fn all() -> Vec<Function> {
     ]
 }
 
-fn constant(call: &Call, value: f64) -> Binding {
+fn constant(call: &Call, value: f64) -> BindResult {
     call.expect_count(0..=0)?;
     Ok(Bound::new(Vec::new(), types::DOUBLE, move |_, context| {
         Ok(Arc::new(Float64Array::from_value(value, context.rows)))
     }))
 }
 
-fn unary(call: &Call, compute: fn(f64) -> f64) -> Binding {
+fn unary(call: &Call, compute: fn(f64) -> f64) -> BindResult {
     Ok(Bound::new(call.expect::<(f64,)>()?, types::DOUBLE, move |columns, context| {
         Ok(Arc::new(columns[0].expand(context.rows)?.as_primitive::<Float64Type>().unary::<_, Float64Type>(compute)))
     }))
 }
 
-fn binary(call: &Call, compute: fn(f64, f64) -> Option<f64>) -> Binding {
+fn binary(call: &Call, compute: fn(f64, f64) -> Option<f64>) -> BindResult {
     call.rows::<(f64, f64), f64>(move |(left, right)| Ok(compute(left, right)))
 }
 
-fn logarithm(call: &Call, asymptote: f64, compute: fn(f64) -> f64) -> Binding {
+fn logarithm(call: &Call, asymptote: f64, compute: fn(f64) -> f64) -> BindResult {
     call.rows::<(f64,), f64>(move |(x,)| Ok(if x <= asymptote { None } else { Some(compute(x)) }))
 }
 
-fn bucket(call: &Call) -> Binding {
+fn bucket(call: &Call) -> BindResult {
     fn of(x: f64, min: f64, max: f64, buckets: i64) -> Option<i64> {
         if buckets <= 0 || buckets == i64::MAX || x.is_nan() || min == max || !min.is_finite() || !max.is_finite() {
             return None;
