@@ -1,4 +1,4 @@
-//! What a query can refer to.
+//! The catalog: the tables, views, functions and settings that a query is planned with.
 
 use std::sync::Arc;
 

@@ -143,7 +143,7 @@ impl PlanErrorAt {
         plan_error
     }
 
-    /// Fixes the fault in a text, unless a view inside it has already claimed it.
+    /// Turns the offset into a line and column of `sql`, unless the error was already located in a view.
     pub fn located_in(mut self, sql: &str, view: Option<&str>) -> Self {
         if self.error.location.is_none() {
             let (before, after) = sql.split_at_checked(self.at).unwrap_or((sql, ""));
@@ -162,7 +162,7 @@ impl PlanErrorAt {
         self
     }
 
-    /// The same place with another message.
+    /// An error at the same location with another message.
     pub fn with_message(&self, message: impl Into<String>) -> Self {
         Self { at: self.at, error: PlanError { message: message.into(), ..self.error.clone() } }
     }

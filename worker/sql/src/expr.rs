@@ -72,7 +72,7 @@ impl PartialEq for Call {
     }
 }
 
-/// What is done with a lambda. Maps are turned into arrays of their entries first.
+/// A function that takes a lambda. Maps are turned into arrays of their entries first.
 #[derive(Clone, Copy, PartialEq)]
 pub enum HigherOrder {
     Transform,

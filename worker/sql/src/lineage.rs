@@ -1,4 +1,4 @@
-//! What a column means, as a hash of all the text that defines it, down to the columns of `source` and of tables.
+//! A column's lineage: a hash of all the text that defines it, down to the columns of `source` and of tables.
 //!
 //! A fingerprint has the keys and aggregates as their own `SELECT` writes them. That text stays the same when a view
 //! gives one of its names another meaning, and the new totals would then be added to the old. The hashes are stored in
@@ -25,7 +25,8 @@ impl Lineage {
         lineage
     }
 
-    /// What a fingerprint says of the columns that the optimised plan groups, aggregates and deduplicates by.
+    /// The part of a fingerprint that hashes the columns that the optimised plan groups, aggregates and deduplicates
+    /// by.
     pub fn fingerprint(&self, analysis: &Analysis) -> String {
         let aggregate = analysis.relation.plan.aggregate().map(|(_, aggregate)| aggregate);
         let option_columns = aggregate.map_or(&analysis.option_columns, |aggregate| &aggregate.option_columns);

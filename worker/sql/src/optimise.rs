@@ -1,4 +1,4 @@
-//! Drops from a plan what its outputs do not need, once its steps are in their best order.
+//! Column pruning: drops the steps and columns that the outputs do not need, after reordering the steps.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use crate::expr::{ColumnId, ColumnIds, Expr, Kind};
 use crate::plan::{Plan, PlanInput, Step};
 use crate::reorder::reorder;
 
-/// What an optimised plan reads.
+/// The columns, tables and clock that an optimised plan reads.
 #[derive(Default)]
 pub struct Dependencies {
     /// The names of the columns of `source`.

@@ -63,7 +63,7 @@ pub struct Join {
     /// Every column of the right side that the condition or a later step may read.
     pub right_columns: ColumnIds,
     pub keys: Vec<JoinKey>,
-    /// What must hold besides equal keys.
+    /// The part of the join condition that is not an equality of keys.
     pub condition: Option<Expr>,
 }
 
@@ -81,7 +81,7 @@ pub struct Aggregate {
     pub key_types: Vec<DataType>,
     pub calls: Vec<AggregateCall>,
     pub option_columns: OptionColumns,
-    /// Where it was written, for a refusal that only the whole plan can tell.
+    /// The location of the `GROUP BY` in the text, for errors that are found only once the whole plan is known.
     pub location: PlanErrorAt,
 }
 

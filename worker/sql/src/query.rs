@@ -24,7 +24,7 @@ use crate::plan::Plan;
 use crate::staged::{PartialAggregator, StagePlan, StagedQuery, StreamOptions};
 use crate::stream::{choose_aggregation_strategy, key_fingerprint_suffix, table_aggregate};
 
-/// What `source` is.
+/// Whether `source` is an unbounded stream or a complete table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     /// One batch of an unbounded stream. Only queries whose result does not depend on the cuts are allowed, and a row
@@ -34,18 +34,18 @@ pub enum Mode {
     Batch,
 }
 
-/// What one run reads.
+/// The records, tables and time that a query is run with.
 #[derive(Clone, Debug)]
 pub struct QueryInput {
     /// The records, with at least the columns that [`Query::reads_column`] names. They are found by name.
     pub records: RecordBatch,
-    /// What `current_timestamp()` gives, in microseconds since 1970.
+    /// The value of `current_timestamp()`, in microseconds since 1970.
     pub time_micros: i64,
     /// The static tables, by name. A join keeps its index for as long as it is given the same arrays.
     pub tables: HashMap<String, RecordBatch>,
     /// Whether a streaming aggregate is also grouped by record, so that its rows have origins.
     pub traced: bool,
-    /// How much a stream's query may make of the records.
+    /// The memory budget for the rows of a stream's batch.
     pub budget: Budget,
 }
 
@@ -56,7 +56,7 @@ impl QueryInput {
     }
 }
 
-/// What one run makes.
+/// The rows and bad records that one run of a query gives.
 #[derive(Clone, Debug)]
 pub struct QueryOutput {
     /// The rows. On a stream they are in the order of their records, and none comes from a bad record.

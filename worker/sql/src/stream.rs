@@ -16,8 +16,8 @@ use crate::staged::{StagePlan, StreamOptions};
 const MERGEABLE: &str = "on a stream, an aggregate is merged in its table, so it can select only its keys and plain \
                          count, count_if, sum, min and max";
 
-/// What gives the keys their meaning besides their own text: the time zone, and the length of a window that a view or
-/// a subquery makes.
+/// The part of a fingerprint for the settings that change the keys' meaning but not their text: the time zone, and the
+/// length of a window that a view or a subquery makes.
 pub fn key_fingerprint_suffix(analysis: &Analysis, zone: Tz) -> String {
     let plan = &analysis.relation.plan;
     let Some((_, aggregate)) = plan.aggregate() else { return String::new() };

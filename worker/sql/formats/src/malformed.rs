@@ -1,4 +1,4 @@
-//! What `from_json` and `from_csv` do with text that does not fit the schema.
+//! The parse modes of `from_json` and `from_csv`, for text that does not fit the schema.
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::DataType;

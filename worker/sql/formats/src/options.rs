@@ -61,11 +61,11 @@ impl Options {
     }
 }
 
-/// What a malformed value leads to.
+/// Spark's parse mode.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Mode {
-    /// Nulls.
+    /// A malformed value gives nulls.
     Permissive,
-    /// A bad record.
+    /// A malformed value makes its record bad.
     FailFast,
 }

@@ -1,4 +1,4 @@
-//! What Avro and Protobuf share: a cursor over untrusted bytes, and the loop that decodes a column of them.
+//! Shared by Avro and Protobuf: a cursor over untrusted bytes, and the loop that decodes a column of them.
 
 use std::borrow::Cow;
 
@@ -71,7 +71,7 @@ pub(crate) fn utf8(bytes: &[u8]) -> Result<&[u8], DecodeError> {
     Ok(std::str::from_utf8(bytes).map_err(|_| "it has a string that is not UTF-8")?.as_bytes())
 }
 
-/// How the values of one call are decoded.
+/// The result type and parse mode of one call of `from_avro` or `from_protobuf`.
 pub(crate) struct BinaryDecoder {
     /// How the message for a malformed value begins.
     pub(crate) error_prefix: &'static str,

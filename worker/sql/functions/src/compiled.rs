@@ -16,7 +16,7 @@ pub enum Compiled<T> {
     Varying(Compile<T>, Mutex<HashMap<String, Arc<T>>>),
 }
 
-/// One row's compiled argument. A constant is only lent, since threads would contend for its reference count.
+/// One row's compiled argument. A constant is borrowed, since threads would contend for its reference count.
 pub enum CompiledRef<'a, T> {
     Constant(&'a T),
     Cached(Arc<T>),

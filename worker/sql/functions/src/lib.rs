@@ -29,7 +29,7 @@ pub fn all() -> Vec<Function> {
     groups.into_iter().flatten().collect()
 }
 
-/// A checked call, or what is wrong with it.
+/// A bound call, or the error in the call's arguments.
 type BindResult = Result<Bound, KernelError>;
 
 /// Checks an argument that Spark widens to `INT`, but never narrows or parses.

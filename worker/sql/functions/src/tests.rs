@@ -1,4 +1,4 @@
-//! What holds for every function. Their answers are checked against Spark's by the cases in `worker/sql/tests`.
+//! Properties of every function. Their answers are checked against Spark's by the cases in `worker/sql/tests`.
 
 use std::collections::HashSet;
 use std::sync::{Arc, LazyLock};

@@ -1,6 +1,6 @@
 //! The adapter for DataFusion's functions.
 //!
-//! They fail a whole batch at once, so only those that agree with Spark and cannot fail on any value are borrowed.
+//! They fail a whole batch at once, so only those that agree with Spark and cannot fail on any value are used.
 
 use std::sync::Arc;
 

@@ -39,9 +39,9 @@ pub struct BoundAggregate {
     pub returns: DataType,
     /// Gives one value per group. It reports the row at which a group fails.
     pub reduce: Reduce,
-    /// How a table merges its results, if one can.
+    /// How a sink's table merges this aggregate's results, if it can.
     pub role: Option<ColumnRole>,
-    /// What its state is made with, if it estimates.
+    /// The parameters of the sketch, if the aggregate is approximate.
     pub sketch: Option<Sketch>,
 }
 

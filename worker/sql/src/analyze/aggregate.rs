@@ -18,7 +18,7 @@ pub struct PendingAggregate {
     key: CallKey,
 }
 
-/// What makes two calls the same.
+/// The parts by which two aggregate calls are compared, so that equal calls are computed once.
 #[derive(PartialEq)]
 struct CallKey {
     name: &'static str,

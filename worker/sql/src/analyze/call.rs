@@ -120,7 +120,7 @@ impl Analyzer<'_> {
         Ok(operands)
     }
 
-    /// What a binder sees of a call.
+    /// A call as a function's binder gets it: the arguments' types, names and constant values.
     pub(super) fn binder_call(&self, name: &str, operands: &[Operand]) -> Call {
         let argument = |(name, value): &Operand| Argument {
             data_type: value.data_type.clone(),

@@ -1,4 +1,4 @@
-//! What a query reads: `source`, views, static tables, `VALUES` and generators.
+//! The `FROM` clause: `source`, views, static tables, `VALUES` and generators.
 
 use std::sync::Arc;
 

@@ -36,18 +36,18 @@ pub struct Relation {
     pub columns: Vec<NamedExpr>,
 }
 
-/// A query's plan, with what a table aggregate needs to know of how it was written.
+/// A query's plan, with the text that fingerprints are made from.
 pub struct Analysis {
     pub relation: Relation,
     /// The stable text of each group key, aggregate and computed column.
     pub fingerprint_text: HashMap<ColumnId, String>,
     /// A hash of the text that defines each column of a `SELECT` or a generator.
     pub definition_hashes: HashMap<ColumnId, u64>,
-    /// Whether the same text may give another plan later.
+    /// Whether a call was bound to a subject's latest schema, so that the same text may give another plan later.
     pub uses_latest_schema: bool,
     /// The columns that `window()` made.
     pub windows: ColumnIds,
-    /// What the output's options name, if the stream is not aggregated.
+    /// The columns that the output's options name, if the stream is not aggregated.
     pub option_columns: OptionColumns,
 }
 
@@ -84,7 +84,7 @@ struct Analyzer<'a> {
     functions: HashMap<String, Function>,
     text: QueryText<'a>,
     size: PlanSize,
-    /// Whether the expression in hand may never be computed, as in a branch of `CASE`.
+    /// Whether the current expression may never be computed, as in a branch of `CASE`.
     is_conditional: bool,
     fingerprint_text: HashMap<ColumnId, String>,
     definition_hashes: HashMap<ColumnId, u64>,
@@ -102,7 +102,8 @@ struct QueryText<'a> {
     named_queries: Vec<(Rc<ast::NamedQuery>, bool)>,
 }
 
-/// What counts towards the limits. A view is written out at each use, so a short text can make a huge plan.
+/// The counts that are checked against the limits. A view is expanded at each use, so a short text can make a huge
+/// plan.
 #[derive(Default)]
 struct PlanSize {
     columns: usize,
@@ -145,7 +146,7 @@ impl Analyzer<'_> {
         result
     }
 
-    /// Analyzes what may never be computed, where a constant that fails is not yet an error.
+    /// Analyzes an expression that may never be computed. A constant that fails in it is not yet an error.
     fn conditionally<T>(&mut self, analyze: impl FnOnce(&mut Self) -> PlanResult<T>) -> PlanResult<T> {
         let outer = std::mem::replace(&mut self.is_conditional, true);
         let result = analyze(self);

@@ -11,7 +11,7 @@ use crate::plan::{OptionColumns, Plan};
 use crate::syntax::ast::{self, ExprKind};
 
 impl Analyzer<'_> {
-    /// Computes them from these columns, if these are the first rows of the stream that need state.
+    /// Adds steps that compute the watermark and deduplication columns, unless the plan already has an aggregate.
     pub(super) fn resolve_option_columns(
         &mut self,
         at: usize,

@@ -1,4 +1,4 @@
-//! What the names in an expression can refer to.
+//! Name resolution: the columns, aliases and lambda parameters that an expression can refer to.
 
 use arrow::datatypes::DataType;
 use lockstep_sql_types::types;

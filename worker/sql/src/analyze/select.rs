@@ -21,13 +21,13 @@ struct SelectItem {
     at: usize,
     name: String,
     value: Expr,
-    /// Its text in a fingerprint.
+    /// The expression as a fingerprint spells it.
     fingerprint_text: String,
-    /// The hash of its text in a lineage.
+    /// The hash of the expression's text, for the column's lineage.
     definition_hash: u64,
 }
 
-/// What the clauses after an aggregate can read.
+/// The group keys and aggregates, which are the only columns that the clauses after `GROUP BY` can read.
 struct GroupingScope {
     keys: ComputedColumns,
     readable: ColumnIds,

@@ -1,4 +1,4 @@
-//! How much a query may make of one batch, and how large what it makes is.
+//! The memory budget for a batch's rows, and estimates of the size of arrays.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -12,7 +12,7 @@ use super::frame::Frame;
 use crate::error::RunError;
 use crate::limits::MAX_BATCH_BYTES;
 
-/// What a row takes besides its columns: its place in the lists that a join, a generator or a sink keeps.
+/// The overhead of a row besides its columns: its entry in the index lists of a join, a generator or a sink.
 pub const ROW_BYTES: usize = 32;
 
 /// The memory that the rows of a stream's batch may take. Its clones share what the last run has spent.
@@ -33,7 +33,7 @@ impl Budget {
         Self { bytes: None, spent: Arc::default() }
     }
 
-    /// How much the last run made.
+    /// The bytes of the rows that the last run made.
     pub fn bytes_spent(&self) -> usize {
         self.spent.load(Relaxed)
     }

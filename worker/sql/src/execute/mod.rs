@@ -37,16 +37,17 @@ pub use static_results::{StaticResults, StaticResultsCache};
 
 pub type RunResult<T> = Result<T, RunError>;
 
-/// One run of a plan.
+/// Runs a plan once, on a batch or on one slice of it.
 pub struct Executor<'a> {
     pub input: &'a QueryInput,
     pub mode: Mode,
     pub zone: Tz,
     static_results: &'a StaticResults,
-    /// The records that it reads.
+    /// The indexes of the input's records that this run reads.
     records: Range<usize>,
-    /// The most bytes that one step may make, and the most that one has made.
+    /// The most bytes that one step may make.
     max_bytes: usize,
+    /// The most bytes that one step has made.
     peak_bytes: usize,
     /// The first failure of each bad record.
     pub bad: BTreeMap<u32, String>,
@@ -252,7 +253,7 @@ impl<'a> Executor<'a> {
         Ok(())
     }
 
-    /// Does work that reads no record, and so gets no smaller with the batch.
+    /// Runs `work` with no limit on bytes. It must read only static tables, so a smaller batch would not help it.
     fn without_byte_limit<T>(&mut self, work: impl FnOnce(&mut Self) -> RunResult<T>) -> RunResult<T> {
         let max_bytes = std::mem::replace(&mut self.max_bytes, usize::MAX);
         let peak_bytes = self.peak_bytes;

@@ -70,7 +70,7 @@ impl Slicing {
     }
 }
 
-/// What is done to each slice of one batch.
+/// The plan prefix that each slice of one batch is run through, and when the batch began.
 struct SliceTask<'a> {
     plan: &'a Plan,
     steps: usize,
@@ -79,7 +79,7 @@ struct SliceTask<'a> {
 }
 
 type FinishSlice<'a, T> = &'a (dyn Fn(Frame) -> RunResult<T> + Sync);
-/// What was made of some slices, and their bad records.
+/// The results of some slices, and their bad records.
 type SliceResults<T> = (Vec<T>, BTreeMap<u32, String>);
 
 impl Executor<'_> {
@@ -128,7 +128,7 @@ impl Executor<'_> {
         self.bad.insert(record as u32, format!("for this one record, {cause}"));
     }
 
-    /// What `finish` makes of each slice's rows, in order. The slices' bad records become this run's.
+    /// Runs every slice and applies `finish` to its rows, in order. Adds the bad records of the slices to this run.
     fn each_slice<T: Send>(&mut self, task: &SliceTask, slicing: Slicing, finish: FinishSlice<T>) -> RunResult<Vec<T>> {
         let total = self.records.len();
         let size = self.slice_records(slicing);
@@ -191,7 +191,7 @@ impl Executor<'_> {
     }
 }
 
-/// Does `count` jobs on this thread and up to `threads - 1` others, and gives their results, or the earliest error.
+/// Runs `count` tasks on this thread and up to `threads - 1` others, and gives their results, or the earliest error.
 fn run_in_parallel<T: Send>(
     count: usize,
     threads: usize,

@@ -1,4 +1,4 @@
-//! What a query works out from its static tables alone. It outlives a batch, and the threads that run the query share it.
+//! Join indexes and subquery results that depend only on static tables. They outlive a batch, and threads share them.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -10,7 +10,7 @@ use super::RunResult;
 use super::join::JoinIndex;
 use crate::expr::ColumnId;
 
-/// The values that hold for one version of the tables.
+/// The join indexes and subquery results for one version of the tables.
 #[derive(Default)]
 pub struct StaticResults {
     tables: HashMap<String, RecordBatch>,
@@ -20,7 +20,7 @@ pub struct StaticResults {
     pub subqueries: OnceMap<Column>,
 }
 
-/// The values for the tables that a query was last given.
+/// The results for the tables that a query was last run with.
 #[derive(Default)]
 pub struct StaticResultsCache(Mutex<Arc<StaticResults>>);
 

@@ -1,4 +1,4 @@
-//! What one aggregate keeps of one group's rows.
+//! The state of one aggregate for one group.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -21,19 +21,19 @@ pub enum Accumulator {
         rows: i64,
         only_true: bool,
     },
-    /// Of whole numbers, decimals or intervals.
+    /// A sum of integers, decimals or intervals.
     Sum {
         rows: i64,
         sum: i256,
     },
-    /// Of doubles. `odd` is the sum of the infinities and NaNs, which has no rounding either.
+    /// A sum of doubles, and of their squares for a variance. `non_finite` sums the infinities and NaNs.
     Moments {
         rows: i64,
         sum: ExactFloat,
         squares: Option<ExactFloat>,
         non_finite: f64,
     },
-    /// The bytes of what is compared, and then of the value, which so breaks ties.
+    /// `best` is the encoded ordering key and then the encoded value, which breaks ties.
     MinMax {
         greatest: bool,
         best: Option<Vec<u8>>,
@@ -42,7 +42,7 @@ pub enum Accumulator {
         join: fn(i64, i64) -> i64,
         bits: Option<i64>,
     },
-    /// `None` once it is too large to store.
+    /// The size in bytes and the encoded values. `None` once the set is too large to store.
     Set(Option<(usize, BTreeSet<Vec<u8>>)>),
     HyperLogLog {
         bits: u32,
@@ -52,7 +52,7 @@ pub enum Accumulator {
 }
 
 impl Accumulator {
-    /// The cell of no rows, or why the aggregate cannot have one.
+    /// The accumulator of no rows, or why the aggregate cannot run on a stream.
     pub fn empty(call: &AggregateCall) -> Result<Self, &'static str> {
         let moments = |squares| Self::Moments { rows: 0, sum: ExactFloat::default(), squares, non_finite: 0.0 };
         Ok(match (call.name, &call.bound.sketch) {
@@ -80,7 +80,7 @@ impl Accumulator {
         })
     }
 
-    /// Whether a row that comes twice changes it.
+    /// Whether adding the same value twice changes the result, so that `DISTINCT` matters.
     pub fn counts_repeats(&self) -> bool {
         !matches!(self, Self::MinMax { .. } | Self::Set(_) | Self::HyperLogLog { .. })
     }
@@ -121,7 +121,7 @@ impl Accumulator {
         }
     }
 
-    /// Merges in a cell of the same aggregate that [`Accumulator::write`] wrote.
+    /// Merges in an accumulator of the same aggregate that [`Accumulator::write`] wrote.
     pub fn merge(&mut self, reader: &mut Reader) -> DecodeResult<()> {
         match self {
             Self::Count { rows, .. } => *rows = rows.saturating_add(reader.zigzag()?),

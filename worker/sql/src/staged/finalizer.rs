@@ -20,6 +20,7 @@ use crate::expr::ColumnId;
 use crate::plan::Step;
 use crate::query::{QueryInput, QueryOutput};
 
+/// The last stage: evaluates merged accumulators, and runs the query's steps after the aggregate.
 pub struct ResultFinalizer {
     staged: StagedQuery,
 }

@@ -1,4 +1,4 @@
-//! Turns cells into the values of their aggregate.
+//! Turns accumulators into the final values of their aggregate.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use crate::execute::RunResult;
 use crate::operators::decimals::{divide_half_up, power_of_ten};
 use crate::plan::AggregateCall;
 
-/// One value for each cell. A cell that has none, as after an overflow, fails its row.
+/// One value for each accumulator. One that has no value, as after an overflow, fails its row.
 pub fn finish(
     call: &AggregateCall,
     accumulators: &[Accumulator],

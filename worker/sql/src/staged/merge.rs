@@ -9,11 +9,11 @@ use super::state::{DISTINCT_VALUE, GROUP, HEADER, Header, SEEN, SENDER, entry_ke
 use super::wire::{DecodeResult, FORMAT, Reader, WireWriter};
 use super::{MergeState, Message, SenderId};
 
-/// What a merge commits.
+/// The changelog records and forwarded messages that one merge commits.
 #[derive(Debug, Default)]
 pub struct MergeOutput {
     pub changelog: Vec<Message>,
-    /// For the next stage.
+    /// The messages for the next stage.
     pub forward: Vec<Message>,
     pub late: Vec<LateRecords>,
     /// Whether there is anything to commit but the count of commits.
@@ -24,14 +24,14 @@ pub struct MergeOutput {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LateRecords {
     pub sender: SenderId,
-    /// The offset of the first.
+    /// The offset of the first late record.
     pub offset: i64,
     pub records: u64,
     /// Whether it was a bounded run that wrote their window, before the watermark had reached it.
     pub after_flush: bool,
 }
 
-/// The changes of one merge, over the state.
+/// The uncommitted changes of one merge, laid over the committed state.
 struct PendingMerge<'a> {
     state: &'a MergeState,
     writes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
@@ -251,7 +251,7 @@ impl<'a> PendingMerge<'a> {
         Ok(())
     }
 
-    /// Drops all that the watermark has reached, and under `Append` writes those groups.
+    /// Drops the entries that expire by the watermark, and under `Append` emits those groups.
     fn close(&mut self, watermark: i64) -> DecodeResult<()> {
         for (at, key) in self.expired_by(watermark)? {
             // This merge may have renewed it.

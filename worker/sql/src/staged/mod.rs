@@ -34,7 +34,7 @@ pub use watermark::{Watermark, WatermarkJump};
 use crate::execute::Slicing;
 use crate::query::Program;
 
-/// What an output's spec says about state.
+/// The settings of an output's spec that affect state.
 #[derive(Clone, Debug, Default)]
 pub struct StreamOptions {
     /// Whether each window is written once, when it is final.
@@ -68,7 +68,7 @@ pub struct StagedQuery {
 }
 
 impl StagedQuery {
-    /// All that gives the state its meaning. An edit that keeps it keeps the state.
+    /// The keys, aggregates and settings that the state depends on, as text. An edit that keeps it keeps the state.
     pub fn fingerprint(&self) -> &str {
         &self.stage_plan.fingerprint
     }

@@ -29,7 +29,7 @@ pub struct PartitionInput {
     pub until: i64,
 }
 
-/// What the first stage makes of a batch. If any record is bad, it is to be run again without those.
+/// The first stage's messages for one batch. If any record is bad, the batch must be run again without those.
 #[derive(Debug, Default)]
 pub struct PartialOutput {
     pub bad: Vec<BadRecord>,
@@ -39,12 +39,13 @@ pub struct PartialOutput {
     pub sent: BTreeMap<SenderId, (Vec<Message>, Watermark)>,
 }
 
+/// The first stage: runs the query up to its aggregate, and sends partial aggregates on by key.
 pub struct PartialAggregator {
     staged: StagedQuery,
     partitions: i32,
 }
 
-/// The columns that the stage reads of the rows that reach the cut.
+/// The encoded columns of the rows that come out of the first stage's steps.
 struct Columns<'a> {
     time: Option<Encoder>,
     dedup_keys: Vec<Encoder>,
@@ -62,21 +63,21 @@ struct GroupColumns<'a> {
     calls: Vec<(Vec<Encoder>, Option<Encoder>)>,
 }
 
-/// What one sender has gathered for one key.
+/// One source partition's partial aggregates for one group key.
 struct Group<'a> {
     closes_at: i64,
     source: SourceRecords<'a>,
     accumulators: Vec<Accumulator>,
-    /// The cell of each value of each `DISTINCT` aggregate.
+    /// For each `DISTINCT` aggregate (by index) and each of its values, the accumulator of that value alone.
     distinct_values: BTreeMap<(u64, Vec<u8>), Vec<u8>>,
 }
 
-/// What one sender has made so far.
+/// The messages, groups and watermark of one source partition, so far in the batch.
 #[derive(Default)]
 struct SenderOutput<'a> {
-    /// As it stood before the record in hand.
+    /// The watermark before the current record.
     watermark: Watermark,
-    /// The record in hand, and the latest event time of its rows that were not late.
+    /// The index of the current record, and the latest event time of its rows that were not late.
     last_record: Option<(usize, Option<i64>)>,
     groups: HashMap<Vec<u8>, Group<'a>>,
     messages: Vec<Message>,
@@ -220,6 +221,7 @@ impl PartialAggregator {
     }
 }
 
+/// Whether a row was added, or why not.
 enum RowOutcome {
     Accepted,
     Late,

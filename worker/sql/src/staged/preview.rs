@@ -11,13 +11,13 @@ use super::{Message, PartialOutput, PartitionInput, StagedQuery, Watermark};
 use crate::error::RunError;
 use crate::query::{QueryInput, QueryOutput};
 
-/// What all the stages make of some records.
+/// The result of running all stages on some records, in memory.
 pub struct Preview {
     /// The rows, without those of its bad records.
     pub outcome: QueryOutput,
     /// The indexes of the records that came too late.
     pub late: Vec<usize>,
-    /// Why each result that fails does.
+    /// The error of each result that fails.
     pub bad_results: Vec<String>,
 }
 

@@ -1,9 +1,9 @@
-//! The messages that a merge reads.
+//! The records of a shuffle topic, which a merge reads.
 
 use super::wire::{DecodeResult, FORMAT, Reader, WireWriter, partition_of};
 use super::{Message, SenderId};
 
-/// The expiry of what is kept for ever.
+/// The expiry time of state that is kept for ever.
 pub const NEVER: i64 = i64::MAX;
 
 const PARTIAL: u8 = 0;
@@ -16,17 +16,17 @@ pub enum ShuffleRecord<'a> {
     ProgressMarker(SenderId, ProgressMarker),
 }
 
-/// Something to merge into the state of one key.
+/// A partial aggregate, a distinct value or a row, to merge into the state of one key.
 #[derive(Clone, Copy)]
 pub struct KeyedRecord<'a> {
     pub key: &'a [u8],
-    /// It is late once the watermark has reached this.
+    /// The record is late once the watermark has reached this time.
     pub closes_at: i64,
     pub source: SourceRecords<'a>,
     pub body: Body<'a>,
 }
 
-/// The records that something was made from, to tell the user if it is late.
+/// The source records behind a shuffle record, which are reported if it is late.
 #[derive(Clone, Copy)]
 pub struct SourceRecords<'a> {
     pub topic: &'a str,
@@ -37,15 +37,15 @@ pub struct SourceRecords<'a> {
 
 #[derive(Clone, Copy)]
 pub enum Body<'a> {
-    /// A cell of each aggregate.
+    /// An encoded accumulator for each aggregate.
     Partial(&'a [u8]),
-    /// One value of a `DISTINCT` aggregate, and its cell, which counts only if the value is new to the group.
+    /// One value of a `DISTINCT` aggregate, and its accumulator, which counts only if the value is new to the group.
     DistinctValue { call: u64, value: &'a [u8], accumulator: &'a [u8] },
     /// A row to pass on if its key is new, and until when to remember the key.
     Row { expires_at: i64, row: &'a [u8] },
 }
 
-/// Follows all that a sender made of one batch.
+/// A sender's watermark and position. It follows the sender's other records of the same batch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ProgressMarker {
     pub watermark: Option<i64>,
@@ -66,7 +66,7 @@ impl ProgressMarker {
         Ok(Self { watermark: reader.optional()?, until: reader.zigzag()?, rows_at: reader.optional()? })
     }
 
-    /// The mark for every partition of a topic.
+    /// A copy of the marker for every partition of a topic.
     pub fn broadcast(&self, (topic, index): &SenderId, partitions: i32) -> impl Iterator<Item = Message> + use<> {
         let mut value = vec![FORMAT, PROGRESS_MARKER];
         write_sender(topic, *index, &mut value);

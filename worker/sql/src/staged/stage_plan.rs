@@ -11,6 +11,7 @@ use crate::expr::{ColumnId, ColumnIds, Expr};
 use crate::plan::{Aggregate, AggregateCall, OptionColumns, Step};
 use crate::stream::{derived_from_keys, is_selected};
 
+/// The point at which a query's plan is cut into stages, and the state that the stages keep.
 pub struct StagePlan {
     /// How many of the plan's steps the first stage runs.
     pub first_stage_steps: usize,
@@ -25,7 +26,7 @@ pub struct StagePlan {
 pub struct Grouping {
     pub keys: Vec<(ColumnId, DataType)>,
     pub calls: Vec<AggregateCall>,
-    /// The empty cell of each call.
+    /// The empty accumulator of each call.
     pub accumulators: Vec<Accumulator>,
     /// The key that says when a group is final: a window, or the event time itself.
     pub event_time_key: Option<ColumnId>,
@@ -198,7 +199,8 @@ fn definition(steps: &[Step], column: ColumnId) -> Option<&Expr> {
     })
 }
 
-/// What a value is taken from, whatever it has been named since, and the fields on the way, the last one first.
+/// Follows aliases and field accesses back to the expression that a value comes from. Also gives the indexes of the
+/// fields on the way, the last one first.
 fn root_value<'a>(steps: &'a [Step], mut value: &'a Expr) -> (&'a Expr, Vec<usize>) {
     let mut fields = Vec::new();
     loop {

@@ -17,7 +17,8 @@ pub const SEEN: u8 = 2;
 pub const SENDER: u8 = 3;
 pub const HEADER: [u8; 2] = [FORMAT, 4];
 
-/// What an entry takes besides its bytes: its slot in a table that is part full, two allocations, and a timer.
+/// The overhead of an entry besides its bytes: its slot in a hash table that is part full, two allocations, and a
+/// timer.
 const ENTRY_OVERHEAD_BYTES: usize = 128;
 
 /// The state of one partition of one merge. Only [`MergeState::restore`] changes it, so it is always what a new worker would
@@ -32,11 +33,12 @@ pub struct MergeState {
     pub(super) timers: BTreeSet<(i64, Arc<[u8]>)>,
     pub(super) markers: BTreeMap<SenderId, ProgressMarker>,
     pub(super) header: Header,
-    /// Of the entries that have been restored.
+    /// The checksum of the entries that have been restored.
     pub(super) checksum: StateChecksum,
     bytes: usize,
 }
 
+/// The changelog record that ends each commit.
 #[derive(Clone, Copy, Default)]
 pub struct Header {
     pub commits: u64,
@@ -44,6 +46,7 @@ pub struct Header {
     pub checksum: StateChecksum,
 }
 
+/// The number of entries and the sum of their hashes, which does not depend on their order.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct StateChecksum {
     entries: u64,

@@ -1,4 +1,4 @@
-//! The pieces that stored messages and state are written in.
+//! The primitive encodings of stored messages and state.
 
 use lockstep_sql_formats::varint::{self, VarintError};
 
@@ -25,7 +25,7 @@ pub trait WireWriter {
     /// Zigzag, so that small negative numbers are short too.
     fn put_zigzag(&mut self, number: i64);
     fn put_optional(&mut self, number: Option<i64>);
-    /// With their length before them.
+    /// Writes bytes with their length before them.
     fn put_bytes(&mut self, bytes: &[u8]);
 }
 

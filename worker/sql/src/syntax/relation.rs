@@ -1,4 +1,4 @@
-//! What follows `FROM`.
+//! The `FROM` clause: tables, joins and lateral views.
 
 use super::ast::{Alias, Criteria, Expr, ExprKind, Join, JoinKind, Relation, RelationKind};
 use super::cursor::Parser;

@@ -1,4 +1,4 @@
-//! What a function is: a name, a binder that runs once per query, and a kernel that runs once per batch.
+//! The interface of a function: a name, a binder that runs once per query, and a kernel that runs once per batch.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -60,7 +60,7 @@ impl std::fmt::Debug for Function {
     }
 }
 
-/// What is known of an argument when the query is planned.
+/// An argument of a call, as far as it is known when the query is planned.
 #[derive(Clone, Debug)]
 pub struct Argument {
     /// Its type, before any cast.
@@ -169,7 +169,7 @@ impl Call {
 /// Computes one column of `context.rows` rows, of exactly the bound type. It may block.
 pub type Kernel = Arc<dyn Fn(&[Column], &mut Context) -> Result<ArrayRef, KernelError> + Send + Sync>;
 
-/// A checked call.
+/// A call whose arguments have been checked, with its kernel and its result type.
 #[derive(Clone)]
 pub struct Bound {
     /// The type that the kernel wants for each argument. The planner inserts a `CAST` where it differs from the given
@@ -177,11 +177,11 @@ pub struct Bound {
     pub arguments: Vec<DataType>,
     /// The type of the result.
     pub returns: DataType,
-    /// What computes the result.
+    /// The kernel that computes the result.
     pub kernel: Kernel,
     /// Whether the result depends on the batch's time, so that it cannot be folded or repeated.
     pub reads_time: bool,
-    /// Whether it was bound to something that may be another the next time, such as a subject's latest schema.
+    /// Whether the call was bound to a subject's latest schema, which may have changed when it is planned again.
     pub uses_latest_schema: bool,
 }
 
@@ -201,7 +201,7 @@ impl Bound {
         self
     }
 
-    /// Says whether the same query may get another kernel when it is planned again.
+    /// Sets [`Bound::uses_latest_schema`].
     pub fn with_latest_schema(self, uses_latest_schema: bool) -> Self {
         Self { uses_latest_schema, ..self }
     }
@@ -270,7 +270,7 @@ pub struct RowFailure {
     pub message: String,
 }
 
-/// What a kernel knows of its batch, and where it reports the rows that fail.
+/// A kernel's batch-wide inputs, and the list in which it reports the rows that fail.
 #[derive(Debug)]
 pub struct Context {
     /// How many rows the result must have.

@@ -45,7 +45,7 @@ pub struct Rest<T>(PhantomData<T>);
 pub trait Input: 'static {
     /// The column, downcast once per batch.
     type Reader<'a>;
-    /// What the closure gets.
+    /// The type of the row closure's input.
     type Value<'a>;
     /// The least and the most arguments that this stands for.
     const COUNT: (usize, usize) = (1, 1);
@@ -59,7 +59,7 @@ pub trait Input: 'static {
 
 /// A marker for a result.
 pub trait Output: 'static {
-    /// What the closure returns.
+    /// The type of the row closure's result.
     type Owned;
     /// The type of the result.
     fn returns() -> DataType;
@@ -231,7 +231,7 @@ impl<T: Input> Input for Rest<T> {
 pub trait Inputs: 'static {
     /// The columns, downcast once per batch.
     type Readers<'a>;
-    /// What the closure gets.
+    /// The type of the row closure's input.
     type Values<'a>;
     /// The type of each marker, with its [`Input::COUNT`].
     fn parameters() -> Vec<(DataType, (usize, usize))>;

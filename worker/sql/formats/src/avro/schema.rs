@@ -53,7 +53,7 @@ pub(super) struct Field {
     pub(super) default: Option<Value>,
 }
 
-/// What a logical type says that a number or some bytes stand for.
+/// An Avro logical type, such as `timestamp-millis` or `decimal`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct LogicalType {
     /// The logical type's name, without its unit.
@@ -104,7 +104,7 @@ fn decimal(json: &Value) -> Option<(u8, i8)> {
     (json["logicalType"] == "decimal").then_some((precision, scale))
 }
 
-/// What a type stands for, if it has a logical type that belongs on its kind.
+/// The logical type in a type's JSON, if it is one that is valid on that kind of type.
 fn logical_type(kind: &str, json: &Value) -> Option<LogicalType> {
     const MILLI: i64 = 1_000_000;
     let (name, nanos_per_unit) = match (kind, json["logicalType"].as_str()?) {
@@ -236,7 +236,7 @@ impl Schema {
         matches!(self[self.root], Type::Bytes { size: None, .. })
     }
 
-    /// What to call a type in a message.
+    /// A type's name in an error message.
     pub(super) fn describe(&self, id: TypeId) -> &str {
         if let Some(logical_type) = self.logical_type(id) {
             return logical_type.name;

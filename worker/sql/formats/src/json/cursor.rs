@@ -1,4 +1,4 @@
-//! The tokens of standard JSON, for a reader that gives up at the first fault. `None` is giving up.
+//! The tokens of standard JSON, for the fast reader. A method gives `None` at the first error.
 
 use super::lexer::{MAX_DIGITS, plain_prefix};
 

@@ -22,7 +22,7 @@ const MAX_REMEMBERED: usize = 1024;
 /// A double holds these exactly, and any number of 15 digits, so their quotient is rounded once, and rightly.
 const POWERS_OF_TEN: [f64; 16] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
 
-/// A [`JsonType`], with what has been learnt of the documents.
+/// A [`JsonType`], with the field order seen in earlier documents.
 enum Node<'a, 's> {
     Scalar(&'s DataType),
     Array(Box<Self>),
@@ -34,8 +34,8 @@ struct Object<'a, 's> {
     fields: &'s Fields,
     /// `None` for a field that nothing reads.
     nodes: Vec<Option<Node<'a, 's>>>,
-    /// What led up to each value of the last object, such as `, "id":`, and the field that it filled. A producer
-    /// mostly writes the same again, and then one comparison stands for reading the name and looking it up.
+    /// The text before each value of the previous object, such as `, "id":`, and the field that the value filled. A
+    /// producer mostly repeats it, and then one comparison replaces reading the name and looking it up.
     entry_prefixes: Vec<(&'a str, Option<usize>)>,
 }
 
@@ -74,7 +74,7 @@ pub(super) struct FastReader<'a, 's> {
     values: Values<'a, 's>,
 }
 
-/// What converting a value takes.
+/// The options and buffers that converting JSON values needs.
 struct Values<'a, 's> {
     times: &'s TimeFormats<Parser>,
     syntax: Syntax,
@@ -108,7 +108,7 @@ impl<'a, 's> FastReader<'a, 's> {
 }
 
 impl<'a, 's> Values<'a, 's> {
-    /// What follows the value is checked by the array or object that it is in.
+    /// Pushes one value. The enclosing array or object checks the text after it.
     #[inline(always)]
     fn value(&mut self, node: &mut Node<'a, 's>, cursor: &mut Cursor<'a>, out: &mut Builder) -> Option<()> {
         match (cursor.peek()?, node) {

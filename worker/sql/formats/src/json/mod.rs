@@ -28,7 +28,7 @@ use crate::malformed::{MalformedPolicy, schema_argument};
 use crate::options::Options;
 use crate::times::TimeFormats;
 
-/// What the functions that take no options accept.
+/// The JSON syntax that the functions without options accept.
 const FIXED_SYNTAX: Syntax = Syntax { single_quotes: true, control_characters: true, ..Syntax::STANDARD };
 
 pub(crate) fn functions() -> Vec<Function> {
@@ -106,7 +106,7 @@ fn from_json(call: &Call) -> Result<Bound, KernelError> {
     }))
 }
 
-/// Pushes one value of standard JSON that must fit `shape` exactly. On failure the caller truncates `out`.
+/// Pushes one value of standard JSON that must fit `json_type` exactly. On failure the caller truncates `out`.
 pub(crate) fn read_value(text: &str, json_type: &JsonType, out: &mut Builder) -> Result<(), String> {
     let times = TimeFormats::standard(chrono_tz::UTC);
     let syntax = Syntax { non_numeric_numbers: true, ..Syntax::STANDARD };

@@ -22,7 +22,7 @@ const BASE64: GeneralPurpose =
 /// The first day of the Gregorian calendar, 1582-10-15.
 const FIRST_GREGORIAN_DAY: i32 = -141_427;
 
-/// A type, prepared for reading.
+/// The Spark type that JSON is read into, with an index of the field names of each struct.
 pub(crate) enum JsonType {
     Scalar(DataType),
     Array(Box<JsonType>),
@@ -82,7 +82,7 @@ impl JsonType {
     }
 }
 
-/// The first thing that was wrong with a document.
+/// The first error in a document, and its byte offset.
 #[derive(Clone, Copy)]
 pub(super) struct ReadError<'s> {
     cause: Cause<'s>,
@@ -132,7 +132,7 @@ impl<'a, 's> Reader<'a, 's> {
         Self { scanner: Scanner::new(syntax), times, non_numeric_numbers, first_error: None, copied: String::new() }
     }
 
-    /// Pushes a document. If it has a fault, what could be read is pushed, which may be no row.
+    /// Pushes a document. After an error, the part that could be read is pushed, which may be no row.
     pub(super) fn read_document(
         &mut self,
         text: &'a str,

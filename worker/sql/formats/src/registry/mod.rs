@@ -31,16 +31,16 @@ pub struct RegistryAccess {
 #[derive(Clone)]
 pub struct Registry {
     access: Arc<dyn Fn() -> Result<RegistryAccess, String> + Send + Sync>,
-    /// The versions to take for the latest.
+    /// Pinned versions, used where a query asks for the latest of a subject.
     chosen: Versions,
-    /// What the latest versions turned out to be.
+    /// The version that the registry gave for each subject whose latest was asked for.
     found: Arc<Mutex<Versions>>,
 }
 
 /// A version for each of some subjects.
 pub type Versions = BTreeMap<String, u32>;
 
-/// What a record says of its writer's schema.
+/// The id of a record's writer schema.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum SchemaId {
     Number(u32),
@@ -94,14 +94,14 @@ impl From<LookupError> for KernelError {
     }
 }
 
-/// The language of a schema.
+/// The registry's `schemaType`.
 #[derive(Clone, Copy)]
 pub(crate) enum SchemaType {
     Avro,
     Protobuf,
 }
 
-/// A schema with all that it refers to.
+/// The text of a registered schema and of the schemas that it references.
 pub(crate) struct RegisteredSchema {
     pub(crate) text: String,
     /// The name and text of each reference. Each comes after those that it refers to.

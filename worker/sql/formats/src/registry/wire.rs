@@ -28,7 +28,7 @@ pub(crate) fn write_header(id: u32, out: &mut Vec<u8>) {
 
 type Compile<T> = Box<dyn Fn(&RegisteredSchema) -> Result<T, String> + Send + Sync>;
 
-/// What one call of a function has made of each writer's schema that it has met.
+/// The compiled writer schemas of one function call, by schema id.
 pub(crate) struct WriterSchemaCache<T> {
     registry: Registry,
     /// Ids belong to a context, which the subject names.
@@ -41,7 +41,7 @@ pub(crate) struct WriterSchemaCache<T> {
 /// A value with its writer's compiled schema.
 pub(crate) struct FramedValue<'a, T> {
     pub(crate) schema: Arc<T>,
-    /// What follows the id, if that is in a header.
+    /// The bytes after the schema id, if the id is in a Kafka header.
     pub(crate) rest_of_header: Option<&'a [u8]>,
     pub(crate) payload: &'a [u8],
 }

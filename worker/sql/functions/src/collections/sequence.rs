@@ -19,7 +19,7 @@ pub fn all() -> Vec<Function> {
     vec![function("sequence(start, stop[, step])", summary, bind)]
 }
 
-/// What a step counts.
+/// The unit of a sequence's step.
 #[derive(Clone, Copy, PartialEq)]
 enum StepUnit {
     Units,

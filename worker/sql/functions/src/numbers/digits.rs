@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-/// What to do with the digits that are dropped.
+/// A rounding mode, as in Java.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rounding {
     HalfUp,

@@ -1,4 +1,4 @@
-//! A small pattern as a table of states, which is walked with no setting up.
+//! A small pattern as a dense DFA, which a search can start on with no setup.
 //!
 //! The library spends more on starting a search than on a short one, and finds a match's start with a second search.
 //! Here each place where a match can start is tried in turn. That can take quadratic time, so it is given up once it
@@ -11,7 +11,7 @@ use regex_automata::dfa::{Automaton, StartKind, dense};
 use regex_automata::util::primitives::StateID;
 use regex_automata::util::start;
 
-/// The most memory for a table, and for building it.
+/// The most memory for a DFA, and for building it.
 const MAX_DFA_BYTES: usize = 128 << 10;
 
 pub struct Dfa {
@@ -30,7 +30,7 @@ pub struct Dfa {
 pub struct GaveUp;
 
 impl Dfa {
-    /// `None` for a pattern that is too large, or that no such table can hold.
+    /// `None` for a pattern that is too large, or that a DFA cannot express.
     pub fn new(pattern: &str) -> Option<Self> {
         let config = dense::Config::new().start_kind(StartKind::Anchored).accelerate(false);
         let config = config.dfa_size_limit(Some(MAX_DFA_BYTES)).determinize_size_limit(Some(MAX_DFA_BYTES));

@@ -33,7 +33,7 @@ pub struct Regex {
     exact: OnceLock<Result<fancy_regex::Regex, String>>,
 }
 
-/// What a caller needs of each match.
+/// The parts of each match that a caller reads.
 #[derive(Clone, Copy, PartialEq)]
 pub enum MatchDetail {
     Groups,

@@ -11,7 +11,7 @@ use super::dfa::Dfa;
 
 /// A longer text is worth the library's vector instructions.
 const MAX_DFA_TEXT_BYTES: usize = 1_000;
-/// The heaviest pattern for which a table is tried.
+/// The heaviest pattern for which a DFA is built.
 const MAX_DFA_WEIGHT: usize = 200;
 /// How many patterns a thread keeps its own copy of.
 const MAX_COPIES: usize = 40;

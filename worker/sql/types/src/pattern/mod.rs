@@ -22,7 +22,7 @@ pub enum PatternError {
     Invalid {
         /// The pattern as it was written.
         pattern: String,
-        /// What is wrong with it.
+        /// The reason that the pattern is invalid.
         reason: String,
     },
     /// The pattern is past the limit on its length.

@@ -84,12 +84,12 @@ impl Zone {
         }
     }
 
-    /// What the wall clock shows at an instant.
+    /// The local time of an instant.
     pub fn to_local(self, instant_micros: i64) -> i64 {
         instant_micros.saturating_add(self.offset_micros(instant_micros))
     }
 
-    /// When the wall clock shows this time. Where the clock is set back or forward, the earlier offset counts.
+    /// The instant of a local time. Where the clock is set back or forward, the earlier offset counts.
     pub fn to_instant(self, local_micros: i64) -> i64 {
         let before = self.offset_micros(local_micros.saturating_sub(MICROS_PER_DAY));
         let after = self.offset_micros(local_micros.saturating_add(MICROS_PER_DAY));
