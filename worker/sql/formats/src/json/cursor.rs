@@ -1,6 +1,7 @@
 //! The tokens of standard JSON, for the fast reader. A method gives `None` at the first error.
 
-use super::lexer::{MAX_DIGITS, plain_prefix};
+use super::lexer::MAX_DIGITS;
+use super::strings::plain_prefix;
 
 /// How deep a value that is passed over may be. It bounds the recursion.
 const MAX_SKIPPED_DEPTH: usize = 32;

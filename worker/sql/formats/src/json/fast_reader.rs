@@ -10,9 +10,10 @@ use lockstep_sql_types::pattern::Parser;
 
 use super::copy::copy_value;
 use super::cursor::{Cursor, Number};
-use super::lexer::{Syntax, unescape};
+use super::lexer::Syntax;
 use super::read::{Fields, JsonType, convert_number, convert_string};
 use super::scanner::Scanner;
+use super::strings::unescape;
 use crate::builder::Builder;
 use crate::times::TimeFormats;
 

@@ -10,6 +10,7 @@ mod path;
 mod read;
 mod rows;
 mod scanner;
+mod strings;
 mod write;
 
 use arrow::datatypes::DataType;

@@ -15,7 +15,7 @@ use lockstep_sql_types::pattern::{Formatter, PatternError};
 use lockstep_sql_types::text::{self, write_integer};
 use lockstep_sql_types::types;
 
-use super::lexer::plain_prefix;
+use super::strings::plain_prefix;
 use crate::numbers::write_decimal;
 use crate::times::{TimeFormats, TimestampKind};
 

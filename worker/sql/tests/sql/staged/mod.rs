@@ -1,5 +1,8 @@
 //! The stages of an aggregation, chained in memory and compared with the batch engine.
 
+mod planning;
+mod watermarks;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
@@ -237,112 +240,6 @@ fn results_equal_a_batch_query_whatever_the_cuts_partitions_and_interleaving() {
 }
 
 #[test]
-fn which_records_are_late_depends_on_nothing_but_their_own_partition() {
-    let staged = staged(PER_MINUTE, &options(true, Some(30), &[]));
-    for_scripts(|script, partitions| {
-        let mut partitions_so_far = [(None, None); 3];
-        let mut counts = BTreeMap::new();
-        let mut late = 0;
-        for &((source, seconds, ..), _) in &script {
-            let start = seconds / 60 * 60;
-            let (latest, held) = &mut partitions_so_far[source as usize];
-            if Some(start + 60 + 30) <= *latest {
-                late += 1;
-                continue;
-            }
-            *counts.entry(start).or_insert(0) += 1;
-            *latest = held.take().min(Some(seconds)).max(*latest);
-            if Some(seconds) <= latest.map(|latest| latest + 30) {
-                *latest = Some(seconds).max(*latest);
-            } else {
-                *held = Some(seconds);
-            }
-        }
-        let expected = counts.iter().map(|(start, count)| format!(r#"{{"start":{start},"c":{count}}}"#));
-        let (pipeline, _) = play(&staged, &script, partitions);
-        prop_assert_eq!((pipeline.rows(), pipeline.late), (sorted(expected.collect()), late));
-        Ok(())
-    });
-}
-
-#[test]
-fn a_window_waits_for_a_silent_partition_only_until_it_is_idle() {
-    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 2);
-    pipeline.feed(0, &["1,,", "2,,", "61,,", "61,,"]);
-    assert!(pipeline.rows().is_empty());
-    pipeline.idle.insert(("events".to_owned(), 1), true);
-    pipeline.drain(false);
-    assert_eq!((pipeline.rows(), pipeline.keys()), (vec![r#"{"start":0,"c":2}"#.to_owned()], 1));
-    pipeline.feed(1, &["3,,"]);
-    assert_eq!((pipeline.rows().len(), pipeline.late), (1, 1));
-}
-
-#[test]
-fn a_partition_that_is_an_hour_behind_has_no_late_records() {
-    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(0), &[])), 2, 1);
-    pipeline.feed(0, &["1,,", "3600,,", "3600,,"]);
-    pipeline.feed(1, &["2,,", "60,,", "60,,"]);
-    assert_eq!((pipeline.rows(), pipeline.late), (vec![r#"{"start":0,"c":2}"#.to_owned()], 0));
-}
-
-#[test]
-fn a_record_that_is_dated_a_year_ahead_makes_none_late() {
-    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
-    let now = NOW_MICROS / 1_000_000;
-    pipeline.feed(0, &[&format!("{},,", now + 365 * 86_400)]);
-    pipeline.feed(0, &[&format!("{now},,"), &format!("{},,", now - 5)]);
-    assert_eq!((pipeline.late, pipeline.keys()), (0, 3));
-}
-
-#[test]
-fn no_single_wrong_time_makes_a_record_late_wherever_it_stands() {
-    let staged = staged(PER_MINUTE, &options(true, Some(0), &[]));
-    let now = NOW_MICROS / 1_000_000;
-    let wrong = prop::sample::select(vec![120, 3600, now - 1, now + 365 * 86_400]);
-    let cases = (0..20usize, wrong, any::<bool>(), 1..8usize);
-    let check = |(place, wrong, is_stamped_so, size): (usize, i64, bool, usize)| {
-        let mut all: Vec<_> = (0..20).map(|offset| record(0, offset, &format!("{},,", offset * 10))).collect();
-        all[place] = record(0, place, &format!("{},,", wrong + place as i64 * 10));
-        if is_stamped_so {
-            all[place].ts = (wrong + place as i64 * 10) * 1000;
-        }
-        let mut pipeline = InMemoryPipeline::new(&staged, 2, 1);
-        // The other partition is idle meanwhile, so only this one's watermark counts.
-        pipeline.idle.insert(("events".to_owned(), 1), true);
-        for batch in all.chunks(size) {
-            pipeline.read(batch);
-            pipeline.drain(false);
-        }
-        pipeline.feed(1, &["199,,"]);
-        prop_assert_eq!(pipeline.late, 0);
-        Ok(())
-    };
-    TestRunner::new(config(60)).run(&cases, check).unwrap();
-}
-
-#[test]
-fn a_lone_record_closes_windows_once_its_partition_is_idle_unless_it_is_ahead_of_the_clock() {
-    for (seconds, closed) in [(3600, 1), (NOW_MICROS / 1_000_000 + 60, 0)] {
-        let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
-        pipeline.feed(0, &["1,,", "2,,"]);
-        pipeline.pauses = true;
-        pipeline.feed(0, &[&format!("{seconds},,"), "-9999,,"]);
-        assert_eq!(pipeline.rows().len(), closed);
-    }
-}
-
-#[test]
-fn a_wrong_time_that_the_next_record_contradicts_does_not_count_once_its_partition_is_idle() {
-    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(true, Some(10), &[])), 1, 1);
-    pipeline.feed(0, &["30,,", "31,,"]);
-    pipeline.pauses = true;
-    // The second is from before the watermark, in a window that is still open.
-    pipeline.feed(0, &["3600,,", "5,,"]);
-    pipeline.feed(0, &["32,,"]);
-    assert_eq!((pipeline.late, pipeline.rows().len()), (0, 0));
-}
-
-#[test]
 fn the_rows_that_are_made_of_results_keep_to_the_budget() {
     let sql = "SELECT k, explode(sequence(1, 4000)) FROM (SELECT DISTINCT k FROM EVENTS)";
     let mut pipeline = InMemoryPipeline::new(&staged(sql, &options(false, None, &[])), 1, 1);
@@ -432,7 +329,7 @@ fn a_changelog_with_an_entry_missing_is_not_whole() {
 fn stored_state_opens_and_a_later_format_is_refused() {
     let sql = "SELECT k, count(DISTINCT n) AS d, sum(n) AS s, avg(n) AS a, max(n) AS m FROM EVENTS GROUP BY window(at, '1 minute'), k";
     let mut pipeline = InMemoryPipeline::new(&staged(sql, &options(false, Some(0), &[])), 1, 1);
-    let stored = include_str!("../fixtures/changelog-1.txt").lines().map(|line| {
+    let stored = include_str!("../../fixtures/changelog-1.txt").lines().map(|line| {
         let (key, value) = line.split_once(' ').unwrap();
         (hex::decode(key).unwrap(), hex::decode(value).unwrap())
     });
@@ -441,69 +338,6 @@ fn stored_state_opens_and_a_later_format_is_refused() {
     pipeline.feed(0, &["3,a,3", "4,a,1"]);
     assert_eq!(pipeline.rows(), [r#"{"k":"a","d":3,"s":12,"a":3.0,"m":5}"#]);
     assert!(pipeline.restore(0, 0).restore(&[2, 0], Some(&[0; 8])).unwrap_err().contains("format 2"));
-}
-
-#[test]
-fn the_fingerprint_follows_only_what_gives_the_state_its_meaning() {
-    let fingerprint = |sql, delay| staged(sql, &options(false, Some(delay), &[])).fingerprint().to_owned();
-    let base = fingerprint("SELECT k, avg(n), max(n) FROM EVENTS GROUP BY k, window(at, '1 minute')", 1);
-    let edited =
-        "SELECT MAX(n) + 1, upper(k) FROM EVENTS WHERE n > 0 GROUP BY window(at, '1 minute'), k HAVING avg(n) > 2";
-    assert_eq!(fingerprint(edited, 9), base);
-    for other in [
-        "SELECT k, avg(n), min(n) FROM EVENTS GROUP BY k, window(at, '1 minute')",
-        "SELECT k, avg(n), max(n) FROM EVENTS GROUP BY k, window(at, '2 minutes')",
-        "SELECT k, avg(n), max(n) FROM (SELECT at, k, double(n) AS n FROM EVENTS) GROUP BY k, window(at, '1 minute')",
-    ] {
-        assert_ne!(fingerprint(other, 1), base);
-    }
-}
-
-#[test]
-fn what_cannot_be_right_on_a_stream_is_refused_with_the_reason() {
-    for (sql, options, reason) in [
-        ("SELECT first(n) FROM EVENTS", options(false, None, &[]), "order in which records arrive"),
-        ("SELECT max(c) FROM (SELECT count(*) c FROM EVENTS GROUP BY k)", options(false, None, &[]), "aggregated once"),
-        (PER_MINUTE, options(true, None, &[]), "needs a watermark"),
-        ("SELECT count(*) FROM EVENTS GROUP BY k", options(false, Some(1), &[]), "no effect"),
-        (
-            &PER_MINUTE.replace("(at,", "(at - INTERVAL 5 HOURS,"),
-            options(false, Some(1), &[]),
-            "the watermark's column",
-        ),
-        ("SELECT k FROM EVENTS", options(false, None, &["id"]), "`id` is not one of the columns here, which are k"),
-        ("SELECT k AS at FROM EVENTS", options(false, Some(1), &["at"]), "make it a TIMESTAMP"),
-    ] {
-        let error = plan(sql, &options).err().unwrap();
-        assert!(error.contains(reason), "{error}");
-    }
-}
-
-#[test]
-fn a_window_may_reach_the_watermark_s_column_by_any_name() {
-    let nested = "(SELECT e, e.at AS alias, e.at - INTERVAL 1 HOUR AS other FROM (SELECT struct(at) AS e FROM EVENTS))";
-    for (time, is_same) in [("e.at", true), ("alias", true), ("other", false)] {
-        let sql = format!("SELECT count(*) FROM {nested} GROUP BY window({time}, '1 minute')");
-        assert_eq!(plan(&sql, &options(true, Some(1), &[])).is_ok(), is_same, "{time}");
-    }
-}
-
-#[test]
-fn the_fingerprint_follows_the_zone_and_a_window_that_a_subquery_makes() {
-    let fingerprint = |length: &str, time_zone, merge_in_table| {
-        let sql = format!("SELECT w, count(*) AS c FROM (SELECT window(at, '{length}') AS w FROM {EVENTS}) GROUP BY w");
-        let catalog = Catalog { time_zone, ..catalog() };
-        let options = StreamOptions { merge_in_table, ..Default::default() };
-        let query = Query::plan_output(&catalog, &sql, &options).unwrap();
-        query
-            .staged()
-            .map_or_else(|| query.aggregate().unwrap().fingerprint.clone(), |all| all.fingerprint().to_owned())
-    };
-    for in_table in [false, true] {
-        let base = fingerprint("1 minute", Tz::UTC, in_table);
-        assert_ne!(fingerprint("1 hour", Tz::UTC, in_table), base);
-        assert_ne!(fingerprint("1 minute", Tz::Asia__Kolkata, in_table), base);
-    }
 }
 
 #[test]
