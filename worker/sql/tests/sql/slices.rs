@@ -104,7 +104,7 @@ async fn one_record_that_makes_too_much_is_a_bad_record() {
 }
 
 #[test]
-fn a_function_stops_growing_its_result_at_the_room_that_it_is_given() {
+fn a_function_stops_growing_its_result_at_its_byte_limit() {
     let argument = |data_type| Argument { data_type, constant: None, name: None };
     for name in ["repeat", "array_repeat"] {
         let call = Call {

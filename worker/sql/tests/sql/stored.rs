@@ -8,7 +8,7 @@ use lockstep_sql::{Message, PartitionInput, Query, QueryInput, StagedQuery, Stre
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
-use crate::fixture::{block_on, catalog, input, lines, records};
+use crate::fixture::{catalog, input, lines, records};
 use crate::seeded::config;
 
 const EVENTS: &str = "(SELECT timestamp, k, CAST(s AS INT) AS n FROM lines WHERE k = 'k0')";
