@@ -66,7 +66,9 @@ class Oracle:
 
     def java_error(self, exception: Any) -> str:
         """The first error class among a Java exception and its causes, or else the name of the root cause."""
-        spark_throwable = self.spark.sparkContext._gateway.jvm.java.lang.Class.forName("org.apache.spark.SparkThrowable")
+        spark_throwable = self.spark.sparkContext._gateway.jvm.java.lang.Class.forName(
+            "org.apache.spark.SparkThrowable"
+        )
         while True:
             if spark_throwable.isInstance(exception) and exception.getCondition():
                 return str(exception.getCondition())
