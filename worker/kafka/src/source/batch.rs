@@ -180,7 +180,7 @@ impl<'a> BatchBuilder<'a> {
             columns.push(&record, size);
             part.fetcher.queue.pop();
             part.fetcher.next = offset.saturating_add(1);
-            part.records = part.records + 1;
+            part.records += 1;
             self.full |= columns.len() >= limits.max_records || columns.bytes() >= limits.max_bytes;
         }
         Ok(())

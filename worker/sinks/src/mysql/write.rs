@@ -91,7 +91,7 @@ pub async fn write_valid_rows(
         match send(connection, &sql).await {
             Ok(()) => {
                 next = run.end;
-                streak = streak + 1;
+                streak += 1;
                 if streak > 1 {
                     stride = PACKET_ROWS.min(stride * 2);
                 }

@@ -241,7 +241,7 @@ impl Numeric {
             let above =
                 u64::try_from(rest).map_or_else(|_| rest / u128::from(base), |rest| (rest / u64::from(base)).into());
             numeric.prepend((rest - above * u128::from(base)) as i16 * (10_000 / base) as i16);
-            count = count + 1;
+            count += 1;
             rest = above;
             base = 10_000;
         }
