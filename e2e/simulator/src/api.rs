@@ -6,24 +6,23 @@ use lockstep_crds::contract::{Assignment, Report};
 use lockstep_operator::plan::{PodPhase, State, WorkerId};
 use lockstep_protocol::Owner;
 
-use crate::dice::{Spell, Time};
-use crate::spec::{Code, Spec};
+use crate::spec::{RevisionId, RevisionSpec, Spec};
+use crate::time::{FaultWindow, Seconds};
 
 /// One resource, and all that it owns.
 pub struct Api {
-    /// Stands for the resource's UID.
-    pub life: u32,
+    pub uid: u32,
     pub spec: Spec,
     pub state: State,
     pub assignment: Assignment,
-    /// The resource version of the two above.
+    /// The resource version of the ConfigMap that has the state and the assignment.
     pub version: u64,
-    pub revisions: BTreeMap<u32, Code>,
-    /// The replicas of each StatefulSet.
-    pub sets: BTreeMap<u32, u32>,
+    pub revisions: BTreeMap<u32, RevisionSpec>,
+    /// The replicas of each revision's StatefulSet.
+    pub replicas: BTreeMap<u32, u32>,
     pub pods: BTreeMap<WorkerId, PodObject>,
     pub reports: BTreeMap<WorkerId, Report>,
-    pub down: Spell,
+    pub down: FaultWindow,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -32,27 +31,27 @@ pub struct PodObject {
     pub phase: PodPhase,
     pub ready: bool,
     /// When its node next starts or stops its process.
-    pub due: Time,
+    pub due: Seconds,
 }
 
 impl Api {
-    pub fn new(life: u32, spec: Spec) -> Self {
+    pub fn new(uid: u32, spec: Spec) -> Self {
         Self {
-            life,
+            uid,
             spec,
             state: State::default(),
             assignment: Assignment::default(),
             version: 0,
             revisions: BTreeMap::new(),
-            sets: BTreeMap::new(),
+            replicas: BTreeMap::new(),
             pods: BTreeMap::new(),
             reports: BTreeMap::new(),
-            down: Spell::default(),
+            down: FaultWindow::default(),
         }
     }
 
     pub fn owner(&self) -> Owner {
-        Owner::resource(&self.life.to_string())
+        Owner::resource(&self.uid.to_string())
     }
 
     pub fn edit(&mut self, edit: impl FnOnce(&mut Spec)) {
@@ -60,8 +59,11 @@ impl Api {
         self.spec.generation += 1;
     }
 
-    /// The code of the active revision.
-    pub fn active_code(&self) -> Option<&Code> {
-        self.revisions.get(&self.state.active.as_ref()?.number())
+    pub fn active_id(&self) -> Option<RevisionId> {
+        Some(RevisionId { uid: self.uid, number: self.state.active.as_ref()?.number() })
+    }
+
+    pub fn active_revision(&self) -> Option<&RevisionSpec> {
+        self.revisions.get(&self.active_id()?.number)
     }
 }

@@ -1,26 +1,32 @@
 //! What goes wrong, and what the user does meanwhile.
 
+use std::time::Duration;
+
+use lockstep_crds::spec::{Offsets, Seek};
 use lockstep_operator::plan::PodPhase;
 
 use crate::api::Api;
-use crate::data::Author;
-use crate::dice::{Spell, Time};
+use crate::kafka::Log;
+use crate::nodes::Nodes;
 use crate::operator::Operator;
-use crate::run::Run;
-use crate::spec::Spec;
+use crate::spec::{RevisionId, Spec, listed};
+use crate::time::{FaultWindow, Seconds};
+use crate::world::World;
 
+/// The longest that a fault lasts.
+pub const LONGEST_FAULT: Seconds = 16;
 const MAX_PARTITIONS: usize = 6;
-/// The least time between two jumps of a clock, so that no wait is shortened twice.
-const JUMP_INTERVAL: Time = 60;
+/// The least time between two jumps of an operator's clock, so that no wait is shortened twice.
+const JUMP_INTERVAL: Seconds = 60;
 
 #[derive(Clone, Copy, Debug)]
-enum Mishap {
+enum Fault {
     WorkerCrash,
     WorkerFreeze,
     WorkerCutOff,
     WorkerStaleWatch,
     WorkerClockJump,
-    Drain,
+    NodeDrain,
     OperatorKill,
     OperatorFreeze,
     OperatorOverlap,
@@ -33,133 +39,162 @@ enum Mishap {
     Edit,
     Revert,
     MalformedEdit,
+    Seek,
     Scale,
     Suspend,
     Reapply,
 }
 
-/// Each mishap, and how often it is in the draw.
-const DECK: [(Mishap, u64); 21] = [
-    (Mishap::WorkerCrash, 5),
-    (Mishap::WorkerFreeze, 6),
-    (Mishap::WorkerCutOff, 2),
-    (Mishap::WorkerStaleWatch, 3),
-    (Mishap::WorkerClockJump, 1),
-    (Mishap::Drain, 2),
-    (Mishap::OperatorKill, 4),
-    (Mishap::OperatorFreeze, 2),
-    (Mishap::OperatorOverlap, 2),
-    (Mishap::OperatorStaleWatch, 5),
-    (Mishap::OperatorClockJump, 1),
-    (Mishap::ApiOutage, 1),
-    (Mishap::KafkaOutage, 1),
-    (Mishap::SinkOutage, 1),
-    (Mishap::AddedPartitions, 3),
-    (Mishap::Edit, 9),
-    (Mishap::Revert, 1),
-    (Mishap::MalformedEdit, 1),
-    (Mishap::Scale, 3),
-    (Mishap::Suspend, 1),
-    (Mishap::Reapply, 1),
+/// Each fault, and how often it is drawn beside the others.
+const WEIGHTS: [(Fault, u64); 22] = [
+    (Fault::WorkerCrash, 5),
+    (Fault::WorkerFreeze, 6),
+    (Fault::WorkerCutOff, 2),
+    (Fault::WorkerStaleWatch, 3),
+    (Fault::WorkerClockJump, 1),
+    (Fault::NodeDrain, 2),
+    (Fault::OperatorKill, 4),
+    (Fault::OperatorFreeze, 2),
+    (Fault::OperatorOverlap, 2),
+    (Fault::OperatorStaleWatch, 5),
+    (Fault::OperatorClockJump, 1),
+    (Fault::ApiOutage, 1),
+    (Fault::KafkaOutage, 1),
+    (Fault::SinkOutage, 1),
+    (Fault::AddedPartitions, 3),
+    (Fault::Edit, 9),
+    (Fault::Revert, 1),
+    (Fault::MalformedEdit, 1),
+    (Fault::Seek, 4),
+    (Fault::Scale, 3),
+    (Fault::Suspend, 1),
+    (Fault::Reapply, 1),
 ];
 
-impl Run {
-    /// Draws a mishap, and lets it happen.
-    pub fn inject(&mut self) {
-        let mut card = self.world.dice.within(1..=DECK.iter().map(|(_, weight)| weight).sum());
-        let mut drawn = DECK.iter().skip_while(|(_, weight)| {
-            card = card.saturating_sub(*weight);
-            card > 0
-        });
-        let Some(&(mishap, _)) = drawn.next() else { return };
-        let spell = Spell { until: self.world.now + self.world.dice.within(1..=16) };
-        self.world.trace(format_args!("{mishap:?}, until {}s if it lasts", spell.until));
-        self.befall_worker(mishap, spell);
-        self.befall_operator(mishap, spell);
-        self.befall_world(mishap, spell);
+#[derive(Default)]
+pub struct FaultInjector {
+    /// An operator's clock has jumped lately.
+    recent_clock_jump: FaultWindow,
+}
+
+impl FaultInjector {
+    /// Draws a fault, and lets it happen.
+    pub fn inject(&mut self, world: &mut World, nodes: &mut Nodes, operators: &mut Vec<Operator>) {
+        let mut all: Vec<_> = WEIGHTS.iter().flat_map(|&(fault, weight)| (0..weight).map(move |_| fault)).collect();
+        let Some(&mut fault) = world.random.pick(&mut all) else { return };
+        let window = FaultWindow { until: world.now + world.random.within(1..=LONGEST_FAULT) };
+        world.trace(format_args!("{fault:?}, until {}s if it lasts", window.until));
+        inject_into_worker(fault, window, world, nodes);
+        self.inject_into_operator(fault, window, world, operators);
+        inject_into_world(fault, window, world);
     }
 
-    fn befall_worker(&mut self, mishap: Mishap, spell: Spell) {
-        let world = &mut self.world;
-        let Some(worker) = world.dice.pick(&mut self.nodes.workers) else { return };
-        let (id, uid) = (worker.id, worker.pod);
-        let pod = world.api.pods.get_mut(&id).filter(|pod| pod.uid == uid);
-        match (mishap, pod) {
-            (Mishap::WorkerFreeze, _) => worker.frozen = spell,
-            (Mishap::WorkerCutOff, _) => worker.cut_off = spell,
-            (Mishap::WorkerStaleWatch, _) => worker.stale = spell,
-            (Mishap::WorkerClockJump, _) => worker.skew += world.dice.within(1..=3600),
-            (Mishap::Drain, Some(pod)) => (pod.phase, pod.due) = (PodPhase::Terminating, world.now + 2),
-            (Mishap::WorkerCrash, Some(pod)) => {
-                pod.due = world.now + world.dice.within(0..=4);
-                self.nodes.workers.retain(|worker| worker.pod != uid);
-            }
-            _ => return,
-        }
-        world.trace(format_args!("it befalls {id}, in pod {uid}"));
-    }
-
-    fn befall_operator(&mut self, mishap: Mishap, spell: Spell) {
-        let (world, is_alone) = (&mut self.world, self.operators.len() == 1);
-        let Some(operator) = world.dice.pick(&mut self.operators) else { return };
-        match mishap {
-            Mishap::OperatorKill => *operator = Operator::start(&world.api),
-            Mishap::OperatorFreeze => operator.frozen = spell,
-            Mishap::OperatorOverlap if is_alone => self.operators.push(Operator::start(&world.api)),
-            Mishap::OperatorOverlap => drop(self.operators.remove(0)),
-            Mishap::OperatorStaleWatch => {
+    fn inject_into_operator(
+        &mut self,
+        fault: Fault,
+        window: FaultWindow,
+        world: &mut World,
+        operators: &mut Vec<Operator>,
+    ) {
+        let is_alone = operators.len() == 1;
+        let Some(operator) = world.random.pick(operators) else { return };
+        match fault {
+            Fault::OperatorKill => *operator = Operator::start(&world.api),
+            Fault::OperatorFreeze => operator.frozen = window,
+            Fault::OperatorOverlap if is_alone => operators.push(Operator::start(&world.api)),
+            Fault::OperatorOverlap => drop(operators.remove(0)),
+            Fault::OperatorStaleWatch => {
                 let stale = &mut operator.stale;
                 for watch in [&mut stale.spec, &mut stale.state, &mut stale.pods, &mut stale.reports] {
-                    if world.dice.percent(40) {
-                        *watch = spell;
+                    if world.random.percent(40) {
+                        *watch = window;
                     }
                 }
             }
-            Mishap::OperatorClockJump if !self.jumped.holds(world.now) => {
-                operator.skew += world.dice.within(1..=3600);
-                self.jumped = Spell { until: world.now + JUMP_INTERVAL };
+            Fault::OperatorClockJump if !self.recent_clock_jump.holds(world.now) => {
+                operator.clock_skew += world.random.within(1..=3600);
+                self.recent_clock_jump = FaultWindow { until: world.now + JUMP_INTERVAL };
             }
             _ => {}
         }
     }
+}
 
-    fn befall_world(&mut self, mishap: Mishap, spell: Spell) {
-        let world = &mut self.world;
-        let (api, dice) = (&mut world.api, &mut world.dice);
-        match mishap {
-            Mishap::ApiOutage => api.down = spell,
-            Mishap::KafkaOutage => world.data.kafka_down = spell,
-            Mishap::SinkOutage => world.data.sinks_down = spell,
-            Mishap::AddedPartitions => {
-                let count = world.data.log.len() + dice.within(1..=2) as usize;
-                world.data.log.resize(count.min(MAX_PARTITIONS), 0);
-            }
-            Mishap::Edit => {
-                let code = api.spec.code.edited(world.now as u32, dice);
-                api.edit(|spec| (spec.code, spec.is_malformed, spec.settings.suspend) = (code, false, false));
-            }
-            Mishap::Revert => {
-                if let Some(code) = api.active_code().cloned() {
-                    api.edit(|spec| (spec.code, spec.is_malformed) = (code, false));
-                }
-            }
-            Mishap::MalformedEdit => api.edit(|spec| spec.is_malformed = true),
-            Mishap::Scale => api.edit(|spec| spec.settings.min_replicas = dice.within(1..=3) as u32),
-            Mishap::Suspend => api.edit(|spec| spec.settings.suspend ^= true),
-            Mishap::Reapply => {
-                *api = Api::new(api.life + 1, Spec { generation: 1, approved: None, ..api.spec.clone() })
-            }
-            _ => {}
+fn inject_into_worker(fault: Fault, window: FaultWindow, world: &mut World, nodes: &mut Nodes) {
+    let Some(worker) = world.random.pick(&mut nodes.workers) else { return };
+    let id = worker.id;
+    let uid = worker.pod;
+    let utc = world.utc(0);
+    let pod = world.api.pods.get_mut(&id).filter(|pod| pod.uid == uid);
+    match (fault, pod) {
+        (Fault::WorkerFreeze, _) => worker.frozen = window,
+        (Fault::WorkerCutOff, _) => worker.cut_off = window,
+        (Fault::WorkerStaleWatch, _) => worker.stale = window,
+        (Fault::WorkerClockJump, _) => worker.process.advance(Duration::from_secs(world.random.within(1..=3600)), utc),
+        (Fault::NodeDrain, Some(pod)) => {
+            pod.phase = PodPhase::Terminating;
+            pod.due = world.now + 2;
         }
+        (Fault::WorkerCrash, Some(pod)) => {
+            pod.due = world.now + world.random.within(0..=4);
+            nodes.workers.retain(|worker| worker.pod != uid);
+        }
+        _ => return,
     }
+    world.trace(format_args!("it strikes {id}, in pod {uid}"));
+}
 
-    /// Approves the candidate, whether or not it has caught up.
-    pub fn approve(&mut self) {
-        let api = &mut self.world.api;
-        if let Some(revision) = api.state.candidate.as_ref().map(|candidate| candidate.number())
-            && api.spec.approved.replace(revision) != Some(revision)
-        {
-            self.world.checker.on_approval(Author { life: api.life, revision });
+fn inject_into_world(fault: Fault, window: FaultWindow, world: &mut World) {
+    let World { api, random, kafka, sinks, checker, now, .. } = world;
+    match fault {
+        Fault::ApiOutage => api.down = window,
+        Fault::KafkaOutage => kafka.down = window,
+        Fault::SinkOutage => sinks.down = window,
+        // A bounded run is of the partitions that it was started with.
+        Fault::AddedPartitions if api.spec.revision.ending_offsets.is_none() => {
+            let count = kafka.source().len() + random.within(1..=2) as usize;
+            kafka.source_mut().resize(count.min(MAX_PARTITIONS), Log::default());
+            checker.on_added_partitions();
         }
+        Fault::Edit => {
+            let revision = api.spec.revision.edited(*now as u32, random);
+            api.edit(|spec| {
+                spec.revision = revision;
+                spec.is_malformed = false;
+                spec.settings.suspend = false;
+            });
+        }
+        Fault::Revert => {
+            if let Some(revision) = api.active_revision().cloned() {
+                api.edit(|spec| {
+                    spec.revision = revision;
+                    spec.is_malformed = false;
+                });
+            }
+        }
+        Fault::MalformedEdit => api.edit(|spec| spec.is_malformed = true),
+        Fault::Seek => {
+            let mut to = Offsets::Latest;
+            if random.percent(70) {
+                let logs = (0..).zip(kafka.source()).take(random.within(1..=MAX_PARTITIONS as u64) as usize);
+                to = listed(logs.map(|(index, log)| (index, random.within(0..=log.end() as u64) as i64)));
+            }
+            let seek = Seek { request: format!("at-{now}"), to, outputs: Vec::new() };
+            checker.on_seek_request(&seek, api, kafka);
+            api.edit(|spec| spec.settings.seek = Some(seek));
+        }
+        Fault::Scale => api.edit(|spec| spec.settings.min_replicas = random.within(1..=3) as u32),
+        Fault::Suspend => api.edit(|spec| spec.settings.suspend ^= true),
+        Fault::Reapply => *api = Api::new(api.uid + 1, Spec { generation: 1, approved: None, ..api.spec.clone() }),
+        _ => {}
+    }
+}
+
+/// The user approves the candidate, whether or not it has caught up.
+pub fn approve(world: &mut World) {
+    let api = &mut world.api;
+    if let Some(number) = api.state.candidate.as_ref().map(|candidate| candidate.number()) {
+        api.spec.approved = Some(number);
+        world.checker.on_approval(RevisionId { uid: api.uid, number });
     }
 }

@@ -1,30 +1,40 @@
-//! Runs the shipping protocol and planner against a simulated log, ledger and API server.
+//! Runs the worker's runtime and the operator's planner, as they ship, against a simulated Kafka, sinks, API server and
+//! clock. Queries are real SQL.
 //!
-//! A seed decides everything. First comes a storm of crashes, freezes, lost and late requests, stale watches, write
-//! conflicts, clock jumps, outages, edits, resizes and added partitions. Then all is healed, and the pipeline must
-//! settle unaided. Throughout, a checker demands that:
+//! A seed decides everything. It picks a pipeline: one that copies records, or an aggregation in chained stages, with or
+//! without `endingOffsets`. First come faults: crashes, freezes, lost and late requests, stale watches, write conflicts,
+//! clock jumps, outages, edits, seeks, resizes and added partitions. Then all is healed, and the pipeline must settle
+//! unaided. Throughout, a checker demands that:
 //!
-//! - each record reaches each target once;
-//! - a partition never goes back to an earlier revision, and a shadow writes nothing;
+//! - each record reaches each target once, and each total and window is exact;
+//! - a position jumps only for a seek that every worker has accepted, and once;
+//! - a bounded run writes all before its ending and nothing after it, and is not called complete too early;
+//! - a fenced worker commits nothing, a partition never goes back to an earlier revision,
+//!   and a shadow writes nothing;
 //! - no revision is promoted before it has caught up, soaked and, under `Manual`, been approved;
 //! - old workers stay until their partitions are claimed;
-//! - each changed assignment has a higher epoch.
+//! - each changed assignment has a higher epoch;
+//! - no invariant of the protocol or the planner breaks, and no task panics.
 
 mod api;
 mod checker;
-mod data;
-mod dice;
+mod connectors;
 mod faults;
+mod kafka;
 mod nodes;
 mod operator;
+mod process;
+mod random;
 mod run;
+mod sinks;
 mod spec;
+mod time;
 mod worker;
 mod world;
 
-pub use checker::Tally;
+pub use checker::Counts;
 
 /// Runs one seed. With `is_traced`, it prints all that happens to standard error.
-pub fn simulate(seed: u64, is_traced: bool) -> Result<Tally, String> {
+pub fn simulate(seed: u64, is_traced: bool) -> Result<Counts, String> {
     run::Run::new(seed, is_traced).play()
 }

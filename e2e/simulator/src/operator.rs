@@ -1,4 +1,4 @@
-//! An operator process: the shipping planner, with simulated watches and writes around it.
+//! An operator's process: the shipping planner, with simulated watches and writes around it.
 //!
 //! The real operator reads past its cache before it writes. This one does not, so the planner meets staler views here
 //! than it ever will.
@@ -9,42 +9,42 @@ use std::time::Duration;
 use lockstep_operator::plan::{self, Observed, Plan, Pod, Probe, State, StatusSummary, Timers, WorkerId};
 
 use crate::api::Api;
-use crate::dice::{Spell, Time};
 use crate::nodes::Nodes;
-use crate::spec::{Code, Spec};
+use crate::spec::{RevisionSpec, Spec};
+use crate::time::{FaultWindow, Seconds};
 use crate::world::World;
 
 /// The watches, each of which may fall behind on its own.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Staleness {
-    pub spec: Spell,
-    pub state: Spell,
-    pub pods: Spell,
-    pub reports: Spell,
+pub struct StaleWatches {
+    pub spec: FaultWindow,
+    pub state: FaultWindow,
+    pub pods: FaultWindow,
+    pub reports: FaultWindow,
 }
 
 enum Write {
-    Record { read_version: u64, state: Box<State> },
-    StoreRevision(u32, Code),
-    Scale(u32, u32),
-    Remove(u32),
-    Evict(WorkerId, String),
+    State { read_version: u64, state: Box<State> },
+    Revision(u32, RevisionSpec),
+    Scale { revision: u32, replicas: u32 },
+    RemoveRevision(u32),
+    Evict { worker: WorkerId, uid: String },
 }
 
 pub struct Operator {
-    pub frozen: Spell,
-    pub stale: Staleness,
+    pub frozen: FaultWindow,
+    pub stale: StaleWatches,
     /// How far its clock is ahead.
-    pub skew: Time,
+    pub clock_skew: Seconds,
     /// What its last plan said.
     pub summary: Option<StatusSummary>,
-    life: u32,
+    resource_uid: u32,
     view: Observed,
     spec: Spec,
     version: u64,
     timers: Timers,
-    /// The pods that have ever answered it.
-    reached: BTreeSet<u64>,
+    /// The pods that have ever answered a probe.
+    answered: BTreeSet<u64>,
     unsent: VecDeque<Write>,
 }
 
@@ -62,105 +62,112 @@ impl Operator {
             creation_failures: BTreeMap::new(),
         };
         Self {
-            frozen: Spell::default(),
-            stale: Staleness::default(),
-            skew: 0,
+            frozen: FaultWindow::default(),
+            stale: StaleWatches::default(),
+            clock_skew: 0,
             summary: None,
-            life: api.life,
+            resource_uid: api.uid,
             view,
             spec: api.spec.clone(),
             version: api.version,
             timers: Timers::default(),
-            reached: BTreeSet::new(),
+            answered: BTreeSet::new(),
             unsent: VecDeque::new(),
         }
     }
 
-    /// A pass may end its turn before any write, so that a kill, a freeze or another operator can come between.
-    pub fn turn(&mut self, world: &mut World, nodes: &Nodes) {
+    /// The second may end before any write of a pass, so that a kill, a freeze or another operator can come between.
+    pub fn run_one_second(&mut self, world: &mut World, nodes: &Nodes) {
         if self.frozen.holds(world.now) {
             return;
         }
-        if self.life != world.api.life {
+        if self.resource_uid != world.api.uid {
             *self = Self::start(&world.api);
         }
         if self.unsent.is_empty() {
-            self.observe(world, nodes);
-            let plan = plan::plan(&self.view, &mut self.timers).expect("the planner keeps its invariants");
-            self.queue(plan, &world.api);
+            self.follow_watches(&world.api, world.now);
+            self.probe_pods(world, nodes);
+            match plan::plan(&self.view, &mut self.timers) {
+                Ok(plan) => self.queue_writes(plan, &world.api),
+                Err(broken) => world.checker.fail(format!("the planner broke an invariant: {broken}")),
+            }
         }
-        while !world.dice.percent(world.loss * 2)
+        while !world.random.percent(world.loss_percent * 2)
             && let Some(write) = self.unsent.pop_front()
         {
-            let refused = world.api.down.holds(world.now) || world.dice.percent(world.loss);
-            if refused || !apply(write, world) || world.dice.percent(world.loss) {
+            let is_lost = world.api.down.holds(world.now) || world.random.percent(world.loss_percent);
+            if is_lost || !apply(write, world) || world.random.percent(world.loss_percent) {
                 self.unsent.clear();
             }
         }
     }
 
-    fn observe(&mut self, world: &World, nodes: &Nodes) {
-        let (api, now, view) = (&world.api, world.now, &mut self.view);
-        (view.now, view.connected) = (Duration::from_secs(now + self.skew), !api.down.holds(now));
-        let follows = |stale: Spell| !api.down.holds(now) && !stale.holds(now);
-        if follows(self.stale.spec) {
+    fn follow_watches(&mut self, api: &Api, now: Seconds) {
+        let view = &mut self.view;
+        view.now = Duration::from_secs(now + self.clock_skew);
+        view.connected = !api.down.holds(now);
+        if !view.connected {
+            return;
+        }
+        if !self.stale.spec.holds(now) {
             view.approved = api.spec.approved;
             if self.spec.generation != api.spec.generation {
-                (view.desired, self.spec) = (api.spec.desired(), api.spec.clone());
+                view.desired = api.spec.desired();
+                self.spec = api.spec.clone();
             }
         }
-        if follows(self.stale.state) && self.version != api.version {
-            (view.state, self.version) = (api.state.clone(), api.version);
+        if !self.stale.state.holds(now) && self.version != api.version {
+            view.state = api.state.clone();
+            self.version = api.version;
         }
-        if follows(self.stale.reports) {
+        if !self.stale.reports.holds(now) {
             view.reports.clone_from(&api.reports);
         }
-        if follows(self.stale.pods) {
-            view.pods = (api.pods.iter())
-                .map(|(&id, pod)| {
-                    (
-                        id,
-                        Pod {
-                            uid: pod.uid.to_string(),
-                            phase: pod.phase,
-                            ready: pod.ready,
-                            probe: Probe::Pending,
-                            failure: None,
-                        },
-                    )
-                })
-                .collect();
+        if !self.stale.pods.holds(now) {
+            view.pods.clear();
+            for (&id, pod) in &api.pods {
+                let uid = pod.uid.to_string();
+                view.pods
+                    .insert(id, Pod { uid, phase: pod.phase, ready: pod.ready, probe: Probe::Pending, failure: None });
+            }
         }
-        for pod in view.pods.values_mut() {
+    }
+
+    fn probe_pods(&mut self, world: &World, nodes: &Nodes) {
+        for pod in self.view.pods.values_mut() {
             let uid = pod.uid.parse().unwrap_or_default();
-            pod.probe = match nodes.of_pod(uid).filter(|worker| !worker.frozen.holds(now) && !world.walled) {
-                Some(worker) => {
-                    self.reached.insert(uid);
+            pod.probe = match nodes.of_pod(uid) {
+                Some(worker) if !worker.is_frozen(world.now) && !world.blocks_probes => {
+                    self.answered.insert(uid);
                     Probe::Answered(worker.boot.clone())
                 }
-                None if self.reached.contains(&uid) => Probe::Silent,
-                None if pod.ready => Probe::Unreachable,
-                None => Probe::Pending,
+                _ if self.answered.contains(&uid) => Probe::Silent,
+                _ if pod.ready => Probe::Unreachable,
+                _ => Probe::Pending,
             };
         }
     }
 
-    fn queue(&mut self, plan: Plan, api: &Api) {
+    fn queue_writes(&mut self, plan: Plan, api: &Api) {
         let Plan { state, evictions, summary, .. } = plan;
-        for revision_state in
-            state.revisions().filter(|revision_state| !api.revisions.contains_key(&revision_state.number()))
-        {
-            if self.view.desired.as_ref().is_ok_and(|desired| desired.template == revision_state.template) {
-                self.unsent.push_back(Write::StoreRevision(revision_state.number(), self.spec.code.clone()));
+        for revision in state.revisions() {
+            let is_of_spec = self.view.desired.as_ref().is_ok_and(|desired| desired.template == revision.template);
+            if is_of_spec && !api.revisions.contains_key(&revision.number()) {
+                self.unsent.push_back(Write::Revision(revision.number(), self.spec.revision.clone()));
             }
         }
-        let resized =
-            state.scales().into_iter().filter(|(number, scale)| api.sets.get(number) != Some(&scale.replicas));
-        self.unsent.extend(resized.map(|(number, scale)| Write::Scale(number, scale.replicas)));
-        self.unsent.extend(api.sets.keys().copied().filter(|&number| state.is_over(number)).map(Write::Remove));
-        self.unsent.extend(evictions.into_iter().map(|id| Write::Evict(id, self.view.pods[&id].uid.clone())));
+        for (revision, scale) in state.scales() {
+            if api.replicas.get(&revision) != Some(&scale.replicas) {
+                self.unsent.push_back(Write::Scale { revision, replicas: scale.replicas });
+            }
+        }
+        self.unsent
+            .extend(api.replicas.keys().copied().filter(|&number| state.is_over(number)).map(Write::RemoveRevision));
+        for worker in evictions {
+            self.unsent.push_back(Write::Evict { worker, uid: self.view.pods[&worker].uid.clone() });
+        }
         if state != self.view.state {
-            self.unsent.push_front(Write::Record { read_version: self.version, state: Box::new(state) });
+            self.unsent.push_front(Write::State { read_version: self.version, state: Box::new(state) });
         }
         self.summary = Some(summary);
     }
@@ -169,28 +176,30 @@ impl Operator {
 /// Returns whether the API server took the write.
 fn apply(write: Write, world: &mut World) -> bool {
     match write {
-        Write::Record { read_version, .. } if read_version != world.api.version => return false,
-        Write::Record { state, .. } => {
+        Write::State { read_version, .. } if read_version != world.api.version => return false,
+        Write::State { state, .. } => {
             world.trace(format_args!("recorded {state:?}"));
-            world.checker.on_record(&state, &world.api, &world.data, world.now);
-            (world.api.assignment, world.api.state) = (state.assignment(), *state);
+            world.checker.on_state(&state, &world.api, &world.kafka, &world.sinks, world.now);
+            world.api.assignment = state.assignment();
+            world.api.state = *state;
             world.api.version += 1;
         }
-        Write::StoreRevision(number, code) => {
-            world.checker.on_revision(number, &code, &world.api);
-            world.api.revisions.entry(number).or_insert(code);
+        Write::Revision(number, spec) => {
+            world.checker.on_revision(number, &spec, &world.api);
+            world.api.revisions.entry(number).or_insert(spec);
         }
-        Write::Scale(number, replicas) if world.api.revisions.contains_key(&number) => {
-            world.api.sets.insert(number, replicas);
+        Write::Scale { revision, replicas } => {
+            if world.api.revisions.contains_key(&revision) {
+                world.api.replicas.insert(revision, replicas);
+            }
         }
-        Write::Scale(..) => {}
-        Write::Remove(number) => {
-            world.api.sets.remove(&number);
+        Write::RemoveRevision(number) => {
+            world.api.replicas.remove(&number);
             world.api.reports.retain(|worker, _| worker.revision != number);
         }
-        Write::Evict(id, uid) => {
+        Write::Evict { worker, uid } => {
             world.trace(format_args!("pod {uid} is deleted by force"));
-            world.api.pods.retain(|each, pod| *each != id || pod.uid.to_string() != uid);
+            world.api.pods.retain(|id, pod| *id != worker || pod.uid.to_string() != uid);
         }
     }
     true

@@ -1,148 +1,196 @@
-//! One run: a storm, and then a calm in which the pipeline must settle.
+//! One run: a time of faults, and then a calm in which the pipeline must settle and write every record.
 
-use lockstep_operator::plan::Condition;
+use lockstep_crds::spec::PartitionOffset;
+use lockstep_operator::plan::{Condition, RevisionPhase, SeekVerdict};
 
 use crate::api::Api;
-use crate::checker::{Checker, Tally};
-use crate::data::Data;
-use crate::dice::{Dice, Spell, Time};
+use crate::checker::{Checker, Counts};
+use crate::faults::{self, FaultInjector, LONGEST_FAULT};
+use crate::kafka::{Kafka, Log, SOURCE};
 use crate::nodes::Nodes;
 use crate::operator::Operator;
-use crate::spec::{Code, Quality, Spec};
-use crate::world::World;
+use crate::random::Random;
+use crate::sinks::Sinks;
+use crate::spec::{Quality, Spec, Target};
+use crate::time::Seconds;
+use crate::world::{SharedWorld, World};
 
-const STORM: Time = 70;
-/// The longest spell, so that no fault of the storm is left after it.
-const AFTERMATH: Time = 16;
+/// For how long faults begin.
+const TIME_OF_FAULTS: Seconds = 70;
 /// Enough for every bounded wait of the planner, one after another.
-const PATIENCE: Time = 300;
+const SETTLE_TIMEOUT: Seconds = 300;
 
 pub struct Run {
-    pub world: World,
-    pub nodes: Nodes,
-    pub operators: Vec<Operator>,
-    /// An operator's clock has jumped lately.
-    pub jumped: Spell,
+    world: SharedWorld,
+    nodes: Nodes,
+    operators: Vec<Operator>,
 }
 
 impl Run {
     pub fn new(seed: u64, is_traced: bool) -> Self {
-        let mut dice = Dice::new(seed);
-        let api = Api::new(1, Spec::first(&mut dice));
-        let log = (0..dice.within(1..=4)).map(|_| dice.within(0..=40) as i64).collect();
+        let mut random = Random::new(seed);
+        let mut kafka = Kafka::default();
+        kafka.source_mut().resize(random.within(1..=4) as usize, Log::default());
+        for log in kafka.source_mut() {
+            log.produce(random.within(0..=60), 0);
+        }
+        let spec = Spec::first(kafka.source().len(), &mut random);
         let world = World {
             now: 0,
-            data: Data { log, ..Data::default() },
-            checker: Checker::default(),
-            loss: if dice.percent(30) { 0 } else { dice.within(1..=8) as u32 },
-            walled: dice.percent(10),
-            stragglers: Vec::new(),
-            api,
-            dice,
+            checker: Checker::new(spec.revision.ending_offsets.clone()),
+            api: Api::new(1, spec),
+            kafka,
+            sinks: Sinks::default(),
+            loss_percent: if random.percent(30) { 0 } else { random.within(1..=8) as u32 },
+            blocks_probes: random.percent(10),
+            delayed: Vec::new(),
+            random,
             is_traced,
         };
-        Self { operators: vec![Operator::start(&world.api)], nodes: Nodes::default(), jumped: Spell::default(), world }
+        Self { operators: vec![Operator::start(&world.api)], nodes: Nodes::default(), world: SharedWorld::new(world) }
     }
 
-    pub fn play(mut self) -> Result<Tally, String> {
-        let (mishaps, traffic) = (self.world.dice.within(10..=45) as u32, self.world.dice.within(0..=3));
-        while self.world.now < STORM {
-            if self.world.dice.percent(mishaps) {
-                self.inject();
+    pub fn play(mut self) -> Result<Counts, String> {
+        let fault_percent = self.world.lock().random.within(10..=45) as u32;
+        let traffic = self.world.lock().random.within(0..=3);
+        let mut injector = FaultInjector::default();
+        for _ in 0..TIME_OF_FAULTS {
+            {
+                let world = &mut *self.world.lock();
+                if world.random.percent(fault_percent) {
+                    injector.inject(world, &mut self.nodes, &mut self.operators);
+                }
+                if world.random.percent(10) {
+                    faults::approve(world);
+                }
             }
-            if self.world.dice.percent(10) {
-                self.approve();
-            }
-            self.turn(traffic)?;
+            self.run_one_second(traffic)?;
         }
-        self.heal();
+        heal(&mut self.world.lock());
         self.settle(traffic)?;
         self.drain()?;
-        Ok(self.world.checker.tally)
+        Ok(self.world.lock().checker.counts)
     }
 
-    fn turn(&mut self, traffic: u64) -> Result<(), String> {
-        let world = &mut self.world;
-        world.now += 1;
-        for end in &mut world.data.log {
-            *end += world.dice.within(0..=traffic) as i64;
+    /// Each partition gets up to `traffic` records.
+    fn run_one_second(&mut self, traffic: u64) -> Result<(), String> {
+        {
+            let world = &mut *self.world.lock();
+            world.now += 1;
+            for log in world.kafka.source_mut() {
+                log.produce(world.random.within(0..=traffic), world.now);
+            }
+            world.deliver_delayed();
         }
-        world.land_stragglers();
-        self.nodes.turn(world);
+        self.nodes.run_one_second(&self.world);
+        let world = &mut *self.world.lock();
         for operator in &mut self.operators {
-            operator.turn(world, &self.nodes);
+            operator.run_one_second(world, &self.nodes);
         }
-        world.checker.violation.take().map_or(Ok(()), |violation| Err(format!("at {}s, {violation}", world.now)))
-    }
-
-    fn heal(&mut self) {
-        self.world.trace(format_args!("the storm ends"));
-        self.world.loss = 0;
-        self.world.api.edit(|spec| (spec.is_malformed, spec.settings.suspend) = (false, false));
-        if self.world.api.spec.code.quality != Quality::Good {
-            self.mend();
+        match world.checker.violation.take() {
+            Some(violation) => Err(format!("at {}s, {violation}", world.now)),
+            None => Ok(()),
         }
     }
 
-    /// Writes a good query for a target that nothing stands in the way of.
-    fn mend(&mut self) {
-        let (api, sql) = (&mut self.world.api, self.world.now as u32);
-        let active = api.active_code().filter(|_| api.state.candidate.is_none());
-        let targets = active.map_or_else(|| vec![("first", sql)], |code| code.targets.clone());
-        api.edit(|spec| spec.code = Code { sql, quality: Quality::Good, targets });
-        self.world.trace(format_args!("the user mends the spec"));
-    }
-
-    /// The spec must come to run. One that the storm got refused or superseded is edited, but only once.
+    /// The spec must come to run. One that the faults got failed or superseded is edited, but only once.
     fn settle(&mut self, traffic: u64) -> Result<(), String> {
         let mut has_mended = false;
         while !self.is_settled() {
-            let (state, spec) = (&self.world.api.state, &self.world.api.spec);
-            let is_stuck =
-                state.generation == spec.generation && (state.failed_upgrade.is_some() || state.superseded.is_some());
-            if is_stuck && !has_mended && self.world.now > STORM + AFTERMATH {
-                has_mended = true;
-                self.mend();
+            {
+                let world = &mut *self.world.lock();
+                if world.now > TIME_OF_FAULTS + SETTLE_TIMEOUT {
+                    return Err(format!("it did not settle: {:?}", self.operators[0].summary));
+                }
+                let state = &world.api.state;
+                if state.generation == world.api.spec.generation {
+                    let is_stuck = state.failed_upgrade.is_some() || state.superseded.is_some();
+                    if matches!(state.seek_verdict, SeekVerdict::Refused(_)) {
+                        world.api.edit(|spec| spec.settings.seek = None);
+                    } else if is_stuck && !has_mended && world.now > TIME_OF_FAULTS + LONGEST_FAULT {
+                        has_mended = true;
+                        mend(world);
+                    }
+                }
+                faults::approve(world);
             }
-            if self.world.now > STORM + PATIENCE {
-                return Err(format!("it did not settle: {:?}", self.operators[0].summary));
-            }
-            self.approve();
-            self.turn(traffic)?;
+            self.run_one_second(traffic)?;
         }
         Ok(())
     }
 
-    /// The spec's code runs alone, on as many workers as it should, and their shares are even.
+    /// The spec runs alone, on as many workers as it should, and their shares are even. A bounded run has completed.
     fn is_settled(&self) -> bool {
-        let (api, partitions) = (&self.world.api, self.world.data.log.len());
-        let settings = &api.spec.settings;
-        let needed = partitions.div_ceil(settings.partitions_per_worker as usize).max(settings.min_replicas as usize);
-        let workers = needed.min(settings.max_replicas as usize).min(partitions);
-        let shares = || api.assignment.active.workers.values().map(|set| set.len());
+        let world = self.world.lock();
+        let api = &world.api;
         let is_ready = |operator: &Operator| {
             operator.summary.as_ref().is_some_and(|summary| summary.condition == Condition::Ready)
         };
-        self.operators.iter().all(is_ready)
-            && api.active_code() == Some(&api.spec.code)
-            && api.assignment.candidate.is_none()
-            && [api.pods.len(), self.nodes.workers.len(), shares().count()] == [workers; 3]
-            && shares().sum::<usize>() == partitions
-            && shares().all(|share| share.abs_diff(partitions / workers) <= 1)
+        let runs_alone = api.active_revision() == Some(&api.spec.revision) && api.assignment.candidate.is_none();
+        if !self.operators.iter().all(is_ready) || !runs_alone || api.state.generation != api.spec.generation {
+            return false;
+        }
+        if api.spec.revision.ending_offsets.is_some() {
+            return api.state.active.as_ref().is_some_and(|active| active.phase == RevisionPhase::Completed);
+        }
+        let partitions = world.kafka.source().len();
+        let settings = &api.spec.settings;
+        let needed = partitions.div_ceil(settings.partitions_per_worker as usize).max(settings.min_replicas as usize);
+        let workers = needed.min(settings.max_replicas as usize).min(partitions);
+        let shares: Vec<_> = api.assignment.active.workers.values().map(|set| set.len()).collect();
+        [api.pods.len(), self.nodes.workers.len(), shares.len()] == [workers; 3]
+            && shares.iter().sum::<usize>() == partitions
+            && shares.iter().all(|share| share.abs_diff(partitions / workers) <= 1)
     }
 
-    /// With the producers stopped, every record must land.
+    /// With the producers stopped, every record must reach every target.
     fn drain(&mut self) -> Result<(), String> {
-        let deadline = self.world.now + PATIENCE;
+        let deadline = self.world.lock().now + SETTLE_TIMEOUT;
         loop {
-            let World { api, data, checker, .. } = &self.world;
-            let has_all =
-                |target| (0..).zip(&data.log).all(|(partition, &end)| checker.written(target, partition) == end);
-            match api.spec.code.targets.iter().find(|target| !has_all(**target)) {
-                None => return Ok(()),
-                Some(target) if self.world.now > deadline => return Err(format!("{target:?} never got every record")),
-                Some(_) => self.turn(0)?,
+            {
+                let world = self.world.lock();
+                let Some(missing) = world.checker.what_is_missing(&world.api, &world.kafka) else { return Ok(()) };
+                if world.now > deadline {
+                    return Err(format!("at the end, {missing}"));
+                }
             }
+            self.run_one_second(0)?;
         }
     }
+}
+
+fn heal(world: &mut World) {
+    world.trace(format_args!("no more faults begin"));
+    world.loss_percent = 0;
+    world.api.edit(|spec| {
+        spec.is_malformed = false;
+        spec.settings.suspend = false;
+    });
+    if world.api.spec.revision.quality != Quality::Good {
+        mend(world);
+    }
+    // A bounded run waits for its logs to reach its ending.
+    for (index, log) in (0..).zip(world.kafka.source_mut()) {
+        if let Some(ending) = &world.api.spec.revision.ending_offsets
+            && let Some(PartitionOffset::Exact(ending)) = ending.of(SOURCE, index)
+        {
+            log.produce((ending - log.end()).max(0) as u64, world.now);
+        }
+    }
+}
+
+/// The user writes a good query, for a target that nothing stands in the way of.
+fn mend(world: &mut World) {
+    let version = world.now as u32;
+    let api = &mut world.api;
+    let targets = match api.active_revision() {
+        Some(active) if api.state.candidate.is_none() => active.targets.clone(),
+        _ => vec![Target { table: version, ..api.spec.revision.targets[0] }],
+    };
+    api.edit(|spec| {
+        spec.revision.version = version;
+        spec.revision.quality = Quality::Good;
+        spec.revision.targets = targets;
+    });
+    world.trace(format_args!("the user mends the spec"));
 }

@@ -2,105 +2,199 @@
 
 use std::time::Duration;
 
-use lockstep_crds::spec::{self, Promotion, Strategy, Upgrade};
+use lockstep_crds::manifest::{self, Manifest};
+use lockstep_crds::spec::{self, Offsets, Promotion, Strategy, Upgrade};
 use lockstep_operator::plan::{DesiredSpec, RevisionTemplate, Settings};
+use serde_json::{Value, json};
 
-use crate::dice::Dice;
+use crate::kafka::SOURCE;
+use crate::random::Random;
 
 /// The first offset at which a [`Quality::Broken`] query fails. It fails at every seventh from there.
-pub const FIRST_POISON: i64 = 3;
+pub const FIRST_BAD_OFFSET: i64 = 3;
+pub const WINDOW_SECONDS: i64 = 10;
+pub const WATERMARK_DELAY_SECONDS: i64 = 2;
 
-/// How well a query works.
+/// Names a revision. Deleting the resource and applying it again gives it the next UID, and numbers them from 1 again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RevisionId {
+    pub uid: u32,
+    pub number: u32,
+}
+
+/// How well a revision works.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Quality {
     Good,
-    /// It reads a record a second, which is slower than they come.
+    /// It takes two records a second, which is often fewer than come.
     Slow,
-    /// It fails on some records.
+    /// Its queries fail on some records.
     Broken,
-    /// It does not fit its target, so its workers write nothing.
+    /// Its queries cannot be planned, so its workers write nothing.
     Invalid,
 }
 
-/// A sink and its ledger. Each has an output's name, and an edit may point the output at a new one.
-pub type Target = (&'static str, u32);
+/// What an output's query does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum QueryKind {
+    /// Writes each record's partition and offset, in one stage.
+    Copy,
+    /// Keeps a running count and sum for each of a few keys, in chained stages.
+    Totals,
+    /// Writes the count and the sum of each window once, when it is final, in chained stages.
+    Windows,
+}
+
+/// A table that an output writes. An edit may point the output at a new one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Target {
+    pub output: &'static str,
+    pub table: u32,
+    pub query: QueryKind,
+}
 
 /// The part of a spec that makes a revision.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Code {
-    /// Stands for the SQL.
-    pub sql: u32,
+pub struct RevisionSpec {
+    /// A number in the SQL, which an edit changes.
+    pub version: u32,
     pub quality: Quality,
     pub targets: Vec<Target>,
+    /// No edit changes this.
+    pub ending_offsets: Option<Offsets>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Spec {
     pub generation: i64,
-    pub code: Code,
+    pub revision: RevisionSpec,
     pub settings: Settings,
     /// It does not pass validation.
     pub is_malformed: bool,
     pub approved: Option<u32>,
 }
 
-impl Code {
-    pub fn fails_at(&self, offset: i64) -> bool {
-        self.quality == Quality::Broken && offset % 7 == FIRST_POISON
-    }
+/// An offset for each of some partitions of the source.
+pub fn listed(offsets: impl IntoIterator<Item = (i32, i64)>) -> Offsets {
+    Offsets::Each([(SOURCE.to_owned(), offsets.into_iter().collect())].into())
+}
 
+impl RevisionSpec {
     pub fn template(&self) -> RevisionTemplate {
         RevisionTemplate {
             digest: format!("{self:?}"),
-            outputs: self.targets.iter().map(|(name, _)| (*name).to_owned()).collect(),
+            outputs: self.targets.iter().map(|target| target.output.to_owned()).collect(),
         }
     }
 
-    /// The code after an edit. `unique` has not been used before.
-    pub fn edited(&self, unique: u32, dice: &mut Dice) -> Self {
+    /// The spec after an edit. `unique` has not been used before.
+    pub fn edited(&self, unique: u32, random: &mut Random) -> Self {
         let mut targets = self.targets.clone();
-        match dice.within(0..=9) {
-            0 | 1 => targets[0].1 = unique,
-            2 | 3 if targets.len() == 1 => targets.push(("second", dice.within(0..=1) as u32)),
+        match random.within(0..=9) {
+            0 | 1 => targets[0].table = unique,
+            2 | 3 if targets.len() == 1 => {
+                targets.push(Target { output: "second", table: random.within(0..=1) as u32, query: QueryKind::Copy });
+            }
             2..=4 => targets.truncate(1),
             _ => {}
         }
-        let quality = match dice.within(0..=9) {
+        let quality = match random.within(0..=9) {
             0 => Quality::Invalid,
             1 | 2 => Quality::Broken,
             3 => Quality::Slow,
             _ => Quality::Good,
         };
-        Self { sql: unique, quality, targets }
+        Self { version: unique, quality, targets, ending_offsets: self.ending_offsets.clone() }
+    }
+
+    /// What the revision's workers run.
+    pub fn manifest(&self) -> Manifest {
+        let mut kafka = json!({"bootstrapServers": "simulated", "subscribe": [SOURCE], "startingOffsets": "earliest"});
+        if let Some(ending) = &self.ending_offsets {
+            kafka["endingOffsets"] = json!(ending);
+        }
+        // Small batches make a backlog common, and with it reading ahead.
+        let max_records = if self.quality == Quality::Slow { 2 } else { 24 };
+        let spec = json!({
+            "source": {"kafka": kafka},
+            "trigger": {"interval": "1s", "maxRecords": max_records},
+            "outputs": Vec::from_iter(self.targets.iter().map(|target| self.output(target))),
+        });
+        let spec = manifest::spec(&spec).expect("the simulated spec is valid");
+        Manifest { namespace: "simulated".to_owned(), name: "pipeline".to_owned(), spec }
+    }
+
+    fn output(&self, target: &Target) -> Value {
+        let records = match self.quality {
+            Quality::Good | Quality::Slow => "source".to_owned(),
+            Quality::Broken => format!("source WHERE 100 div (offset % 7 - {FIRST_BAD_OFFSET}) <> 0"),
+            Quality::Invalid => "source WHERE no_such_column".to_owned(),
+        };
+        let version = self.version;
+        // A mean cannot be merged in the table, so the aggregates take chained stages.
+        let totals =
+            format!("count(*) AS n, sum(offset * 8 + partition) AS total, avg(offset) AS mean, {version} AS version");
+        let sql = match target.query {
+            QueryKind::Copy => format!("SELECT partition, offset, {version} AS version FROM {records}"),
+            QueryKind::Totals => format!("SELECT offset % 5 AS k, {totals} FROM {records} GROUP BY offset % 5"),
+            QueryKind::Windows => format!(
+                "SELECT CAST(window.start AS BIGINT) AS k, {totals} FROM {records} \
+                 GROUP BY window(timestamp, '{WINDOW_SECONDS} seconds')"
+            ),
+        };
+        let table = format!("{}_{}", target.output, target.table);
+        let mut output = json!({"name": target.output, "sql": sql, "sink": {"postgres": {"url": "postgres://simulated", "table": table}}});
+        if target.query == QueryKind::Windows {
+            output["outputMode"] = json!("Append");
+            output["watermark"] =
+                json!({"column": "timestamp", "delay": format!("{WATERMARK_DELAY_SECONDS}s"), "idleAfter": "3s"});
+        }
+        output
     }
 }
 
 impl Spec {
-    pub fn first(dice: &mut Dice) -> Self {
+    /// The spec that is first applied, for a source with this many partitions.
+    pub fn first(partitions: usize, random: &mut Random) -> Self {
         let seconds = |seconds| spec::Duration(Duration::from_secs(seconds));
         let upgrade = Upgrade {
-            strategy: if dice.percent(15) { Strategy::Recreate } else { Strategy::Parallel },
-            promotion: if dice.percent(15) { Promotion::Manual } else { Promotion::Automatic },
-            soak: seconds(dice.within(0..=6)),
-            timeout: seconds(dice.within(40..=60)),
+            strategy: if random.percent(15) { Strategy::Recreate } else { Strategy::Parallel },
+            promotion: if random.percent(15) { Promotion::Manual } else { Promotion::Automatic },
+            soak: seconds(random.within(0..=6)),
+            timeout: seconds(random.within(40..=60)),
             ..Upgrade::default()
         };
         let settings = Settings {
-            partitions_per_worker: dice.within(2..=4) as u32,
+            partitions_per_worker: random.within(2..=4) as u32,
             max_replicas: 3,
-            failover_after: seconds(dice.within(2..=8)),
+            failover_after: seconds(random.within(2..=8)),
             upgrade,
             ..Settings::default()
         };
-        let good = Code { sql: 0, quality: Quality::Good, targets: vec![("first", 0)] };
-        let code = if dice.percent(20) { good.edited(0, dice) } else { good };
-        Self { generation: 1, code, settings, is_malformed: false, approved: None }
+        let query = match random.within(0..=9) {
+            0 | 1 => QueryKind::Totals,
+            2 | 3 => QueryKind::Windows,
+            _ => QueryKind::Copy,
+        };
+        let ending_offsets = match random.within(0..=9) {
+            0 => Some(Offsets::Latest),
+            1 | 2 => Some(listed((0..partitions as i32).map(|index| (index, random.within(10..=100) as i64)))),
+            _ => None,
+        };
+        let targets = vec![Target { output: "first", table: 0, query }];
+        let good = RevisionSpec { version: 0, quality: Quality::Good, targets, ending_offsets };
+        let revision = if random.percent(20) { good.edited(0, random) } else { good };
+        Self { generation: 1, revision, settings, is_malformed: false, approved: None }
     }
 
     pub fn desired(&self) -> Result<DesiredSpec, String> {
         if self.is_malformed {
             return Err("spec.outputs: malformed".to_owned());
         }
-        Ok(DesiredSpec { generation: self.generation, template: self.code.template(), settings: self.settings.clone() })
+        Ok(DesiredSpec {
+            generation: self.generation,
+            template: self.revision.template(),
+            settings: self.settings.clone(),
+        })
     }
 }

@@ -1,208 +1,124 @@
-//! A worker process: the shipping [`Tracker`] of each output, with simulated I/O around it.
+//! A worker's process: the shipping [`Worker`], started and reported on as `lockstep worker` does in a pod.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use lockstep_crds::contract::{OutputReport, PartitionSet, Report};
+use lockstep_connector::Secrets;
+use lockstep_crds::contract::{Assignment, Report};
 use lockstep_operator::plan::WorkerId;
-use lockstep_protocol::{
-    Cursor, OffsetRange, Partition, Problem, ProblemKind, RangeRead, StageSettings, Step, Tracker,
-};
+use lockstep_runtime::{AssignmentFeed, ClusterAssignment, Environment, Executor, Pipeline, StageBuilder, Worker};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
-use crate::api::Api;
-use crate::data::{Author, Row, Transaction};
-use crate::dice::{Spell, Time};
-use crate::spec::{Code, Quality, Target};
-use crate::world::World;
+use crate::connectors::{Network, SimulatedConnectors};
+use crate::process::Process;
+use crate::spec::RevisionId;
+use crate::time::{FaultWindow, Seconds};
+use crate::world::{SharedWorld, World};
 
-/// The most steps of one output in one turn.
-const STEPS: usize = 6;
-const BATCH_RECORDS: i64 = 16;
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Worker {
+pub struct WorkerProcess {
     pub id: WorkerId,
     /// The UID of its pod, which may be gone while it still runs.
     pub pod: u64,
     pub boot: String,
-    pub frozen: Spell,
+    pub process: Process,
+    /// Stands for SIGTERM.
+    pub shutdown: CancellationToken,
+    pub frozen: FaultWindow,
     /// It neither hears from the API server nor reports.
-    pub cut_off: Spell,
-    /// It reports, but its watch is behind.
-    pub stale: Spell,
-    /// How far its clock is ahead.
-    pub skew: Time,
-    author: Author,
-    code: Code,
-    outputs: Vec<Output>,
-    seen_version: Option<u64>,
-    discovered: Option<PartitionSet>,
+    pub cut_off: FaultWindow,
+    /// It reports, but its watch of the assignment is behind.
+    pub stale: FaultWindow,
+    resource_uid: u32,
+    assignment: watch::Sender<Assignment>,
+    report: watch::Receiver<Report>,
 }
 
-struct Output {
-    target: Target,
-    tracker: Tracker,
-    /// What it has decided to send. A freeze may come between the deciding and the sending.
-    unsent: Option<Transaction>,
-    is_failing: bool,
-}
+impl WorkerProcess {
+    /// `None` while the pod would still wait for its revision's ConfigMap, or for an assignment that names the revision.
+    pub fn start(id: WorkerId, pod: u64, boot: u64, shared: &SharedWorld, world: &mut World) -> Option<Self> {
+        let api = &world.api;
+        let spec = api.revisions.get(&id.revision)?.clone();
+        let active = api.assignment.active.revision;
+        let mut active_outputs = Vec::new();
+        if active != id.revision {
+            api.assignment.candidate.as_ref().filter(|candidate| candidate.revision == id.revision)?;
+            active_outputs = api.revisions.get(&active)?.manifest().spec.outputs;
+        }
+        let (assignment, assignments) = watch::channel(api.assignment.clone());
+        let assignments = AssignmentFeed::Cluster(ClusterAssignment {
+            assignment: assignments,
+            revision: id.revision,
+            ordinal: id.ordinal,
+            active_outputs,
+        });
 
-impl Worker {
-    pub fn start(id: WorkerId, pod: u64, boot: u64, api: &Api) -> Option<Self> {
-        let code = api.revisions.get(&id.revision)?.clone();
-        let output = |&target: &Target| {
-            let tracker = Tracker::new(StageSettings {
-                owner: api.owner(),
-                revision: id.revision,
-                sql: code.sql.to_string(),
-                fail_on_data_loss: true,
-                same_sink_as_active: api.active_code().is_some_and(|active| active.targets.contains(&target)),
-                interval: Duration::from_secs(1),
-                ..StageSettings::default()
-            });
-            Output { target, tracker, unsent: None, is_failing: false }
+        let process = Process::new(world.random.within(0..=u64::MAX), world.utc(0));
+        let pipeline = Pipeline { manifest: spec.manifest(), secrets: Secrets::default(), functions_dir: None };
+        let network = Network { world: shared.clone(), process: process.handle() };
+        let revision = RevisionId { uid: api.uid, number: id.revision };
+        let shutdown = CancellationToken::new();
+        let environment = Environment {
+            connectors: Arc::new(SimulatedConnectors { network, revision, spec }),
+            clock: Arc::new(process.handle()),
+            executor: Arc::new(process.handle()),
+            shutdown: shutdown.clone(),
         };
+        let builder = StageBuilder::new(pipeline, api.owner(), id.revision, environment).expect("the source is valid");
+        let (reports, report) = watch::channel(Report::default());
+        process.handle().spawn(Box::pin(run(Worker::start(builder, &assignments), reports, shared.clone())));
         Some(Self {
             id,
             pod,
             boot: boot.to_string(),
-            frozen: Spell::default(),
-            cut_off: Spell::default(),
-            stale: Spell::default(),
-            skew: 0,
-            author: Author { life: api.life, revision: id.revision },
-            outputs: code.targets.iter().filter(|_| code.quality != Quality::Invalid).map(output).collect(),
-            code,
-            seen_version: None,
-            discovered: None,
+            process,
+            shutdown,
+            frozen: FaultWindow::default(),
+            cut_off: FaultWindow::default(),
+            stale: FaultWindow::default(),
+            resource_uid: api.uid,
+            assignment,
+            report,
         })
     }
 
-    pub fn turn(&mut self, world: &mut World) {
-        if self.frozen.holds(world.now) {
-            return;
-        }
-        let clock = Duration::from_secs(world.now + self.skew);
-        let online =
-            !self.cut_off.holds(world.now) && !world.api.down.holds(world.now) && world.api.life == self.author.life;
-        if online
-            && !self.stale.holds(world.now)
-            && self.seen_version.replace(world.api.version) != Some(world.api.version)
-        {
-            for output in &mut self.outputs {
-                output.tracker.assign(world.api.assignment.for_first_stage(
-                    self.id.revision,
-                    self.id.ordinal,
-                    output.target.0,
-                ));
-            }
-        }
-        if world.data.kafka_down.holds(world.now) {
-            self.discovered = None;
-        } else if self.discovered.is_none() || world.dice.percent(40) {
-            let (topics, bounds) = (world.data.topics(), world.data.bounds());
-            for output in &mut self.outputs {
-                output.tracker.observe_topics(&topics);
-                output.tracker.observe_bounds(clock, &bounds);
-            }
-            self.discovered = Some(bounds.into_keys().collect());
-        }
-        for output in &mut self.outputs {
-            output.turn(world, clock, self.author, &self.code);
-        }
-        let report = self.report(clock);
-        // A pod's token ends with the pod.
-        let has_token = world.api.pods.get(&self.id).is_some_and(|pod| pod.uid == self.pod);
-        if online && has_token && !world.dice.percent(world.loss) {
-            world.api.reports.insert(self.id, report);
-        }
+    pub fn is_frozen(&self, now: Seconds) -> bool {
+        self.frozen.holds(now)
     }
 
-    fn report(&mut self, clock: Duration) -> Report {
-        let outage = |what: &str| Problem::new(ProblemKind::Outage, what);
-        let invalid = (self.code.quality == Quality::Invalid).then(|| Problem::new(ProblemKind::Invalid, "invalid"));
-        let outputs = self.outputs.iter_mut().map(|output| {
-            let mut progress = output.tracker.progress(clock);
-            progress.problems.extend(output.is_failing.then(|| outage("the sink is down")));
-            OutputReport { name: output.target.0.to_owned(), progress }
-        });
-        Report {
-            boot: self.boot.clone(),
-            discovered: self.discovered.clone(),
-            problems: invalid.into_iter().chain(self.discovered.is_none().then(|| outage("Kafka is down"))).collect(),
-            outputs: outputs.collect(),
+    /// Passes the assignment on to the worker, and its latest report to the API server, as far as the faults allow.
+    pub fn sync_with_api(&mut self, world: &mut World) {
+        let now = world.now;
+        let is_online = !self.cut_off.holds(now) && !world.api.down.holds(now) && world.api.uid == self.resource_uid;
+        if self.is_frozen(now) || !is_online {
+            return;
+        }
+        if !self.stale.holds(now) && *self.assignment.borrow() != world.api.assignment {
+            self.assignment.send_replace(world.api.assignment.clone());
+        }
+        // A pod's token ends with the pod.
+        let has_token = world.api.pods.get(&self.id).is_some_and(|pod| pod.uid == self.pod);
+        let report = self.report.borrow().clone();
+        if has_token && !report.outputs.is_empty() && !world.random.percent(world.loss_percent) {
+            world.api.reports.insert(self.id, Report { boot: self.boot.clone(), ..report });
         }
     }
 }
 
-impl Output {
-    /// Takes steps until a batch has been read, a step fails, or chance ends the turn with a request unsent.
-    fn turn(&mut self, world: &mut World, clock: Duration, author: Author, code: &Code) {
-        let mut has_read = false;
-        for _ in 0..STEPS {
-            if let Some(transaction) = self.unsent.take() {
-                let Some(reply) = world.send(&transaction) else { return self.fail() };
-                self.tracker.applied(&transaction.change, reply);
-            }
-            if has_read {
-                return;
-            }
-            match self.tracker.next(clock) {
-                Step::ReadLedger if world.data.sinks_down.holds(world.now) => return self.fail(),
-                Step::ReadLedger => {
-                    self.is_failing = false;
-                    self.tracker
-                        .observe_ledger(clock, world.data.ledgers.get(&self.target).cloned().unwrap_or_default());
-                }
-                Step::ResolveStart { partitions, .. } => {
-                    self.tracker.resolved_start(partitions.into_iter().map(|partition| (partition, 0)).collect());
-                }
-                Step::ResolveEnd(_) | Step::ResolveSeek(_) => unreachable!("no simulated run is bounded or seeks"),
-                Step::Apply(change) => {
-                    self.unsent = Some(Transaction { target: self.target, change, rows: Vec::new() })
-                }
-                Step::Batch(_) if world.data.kafka_down.holds(world.now) => return,
-                Step::Batch(cursors) => {
-                    has_read = true;
-                    self.read(world, clock, author, code, cursors);
-                }
-            }
-            if world.dice.percent(15) {
-                return;
-            }
+async fn run(mut worker: Worker, reports: watch::Sender<Report>, world: SharedWorld) {
+    let ended = loop {
+        match worker.pause(REPORT_INTERVAL).await {
+            Ok(true) => {}
+            Ok(false) => break worker.stop().await,
+            Err(panic) => break Err(panic),
         }
-    }
-
-    fn fail(&mut self) {
-        self.is_failing = true;
-        self.tracker.failed();
-    }
-
-    fn read(
-        &mut self,
-        world: &mut World,
-        clock: Duration,
-        author: Author,
-        code: &Code,
-        cursors: BTreeMap<Partition, Cursor>,
-    ) {
-        let (mut readings, mut rows) = (BTreeMap::new(), Vec::new());
-        let most = if code.quality == Quality::Slow { 1 } else { BATCH_RECORDS };
-        for (partition, Cursor { position: from, limit, .. }) in cursors {
-            let end = world.data.log[partition.index as usize].min(limit.unwrap_or(i64::MAX)).min(from + most);
-            let poison = (from..end)
-                .find(|&offset| code.fails_at(offset) && !self.tracker.was_bad_for_active(&partition, offset));
-            if let Some(offset) = poison {
-                self.tracker.stop(clock, &partition, offset, "poison");
-            }
-            let until = poison.unwrap_or(end);
-            if until > from {
-                world.checker.on_read(author, self.target, partition.index, until, world.now);
-                rows.extend((from..until).map(|offset| Row { partition: partition.index, offset, author }));
-                let range = OffsetRange { from, until };
-                readings.insert(partition, RangeRead { range, records: until.abs_diff(from), ..RangeRead::default() });
-            }
-        }
-        self.unsent =
-            self.tracker.close_batch(readings).map(|change| Transaction { target: self.target, change, rows });
+        let report = worker.snapshot().report;
+        world.lock().checker.on_report(&report);
+        reports.send_replace(report);
+    };
+    if let Err(panic) = ended {
+        world.lock().checker.fail(panic.to_string());
     }
 }

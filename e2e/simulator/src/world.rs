@@ -1,27 +1,47 @@
 //! What the workers and the operators share.
 
 use std::fmt::Arguments;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use lockstep_protocol::Entries;
+use chrono::{DateTime, Utc};
+use lockstep_protocol::{Change, Entries};
 
 use crate::api::Api;
 use crate::checker::Checker;
-use crate::data::{Data, Transaction};
-use crate::dice::{Dice, Time};
+use crate::kafka::Kafka;
+use crate::random::Random;
+use crate::sinks::{self, LedgerId, Row, Sinks, Transaction};
+use crate::time::{START_OF_RUN, Seconds, TICK};
 
 pub struct World {
-    pub now: Time,
-    pub dice: Dice,
+    pub now: Seconds,
+    pub random: Random,
     pub api: Api,
-    pub data: Data,
+    pub kafka: Kafka,
+    pub sinks: Sinks,
     pub checker: Checker,
     /// The chance, in percent, that a request or a reply is lost or late.
-    pub loss: u32,
-    /// A NetworkPolicy keeps the operator from the workers.
-    pub walled: bool,
-    /// Requests whose senders have given up on them, and when they arrive.
-    pub stragglers: Vec<(Time, Transaction)>,
+    pub loss_percent: u32,
+    /// Whether a NetworkPolicy keeps the operator from the workers.
+    pub blocks_probes: bool,
+    /// Transactions whose senders have given up on them, and when they arrive.
+    pub delayed: Vec<(Seconds, Transaction)>,
     pub is_traced: bool,
+}
+
+/// The world, as the workers' connectors hold it. Only one thread ever runs a seed.
+#[derive(Clone)]
+pub struct SharedWorld(Arc<Mutex<World>>);
+
+impl SharedWorld {
+    pub fn new(world: World) -> Self {
+        Self(Arc::new(Mutex::new(world)))
+    }
+
+    /// After a worker's task has panicked, the run goes on until it has reported that.
+    pub fn lock(&self) -> MutexGuard<'_, World> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl World {
@@ -31,33 +51,66 @@ impl World {
         }
     }
 
+    /// The wall-clock time at a tick of the current second.
+    pub fn utc(&self, tick: u64) -> DateTime<Utc> {
+        DateTime::from_timestamp_nanos((START_OF_RUN + self.now as i64) * 1_000_000_000) + TICK * tick as u32
+    }
+
+    pub fn is_down(&self, ledger: LedgerId) -> bool {
+        let outage = if ledger.internal_stage.is_some() { self.kafka.down } else { self.sinks.down };
+        outage.holds(self.now)
+    }
+
     /// Sends a transaction over a network that may lose it, delay it, or lose the reply.
-    pub fn send(&mut self, transaction: &Transaction) -> Option<Entries> {
-        if self.data.sinks_down.holds(self.now) {
+    pub fn send(&mut self, transaction: Transaction) -> Option<Entries> {
+        if self.is_down(transaction.ledger) {
             return None;
         }
-        if self.dice.percent(self.loss) {
-            let delay = self.dice.within(0..=8);
-            self.stragglers.extend((delay > 0).then(|| (self.now + delay, transaction.clone())));
+        if self.random.percent(self.loss_percent) {
+            let delay = self.random.within(0..=8);
+            if delay > 0 {
+                self.delayed.push((self.now + delay, transaction));
+            }
             return None;
         }
-        Some(self.land(transaction)).filter(|_| !self.dice.percent(self.loss))
+        let reply = self.execute(transaction);
+        if self.random.percent(self.loss_percent) { None } else { Some(reply) }
     }
 
-    pub fn land_stragglers(&mut self) {
+    pub fn deliver_delayed(&mut self) {
         let now = self.now;
-        let arrived: Vec<_> = self.stragglers.extract_if(.., |(at, _)| *at <= now).collect();
+        let arrived: Vec<_> = self.delayed.extract_if(.., |(at, _)| *at <= now).collect();
         for (_, transaction) in arrived {
-            self.land(&transaction);
+            self.execute(transaction);
         }
     }
 
-    fn land(&mut self, transaction: &Transaction) -> Entries {
-        let (stored, entries) = self.data.transact(transaction);
-        if stored {
-            self.checker.on_rows(transaction.target, &transaction.rows);
+    /// The atomic write. It gives the entries of the change's partitions as they then stand.
+    fn execute(&mut self, transaction: Transaction) -> Entries {
+        let mut entries = self.sinks.entries(transaction.ledger, transaction.change.partitions());
+        let decided = sinks::decide(&transaction, &entries);
+        let Transaction { ledger, writer, change, mut rows } = transaction;
+        self.trace(format_args!("{ledger:?} stored {} entries of {change:?}", decided.len()));
+
+        if ledger.internal_stage.is_some() && matches!(change, Change::Claim(_)) {
+            // A claim in Kafka aborts the transactions of the partitions' earlier producers.
+            self.delayed.retain(|(_, late)| {
+                let is_fenced = late.change.partitions().iter().any(|partition| decided.contains_key(partition));
+                late.ledger != ledger || !matches!(late.change, Change::Commit(_)) || !is_fenced
+            });
         }
-        self.trace(format_args!("{:?} stored={stored} {:?}", transaction.target, transaction.change));
+        rows.retain(|(origin, _)| decided.contains_key(origin));
+        self.checker.on_rows(ledger, writer, &rows);
+        for (partition, after) in &decided {
+            self.checker.on_entry(ledger.target, &change, partition, entries.get(partition), after, &self.kafka);
+        }
+        for (_, row) in rows {
+            if let Row::Message(partition, record) = row {
+                self.kafka.log_mut(&partition).records.push(record);
+            }
+        }
+        self.sinks.ledgers.entry(ledger).or_default().extend(decided.clone());
+        entries.extend(decided);
         entries
     }
 }

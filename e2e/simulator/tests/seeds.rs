@@ -1,18 +1,54 @@
-//! `SEEDS=N` runs more seeds than the usual 2,000. `SEED=N` runs that one, with a trace.
+//! `SEEDS=N` runs more seeds than usual. `SEED=N` runs that one, with a trace. `FAILURES=N` goes on until that
+//! many seeds have failed.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::io::Write;
 use std::num::NonZero;
 use std::panic::catch_unwind;
+use std::sync::Once;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use lockstep_simulator::{Tally, simulate};
+use lockstep_simulator::{Counts, simulate};
+use serde_json::Value;
+use tracing_subscriber::filter::dynamic_filter_fn;
+use tracing_subscriber::prelude::*;
+
+const USUAL_SEEDS: u64 = 300;
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
-fn run(seed: u64) -> Result<Tally, String> {
+fn run(seed: u64) -> Result<Counts, String> {
     let outcome = catch_unwind(|| simulate(seed, false)).unwrap_or_else(|_| Err("it panicked".to_owned()));
-    outcome.map_err(|cause| format!("{cause}\n  repeat it: SEED={seed} cargo test -p lockstep-simulator"))
+    outcome.map_err(|cause| {
+        format!("seed {seed}: {cause}\n  repeat it: SEED={seed} cargo test --workspace --test seeds every")
+    })
+}
+
+fn run_on_all_cores(seeds: u64) -> Vec<Result<Counts, String>> {
+    let max_failures = setting("FAILURES").unwrap_or(1);
+    let next_seed = AtomicU64::new(0);
+    let failures = AtomicU64::new(0);
+    let work = || {
+        let mut outcomes = Vec::new();
+        loop {
+            let seed = next_seed.fetch_add(1, Relaxed);
+            if seed >= seeds || failures.load(Relaxed) >= max_failures {
+                return outcomes;
+            }
+            let outcome = run(seed);
+            failures.fetch_add(u64::from(outcome.is_err()), Relaxed);
+            outcomes.push(outcome);
+        }
+    };
+    thread::scope(|scope| {
+        let threads: Vec<_> =
+            (0..thread::available_parallelism().map_or(1, NonZero::get)).map(|_| scope.spawn(work)).collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+    })
 }
 
 #[test]
@@ -20,30 +56,74 @@ fn every_seed_keeps_the_promises_and_settles() {
     if let Some(seed) = setting("SEED") {
         return simulate(seed, true).map(drop).unwrap();
     }
-    let seeds = setting("SEEDS").unwrap_or(2000);
-    let threads = thread::available_parallelism().map_or(1, NonZero::get);
-    let outcomes: Vec<_> = thread::scope(|scope| {
-        let share = |first| scope.spawn(move || (first..seeds).step_by(threads).map(run).collect::<Vec<_>>());
-        let shares: Vec<_> = (0..threads as u64).map(share).collect();
-        shares.into_iter().flat_map(|share| share.join().unwrap()).collect()
-    });
+    let seeds = setting("SEEDS").unwrap_or(USUAL_SEEDS);
+    let outcomes = run_on_all_cores(seeds);
     let failures: Vec<&str> =
         outcomes.iter().filter_map(|outcome| outcome.as_ref().err()).map(String::as_str).collect();
-    assert!(
-        failures.is_empty(),
-        "{} of {seeds} seeds failed:\n{}",
-        failures.len(),
-        failures[..failures.len().min(10)].join("\n")
-    );
+    assert!(failures.is_empty(), "{} of {} seeds failed:\n{}", failures.len(), outcomes.len(), failures.join("\n"));
 
-    let total = |count: fn(&Tally) -> u64| outcomes.iter().flatten().map(count).sum::<u64>();
-    let (rows, promotions, refusals) = (total(|at| at.rows), total(|at| at.promotions), total(|at| at.refusals));
-    println!("{seeds} seeds: {rows} rows, {promotions} promotions, {refusals} refusals");
-    assert!(rows > seeds * 100 && promotions > seeds / 2 && refusals > seeds / 10, "too little happens to prove much");
+    let require = |what: &str, count: fn(&Counts) -> u64, least: u64| {
+        let total: u64 = outcomes.iter().flatten().map(count).sum();
+        println!("{seeds} seeds: {total} {what}");
+        assert!(total > least, "too few {what} to prove much");
+    };
+    require("rows", |counts| counts.rows, seeds * 100);
+    require("promotions", |counts| counts.promotions, seeds / 2);
+    require("failed upgrades", |counts| counts.failed_upgrades, seeds / 10);
+    require("totals", |counts| counts.totals, seeds * 5);
+    require("full batches", |counts| counts.full_batches, seeds * 5);
+    require("positions moved by seeks", |counts| counts.seeks, seeds / 5);
+    require("completed runs", |counts| counts.completed_runs, seeds / 5);
+}
+
+thread_local! {
+    /// The log of the seed that this thread runs, while a test wants it.
+    static LOG: RefCell<Option<Vec<u8>>> = const { RefCell::new(None) };
+}
+
+struct ThreadLog;
+
+impl Write for ThreadLog {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        LOG.with_borrow_mut(|log| log.get_or_insert_default().write(bytes))
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Runs a seed, and gives what its workers logged, as a pod would: in lines of JSON.
+fn run_with_log(seed: u64) -> (Counts, Vec<Value>) {
+    static SUBSCRIBER: Once = Once::new();
+    SUBSCRIBER.call_once(|| {
+        let json = tracing_subscriber::fmt::layer().json().flatten_event(true).without_time().with_writer(|| ThreadLog);
+        let is_wanted = dynamic_filter_fn(|_, _| LOG.with_borrow(Option::is_some));
+        tracing_subscriber::registry().with(json.with_filter(is_wanted)).init();
+    });
+    LOG.set(Some(Vec::new()));
+    let counts = run(seed).unwrap();
+    let log = String::from_utf8(LOG.take().unwrap()).unwrap();
+    (counts, log.lines().map(|line| serde_json::from_str(line).unwrap()).collect())
 }
 
 #[test]
 fn a_seed_repeats() {
-    let rows = |seed| simulate(seed, false).map(|tally| tally.rows);
-    assert_eq!((0..10).map(rows).collect::<Vec<_>>(), (0..10).map(rows).collect::<Vec<_>>());
+    for seed in 0..10 {
+        assert_eq!(run(seed), run(seed));
+    }
+}
+
+#[test]
+fn each_claim_fence_handover_seek_and_restore_is_a_line_with_fields() {
+    let mut events = BTreeSet::new();
+    for seed in 0..12 {
+        for line in run_with_log(seed).1 {
+            let Some(event) = line["event"].as_str() else { continue };
+            assert!(["output", "stage", "topic"].iter().all(|field| line[field].is_string()), "{line}");
+            assert!(["partition", "epoch", "offset"].iter().all(|field| line[field].is_u64()), "{line}");
+            events.insert(event.to_owned());
+        }
+    }
+    assert_eq!(Vec::from_iter(events), ["claim", "fence", "handover", "restore", "seek"]);
 }

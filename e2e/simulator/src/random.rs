@@ -5,12 +5,9 @@ use std::ops::RangeInclusive;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-/// Seconds since a run began. Each is one turn for everybody.
-pub type Time = u64;
+pub struct Random(SmallRng);
 
-pub struct Dice(SmallRng);
-
-impl Dice {
+impl Random {
     pub fn new(seed: u64) -> Self {
         Self(SmallRng::seed_from_u64(seed))
     }
@@ -26,17 +23,5 @@ impl Dice {
     pub fn pick<'a, T>(&mut self, items: &'a mut [T]) -> Option<&'a mut T> {
         let last = items.len().checked_sub(1)?;
         items.get_mut(self.within(0..=last as u64) as usize)
-    }
-}
-
-/// A fault that lasts for a while.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Spell {
-    pub until: Time,
-}
-
-impl Spell {
-    pub fn holds(self, now: Time) -> bool {
-        now < self.until
     }
 }

@@ -1,0 +1,211 @@
+//! Judges a run by what reached the sinks and what the operator recorded. It believes no report of progress, and calls
+//! none of the logic that it checks.
+
+mod records;
+mod seeks;
+mod upgrades;
+
+use lockstep_crds::contract::Report;
+use lockstep_crds::spec::{Offsets, Seek};
+use lockstep_operator::plan::{RevisionPhase, SeekVerdict, State};
+use lockstep_protocol::{Change, Entry, Partition};
+
+use self::records::RecordChecker;
+use self::seeks::SeekChecker;
+use self::upgrades::UpgradeChecker;
+use crate::api::Api;
+use crate::kafka::{Kafka, SOURCE};
+use crate::sinks::{LedgerId, Row, Sinks};
+use crate::spec::{RevisionId, RevisionSpec, Target};
+use crate::time::Seconds;
+
+/// `Err` says which promise was broken.
+type Checked = Result<(), String>;
+
+fn require(holds: bool, violation: impl FnOnce() -> String) -> Checked {
+    if holds { Ok(()) } else { Err(violation()) }
+}
+
+/// No claim lowers an entry's epoch, and no commit is stored once another worker has claimed.
+fn check_fencing(
+    target: Target,
+    change: &Change,
+    partition: &Partition,
+    before: Option<&Entry>,
+    after: &Entry,
+) -> Checked {
+    let Some(before) = before else { return Ok(()) };
+    require(after.epoch >= before.epoch, || {
+        format!("an epoch fell: {target:?} {partition}, from {} to {}", before.epoch, after.epoch)
+    })?;
+    let Change::Commit(commit) = change else { return Ok(()) };
+    let epoch = commit.advances[partition].epoch;
+    require(epoch == before.epoch, || {
+        format!(
+            "a commit after being fenced: {target:?} {partition}, at epoch {epoch} after a claim at {}",
+            before.epoch
+        )
+    })
+}
+
+/// How much has happened, to show that the runs are not idle.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub rows: u64,
+    /// Rows that aggregations wrote to their targets.
+    pub totals: u64,
+    /// Batches that were closed by their size, after each of which a first stage reads ahead.
+    pub full_batches: u64,
+    pub promotions: u64,
+    pub failed_upgrades: u64,
+    /// Positions that a seek moved.
+    pub seeks: u64,
+    pub completed_runs: u64,
+}
+
+pub struct Checker {
+    /// The first promise that was broken.
+    pub violation: Option<String>,
+    pub counts: Counts,
+    records: RecordChecker,
+    seeks: SeekChecker,
+    upgrades: UpgradeChecker,
+}
+
+impl Checker {
+    pub fn new(ending_offsets: Option<Offsets>) -> Self {
+        Self {
+            violation: None,
+            counts: Counts::default(),
+            records: RecordChecker::new(ending_offsets),
+            seeks: SeekChecker::default(),
+            upgrades: UpgradeChecker::default(),
+        }
+    }
+
+    pub fn fail(&mut self, violation: String) {
+        self.violation.get_or_insert(violation);
+    }
+
+    fn note(&mut self, checked: Checked) {
+        if let Err(violation) = checked {
+            self.fail(violation);
+        }
+    }
+
+    /// Sees the rows that a transaction has stored.
+    pub fn on_rows(&mut self, ledger: LedgerId, writer: RevisionId, rows: &[(Partition, Row)]) {
+        for (origin, row) in rows {
+            let checked = self.records.check_row(ledger.target, row);
+            self.note(checked);
+            let checked = self.upgrades.check_writer(ledger, origin, writer);
+            self.note(checked);
+            match row {
+                Row::Copy { .. } => self.counts.rows += 1,
+                Row::Group { .. } => self.counts.totals += 1,
+                Row::Message(..) => {}
+            }
+        }
+    }
+
+    /// Sees an entry that a transaction has stored.
+    pub fn on_entry(
+        &mut self,
+        target: Target,
+        change: &Change,
+        partition: &Partition,
+        before: Option<&Entry>,
+        after: &Entry,
+        kafka: &Kafka,
+    ) {
+        self.note(check_fencing(target, change, partition, before, after));
+        let checked = self.records.check_entry(target, partition, before, after);
+        self.note(checked);
+        let (Change::Claim(_), Some(before), SOURCE) = (change, before, partition.topic.as_str()) else { return };
+        let checked = self.seeks.check_claim(target, partition.index, before, after, kafka);
+        self.note(checked);
+        if after.until != before.until {
+            self.counts.seeks += 1;
+        }
+        // A seek to where a partition already stands shows only in its origin.
+        if after.until != before.until || after.origin != before.origin {
+            self.upgrades.on_seek(target, partition.index);
+            let checked = self.records.check_seek(target, partition.index, before, after);
+            self.note(checked);
+        }
+    }
+
+    /// Sees the rows that a shadow has tried.
+    pub fn on_rehearsal(&mut self, target: Target, revision: RevisionId, rows: &[(Partition, Row)], now: Seconds) {
+        for (_, row) in rows {
+            if let Row::Copy { partition, offset } = *row {
+                self.upgrades.on_shadow_read(revision, target, partition, offset + 1, now);
+            }
+        }
+    }
+
+    /// A worker reports a broken invariant as a fault of Lockstep's.
+    pub fn on_report(&mut self, report: &Report) {
+        let problems = report.outputs.iter().flat_map(|output| &output.progress.problems);
+        for problem in problems.filter(|problem| problem.message.starts_with("Lockstep has a fault")) {
+            self.fail(problem.message.clone());
+        }
+    }
+
+    pub fn on_added_partitions(&mut self) {
+        self.records.allow_late_records();
+    }
+
+    pub fn on_seek_request(&mut self, seek: &Seek, api: &Api, kafka: &Kafka) {
+        self.seeks.on_request(seek, api, kafka, self.records.started_partitions());
+    }
+
+    pub fn on_approval(&mut self, revision: RevisionId) {
+        self.upgrades.on_approval(revision);
+    }
+
+    /// A number never stands for two versions of the spec.
+    pub fn on_revision(&mut self, number: u32, spec: &RevisionSpec, api: &Api) {
+        if api.revisions.get(&number).is_some_and(|stored| stored != spec) {
+            self.fail(format!("revision {number} was made twice"));
+        }
+    }
+
+    /// Sees the operator's state just before it replaces the one in `api`.
+    pub fn on_state(&mut self, after: &State, api: &Api, kafka: &Kafka, sinks: &Sinks, now: Seconds) {
+        let before = &api.state;
+        if after.assignment() != api.assignment && after.epoch <= before.epoch {
+            self.fail(format!("an assignment changed without a higher epoch than {}", before.epoch));
+        }
+        if let (SeekVerdict::Accepted, Some(seek)) = (&after.seek_verdict, &after.settings.seek) {
+            self.seeks.on_accepted(&seek.request);
+        }
+        let checked = self.upgrades.check_state(after, api, &self.records, kafka, sinks, now);
+        self.note(checked);
+
+        let is_completed =
+            |state: &State| state.active.as_ref().is_some_and(|active| active.phase == RevisionPhase::Completed);
+        let number = |state: &State| state.active.as_ref().map(|active| active.number());
+        if is_completed(after) && !is_completed(before) {
+            self.counts.completed_runs += 1;
+            let targets = number(after).map(|number| api.revisions[&number].targets.as_slice()).unwrap_or_default();
+            if let Some(missing) = targets.iter().find_map(|&target| self.records.what_is_missing(target, kafka)) {
+                self.fail(format!("the run was called complete too early: {missing}"));
+            }
+        }
+        if before.candidate.as_ref().is_some_and(|candidate| Some(candidate.number()) == number(after)) {
+            self.counts.promotions += 1;
+        }
+        if before.failed_upgrade.is_none() && after.failed_upgrade.is_some() {
+            self.counts.failed_upgrades += 1;
+        }
+    }
+
+    /// What the spec's targets still lack, once the producers have stopped.
+    pub fn what_is_missing(&self, api: &Api, kafka: &Kafka) -> Option<String> {
+        let mut targets = api.spec.revision.targets.iter();
+        targets
+            .find_map(|&target| self.records.what_is_missing(target, kafka))
+            .or_else(|| self.seeks.what_is_missing(api))
+    }
+}

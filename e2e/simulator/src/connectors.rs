@@ -1,0 +1,263 @@
+//! The clients through which a simulated worker reaches the world. Any call may take a while, in either direction.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::RecordBatch;
+use async_trait::async_trait;
+use lockstep_connector::sink::{Rejection, Sink, SinkBatch, SinkContext, Writer};
+use lockstep_connector::source::{Fetched, ReadLimits, Reader, TopicClient};
+use lockstep_connector::{Error, Result, Secrets};
+use lockstep_crds::spec::{KafkaSource, PartitionOffset, Table, Wasm};
+use lockstep_protocol::{Change, Cursor, Entries, LogBounds, Partition, Topic, Topics};
+use lockstep_runtime::{Clock, Connectors};
+use tokio_util::sync::CancellationToken;
+
+use crate::kafka::{Kafka, Log, SOURCE};
+use crate::process::ProcessHandle;
+use crate::sinks::{self, LedgerId, Transaction};
+use crate::spec::{Quality, RevisionId, RevisionSpec};
+use crate::time::TICK;
+use crate::world::SharedWorld;
+
+/// A worker's link to Kafka and the sinks.
+#[derive(Clone)]
+pub struct Network {
+    pub world: SharedWorld,
+    pub process: ProcessHandle,
+}
+
+impl Network {
+    /// Now and then a request or a reply is on its way for long enough that a fault can come in between.
+    async fn latency(&self) {
+        let ticks = {
+            let random = &mut self.world.lock().random;
+            if random.percent(15) { random.within(1..=4) } else { 0 }
+        };
+        self.process.sleep(TICK * ticks as u32).await;
+    }
+
+    async fn call_kafka<T>(&self, call: impl FnOnce(&mut Kafka) -> T) -> Result<T> {
+        let answer = {
+            let mut world = self.world.lock();
+            if world.kafka.down.holds(world.now) { None } else { Some(call(&mut world.kafka)) }
+        };
+        self.latency().await;
+        answer.ok_or_else(|| Error::Outage("Kafka is down".to_owned()))
+    }
+}
+
+pub struct SimulatedConnectors {
+    pub network: Network,
+    pub revision: RevisionId,
+    pub spec: RevisionSpec,
+}
+
+impl SimulatedConnectors {
+    fn open(&self, output: &str, internal_stage: Option<u32>) -> Box<dyn Sink> {
+        let target = *self.spec.targets.iter().find(|target| target.output == output).expect("the spec has the output");
+        Box::new(SimulatedSink {
+            network: self.network.clone(),
+            ledger: LedgerId { target, internal_stage },
+            revision: self.revision,
+            is_slow: self.spec.quality == Quality::Slow,
+        })
+    }
+}
+
+#[async_trait]
+impl Connectors for SimulatedConnectors {
+    fn topic_client(&self, spec: &KafkaSource, _: &Secrets) -> Result<Arc<dyn TopicClient>> {
+        let topics = spec.named_topics().into_iter().map(str::to_owned).collect();
+        Ok(Arc::new(SimulatedTopicClient { network: self.network.clone(), topics }))
+    }
+
+    fn sink(&self, context: &SinkContext, _: bool) -> Result<Box<dyn Sink>> {
+        Ok(self.open(&context.output.name, None))
+    }
+
+    /// The stage's ledger is named `OUTPUT.DIGEST.STAGE`.
+    fn internal_topic_sink(&self, context: &SinkContext, _: &str) -> Result<Box<dyn Sink>> {
+        let parts: Vec<_> = context.output.name.split('.').collect();
+        Ok(self.open(parts[0], Some(parts[2].parse().expect("the stage is a number"))))
+    }
+
+    fn dead_letter_writer(&self, _: &SinkContext) -> Result<Box<dyn Writer>> {
+        Err(Error::Invalid("the simulator has no dead letters".to_owned()))
+    }
+
+    async fn load_table(&self, _: &Table, _: &Secrets, _: usize) -> Result<RecordBatch> {
+        Err(Error::Invalid("the simulator has no static tables".to_owned()))
+    }
+
+    async fn load_module(&self, _: &Wasm, _: &Secrets, _: usize) -> Result<Vec<u8>> {
+        Err(Error::Invalid("the simulator has no functions".to_owned()))
+    }
+}
+
+struct SimulatedTopicClient {
+    network: Network,
+    topics: Vec<String>,
+}
+
+#[async_trait]
+impl TopicClient for SimulatedTopicClient {
+    async fn topics(&self) -> Result<Topics> {
+        let describe = |kafka: &Kafka, name: &String| {
+            Some((name.clone(), Topic { partitions: kafka.topics.get(name)?.len() as i32, ..Topic::default() }))
+        };
+        self.network.call_kafka(|kafka| self.topics.iter().filter_map(|name| describe(kafka, name)).collect()).await
+    }
+
+    async fn bounds(&self, partitions: &[Partition]) -> Result<BTreeMap<Partition, LogBounds>> {
+        let look_up = |kafka: &Kafka, partition: &Partition| Some((partition.clone(), kafka.log(partition)?.bounds()));
+        self.network.call_kafka(|kafka| partitions.iter().filter_map(|at| look_up(kafka, at)).collect()).await
+    }
+
+    async fn resolve(&self, offsets: &BTreeMap<Partition, PartitionOffset>) -> Result<BTreeMap<Partition, i64>> {
+        let resolve = |kafka: &Kafka, partition: &Partition, offset: PartitionOffset| {
+            let log = kafka.log(partition).expect("only a partition that exists is looked up");
+            match offset {
+                PartitionOffset::Earliest => log.start,
+                PartitionOffset::Latest => log.end(),
+                PartitionOffset::Exact(offset) => offset,
+                PartitionOffset::At(_) => unreachable!("no simulated spec names a time"),
+            }
+        };
+        let all =
+            |kafka: &mut Kafka| offsets.iter().map(|(at, &offset)| (at.clone(), resolve(kafka, at, offset))).collect();
+        self.network.call_kafka(all).await
+    }
+
+    async fn copy_positions(&self, _: &str, _: &BTreeMap<Partition, i64>) -> Result<()> {
+        self.network.call_kafka(|_| ()).await
+    }
+
+    async fn create_topic(&self, name: &str, partitions: i32, _: usize, _: bool) -> Result<()> {
+        let create = |kafka: &mut Kafka| {
+            kafka.topics.entry(name.to_owned()).or_insert(vec![Log::default(); partitions as usize]);
+        };
+        self.network.call_kafka(create).await
+    }
+
+    async fn check_topic(&self, _: &str, _: bool) -> Result<()> {
+        Ok(())
+    }
+
+    async fn replicas(&self, _: &KafkaSource, _: Option<&str>) -> Result<usize> {
+        Ok(1)
+    }
+
+    async fn replication_warning(&self, _: &str, _: usize) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    async fn tombstone_retention(&self, _: &str) -> Result<Option<Duration>> {
+        Ok(None)
+    }
+
+    async fn trim(&self, positions: &BTreeMap<Partition, i64>) -> Result<()> {
+        let trim = |kafka: &mut Kafka| {
+            for (partition, &position) in positions {
+                let log = kafka.log_mut(partition);
+                log.start = log.start.max(position);
+            }
+        };
+        self.network.call_kafka(trim).await
+    }
+
+    fn reader(&self, _: bool) -> Arc<dyn Reader> {
+        Arc::new(self.network.clone())
+    }
+}
+
+#[async_trait]
+impl Reader for Network {
+    async fn read(
+        &self,
+        cursors: &BTreeMap<Partition, Cursor>,
+        limits: &ReadLimits,
+        close: &CancellationToken,
+    ) -> Result<Fetched> {
+        if !self.world.lock().kafka.can_close_batch(cursors, limits.max_records) {
+            close.run_until_cancelled(self.process.sleep_until(limits.deadline)).await;
+        }
+        if cursors.is_empty() {
+            return Ok(self.world.lock().kafka.read(cursors, limits.max_records, 0));
+        }
+        let first_turn = self.world.lock().random.within(0..=cursors.len() as u64) as usize;
+        let fetched = self.call_kafka(|kafka| kafka.read(cursors, limits.max_records, first_turn)).await?;
+        if fetched.full {
+            self.world.lock().checker.counts.full_batches += 1;
+        }
+        Ok(fetched)
+    }
+}
+
+struct SimulatedSink {
+    network: Network,
+    ledger: LedgerId,
+    revision: RevisionId,
+    is_slow: bool,
+}
+
+impl SimulatedSink {
+    fn outage() -> Error {
+        Error::Outage("the sink did not answer".to_owned())
+    }
+
+    /// Turns a batch into rows, which for a slow revision takes a second.
+    async fn rows_of(&self, batch: &SinkBatch) -> Vec<(Partition, sinks::Row)> {
+        let rows = sinks::rows_of(batch, self.ledger);
+        if self.is_slow && rows.iter().any(|(origin, _)| origin.topic == SOURCE) {
+            self.network.process.sleep(Duration::from_secs(1)).await;
+        }
+        rows
+    }
+}
+
+#[async_trait]
+impl Sink for SimulatedSink {
+    async fn read(&mut self) -> Result<Entries> {
+        let entries = {
+            let world = self.network.world.lock();
+            if world.is_down(self.ledger) {
+                return Err(Self::outage());
+            }
+            world.sinks.ledgers.get(&self.ledger).cloned().unwrap_or_default()
+        };
+        self.network.latency().await;
+        Ok(entries)
+    }
+
+    async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries> {
+        let rows = match batch {
+            Some(batch) => self.rows_of(batch).await,
+            None => Vec::new(),
+        };
+        self.network.latency().await;
+        let transaction = Transaction { ledger: self.ledger, writer: self.revision, change: change.clone(), rows };
+        let reply = self.network.world.lock().send(transaction);
+        self.network.latency().await;
+        reply.ok_or_else(Self::outage)
+    }
+
+    async fn rehearse(&mut self, batch: &SinkBatch) -> Result<Vec<Rejection>> {
+        let rows = self.rows_of(batch).await;
+        let world = &mut *self.network.world.lock();
+        if world.is_down(self.ledger) {
+            return Err(Self::outage());
+        }
+        world.checker.on_rehearsal(self.ledger.target, self.revision, &rows, world.now);
+        Ok(Vec::new())
+    }
+
+    async fn other_outputs(&mut self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    fn how_to_clear(&self) -> String {
+        "choose another seed".to_owned()
+    }
+}

@@ -1,0 +1,94 @@
+//! The sinks' side of a commit: their ledgers, and the atomic write.
+
+use std::collections::BTreeMap;
+
+use arrow::array::{Array, AsArray};
+use arrow::datatypes::{Int32Type, Int64Type};
+use lockstep_connector::sink::SinkBatch;
+use lockstep_protocol::{Change, Entries, Partition};
+
+use crate::kafka::Record;
+use crate::spec::{QueryKind, RevisionId, Target};
+use crate::time::FaultWindow;
+
+/// Names the ledger of one stage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LedgerId {
+    pub target: Target,
+    /// For a stage that writes internal topics, its number. `None` for the stage that writes the target.
+    pub internal_stage: Option<u32>,
+}
+
+/// One row that a stage writes.
+#[derive(Clone, Debug)]
+pub enum Row {
+    /// What a query that copies records makes of one.
+    Copy { partition: i32, offset: i64 },
+    /// A group's total, or a window's.
+    Group { key: i64, count: i64, sum: i64 },
+    /// A record for an internal topic.
+    Message(Partition, Record),
+}
+
+/// A change to a ledger, with the rows that stand or fall with it.
+#[derive(Clone, Debug)]
+pub struct Transaction {
+    pub ledger: LedgerId,
+    pub writer: RevisionId,
+    pub change: Change,
+    /// Each with the partition that it was made from.
+    pub rows: Vec<(Partition, Row)>,
+}
+
+#[derive(Default)]
+pub struct Sinks {
+    pub ledgers: BTreeMap<LedgerId, Entries>,
+    pub down: FaultWindow,
+}
+
+impl Sinks {
+    /// The entries of these partitions.
+    pub fn entries(&self, ledger: LedgerId, partitions: Vec<Partition>) -> Entries {
+        let Some(ledger) = self.ledgers.get(&ledger) else { return Entries::new() };
+        partitions
+            .into_iter()
+            .filter_map(|partition| Some((partition.clone(), ledger.get(&partition)?.clone())))
+            .collect()
+    }
+}
+
+/// The entries that a change stores. A database takes a commit whole or not at all. Kafka's ledger, which the stages of an
+/// aggregation have, takes each partition's part by itself.
+pub fn decide(transaction: &Transaction, stored: &Entries) -> Entries {
+    let change = &transaction.change;
+    if transaction.ledger.internal_stage.is_none() || !matches!(change, Change::Commit(_)) {
+        return change.decide(stored).unwrap_or_default();
+    }
+    let parts = change.partitions().into_iter().map(|partition| change.only(|other| *other == partition));
+    parts.filter_map(|part| part.decide(stored)).flatten().collect()
+}
+
+/// The rows of a batch, each with the partition that it was made from.
+pub fn rows_of(batch: &SinkBatch, ledger: LedgerId) -> Vec<(Partition, Row)> {
+    let SinkBatch { rows, records, origins, .. } = batch;
+    let origin = |row: usize| {
+        let record = origins.as_ref().expect("no simulated query is merged in its table")[row] as usize;
+        let index = records["partition"].as_primitive::<Int32Type>().value(record);
+        Partition::new(records["topic"].as_string::<i32>().value(record), index)
+    };
+    let partition = |row| rows["partition"].as_primitive::<Int32Type>().value(row);
+    let number = |column: &str, row| rows[column].as_primitive::<Int64Type>().value(row);
+    let bytes =
+        |column: &str, row| rows[column].is_valid(row).then(|| rows[column].as_binary::<i32>().value(row).to_vec());
+    let row = |row| {
+        if ledger.internal_stage.is_some() {
+            let to = Partition::new(rows["topic"].as_string::<i32>().value(row), partition(row));
+            Row::Message(to, Record { key: bytes("key", row), value: bytes("value", row), written_at: 0 })
+        } else if ledger.target.query == QueryKind::Copy {
+            Row::Copy { partition: partition(row), offset: number("offset", row) }
+        } else {
+            Row::Group { key: number("k", row), count: number("n", row), sum: number("total", row) }
+        }
+    };
+    (0..rows.num_rows()).map(|index| (origin(index), row(index))).collect()
+}
