@@ -54,7 +54,8 @@ impl<'a> Pass<'a> {
         self.publish_deferred_seek();
         let evictions = self.evict();
         let recorded_epoch = self.observed.state.epoch;
-        if self.needed_epoch > recorded_epoch || !self.is_published() {
+        let has_changed = !self.is_published() || self.state.is_handing_over() != self.observed.state.is_handing_over();
+        if has_changed || self.needed_epoch > recorded_epoch {
             self.state.epoch = recorded_epoch.next().max(self.needed_epoch);
         }
         let liveness = self.state.active.clone().map(|active| self.liveness(&active));

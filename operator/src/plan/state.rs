@@ -143,8 +143,7 @@ impl State {
             epoch: self.epoch,
             active: self.active.as_ref().map(|revision| revision.worker_set.clone()).unwrap_or_default(),
             candidate: self.candidate.as_ref().map(|revision| revision.worker_set.clone()),
-            is_handing_over: self.candidate.is_some()
-                && self.active.as_ref().is_some_and(|active| active.phase < RevisionPhase::Established),
+            is_handing_over: self.is_handing_over(),
             seek: if shows_seek { self.settings.seek.clone() } else { None },
             seek_is_held: self.held_seek().is_some(),
         }
@@ -178,6 +177,11 @@ impl State {
     pub fn has_partitions(&self, worker: WorkerId) -> bool {
         self.revision(worker.revision)
             .is_some_and(|revision| revision.running && revision.worker_set.workers.contains_key(&worker.ordinal))
+    }
+
+    /// Whether a candidate runs while the active revision has yet to claim every partition.
+    pub(super) fn is_handing_over(&self) -> bool {
+        self.candidate.is_some() && self.active.as_ref().is_some_and(|active| active.phase < RevisionPhase::Established)
     }
 
     /// The active revision and the candidate.

@@ -9,7 +9,6 @@ mod tests;
 
 use std::collections::BTreeSet;
 
-use lockstep_crds::contract::Assignment;
 use lockstep_crds::spec::{Promotion, Strategy};
 use lockstep_protocol::{Epoch, HighestClaim, Partition};
 
@@ -100,9 +99,7 @@ fn check_epoch(before: &State, after: &State) -> Result<(), BrokenInvariant> {
     if is_above(after.epoch, before.epoch) {
         return Ok(());
     }
-    // `is_handing_over` moves no partition and fences nobody, so it may change within an epoch.
-    let fenced_part = |state: &State| Assignment { is_handing_over: false, ..state.assignment() };
-    if fenced_part(after) != fenced_part(before) {
+    if after.assignment() != before.assignment() {
         return Err(BrokenInvariant::AssignmentChangedInEpoch { epoch: after.epoch });
     }
     Ok(())
