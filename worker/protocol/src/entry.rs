@@ -82,6 +82,10 @@ pub struct CommitMetadata {
     /// Set once a stage has passed on all that a run which ends will send it. It names that run.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub drained: Option<String>,
+    /// A digest of what a merge wrote to its changelog. Two workers at one epoch may commit the same range and close
+    /// different windows, and by this the one that was refused does not take the other's commit for its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub changelog_digest: Option<u64>,
 }
 
 /// A jump of a watermark that does not count yet. Times are in microseconds.

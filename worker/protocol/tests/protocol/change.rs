@@ -1,5 +1,6 @@
 use lockstep_protocol::{
-    Change, Claim, Commit, Entries, Epoch, OffsetRange, Owner, Partition, PartitionCommit, Start, TopicIdentity,
+    Change, Claim, Commit, CommitMetadata, Entries, Entry, Epoch, OffsetRange, Owner, Partition, PartitionCommit,
+    Start, TopicIdentity,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -48,6 +49,20 @@ fn one_stale_range_refuses_the_whole_commit() {
     apply(&mut ledger, &claim(1));
     assert!(!apply(&mut ledger, &commit([advance(1, 0, 4), advance(1, 1, 4)])));
     assert!(apply(&mut ledger, &commit([advance(1, 0, 4), advance(1, 0, 4)])));
+}
+
+#[test]
+fn a_merge_does_not_take_another_workers_commit_of_the_same_range_for_its_own() {
+    let [own, other] = [1, 2].map(|digest| {
+        let stage = CommitMetadata { steps: 1, changelog_digest: Some(digest), ..CommitMetadata::default() };
+        Commit { advances: [(partition(0), PartitionCommit { stage: Some(stage), ..advance(1, 0, 4) })].into() }
+    });
+    let mut ledger = Entries::new();
+    apply(&mut ledger, &claim(1));
+    assert!(apply(&mut ledger, &Change::Commit(other.clone())));
+    assert!(!apply(&mut ledger, &Change::Commit(own.clone())));
+    let stored = Entry::decode(&ledger[&partition(0)].encode()).unwrap();
+    assert_eq!([own, other].map(|commit| commit.made(&partition(0), &stored)), [false, true]);
 }
 
 proptest! {

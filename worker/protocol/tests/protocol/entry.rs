@@ -40,6 +40,7 @@ fn entries() -> [Entry; 2] {
             jump: None,
             late_records: 2,
             drained: Some("d".into()),
+            changelog_digest: None,
         }),
         lost_records: 1,
         last_gap: Some(OffsetRange { from: 1, until: 2 }),

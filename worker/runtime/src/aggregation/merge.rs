@@ -1,6 +1,7 @@
 //! The stage that merges partial aggregates into state. Its changelog and its results commit with its position.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use lockstep_connector::sink::DeadLetter;
 use lockstep_connector::source::{Fetched, TopicClient};
 use lockstep_crds::spec::BadRecordPolicy;
 use lockstep_protocol::{CommitMetadata, Entries, Entry, OffsetRange, Partition, Problem, ProblemKind, RangeRead};
-use lockstep_sql::{LateRecords, MergeOutput};
+use lockstep_sql::{LateRecords, MergeOutput, Message};
 
 use crate::aggregation::end_of_input::{EndOfInput, EndSignal};
 use crate::aggregation::idleness::{IDLE_CHECK_INTERVAL, Idleness};
@@ -232,8 +233,18 @@ fn metadata_after(entry: &Entry, output: &MergeOutput, end: Option<EndOfInput>) 
         steps: stored.steps + 1,
         late_records: stored.late_records + output.late.iter().map(|late| late.records).sum::<u64>(),
         drained: end.map(|end| end.run).or(stored.drained),
+        changelog_digest: Some(digest(&output.changelog)),
         ..CommitMetadata::default()
     }
+}
+
+/// A digest is only ever compared with one that the same process made, so the way of making it may change.
+fn digest(messages: &[Message]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    for message in messages {
+        (&message.key, &message.value).hash(&mut hasher);
+    }
+    hasher.finish()
 }
 
 /// By now the late records are merged into one partial aggregate, so the dead letter can only say where they are.
