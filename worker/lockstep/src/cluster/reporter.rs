@@ -92,7 +92,10 @@ impl ReportWriter {
         if self.verified_at.elapsed() >= VERIFY_INTERVAL {
             self.verified_at = Instant::now();
             if let Ok(map) = super::call(self.api.get(&self.name)).await {
-                self.written.take_if(|written| super::data(&map, Report::KEY) != Some(&written.encode()));
+                let stored = super::data(&map, Report::KEY);
+                if self.written.as_ref().is_some_and(|written| stored != Some(&written.encode())) {
+                    self.written = None;
+                }
             }
         }
     }

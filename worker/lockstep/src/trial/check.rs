@@ -100,11 +100,13 @@ fn merge_name(role: ColumnRole) -> &'static str {
 }
 
 fn describe(spec: &Output, query: &Query, format: Format) -> Result<(), Failure> {
-    let (schema, types) = (query.schema(), query.type_names());
+    let schema = query.schema();
+    let types = query.type_names();
     let merge = |index: usize| query.aggregate().map(|aggregate| merge_name(aggregate.columns[index]));
     let columns =
         schema.fields().iter().zip(&types).enumerate().map(|(index, (field, kind))| (field.name(), kind, merge(index)));
-    let (sink, delivery) = (spec.sink.kind().map_or("", SinkKind::name), format!("{:?}", spec.delivery_in_force()));
+    let sink = spec.sink.kind().map_or("", SinkKind::name);
+    let delivery = format!("{:?}", spec.delivery_in_force());
     let bad_records = format!("{:?}", spec.bad_records.policy);
     let state = match (query.staged(), query.aggregate()) {
         (Some(_), _) => "through Kafka",

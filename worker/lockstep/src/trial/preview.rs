@@ -44,8 +44,8 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     if let Some(name) = arguments.output_name.as_deref().filter(|name| !names.contains(name)) {
         return Err(Failure::Invalid(format!("the manifest has no output {name}; it has {}", names.join(", "))));
     }
-    let (now_micros, topic) =
-        (super::now_micros(), builder.source.spec.named_topics().first().copied().unwrap_or(SAMPLE_TOPIC));
+    let now_micros = super::now_micros();
+    let topic = builder.source.spec.named_topics().first().copied().unwrap_or(SAMPLE_TOPIC);
     let records = arguments.samples.read(topic, now_micros, builder.source.spec.include_headers)?;
     let mut problems = Vec::new();
     for (index, name) in names.iter().enumerate() {
@@ -65,7 +65,8 @@ async fn show(
     format: Format,
 ) -> Result<Vec<Problem>, Failure> {
     let spec = builder.pipeline.spec();
-    let (name, policy) = (&spec.outputs[index].name, spec.outputs[index].bad_records.policy);
+    let name = &spec.outputs[index].name;
+    let policy = spec.outputs[index].bad_records.policy;
     let mut query = match super::plan(builder, index).await {
         Ok(query) => query,
         Err(problem) => return Ok(vec![problem]),
@@ -78,10 +79,13 @@ async fn show(
     let failed = |error| Failure::Failed(format!("output {name}: {error}"));
     let mut preview = rows(&mut query, &input, is_bounded).await.map_err(failed)?;
 
-    let (all, mut stops, mut problems) = (input.records.clone(), BTreeMap::new(), Vec::new());
+    let all = input.records.clone();
+    let mut stops = BTreeMap::new();
+    let mut problems = Vec::new();
     let records = Records::new(&all);
     for bad in &preview.outcome.bad {
-        let (partition, offset) = (records.partition(bad.record), records.offset(bad.record));
+        let partition = records.partition(bad.record);
+        let offset = records.offset(bad.record);
         let reason = print::printable(&bad.reason);
         let text = format!("{name}: the record at offset {offset} of {partition} would {}: {reason}", fate(policy));
         match policy {
@@ -102,7 +106,8 @@ async fn show(
     let read = Records::new(&input.records);
     for record in late {
         let fate = if policy == BadRecordPolicy::DeadLetter { "a dead letter" } else { "dropped" };
-        let (partition, offset) = (read.partition(record), read.offset(record));
+        let partition = read.partition(record);
+        let offset = read.offset(record);
         print::note(&format!("{name}: the record at offset {offset} of {partition} is late, and would be {fate}"));
     }
     for reason in bad_results {

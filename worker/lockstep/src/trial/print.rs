@@ -71,6 +71,12 @@ fn cell(column: &dyn Array, row: usize, zone: Tz) -> Cell {
 /// Escapes control characters, so that a record cannot break the table or steer the terminal.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
-    text.chars().for_each(|c| if c.is_control() { shown.extend(c.escape_default()) } else { shown.push(c) });
+    for c in text.chars() {
+        if c.is_control() {
+            shown.extend(c.escape_default());
+        } else {
+            shown.push(c);
+        }
+    }
     shown
 }

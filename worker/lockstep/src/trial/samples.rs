@@ -77,7 +77,7 @@ impl Samples {
     }
 }
 
-/// What may be right, but is more often a mistake.
+/// Warnings about sample records that may be right, but are more often a mistake.
 fn doubts(records: &[Record]) -> impl Iterator<Item = String> {
     let first = |test: fn(&Record) -> bool| records.iter().position(test).map(|index| index + 1);
     let binary = first(|record| record.value.as_ref().is_some_and(|value| std::str::from_utf8(value).is_err()));

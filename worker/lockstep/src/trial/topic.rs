@@ -16,7 +16,7 @@ use super::MAX_INPUT_BYTES;
 use crate::exit::Failure;
 
 /// How long a read may bring nothing before the brokers count as down.
-const PATIENCE: Duration = Duration::from_secs(30);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 #[group(id = "kafka", conflicts_with = "samples")]
@@ -56,7 +56,7 @@ impl Range {
         let secrets = Secrets::new(self.secrets.clone());
         let read = async {
             let source = KafkaTopicClient::new(&spec, secrets.clone())?;
-            drain(&source, self.cursors(&source).await?, with_headers).await
+            read_all(&source, self.cursors(&source).await?, with_headers).await
         };
         read.await.map(Some).map_err(|failure| match failure {
             Failure::Failed(message) => Failure::Failed(secrets.redact(&message)),
@@ -91,17 +91,19 @@ impl Range {
     }
 }
 
-async fn drain(
+async fn read_all(
     source: &KafkaTopicClient,
     mut cursors: BTreeMap<Partition, Cursor>,
     with_headers: bool,
 ) -> Result<RecordBatch, Failure> {
-    let (reader, mut batches, mut bytes) = (source.reader(with_headers), Vec::new(), 0);
+    let reader = source.reader(with_headers);
+    let mut batches = Vec::new();
+    let mut bytes = 0;
     loop {
         cursors.retain(|_, cursor| cursor.limit.is_some_and(|limit| cursor.position < limit));
         let Some(waiting) = cursors.keys().next() else { break };
         let limits = ReadLimits {
-            deadline: Instant::now() + PATIENCE,
+            deadline: Instant::now() + READ_TIMEOUT,
             max_records: 100_000,
             max_bytes: 64 << 20,
             max_per_partition: None,
@@ -116,7 +118,7 @@ async fn drain(
         if fetched.ranges.is_empty() {
             return Err(Failure::Failed(format!(
                 "nothing came from {waiting} for {} s; check the brokers",
-                PATIENCE.as_secs()
+                READ_TIMEOUT.as_secs()
             )));
         }
         bytes += fetched
