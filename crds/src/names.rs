@@ -28,7 +28,7 @@ pub fn digest<'a>(texts: impl IntoIterator<Item = &'a str>) -> String {
     hex::encode(&hash.finalize()[..8])
 }
 
-/// What the names of a pipeline's objects start with: its name, or a part of it and a digest where that would not
+/// The prefix of the names of a pipeline's objects: its name, or a part of it and a digest where that would not
 /// do for a pod.
 pub fn stem(pipeline: &str) -> String {
     if pipeline.len() <= STEM_BYTES && !pipeline.contains('.') {
@@ -55,7 +55,8 @@ pub fn assignment(pipeline: &str) -> String {
 
 /// The ConfigMap that shows every committed range.
 pub fn offsets(pipeline: &str) -> String {
-    Some(format!("{pipeline}-offsets")).filter(|name| name.len() <= 253).unwrap_or_else(|| stem(pipeline) + "-offsets")
+    let name = format!("{pipeline}-offsets");
+    if name.len() <= 253 { name } else { stem(pipeline) + "-offsets" }
 }
 
 /// How many partitions of a topic share one ledger ConfigMap. It is part of the stored format.
@@ -66,7 +67,7 @@ pub fn ledger(id: &str, output: &str, topic: &str, partition: i32) -> String {
     format!("lockstep-ledger-{}-{}", digest([id, output, topic]), partition / LEDGER_SHARD_PARTITIONS)
 }
 
-/// What the names of the topics of an aggregation through Kafka start with. It names the id, the output and the target.
+/// The prefix of the internal topics of an aggregation through Kafka. It names the id, the output and the target.
 pub fn aggregation(id: &str, output: &Output) -> String {
     let digest = digest([id, &output.name, output.sink.name(), output.sink.target()]);
     let legible: String =

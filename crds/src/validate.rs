@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::spec::{
-    BadRecordPolicy, DeadLetterStore, Delivery, Duration, Function, KafkaSource, Offsets, Output, Part, Setting, Table,
+    BadRecordPolicy, DeadLetterStore, Delivery, Duration, Function, KafkaSource, Offsets, Output, Setting, Table,
     Trigger, parse_zone,
 };
 use crate::{SpecError, StreamPipelineSpec, names};
@@ -21,7 +21,9 @@ fn exactly_one(set: &[bool]) -> bool {
 pub(crate) fn spec(spec: &StreamPipelineSpec) -> Checked {
     let id_fits = |id: &String| (1..=320).contains(&id.len()) && !id.contains(char::is_control);
     require(spec.id.as_ref().is_none_or(id_fits), "spec.id", "give it 1 to 320 bytes, with no control characters")?;
-    spec.time_zone.as_deref().map(parse_zone).transpose().map_err(|cause| SpecError::new("spec.timeZone", cause))?;
+    if let Some(zone) = &spec.time_zone {
+        parse_zone(zone).map_err(|cause| SpecError::new("spec.timeZone", cause))?;
+    }
     source(&spec.source.kafka)?;
     trigger(&spec.trigger, "spec.trigger")?;
     for (list, count, most) in
@@ -48,7 +50,7 @@ pub(crate) fn spec(spec: &StreamPipelineSpec) -> Checked {
     for (index, each) in spec.outputs.iter().enumerate() {
         require(outputs.insert(&each.name), "spec.outputs", "two outputs have the same name; give each its own")?;
         output(each, &format!("spec.outputs[{index}]"))?;
-        feedback(each, &spec.source.kafka, &format!("spec.outputs[{index}]"))?;
+        refuse_feedback_loop(each, &spec.source.kafka, &format!("spec.outputs[{index}]"))?;
     }
     if let Some(seek) = &spec.seek {
         require((1..=63).contains(&seek.request.len()), "spec.seek.request", "give it a name of 1 to 63 bytes")?;
@@ -59,7 +61,7 @@ pub(crate) fn spec(spec: &StreamPipelineSpec) -> Checked {
             ));
         }
     }
-    operations(spec)
+    workers_and_upgrade(spec)
 }
 
 fn source(kafka: &KafkaSource) -> Checked {
@@ -70,12 +72,14 @@ fn source(kafka: &KafkaSource) -> Checked {
         "set exactly one of subscribe, subscribePattern and assign",
     )?;
     require(kafka.bootstrap_servers.literal() != Some(""), at("bootstrapServers"), "name a broker, as host:port")?;
-    let (topics, field) = (kafka.named_topics(), if kafka.assign.is_some() { "assign" } else { "subscribe" });
-    match &kafka.subscribe_pattern {
-        Some(pattern) => drop(regex::Regex::new(pattern).map_err(|error| {
-            SpecError::new(at("subscribePattern"), format!("it is not a regular expression: {error}"))
-        })?),
-        None => require((1..=1000).contains(&topics.len()), at(field), "name 1 to 1000 topics")?,
+    let topics = kafka.named_topics();
+    let field = if kafka.assign.is_some() { "assign" } else { "subscribe" };
+    if let Some(pattern) = &kafka.subscribe_pattern {
+        if let Err(error) = regex::Regex::new(pattern) {
+            return Err(SpecError::new(at("subscribePattern"), format!("it is not a regular expression: {error}")));
+        }
+    } else {
+        require((1..=1000).contains(&topics.len()), at(field), "name 1 to 1000 topics")?;
     }
     for topic in &topics {
         let cause =
@@ -165,7 +169,7 @@ fn output(output: &Output, at: &str) -> Checked {
 }
 
 /// Refuses an output that writes a topic which the pipeline reads, since each record could come round for ever.
-fn feedback(output: &Output, source: &KafkaSource, at: &str) -> Checked {
+fn refuse_feedback_loop(output: &Output, source: &KafkaSource, at: &str) -> Checked {
     let sink = &output.sink;
     if sink.is_on_another_cluster(source) {
         return Ok(());
@@ -185,7 +189,7 @@ fn feedback(output: &Output, source: &KafkaSource, at: &str) -> Checked {
     Ok(())
 }
 
-fn operations(spec: &StreamPipelineSpec) -> Checked {
+fn workers_and_upgrade(spec: &StreamPipelineSpec) -> Checked {
     let workers = &spec.workers;
     require(workers.partitions_per_worker >= 1, "spec.workers.partitionsPerWorker", "make it at least 1")?;
     require(workers.min_replicas >= 1, "spec.workers.minReplicas", "make it at least 1; to stop, set spec.suspend")?;
@@ -194,28 +198,4 @@ fn operations(spec: &StreamPipelineSpec) -> Checked {
     require(spec.upgrade.timeout >= Duration::from_secs(1), "spec.upgrade.timeout", "make it at least 1s")?;
     let tolerance = (0.0..=1.0).contains(&spec.upgrade.bad_record_tolerance);
     require(tolerance, "spec.upgrade.badRecordTolerance", "make it a share between 0 and 1")
-}
-
-impl StreamPipelineSpec {
-    /// The names of the Secrets that the settings refer to.
-    pub fn secret_names(&self) -> BTreeSet<String> {
-        fn collect(value: &serde_json::Value, found: &mut BTreeSet<String>) {
-            match value {
-                serde_json::Value::String(text) => {
-                    found.extend(Setting::split(text).into_iter().flatten().filter_map(|part| match part {
-                        Part::Secret(secret) => Some(secret.name.to_owned()),
-                        Part::Text(_) => None,
-                    }));
-                }
-                serde_json::Value::Array(items) => items.iter().for_each(|item| collect(item, found)),
-                serde_json::Value::Object(map) => map.values().for_each(|item| collect(item, found)),
-                _ => {}
-            }
-        }
-        let connections =
-            serde_json::json!([self.source, self.schema_registry, self.tables, self.functions, self.outputs]);
-        let mut found = BTreeSet::new();
-        collect(&connections, &mut found);
-        found
-    }
 }

@@ -1,9 +1,11 @@
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::fmt;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
+use super::StreamPipelineSpec;
 use crate::names;
 
 /// A connection setting: text in which `${secret:NAME/KEY}` stands for a key of a Secret.
@@ -41,7 +43,7 @@ impl Setting {
         (!self.0.contains(Self::OPENING)).then_some(&self.0)
     }
 
-    pub(crate) fn split(mut text: &str) -> Result<Vec<Part<'_>>, String> {
+    fn split(mut text: &str) -> Result<Vec<Part<'_>>, String> {
         let mut parts = Vec::new();
         while let Some((before, rest)) = text.split_once(Self::OPENING) {
             let (secret, after) = (rest.split_once('}'))
@@ -53,6 +55,40 @@ impl Setting {
         }
         parts.push(Part::Text(text));
         Ok(parts)
+    }
+}
+
+impl StreamPipelineSpec {
+    /// The names of the Secrets that the settings refer to.
+    pub fn secret_names(&self) -> BTreeSet<String> {
+        let connections =
+            serde_json::json!([self.source, self.schema_registry, self.tables, self.functions, self.outputs]);
+        let mut found = BTreeSet::new();
+        collect_secret_names(&connections, &mut found);
+        found
+    }
+}
+
+fn collect_secret_names(value: &serde_json::Value, found: &mut BTreeSet<String>) {
+    match value {
+        serde_json::Value::String(text) => {
+            for part in Setting::split(text).unwrap_or_default() {
+                if let Part::Secret(secret) = part {
+                    found.insert(secret.name.to_owned());
+                }
+            }
+        }
+        serde_json::Value::Array(items) => {
+            for item in items {
+                collect_secret_names(item, found);
+            }
+        }
+        serde_json::Value::Object(fields) => {
+            for field in fields.values() {
+                collect_secret_names(field, found);
+            }
+        }
+        _ => {}
     }
 }
 

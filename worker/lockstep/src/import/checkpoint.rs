@@ -8,7 +8,7 @@ use std::path::Path;
 
 use lockstep_crds::{names, text};
 
-use super::Found;
+use super::ImportedOffsets;
 use crate::trial::print;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
@@ -25,7 +25,7 @@ pub enum Unfinished {
     Skip,
 }
 
-pub fn read(dir: &Path, source: Option<&str>, unfinished: Option<Unfinished>) -> Result<Found, String> {
+pub fn read(dir: &Path, source: Option<&str>, unfinished: Option<Unfinished>) -> Result<ImportedOffsets, String> {
     if !dir.is_dir() {
         return Err(format!(
             "there is no folder {}; copy the query's checkpointLocation to this machine",
@@ -44,8 +44,13 @@ pub fn read(dir: &Path, source: Option<&str>, unfinished: Option<Unfinished>) ->
     Ok(found)
 }
 
-pub(super) fn position(dir: &Path, source: Option<&str>, unfinished: Option<Unfinished>) -> Result<Found, String> {
-    let (committed, begun) = (last_batch(&dir.join("commits"))?, last_batch(&dir.join("offsets"))?);
+pub(super) fn position(
+    dir: &Path,
+    source: Option<&str>,
+    unfinished: Option<Unfinished>,
+) -> Result<ImportedOffsets, String> {
+    let committed = last_batch(&dir.join("commits"))?;
+    let begun = last_batch(&dir.join("offsets"))?;
     if begun.is_none() && !dir.join("sources").is_dir() {
         return Err(format!(
             "{} has no batches in offsets/ and no folder sources/. Give the query's checkpointLocation, copied to this \
@@ -61,20 +66,24 @@ pub(super) fn position(dir: &Path, source: Option<&str>, unfinished: Option<Unfi
         Some(latest) => latest.keys().cloned().collect(),
         None => entries(&dir.join("sources"))?,
     };
-    let id = choose(&ids, source)?;
+    let id = choose_source(&ids, source)?;
     let of_source = |sources: Option<BTreeMap<String, String>>| sources?.remove(id).filter(|line| line != "-");
     let done = match of_source(committed.map(|batch| sources(dir, batch)).transpose()?) {
         Some(line) => kafka_offsets(&line, id)?,
-        None => kafka_offsets(&beginning(dir, id)?, id)?,
+        None => kafka_offsets(&initial_offsets(dir, id)?, id)?,
     };
-    let planned = of_source(latest.filter(|_| begun > committed)).map(|line| kafka_offsets(&line, id)).transpose()?;
-    match planned.filter(|planned| *planned != done) {
-        Some(planned) => settle(done, planned, unfinished),
-        None => Ok(done),
+    if begun > committed
+        && let Some(line) = of_source(latest)
+    {
+        let planned = kafka_offsets(&line, id)?;
+        if planned != done {
+            return resolve_unfinished_batch(done, planned, unfinished);
+        }
     }
+    Ok(done)
 }
 
-fn choose<'a>(ids: &'a BTreeSet<String>, chosen: Option<&str>) -> Result<&'a str, String> {
+fn choose_source<'a>(ids: &'a BTreeSet<String>, chosen: Option<&str>) -> Result<&'a str, String> {
     let mut fitting = ids.iter().filter(|id| chosen.is_none_or(|chosen| chosen == *id));
     match (fitting.next(), fitting.next()) {
         (Some(id), None) => Ok(id),
@@ -83,7 +92,12 @@ fn choose<'a>(ids: &'a BTreeSet<String>, chosen: Option<&str>) -> Result<&'a str
     }
 }
 
-fn settle(mut done: Found, planned: Found, choice: Option<Unfinished>) -> Result<Found, String> {
+/// The offsets to start from when Spark began a batch that it did not commit.
+fn resolve_unfinished_batch(
+    mut done: ImportedOffsets,
+    planned: ImportedOffsets,
+    choice: Option<Unfinished>,
+) -> Result<ImportedOffsets, String> {
     // A partition that was new in that batch was read from its beginning.
     for partition in planned.keys() {
         done.entry(partition.clone()).or_insert(EARLIEST);
@@ -166,7 +180,7 @@ fn sources(dir: &Path, batch: u64) -> Result<BTreeMap<String, String>, String> {
 }
 
 /// Where a source began: a NUL, a version on a line, which Spark 2.1.0 left out, and the offsets.
-fn beginning(dir: &Path, id: &str) -> Result<String, String> {
+fn initial_offsets(dir: &Path, id: &str) -> Result<String, String> {
     let path = dir.join("sources").join(id).join("0");
     let content = content(&path)?;
     let content = content.trim_start_matches('\0').trim();
@@ -177,13 +191,15 @@ fn beginning(dir: &Path, id: &str) -> Result<String, String> {
     }
 }
 
-fn kafka_offsets(line: &str, id: &str) -> Result<Found, String> {
+fn kafka_offsets(line: &str, id: &str) -> Result<ImportedOffsets, String> {
     let topics: BTreeMap<String, BTreeMap<String, i64>> = serde_json::from_str(line).map_err(|_| {
         format!("source {id} does not have Kafka's offsets, but `{line:.80}`; pick another with --source")
     })?;
-    let mut found = Found::new();
+    let mut found = ImportedOffsets::new();
     for (topic, offsets) in &topics {
-        offsets.iter().try_for_each(|(index, offset)| super::add(&mut found, topic, index, &offset.to_string()))?;
+        for (index, offset) in offsets {
+            super::add(&mut found, topic, index, &offset.to_string())?;
+        }
     }
     Ok(found)
 }

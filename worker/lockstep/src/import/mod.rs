@@ -24,7 +24,7 @@ pub const EXAMPLES: &str = "Examples:
   lockstep offsets import --url postgres://db/jobs --query 'SELECT topic, part AS partition, off AS offset FROM saved'";
 
 /// The next offset to read in each partition.
-type Found = BTreeMap<Partition, i64>;
+type ImportedOffsets = BTreeMap<Partition, i64>;
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("origin").required(true).args(["spark_checkpoint", "zookeeper_string", "group", "url"])))]
@@ -75,7 +75,10 @@ fn property(text: &str) -> Result<(String, String), &'static str> {
 }
 
 fn topic(name: &str) -> Result<String, &'static str> {
-    names::is_topic(name).then(|| name.to_owned()).ok_or("a topic's name has letters, digits, `.`, `_` and `-`")
+    if !names::is_topic(name) {
+        return Err("a topic's name has letters, digits, `.`, `_` and `-`");
+    }
+    Ok(name.to_owned())
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
@@ -90,7 +93,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         return Err(Failure::Failed(format!("no offsets were found{of_topic}; check the names that you gave")));
     }
     if arguments.last_read {
-        found.values_mut().for_each(|offset| *offset = offset.saturating_add(1));
+        for offset in found.values_mut() {
+            *offset = offset.saturating_add(1);
+        }
     }
     if arguments.output == Format::Table {
         let mut table = print::table(["topic", "partition", "offset"]);
@@ -104,7 +109,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     print::lines([Offsets::Each(topics).to_string()])
 }
 
-async fn read(arguments: &Arguments, secrets: &Secrets) -> Result<Found, Failure> {
+async fn read(arguments: &Arguments, secrets: &Secrets) -> Result<ImportedOffsets, Failure> {
     let topic = arguments.topic.as_deref();
     if let Some(dir) = &arguments.spark_checkpoint {
         checkpoint::read(dir, arguments.source.as_deref(), arguments.unfinished_batch).map_err(Failure::Failed)
@@ -128,8 +133,8 @@ async fn read(arguments: &Arguments, secrets: &Secrets) -> Result<Found, Failure
     }
 }
 
-fn zookeeper(text: &str, topic: &str) -> Result<Found, String> {
-    let mut found = Found::new();
+fn zookeeper(text: &str, topic: &str) -> Result<ImportedOffsets, String> {
+    let mut found = ImportedOffsets::new();
     for pair in text.split(',').filter(|pair| !pair.trim().is_empty()) {
         let (index, offset) = (pair.split_once(':'))
             .ok_or_else(|| format!("`{pair}` is not PARTITION:OFFSET; write it as in 0:123,1:456"))?;
@@ -138,11 +143,11 @@ fn zookeeper(text: &str, topic: &str) -> Result<Found, String> {
     Ok(found)
 }
 
-/// Takes in one offset. Two for one partition are refused, since either choice could lose or repeat records.
-fn add(found: &mut Found, name: &str, index: &str, offset: &str) -> Result<(), String> {
+/// Adds one offset. Two for one partition are refused, since either choice could lose or repeat records.
+fn add(found: &mut ImportedOffsets, name: &str, index: &str, offset: &str) -> Result<(), String> {
     let name = topic(name.trim()).map_err(|cause| format!("`{name:.80}` is no topic: {cause}"))?;
-    let partition = Partition::new(name, whole("partition", index)?);
-    let offset = whole("offset", offset)?;
+    let partition = Partition::new(name, whole_number("partition", index)?);
+    let offset = whole_number("offset", offset)?;
     match found.insert(partition.clone(), offset) {
         Some(other) if other != offset => {
             Err(format!("{partition} has both the offsets {other} and {offset}; give one for each partition"))
@@ -151,7 +156,7 @@ fn add(found: &mut Found, name: &str, index: &str, offset: &str) -> Result<(), S
     }
 }
 
-fn whole<T: TryFrom<u64>>(what: &str, text: &str) -> Result<T, String> {
+fn whole_number<T: TryFrom<u64>>(what: &str, text: &str) -> Result<T, String> {
     (text.trim().parse::<u64>().ok().and_then(|number| number.try_into().ok()))
         .ok_or_else(|| format!("the {what} `{text:.40}` is not a whole number from 0 up"))
 }

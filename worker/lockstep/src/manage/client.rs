@@ -22,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 const EDIT_ATTEMPTS: usize = 10;
 
 #[derive(clap::Args)]
-pub struct Target {
+pub struct PipelineArguments {
     /// The pipeline
     #[arg(value_parser = object_name)]
     name: String,
@@ -41,18 +41,21 @@ pub struct Target {
 fn object_name(text: &str) -> Result<String, &'static str> {
     let kinds = ["sp/", "streampipeline/", "streampipelines/", "streampipeline.lockstep.dev/"];
     let name = kinds.iter().find_map(|kind| text.strip_prefix(kind)).unwrap_or(text);
-    names::is_object_name(name).then(|| name.to_owned()).ok_or("a name has lower-case letters, digits, `-` and `.`")
+    if !names::is_object_name(name) {
+        return Err("a name has lower-case letters, digits, `-` and `.`");
+    }
+    Ok(name.to_owned())
 }
 
-impl Target {
-    pub async fn connect(self) -> Result<Remote, Failure> {
+impl PipelineArguments {
+    pub async fn connect(self) -> Result<PipelineClient, Failure> {
         let unusable = |cause: String| {
             Failure::Invalid(format!("there is no cluster to talk to: {cause}; check --kubeconfig and --context"))
         };
         let config = self.config().await.map_err(|error| unusable(error.to_string()))?;
         let namespace = self.namespace.unwrap_or_else(|| config.default_namespace.clone());
         let client = kube::Client::try_from(config).map_err(|error| unusable(error.to_string()))?;
-        Ok(Remote {
+        Ok(PipelineClient {
             pipelines: Api::namespaced_with(client.clone(), &namespace, &ApiResource::erase::<StreamPipeline>(&())),
             config_maps: Api::namespaced(client, &namespace),
             name: self.name,
@@ -73,7 +76,8 @@ impl Target {
     }
 }
 
-pub struct Remote {
+/// Reads and edits one pipeline through the API server.
+pub struct PipelineClient {
     pub name: String,
     pub namespace: String,
     pipelines: Api<DynamicObject>,
@@ -93,8 +97,11 @@ impl Resource {
     }
 
     /// The one condition that is true, if the status describes the spec as it is now.
-    pub fn standing(&self) -> Option<&Condition> {
-        self.status.conditions.iter().find(|condition| condition.status == "True").filter(|_| self.is_observed())
+    pub fn condition(&self) -> Option<&Condition> {
+        if !self.is_observed() {
+            return None;
+        }
+        self.status.conditions.iter().find(|condition| condition.status == "True")
     }
 
     /// The number of the revision that writes.
@@ -106,9 +113,9 @@ impl Resource {
 }
 
 /// The ConfigMaps that belong to one resource, by name.
-pub struct Stored(pub BTreeMap<String, ConfigMap>);
+pub struct ConfigMaps(pub BTreeMap<String, ConfigMap>);
 
-impl Stored {
+impl ConfigMaps {
     pub fn document<D: Document>(&self, name: &str) -> Result<Option<D>, Failure> {
         let text = self.0.get(name).and_then(|map| map.data.as_ref()?.get(D::KEY));
         let document = text.map(|text| D::decode(text)).transpose();
@@ -116,10 +123,10 @@ impl Stored {
     }
 }
 
-impl Remote {
+impl PipelineClient {
     pub async fn resource(&self) -> Result<Resource, Failure> {
         let Self { name, namespace, .. } = self;
-        let object = answer(self.pipelines.get_opt(name)).await?.map_err(refused)?.ok_or_else(|| {
+        let object = with_timeout(self.pipelines.get_opt(name)).await?.map_err(api_failure)?.ok_or_else(|| {
             Failure::Failed(format!(
                 "the namespace {namespace} has no pipeline {name}; `kubectl get sp -A` lists them, and -n picks another"
             ))
@@ -130,10 +137,11 @@ impl Remote {
         Ok(Resource { object, status: status.unwrap_or_default() })
     }
 
-    pub async fn stored(&self, resource: &Resource) -> Result<Stored, Failure> {
+    pub async fn config_maps(&self, resource: &Resource) -> Result<ConfigMaps, Failure> {
         let own = format!("{}={}", names::UID_LABEL, resource.object.uid().unwrap_or_default());
-        let maps = answer(self.config_maps.list(&ListParams::default().labels(&own))).await?.map_err(refused)?;
-        Ok(Stored(maps.items.into_iter().map(|map| (map.name_any(), map)).collect()))
+        let maps =
+            with_timeout(self.config_maps.list(&ListParams::default().labels(&own))).await?.map_err(api_failure)?;
+        Ok(ConfigMaps(maps.items.into_iter().map(|map| (map.name_any(), map)).collect()))
     }
 
     /// Changes the resource, unless its spec is no longer the one that the decision was made on.
@@ -146,21 +154,21 @@ impl Remote {
                 break;
             }
             change(&mut object);
-            match answer(self.pipelines.replace(&self.name, &parameters, &object)).await? {
+            match with_timeout(self.pipelines.replace(&self.name, &parameters, &object)).await? {
                 Err(kube::Error::Api(status)) if status.is_conflict() => {}
-                result => return result.map(drop).map_err(refused),
+                result => return result.map(drop).map_err(api_failure),
             }
         }
         Err(Failure::Failed(format!("{} was edited meanwhile, so nothing was changed; run this again", self.name)))
     }
 }
 
-async fn answer<T>(request: impl Future<Output = T>) -> Result<T, Failure> {
+async fn with_timeout<T>(request: impl Future<Output = T>) -> Result<T, Failure> {
     let silent = |_| Failure::Failed(format!("the API server did not answer in {} s", TIMEOUT.as_secs()));
     tokio::time::timeout(TIMEOUT, request).await.map_err(silent)
 }
 
-fn refused(error: kube::Error) -> Failure {
+fn api_failure(error: kube::Error) -> Failure {
     Failure::Failed(match error {
         kube::Error::Api(status) if status.code == 404 => {
             "the cluster does not know StreamPipelines; install Lockstep's chart, or check --context".to_owned()

@@ -7,7 +7,7 @@ use lockstep_crds::contract::{Revision, SwitchOffsets};
 use lockstep_crds::{StreamPipelineSpec, names};
 use serde_json::{Value, json};
 
-use super::client::{Stored, Target};
+use super::client::{ConfigMaps, PipelineArguments};
 use crate::exit::Failure;
 use crate::trial::print::{self, Format};
 
@@ -17,7 +17,7 @@ const SHOWN_SWITCHES: usize = 4;
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    target: Target,
+    pipeline: PipelineArguments,
     /// List every switch offset of this revision
     #[arg(long, value_name = "N")]
     revision: Option<u32>,
@@ -27,14 +27,20 @@ pub struct Arguments {
 }
 
 fn summary(switches: &SwitchOffsets) -> String {
-    let shown =
-        switches.each().take(SHOWN_SWITCHES).map(|(output, topic, index, at)| format!("{output} {topic}/{index}@{at}"));
-    let more = switches.each().count().checked_sub(SHOWN_SWITCHES).filter(|&more| more > 0);
-    shown.chain(more.map(|more| format!("and {more} more"))).collect::<Vec<_>>().join(", ")
+    let mut parts: Vec<String> = switches
+        .each()
+        .take(SHOWN_SWITCHES)
+        .map(|(output, topic, index, at)| format!("{output} {topic}/{index}@{at}"))
+        .collect();
+    let more = switches.each().count() - parts.len();
+    if more > 0 {
+        parts.push(format!("and {more} more"));
+    }
+    parts.join(", ")
 }
 
 /// A revision that is still stored.
-pub struct Kept {
+pub struct StoredRevision {
     pub revision: Revision,
     /// Absent if it never took over.
     pub switches: Option<SwitchOffsets>,
@@ -42,31 +48,37 @@ pub struct Kept {
 }
 
 /// The stored revisions, oldest first.
-pub fn kept(stored: &Stored) -> Result<Vec<Kept>, Failure> {
+pub fn stored_revisions(config_maps: &ConfigMaps) -> Result<Vec<StoredRevision>, Failure> {
     let mut kept = Vec::new();
-    for (name, map) in &stored.0 {
+    for (name, map) in &config_maps.0 {
         // A worker may write anything into its report, but cannot name a ConfigMap as a revision's is named.
-        if let Some(revision) = name.ends_with(char::is_numeric).then(|| stored.document(name)).transpose()?.flatten() {
-            kept.push(Kept { revision, switches: stored.document(name)?, created: json!(map.creation_timestamp()) });
+        if name.ends_with(char::is_numeric)
+            && let Some(revision) = config_maps.document(name)?
+        {
+            kept.push(StoredRevision {
+                revision,
+                switches: config_maps.document(name)?,
+                created: json!(map.creation_timestamp()),
+            });
         }
     }
     kept.sort_by_key(|kept| kept.revision.number);
     Ok(kept)
 }
 
-pub fn revision(stored: &Stored, pipeline: &str, number: u32) -> Result<Revision, Failure> {
-    stored.document(&names::revision(pipeline, number))?.ok_or_else(|| {
+pub fn revision(config_maps: &ConfigMaps, pipeline: &str, number: u32) -> Result<Revision, Failure> {
+    config_maps.document(&names::revision(pipeline, number))?.ok_or_else(|| {
         Failure::Failed(format!("revision {number} is not stored; `lockstep history {pipeline}` lists those that are"))
     })
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let remote = arguments.target.connect().await?;
-    let resource = remote.resource().await?;
-    let stored = remote.stored(&resource).await?;
+    let client = arguments.pipeline.connect().await?;
+    let resource = client.resource().await?;
+    let config_maps = client.config_maps(&resource).await?;
     if let Some(number) = arguments.revision {
-        revision(&stored, &remote.name, number)?;
-        let switches: SwitchOffsets = stored.document(&names::revision(&remote.name, number))?.unwrap_or_default();
+        revision(&config_maps, &client.name, number)?;
+        let switches: SwitchOffsets = config_maps.document(&names::revision(&client.name, number))?.unwrap_or_default();
         let row = |(output, topic, index, at)| json!({"output": output, "topic": topic, "partition": index, "switchedAt": at});
         let rows: Vec<_> = switches.each().map(row).collect();
         if switches.incomplete {
@@ -74,8 +86,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         }
         return super::print_rows(&rows, &["output", "topic", "partition", "switchedAt"], arguments.output);
     }
-    let (status, kept) = (&resource.status, kept(&stored)?);
-    let row = |(index, Kept { revision, switches, created }): (usize, &Kept)| {
+    let status = &resource.status;
+    let kept = stored_revisions(&config_maps)?;
+    let row = |(index, StoredRevision { revision, switches, created }): (usize, &StoredRevision)| {
         let number = Some(i64::from(revision.number));
         let state = match switches {
             _ if status.revision == number => "active",
@@ -117,6 +130,7 @@ fn compare(path: &str, old: &Value, new: &Value, paths: &mut Vec<String>) {
                 compare(&format!("{path}[{index}]"), &old[index], &new[index], paths);
             }
         }
-        _ => paths.extend((old != new).then(|| path.to_owned())),
+        _ if old != new => paths.push(path.to_owned()),
+        _ => {}
     }
 }

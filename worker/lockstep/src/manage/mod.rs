@@ -1,18 +1,18 @@
-//! The commands that look at a pipeline on a cluster, or steer it. They change nothing but the resource, so the
+//! The commands that look at a pipeline on a cluster, or edit it. They change nothing but the resource, so the
 //! operator and the workers check each request as they would an edit by hand.
 
 mod client;
-mod forecast;
+mod edit;
 mod history;
 mod offsets;
 mod positions;
 mod seek;
+mod seek_preview;
 mod status;
-mod steer;
 
 use serde_json::Value;
 
-use self::client::Target;
+use self::client::PipelineArguments;
 use crate::exit::Failure;
 use crate::trial::print::{self, Format};
 
@@ -30,22 +30,22 @@ pub enum Command {
     Seek(seek::Arguments),
     /// Removes a pipeline's workers, and keeps its positions.
     #[command(after_help = "Example:\n  lockstep suspend error-counts")]
-    Suspend(Target),
+    Suspend(PipelineArguments),
     /// Lets a suspended pipeline go on from its positions.
     #[command(after_help = "Example:\n  lockstep resume error-counts")]
-    Resume(Target),
+    Resume(PipelineArguments),
     /// Approves the revision that is on trial, under `promotion: Manual`.
     #[command(after_help = "Example:\n  lockstep promote error-counts --revision 4")]
-    Promote(steer::Promote),
+    Promote(edit::Promote),
     /// Withdraws an edit that has not taken over, by putting the active revision's spec back.
     #[command(after_help = "Example:\n  lockstep abort error-counts")]
-    Abort(Target),
+    Abort(PipelineArguments),
     /// Lists the revisions, and the offsets from which each one wrote.
     #[command(after_help = "Example:\n  lockstep history error-counts --revision 3")]
     History(history::Arguments),
     /// Goes back to the spec of an earlier revision, through the usual trial.
     #[command(after_help = "Example:\n  lockstep undo error-counts --to-revision 2")]
-    Undo(steer::Undo),
+    Undo(edit::Undo),
 }
 
 pub async fn run(command: Command) -> Result<(), Failure> {
@@ -53,12 +53,12 @@ pub async fn run(command: Command) -> Result<(), Failure> {
         Command::Status(arguments) => status::run(arguments).await,
         Command::Offsets(arguments) => offsets::run(arguments).await,
         Command::Seek(arguments) => seek::run(arguments).await,
-        Command::Suspend(target) => steer::suspend(target, true).await,
-        Command::Resume(target) => steer::suspend(target, false).await,
-        Command::Promote(arguments) => steer::promote(arguments).await,
-        Command::Abort(target) => steer::abort(target).await,
+        Command::Suspend(pipeline) => edit::suspend(pipeline, true).await,
+        Command::Resume(pipeline) => edit::suspend(pipeline, false).await,
+        Command::Promote(arguments) => edit::promote(arguments).await,
+        Command::Abort(pipeline) => edit::abort(pipeline).await,
         Command::History(arguments) => history::run(arguments).await,
-        Command::Undo(arguments) => steer::undo(arguments).await,
+        Command::Undo(arguments) => edit::undo(arguments).await,
     };
     result.map_err(|failure| match failure {
         Failure::Failed(message) => Failure::Failed(indented(&message, 2)),

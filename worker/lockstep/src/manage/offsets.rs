@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::client::Target;
+use super::client::PipelineArguments;
 use super::positions::{Position, Positions};
 use crate::exit::Failure;
 use crate::import;
@@ -14,7 +14,7 @@ pub struct Arguments {
     #[command(subcommand)]
     command: Option<Command>,
     #[command(flatten)]
-    target: Option<Target>,
+    pipeline: Option<PipelineArguments>,
     /// How to print the ranges
     #[arg(short, long, value_name = "FORMAT", default_value = "table")]
     output: Format,
@@ -28,15 +28,15 @@ enum Command {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let remote = match (arguments.command, arguments.target) {
+    let client = match (arguments.command, arguments.pipeline) {
         (Some(Command::Import(arguments)), _) => return import::run(*arguments).await,
-        (None, Some(target)) => target.connect().await?,
+        (None, Some(pipeline)) => pipeline.connect().await?,
         (None, None) => return Err(Failure::Invalid("name a pipeline, or use `offsets import`".to_owned())),
     };
-    let stored = remote.stored(&remote.resource().await?).await?;
-    let Positions { rows, omission } = Positions::read(&stored, &remote.name)?;
+    let config_maps = client.config_maps(&client.resource().await?).await?;
+    let Positions { rows, omission } = Positions::read(&config_maps, &client.name)?;
     if rows.is_empty() {
-        print::note(&format!("{0} has no positions yet; `lockstep status {0}` says why.", remote.name));
+        print::note(&format!("{0} has no positions yet; `lockstep status {0}` says why.", client.name));
     }
     let row = |at: &Position| {
         json!({
@@ -45,8 +45,12 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         })
     };
     let mut columns = vec!["output", "topic", "partition", "from", "until", "lag", "revision"];
-    columns.extend(rows.iter().any(|at| at.stopped_at.is_some()).then_some("stoppedAt"));
+    if rows.iter().any(|at| at.stopped_at.is_some()) {
+        columns.push("stoppedAt");
+    }
     super::print_rows(&rows.iter().map(row).collect::<Vec<_>>(), &columns, arguments.output)?;
-    omission.as_deref().into_iter().for_each(print::note);
+    if let Some(omission) = &omission {
+        print::note(omission);
+    }
     Ok(())
 }

@@ -17,22 +17,22 @@ use lockstep_protocol::{Partition, Progress};
 use lockstep_runtime::{Pipeline, SideInputs, plan_output};
 use serde_json::json;
 
-use super::client::{Remote, Target};
-use super::forecast::{self, Move};
+use super::client::{PipelineArguments, PipelineClient};
 use super::history;
 use super::positions::{self, Position, Positions};
+use super::seek_preview::{self, Move};
 use crate::environment;
 use crate::exit::Failure;
 use crate::trial::print::{self, Format};
 
 const PAST_STOPPED: &str = "past-stopped";
 /// How long the command waits for the workers. The request stands whether or not they have answered.
-const PATIENCE: Duration = Duration::from_secs(90);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(90);
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    target: Target,
+    pipeline: PipelineArguments,
     /// earliest, latest, an RFC 3339 time, '{"topic":{"0":23}}', or past-stopped to skip just the record at which each
     /// partition is stopped
     #[arg(long, value_name = "OFFSETS", value_parser = destination)]
@@ -71,16 +71,17 @@ fn destination(text: &str) -> Result<Destination, String> {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let remote = arguments.target.connect().await?;
-    let (name, resource) = (&remote.name, remote.resource().await?);
-    let wanted = manifest::spec(&resource.object.data["spec"]).map_err(|error| {
+    let client = arguments.pipeline.connect().await?;
+    let name = &client.name;
+    let resource = client.resource().await?;
+    let desired = manifest::spec(&resource.object.data["spec"]).map_err(|error| {
         Failure::Failed(format!(
             "the operator takes no request from an invalid spec, so mend or abort it first: {error}"
         ))
     })?;
-    let stored = remote.stored(&resource).await?;
-    let spec = history::revision(&stored, name, resource.active()?)?.spec;
-    let Positions { mut rows, omission } = Positions::read(&stored, name)?;
+    let config_maps = client.config_maps(&resource).await?;
+    let spec = history::revision(&config_maps, name, resource.active()?)?.spec;
+    let Positions { mut rows, omission } = Positions::read(&config_maps, name)?;
     let known: Vec<&str> = spec.outputs.iter().map(|output| output.name.as_str()).collect();
     if let Some(unknown) = arguments.output_name.iter().find(|name| !known.contains(&name.as_str())) {
         return Err(Failure::Invalid(format!("{name} has no output {unknown}; it has {}", known.join(", "))));
@@ -88,24 +89,28 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     rows.retain(|row| arguments.output_name.is_empty() || arguments.output_name.contains(&row.output));
     let (to, outputs) = match arguments.to {
         Destination::Offsets(to) => (to, arguments.output_name),
-        Destination::PastStopped => forecast::past_stopped(&rows)?,
+        Destination::PastStopped => seek_preview::past_stopped(&rows)?,
     };
     let request = format!("cli-{}-{:04x}", chrono::Utc::now().format("%Y%m%d-%H%M%S"), rand::random::<u16>());
     let seek = Seek { request, to, outputs };
     rows.retain(|row| seek.request_for(&row.output).is_some());
     if omission.is_none() {
-        refuse_unread(&seek.to, &rows)?;
+        refuse_unknown_partitions(&seek.to, &rows)?;
     }
-    manifest::spec(&json!(StreamPipelineSpec { seek: Some(seek.clone()), ..wanted.clone() }))?;
+    manifest::spec(&json!(StreamPipelineSpec { seek: Some(seek.clone()), ..desired.clone() }))?;
 
     let resolved =
         if arguments.connect { resolve(&spec, arguments.secrets, &seek.to, &rows).await? } else { BTreeMap::new() };
-    let moves = forecast::moves(&rows, &seek.to, &resolved);
-    refuse_counting_twice(&remote, spec, &moves).await?;
+    let moves = seek_preview::moves(&rows, &seek.to, &resolved);
+    refuse_counting_twice(&client, spec, &moves).await?;
     let columns = ["output", "topic", "partition", "position", "to", "effect"];
     super::print_rows(&moves.iter().map(Move::row).collect::<Vec<_>>(), &columns, arguments.output)?;
-    omission.as_deref().into_iter().for_each(print::note);
-    if let Some(earlier) = wanted.seek.filter(|_| wanted.suspend) {
+    if let Some(omission) = &omission {
+        print::note(omission);
+    }
+    if desired.suspend
+        && let Some(earlier) = &desired.seek
+    {
         print::note(&format!("This replaces the request {}, even if no worker has carried it out.", earlier.request));
     }
     if arguments.dry_run {
@@ -113,27 +118,33 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
         return Ok(());
     }
     if !arguments.yes {
-        confirm(&remote)?;
+        confirm(&client)?;
     }
-    remote.edit(&resource, |object| object.data["spec"]["seek"] = json!(seek)).await?;
-    if wanted.suspend {
+    client.edit(&resource, |object| object.data["spec"]["seek"] = json!(seek)).await?;
+    if desired.suspend {
         print::note(&format!("The request {} is carried out after `lockstep resume {name}`.", seek.request));
         return Ok(());
     }
     print::note(&format!("The request {} is set. Waiting for the workers.", seek.request));
-    await_answer(&remote, &seek).await
+    await_answer(&client, &seek).await
 }
 
-/// A misspelt topic or partition would otherwise be accepted, and move nothing.
-fn refuse_unread(to: &Offsets, rows: &[Position]) -> Result<(), Failure> {
+/// Refuses offsets for a partition that has no position. A misspelt one would otherwise be accepted, and move nothing.
+fn refuse_unknown_partitions(to: &Offsets, rows: &[Position]) -> Result<(), Failure> {
     if rows.is_empty() {
         return Err(Failure::Failed("there is no position to move yet; set startingOffsets instead".to_owned()));
     }
     let Offsets::Each(topics) = to else { return Ok(()) };
-    let mut named = topics.iter().flat_map(|(topic, all)| all.keys().map(move |&index| Partition::new(topic, index)));
-    named.find(|partition| rows.iter().all(|row| row.partition != *partition)).map_or(Ok(()), |partition| {
-        Err(Failure::Invalid(format!("--to names {partition}, which has no position; `lockstep offsets` lists them")))
-    })
+    for (topic, offsets) in topics {
+        for &index in offsets.keys() {
+            let partition = Partition::new(topic, index);
+            if rows.iter().all(|row| row.partition != partition) {
+                let message = format!("--to names {partition}, which has no position; `lockstep offsets` lists them");
+                return Err(Failure::Invalid(message));
+            }
+        }
+    }
+    Ok(())
 }
 
 async fn resolve(
@@ -149,12 +160,16 @@ async fn resolve(
     resolved.map_err(|error| Failure::Failed(secrets.redact(&error.to_string())))
 }
 
-/// The workers refuse this too, but only after the user has been asked.
+/// Refuses to move an aggregate back. The workers refuse that too, but only after the user has been asked.
 ///
 /// Tables, functions and the registry may be out of reach from here. A query that needs one is left to the workers.
-async fn refuse_counting_twice(remote: &Remote, spec: StreamPipelineSpec, moves: &[Move<'_>]) -> Result<(), Failure> {
+async fn refuse_counting_twice(
+    client: &PipelineClient,
+    spec: StreamPipelineSpec,
+    moves: &[Move<'_>],
+) -> Result<(), Failure> {
     let spec = StreamPipelineSpec { tables: Vec::new(), functions: Vec::new(), schema_registry: None, ..spec };
-    let manifest = Manifest { namespace: remote.namespace.clone(), name: remote.name.clone(), spec };
+    let manifest = Manifest { namespace: client.namespace.clone(), name: client.name.clone(), spec };
     let pipeline = Arc::new(Pipeline { manifest, secrets: Secrets::default(), functions_dir: None });
     let environment = environment::for_planning();
     let side_inputs = SideInputs::start(&pipeline, &environment.connectors, &environment.clock, &*environment.executor);
@@ -175,13 +190,13 @@ async fn refuse_counting_twice(remote: &Remote, spec: StreamPipelineSpec, moves:
     Ok(())
 }
 
-fn confirm(remote: &Remote) -> Result<(), Failure> {
+fn confirm(client: &PipelineClient) -> Result<(), Failure> {
     if !std::io::stdin().is_terminal() {
         return Err(Failure::Invalid(
             "nothing was changed, since there is no terminal to ask on; add --yes".to_owned(),
         ));
     }
-    write!(std::io::stderr(), "Move these positions of {}/{}? [y/N] ", remote.namespace, remote.name)?;
+    write!(std::io::stderr(), "Move these positions of {}/{}? [y/N] ", client.namespace, client.name)?;
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
     match answer.trim().to_lowercase().as_str() {
@@ -190,22 +205,26 @@ fn confirm(remote: &Remote) -> Result<(), Failure> {
     }
 }
 
+/// Waits until the workers have refused the request or claimed with it.
+///
 /// A request that every worker accepts is released with a new epoch, and a claim with that epoch carries it.
-async fn await_answer(remote: &Remote, seek: &Seek) -> Result<(), Failure> {
-    let (name, request, began) = (&remote.name, &seek.request, Instant::now());
-    while began.elapsed() < PATIENCE {
-        let resource = remote.resource().await?;
+async fn await_answer(client: &PipelineClient, seek: &Seek) -> Result<(), Failure> {
+    let name = &client.name;
+    let request = &seek.request;
+    let began = Instant::now();
+    while began.elapsed() < ANSWER_TIMEOUT {
+        let resource = client.resource().await?;
         if resource.object.data["spec"]["seek"]["request"] != request.as_str() {
             return Err(Failure::Failed(format!("the request {request} was replaced; see `lockstep offsets {name}`")));
         }
-        if let Some(refusal) = resource.standing().filter(|condition| condition.reason == "SeekRefused") {
+        if let Some(refusal) = resource.condition().filter(|condition| condition.reason == "SeekRefused") {
             // A refused request would keep the pipeline stalled.
-            remote.edit(&resource, |object| object.data["spec"]["seek"] = json!(null)).await?;
+            client.edit(&resource, |object| object.data["spec"]["seek"] = json!(null)).await?;
             return Err(Failure::Failed(format!("{}\nThe request has been removed.", refusal.message)));
         }
-        let stored = remote.stored(&resource).await?;
-        let assignment: Assignment = stored.document(&names::assignment(name))?.unwrap_or_default();
-        let mut reports = positions::reports(&stored, name)?;
+        let config_maps = client.config_maps(&resource).await?;
+        let assignment: Assignment = config_maps.document(&names::assignment(name))?.unwrap_or_default();
+        let mut reports = positions::reports(&config_maps, name)?;
         reports.retain(|report| seek.request_for(&report.name).is_some());
         let has_claimed = |progress: &Progress| {
             progress.epoch >= assignment.epoch && progress.highest.as_ref().is_some_and(|at| at.epoch >= progress.epoch)
@@ -220,6 +239,6 @@ async fn await_answer(remote: &Remote, seek: &Seek) -> Result<(), Failure> {
     }
     Err(Failure::Failed(format!(
         "not every worker has answered in {} s. The request stands, so do not repeat it; see `lockstep status {name}`",
-        PATIENCE.as_secs()
+        ANSWER_TIMEOUT.as_secs()
     )))
 }

@@ -9,7 +9,7 @@ use lockstep_crds::status::{OutputStatus, StreamPipelineStatus};
 use lockstep_runtime::{Clock, SystemClock};
 use serde_json::{Value, json};
 
-use super::client::{Remote, Resource, Target};
+use super::client::{PipelineArguments, PipelineClient, Resource};
 use super::{indented, json_line};
 use crate::exit::Failure;
 use crate::progress::{self, Meter};
@@ -23,7 +23,7 @@ const LABEL_WIDTH: usize = 11;
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    target: Target,
+    pipeline: PipelineArguments,
     /// Keep showing it, on a terminal with a progress bar for each backlog
     #[arg(short, long)]
     watch: bool,
@@ -33,18 +33,19 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let remote = arguments.target.connect().await?;
+    let client = arguments.pipeline.connect().await?;
     let on_screen = arguments.output == Format::Table && progress::is_screen(&std::io::stdout());
     let coloured = on_screen && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let describe = |resource: &Resource| match arguments.output {
-        Format::Table => page(&remote, resource, coloured),
-        Format::Json => json_line(&object(&remote, resource)),
+        Format::Table => status_page(&client, resource, coloured),
+        Format::Json => json_line(&status_json(&client, resource)),
     };
-    let mut resource = remote.resource().await?;
+    let mut resource = client.resource().await?;
     if !arguments.watch {
         return print::lines([describe(&resource)]);
     }
-    let (mut shown, mut meters) = (String::new(), BTreeMap::new());
+    let mut shown = String::new();
+    let mut meters = BTreeMap::new();
     loop {
         let mut text = describe(&resource);
         if on_screen {
@@ -58,7 +59,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
             shown = text;
         }
         let failed_polls;
-        (resource, failed_polls) = next(&remote).await?;
+        (resource, failed_polls) = poll(&client).await?;
         if failed_polls > 0 {
             shown.clear();
         }
@@ -66,11 +67,11 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
 }
 
 /// The resource a moment later, and how many attempts to read it failed.
-async fn next(remote: &Remote) -> Result<(Resource, u32), Failure> {
+async fn poll(client: &PipelineClient) -> Result<(Resource, u32), Failure> {
     let mut failed = 0;
     loop {
         tokio::time::sleep(POLL).await;
-        match remote.resource().await {
+        match client.resource().await {
             Err(Failure::Failed(cause)) if failed == 0 => print::note(&format!("{cause} (retrying)")),
             Err(_) if failed < MAX_FAILED_POLLS => {}
             result => return Ok((result?, failed)),
@@ -79,10 +80,11 @@ async fn next(remote: &Remote) -> Result<(Resource, u32), Failure> {
     }
 }
 
-fn advice(remote: &Remote, resource: &Resource) -> Option<String> {
-    let Remote { name, namespace, .. } = remote;
+/// The next step for the user. It goes by the condition's reason, which is part of the API, never by its message.
+fn advice(client: &PipelineClient, resource: &Resource) -> Option<String> {
+    let PipelineClient { name, namespace, .. } = client;
     let command = |verb: &str| format!("lockstep {verb} {name} -n {namespace}");
-    let Some(condition) = resource.standing() else {
+    let Some(condition) = resource.condition() else {
         return Some(
             "If this lasts, check that the operator runs and watches this namespace:\n\
              kubectl get pods -A -l app.kubernetes.io/name=lockstep-operator"
@@ -126,20 +128,22 @@ fn output_row(output: &OutputStatus) -> Value {
     })
 }
 
-fn object(remote: &Remote, resource: &Resource) -> Value {
-    let (status, condition) = (&resource.status, resource.standing());
+fn status_json(client: &PipelineClient, resource: &Resource) -> Value {
+    let status = &resource.status;
+    let condition = resource.condition();
     json!({
-        "namespace": remote.namespace, "name": remote.name, "phase": status.phase,
+        "namespace": client.namespace, "name": client.name, "phase": status.phase,
         "condition": condition.map(|it| &it.type_), "reason": condition.map(|it| &it.reason),
-        "message": condition.map(|it| &it.message), "advice": advice(remote, resource),
+        "message": condition.map(|it| &it.message), "advice": advice(client, resource),
         "revision": status.revision, "candidate": status.candidate, "replicas": status.replicas,
         "readyReplicas": status.ready_replicas, "partitions": status.partitions, "lag": status.lag,
         "outputs": status.outputs.iter().map(output_row).collect::<Vec<_>>(),
     })
 }
 
-fn page(remote: &Remote, resource: &Resource, coloured: bool) -> String {
-    let (status, condition) = (&resource.status, resource.standing());
+fn status_page(client: &PipelineClient, resource: &Resource, coloured: bool) -> String {
+    let status = &resource.status;
+    let condition = resource.condition();
     let (verdict, colour) = match condition.map(|it| (it.type_.as_str(), it.reason.as_str())) {
         Some(("Ready", "Running")) => ("healthy", 32),
         Some(("Ready", _)) => ("at rest", 32),
@@ -148,27 +152,27 @@ fn page(remote: &Remote, resource: &Resource, coloured: bool) -> String {
         None => ("unknown", 33),
     };
     let verdict = if coloured { format!("\x1b[1;{colour}m{verdict}\x1b[0m") } else { verdict.to_owned() };
-    let mut lines = vec![format!("{}/{}: {verdict} ({:?})", remote.namespace, remote.name, status.phase)];
-    let mut fact =
+    let mut lines = vec![format!("{}/{}: {verdict} ({:?})", client.namespace, client.name, status.phase)];
+    let mut add_line =
         |label: &str, text: &str| lines.push(format!("{label:<LABEL_WIDTH$}{}", indented(text, LABEL_WIDTH)));
     let message = condition.map_or("the operator has not seen the latest spec yet", |it| it.message.as_str());
-    fact("State:", message);
-    if let Some(advice) = advice(remote, resource) {
-        fact("To do:", &advice);
+    add_line("State:", message);
+    if let Some(advice) = advice(client, resource) {
+        add_line("To do:", &advice);
     }
     if let Some(condition) = condition {
-        fact("Since:", json!(condition.last_transition_time).as_str().unwrap_or_default());
+        add_line("Since:", json!(condition.last_transition_time).as_str().unwrap_or_default());
     }
     if let Some(revision) = status.revision {
         let StreamPipelineStatus { ready_replicas, replicas, partitions, .. } = status;
-        fact(
+        add_line(
             "Workers:",
             &format!("{ready_replicas} of {replicas} answer; revision {revision}, {partitions} partitions"),
         );
     }
     if let Some(candidate) = &status.candidate {
         let behind = candidate.behind.map_or("an unknown number of".to_owned(), |count| count.to_string());
-        fact("On trial:", &format!("revision {}, {behind} offsets behind", candidate.revision));
+        add_line("On trial:", &format!("revision {}, {behind} offsets behind", candidate.revision));
     }
     let rows: Vec<Value> = status.outputs.iter().map(output_row).collect();
     if !rows.is_empty() {
@@ -177,8 +181,13 @@ fn page(remote: &Remote, resource: &Resource, coloured: bool) -> String {
         lines.push(super::table(&rows, &["output", "delivery", "lag"].into_iter().chain(counts).collect::<Vec<_>>()));
     }
     for output in &status.outputs {
-        let news = output.message.as_deref().filter(|own| !message.contains(own));
-        lines.extend(news.map(|own| indented(&format!("{}: {own}", output.name), 2)));
+        // The condition often quotes an output's message. The status has no field that says so, and the text decides only
+        // whether the line is printed twice.
+        if let Some(own) = &output.message
+            && !message.contains(own)
+        {
+            lines.push(indented(&format!("{}: {own}", output.name), 2));
+        }
     }
     lines.join("\n")
 }

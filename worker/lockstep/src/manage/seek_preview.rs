@@ -1,4 +1,4 @@
-//! What a seek would do to each position.
+//! The preview of a seek: which offsets it would write again or skip in each partition.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,21 +12,21 @@ use crate::exit::Failure;
 /// One position that a seek concerns.
 pub struct Move<'a> {
     pub at: &'a Position,
-    place: PartitionOffset,
-    /// The place as a number, if that is known.
+    destination: PartitionOffset,
+    /// The destination as a number, if that is known.
     to: Option<i64>,
 }
 
-/// The moves of those positions that the offsets name. `resolved` has what the brokers said, if they were asked.
+/// The moves of those positions that the offsets name. `resolved` has the brokers' offsets, if they were asked.
 pub fn moves<'a>(positions: &'a [Position], to: &Offsets, resolved: &BTreeMap<Partition, i64>) -> Vec<Move<'a>> {
     let moved = |at: &'a Position| {
-        let place = to.of(&at.partition.topic, at.partition.index)?;
-        let known = match place {
+        let destination = to.of(&at.partition.topic, at.partition.index)?;
+        let known = match destination {
             PartitionOffset::Exact(offset) => Some(offset),
             PartitionOffset::Latest => end_of(at),
             PartitionOffset::Earliest | PartitionOffset::At(_) => None,
         };
-        Some(Move { at, place, to: resolved.get(&at.partition).copied().or(known) })
+        Some(Move { at, destination, to: resolved.get(&at.partition).copied().or(known) })
     };
     positions.iter().filter_map(moved).collect()
 }
@@ -46,7 +46,9 @@ impl Move<'_> {
         let goes_back = match self.to {
             Some(to) => to < self.at.range.until,
             // The log of a stopped partition may begin after its position.
-            None => self.place == PartitionOffset::Earliest && self.at.stopped_at.is_none() && self.at.range.until > 0,
+            None => {
+                self.destination == PartitionOffset::Earliest && self.at.stopped_at.is_none() && self.at.range.until > 0
+            }
         };
         goes_back && !self.at.is_untouched && !self.may_be_new_topic()
     }
@@ -57,7 +59,7 @@ impl Move<'_> {
             1 => format!("offset {from}"),
             count => format!("{count} offsets, {from} to {}", until - 1),
         };
-        match (self.to, self.place) {
+        match (self.to, self.destination) {
             (Some(to), _) if to < position => format!("writes again {}", span(to, position)),
             (Some(to), _) if to == position => "stays".to_owned(),
             (Some(to), PartitionOffset::Exact(_)) if end_of(self.at).is_some_and(|end| to > end) => {
