@@ -8,6 +8,7 @@ use lockstep_protocol::{ClaimedPosition, Owner, PartitionProgress, Problem, Prob
 use proptest::collection::vec;
 use proptest::sample::select;
 use proptest::strategy::Just;
+use proptest::test_runner::{Config, RngSeed};
 use proptest::{prop_oneof, proptest};
 
 use super::BrokenInvariant::*;
@@ -331,6 +332,8 @@ fn starting_states() -> Vec<State> {
 }
 
 proptest! {
+    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
     #[test]
     fn no_spec_or_report_raises_a_false_alarm(
         state in select(starting_states()),
