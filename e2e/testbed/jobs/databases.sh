@@ -21,6 +21,11 @@ install_mysql() {
   micromamba create -qy -p "$cache/mysql" -c conda-forge mysql-server=8.4 >/dev/null
 }
 
+# The SCRAM secret of `test-password`, with one iteration. The usual 4,096, which `tls_only` has, would cost a debug build
+# more at each login than the rest of most tests.
+# shellcheck disable=SC2016
+quick_password='SCRAM-SHA-256$1:dGVzdGJlZA==$YVM/s9bmAVarwWdkBbDcpAx28574U70lHB3vTg5nsKY=:fGd5pIdxms004o1vAOaQd2y2lKzNr0IvEDvI+if7urc='
+
 start_postgres() {
   progress "Starting Postgres"
   local bin port data=$state/postgres
@@ -42,7 +47,8 @@ RULES
     -c max_connections=500 -c shared_buffers=256MB -c max_wal_size=4GB -c timezone=UTC -c track_commit_timestamp=on -c jit=off
   await postgres "$bin/pg_isready" -h "$address" -p "$port" -U postgres
   "$bin/psql" -Xq "postgres://postgres:test-password@$address:$port" \
-    -c "CREATE ROLE test SUPERUSER LOGIN PASSWORD 'test-password'" \
+    -c "ALTER ROLE postgres PASSWORD '$quick_password'" \
+    -c "CREATE ROLE test SUPERUSER LOGIN PASSWORD '$quick_password'" \
     -c "CREATE ROLE tls_only SUPERUSER LOGIN PASSWORD 'test-password'"
   publish TESTBED_POSTGRES "$address:$port"
   publish TESTBED_PSQL "$bin/psql"
