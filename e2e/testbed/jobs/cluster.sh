@@ -12,7 +12,6 @@ install_cluster() {
 }
 
 start_cluster() {
-  start_docker_engine
   local image name
   name=$(bed_name)
   image=$(node_image)

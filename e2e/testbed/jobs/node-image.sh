@@ -95,7 +95,7 @@ build_node_archive() {
 systemctl_links() { # DIRECTORY
   local unit
   mkdir "$1/multi-user.target.wants"
-  ln -s ../{containerd,kubelet}.service "$1/multi-user.target.wants"
+  ln -s ../{containerd,node-images,kubelet}.service "$1/multi-user.target.wants"
   for unit in {systemd-{sysctl,binfmt,modules-load,random-seed,pstore},console-getty,nftables}.service getty.target; do
     ln -s /dev/null "$1/$unit"
   done
