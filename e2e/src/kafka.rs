@@ -214,7 +214,11 @@ impl Topic {
     /// A partition's first offset, and the one after its last.
     pub fn watermarks(&self, partition: i32) -> (i64, i64) {
         let client = self.kafka.admin.inner();
-        wait_for("the partition's offsets", || client.fetch_watermarks(&self.name, partition, REQUEST_TIMEOUT))
+        wait_for("the partition's offsets", || {
+            // A broker that lags may have named no leader for a new topic. The client keeps that answer until told to ask.
+            let offsets = client.fetch_watermarks(&self.name, partition, REQUEST_TIMEOUT);
+            offsets.inspect_err(|_| _ = client.fetch_metadata(Some(&self.name), REQUEST_TIMEOUT))
+        })
     }
 
     /// What a consumer group has committed for each partition.
