@@ -5,13 +5,16 @@ use lockstep_blackbox::cluster::{self, Deployed};
 use lockstep_e2e::wait_until;
 use serde_json::json;
 
+use crate::CPU_REQUEST;
+
 #[test]
 fn the_cameras_example_agrees_with_spark_through_a_kill_a_resize_and_an_upgrade() {
     cluster::install();
     let _api_server = crate::API_SERVER.read();
     let cameras = Cameras::default();
     let mut pipeline = cameras.pipeline.with(json!({
-        "trigger": {"interval": "1s"}, "workers": {"minReplicas": 2}, "upgrade": {"soak": "2s"},
+        "trigger": {"interval": "1s"}, "upgrade": {"soak": "2s"},
+        "workers": {"minReplicas": 2, "resources": {"requests": {"cpu": CPU_REQUEST}}},
     }));
     let deployed = Deployed::prepare(&pipeline.name, &cameras.database);
     for name in ["s3", "webhook"] {

@@ -25,6 +25,8 @@ use lockstep_e2e::{Database, Kafka, Topic};
 use serde_json::{Value, json};
 
 const DATABASE: &str = "${secret:db/uri}";
+/// Without a request, a worker gets only the time that Kubernetes' own processes and the other workers leave over.
+const CPU_REQUEST: &str = "30m";
 
 /// Every test shares this, but for the one that stops the API server.
 static API_SERVER: RwLock<()> = RwLock::new(());
@@ -50,8 +52,7 @@ impl Scene {
         cluster::install();
         let api_server = Some(API_SERVER.read().unwrap_or_else(PoisonError::into_inner));
         let (topic, database) = (Kafka::shared().topic(partitions), Database::postgres());
-        // Without a request, a worker gets only the time that Kubernetes' own processes leave over.
-        let workers = json!({"resources": {"requests": {"cpu": "30m"}}});
+        let workers = json!({"resources": {"requests": {"cpu": CPU_REQUEST}}});
         let defaults = json!({"trigger": {"interval": "1s"}, "workers": workers, "upgrade": {"soak": "2s"}});
         let pipeline = Pipeline::new(&topic, [rows_output(DATABASE)]).with(defaults).with(patch);
         Self { deployed: Deployed::prepare(&pipeline.name, &database), topic, database, pipeline, api_server }
