@@ -14,13 +14,19 @@ CARGO_FLAGS := --workspace --locked $(if $(filter release,$(PROFILE)),--release)
 BINARIES := $(CARGO_TARGET_DIR)/$(PROFILE)
 TESTBED := e2e/testbed/testbed
 PYTHON_TOOLS := $(TESTBED_CACHE)/python/bin
+RUN_TESTS := $(PYTHON_TOOLS)/python e2e/run_tests.py $(CARGO_FLAGS) --
 ON_KIND := $(TESTBED) with cluster,kafka,postgres,s3
 TUTORIAL := env BINARIES=$(BINARIES) bash --rcfile $(CURDIR)/e2e/demo/tutorial.sh -i
 
+# The servers that only one connector needs. A test that uses one has `interop_` in its name, or in its module's.
+INTEROP_SERVERS := pgbouncer
+
 # Most tests spend their time waiting on a server, so more of them run at once than there are cores.
 export RUST_TEST_THREADS ?= 4
+# Those on the cluster also wait for pods, and for their turn to stop the operator.
+KIND_TEST_THREADS ?= 6
 
-.PHONY: help build test fuzz e2e chaos soak demo demo-local tutorial tutorial-kind bench bench-handover bench-state scale scale-partitions dist lint crd
+.PHONY: help build build-tests test interop fuzz e2e chaos soak demo demo-local tutorial tutorial-kind bench bench-handover bench-state scale scale-partitions dist lint crd
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 16
@@ -30,10 +36,16 @@ build: ## Build lockstep and lockstep-operator; PROFILE=release optimises them
 	@echo "==> Building into $(BINARIES)"
 	@cargo build $(CARGO_FLAGS)
 
-test: build ## Run every test that needs no cluster; ONLY=word picks tests by name
-	@$(TESTBED) install wasm
-	@cargo test $(CARGO_FLAGS) --no-run
-	@$(TESTBED) with kafka,postgres,pgbouncer,$(MYSQL),s3,python cargo test $(CARGO_FLAGS) --no-fail-fast $(ONLY)
+# One call of Cargo keeps the cores busier than one for the binaries and another for the tests.
+build-tests:
+	@$(TESTBED) install rust,wasm
+	@cargo build $(CARGO_FLAGS) --bins --tests
+
+test: build-tests ## Run the tests that need no cluster, but for those of interop; ONLY=word picks tests by name
+	@$(TESTBED) with kafka,postgres,$(MYSQL),s3,python $(RUN_TESTS) --skip interop_ $(ONLY)
+
+interop: build-tests ## Run the tests of servers that only one connector needs, and the database tests on MySQL 8.4
+	@$(TESTBED) with kafka,postgres,mysql,s3,python,$(INTEROP_SERVERS) $(RUN_TESTS) $(or $(ONLY),interop_ mysql databases)
 
 # The names of the functions in every `proptest!` block.
 PROPERTIES := git grep -lz '^ *proptest! {' -- '*.rs' | xargs -0 sed -sn '/^ *proptest! {/,/^}/s/^ *fn \([a-z0-9_]*\).*/\1/p'
@@ -47,7 +59,7 @@ fuzz: ## Run every property test with more cases, under a cap on memory; SEED=2 
 e2e: build ## Run the tests on a kind cluster, and then one fault of each kind; ONLY=word picks tests by name
 	@$(TESTBED) install prometheus
 	@cargo test $(CARGO_FLAGS) --test kind --no-run
-	@$(ON_KIND),$(MYSQL) bash -c 'cargo test $(CARGO_FLAGS) --offline --test kind $(ONLY) \
+	@$(ON_KIND),$(MYSQL) bash -c 'cargo test $(CARGO_FLAGS) --offline --test kind -- --test-threads $(KIND_TEST_THREADS) $(ONLY) \
 		$(if $(ONLY),,&& $(BINARIES)/lockstep-chaos faults --count 0 1)'
 
 chaos: build ## Inject FAULTS=70 faults into pipelines on a kind cluster, in a run for each of SEED="1 2 3"
@@ -100,7 +112,7 @@ lint: ## Check the format and run the linters
 	git grep -lIzE '^(#!.*(/|env )(ba)?sh$$|# shellcheck shell=)' -- ':!*.md' ':!*.rs' | xargs -0 shellcheck -x
 	git ls-files -z '*.py' | xargs -0r $(PYTHON_TOOLS)/ruff check --no-cache --line-length 120
 	git ls-files -z '*.py' | xargs -0r $(PYTHON_TOOLS)/ruff format --no-cache --line-length 120 --check
-	git ls-files -z '*.py' | xargs -0rn1 $(PYTHON_TOOLS)/mypy --strict --ignore-missing-imports --cache-dir $(TESTBED_CACHE)/mypy
+	git ls-files -z '*.py' | xargs -0r $(PYTHON_TOOLS)/mypy --strict --ignore-missing-imports --cache-dir $(TESTBED_CACHE)/mypy
 	git ls-files -z '*.java' | xargs -0r checkstyle -c e2e/bench/peers/checkstyle.xml
 	$(PYTHON_TOOLS)/python e2e/licences.py
 	PATH="$$PATH:$(TESTBED_CACHE)/bin" charts/check

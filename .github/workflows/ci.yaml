@@ -24,7 +24,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [lint, test, e2e]
+        target: [lint, test, interop, e2e]
     env:
       CARGO_INCREMENTAL: "0"
       TARGET: ${{ matrix.target }}
@@ -40,6 +40,8 @@ jobs:
             ~/.cache/lockstep-target
             ~/.cache/lockstep-testbed
           key: ${{ matrix.target }}-${{ hashFiles('Cargo.lock', 'e2e/testbed/**') }}
+      - if: matrix.target == 'interop'
+        uses: mamba-org/setup-micromamba@v2
       - run: make "$TARGET"
 
   release:

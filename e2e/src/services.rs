@@ -18,7 +18,7 @@ pub const BUCKET: &str = "lake";
 /// One of the variables that the test bed sets, named without its `TESTBED_` prefix.
 pub fn setting(name: &str) -> String {
     std::env::var(format!("TESTBED_{name}"))
-        .unwrap_or_else(|_| panic!("TESTBED_{name} is not set: this test needs the test bed, so run make test"))
+        .unwrap_or_else(|_| panic!("TESTBED_{name} is not set: this test needs make test, or make interop"))
 }
 
 /// Kafka's listener with no encryption and no login.
@@ -51,7 +51,7 @@ pub fn postgres() -> String {
     setting("POSTGRES")
 }
 
-/// PgBouncer in transaction mode, in front of every database of [`postgres`].
+/// PgBouncer in transaction mode, in front of every database of [`postgres`]. Only `make interop` starts it.
 pub fn pgbouncer() -> String {
     setting("PGBOUNCER")
 }

@@ -99,7 +99,7 @@ fn parquet_on_s3() {
 }
 
 #[test]
-fn postgres_through_pgbouncer() {
+fn interop_postgres_through_pgbouncer() {
     let scene = Scene::new(3);
     let url = scene.database.url_via(&services::pgbouncer());
     let pipeline = scene.pipeline.with(json!({"outputs": [rows_output(&url), counts_output(&url)]}));

@@ -37,7 +37,7 @@ macro_rules! conformance {
 
 conformance! {
     postgres: Table::postgres(), ExactlyOnce;
-    pgbouncer: Table::pgbouncer(), ExactlyOnce;
+    interop_pgbouncer: Table::pgbouncer(), ExactlyOnce;
     mysql: Table::mysql(), ExactlyOnce;
     kafka: Topics::on(lockstep_e2e::Kafka::shared()), ExactlyOnce;
     local_files: Folder::local(), ExactlyOnce;

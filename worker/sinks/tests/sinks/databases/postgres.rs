@@ -65,7 +65,7 @@ async fn a_partitioned_table_takes_appends_and_upserts() {
 }
 
 #[tokio::test]
-async fn everything_works_through_pgbouncer() {
+async fn interop_everything_works_through_pgbouncer() {
     let mut rig = Rig::with_table(Postgres, "id int PRIMARY KEY CHECK (id % 100 <> 7), name text", json!({}));
     rig.route(&services::pgbouncer());
     let work = async |partition: i32| {
