@@ -127,3 +127,18 @@ fn each_claim_fence_handover_seek_and_restore_is_a_line_with_fields() {
     }
     assert_eq!(Vec::from_iter(events), ["claim", "fence", "handover", "restore", "seek"]);
 }
+
+#[test]
+fn each_stage_of_an_aggregation_has_its_own_metrics() {
+    assert!((0..20).any(|seed| run(seed).unwrap().totals > 0));
+    let metrics = lockstep_runtime::metrics::text();
+    for series in [
+        r#"lockstep_records_total{output="first",stage="first"}"#,
+        r#"lockstep_state_keys{output="first",stage="merge-0"}"#,
+        r#"lockstep_commit_duration_seconds_count{output="first",stage="last"}"#,
+    ] {
+        assert!(metrics.contains(series), "{series} is not in {metrics}");
+    }
+    // Records are counted once, so that a sum over the stages is the output's.
+    assert!(!metrics.contains(r#"lockstep_records_total{output="first",stage="last"}"#));
+}

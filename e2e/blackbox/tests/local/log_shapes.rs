@@ -88,7 +88,8 @@ fn records_lost_to_retention_stop_the_partition_unless_the_user_accepts_it() {
 
     scene.workspace.try_catch_up(&scene.pipeline).expect(1, &["2 to 4", "failOnDataLoss"]);
     assert_eq!(scene.landed(), [0, 1]);
-    scene.workspace.catch_up(&scene.pipeline.with_source(json!({"failOnDataLoss": false}))).expect(0, &["2 to 4"]);
+    let lenient = scene.pipeline.with_source(json!({"failOnDataLoss": false}));
+    scene.workspace.catch_up(&lenient).expect(0, &["2 to 4", r#"event="gap""#, "offset=5 from_offset=2"]);
     assert_eq!(scene.landed(), [0, 1, 5, 6, 7, 8, 9]);
 }
 

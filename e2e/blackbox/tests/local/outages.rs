@@ -28,14 +28,16 @@ fn restore_while_running_and_between_runs(database: Database) {
         await_counts(&scene.database, "counts", sent);
     };
     scene.send(0..10);
-    let worker = scene.workspace.run(&scene.pipeline);
+    let mut worker = scene.workspace.run(&scene.pipeline);
     await_all(10);
+    worker.await_log(&[r#"event="claim" output="rows" stage="first""#, "partition=1 epoch=1000000000 offset=0"]);
     for_each_table("CREATE TABLE backup_% AS SELECT * FROM %");
     scene.send(10..30);
     await_all(30);
     let restore = || for_each_table("DELETE FROM %; INSERT INTO % SELECT * FROM backup_%");
     restore();
     await_all(30);
+    worker.await_log(&[r#"event="rewind" output="rows""#]);
 
     worker.stop(Signal::SIGTERM);
     restore();

@@ -26,7 +26,8 @@ fn check_refuses_what_run_refuses_and_writes_nothing() {
     scene.send(0..10);
     scene.workspace.catch_up(&counting("bucket"));
     let ledger = scene.database.lines("TABLE lockstep_offsets");
-    check(&scene, &counting("bucket")).expect(0, &[]);
+    let checked = check(&scene, &counting("bucket")).expect(0, &[]);
+    assert!(!checked.stderr.contains("claim"), "{}", checked.stderr);
     assert_eq!(scene.database.lines("TABLE lockstep_offsets"), ledger);
 
     let one_partition = json!({&scene.topic.name: {"0": 1}}).to_string();

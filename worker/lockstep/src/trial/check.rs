@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use lockstep_crds::spec::{Output, SinkKind};
+use lockstep_crds::spec::Output;
 use lockstep_protocol::{Problem, ProblemKind};
 use lockstep_runtime::{StageBuilder, dry_run};
 use lockstep_sinks::external::Ledgers;
@@ -105,7 +105,7 @@ fn describe(spec: &Output, query: &Query, format: Format) -> Result<(), Failure>
     let merge = |index: usize| query.aggregate().map(|aggregate| merge_name(aggregate.columns[index]));
     let columns =
         schema.fields().iter().zip(&types).enumerate().map(|(index, (field, kind))| (field.name(), kind, merge(index)));
-    let sink = spec.sink.kind().map_or("", SinkKind::name);
+    let sink = spec.sink.name();
     let delivery = format!("{:?}", spec.delivery_in_force());
     let bad_records = format!("{:?}", spec.bad_records.policy);
     let state = match (query.staged(), query.aggregate()) {

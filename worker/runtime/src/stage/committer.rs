@@ -40,14 +40,20 @@ pub struct Committer {
     sink: Box<dyn Sink>,
     status: Arc<StageStatus>,
     clock: Arc<dyn Clock>,
-    events: EventLog,
+    /// Absent in a dry run.
+    events: Option<EventLog>,
     /// Once this is set, no change is sent any more.
     broken_invariant: Option<BrokenInvariant>,
 }
 
 impl Committer {
     pub fn new(sink: Box<dyn Sink>, status: Arc<StageStatus>, clock: Arc<dyn Clock>) -> Self {
-        Self { sink, events: EventLog::new(status.clone()), status, clock, broken_invariant: None }
+        Self { sink, events: Some(EventLog::new(status.clone())), status, clock, broken_invariant: None }
+    }
+
+    /// Keeps the claims of a dry run, which are never stored, out of the log.
+    pub fn disable_event_log(&mut self) {
+        self.events = None;
     }
 
     pub fn has_broken_invariant(&self) -> bool {
@@ -64,7 +70,9 @@ impl Committer {
     pub async fn read_ledger(&mut self) -> lockstep_connector::Result<()> {
         let entries = self.sink.read().await?;
         self.show_notices();
-        self.events.after_read(&entries);
+        if let Some(events) = &mut self.events {
+            events.after_read(&entries);
+        }
         self.status.tracker().observe_ledger(self.clock.uptime(), entries);
         Ok(())
     }
@@ -88,23 +96,20 @@ impl Committer {
     /// Sends a change to the ledger. For a commit, it gives the partitions that the ledger took.
     pub async fn apply(&mut self, change: &Change, rows: Option<&SinkBatch>) -> Result<Vec<Partition>, CommitError> {
         self.check(change)?;
-        if let Change::Claim(claim) = change {
-            self.events.before_claim(claim);
+        if let (Some(events), Change::Claim(claim)) = (&mut self.events, change) {
+            events.before_claim(claim);
         }
         let reply = self.sink.apply(change, rows).await;
         self.show_notices();
         let reply = reply?;
 
+        if let Some(events) = &mut self.events {
+            events.after_reply(change, &reply);
+        }
         let mut stored = Vec::new();
         match change {
-            Change::Claim(claim) => {
-                self.status.note_claim();
-                self.events.after_claim(claim, &reply);
-            }
-            Change::Commit(commit) => {
-                stored = self.count_stored(commit, &reply);
-                self.events.after_commit(&reply);
-            }
+            Change::Claim(_) => self.status.note_claim(),
+            Change::Commit(commit) => stored = self.count_stored(commit, &reply),
             _ => {}
         }
         self.status.tracker().applied(change, reply);
@@ -174,5 +179,65 @@ impl Committer {
         add(&metrics::BAD_RECORDS, |entry| entry.bad_records);
         add(&metrics::LATE_RECORDS, Entry::late_records);
         add(&metrics::LOST_RECORDS, |entry| entry.lost_records);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering};
+
+    use async_trait::async_trait;
+    use futures::executor::block_on;
+    use lockstep_protocol::{Invariant, PartitionCommit, Start, TopicIdentity};
+
+    use super::*;
+    use crate::clock::SystemClock;
+
+    struct CountingSink(Arc<AtomicUsize>);
+
+    #[async_trait]
+    impl Sink for CountingSink {
+        async fn read(&mut self) -> lockstep_connector::Result<Entries> {
+            Ok(Entries::new())
+        }
+
+        async fn apply(&mut self, _: &Change, _: Option<&SinkBatch>) -> lockstep_connector::Result<Entries> {
+            self.0.fetch_add(1, Ordering::Relaxed);
+            Ok(Entries::new())
+        }
+
+        async fn rehearse(&mut self, _: &SinkBatch) -> lockstep_connector::Result<Vec<Rejection>> {
+            Ok(Vec::new())
+        }
+
+        async fn other_outputs(&mut self) -> lockstep_connector::Result<Vec<String>> {
+            Ok(Vec::new())
+        }
+
+        fn how_to_clear(&self) -> String {
+            String::new()
+        }
+    }
+
+    #[test]
+    fn a_change_that_breaks_an_invariant_is_not_sent_and_neither_is_any_after_it() {
+        let sent = Arc::new(AtomicUsize::new(0));
+        let sink = Box::new(CountingSink(sent.clone()));
+        let mut committer = Committer::new(sink, StageStatus::new("out", "first"), Arc::new(SystemClock));
+        let partition = Partition::new("a", 0);
+        let start =
+            Change::Start(Start { source: TopicIdentity::default(), positions: [(partition.clone(), 0)].into() });
+        let unclaimed = Change::Commit(Commit { advances: [(partition, PartitionCommit::default())].into() });
+
+        block_on(committer.apply(&start, None)).unwrap();
+        for change in [unclaimed, start] {
+            let error = block_on(committer.apply(&change, None)).unwrap_err();
+            assert!(
+                matches!(&error, CommitError::BrokenInvariant(broken) if broken.invariant == Invariant::CommitHasClaim)
+            );
+            assert_eq!(Problem::from(error).kind, ProblemKind::Stopped);
+        }
+        assert_eq!(sent.load(Ordering::Relaxed), 1);
+        assert!(committer.has_broken_invariant());
     }
 }

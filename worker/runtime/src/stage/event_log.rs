@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use lockstep_protocol::{Claim, Entries, Entry, Epoch, Partition};
+use lockstep_protocol::{Change, Claim, Commit, Entries, Entry, Epoch, Partition};
 
 use crate::status::StageStatus;
 
@@ -38,6 +38,8 @@ struct HeldClaim {
     epoch: Epoch,
     revision: u32,
     position: i64,
+    /// The entry's origin, which only a seek changes.
+    origin: i64,
 }
 
 struct UnansweredClaim {
@@ -59,7 +61,15 @@ impl EventLog {
         }
     }
 
-    pub fn after_claim(&mut self, claim: &Claim, reply: &Entries) {
+    pub fn after_reply(&mut self, change: &Change, reply: &Entries) {
+        match change {
+            Change::Claim(claim) => self.after_claim(claim, reply),
+            Change::Commit(commit) => self.after_commit(commit, reply),
+            _ => {}
+        }
+    }
+
+    fn after_claim(&mut self, claim: &Claim, reply: &Entries) {
         for partition in claim.partitions.keys() {
             let before = self.unanswered.remove(partition).and_then(|unanswered| unanswered.before);
             match reply.get(partition) {
@@ -70,43 +80,47 @@ impl EventLog {
         }
     }
 
-    pub fn after_commit(&mut self, reply: &Entries) {
+    fn after_commit(&mut self, commit: &Commit, reply: &Entries) {
         for (partition, entry) in reply {
             self.log_if_fenced(partition, entry);
+            match commit.advances.get(partition) {
+                Some(part) if commit.made(partition, entry) => {
+                    self.log_if_rewound(partition, entry, part.range.from);
+                    if part.lost {
+                        log_event!(
+                            "gap",
+                            self.status,
+                            partition,
+                            entry.epoch,
+                            entry.until,
+                            from_offset = part.range.from,
+                            "moved the position, since the log does not have it"
+                        );
+                    }
+                }
+                _ => self.log_if_rewound(partition, entry, entry.until),
+            }
             if let Some(held) = self.held.get_mut(partition) {
                 held.position = entry.until;
+                held.origin = entry.origin;
             }
         }
     }
 
+    /// A read of Kafka's ledger may be out of date, so it can show a fence, but not that a position has gone back.
     pub fn after_read(&mut self, entries: &Entries) {
-        self.held.retain(|partition, _| entries.contains_key(partition));
         for (partition, entry) in entries {
-            if self.unanswered.get(partition).is_some_and(|own| own.epoch == entry.epoch) {
-                continue;
+            let may_be_own_claim = self.unanswered.get(partition).is_some_and(|own| own.epoch == entry.epoch);
+            if !may_be_own_claim {
+                self.log_if_fenced(partition, entry);
             }
-            self.log_if_fenced(partition, entry);
-            let Some(held) = self.held.get_mut(partition) else { continue };
-            if entry.until < held.position {
-                log_event!(
-                    "rewind",
-                    self.status,
-                    partition,
-                    entry.epoch,
-                    entry.until,
-                    from_offset = held.position,
-                    "the ledger has gone back, as when its database is restored"
-                );
-            }
-            held.position = entry.until;
         }
     }
 
     /// A claim is logged as a seek if it moved the position, and as a handover if it took over from another revision.
     fn log_claim(&mut self, claim: &Claim, partition: &Partition, before: Option<Entry>, entry: &Entry) {
         let status = &self.status;
-        let held = HeldClaim { epoch: entry.epoch, revision: entry.revision, position: entry.until };
-        let is_repeat = self.held.insert(partition.clone(), held).is_some_and(|held| held.epoch == entry.epoch);
+        let is_repeat = self.held.get(partition).is_some_and(|held| held.epoch == entry.epoch);
         let before = before.filter(|before| before.epoch != Epoch::NONE);
 
         if let (Some(seek), Some(before)) = (&claim.seek, &before)
@@ -137,9 +151,33 @@ impl EventLog {
                 revision = entry.revision,
                 "took the partition over from another revision"
             );
-        } else if !is_repeat {
+        } else {
+            self.log_if_rewound(partition, entry, entry.until);
             // A stage claims again after each failure. That changes nothing, and would flood the log.
-            log_event!("claim", status, partition, entry.epoch, entry.until, "claimed the partition");
+            if !is_repeat {
+                log_event!("claim", status, partition, entry.epoch, entry.until, "claimed the partition");
+            }
+        }
+        let held =
+            HeldClaim { epoch: entry.epoch, revision: entry.revision, position: entry.until, origin: entry.origin };
+        self.held.insert(partition.clone(), held);
+    }
+
+    /// Logs if the ledger had this `position`, which lies before one that it had confirmed, and no seek explains that.
+    fn log_if_rewound(&self, partition: &Partition, entry: &Entry, position: i64) {
+        if let Some(held) = self.held.get(partition)
+            && position < held.position
+            && entry.origin == held.origin
+        {
+            log_event!(
+                "rewind",
+                self.status,
+                partition,
+                entry.epoch,
+                position,
+                from_offset = held.position,
+                "the ledger has gone back, as when its database is restored"
+            );
         }
     }
 

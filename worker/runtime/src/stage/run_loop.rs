@@ -120,6 +120,7 @@ impl StageLoop {
 
     /// Takes every step that comes before the first batch, and looks for gaps. It is for a sink that stores nothing.
     pub async fn dry_run(mut self) -> Result<(), Problem> {
+        self.committer.disable_event_log();
         // The topics of a later stage may not exist yet.
         if !self.status.is_first() {
             self.committer.read_ledger().await?;
