@@ -1,6 +1,6 @@
 //! Classifies the errors of MySQL and MariaDB. A row is blamed only for an error that another row might not get.
 
-use mysql_async::Error;
+use mysql_async::{DriverError, Error};
 
 use crate::database::{DatabaseError, ErrorClass};
 
@@ -21,6 +21,10 @@ impl From<Error> for DatabaseError {
         let refusal = match error {
             Error::Server(refusal) => refusal,
             Error::Io(cause) => return ErrorClass::Outage.because(cause.to_string()),
+            // MySQL may also pick a plugin that this client lacks for a user that does not exist.
+            Error::Driver(cause @ DriverError::UnknownAuthPlugin { .. }) => {
+                return ErrorClass::Outage.because(format!("{cause}; check the user and the password"));
+            }
             other => return ErrorClass::Outage.because(other.to_string()),
         };
         let (cause, advice) = match (refusal.code, refusal.state.get(..2).unwrap_or_default()) {
