@@ -26,7 +26,7 @@ export RUST_TEST_THREADS ?= 4
 # Those on the cluster also wait for pods, and for their turn to stop the operator.
 KIND_TEST_THREADS ?= 6
 
-.PHONY: help build build-tests test interop fuzz e2e chaos soak demo demo-local tutorial tutorial-kind bench bench-handover bench-state scale scale-partitions dist lint crd
+.PHONY: help build build-tests test interop fuzz breaks e2e chaos soak demo demo-local tutorial tutorial-kind bench bench-handover bench-state scale scale-partitions dist lint crd
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 16
@@ -55,6 +55,11 @@ fuzz: ## Run every property test with more cases, under a cap on memory; SEED=2 
 	@cargo test $(CARGO_FLAGS) --no-run
 	@PROPTEST_RNG_SEED=$(or $(firstword $(SEED)),2) PROPTEST_CASES=$(or $(CASES),5000) prlimit --data=4000000000 \
 		cargo test $(CARGO_FLAGS) --tests --no-fail-fast -- $(or $(ONLY),$$($(PROPERTIES)))
+
+breaks: ## Show that the simulator catches each deliberate break of the code; ONLY=word picks breaks by name
+	@$(TESTBED) install rust,python
+	@cargo fetch --locked
+	@$(PYTHON_TOOLS)/python e2e/simulator/breaks.py $(ONLY)
 
 e2e: build ## Run the tests on a kind cluster, and then one fault of each kind; ONLY=word picks tests by name
 	@$(TESTBED) install prometheus
@@ -115,6 +120,7 @@ lint: ## Check the format and run the linters
 	git ls-files -z '*.py' | xargs -0r $(PYTHON_TOOLS)/mypy --strict --ignore-missing-imports --cache-dir $(TESTBED_CACHE)/mypy
 	git ls-files -z '*.java' | xargs -0r checkstyle -c e2e/bench/peers/checkstyle.xml
 	$(PYTHON_TOOLS)/python e2e/licences.py
+	$(PYTHON_TOOLS)/python e2e/simulator/breaks.py --check
 	PATH="$$PATH:$(TESTBED_CACHE)/bin" charts/check
 	PATH="$$PATH:$(TESTBED_CACHE)/bin" actionlint
 	cargo clippy $(CARGO_FLAGS) --all-targets -- -D warnings
