@@ -17,8 +17,8 @@ pub struct Assignment {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub candidate: Option<WorkerSet>,
     /// Set beside a candidate while the active revision has yet to claim every partition.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub is_handing_over: bool,
+    #[serde(rename = "isHandingOver", default, skip_serializing_if = "std::ops::Not::not")]
+    pub active_has_unclaimed: bool,
     /// The spec's seek request, which makes no new revision.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seek: Option<Seek>,
@@ -33,7 +33,8 @@ pub struct WorkerSet {
     pub revision: u32,
     /// The outputs whose ledgers may be claimed. An output is added once a worker has reported the highest epoch in its
     /// ledger and the assignment's epoch is above that. So one sink that is down does not hold the others back.
-    pub cleared: BTreeSet<String>,
+    #[serde(rename = "cleared")]
+    pub claimable_outputs: BTreeSet<String>,
     /// The partitions of each worker, by the ordinal of its pod.
     pub workers: BTreeMap<u32, PartitionSet>,
 }
@@ -104,13 +105,13 @@ impl Assignment {
             _ => (Role::Retired, None),
         };
         let partitions = worker_set
-            .filter(|worker_set| worker_set.cleared.contains(output))
+            .filter(|worker_set| worker_set.claimable_outputs.contains(output))
             .and_then(|worker_set| worker_set.workers.get(&ordinal));
         StageAssignment {
             epoch: self.epoch,
             role,
             partitions: partitions.iter().flat_map(|set| set.iter()).collect(),
-            is_handing_over: self.is_handing_over,
+            active_has_unclaimed: self.active_has_unclaimed,
             seek: self.seek.as_ref().and_then(|seek| seek.request_for(output)),
             // A candidate only takes note of a request, so it has nothing to wait for.
             seek_is_held: self.seek_is_held && !matches!(role, Role::Candidate { .. }),

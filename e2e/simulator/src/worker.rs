@@ -109,7 +109,7 @@ impl WorkerProcess {
 
 async fn run(mut worker: Worker, reports: watch::Sender<Report>, world: SharedWorld) {
     let ended = loop {
-        match worker.pause(REPORT_INTERVAL).await {
+        match worker.wait_while_running(REPORT_INTERVAL).await {
             Ok(true) => {}
             Ok(false) => break worker.stop().await,
             Err(panic) => break Err(panic),

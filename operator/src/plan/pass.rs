@@ -54,7 +54,8 @@ impl<'a> Pass<'a> {
         self.publish_deferred_seek();
         let evictions = self.evict();
         let recorded_epoch = self.observed.state.epoch;
-        let has_changed = !self.is_published() || self.state.is_handing_over() != self.observed.state.is_handing_over();
+        let has_changed =
+            !self.is_published() || self.state.active_has_unclaimed() != self.observed.state.active_has_unclaimed();
         if has_changed || self.needed_epoch > recorded_epoch {
             self.state.epoch = recorded_epoch.next().max(self.needed_epoch);
         }
@@ -197,16 +198,16 @@ impl<'a> Pass<'a> {
         if is_halted {
             // Anyone may write the ledgers meanwhile, so they are read again before the next claim.
             for revision in state.active.iter_mut().chain(&mut state.candidate) {
-                revision.worker_set.cleared.clear();
+                revision.worker_set.claimable_outputs.clear();
             }
         }
     }
 
     fn size_and_assign(&mut self, revision: &mut RevisionState, liveness: &Liveness, unstarted_share: UnstartedShare) {
         sizing::merge_discovered_partitions(revision, liveness);
-        let clearance = sizing::clear_outputs(revision, liveness, &self.observed.owner, self.state.epoch);
-        self.needed_epoch = self.needed_epoch.max(clearance.needed_epoch);
-        self.takeovers.extend(clearance.takeovers);
+        let allowed = sizing::allow_claims(revision, liveness, &self.observed.owner, self.state.epoch);
+        self.needed_epoch = self.needed_epoch.max(allowed.needed_epoch);
+        self.takeovers.extend(allowed.takeovers);
         sizing::assign(revision, liveness, &self.state.settings, unstarted_share);
     }
 

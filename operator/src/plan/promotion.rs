@@ -175,7 +175,7 @@ impl PromotionCheck<'_> {
         for (ordinal, report) in &self.liveness.reports {
             (ordinal, &report.boot, self.candidate.worker_set.workers.get(ordinal).map(|set| &set.0)).hash(&mut hasher);
             for output in &report.outputs {
-                output.progress.lapses.hash(&mut hasher);
+                output.progress.times_fell_behind.hash(&mut hasher);
             }
         }
         hasher.finish()

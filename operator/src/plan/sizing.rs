@@ -29,37 +29,37 @@ pub(super) fn merge_discovered_partitions(revision: &mut RevisionState, liveness
 
 /// The result of clearing a revision's outputs.
 #[derive(Default)]
-pub(super) struct Clearance {
+pub(super) struct AllowedClaims {
     /// The least epoch that the claims on the newly cleared outputs need.
     pub needed_epoch: Epoch,
     pub takeovers: Vec<Takeover>,
 }
 
 /// Lets each output be claimed once a worker has reported the highest claim in its ledger.
-pub(super) fn clear_outputs(
+pub(super) fn allow_claims(
     revision: &mut RevisionState,
     liveness: &Liveness,
     owner: &Owner,
     epoch: Epoch,
-) -> Clearance {
-    let mut clearance = Clearance::default();
+) -> AllowedClaims {
+    let mut allowed = AllowedClaims::default();
     for output in &revision.template.outputs {
-        if revision.worker_set.cleared.contains(output) {
+        if revision.worker_set.claimable_outputs.contains(output) {
             continue;
         }
         let reported = liveness.progress().filter(|(name, _)| name == output);
         let claims = reported.filter_map(|(_, progress)| progress.highest.as_ref());
         let Some(highest) = claims.max_by_key(|claim| claim.epoch) else { continue };
         if highest.owner != *owner || highest.epoch > epoch || epoch == Epoch::NONE {
-            clearance.needed_epoch = clearance.needed_epoch.max(highest.epoch.next_term());
+            allowed.needed_epoch = allowed.needed_epoch.max(highest.epoch.next_term());
         }
         if highest.owner != *owner && highest.epoch != Epoch::NONE {
             let takeover = Takeover { revision: revision.number(), output: output.clone(), previous: highest.clone() };
-            clearance.takeovers.push(takeover);
+            allowed.takeovers.push(takeover);
         }
-        revision.worker_set.cleared.insert(output.clone());
+        revision.worker_set.claimable_outputs.insert(output.clone());
     }
-    clearance
+    allowed
 }
 
 /// Adds the workers that are needed, and gives the partitions to those that are up.

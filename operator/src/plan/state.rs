@@ -115,7 +115,7 @@ impl RevisionState {
 
     /// Whether its assignment lets any worker claim anything.
     pub fn may_claim(&self) -> bool {
-        !self.worker_set.workers.is_empty() && !self.worker_set.cleared.is_empty()
+        !self.worker_set.workers.is_empty() && !self.worker_set.claimable_outputs.is_empty()
     }
 
     pub fn partition_count(&self) -> usize {
@@ -131,7 +131,8 @@ impl RevisionState {
     pub fn is_fully_assigned(&self) -> bool {
         let assigned = self.assigned_count();
         self.partitions.as_ref().is_some_and(|partitions| partitions.len() == assigned)
-            && (assigned == 0 || self.template.outputs.iter().all(|output| self.worker_set.cleared.contains(output)))
+            && (assigned == 0
+                || self.template.outputs.iter().all(|output| self.worker_set.claimable_outputs.contains(output)))
     }
 }
 
@@ -143,7 +144,7 @@ impl State {
             epoch: self.epoch,
             active: self.active.as_ref().map(|revision| revision.worker_set.clone()).unwrap_or_default(),
             candidate: self.candidate.as_ref().map(|revision| revision.worker_set.clone()),
-            is_handing_over: self.is_handing_over(),
+            active_has_unclaimed: self.active_has_unclaimed(),
             seek: if shows_seek { self.settings.seek.clone() } else { None },
             seek_is_held: self.held_seek().is_some(),
         }
@@ -180,7 +181,7 @@ impl State {
     }
 
     /// Whether a candidate runs while the active revision has yet to claim every partition.
-    pub(super) fn is_handing_over(&self) -> bool {
+    pub(super) fn active_has_unclaimed(&self) -> bool {
         self.candidate.is_some() && self.active.as_ref().is_some_and(|active| active.phase < RevisionPhase::Established)
     }
 

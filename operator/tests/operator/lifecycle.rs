@@ -163,7 +163,7 @@ fn the_workers_problems_set_the_conditions() {
         (ProblemKind::Outage, Reason::Outage, "False"),
         (ProblemKind::Stopped, Reason::Stopped, "True"),
         (ProblemKind::Invalid, Reason::Invalid, "True"),
-        (ProblemKind::Notice, Reason::Running, "False"),
+        (ProblemKind::Warning, Reason::Running, "False"),
     ] {
         let mut harness = Harness::running(3);
         harness.workers.problem(1, kind, "so it is");

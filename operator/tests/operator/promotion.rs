@@ -80,7 +80,7 @@ fn an_outage_only_restarts_the_soak() {
 #[test]
 fn a_lapse_between_two_reports_restarts_the_soak() {
     let mut harness = soaking();
-    harness.workers.patch_output(2, |progress| progress.lapses = 1);
+    harness.workers.patch_output(2, |progress| progress.times_fell_behind = 1);
     assert_eq!(harness.until(|harness| harness.active() == 2), 7);
 }
 
@@ -90,7 +90,7 @@ fn a_candidate_that_keeps_lapsing_is_removed_in_the_end() {
     let mut reports = 0;
     harness.workers.patch_output(2, move |progress| {
         reports += 1;
-        progress.lapses = reports / 6;
+        progress.times_fell_behind = reports / 6;
     });
     assert!(harness.until_reason(Reason::UpgradeFailed).contains("keeps falling behind"));
 }

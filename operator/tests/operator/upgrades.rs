@@ -187,7 +187,7 @@ fn a_later_edit_gets_past_a_successor_that_never_claims() {
     harness.until_reason(Reason::HandingOver);
     harness.edit_sql("SELECT 3");
     harness.until(|harness| harness.state().candidate.is_some());
-    assert!(harness.state().assignment().for_first_stage(3, 0, "out").is_handing_over);
+    assert!(harness.state().assignment().for_first_stage(3, 0, "out").active_has_unclaimed);
     harness.until(|harness| harness.active() == 3);
     assert!(harness.names(Kind::Pod).contains(&"p-r1-0"), "the revision that still writes is kept to the end");
     harness.settle();

@@ -98,7 +98,7 @@ pub trait Sink: Send {
     }
 
     /// Warnings about the target or the connection, as last seen, for the log and the status. It does no I/O.
-    fn notices(&self) -> Vec<String> {
+    fn warnings(&self) -> Vec<String> {
         Vec::new()
     }
 
@@ -132,8 +132,8 @@ pub trait Writer: Send {
         Ok(())
     }
 
-    /// As [`Sink::notices`].
-    fn notices(&self) -> Vec<String> {
+    /// As [`Sink::warnings`].
+    fn warnings(&self) -> Vec<String> {
         Vec::new()
     }
 }

@@ -41,11 +41,11 @@ impl ProblemLog {
         for (kind, message) in now.difference(&self.logged) {
             match kind {
                 ProblemKind::Outage => tracing::warn!("{message} (retrying)"),
-                ProblemKind::Notice => tracing::warn!("{message}"),
+                ProblemKind::Warning => tracing::warn!("{message}"),
                 _ => tracing::error!("{message}"),
             }
         }
-        let is_failing = |problems: &BTreeSet<_>| problems.iter().any(|(kind, _)| *kind != ProblemKind::Notice);
+        let is_failing = |problems: &BTreeSet<_>| problems.iter().any(|(kind, _)| *kind != ProblemKind::Warning);
         if is_failing(&self.logged) && !is_failing(&now) {
             tracing::info!("recovered");
         }

@@ -5,12 +5,12 @@ mod cluster;
 mod environment;
 mod exit;
 mod import;
+mod inspect;
 mod local;
 mod logging;
 mod manage;
 mod manifest_file;
 mod progress;
-mod trial;
 
 use std::process::ExitCode;
 
@@ -36,17 +36,17 @@ enum Command {
     Run(local::Arguments),
     /// Validates a manifest, and prints each output's columns, guarantee and state.
     #[command(after_help = "Example:\n  lockstep check pipeline.yaml --connect --secrets ./secrets")]
-    Check(trial::check::Arguments),
+    Check(inspect::check::Arguments),
     /// Prints what a manifest's outputs would write for sample records.
     #[command(
         after_help = "Example:\n  kcat -C -J -e -c 100 -b kafka:9092 -t alog | lockstep preview pipeline.yaml --records -"
     )]
-    Preview(trial::preview::Arguments),
+    Preview(inspect::preview::Arguments),
     /// Runs one Spark SQL query over a file or a range of a topic.
     #[command(
         after_help = "Example:\n  lockstep sql \"SELECT count(*) FROM source WHERE value LIKE '%ERROR%'\" --lines app.log"
     )]
-    Sql(trial::sql::Arguments),
+    Sql(inspect::sql::Arguments),
     #[command(flatten)]
     Manage(manage::Command),
     /// Prints the script that completes this command in a shell.
@@ -71,7 +71,7 @@ fn completions(shell: clap_complete::Shell) -> Result<(), Failure> {
     // The generator panics if a write fails, as it does on a closed pipe.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "lockstep", &mut script);
-    trial::print::lines([String::from_utf8_lossy(&script).trim_end().to_owned()])
+    inspect::print::lines([String::from_utf8_lossy(&script).trim_end().to_owned()])
 }
 
 fn execute(command: Command) -> Result<(), Failure> {
@@ -81,9 +81,9 @@ fn execute(command: Command) -> Result<(), Failure> {
         handle.block_on(async {
             match command {
                 Command::Run(arguments) => local::run(arguments).await,
-                Command::Check(arguments) => trial::check::run(arguments).await,
-                Command::Preview(arguments) => trial::preview::run(arguments).await,
-                Command::Sql(arguments) => trial::sql::run(arguments).await,
+                Command::Check(arguments) => inspect::check::run(arguments).await,
+                Command::Preview(arguments) => inspect::preview::run(arguments).await,
+                Command::Sql(arguments) => inspect::sql::run(arguments).await,
                 Command::Manage(command) => manage::run(command).await,
                 Command::Completions { shell } => completions(shell),
                 Command::Worker(arguments) => cluster::run(arguments).await,

@@ -9,7 +9,7 @@ pub struct StageAssignment {
     pub role: Role,
     pub partitions: BTreeSet<Partition>,
     /// For a candidate: whether the active revision has yet to claim everything, so that an earlier one may be writing.
-    pub is_handing_over: bool,
+    pub active_has_unclaimed: bool,
     /// The name of the seek request that concerns the output, if one does.
     pub seek: Option<String>,
     /// Whether the seek is only to be checked for now. Its partitions pause, so that the answer stays true until every

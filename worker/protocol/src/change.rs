@@ -29,7 +29,7 @@ pub enum Change {
     Intend(Commit),
     /// Copies entries from the ledger that the output used under another delivery, wherever their epoch is higher.
     Adopt(Entries),
-    /// Marks entries as [`Entry::released`] at this epoch, wherever they still stand exactly as given.
+    /// Marks entries as [`Entry::migrated`] at this epoch, wherever they still stand exactly as given.
     Release(Epoch, Entries),
 }
 
@@ -65,7 +65,7 @@ pub struct Seek {
 /// Moves positions, all or none.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Commit {
-    pub advances: BTreeMap<Partition, PartitionCommit>,
+    pub partitions: BTreeMap<Partition, PartitionCommit>,
 }
 
 /// One partition's part of a batch.
@@ -83,7 +83,7 @@ pub struct PartitionCommit {
     /// The range was gone from the log, and is passed over.
     pub lost: bool,
     /// What a stage of an aggregation stores beside its position.
-    pub stage: Option<CommitMetadata>,
+    pub aggregation: Option<CommitMetadata>,
 }
 
 impl Change {
@@ -92,7 +92,7 @@ impl Change {
         match self {
             Self::Start(start) => start.positions.keys().cloned().collect(),
             Self::Claim(claim) => claim.partitions.keys().cloned().collect(),
-            Self::Commit(commit) | Self::Intend(commit) => commit.advances.keys().cloned().collect(),
+            Self::Commit(commit) | Self::Intend(commit) => commit.partitions.keys().cloned().collect(),
             Self::Adopt(entries) | Self::Release(_, entries) => entries.keys().cloned().collect(),
         }
     }
@@ -108,7 +108,7 @@ impl Change {
             Self::Claim(claim) => claim.decide(stored),
             Self::Commit(commit) => commit.decide(stored, PartitionCommit::entry_after)?,
             Self::Intend(commit) => {
-                commit.decide(stored, |part, entry| Entry { pending: Some(part.range.until), ..entry })?
+                commit.decide(stored, |part, entry| Entry { intended_until: Some(part.range.until), ..entry })?
             }
             Self::Adopt(entries) => adopt(entries, stored),
             Self::Release(epoch, entries) => release(*epoch, entries, stored),
@@ -128,7 +128,10 @@ impl Change {
             let moves_by_rule = match self {
                 Self::Commit(commit) => {
                     let range = OffsetRange { from: before.until, until: after.until };
-                    commit.advances.get(partition).is_some_and(|part| part.range == range && part.epoch == before.epoch)
+                    commit
+                        .partitions
+                        .get(partition)
+                        .is_some_and(|part| part.range == range && part.epoch == before.epoch)
                 }
                 Self::Claim(claim) => after.until == before.until || claim.seek.is_some(),
                 Self::Start(_) => false,
@@ -148,7 +151,7 @@ impl Change {
         match &mut part {
             Self::Start(_) => {}
             Self::Claim(claim) => claim.partitions.retain(|partition, _| chosen(partition)),
-            Self::Commit(commit) | Self::Intend(commit) => commit.advances.retain(|partition, _| chosen(partition)),
+            Self::Commit(commit) | Self::Intend(commit) => commit.partitions.retain(|partition, _| chosen(partition)),
             Self::Adopt(entries) | Self::Release(_, entries) => entries.retain(|partition, _| chosen(partition)),
         }
         part
@@ -186,7 +189,7 @@ impl Claim {
     }
 
     fn may_take(&self, entry: &Entry) -> bool {
-        if entry.epoch > self.epoch || entry.released || entry.has_other_fingerprint(self.fingerprint.as_deref()) {
+        if entry.epoch > self.epoch || entry.migrated || entry.has_other_fingerprint(self.fingerprint.as_deref()) {
             return false;
         }
         match &self.candidate {
@@ -238,7 +241,7 @@ impl Seek {
                 origin: position,
                 recent_bad: 0,
                 source: source.clone(),
-                pending: None,
+                intended_until: None,
                 last_gap: None,
                 ..entry
             };
@@ -252,8 +255,8 @@ impl Seek {
 impl Commit {
     /// Whether a partition's entry is the one that this commit stores.
     pub fn made(&self, partition: &Partition, entry: &Entry) -> bool {
-        let Some(part) = self.advances.get(partition) else { return false };
-        let same_stage = part.stage.is_none() || part.stage == entry.stage;
+        let Some(part) = self.partitions.get(partition) else { return false };
+        let same_stage = part.aggregation.is_none() || part.aggregation == entry.aggregation;
         let range = if part.lost { entry.last_gap } else { Some(entry.range()) };
         range == Some(part.range) && entry.epoch == part.epoch && same_stage
     }
@@ -261,7 +264,7 @@ impl Commit {
     /// Every partition's next entry, or `None` if any partition's part does not follow its stored entry.
     fn decide(&self, stored: &Entries, entry_after: impl Fn(&PartitionCommit, Entry) -> Entry) -> Option<Entries> {
         let mut decided = Entries::new();
-        for (partition, part) in &self.advances {
+        for (partition, part) in &self.partitions {
             let entry = stored.get(partition)?;
             if !part.follows(entry) {
                 return None;
@@ -275,9 +278,12 @@ impl Commit {
 impl PartitionCommit {
     /// The epoch only picks the winner. It is the comparison of offsets that prevents duplicates and gaps.
     fn follows(&self, entry: &Entry) -> bool {
-        let holds_claim = entry.epoch == self.epoch && entry.revision == self.revision && !entry.released;
+        let holds_claim = entry.epoch == self.epoch && entry.revision == self.revision && !entry.migrated;
         let starts_at_position = entry.until == self.range.from;
-        let is_next_commit = self.stage.as_ref().is_none_or(|stage| stage.steps.checked_sub(1) == Some(entry.steps()));
+        let is_next_commit = self
+            .aggregation
+            .as_ref()
+            .is_none_or(|aggregation| aggregation.commit_count.checked_sub(1) == Some(entry.commit_count()));
         holds_claim && starts_at_position && is_next_commit
     }
 
@@ -292,8 +298,8 @@ impl PartitionCommit {
             from: if self.lost { until } else { from },
             until,
             trial: entry.trial.map(|trial| CandidateMark { wrote: trial.wrote || self.records > 0, ..trial }),
-            pending: None,
-            stage: self.stage.clone().or(entry.stage),
+            intended_until: None,
+            aggregation: self.aggregation.clone().or(entry.aggregation),
             records: entry.records.saturating_add(self.records),
             bad_records: entry.bad_records.saturating_add(self.bad.len() as u64),
             recent_bad,
@@ -307,7 +313,7 @@ impl PartitionCommit {
 fn adopt(entries: &Entries, stored: &Entries) -> Entries {
     let mut decided = Entries::new();
     for (partition, entry) in entries {
-        let is_older = |own: &Entry| own.epoch < entry.epoch || (own.released && own.epoch == entry.epoch);
+        let is_older = |own: &Entry| own.epoch < entry.epoch || (own.migrated && own.epoch == entry.epoch);
         if stored.get(partition).is_none_or(is_older) {
             decided.insert(partition.clone(), entry.clone());
         }
@@ -319,7 +325,7 @@ fn release(epoch: Epoch, entries: &Entries, stored: &Entries) -> Entries {
     let mut decided = Entries::new();
     for (partition, entry) in entries {
         if entry.epoch <= epoch && stored.get(partition) == Some(entry) {
-            decided.insert(partition.clone(), Entry { epoch, released: true, ..entry.clone() });
+            decided.insert(partition.clone(), Entry { epoch, migrated: true, ..entry.clone() });
         }
     }
     decided

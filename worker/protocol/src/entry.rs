@@ -38,8 +38,8 @@ pub struct Entry {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trial: Option<CandidateMark>,
     /// The end of a range that was about to be sent, and so must be replayed exactly.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub pending: Option<i64>,
+    #[serde(rename = "pending", default, skip_serializing_if = "Option::is_none")]
+    pub intended_until: Option<i64>,
     /// Where a bounded run ends.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ending: Option<EndOffset>,
@@ -47,8 +47,8 @@ pub struct Entry {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub seeks: Vec<String>,
     /// What a stage of an aggregation keeps beside its position.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub stage: Option<CommitMetadata>,
+    #[serde(rename = "stage", default, skip_serializing_if = "Option::is_none")]
+    pub aggregation: Option<CommitMetadata>,
     /// How many records have been read, bad ones included.
     pub records: u64,
     /// How many records were skipped or sent to the dead letters.
@@ -61,8 +61,8 @@ pub struct Entry {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_gap: Option<OffsetRange>,
     /// The position has moved to the ledger of another delivery. What is left refuses every claim and commit.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub released: bool,
+    #[serde(rename = "released", default, skip_serializing_if = "std::ops::Not::not")]
+    pub migrated: bool,
 }
 
 /// What a stage of an aggregation commits with each batch.
@@ -70,7 +70,8 @@ pub struct Entry {
 #[serde(rename_all = "camelCase")]
 pub struct CommitMetadata {
     /// Counts the commits. Closing windows changes state without moving the position, so a commit also compares this.
-    pub steps: u64,
+    #[serde(rename = "steps")]
+    pub commit_count: u64,
     /// The partition's watermark, in microseconds.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watermark: Option<i64>,
@@ -80,8 +81,8 @@ pub struct CommitMetadata {
     /// How many records came too late.
     pub late_records: u64,
     /// Set once a stage has passed on all that a run which ends will send it. It names that run.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub drained: Option<String>,
+    #[serde(rename = "drained", default, skip_serializing_if = "Option::is_none")]
+    pub ended_run: Option<String>,
     /// A digest of what a merge wrote to its changelog. Two workers at one epoch may commit the same range and close
     /// different windows, and by this the one that was refused does not take the other's commit for its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -95,7 +96,8 @@ pub struct PendingJump {
     /// The watermark that it leads to.
     pub to: i64,
     /// The record's event time.
-    pub dated: i64,
+    #[serde(rename = "dated")]
+    pub event_time: i64,
     /// When the worker read the record.
     pub read_at: i64,
 }
@@ -191,7 +193,7 @@ impl Entry {
     pub fn decode(text: &str) -> Result<Self, EntryError> {
         let entry: Self = read_stored(text)?;
         let gap = entry.last_gap.iter().flat_map(|gap| [gap.from, gap.until]);
-        let ends = entry.pending.into_iter().chain(entry.ending.as_ref().map(|ending| ending.offset));
+        let ends = entry.intended_until.into_iter().chain(entry.ending.as_ref().map(|ending| ending.offset));
         refuse_negative([entry.from, entry.until, entry.origin, entry.switched_at].into_iter().chain(gap).chain(ends))?;
         Ok(entry)
     }
@@ -217,13 +219,13 @@ impl Entry {
     }
 
     /// How many commits a stage of an aggregation has made.
-    pub fn steps(&self) -> u64 {
-        self.stage.as_ref().map_or(0, |stage| stage.steps)
+    pub fn commit_count(&self) -> u64 {
+        self.aggregation.as_ref().map_or(0, |aggregation| aggregation.commit_count)
     }
 
     /// How many records came too late for a stage of an aggregation.
     pub fn late_records(&self) -> u64 {
-        self.stage.as_ref().map_or(0, |stage| stage.late_records)
+        self.aggregation.as_ref().map_or(0, |aggregation| aggregation.late_records)
     }
 
     /// Whether reading this topic from `position` would feed an aggregate records that it has already counted.

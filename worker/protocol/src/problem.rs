@@ -22,7 +22,8 @@ pub enum ProblemKind {
     /// Something outside is missing or down, and is retried. It restarts a candidate's soak.
     Outage,
     /// Worth showing, though nothing is broken: a stale static table, an open upstream transaction, a recorded gap.
-    Notice,
+    #[serde(rename = "Notice")]
+    Warning,
 }
 
 impl Problem {

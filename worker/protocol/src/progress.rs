@@ -19,7 +19,8 @@ pub struct Progress {
     pub reads_other_cluster: bool,
     /// Goes up whenever a candidate that had caught up falls behind or meets an outage, so that the operator restarts
     /// the soak even if it never sees the report in between.
-    pub lapses: u64,
+    #[serde(rename = "lapses")]
+    pub times_fell_behind: u64,
     /// A shadow's bad records beside the active revision's, on the same offsets.
     pub comparison: Option<BadRecordCounts>,
     /// The state that an aggregation holds on this worker.
@@ -69,7 +70,7 @@ impl Progress {
             (Some(ours), Some(theirs)) => Some(if theirs.epoch > ours.epoch { theirs } else { ours }),
             _ => None,
         };
-        self.lapses += later.lapses;
+        self.times_fell_behind += later.times_fell_behind;
         self.reads_other_cluster |= later.reads_other_cluster;
         // Few results stand for many records, so each stage is judged by its own share, and the worst counts.
         if let (Some(ours), Some(theirs)) = (self.comparison, later.comparison)

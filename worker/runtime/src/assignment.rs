@@ -124,7 +124,7 @@ impl LocalAssignment {
             role: Role::Active,
             // Nothing is claimed until the ledger has been read, and so the epoch is known.
             partitions: if self.epoch.is_some() { partitions } else { BTreeSet::new() },
-            is_handing_over: false,
+            active_has_unclaimed: false,
             seek: self.seek.as_ref().and_then(|seek| seek.request_for(&stage.output)),
             seek_is_held: *self.seek_is_held.borrow_and_update(),
         })

@@ -49,7 +49,7 @@ impl ConsumerGroupCopier {
                     Some(format!("positions are not being copied to the consumer group {}: {error}", self.group))
                 }
             };
-            self.stage.set_notices("the consumer group", warning);
+            self.stage.set_warnings("the consumer group", warning);
         }
     }
 

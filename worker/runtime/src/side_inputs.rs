@@ -178,7 +178,7 @@ fn publish<T>(sender: &watch::Sender<Loaded<T>>, name: &str, attempt: Result<T, 
         Ok(value) => *loaded = Loaded { value: Some(value), problem: None },
         Err(problem) if loaded.value.is_some() => {
             let message = format!("{name} could not be refreshed, so its last copy is in use: {problem}");
-            loaded.problem = Some(Problem::new(ProblemKind::Notice, message));
+            loaded.problem = Some(Problem::new(ProblemKind::Warning, message));
         }
         Err(problem) => {
             loaded.problem = Some(Problem::new(problem.kind, format!("{name} could not be loaded: {problem}")));

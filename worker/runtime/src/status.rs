@@ -11,7 +11,7 @@ use crate::health::StageHealth;
 use crate::metrics;
 
 /// Keeps a report small when every partition has the same warning.
-const MAX_NOTICES: usize = 8;
+const MAX_WARNINGS: usize = 8;
 /// The name of the stage that reads the pipeline's source. An output without state has no other.
 const FIRST_STAGE: &str = "first";
 
@@ -34,7 +34,7 @@ struct Details {
     /// Why the stage's last step failed.
     problem: Option<Problem>,
     /// Warnings, by what they are about.
-    notices: BTreeMap<&'static str, Vec<String>>,
+    warnings: BTreeMap<&'static str, Vec<String>>,
     /// Whether the stage has claimed in this process.
     has_claimed: bool,
     /// Whether the pipeline is known to have run in an earlier process.
@@ -84,8 +84,8 @@ impl StageStatus {
     }
 
     /// Replaces the warnings about one thing.
-    pub fn set_notices(&self, about: &'static str, notices: impl IntoIterator<Item = String>) {
-        lock(&self.details).notices.insert(about, notices.into_iter().take(MAX_NOTICES).collect());
+    pub fn set_warnings(&self, about: &'static str, warnings: impl IntoIterator<Item = String>) {
+        lock(&self.details).warnings.insert(about, warnings.into_iter().take(MAX_WARNINGS).collect());
     }
 
     pub fn note_claim(&self) {
@@ -106,8 +106,8 @@ impl StageStatus {
         let mut progress = self.tracker().progress(uptime);
         let details = lock(&self.details);
         progress.problems.extend(details.problem.clone());
-        let notices = details.notices.values().flatten();
-        progress.problems.extend(notices.map(|text| Problem::new(ProblemKind::Notice, text)));
+        let warnings = details.warnings.values().flatten();
+        progress.problems.extend(warnings.map(|text| Problem::new(ProblemKind::Warning, text)));
         progress.state = details.state;
         let is_invalid = details.problem.as_ref().is_some_and(|problem| problem.kind == ProblemKind::Invalid);
         OutputSnapshot {

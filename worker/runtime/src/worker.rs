@@ -114,7 +114,7 @@ impl Worker {
     }
 
     /// Waits for a while, and says whether to go on: not after a shutdown. It fails if a task has panicked.
-    pub async fn pause(&mut self, time: Duration) -> Result<bool, TaskPanic> {
+    pub async fn wait_while_running(&mut self, time: Duration) -> Result<bool, TaskPanic> {
         let environment = &self.builder.environment;
         tokio::select! {
             biased;

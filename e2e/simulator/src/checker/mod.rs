@@ -39,7 +39,7 @@ fn check_fencing(
         format!("an epoch fell: {target:?} {partition}, from {} to {}", before.epoch, after.epoch)
     })?;
     let Change::Commit(commit) = change else { return Ok(()) };
-    let epoch = commit.advances[partition].epoch;
+    let epoch = commit.partitions[partition].epoch;
     require(epoch == before.epoch, || {
         format!(
             "a commit after being fenced: {target:?} {partition}, at epoch {epoch} after a claim at {}",

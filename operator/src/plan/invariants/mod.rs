@@ -55,7 +55,7 @@ pub enum BrokenInvariant {
     /// An output is cleared only once its ledger has been read, and at an epoch above the ledger's highest. If that
     /// epoch is another owner's, the new one is in a later term.
     #[error("revision {revision} would claim output {output} at epoch {epoch}, not known to be above its ledger's")]
-    ClearedTooLow { revision: u32, output: String, epoch: Epoch },
+    ClaimAllowedTooLow { revision: u32, output: String, epoch: Epoch },
 }
 
 /// Checks a plan against the observation that it was made from.
@@ -82,7 +82,7 @@ pub(super) fn check(observed: &Observed, plan: &Plan) -> Result<(), BrokenInvari
         let previous = before.revision(revision.number());
         check_partitions(previous, revision)?;
         check_phase(previous, revision)?;
-        check_cleared_outputs(observed, previous, revision, after.epoch)?;
+        check_claimable_outputs(observed, previous, revision, after.epoch)?;
     }
     Ok(())
 }
@@ -219,14 +219,14 @@ fn check_phase(previous: Option<&RevisionState>, revision: &RevisionState) -> Re
     Ok(())
 }
 
-fn check_cleared_outputs(
+fn check_claimable_outputs(
     observed: &Observed,
     previous: Option<&RevisionState>,
     revision: &RevisionState,
     epoch: Epoch,
 ) -> Result<(), BrokenInvariant> {
-    for output in &revision.worker_set.cleared {
-        if previous.is_some_and(|previous| previous.worker_set.cleared.contains(output)) {
+    for output in &revision.worker_set.claimable_outputs {
+        if previous.is_some_and(|previous| previous.worker_set.claimable_outputs.contains(output)) {
             continue;
         }
         let claims = reported_claims(observed, revision, output);
@@ -240,7 +240,11 @@ fn check_cleared_outputs(
             None => true,
         };
         if !has_been_read || !is_high_enough {
-            return Err(BrokenInvariant::ClearedTooLow { revision: revision.number(), output: output.clone(), epoch });
+            return Err(BrokenInvariant::ClaimAllowedTooLow {
+                revision: revision.number(),
+                output: output.clone(),
+                epoch,
+            });
         }
     }
     Ok(())

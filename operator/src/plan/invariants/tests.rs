@@ -28,7 +28,7 @@ fn template(digest: u32) -> RevisionTemplate {
 /// A revision whose two workers have a partition each.
 fn revision(number: u32, phase: RevisionPhase) -> RevisionState {
     let mut revision = RevisionState::new(number, template(number), 2);
-    revision.worker_set.cleared.insert("out".to_owned());
+    revision.worker_set.claimable_outputs.insert("out".to_owned());
     revision.worker_set.workers = [(0, partitions([0])), (1, partitions([1]))].into();
     RevisionState { partitions: Some(partitions([0, 1])), running: true, phase, ..revision }
 }
@@ -197,16 +197,16 @@ fn a_revision_that_may_have_claimed_is_never_unassigned() {
 fn an_output_is_cleared_only_above_its_ledger() {
     let is_allowed = |claims: &[(u64, &str)], epoch: u64| {
         let mut observed = upgrading();
-        observed.state.active.as_mut().unwrap().worker_set.cleared.clear();
+        observed.state.active.as_mut().unwrap().worker_set.claimable_outputs.clear();
         for (ordinal, &(epoch, owner)) in (0..).zip(claims) {
             let highest = Some(HighestClaim { epoch: Epoch(epoch), owner: Owner::resource(owner) });
             add_worker(&mut observed, WorkerId { revision: 2, ordinal }, Progress { highest, ..Progress::default() });
         }
         let outcome = check_change(&observed, |plan| {
             plan.state.epoch = Epoch(epoch);
-            active(plan).worker_set.cleared.insert("out".to_owned());
+            active(plan).worker_set.claimable_outputs.insert("out".to_owned());
         });
-        assert!(matches!(outcome, Ok(()) | Err(ClearedTooLow { revision: 2, .. })), "{outcome:?}");
+        assert!(matches!(outcome, Ok(()) | Err(ClaimAllowedTooLow { revision: 2, .. })), "{outcome:?}");
         outcome.is_ok()
     };
     let next = EPOCH.next().0;

@@ -84,7 +84,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     tracing::info!(pipeline = builder.pipeline.manifest.id(), revision = builder.revision, ordinal, "running");
 
     let mut worker = Worker::start(builder, &assignments);
-    while worker.pause(POLL).await? {
+    while worker.wait_while_running(POLL).await? {
         let report = worker.snapshot().report;
         problem_log.note(&report);
         worker.update_lag_metrics(&report);

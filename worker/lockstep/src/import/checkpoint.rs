@@ -9,7 +9,7 @@ use std::path::Path;
 use lockstep_crds::{names, text};
 
 use super::ImportedOffsets;
-use crate::trial::print;
+use crate::inspect::print;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 /// Stands for the start of the log in `startingOffsets`.

@@ -15,7 +15,7 @@ use lockstep_kafka::KafkaTopicClient;
 use lockstep_protocol::Partition;
 
 use crate::exit::Failure;
-use crate::trial::print::{self, Format};
+use crate::inspect::print::{self, Format};
 
 pub const EXAMPLES: &str = "Examples:
   lockstep offsets import --spark-checkpoint ./checkpoint

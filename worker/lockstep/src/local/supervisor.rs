@@ -73,7 +73,7 @@ impl Supervisor {
         }
         let mut problem_log = ProblemLog::default();
         let mut deadline = OutageDeadline::default();
-        while worker.pause(POLL).await? {
+        while worker.wait_while_running(POLL).await? {
             let snapshot = worker.snapshot();
             let deciding = self.part_that_decides(worker, &snapshot);
             let report = snapshot.report;
@@ -158,7 +158,7 @@ fn problem_being_retried(report: &Report) -> Option<Problem> {
 
 fn records_of_failing_outputs(report: &Report) -> u64 {
     (report.outputs.iter().map(|output| &output.progress))
-        .filter(|progress| progress.problems.iter().any(|problem| problem.kind != ProblemKind::Notice))
+        .filter(|progress| progress.problems.iter().any(|problem| problem.kind != ProblemKind::Warning))
         .flat_map(|progress| &progress.partitions)
         .filter_map(|at| Some(at.claimed?.records))
         .sum()

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::client::{PipelineArguments, PipelineClient, Resource};
 use super::history::{self, StoredRevision};
 use crate::exit::Failure;
-use crate::trial::print;
+use crate::inspect::print;
 
 /// The fields that make no revision, and so stay as they are when an earlier one is put back.
 const UNREVISED_FIELDS: [&str; 3] = ["suspend", "upgrade", "seek"];

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::client::{ConfigMaps, PipelineArguments};
 use crate::exit::Failure;
-use crate::trial::print::{self, Format};
+use crate::inspect::print::{self, Format};
 
 /// How many switch offsets a row of the table shows.
 const SHOWN_SWITCHES: usize = 4;

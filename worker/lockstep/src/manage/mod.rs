@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use self::client::PipelineArguments;
 use crate::exit::Failure;
-use crate::trial::print::{self, Format};
+use crate::inspect::print::{self, Format};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -6,7 +6,7 @@ use super::client::PipelineArguments;
 use super::positions::{Position, Positions};
 use crate::exit::Failure;
 use crate::import;
-use crate::trial::print::{self, Format};
+use crate::inspect::print::{self, Format};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true, disable_help_subcommand = true)]

@@ -23,7 +23,7 @@ use super::positions::{self, Position, Positions};
 use super::seek_preview::{self, Move};
 use crate::environment;
 use crate::exit::Failure;
-use crate::trial::print::{self, Format};
+use crate::inspect::print::{self, Format};
 
 const PAST_STOPPED: &str = "past-stopped";
 /// How long the command waits for the workers. The request stands whether or not they have answered.

@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use super::client::{PipelineArguments, PipelineClient, Resource};
 use super::{indented, json_line};
 use crate::exit::Failure;
+use crate::inspect::print::{self, Format};
 use crate::progress::{self, Meter};
-use crate::trial::print::{self, Format};
 
 const POLL: Duration = Duration::from_secs(1);
 /// How many polls in a row may fail before a watch gives up.

@@ -16,14 +16,14 @@ pub struct RangeRead {
     /// The offsets of those that were skipped or sent to the dead letters.
     pub bad: Vec<i64>,
     /// What a stage of an aggregation stores beside its position.
-    pub stage: Option<CommitMetadata>,
+    pub aggregation: Option<CommitMetadata>,
 }
 
 impl Tracker {
     /// Ends a batch. For a writer it gives the commit to apply together with the rows. A shadow commits nothing.
     pub fn close_batch(&mut self, reads: BTreeMap<Partition, RangeRead>) -> Option<Change> {
         let revision = self.settings.revision;
-        let mut advances = BTreeMap::new();
+        let mut partitions = BTreeMap::new();
         for (partition, read) in reads {
             // The batch's rows cannot be parted by partition here, so one that must not be written drops them all.
             if self.is_recreated(&partition) {
@@ -32,16 +32,16 @@ impl Tracker {
             let state = self.states.get_mut(&partition)?;
             match state.claimed_epoch() {
                 Some(epoch) => {
-                    let RangeRead { range, records, bad, stage } = read;
-                    advances.insert(
+                    let RangeRead { range, records, bad, aggregation } = read;
+                    partitions.insert(
                         partition,
-                        PartitionCommit { epoch, revision, range, records, bad, lost: false, stage },
+                        PartitionCommit { epoch, revision, range, records, bad, lost: false, aggregation },
                     );
                 }
                 None => state.record_shadow_read(&read, self.ledger.as_ref().and_then(|ledger| ledger.get(&partition))),
             }
         }
-        if advances.is_empty() { None } else { Some(Change::Commit(Commit { advances })) }
+        if partitions.is_empty() { None } else { Some(Change::Commit(Commit { partitions })) }
     }
 
     /// Stops a partition at a bad record. A writer tries the record again now and then, since the sink may be mended.
@@ -94,6 +94,6 @@ impl Tracker {
             lost: true,
             ..PartitionCommit::default()
         };
-        Some(Change::Commit(Commit { advances: [(partition.clone(), gap)].into() }))
+        Some(Change::Commit(Commit { partitions: [(partition.clone(), gap)].into() }))
     }
 }

@@ -15,7 +15,7 @@ impl Tracker {
                 }
             }
             Change::Commit(commit) | Change::Intend(commit) => {
-                for (partition, part) in &commit.advances {
+                for (partition, part) in &commit.partitions {
                     self.check_commit(partition, part)?;
                 }
             }
@@ -45,8 +45,8 @@ impl Tracker {
 
         let OffsetRange { from, until } = part.range;
         require(from == entry.until, Invariant::CommitStartsAtPosition, partition)?;
-        if let Some(stage) = &part.stage {
-            let is_next = stage.steps.checked_sub(1) == Some(entry.steps());
+        if let Some(aggregation) = &part.aggregation {
+            let is_next = aggregation.commit_count.checked_sub(1) == Some(entry.commit_count());
             require(is_next, Invariant::CommitsAreNumberedInOrder, partition)?;
         }
         if part.records == 0 && part.bad.is_empty() {
@@ -56,7 +56,7 @@ impl Tracker {
         let has_bad_in_range = part.bad.iter().all(|offset| (from..until).contains(offset));
         require(has_room && has_bad_in_range, Invariant::RecordsLieInRange, partition)?;
         // A range that was about to be sent before the run became bounded is replayed whole.
-        let is_replay = entry.pending.is_some_and(|pending| until <= pending);
+        let is_replay = entry.intended_until.is_some_and(|intended_until| until <= intended_until);
         let is_in_bounds = is_replay || self.stored_ending(partition).is_none_or(|end| until <= end);
         require(is_in_bounds, Invariant::CommitStopsAtEnding, partition)
     }

@@ -82,7 +82,7 @@ pub struct Tracker {
     /// Where this process is to stop, whatever the spec says, as under `--until-caught-up`.
     finish: Option<BTreeMap<Partition, i64>>,
     /// How often a candidate that had caught up has fallen behind.
-    lapses: u64,
+    times_fell_behind: u64,
     was_caught_up: bool,
 }
 

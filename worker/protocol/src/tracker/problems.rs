@@ -88,12 +88,12 @@ impl Tracker {
         if !state.is_writer() {
             return None;
         }
-        Some(Problem::new(ProblemKind::Notice, notice(partition, state, self.entry(partition)?)?))
+        Some(Problem::new(ProblemKind::Warning, warning(partition, state, self.entry(partition)?)?))
     }
 }
 
 /// What is worth knowing about a claimed partition that is not stopped.
-fn notice(partition: &Partition, state: &PartitionState, entry: &Entry) -> Option<String> {
+fn warning(partition: &Partition, state: &PartitionState, entry: &Entry) -> Option<String> {
     if let Some(log) = state.log
         && log.held_since.is_some_and(|at| log.seen_at.saturating_sub(at) >= LONG_TRANSACTION)
         && state.position >= log.bounds.end

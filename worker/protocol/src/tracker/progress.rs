@@ -19,7 +19,7 @@ impl Tracker {
         let partitions: Vec<_> = self.partitions().map(|partition| self.progress_of(now, partition)).collect();
         let caught_up = !partitions.is_empty() && partitions.iter().all(|at| at.caught_up || at.stopped_at.is_some());
         if self.was_caught_up && !caught_up && self.is_candidate() {
-            self.lapses += 1;
+            self.times_fell_behind += 1;
         }
         self.was_caught_up = caught_up;
         Progress {
@@ -27,7 +27,7 @@ impl Tracker {
             highest: self.highest(),
             shadow: self.shadow,
             reads_other_cluster: self.reads_other_cluster(),
-            lapses: self.lapses,
+            times_fell_behind: self.times_fell_behind,
             comparison: self.shadow.then(|| self.bad_record_counts()),
             state: None,
             accepts_seek: self.accepts_seek(),

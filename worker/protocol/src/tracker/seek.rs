@@ -47,7 +47,7 @@ impl Tracker {
 
     /// The seek that the next claim carries, if one is released and not refused. It has no positions for a candidate's
     /// new target, whose entries only come to name the request.
-    pub(super) fn released_seek(&self) -> Option<Seek> {
+    pub(super) fn accepted_seek(&self) -> Option<Seek> {
         let request = self.assignment.seek.clone()?;
         if self.assignment.seek_is_held || self.seek_that_would_count_again().is_some() {
             return None;

@@ -33,7 +33,7 @@ impl Tracker {
         }
         let is_being_written = |entry: &Entry| {
             // During a handover, the revision before the active one may still be writing.
-            let may_write = entry.revision == active || (self.assignment.is_handing_over && entry.trial.is_none());
+            let may_write = entry.revision == active || (self.assignment.active_has_unclaimed && entry.trial.is_none());
             may_write && entry.is_held_by(&self.settings.owner, entry.revision)
         };
         if self.settings.same_sink_as_active || self.entries().any(|(_, entry)| is_being_written(entry)) {

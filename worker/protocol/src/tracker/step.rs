@@ -84,7 +84,7 @@ impl Tracker {
         if !unresolved.is_empty() {
             return Some(Step::ResolveSeek(unresolved));
         }
-        let mut seek = self.released_seek();
+        let mut seek = self.accepted_seek();
         let mut partitions = self.partitions_to_claim(seek.is_some());
         if partitions.is_empty() {
             return None;
@@ -176,7 +176,7 @@ impl Tracker {
         }
         let limit = match state.mode {
             ReadMode::Writer { in_doubt: true, .. } => return None,
-            ReadMode::Writer { .. } => match entry.pending {
+            ReadMode::Writer { .. } => match entry.intended_until {
                 Some(until) if until > position => return Some(Cursor { position, limit: Some(until), exact: true }),
                 _ => retry_limit,
             },

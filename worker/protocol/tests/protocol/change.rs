@@ -22,8 +22,8 @@ fn advance(epoch: u64, from: i64, until: i64) -> PartitionCommit {
     PartitionCommit { epoch: Epoch(epoch), range: OffsetRange { from, until }, ..PartitionCommit::default() }
 }
 
-fn commit(advances: impl IntoIterator<Item = PartitionCommit>) -> Change {
-    Change::Commit(Commit { advances: (0..).map(partition).zip(advances).collect() })
+fn commit(partitions: impl IntoIterator<Item = PartitionCommit>) -> Change {
+    Change::Commit(Commit { partitions: (0..).map(partition).zip(partitions).collect() })
 }
 
 fn apply(ledger: &mut Entries, change: &Change) -> bool {
@@ -54,8 +54,11 @@ fn one_stale_range_refuses_the_whole_commit() {
 #[test]
 fn a_merge_does_not_take_another_workers_commit_of_the_same_range_for_its_own() {
     let [own, other] = [1, 2].map(|digest| {
-        let stage = CommitMetadata { steps: 1, changelog_digest: Some(digest), ..CommitMetadata::default() };
-        Commit { advances: [(partition(0), PartitionCommit { stage: Some(stage), ..advance(1, 0, 4) })].into() }
+        let aggregation =
+            CommitMetadata { commit_count: 1, changelog_digest: Some(digest), ..CommitMetadata::default() };
+        Commit {
+            partitions: [(partition(0), PartitionCommit { aggregation: Some(aggregation), ..advance(1, 0, 4) })].into(),
+        }
     });
     let mut ledger = Entries::new();
     apply(&mut ledger, &claim(1));

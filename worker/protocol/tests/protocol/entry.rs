@@ -31,20 +31,20 @@ fn entries() -> [Entry; 2] {
     let full = Entry {
         fingerprint: Some("f".into()),
         trial: Some(CandidateMark { sql: "s".into(), wrote: true }),
-        pending: Some(9),
+        intended_until: Some(9),
         ending: Some(EndOffset { setting: "e".into(), offset: 50 }),
         seeks: vec!["first".into(), "second".into()],
-        stage: Some(CommitMetadata {
-            steps: 7,
+        aggregation: Some(CommitMetadata {
+            commit_count: 7,
             watermark: Some(-5),
             jump: None,
             late_records: 2,
-            drained: Some("d".into()),
+            ended_run: Some("d".into()),
             changelog_digest: None,
         }),
         lost_records: 1,
         last_gap: Some(OffsetRange { from: 1, until: 2 }),
-        released: true,
+        migrated: true,
         ..plain.clone()
     };
     [plain, full]
@@ -73,7 +73,7 @@ fn a_negative_position_never_reaches_kafka_which_would_take_it_for_the_end() {
 /// Takes a tracker through a few batches, from a ledger that has this entry.
 fn resume(entry: &Entry, role: Role) {
     let (partition, now) = (Partition::new("a", 0), Duration::ZERO);
-    let mut ledger = Entries::from([(partition.clone(), Entry { released: false, ..entry.clone() })]);
+    let mut ledger = Entries::from([(partition.clone(), Entry { migrated: false, ..entry.clone() })]);
     let (owner, fingerprint) = (entry.owner.clone(), entry.fingerprint.clone());
     let mut tracker = Tracker::new(StageSettings { owner, fingerprint, revision: 3, ..StageSettings::default() });
     tracker.observe_topics(&[("a".to_owned(), Topic { identity: entry.source.clone(), partitions: 1 })].into());
@@ -95,9 +95,10 @@ fn resume(entry: &Entry, role: Role) {
                 if !(bounds.start..bounds.end).contains(&from) {
                     return tracker.out_of_range(&partition, bounds);
                 }
-                let (range, stage) = (OffsetRange { from, until: from + 1 }, entry.stage.clone());
-                tracker
-                    .close_batch([(partition.clone(), RangeRead { range, records: 1, bad: vec![from], stage })].into())
+                let (range, aggregation) = (OffsetRange { from, until: from + 1 }, entry.aggregation.clone());
+                tracker.close_batch(
+                    [(partition.clone(), RangeRead { range, records: 1, bad: vec![from], aggregation })].into(),
+                )
             }),
             _ => {
                 tracker.observe_ledger(now, ledger.clone());

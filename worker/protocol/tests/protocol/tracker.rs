@@ -75,7 +75,7 @@ impl World {
             range: OffsetRange { from, until },
             records: (until - from) as u64,
             bad: bad.to_vec(),
-            stage: None,
+            aggregation: None,
         };
         if let Some(commit) = tracker.close_batch([(partition(), reading)].into()) {
             self.apply(tracker, &commit);
@@ -132,18 +132,18 @@ fn a_shadow_starts_behind_and_never_passes_the_active_revision() {
     assert!(progress.partitions[0].caught_up && world.ledger == before);
 
     let later = shadow.progress(world.now + Duration::from_secs(60));
-    assert_eq!((later.partitions[0].caught_up, later.lapses), (false, 1));
+    assert_eq!((later.partitions[0].caught_up, later.times_fell_behind), (false, 1));
 }
 
 #[test]
 fn an_earlier_revisions_target_is_shadowed_until_its_successor_has_claimed() {
-    for is_handing_over in [true, false] {
+    for active_has_unclaimed in [true, false] {
         let (mut world, _) = World::with_active_at(10, &[]);
         let mut third = tracker(settings(3), 3, Role::Retired);
-        third.assign(StageAssignment { is_handing_over, ..assignment(3, Role::Candidate { active: 2 }) });
+        third.assign(StageAssignment { active_has_unclaimed, ..assignment(3, Role::Candidate { active: 2 }) });
         world.cursor(&mut third);
-        let writer = if is_handing_over { 1 } else { 3 };
-        assert_eq!((third.is_shadow(), world.ledger[&partition()].revision), (is_handing_over, writer));
+        let writer = if active_has_unclaimed { 1 } else { 3 };
+        assert_eq!((third.is_shadow(), world.ledger[&partition()].revision), (active_has_unclaimed, writer));
     }
 }
 
@@ -320,7 +320,7 @@ fn a_partition_that_is_lost_waits_for_its_new_owner_to_seek() {
 }
 
 fn commit_of(part: PartitionCommit) -> Change {
-    Change::Commit(Commit { advances: [(partition(), part)].into() })
+    Change::Commit(Commit { partitions: [(partition(), part)].into() })
 }
 
 fn broken(tracker: &Tracker, change: &Change) -> Option<Invariant> {
@@ -335,7 +335,7 @@ fn a_commit_that_breaks_an_invariant_is_named() {
     let range = |from, until| OffsetRange { from, until };
     let good =
         PartitionCommit { epoch: Epoch(1), revision: 1, range: range(10, 20), records: 10, ..Default::default() };
-    let second_commit = Some(CommitMetadata { steps: 2, ..CommitMetadata::default() });
+    let second_commit = Some(CommitMetadata { commit_count: 2, ..CommitMetadata::default() });
     assert_eq!(broken(&active, &commit_of(good.clone())), None);
     for (part, invariant) in [
         (PartitionCommit { epoch: Epoch(2), ..good.clone() }, Invariant::CommitHasClaim),
@@ -343,7 +343,7 @@ fn a_commit_that_breaks_an_invariant_is_named() {
         (PartitionCommit { records: 11, ..good.clone() }, Invariant::RecordsLieInRange),
         (PartitionCommit { bad: vec![20], ..good.clone() }, Invariant::RecordsLieInRange),
         (PartitionCommit { range: range(10, 51), ..good.clone() }, Invariant::CommitStopsAtEnding),
-        (PartitionCommit { stage: second_commit, ..good.clone() }, Invariant::CommitsAreNumberedInOrder),
+        (PartitionCommit { aggregation: second_commit, ..good.clone() }, Invariant::CommitsAreNumberedInOrder),
     ] {
         assert_eq!(broken(&active, &commit_of(part)), Some(invariant));
     }

@@ -71,7 +71,7 @@ impl EndWatcher {
             }
             Upstream::Merge { status, partitions, end } => {
                 let tracker = status.tracker();
-                let runs = tracker.entries().filter_map(|(_, entry)| entry.stage.as_ref()?.drained.as_deref());
+                let runs = tracker.entries().filter_map(|(_, entry)| entry.aggregation.as_ref()?.ended_run.as_deref());
                 if runs.filter(|run| *run == self.run).count() < *partitions as usize {
                     return None;
                 }

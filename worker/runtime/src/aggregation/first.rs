@@ -28,11 +28,11 @@ pub struct FirstStage {
 
 /// The jump of a partition's watermark that is to count once the partition is idle.
 pub fn due_jump(entry: &Entry, now_micros: i64) -> Option<PendingJump> {
-    entry.stage.as_ref()?.jump.filter(|jump| watermark_jump(*jump).is_due(now_micros))
+    entry.aggregation.as_ref()?.jump.filter(|jump| watermark_jump(*jump).is_due(now_micros))
 }
 
 fn watermark_jump(stored: PendingJump) -> WatermarkJump {
-    WatermarkJump { to: stored.to, dated: stored.dated }
+    WatermarkJump { to: stored.to, event_time: stored.event_time }
 }
 
 impl FirstStage {
@@ -50,7 +50,7 @@ impl FirstStage {
 
     /// What the last commit of a partition stored beside its position.
     fn stored_metadata(&self, partition: &Partition) -> CommitMetadata {
-        self.status.tracker().entry(partition).and_then(|entry| entry.stage.clone()).unwrap_or_default()
+        self.status.tracker().entry(partition).and_then(|entry| entry.aggregation.clone()).unwrap_or_default()
     }
 }
 
@@ -64,7 +64,7 @@ impl Transform for FirstStage {
             let OffsetRange { from, until } = read.range;
             let sender = (partition.topic.clone(), partition.index);
             partitions.insert(sender, PartitionInput { watermark, is_idle: from == until, until });
-            read.stage = Some(CommitMetadata { steps: stored.steps + 1, ..stored });
+            read.aggregation = Some(CommitMetadata { commit_count: stored.commit_count + 1, ..stored });
         }
         let partials = self.aggregator.run(input, &partitions)?;
 
@@ -125,7 +125,7 @@ impl Transform for FirstStage {
 }
 
 fn metadata_of<'a>(reads: &'a mut RangeReads, partition: &Partition) -> Option<&'a mut CommitMetadata> {
-    reads.get_mut(partition)?.stage.as_mut()
+    reads.get_mut(partition)?.aggregation.as_mut()
 }
 
 /// A jump that was pending before keeps the time at which its record was read.
@@ -133,6 +133,6 @@ fn store_watermark(metadata: &mut CommitMetadata, watermark: Watermark, now_micr
     metadata.watermark = watermark.reached;
     if metadata.jump.map(watermark_jump) != watermark.jump {
         metadata.jump =
-            watermark.jump.map(|WatermarkJump { to, dated }| PendingJump { to, dated, read_at: now_micros });
+            watermark.jump.map(|WatermarkJump { to, event_time }| PendingJump { to, event_time, read_at: now_micros });
     }
 }

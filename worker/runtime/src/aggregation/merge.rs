@@ -96,7 +96,7 @@ impl MergeStage {
         let mut reads = BTreeMap::new();
         for (partition, cursor) in cursors {
             if let (Some(entry), Some(until)) = (entries.get(partition), cursor.limit)
-                && self.state.has_reached(partition.index, entry.steps())
+                && self.state.has_reached(partition.index, entry.commit_count())
             {
                 let range = OffsetRange { from: cursor.position, until };
                 reads.insert(partition.clone(), RangeRead { range, ..RangeRead::default() });
@@ -136,9 +136,11 @@ impl MergeStage {
                 continue;
             }
             self.refuse_to_reopen_window(&output)?;
-            let stage = Some(metadata_after(entry, &output, end));
-            reads
-                .insert(partition.clone(), RangeRead { range, records: messages.len() as u64, bad: Vec::new(), stage });
+            let aggregation = Some(metadata_after(entry, &output, end));
+            reads.insert(
+                partition.clone(),
+                RangeRead { range, records: messages.len() as u64, bad: Vec::new(), aggregation },
+            );
             shuffle.send(partition, &self.next_topic, &output.forward);
             shuffle.send(partition, self.state.changelog_topic(), &output.changelog);
             if self.policy == BadRecordPolicy::DeadLetter {
@@ -162,7 +164,7 @@ impl MergeStage {
     fn end_to_commit(&self, partition: &Partition, entry: &Entry, range: OffsetRange) -> Option<EndOfInput> {
         let is_at_end = self.status.tracker().end_of(partition).is_some_and(|end| range.until >= end);
         let end = self.end.get()?;
-        let is_committed = entry.stage.as_ref().is_some_and(|stored| stored.drained.as_ref() == Some(&end.run));
+        let is_committed = entry.aggregation.as_ref().is_some_and(|stored| stored.ended_run.as_ref() == Some(&end.run));
         if is_at_end && !is_committed { Some(end.clone()) } else { None }
     }
 
@@ -174,7 +176,7 @@ impl MergeStage {
         messages: &[&[u8]],
         end: Option<&EndOfInput>,
     ) -> Result<Option<MergeOutput>, Problem> {
-        let Some(state) = self.state.get(partition.index, entry.steps()) else { return Ok(None) };
+        let Some(state) = self.state.get(partition.index, entry.commit_count()) else { return Ok(None) };
         let unreadable = |cause| Problem::new(ProblemKind::Stopped, format!("{partition} cannot be merged: {cause}"));
         let mut idle_senders = BTreeMap::new();
         if let Some(idleness) = &mut self.idleness {
@@ -213,7 +215,7 @@ impl MergeStage {
             }
             Err(error) => Some(format!("a repartition topic is growing: {error}")),
         };
-        self.status.set_notices("trimming", warning);
+        self.status.set_warnings("trimming", warning);
     }
 }
 
@@ -228,11 +230,11 @@ fn messages_by_partition(fetched: &Fetched) -> BTreeMap<i32, Vec<&[u8]>> {
 }
 
 fn metadata_after(entry: &Entry, output: &MergeOutput, end: Option<EndOfInput>) -> CommitMetadata {
-    let stored = entry.stage.clone().unwrap_or_default();
+    let stored = entry.aggregation.clone().unwrap_or_default();
     CommitMetadata {
-        steps: stored.steps + 1,
+        commit_count: stored.commit_count + 1,
         late_records: stored.late_records + output.late.iter().map(|late| late.records).sum::<u64>(),
-        drained: end.map(|end| end.run).or(stored.drained),
+        ended_run: end.map(|end| end.run).or(stored.ended_run),
         changelog_digest: Some(digest(&output.changelog)),
         ..CommitMetadata::default()
     }

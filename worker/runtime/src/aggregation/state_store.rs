@@ -1,6 +1,6 @@
 //! A merge's state in memory, which is always what its changelog topic holds.
 //!
-//! The ledger entry and the changelog both count a partition's commits, as `steps`. A state is used only while its
+//! The ledger entry and the changelog both count a partition's commits, as `commit_count`. A state is used only while its
 //! count equals the entry's. Otherwise it is restored from the changelog first.
 
 use std::collections::BTreeMap;
@@ -68,14 +68,16 @@ impl StateStore {
     }
 
     /// The state of a partition, if it is exactly that after this many commits.
-    pub fn get(&self, partition: i32, steps: u64) -> Option<&MergeState> {
+    pub fn get(&self, partition: i32, commit_count: u64) -> Option<&MergeState> {
         let stored = self.partitions.get(&partition)?;
-        if stored.is_restored && stored.state.steps() == steps { Some(&stored.state) } else { None }
+        if stored.is_restored && stored.state.commit_count() == commit_count { Some(&stored.state) } else { None }
     }
 
     /// Whether a partition's state is that after this many commits, or a later one.
-    pub fn has_reached(&self, partition: i32, steps: u64) -> bool {
-        self.partitions.get(&partition).is_some_and(|stored| stored.is_restored && stored.state.steps() >= steps)
+    pub fn has_reached(&self, partition: i32, commit_count: u64) -> bool {
+        self.partitions
+            .get(&partition)
+            .is_some_and(|stored| stored.is_restored && stored.state.commit_count() >= commit_count)
     }
 
     pub fn size(&self) -> StateSize {
@@ -113,14 +115,16 @@ impl StateStore {
             entries.iter().map(|(partition, entry)| (partition.index, entry)).collect();
         // A state that this worker has written cannot be read on from an offset, so it starts anew if it is out of date.
         self.partitions.retain(|index, stored| {
-            entries.get(index).is_some_and(|entry| stored.offset.is_some() || stored.state.steps() == entry.steps())
+            entries
+                .get(index)
+                .is_some_and(|entry| stored.offset.is_some() || stored.state.commit_count() == entry.commit_count())
         });
         let mut behind = Vec::new();
         for (&index, entry) in &entries {
             let is_current = if is_shadow {
-                self.has_reached(index, entry.steps())
+                self.has_reached(index, entry.commit_count())
             } else {
-                self.get(index, entry.steps()).is_some()
+                self.get(index, entry.commit_count()).is_some()
             };
             if !is_current {
                 behind.push(Partition::new(&self.changelog.topic, index));
@@ -144,7 +148,7 @@ impl StateStore {
         for (partition, log) in &logs {
             let entry = entries[&partition.index];
             let may_lack_commits = is_shadow && log.end < log.high_watermark;
-            if let Err(problem) = self.verify(partition.index, entry.steps(), may_lack_commits, is_shadow) {
+            if let Err(problem) = self.verify(partition.index, entry.commit_count(), may_lack_commits, is_shadow) {
                 self.partitions.remove(&partition.index);
                 return Err(problem);
             }
@@ -208,16 +212,22 @@ impl StateStore {
     }
 
     /// Checks a state that has been read to the end of its changelog against the ledger's count of commits.
-    fn verify(&self, partition: i32, steps: u64, may_lack_commits: bool, is_shadow: bool) -> Result<(), Problem> {
+    fn verify(
+        &self,
+        partition: i32,
+        commit_count: u64,
+        may_lack_commits: bool,
+        is_shadow: bool,
+    ) -> Result<(), Problem> {
         let Some(stored) = self.partitions.get(&partition) else { return Ok(()) };
-        let found = stored.state.steps();
-        if found > steps && !is_shadow {
+        let found = stored.state.commit_count();
+        if found > commit_count && !is_shadow {
             let topic = &self.changelog.topic;
             let message = format!("the state in {topic} is ahead of the positions; another worker may have it");
             return Err(Problem::new(ProblemKind::Outage, message));
         }
-        if found < steps && !may_lack_commits {
-            return Err(self.damaged(partition, &format!("it has {found} of {steps} commits")));
+        if found < commit_count && !may_lack_commits {
+            return Err(self.damaged(partition, &format!("it has {found} of {commit_count} commits")));
         }
         stored.state.verify().map_err(|cause| self.damaged(partition, &cause))
     }

@@ -48,7 +48,7 @@ pub async fn build_aggregation(
     // An earlier query that kept no state has its position in the source's topics.
     check_fingerprint(builder.read_ledger(&mut *sink).await?, sink_fingerprint.clone(), HOW_TO_CLEAR.into())?;
     let checked = topics.check(purpose == Purpose::Run).await?;
-    output.status.first.set_notices("replication", checked.warnings);
+    output.status.first.set_warnings("replication", checked.warnings);
 
     let chain = Chain { output, staged, topics, partitions: checked.partitions };
     let mut stages = vec![chain.first_stage()?];

@@ -46,7 +46,7 @@ pub async fn dry_run(builder: &StageBuilder, index: usize) -> Result<(Query, Vec
     if let Some(owner) = owner_on_cluster {
         let message =
             format!("its positions belong to a pipeline on a cluster ({owner}), so `lockstep run` needs --take-over");
-        problems.push(Problem::new(ProblemKind::Notice, message));
+        problems.push(Problem::new(ProblemKind::Warning, message));
     }
     Ok((built.query, problems))
 }
@@ -81,8 +81,8 @@ impl Sink for DryRunSink {
         self.real.rehearse(rows).await
     }
 
-    fn notices(&self) -> Vec<String> {
-        self.real.notices()
+    fn warnings(&self) -> Vec<String> {
+        self.real.warnings()
     }
 
     async fn other_outputs(&mut self) -> SinkResult<Vec<String>> {

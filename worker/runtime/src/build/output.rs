@@ -17,7 +17,7 @@ pub async fn build_output(output: OutputBuilder<'_>, purpose: Purpose) -> Result
         }
     };
     let (built, warning) = with_fitting_versions(output.builder, output.index, build).await?;
-    output.status.first.set_notices("the schema registry", warning);
+    output.status.first.set_warnings("the schema registry", warning);
     Ok(built)
 }
 

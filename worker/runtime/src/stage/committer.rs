@@ -69,7 +69,7 @@ impl Committer {
     /// Reads the whole ledger into the tracker.
     pub async fn read_ledger(&mut self) -> lockstep_connector::Result<()> {
         let entries = self.sink.read().await?;
-        self.show_notices();
+        self.show_warnings();
         if let Some(events) = &mut self.events {
             events.after_read(&entries);
         }
@@ -100,7 +100,7 @@ impl Committer {
             events.before_claim(claim);
         }
         let reply = self.sink.apply(change, rows).await;
-        self.show_notices();
+        self.show_warnings();
         let reply = reply?;
 
         if let Some(events) = &mut self.events {
@@ -141,8 +141,8 @@ impl Committer {
         self.sink.other_outputs().await
     }
 
-    fn show_notices(&self) {
-        self.status.set_notices("the sink", self.sink.notices());
+    fn show_warnings(&self) {
+        self.status.set_warnings("the sink", self.sink.warnings());
     }
 
     /// Adds what the ledger took of a commit to the metrics, and gives those partitions.
@@ -227,7 +227,7 @@ mod tests {
         let partition = Partition::new("a", 0);
         let start =
             Change::Start(Start { source: TopicIdentity::default(), positions: [(partition.clone(), 0)].into() });
-        let unclaimed = Change::Commit(Commit { advances: [(partition, PartitionCommit::default())].into() });
+        let unclaimed = Change::Commit(Commit { partitions: [(partition, PartitionCommit::default())].into() });
 
         block_on(committer.apply(&start, None)).unwrap();
         for change in [unclaimed, start] {

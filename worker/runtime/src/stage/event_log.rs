@@ -83,7 +83,7 @@ impl EventLog {
     fn after_commit(&mut self, commit: &Commit, reply: &Entries) {
         for (partition, entry) in reply {
             self.log_if_fenced(partition, entry);
-            match commit.advances.get(partition) {
+            match commit.partitions.get(partition) {
                 Some(part) if commit.made(partition, entry) => {
                     self.log_if_rewound(partition, entry, part.range.from);
                     if part.lost {

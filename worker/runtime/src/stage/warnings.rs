@@ -45,13 +45,13 @@ impl SourceWarnings {
         let stored = |at: &Partition| Some((at.clone(), self.status.tracker().entry(at)?.clone()));
         let entries: Entries = partitions.iter().filter_map(stored).collect();
         if let Ok(warnings) = self.ignored_starting_offsets(&entries).await {
-            self.status.set_notices("startingOffsets", warnings);
+            self.status.set_warnings("startingOffsets", warnings);
         }
         if let Ok(warning) = self.ending_of_earlier_run(&entries).await {
-            self.status.set_notices("endingOffsets", warning);
+            self.status.set_warnings("endingOffsets", warning);
         }
         if self.look_for_missed_tombstones(&entries).await.is_ok() {
-            self.status.set_notices("tombstones", self.missed_tombstones.values().cloned());
+            self.status.set_warnings("tombstones", self.missed_tombstones.values().cloned());
         }
     }
 
@@ -161,5 +161,5 @@ pub fn warn_of_future_timestamps(status: &StageStatus, fetched: &Fetched, now: D
             ));
         }
     }
-    status.set_notices("trigger.delay", warnings);
+    status.set_warnings("trigger.delay", warnings);
 }

@@ -34,7 +34,7 @@ pub struct SqlSink<S> {
     last_deadlock: Option<Instant>,
     /// The last write was rejected. Its rows are not stored, so a rehearsal can try them against the rows that are.
     rejected: bool,
-    notices: Vec<String>,
+    warnings: Vec<String>,
 }
 
 /// Evaluates an attempt, which uses a writer, until it succeeds or fails for good.
@@ -46,7 +46,8 @@ macro_rules! with_retries {
             let $serialized = $sink.last_deadlock.is_some_and(|when| when.elapsed() < SERIALIZE_AFTER_DEADLOCK);
             match $attempt.await {
                 Ok(value) => {
-                    $sink.notices = $writer.notices().iter().map(|warning| redacted(warning, &$sink.secrets)).collect();
+                    $sink.warnings =
+                        $writer.warnings().iter().map(|warning| redacted(warning, &$sink.secrets)).collect();
                     $sink.idle = Some(($writer, Instant::now()));
                     break value;
                 }
@@ -94,7 +95,7 @@ impl<S: DatabaseSession> SqlSink<S> {
             ledger: None,
             last_deadlock: None,
             rejected: false,
-            notices: Vec::new(),
+            warnings: Vec::new(),
         })
     }
 
@@ -182,8 +183,8 @@ impl<S: DatabaseSession> Sink for SqlSink<S> {
         Ok(())
     }
 
-    fn notices(&self) -> Vec<String> {
-        self.notices.clone()
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
     }
 
     async fn other_outputs(&mut self) -> Result<Vec<String>> {
@@ -205,8 +206,8 @@ impl<S: DatabaseSession> Writer for SqlSink<S> {
         Ok(self.idle.insert((writer, Instant::now())).0.target.location.to_string())
     }
 
-    fn notices(&self) -> Vec<String> {
-        self.notices.clone()
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
     }
 
     async fn try_rights(&mut self) -> Result<()> {

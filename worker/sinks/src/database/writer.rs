@@ -58,7 +58,7 @@ impl<S: DatabaseSession> TableWriter<S> {
         })
     }
 
-    pub fn notices(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<String> {
         let rounding = self.target.rounded.iter().map(|column| {
             format!(
                 "the column {column} of the table {} keeps fewer digits than values had, so they were rounded; widen \
@@ -136,12 +136,12 @@ impl<S: DatabaseSession> TableWriter<S> {
         self.session.end("COMMIT").await
     }
 
-    /// Finds the rows that would be refused: writes to a temporary table, or with `for_real` to the target itself, and
+    /// Finds the rows that would be refused: writes to a temporary table, or with `against_target` to the target itself, and
     /// rolls back.
     pub async fn rehearse(
         &mut self,
         batch: &SinkBatch,
-        for_real: bool,
+        against_target: bool,
         serialized: bool,
     ) -> DatabaseResult<RejectedRows> {
         let session = &mut self.session;
@@ -166,14 +166,14 @@ impl<S: DatabaseSession> TableWriter<S> {
         let (all, mut rejected_rows) =
             target.convert(&batch.rows, Arc::new(table.bind(&target.mapping, &target.location)?)).await?;
         let (rows, indexes) = all.without(0..all.count, &rejected_rows)?;
-        session.begin(&target.location, for_real && serialized).await?;
+        session.begin(&target.location, against_target && serialized).await?;
         if original.is_some() {
             session.check_rights(&target.location, &rows).await.map_err(DatabaseError::blaming_no_row)?;
         }
         let is_settled = rows.count == 0
-            || (!for_real && original.is_some() && session.accepts_all_rows(&target.location, &rows).await?);
+            || (!against_target && original.is_some() && session.accepts_all_rows(&target.location, &rows).await?);
         if !is_settled {
-            let location = if for_real && original.is_some() {
+            let location = if against_target && original.is_some() {
                 check_unchanged(session.lock_schema(&target.location).await, &target.location, &table.schema_version)?;
                 target.location.clone()
             } else {

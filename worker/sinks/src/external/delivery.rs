@@ -93,7 +93,7 @@ impl<S: ShardStore> ExternalLedgerSink<S> {
             report_loss(&format!("{}, if the commit was stored all the same", ranges(commit, |_| true)), &error)
         })?;
         let is_stored = |partition: &Partition| applied.stored.contains(partition);
-        if commit.advances.keys().all(is_stored) {
+        if commit.partitions.keys().all(is_stored) {
             self.write_committed(batch, &ranges(commit, is_stored)).await?;
         } else {
             let unsent = ranges(commit, |partition| !is_stored(partition));
@@ -152,7 +152,7 @@ impl<S: ShardStore> ExternalLedgerSink<S> {
 
 /// The offsets that a commit passes in the chosen partitions.
 fn ranges(commit: &Commit, chosen: impl Fn(&Partition) -> bool) -> String {
-    let ranges: Vec<_> = (commit.advances.iter())
+    let ranges: Vec<_> = (commit.partitions.iter())
         .filter(|(partition, advance)| chosen(partition) && advance.range.from < advance.range.until)
         .map(|(partition, PartitionCommit { range, .. })| {
             format!("{partition} offsets {} to {}", range.from, range.until - 1)
@@ -238,8 +238,8 @@ impl<S: ShardStore> Sink for ExternalLedgerSink<S> {
         Ok(())
     }
 
-    fn notices(&self) -> Vec<String> {
-        std::iter::once(&self.writer).chain(&self.dead_letters).flat_map(|writer| writer.notices()).collect()
+    fn warnings(&self) -> Vec<String> {
+        std::iter::once(&self.writer).chain(&self.dead_letters).flat_map(|writer| writer.warnings()).collect()
     }
 
     /// A shard is named by its output and cannot be listed, so the other outputs cannot be found.

@@ -40,15 +40,15 @@ pub(crate) struct MigratingSink {
 fn is_newer(entry: &Entry, than: Option<&Entry>) -> bool {
     // The counts tell which is further on. The position does not, since it goes back at a seek or a gap.
     let rank = |entry: &Entry| (entry.epoch, entry.records, entry.lost_records);
-    !entry.released && than.is_none_or(|than| than.released || rank(entry) > rank(than))
+    !entry.migrated && than.is_none_or(|than| than.migrated || rank(entry) > rank(than))
 }
 
 fn is_taken(claim: &Claim, entry: &Entry) -> bool {
-    !entry.released && entry.epoch == claim.epoch && entry.is_held_by(&claim.owner, claim.revision)
+    !entry.migrated && entry.epoch == claim.epoch && entry.is_held_by(&claim.owner, claim.revision)
 }
 
 fn has_released(entries: &Entries) -> bool {
-    entries.values().any(|entry| entry.released)
+    entries.values().any(|entry| entry.migrated)
 }
 
 /// Each partition's entry that counts. Where the own is released, it still sets the epoch that a claim needs.
@@ -60,14 +60,14 @@ fn newest(mut own: Entries, other: &Entries) -> Entries {
             own.insert(partition.clone(), Entry { epoch, ..entry.clone() });
         }
     }
-    own.retain(|_, entry| !entry.released);
+    own.retain(|_, entry| !entry.migrated);
     own
 }
 
 /// As [`newest`], for whole ledgers. If a topic has moved to the own ledger and is not there, that has been cleared,
 /// and the partitions that were never claimed must not make the topic look started.
 fn positions(own: Entries, other: &Entries) -> Entries {
-    let released = other.iter().filter(|(_, entry)| entry.released);
+    let released = other.iter().filter(|(_, entry)| entry.migrated);
     let mut cleared: BTreeSet<_> = released.map(|(partition, _)| &partition.topic).collect();
     cleared.retain(|&topic| own.keys().all(|partition| partition.topic != *topic));
     let mut entries = newest(own, other);
@@ -90,7 +90,7 @@ impl MigratingSink {
     async fn read_other(&mut self, change: &Change) -> Result<Entries> {
         let other_entries = self.other_entries.insert(self.other.read_if_allowed().await?);
         let entry = |partition: Partition| other_entries.get(&partition).cloned().map(|entry| (partition, entry));
-        Ok(change.partitions().into_iter().filter_map(entry).filter(|(_, entry)| !entry.released).collect())
+        Ok(change.partitions().into_iter().filter_map(entry).filter(|(_, entry)| !entry.migrated).collect())
     }
 
     async fn start(&mut self, change: &Change) -> Result<Entries> {
@@ -104,7 +104,7 @@ impl MigratingSink {
             }
         }
         let entries = self.own.apply(change, None).await?;
-        let Some((partition, _)) = entries.iter().find(|(_, entry)| entry.released) else { return Ok(entries) };
+        let Some((partition, _)) = entries.iter().find(|(_, entry)| entry.migrated) else { return Ok(entries) };
         // It may have been released since the first look.
         let other = self.read_other(change).await?;
         if other.contains_key(partition) { Ok(newest(entries, &other)) } else { Err(self.position_lost(partition)) }
@@ -132,16 +132,16 @@ impl MigratingSink {
         };
         let fenced_late = apply_to(self.other.as_mut(), change, raced).await?;
         now.extend(fenced_late);
-        now.retain(|_, entry| !entry.released);
+        now.retain(|_, entry| !entry.migrated);
         self.catch_up(claim, &mut entries, &now).await?;
         self.release(claim, &entries, &now).await?;
 
         let is_lost = |partition: &Partition| !other.contains_key(partition) && !now.contains_key(partition);
-        if let Some((partition, _)) = entries.iter().find(|(partition, entry)| entry.released && is_lost(partition)) {
+        if let Some((partition, _)) = entries.iter().find(|(partition, entry)| entry.migrated && is_lost(partition)) {
             return Err(self.position_lost(partition));
         }
         // An entry at this claim's epoch that is merely further on belongs to a worker that has been fenced.
-        now.retain(|partition, entry| entries.get(partition).is_none_or(|own| own.released || entry.epoch > own.epoch));
+        now.retain(|partition, entry| entries.get(partition).is_none_or(|own| own.migrated || entry.epoch > own.epoch));
         let entries = newest(entries, &now);
         if claim.candidate.is_none() {
             let taken = entries.iter().filter(|(_, entry)| is_taken(claim, entry));
@@ -159,7 +159,7 @@ impl MigratingSink {
         let newer = |partition: &Partition| {
             let own = own.get(partition);
             // A claim that could not replace a released entry must not stop the other ledger's worker.
-            let is_barred = own.is_some_and(|own| own.released && own.epoch > claim.epoch);
+            let is_barred = own.is_some_and(|own| own.migrated && own.epoch > claim.epoch);
             !is_barred && other.get(partition).is_some_and(|entry| is_newer(entry, own))
         };
         let fenced = apply_to(self.other.as_mut(), change, newer).await?;
@@ -184,8 +184,8 @@ impl MigratingSink {
             };
             (range.from < range.until && records > 0).then(|| (partition.clone(), advance))
         };
-        let advances: BTreeMap<_, _> = own.iter().filter_map(advance).collect();
-        own.extend(apply_to(self.own.as_mut(), &Change::Commit(Commit { advances }), |_| true).await?);
+        let partitions: BTreeMap<_, _> = own.iter().filter_map(advance).collect();
+        own.extend(apply_to(self.own.as_mut(), &Change::Commit(Commit { partitions }), |_| true).await?);
         Ok(())
     }
 
@@ -245,8 +245,8 @@ impl Sink for MigratingSink {
         self.own.try_rights().await
     }
 
-    fn notices(&self) -> Vec<String> {
-        self.own.notices()
+    fn warnings(&self) -> Vec<String> {
+        self.own.warnings()
     }
 
     async fn other_outputs(&mut self) -> Result<Vec<String>> {

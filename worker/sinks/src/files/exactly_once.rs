@@ -149,8 +149,8 @@ impl Sink for CommitLogSink {
         Ok(())
     }
 
-    fn notices(&self) -> Vec<String> {
-        self.target.notices()
+    fn warnings(&self) -> Vec<String> {
+        self.target.warnings()
     }
 
     async fn other_outputs(&mut self) -> Result<Vec<String>> {

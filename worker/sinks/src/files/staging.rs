@@ -68,7 +68,7 @@ impl<'a> Staging<'a> {
         if planned.is_empty() {
             return Ok(BTreeMap::new());
         }
-        let busiest = commit.advances.iter().max_by_key(|(_, advance)| advance.records);
+        let busiest = commit.partitions.iter().max_by_key(|(_, advance)| advance.records);
         let (partition, entry) = (busiest.and_then(|(partition, _)| page.entries.get_key_value(partition)))
             .ok_or_else(|| Error::Invalid("a batch has rows, but no offsets".into()))?;
         let (epoch, records) = entry_version(entry);

@@ -124,7 +124,7 @@ impl TargetFolder {
         Ok(self.sort(&batch.rows).await?.rejections)
     }
 
-    pub(super) fn notices(&self) -> Vec<String> {
+    pub(super) fn warnings(&self) -> Vec<String> {
         let warning = |table_format: &TableFormat| {
             format!(
                 "{} is part of {}, whose readers see only the files that its log lists, and so none that Lockstep \

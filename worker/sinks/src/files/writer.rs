@@ -71,7 +71,7 @@ impl Writer for FilesWriter {
         self.0.rejections(batch).await
     }
 
-    fn notices(&self) -> Vec<String> {
-        self.0.notices()
+    fn warnings(&self) -> Vec<String> {
+        self.0.warnings()
     }
 }

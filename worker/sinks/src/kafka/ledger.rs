@@ -140,7 +140,7 @@ impl Sink for TransactionalSink {
         self.with_writer(LedgerWriter::try_rights).await
     }
 
-    fn notices(&self) -> Vec<String> {
+    fn warnings(&self) -> Vec<String> {
         self.warnings.messages()
     }
 

@@ -89,7 +89,7 @@ impl PendingCommit {
 }
 
 fn decide_each(commit: &Commit, kind: fn(Commit) -> Change, stored: &Entries) -> Entries {
-    let parts = commit.advances.clone().into_iter().map(|advance| kind(Commit { advances: [advance].into() }));
+    let parts = commit.partitions.clone().into_iter().map(|advance| kind(Commit { partitions: [advance].into() }));
     parts.filter_map(|part| part.decide(stored)).flatten().collect()
 }
 
@@ -100,7 +100,7 @@ fn epochs(change: &Change) -> BTreeMap<Partition, Epoch> {
         Change::Claim(claim) => all(claim.epoch),
         Change::Release(epoch, _) => all(*epoch),
         Change::Commit(commit) | Change::Intend(commit) => {
-            commit.advances.iter().map(|(partition, advance)| (partition.clone(), advance.epoch)).collect()
+            commit.partitions.iter().map(|(partition, advance)| (partition.clone(), advance.epoch)).collect()
         }
         Change::Adopt(entries) => entries.iter().map(|(partition, entry)| (partition.clone(), entry.epoch)).collect(),
     }

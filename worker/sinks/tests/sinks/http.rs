@@ -129,7 +129,7 @@ async fn after_a_crash_the_stored_range_is_sent_with_the_same_keys() {
 
     let mut successor = receiver.worker(&context).await;
     let entry = successor.sink.read().await.unwrap().into_values().next().unwrap();
-    assert_eq!((entry.until, entry.pending), (0, Some(5)));
+    assert_eq!((entry.until, entry.intended_until), (0, Some(5)));
     assert_eq!(successor.commit(0, 0..5, &rows).await, Ok((1, 5)));
     let requests = receiver.requests();
     assert_eq!(receiver.taken(), ["[a,b]", "[a,b]", "[c,d]", "[e]"]);

@@ -70,11 +70,11 @@ impl Relay {
             range,
             ..PartitionCommit::default()
         };
-        let advances = fetched.ranges.into_iter().map(|(partition, range)| (partition, advance(range))).collect();
+        let partitions = fetched.ranges.into_iter().map(|(partition, range)| (partition, advance(range))).collect();
         let rows: RecordBatch = fetched.records.project(&[0, 1]).unwrap();
         let origins = Some((0..rows.num_rows() as u32).collect());
         let sink_batch = SinkBatch { rows, records: fetched.records, origins, dead_letters: Vec::new() };
-        let entries = self.worker.sink.apply(&Change::Commit(Commit { advances }), Some(&sink_batch)).await?;
+        let entries = self.worker.sink.apply(&Change::Commit(Commit { partitions }), Some(&sink_batch)).await?;
         self.worker.entries.extend(entries);
         Ok(())
     }

@@ -124,7 +124,7 @@ impl Worker {
             records: offsets.count() as u64,
             ..PartitionCommit::default()
         };
-        let commit = Commit { advances: [(Partition::new(TOPIC, partition), advance)].into() };
+        let commit = Commit { partitions: [(Partition::new(TOPIC, partition), advance)].into() };
         Ok(standing(&self.sink.apply(&Change::Commit(commit), Some(sink_batch)).await?, partition))
     }
 

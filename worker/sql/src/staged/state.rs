@@ -153,7 +153,7 @@ impl MergeState {
     }
 
     /// How many commits it holds.
-    pub fn steps(&self) -> u64 {
+    pub fn commit_count(&self) -> u64 {
         self.header.commits
     }
 

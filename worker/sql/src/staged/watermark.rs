@@ -18,27 +18,27 @@ pub struct WatermarkJump {
     /// The watermark that it leads to.
     pub to: i64,
     /// The record's event time.
-    pub dated: i64,
+    pub event_time: i64,
 }
 
 impl WatermarkJump {
     /// Whether the jump may count once its partition is idle. It may not while its record is dated ahead of the clock.
     pub fn is_due(self, now: i64) -> bool {
-        self.dated <= now
+        self.event_time <= now
     }
 }
 
 impl Watermark {
     /// Takes note of a record that was not late. Its event time cannot have been after `written_at`.
-    pub(super) fn observe(&mut self, dated: i64, written_at: i64, delay: i64) {
-        let to = dated.min(written_at).saturating_sub(delay);
+    pub(super) fn observe(&mut self, event_time: i64, written_at: i64, delay: i64) {
+        let to = event_time.min(written_at).saturating_sub(delay);
         if let Some(earlier) = self.jump.take() {
             self.reached = self.reached.max(Some(earlier.to.min(to)));
         }
         if self.reached.is_some_and(|reached| to <= reached.saturating_add(delay)) {
             self.reached = self.reached.max(Some(to));
         } else {
-            self.jump = Some(WatermarkJump { to, dated });
+            self.jump = Some(WatermarkJump { to, event_time });
         }
     }
 

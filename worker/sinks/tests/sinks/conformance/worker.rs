@@ -231,7 +231,11 @@ impl Worker {
             ..PartitionCommit::default()
         };
         Change::Commit(Commit {
-            advances: self.entries.iter().map(|(partition, entry)| (partition.clone(), advance(entry.until))).collect(),
+            partitions: self
+                .entries
+                .iter()
+                .map(|(partition, entry)| (partition.clone(), advance(entry.until)))
+                .collect(),
         })
     }
 

@@ -152,7 +152,7 @@ async fn only_prefer_does_without_tls_after_a_failed_handshake() {
         proxy.when(|request| request.starts_with(&[0x16, 3]), Fault::DropRequest);
         let mut sink = rig.open().unwrap();
         assert_eq!((sink.read().await.is_ok(), proxy.fired()), (connects, true));
-        assert_eq!(sink.notices().iter().any(|notice| notice.contains("not encrypted")), connects);
+        assert_eq!(sink.warnings().iter().any(|notice| notice.contains("not encrypted")), connects);
     }
 }
 

@@ -75,13 +75,13 @@ async fn an_identity_without_the_right_to_its_sequence_is_warned_of_and_its_chan
     let mut worker = rig.worker().await;
     worker.commit(&["1|a", "1|b", "1|c", "2|a"]).await;
     assert_eq!(rig.stored(), ["1|c|1", "2|a|2"]);
-    assert!(worker.sink.notices()[0].contains("grant USAGE on its sequence"));
+    assert!(worker.sink.warnings()[0].contains("grant USAGE on its sequence"));
 
     rig.db.execute(&format!("GRANT USAGE ON t_n_seq TO {user}"));
     let mut worker = rig.worker().await;
     worker.commit(&["1|d", "3|a"]).await;
     assert_eq!(rig.stored(), ["1|d|1", "2|a|2", "3|a|3"]);
-    assert_eq!(worker.sink.notices(), [""; 0]);
+    assert_eq!(worker.sink.warnings(), [""; 0]);
 }
 
 #[tokio::test]

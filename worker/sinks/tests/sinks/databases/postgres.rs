@@ -254,9 +254,9 @@ async fn rounding_by_a_column_is_told_and_a_whole_number_is_never_rounded() {
     rig.db.execute("CREATE TABLE t (price numeric(9,2), at timestamptz(3), id float8)");
     let mut worker = rig.worker().await;
     assert_eq!(worker.commit_good(&["1.25|2024-01-01 00:00:00.001|1", "1|2024-01-01|9007199254740993"]).await.0, [1]);
-    assert_eq!(worker.sink.notices(), [""; 0]);
+    assert_eq!(worker.sink.warnings(), [""; 0]);
     worker.commit(&["1.255|2024-01-01 00:00:00.0001|1"]).await;
-    let notices = worker.sink.notices();
+    let notices = worker.sink.warnings();
     assert!(notices[0].contains("column at") && notices[1].contains("column price (numeric(9,2))"), "{notices:?}");
 }
 

@@ -144,7 +144,7 @@ impl Worker {
             records: records as u64,
             ..PartitionCommit::default()
         };
-        let commit = Change::Commit(Commit { advances: [(self.partition.clone(), advance)].into() });
+        let commit = Change::Commit(Commit { partitions: [(self.partition.clone(), advance)].into() });
         let entry = self.sink.apply(&commit, Some(sink_batch)).await?.remove(&self.partition).unwrap_or_default();
         self.position = entry.until;
         Ok(entry.epoch == self.epoch && entry.range() == range)

@@ -40,7 +40,7 @@ async fn a_table_with_a_log_is_not_read_as_plain_files_and_a_sink_there_warns() 
             }
             let mut worker = Worker::new(&lake.output("ExactlyOnce"), &lake.ledgers(), 1);
             worker.sink.rehearse(&sink_batch(values(["new"]), 0, 0..)).await.unwrap();
-            assert!(worker.sink.notices()[0].contains(name));
+            assert!(worker.sink.warnings()[0].contains(name));
         }
     }
 }
@@ -61,7 +61,7 @@ async fn a_spark_stream_s_folder_has_the_files_that_its_log_lists() {
     for delivery in ["ExactlyOnce", "AtLeastOnce"] {
         let mut worker = Worker::new(&lake.output(delivery), &lake.ledgers(), 1);
         worker.sink.rehearse(&sink_batch(values(["new"]), 0, 0..)).await.unwrap();
-        assert!(worker.sink.notices()[0].contains("_spark_metadata"));
+        assert!(worker.sink.warnings()[0].contains("_spark_metadata"));
     }
 }
 

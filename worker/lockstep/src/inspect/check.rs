@@ -82,7 +82,7 @@ async fn start(builder: &StageBuilder, index: usize) -> Result<Query, Problem> {
     };
     let (query, problems) = dry_run(builder, index).await.map_err(with_field)?;
     for problem in problems {
-        if problem.kind != ProblemKind::Notice {
+        if problem.kind != ProblemKind::Warning {
             return Err(with_field(problem));
         }
         print::note(&format!("warning: spec.outputs[{index}]: {}", builder.pipeline.secrets.redact(&problem.message)));
