@@ -7,7 +7,7 @@ use crate::spec::Seek;
 
 /// Which worker has which partitions, and whether it is active or on trial.
 ///
-/// A worker goes on with a partition that it loses until the new owner's claim stops it, so a move has no pause.
+/// A worker goes on with a partition that it loses until the next worker's claim stops it, so no partition waits for a pod.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Assignment {

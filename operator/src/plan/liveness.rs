@@ -181,7 +181,7 @@ pub(super) fn with_output_name(output: &str, problem: &Problem) -> String {
 /// Whether a worker keeps up with the assignment. One that is cut off from the API server still answers, but never
 /// hears of an epoch. One that reports a problem is behind for that reason, and is not counted as cut off.
 fn follows_assignment(report: &Report, epoch: Epoch) -> bool {
-    let is_held_up = |problems: &[Problem]| problems.iter().any(|problem| problem.kind <= ProblemKind::Outage);
+    let is_held_up = |problems: &[Problem]| problems.iter().any(|problem| problem.kind != ProblemKind::Warning);
     is_held_up(&report.problems)
         || report.outputs.iter().any(|output| output.progress.epoch >= epoch || is_held_up(&output.progress.problems))
 }

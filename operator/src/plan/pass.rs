@@ -225,7 +225,7 @@ impl<'a> Pass<'a> {
             self.judge_seek(&active, &liveness);
         }
 
-        // Whoever loses a partition writes it until the new owner claims, so pods go only after that.
+        // Whoever loses a partition writes it until the next worker claims, so pods go only after that.
         let epoch = self.state.epoch;
         let has_claimed =
             keeps_workers && self.is_published() && liveness.all_partitions(&active, epoch, |at| at.claimed.is_some());
@@ -345,7 +345,7 @@ impl<'a> Pass<'a> {
         if old.running {
             self.state.retiring.insert(old.number(), old.size);
         }
-        // The oldest is the likeliest to be the one that still writes.
+        // The oldest is the likeliest to be the one that still writes, so the newest is dropped.
         while self.state.retiring.len() > MAX_RETIRING {
             self.state.retiring.pop_last();
         }

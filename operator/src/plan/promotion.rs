@@ -183,8 +183,8 @@ impl PromotionCheck<'_> {
 
     /// Whether the candidate has gone for `timeout` without coming closer than it has ever been.
     ///
-    /// A soak that is under way is never cut short. One that breaks counts as lost time, after the first, so that a
-    /// candidate that keeps lapsing is removed in the end.
+    /// A soak that is under way is never cut short. Once a soak has begun, the timeout is longer by one soak and no
+    /// more, so a candidate whose soaks keep breaking is removed in the end.
     fn is_overdue(&self, timers: &mut Timers, behind: Option<u64>, soaked: Option<Duration>, soak: Duration) -> bool {
         let now = timers.watched();
         let revision = self.candidate.number();

@@ -27,10 +27,10 @@ pub(super) fn merge_discovered_partitions(revision: &mut RevisionState, liveness
     }
 }
 
-/// The result of clearing a revision's outputs.
+/// The result of letting a revision claim its outputs.
 #[derive(Default)]
 pub(super) struct AllowedClaims {
-    /// The least epoch that the claims on the newly cleared outputs need.
+    /// The least epoch that the claims on the newly claimable outputs need.
     pub needed_epoch: Epoch,
     pub takeovers: Vec<Takeover>,
 }

@@ -84,7 +84,8 @@ pub trait Sink: Send {
     /// In one atomic step: reads the entries of the change's partitions, calls [`Change::decide`], and, if that gives
     /// entries, stores them together with the batch. Only a commit has a batch, and a claim creates a missing target.
     ///
-    /// It returns the entries of those partitions as they then stand, whether the change was stored or refused.
+    /// It must be atomic for each partition's entry and rows. It may store some partitions and refuse others. It returns
+    /// the entries of all of them as they then stand, whether they were stored or refused.
     async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries>;
 
     /// Tries the write as far as the sink allows, keeps nothing, and returns every row that would be refused. It fails

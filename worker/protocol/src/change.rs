@@ -62,7 +62,8 @@ pub struct Seek {
     pub positions: BTreeMap<Partition, i64>,
 }
 
-/// Moves positions, all or none.
+/// Moves positions. [`Change::decide`] takes all of them or none. A ledger that keeps each partition's rows apart, as
+/// Kafka's does, may then ask again for each partition by itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Commit {
     pub partitions: BTreeMap<Partition, PartitionCommit>,

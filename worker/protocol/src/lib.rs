@@ -1,8 +1,8 @@
 //! Ranges, positions, epochs and what to do after each commit, with no I/O and no clock.
 //!
 //! One rule carries every promise: a ledger commits a batch's rows and its `until` offsets together, only if `from` is
-//! still its stored position. [`Change::decide`] is that rule. A ledger calls it inside its own atomic write and adds
-//! no logic of its own, so every sink and the simulator share one copy.
+//! still its stored position. [`Change::decide`] is that rule. Each ledger calls it on entries that nobody else can
+//! change before its write, and compares no offsets itself. So every sink and the simulator share one copy.
 
 mod assignment;
 mod backoff;

@@ -10,7 +10,7 @@ pub struct Problem {
     pub message: String,
 }
 
-/// Decides who has to act on a [`Problem`], and what it means for an upgrade.
+/// Decides who has to act on a [`Problem`], and what it means for an upgrade. The worst sorts first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum ProblemKind {
     /// The spec cannot work, or does not fit its target. It fails a candidate.
@@ -24,6 +24,13 @@ pub enum ProblemKind {
     /// Worth showing, though nothing is broken: a stale static table, an open upstream transaction, a recorded gap.
     #[serde(rename = "Notice")]
     Warning,
+}
+
+impl ProblemKind {
+    /// Whether the whole output cannot go on, however long it waits.
+    pub fn is_fatal(self) -> bool {
+        matches!(self, Self::Invalid | Self::Superseded)
+    }
 }
 
 impl Problem {

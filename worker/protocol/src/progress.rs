@@ -30,7 +30,7 @@ pub struct Progress {
     pub accepts_seek: Option<bool>,
     /// The first few problems, worst first.
     pub problems: Vec<Problem>,
-    /// The assigned partitions, and those that it still writes until their new owner claims.
+    /// The assigned partitions, and those that it still writes until the next worker claims.
     pub partitions: Vec<PartitionProgress>,
 }
 

@@ -1,5 +1,6 @@
 //! Runs every output of one revision, for `lockstep run` and in a pod alike.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,8 +36,8 @@ pub struct Worker {
 pub struct WorkerSnapshot {
     /// What the worker has found and done, with every secret hidden.
     pub report: Report,
-    /// For each output, whether it is invalid though it has worked, as after an `ALTER TABLE`.
-    pub broken_from_outside: Vec<bool>,
+    /// The names of the outputs that are invalid though they have worked, as after an `ALTER TABLE`.
+    pub broken_from_outside: BTreeSet<String>,
     /// The problem of the report that is about the source's topics, if there is one.
     pub source_problem: Option<Problem>,
 }
@@ -74,13 +75,15 @@ impl Worker {
         for problem in self.builder.side_inputs.problems() {
             report.problems.push(self.fit_for_report(problem));
         }
-        let mut broken_from_outside = Vec::new();
+        let mut broken_from_outside = BTreeSet::new();
         for output in &self.outputs {
             let snapshot = output.snapshot(self.builder.environment.clock.uptime());
             let mut progress = snapshot.progress;
             progress.problems = progress.problems.into_iter().map(|problem| self.fit_for_report(problem)).collect();
             report.outputs.push(OutputReport { name: output.name().to_owned(), progress });
-            broken_from_outside.push(snapshot.was_broken_from_outside);
+            if snapshot.was_broken_from_outside {
+                broken_from_outside.insert(output.name().to_owned());
+            }
         }
         WorkerSnapshot { report, broken_from_outside, source_problem }
     }

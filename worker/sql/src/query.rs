@@ -195,7 +195,8 @@ impl Query {
 
     /// Runs one batch, on a thread that may block. A large batch of a stream is spread over the cores.
     pub async fn run(&self, input: &QueryInput) -> Result<QueryOutput, RunError> {
-        let (query, input) = (self.clone(), input.clone());
+        let query = self.clone();
+        let input = input.clone();
         let finished = spawn_blocking(move || query.run_blocking(&input)).await;
         finished.map_err(|error| RunError::Failed(format!("the query crashed: {error}")))?
     }

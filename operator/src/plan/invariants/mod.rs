@@ -52,7 +52,7 @@ pub enum BrokenInvariant {
     /// A revision that may have claimed is never recorded as unassigned, which would let an edit replace it untried.
     #[error("revision {revision} may have claimed, and would be recorded as having written nothing")]
     ClaimForgotten { revision: u32 },
-    /// An output is cleared only once its ledger has been read, and at an epoch above the ledger's highest. If that
+    /// An output becomes claimable only once its ledger has been read, and at an epoch above the ledger's highest. If that
     /// epoch is another owner's, the new one is in a later term.
     #[error("revision {revision} would claim output {output} at epoch {epoch}, not known to be above its ledger's")]
     ClaimAllowedTooLow { revision: u32, output: String, epoch: Epoch },

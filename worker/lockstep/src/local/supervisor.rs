@@ -78,7 +78,7 @@ impl Supervisor {
             let deciding = self.part_that_decides(worker, &snapshot);
             let report = snapshot.report;
             if let Some(problem) = worst_problem(&deciding)
-                && problem.kind < ProblemKind::Stopped
+                && problem.kind.is_fatal()
             {
                 return Err(problem.into());
             }
@@ -93,7 +93,9 @@ impl Supervisor {
             }
             if is_finished(&deciding) {
                 return match worst_problem(&report) {
-                    Some(problem) if problem.kind <= ProblemKind::Stopped => Err(problem.into()),
+                    Some(problem) if problem.kind.is_fatal() || problem.kind == ProblemKind::Stopped => {
+                        Err(problem.into())
+                    }
                     _ => Ok(()),
                 };
             }
@@ -113,13 +115,12 @@ impl Supervisor {
     /// and the others go on.
     fn part_that_decides(&self, worker: &Worker, snapshot: &WorkerSnapshot) -> Report {
         let mut report = snapshot.report.clone();
-        let is_any_working =
-            snapshot.broken_from_outside.contains(&false) || worker.outputs().iter().any(|output| output.has_claimed());
+        let is_broken = |output: &str| snapshot.broken_from_outside.contains(output);
+        let is_any_working = worker.outputs().iter().any(|output| !is_broken(output.name()) || output.has_claimed());
         if is_any_working {
             // A seek moves all of its outputs or none, so a broken one would hold the others for ever.
             let holds_seek = |output: &str| self.held_seek.as_ref().is_some_and(|held| held.moves(output));
-            let mut is_broken = snapshot.broken_from_outside.iter();
-            report.outputs.retain(|output| is_broken.next() == Some(&false) || holds_seek(&output.name));
+            report.outputs.retain(|output| !is_broken(&output.name) || holds_seek(&output.name));
         }
         // A static table that does not load is the problem of the outputs that read it.
         if !self.invalid_outputs.is_empty() {

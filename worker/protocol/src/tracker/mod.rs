@@ -91,7 +91,7 @@ impl Tracker {
         Self { settings, ..Self::default() }
     }
 
-    /// Follows a new assignment. An active worker goes on with a partition that it has lost until the new owner claims.
+    /// Follows a new assignment. An active worker goes on with a partition that it has lost until the next worker claims.
     pub fn assign(&mut self, assignment: StageAssignment) {
         // A candidate keeps only what it is still assigned. Once promoted, it reads on from its claims, not as a shadow.
         if matches!(self.assignment.role, Role::Candidate { .. }) {
@@ -105,7 +105,7 @@ impl Tracker {
             self.seek_targets.clear();
         }
         self.assignment = assignment;
-        // No new owner will ever claim a partition that is gone.
+        // No worker will ever claim a partition that is gone.
         let (assigned, topics) = (&self.assignment.partitions, &self.topics);
         self.states.retain(|partition, _| assigned.contains(partition) || has_partition(topics, partition));
         self.update_shadow_mode();
@@ -222,7 +222,7 @@ impl Tracker {
         claimed.map(|(partition, state)| (partition.clone(), state.position)).collect()
     }
 
-    /// The assigned partitions, then those that the stage still writes until their new owner claims.
+    /// The assigned partitions, then those that the stage still writes until the next worker claims.
     pub fn partitions(&self) -> impl Iterator<Item = &Partition> {
         let revoked = self.states.keys().filter(|partition| !self.assignment.partitions.contains(partition));
         self.assignment.partitions.iter().chain(revoked)

@@ -1,7 +1,7 @@
 //! A seek request: which partitions it concerns, and whether it may be carried out.
 //!
 //! The assignment first carries the request *held*: each worker pauses the partitions, looks the targets up, and reports
-//! whether it accepts. Once all have, the request is released, and each partition moves with its next claim.
+//! whether it accepts. Once all have, the request is accepted, and each partition moves with its next claim.
 
 use std::collections::BTreeMap;
 
@@ -45,7 +45,7 @@ impl Tracker {
         })
     }
 
-    /// The seek that the next claim carries, if one is released and not refused. It has no positions for a candidate's
+    /// The seek that the next claim carries, if one is no longer held and not refused. It has no positions for a candidate's
     /// new target, whose entries only come to name the request.
     pub(super) fn accepted_seek(&self) -> Option<Seek> {
         let request = self.assignment.seek.clone()?;

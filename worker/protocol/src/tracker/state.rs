@@ -69,6 +69,7 @@ impl PartitionState {
     pub fn behind_active(entry: &Entry) -> Self {
         let read_from = entry.last_gap.map_or(entry.origin, |gap| gap.until);
         let position = entry.until.saturating_sub(LOOKBACK_RECORDS).max(read_from).min(entry.until);
+        // `recent_bad` has a bit for each offset before the position, the latest lowest. These are the shadow's.
         let in_reach = u64::MAX.checked_shr((LOOKBACK_RECORDS - (entry.until - position)) as u32).unwrap_or(0);
         let counts = ShadowCounts {
             active_at_start: (entry.until, entry.recent_bad),

@@ -25,8 +25,8 @@
 //! - **A request to commit is held up, and librdkafka's retry gets through.** The first would commit half of the next
 //!   transaction. So that producer is dropped too, and step 1 fences the request before another transaction begins.
 //! - **A worker wakes after its successor claimed.** Its commit fails, since it is fenced. It reads before step 1,
-//!   finds the higher epoch, and leaves the owner alone. If it slips through, the owner loses one attempt.
-//! - **One partition moves, and its old owner keeps the others.** The fence costs the old owner one attempt. It takes
+//!   finds the higher epoch, and leaves the successor alone. If it slips through, the successor loses one attempt.
+//! - **One partition moves, and its old worker keeps the others.** The fence costs the old worker one attempt. It takes
 //!   the others again, and commits their part of the batch. A fresh notice with a higher epoch makes it wait for that
 //!   claim rather than fence back. The wait only saves attempts: no guarantee rests on it.
 //! - **Two workers have one epoch, or start one topic.** They fence each other in turns, or both at once, and each

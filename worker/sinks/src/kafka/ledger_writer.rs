@@ -130,7 +130,7 @@ impl LedgerWriter {
 
     /// Takes the change's partitions, and answers those that are refused.
     fn acquire(&mut self, pending: &mut PendingCommit, max_batch_bytes: usize) -> AttemptResult {
-        // This read only spares an owner the fence of a writer that has no business with its partitions.
+        // No guarantee rests on this read. It keeps a change that would be refused from fencing anybody.
         let before = self.snapshot(SNAPSHOT_WAIT)?;
         let mut wanted: BTreeMap<_, _> = self.claims.iter().map(|(at, (epoch, _))| (at.clone(), *epoch)).collect();
         wanted.extend(pending.open.clone());
@@ -189,8 +189,8 @@ impl LedgerWriter {
         Ok(notices.into_iter().map(|(name, _)| name).collect())
     }
 
-    /// Reads and fences until a read is final for the partitions, which the session has posted notices for and then
-    /// holds.
+    /// Steps 3 and 4 of [the ledger's protocol](super::ledger): reads the topic and fences the writers that have notices
+    /// for the partitions, until a read shows none. That read is final, and the session then holds the partitions.
     fn fence_competitors(
         &mut self,
         pending: &mut PendingCommit,
@@ -205,6 +205,7 @@ impl LedgerWriter {
                     self.read_timeout("another worker keeps writing this output's positions"),
                 ));
             };
+            // The competitors are the other writers whose notices name a partition, and have not been fenced since.
             snapshot.notices.retain(|name, _| !session.notices.contains(name) && !self.fenced_notices.contains(name));
             let contests = |notice: &Notice| notice.writer != self.name && wanted.keys().any(|it| notice.names(it));
             let competitors = snapshot.notices.values().filter(|(notice, _)| contests(notice));
@@ -215,7 +216,7 @@ impl LedgerWriter {
                 session.held.extend(wanted.keys().cloned());
             }
             self.fence(&competitors).map_err(AttemptError::Retriable)?;
-            // Its own are those of earlier sessions, which ended when this one took the id.
+            // This writer's own notices here are those of its earlier sessions, which taking the id has fenced.
             let is_fenced =
                 |notice: &Notice| notice.writer == self.name || competitors.contains(notice.writer.as_str());
             self.fenced_notices
