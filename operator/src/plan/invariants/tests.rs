@@ -94,14 +94,14 @@ fn the_epoch_never_falls_and_rises_with_each_assignment() {
 }
 
 #[test]
-fn a_handover_may_end_within_an_epoch() {
+fn the_end_of_a_handover_beside_a_candidate_takes_a_new_epoch() {
     let mut observed = upgrading();
     observed.state.active = Some(revision(2, RevisionPhase::Assigned));
     let ended = check_change(&observed, |plan| {
         plan.state.epoch = EPOCH;
         active(plan).phase = RevisionPhase::Established;
     });
-    assert_eq!(ended, Ok(()));
+    assert_eq!(ended, Err(AssignmentChangedInEpoch { epoch: EPOCH }));
 }
 
 #[test]
