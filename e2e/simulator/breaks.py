@@ -113,7 +113,7 @@ def main() -> None:
             missed.append(it.name)
     if missed:
         sys.exit(f"not caught as breaks.toml says: {', '.join(missed)}")
-    print(f"The simulator caught all {len(chosen)} breaks.")
+    print(f"Breaks caught: {len(chosen)} of {len(chosen)}.")
 
 
 if __name__ == "__main__":

@@ -113,6 +113,7 @@ impl FaultInjector {
             }
             Fault::OperatorClockJump if !self.recent_clock_jump.holds(world.now) => {
                 operator.clock_skew += world.random.within(1..=3600);
+                world.checker.on_operator_clock_jump();
                 self.recent_clock_jump = FaultWindow { until: world.now + JUMP_INTERVAL };
             }
             _ => {}

@@ -156,6 +156,10 @@ impl Checker {
         self.records.allow_late_records();
     }
 
+    pub fn on_operator_clock_jump(&mut self) {
+        self.upgrades.on_operator_clock_jump();
+    }
+
     pub fn on_seek_request(&mut self, seek: &Seek, api: &Api, kafka: &Kafka) {
         self.seeks.on_request(seek, api, kafka, self.records.started_partitions());
     }

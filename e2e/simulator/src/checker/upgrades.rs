@@ -24,6 +24,8 @@ pub struct UpgradeChecker {
     approved: BTreeSet<RevisionId>,
     /// Who last wrote a row, for each ledger and partition.
     last_writers: BTreeMap<(LedgerId, Partition), RevisionId>,
+    /// By how much a wait may be too short. It is nothing until an operator's clock has jumped.
+    slack: Seconds,
 }
 
 /// What has been seen of one revision.
@@ -44,6 +46,10 @@ struct RevisionHistory {
 impl UpgradeChecker {
     pub fn on_approval(&mut self, revision: RevisionId) {
         self.approved.insert(revision);
+    }
+
+    pub fn on_operator_clock_jump(&mut self) {
+        self.slack = CLOCK_SLACK;
     }
 
     pub fn on_shadow_read(&mut self, revision: RevisionId, target: Target, partition: i32, until: i64, now: Seconds) {
@@ -149,7 +155,7 @@ impl UpgradeChecker {
             }
         }
         let soak = if upgrade.strategy == Strategy::Recreate { 0 } else { upgrade.soak.0.as_secs() };
-        require(now + CLOCK_SLACK >= caught_up_at + soak, || {
+        require(now + self.slack >= caught_up_at + soak, || {
             format!("{}s after it caught up, with a soak of {soak}s", now - caught_up_at)
         })
     }
@@ -157,7 +163,7 @@ impl UpgradeChecker {
     /// The old workers go only once every partition has been claimed, or the wait for that has run out.
     fn check_handover(&self, id: RevisionId, after: &State, api: &Api, sinks: &Sinks, now: Seconds) -> Checked {
         let history = &self.revisions[&id];
-        let waited = now + CLOCK_SLACK - history.active_since.unwrap_or(now);
+        let waited = now + self.slack - history.active_since.unwrap_or(now);
         let targets = api.revisions.get(&id.number).map(|spec| spec.targets.as_slice()).unwrap_or_default();
         let ledgers = sinks.ledgers.iter().filter(|(ledger, _)| targets.contains(&ledger.target));
         let has_unclaimed = ledgers.flat_map(|(_, entries)| entries).any(|(partition, entry)| {
