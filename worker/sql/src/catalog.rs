@@ -1,6 +1,7 @@
 //! The catalog: the tables, views, functions and settings that a query is planned with.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
 use arrow::compute::{CastOptions, cast_with_options};
@@ -21,6 +22,8 @@ pub struct Catalog {
     pub include_headers: bool,
     /// Each view's name and SQL. A view may use those before it.
     pub views: Vec<(String, String)>,
+    /// The watermarks of the views that have one, by the view's name.
+    pub watermarks: Vec<(String, ViewWatermark)>,
     /// Each static table's name and columns, in any Arrow types that [`normalise_table`] takes.
     pub tables: Vec<(String, SchemaRef)>,
     /// The user's own functions.
@@ -29,12 +32,24 @@ pub struct Catalog {
     pub registry: Option<Registry>,
 }
 
+/// A view's event time.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ViewWatermark {
+    /// The view's column that has the event time.
+    pub column: String,
+    /// How far a record may be behind.
+    pub delay: Duration,
+    /// How long a partition may be quiet before it stops holding the watermark back.
+    pub idle_after: Option<Duration>,
+}
+
 impl Default for Catalog {
     fn default() -> Self {
         Self {
             time_zone: Tz::UTC,
             include_headers: false,
             views: Vec::new(),
+            watermarks: Vec::new(),
             tables: Vec::new(),
             functions: Vec::new(),
             registry: None,

@@ -24,7 +24,9 @@ pub fn share_decoder_calls(steps: &mut Vec<Step>) {
         if let Some(call) = expression(&mut steps[at]).and_then(|expr| first_decoding(expr).cloned()) {
             searches += 1;
             // Such a run of steps always ends in a `Project`.
-            let is_plain = |step: &&Step| matches!(step, Step::Compute(..) | Step::Filter(_) | Step::Project(_));
+            let is_plain = |step: &&Step| {
+                matches!(step, Step::Compute(..) | Step::Filter(_) | Step::Watermark(_) | Step::Project(_))
+            };
             let length = steps[at..].iter().take_while(is_plain).count();
             let run = &mut steps[at..at + length];
             let id = ColumnId::Shared(searches);
@@ -77,6 +79,7 @@ fn update_projections(steps: &mut [Step]) {
         match step {
             Step::Project(ids) => ids.clone_from(&needed),
             Step::Compute(id, _) => drop(needed.remove(id)),
+            Step::Watermark(time) => needed.extend([time.column]),
             _ => {}
         }
         if let Some(expr) = expression(step) {
@@ -113,6 +116,8 @@ pub fn prune_decoded_fields(steps: &mut [Step], outputs: ColumnIds) {
                 uses.whole.extend(aggregate.arguments().chain(aggregate.keys.iter().copied()));
                 uses.whole.extend(aggregate.option_columns.columns());
             }
+            Step::Window(window) => uses.whole.extend(window.inputs()),
+            Step::Watermark(time) => uses.whole.extend([time.column]),
             Step::Sort(keys) => uses.whole.extend(keys.iter().map(|(id, _)| id)),
             Step::Limit { .. } | Step::Project(_) => {}
         }

@@ -23,7 +23,7 @@ mod staged;
 mod stream;
 mod syntax;
 
-pub use catalog::{Catalog, normalise_table, source_schema};
+pub use catalog::{Catalog, ViewWatermark, normalise_table, source_schema};
 pub use error::{PlanError, RunError};
 pub use execute::{Budget, Slicing};
 pub use lockstep_sql_formats::{Registry, RegistryAccess, UserFunction, Versions, json_lines};

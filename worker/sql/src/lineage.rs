@@ -88,7 +88,16 @@ impl Lineage {
                     self.0.insert(call.id, hash(call.name, [read]));
                 }
             }
-            Step::Filter(_) | Step::Sort(_) | Step::Limit { .. } | Step::Project(_) => {}
+            Step::Window(window) => {
+                let order = window.order_by.iter().map(|(id, _)| id);
+                let shared: Vec<u64> = window.partition_by.iter().chain(order).map(|id| self.get(id)).collect();
+                for call in &window.calls {
+                    let own: Vec<u64> = call.function.inputs().iter().map(|id| self.get(id)).collect();
+                    let read = hash("over", shared.iter().copied().chain(own));
+                    self.0.insert(call.id, definition_hash(&call.id, read));
+                }
+            }
+            Step::Filter(_) | Step::Watermark(_) | Step::Sort(_) | Step::Limit { .. } | Step::Project(_) => {}
         }
     }
 

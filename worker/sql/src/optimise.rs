@@ -27,11 +27,17 @@ pub fn optimise(plan: &mut Plan, outputs: ColumnIds, dependencies: &mut Dependen
         if matches!(&step, Step::Compute(id, _) if !needed.contains(id)) {
             continue;
         }
+        if let Step::Window(window) = &mut step {
+            window.calls.retain(|call| needed.contains(&call.id));
+            if window.calls.is_empty() {
+                continue;
+            }
+        }
         if matches!(step, Step::Filter(_)) {
             plan.steps.push(Step::Project(needed.clone()));
         }
         require_inputs(&mut step, &mut needed, dependencies);
-        let copies_rows = matches!(step, Step::Explode(_) | Step::Join(_) | Step::Sort(_) | Step::Aggregate(_));
+        let copies_rows = !matches!(step, Step::Compute(..) | Step::Filter(_) | Step::Watermark(_) | Step::Project(_));
         plan.steps.push(step);
         if copies_rows {
             plan.steps.push(Step::Project(needed.clone()));
@@ -94,6 +100,13 @@ fn require_inputs(step: &mut Step, needed: &mut ColumnIds, dependencies: &mut De
             *needed = aggregate.arguments().chain(aggregate.keys.iter().copied()).chain([ColumnId::Origin]).collect();
             needed.extend(aggregate.option_columns.columns());
         }
+        Step::Window(window) => {
+            for call in &window.calls {
+                needed.remove(&call.id);
+            }
+            needed.extend(window.inputs());
+        }
+        Step::Watermark(time) => needed.extend([time.column]),
         Step::Sort(keys) => needed.extend(keys.iter().map(|(id, _)| id)),
         Step::Limit { .. } | Step::Project(_) => {}
     }

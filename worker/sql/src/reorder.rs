@@ -29,6 +29,7 @@ fn move_into_branches(steps: Vec<Step>, outputs: &ColumnIds) -> Vec<Step> {
             Step::Compute(_, expr) | Step::Filter(expr) => {
                 fill_branches(expr, false, &mut |id| ordered.get_mut(movable.remove(&id)?).and_then(Option::take));
             }
+            Step::Watermark(_) => {}
             _ => movable.clear(),
         }
         if let Step::Compute(id, value) = &step
@@ -58,6 +59,8 @@ fn count_reads(steps: Vec<Step>, outputs: &ColumnIds) -> (Vec<Step>, BTreeMap<Co
             Step::Aggregate(all) => {
                 read.extend(all.arguments().chain(all.keys.clone()).chain(all.option_columns.columns()))
             }
+            Step::Window(window) => read.extend(window.inputs()),
+            Step::Watermark(time) => read.push(time.column),
             Step::Sort(keys) => read.extend(keys.iter().map(|(id, _)| id)),
             Step::Project(ids) => read.extend(ids),
             Step::Limit { .. } => {}
@@ -110,7 +113,8 @@ fn rename(expr: &mut Expr, from: &[ColumnId], to: &[ColumnId]) {
     }
 }
 
-/// Moves each filter that cannot fail ahead of the generators and joins that it does not depend on.
+/// Moves each filter that cannot fail ahead of the generators and joins that it does not depend on, and of the windows
+/// whose partitions it keeps or drops whole.
 fn push_down_filters(steps: Vec<Step>) -> Vec<Step> {
     let mut ordered: Vec<Step> = Vec::with_capacity(steps.len());
     for step in steps {
@@ -123,6 +127,7 @@ fn push_down_filters(steps: Vec<Step>) -> Vec<Step> {
                 Step::Compute(id, _) => !read.contains(id),
                 Step::Explode(explode) => !read.contains(&explode.position) && !read.contains(&explode.element),
                 Step::Join(join) => join.kind != JoinKind::Full && read.is_disjoint(&join.right_columns),
+                Step::Window(window) => read.iter().all(|id| window.partition_by.contains(id)),
                 _ => false,
             };
             place -= ordered.iter().rev().take_while(independent).count();
@@ -148,7 +153,7 @@ fn cannot_fail(expr: &Expr) -> bool {
     here && expr.arguments.iter().all(cannot_fail)
 }
 
-/// Moves each computation past the filters, sorts and limits that do not read it.
+/// Moves each computation past the filters, watermarks, sorts and limits that do not read it.
 fn defer_computations(steps: Vec<Step>) -> Vec<Step> {
     let mut ordered = Vec::with_capacity(steps.len());
     let mut waiting = Vec::new();
@@ -160,6 +165,7 @@ fn defer_computations(steps: Vec<Step>) -> Vec<Step> {
             }
             Step::Filter(condition) => condition.columns(),
             Step::Sort(keys) => keys.iter().map(|(id, _)| *id).collect(),
+            Step::Watermark(time) => [time.column].into(),
             Step::Limit { .. } => ColumnIds::new(),
             _ => {
                 ordered.append(&mut waiting);

@@ -46,6 +46,7 @@ pub fn choose_aggregation_strategy(
     analysis: &Analysis,
     options: &StreamOptions,
 ) -> PlanResult<(Option<TableAggregate>, Option<StagePlan>)> {
+    StagePlan::check_supported(&analysis.relation.plan)?;
     let has_totals = analysis.relation.plan.aggregate().is_some_and(|(_, aggregate)| !aggregate.calls.is_empty());
     let is_plain = !options.append && options.watermark.is_none() && options.deduplicate.is_empty();
     match table_aggregate(analysis) {

@@ -167,7 +167,7 @@ impl Analyzer<'_> {
             }
             calls.push(AggregateCall { id, name: key.name, bound, arguments, filter, distinct: key.distinct });
         }
-        let location = PlanErrorAt::new(at, "").located_in(self.text.sql, self.text.view);
+        let location = self.location(at);
         plan.steps.push(Step::Aggregate(Box::new(Aggregate {
             keys: stored.iter().map(|(_, id)| *id).collect(),
             key_types: stored.iter().map(|(key, _)| key.data_type.clone()).collect(),

@@ -84,6 +84,7 @@ impl Analyzer<'_> {
             if let Some(alias) = &relation.alias {
                 qualify(at, &mut result.columns, &alias.name, &alias.columns)?;
             }
+            analyzer.name_columns(&result.columns);
             Ok(result)
         })
     }
@@ -99,7 +100,7 @@ impl Analyzer<'_> {
                 &mut self.text,
                 QueryText { sql, view: Some(view), visible_views: index, named_queries: Vec::new() },
             );
-            let relation = parse(sql, catalog.time_zone).and_then(|query| self.query(&query));
+            let relation = parse(sql, catalog.time_zone).and_then(|query| self.view(view, &query));
             self.text = outer;
             relation.map_err(|error| error.located_in(sql, Some(view)))
         } else if let Some((table, schema)) = catalog.tables.iter().find(|(table, _)| same_name(table, name)) {
@@ -136,10 +137,17 @@ impl Analyzer<'_> {
         }
     }
 
+    fn view(&mut self, name: &str, query: &ast::Query) -> PlanResult<Relation> {
+        let mut relation = self.query(query)?;
+        self.add_view_watermark(name, &mut relation)?;
+        Ok(relation)
+    }
+
     fn new_columns(&mut self, at: usize, fields: &[FieldRef]) -> PlanResult<(Vec<ColumnId>, Vec<NamedExpr>)> {
         self.count_expressions(at, fields.len())?;
         let column = |field: &FieldRef| {
             let id = self.new_id();
+            self.column_names.insert(id, field.name().clone());
             (id, NamedExpr::new(field.name(), Expr::column(id, field.data_type().clone())))
         };
         Ok(fields.iter().map(column).unzip())
@@ -238,6 +246,7 @@ impl Analyzer<'_> {
             if let Some(index) = value.as_field() {
                 self.definition_hashes.insert(id, lineage::hash("field", [index as u64]));
             }
+            self.column_names.insert(id, name.clone());
             let stored = value.stored_as(id);
             scope
                 .columns

@@ -51,11 +51,16 @@ impl Analyzer<'_> {
             || join.kind == JoinKind::Inner && !left.plan.reads_records() && right.plan.reads_records();
         let (mut plan, other) = if swaps { (right.plan, left) } else { (left.plan, right) };
         let kind = if join.kind == JoinKind::Right { JoinKind::Left } else { join.kind };
-        if self.is_streaming(&other.plan) || kind == JoinKind::Full {
-            let both = self.is_streaming(&other.plan) && self.is_streaming(&plan);
-            let what = if both { "a join of two streams" } else { "a join that keeps the static rows without a match" };
-            for side in [&plan, &other.plan] {
-                self.refuse_on_stream(side, at, what)?;
+        match (self.is_streaming(&plan), self.is_streaming(&other.plan)) {
+            (true, true) => self.require_state(&plan, at, "a join of two streams")?,
+            (true, false) if kind != JoinKind::Full => {}
+            (false, false) => {}
+            _ => {
+                return Err(PlanErrorAt::new(
+                    at,
+                    "a join that keeps the static rows without a match cannot run on a stream, since only a record can \
+                     bring a row about; write an inner join, or put the stream on the left of a LEFT, SEMI or ANTI JOIN",
+                ));
             }
         }
         self.add_join(at, &mut plan, kind, (other.plan, ids(&other.columns)), conditions)?;
@@ -86,8 +91,15 @@ impl Analyzer<'_> {
         right: (Plan, ColumnIds),
         conditions: Vec<Expr>,
     ) -> PlanResult<()> {
-        let join =
-            Join { id: self.new_id(), kind, right: right.0, right_columns: right.1, keys: Vec::new(), condition: None };
+        let join = Join {
+            id: self.new_id(),
+            kind,
+            right: right.0,
+            right_columns: right.1,
+            keys: Vec::new(),
+            condition: None,
+            location: self.location(at),
+        };
         self.push_down_join_conditions(at, plan, Box::new(join), conditions)
     }
 

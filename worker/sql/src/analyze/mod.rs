@@ -13,10 +13,12 @@ mod query;
 mod scope;
 mod select;
 mod special;
+mod watermark;
 
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use arrow::datatypes::DataType;
 use lockstep_sql_types::Function;
 
 use crate::catalog::Catalog;
@@ -43,6 +45,8 @@ pub struct Analysis {
     pub fingerprint_text: HashMap<ColumnId, String>,
     /// A hash of the text that defines each column of a `SELECT` or a generator.
     pub definition_hashes: HashMap<ColumnId, u64>,
+    /// The name that a user knows each column by: the first alias or field name that it had.
+    pub column_names: HashMap<ColumnId, String>,
     /// Whether a call was bound to a subject's latest schema, so that the same text may give another plan later.
     pub uses_latest_schema: bool,
     /// The columns that `window()` made.
@@ -67,13 +71,25 @@ pub fn analyze(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&Stream
         is_conditional: false,
         fingerprint_text: HashMap::new(),
         definition_hashes: HashMap::new(),
+        column_names: HashMap::new(),
         uses_latest_schema: false,
         windows: ColumnIds::new(),
     };
     let mut relation = analyzer.query(&syntax::parse(sql, catalog.time_zone)?)?;
     let option_columns = analyzer.resolve_option_columns(0, &mut relation.plan, &relation.columns)?;
-    let Analyzer { fingerprint_text, definition_hashes, uses_latest_schema, windows, .. } = analyzer;
-    Ok(Analysis { relation, option_columns, fingerprint_text, definition_hashes, uses_latest_schema, windows })
+    let Analyzer { fingerprint_text, definition_hashes, mut column_names, uses_latest_schema, windows, .. } = analyzer;
+    for (id, text) in &fingerprint_text {
+        column_names.entry(*id).or_insert_with(|| text.clone());
+    }
+    Ok(Analysis {
+        relation,
+        option_columns,
+        fingerprint_text,
+        definition_hashes,
+        column_names,
+        uses_latest_schema,
+        windows,
+    })
 }
 
 struct Analyzer<'a> {
@@ -88,6 +104,7 @@ struct Analyzer<'a> {
     is_conditional: bool,
     fingerprint_text: HashMap<ColumnId, String>,
     definition_hashes: HashMap<ColumnId, u64>,
+    column_names: HashMap<ColumnId, String>,
     uses_latest_schema: bool,
     windows: ColumnIds,
 }
@@ -122,9 +139,28 @@ impl Analyzer<'_> {
     fn materialize(&mut self, plan: &mut Plan, value: Expr) -> ColumnId {
         value.as_column().unwrap_or_else(|| {
             let id = self.new_id();
+            if let Some(index) = value.as_field()
+                && let DataType::Struct(fields) = &value.arguments[0].data_type
+            {
+                self.column_names.insert(id, fields[index].name().clone());
+            }
             plan.steps.push(Step::Compute(id, value));
             id
         })
+    }
+
+    /// Notes the names of those columns that have none yet.
+    fn name_columns(&mut self, columns: &[NamedExpr]) {
+        for column in columns {
+            if let Some(id) = column.value.as_column() {
+                self.column_names.entry(id).or_insert_with(|| column.name.clone());
+            }
+        }
+    }
+
+    /// A place in the current text, for an error that is found only once the whole plan is known.
+    fn location(&self, at: usize) -> PlanErrorAt {
+        PlanErrorAt::new(at, "").located_in(self.text.sql, self.text.view)
     }
 
     fn count_expressions(&mut self, at: usize, expressions: usize) -> PlanResult<()> {
@@ -159,8 +195,9 @@ impl Analyzer<'_> {
         self.mode == Mode::Stream && plan.reads_records()
     }
 
-    fn refuse_on_stream(&self, plan: &Plan, at: usize, what: &str) -> PlanResult<()> {
-        if self.is_streaming(plan) {
+    /// Refuses what needs state, in a query over a stream that may keep none.
+    fn require_state(&self, plan: &Plan, at: usize, what: &str) -> PlanResult<()> {
+        if self.options.is_none() && self.is_streaming(plan) {
             return Err(PlanErrorAt::new(
                 at,
                 format!("{what} cannot run on a stream: its result would depend on where batches are cut"),

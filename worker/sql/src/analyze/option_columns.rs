@@ -5,13 +5,14 @@ use lockstep_sql_types::types;
 
 use super::Analyzer;
 use super::scope::{NamedExpr, Scope};
+use crate::catalog::ViewWatermark;
 use crate::error::{PlanErrorAt, PlanResult};
-use crate::expr::Expr;
-use crate::plan::{OptionColumns, Plan};
+use crate::expr::{ColumnId, Expr};
+use crate::plan::{OptionColumns, Plan, PlanInput, Step};
 use crate::syntax::ast::{self, ExprKind};
 
 impl Analyzer<'_> {
-    /// Adds steps that compute the watermark and deduplication columns, unless the plan already has an aggregate.
+    /// Adds steps that compute the watermark and deduplication columns, unless an aggregate in the plan has them.
     pub(super) fn resolve_option_columns(
         &mut self,
         at: usize,
@@ -20,16 +21,16 @@ impl Analyzer<'_> {
     ) -> PlanResult<OptionColumns> {
         let mut option_columns = OptionColumns::default();
         let Some(options) = self.options else { return Ok(option_columns) };
-        if !self.is_streaming(plan) || plan.aggregate().is_some() {
+        if !self.is_streaming(plan) || has_option_columns(plan) {
             return Ok(option_columns);
         }
-        if let Some((name, _)) = &options.watermark {
-            let time = self.resolve_option_column(at, "watermark.column", name, columns)?;
-            if !matches!(time.data_type, DataType::Timestamp(..)) {
-                let kind = types::sql_name(&time.data_type);
-                return Err(PlanErrorAt::new(at, format!("watermark.column: `{name}` is {kind}; make it a TIMESTAMP")));
+        if let Some((name, delay)) = &options.watermark {
+            let column = self.resolve_event_time(at, name, plan, columns)?;
+            option_columns.time = Some(column);
+            if plan.keeps_state() {
+                let watermark = ViewWatermark { column: name.clone(), delay: *delay, idle_after: None };
+                self.add_watermark(at, plan, column, &watermark)?;
             }
-            option_columns.time = Some(self.materialize(plan, time));
         }
         for name in &options.deduplicate {
             let value = self.resolve_option_column(at, "deduplicate.columns", name, columns)?;
@@ -43,6 +44,22 @@ impl Analyzer<'_> {
             option_columns.dedup_keys.push((self.materialize(plan, value), data_type));
         }
         Ok(option_columns)
+    }
+
+    /// The column that a `watermark.column` names.
+    pub(super) fn resolve_event_time(
+        &mut self,
+        at: usize,
+        name: &str,
+        plan: &mut Plan,
+        columns: &[NamedExpr],
+    ) -> PlanResult<ColumnId> {
+        let time = self.resolve_option_column(at, "watermark.column", name, columns)?;
+        if !matches!(time.data_type, DataType::Timestamp(..)) {
+            let kind = types::sql_name(&time.data_type);
+            return Err(PlanErrorAt::new(at, format!("watermark.column: `{name}` is {kind}; make it a TIMESTAMP")));
+        }
+        Ok(self.materialize(plan, time))
     }
 
     /// A column, a path such as `e.at`, or the field of just one struct column.
@@ -64,4 +81,18 @@ impl Analyzer<'_> {
             format!("{field}: `{name}` is not one of the columns here, which are {}", known.join(", ")),
         ))
     }
+}
+
+/// Whether an aggregate anywhere in a plan has resolved the output's options.
+fn has_option_columns(plan: &Plan) -> bool {
+    if let PlanInput::Union(_, inputs) = &plan.input
+        && inputs.iter().any(|(input, _)| has_option_columns(input))
+    {
+        return true;
+    }
+    plan.steps.iter().any(|step| match step {
+        Step::Aggregate(aggregate) => aggregate.option_columns.columns().next().is_some(),
+        Step::Join(join) => has_option_columns(&join.right),
+        _ => false,
+    })
 }

@@ -40,10 +40,10 @@ impl Analyzer<'_> {
         }
         self.text.named_queries.truncate(outer);
         if let Some(parsed) = query.limit.as_ref().or(query.offset.as_ref()) {
-            self.refuse_on_stream(&relation.plan, parsed.at, if query.limit.is_some() { "LIMIT" } else { "OFFSET" })?;
+            self.require_state(&relation.plan, parsed.at, if query.limit.is_some() { "LIMIT" } else { "OFFSET" })?;
             let skip = query.offset.as_ref().map_or(Ok(0), |offset| self.row_count(offset))?;
             let count = query.limit.as_ref().map_or(Ok(usize::MAX), |limit| self.row_count(limit))?;
-            relation.plan.steps.push(Step::Limit { skip, count });
+            relation.plan.steps.push(Step::Limit { skip, count, location: self.location(parsed.at) });
         }
         Ok(relation)
     }
@@ -100,7 +100,7 @@ impl Analyzer<'_> {
 
     pub(super) fn sort(&mut self, plan: &mut Plan, keys: Vec<SortKey>) -> PlanResult<()> {
         let Some(first) = keys.first() else { return Ok(()) };
-        self.refuse_on_stream(plan, first.at, "ORDER BY")?;
+        self.require_state(plan, first.at, "ORDER BY")?;
         if let Some(key) = keys.iter().find(|key| !types::is_orderable(&key.value.data_type)) {
             return Err(PlanErrorAt::new(key.at, "[DATATYPE_MISMATCH] maps have no order"));
         }
@@ -110,9 +110,7 @@ impl Analyzer<'_> {
     }
 
     pub(super) fn distinct(&mut self, at: usize, what: &str, plan: &mut Plan, columns: &[NamedExpr]) -> PlanResult<()> {
-        if self.options.is_none() {
-            self.refuse_on_stream(plan, at, what)?;
-        }
+        self.require_state(plan, at, what)?;
         let option_columns = self.resolve_option_columns(at, plan, columns)?;
         self.group(at, plan, columns.iter().map(|column| column.value.clone()).collect(), Vec::new(), option_columns)
             .map(drop)
@@ -152,11 +150,19 @@ impl Analyzer<'_> {
                 Expr::column(id, common.clone()).with_span(common_span(&common, both)),
             ));
         }
+        self.name_columns(&columns);
         let mut plan = match kind {
             SetKind::Union => self.union(at, &columns, [(left.plan, left_ids), (right.plan, right_ids)])?,
             _ if all => return Err(PlanErrorAt::new(at, "INTERSECT ALL and EXCEPT ALL are not supported")),
             _ => {
-                self.refuse_on_stream(&right.plan, at, "INTERSECT or EXCEPT")?;
+                self.require_state(&right.plan, at, "INTERSECT or EXCEPT")?;
+                if self.is_streaming(&right.plan) && !self.is_streaming(&left.plan) {
+                    return Err(PlanErrorAt::new(
+                        at,
+                        "INTERSECT or EXCEPT cannot keep static rows by what a stream holds, since only a record can \
+                         bring a row about; put the stream first",
+                    ));
+                }
                 let join = if kind == SetKind::Intersect { JoinKind::Semi } else { JoinKind::Anti };
                 let mut equal = Vec::new();
                 for (column, id) in columns.iter().zip(&right_ids) {
@@ -176,13 +182,14 @@ impl Analyzer<'_> {
         if self.is_streaming(&sides[0].0) != self.is_streaming(&sides[1].0) {
             return Err(PlanErrorAt::new(
                 at,
-                "a stream cannot be united with static rows: each batch would repeat them",
+                "a stream cannot be united with static rows: each batch would repeat them; send those rows to a topic \
+                 that the pipeline reads, or add them in a view over the target",
             ));
         }
         let mut inputs = Vec::new();
         for (plan, ids) in sides {
             if plan.aggregate().is_some() {
-                self.refuse_on_stream(&plan, at, "a UNION of aggregates")?;
+                self.require_state(&plan, at, "a UNION of aggregates")?;
             }
             match plan {
                 // A long chain of unions stays one level deep.
@@ -199,7 +206,9 @@ impl Analyzer<'_> {
         self.count_relation(at)?;
 
         let relation = self.query(query).map_err(PlanErrorAt::in_subquery)?;
-        self.refuse_on_stream(&relation.plan, at, "a subquery over `source` inside an expression")?;
+        if self.is_streaming(&relation.plan) {
+            return Err(PlanErrorAt::new(at, "a subquery over `source` cannot run on a stream; write it as a join"));
+        }
         Ok(relation)
     }
 
@@ -225,7 +234,7 @@ impl Analyzer<'_> {
 
     pub(super) fn exists_subquery(&mut self, at: usize, query: &ast::Query) -> PlanResult<Expr> {
         let mut plan = self.subquery(at, query)?.plan;
-        plan.steps.push(Step::Limit { skip: 0, count: 1 });
+        plan.steps.push(Step::Limit { skip: 0, count: 1, location: self.location(at) });
         let found = self.subquery_expr(plan, bool_literal(true), false);
         self.function(at, "isnotnull", vec![found])
     }

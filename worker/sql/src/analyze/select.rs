@@ -298,10 +298,12 @@ impl Analyzer<'_> {
             if value.as_column().is_none() {
                 self.fingerprint_text.insert(id, fingerprint_text);
                 self.definition_hashes.insert(id, definition_hash);
+                self.column_names.insert(id, name.clone());
             }
             columns.push(NamedExpr::new(name, value.stored_as(id)));
             outputs.push((value, id));
         }
+        self.name_columns(&columns);
         (columns, outputs)
     }
 }

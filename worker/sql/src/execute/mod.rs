@@ -186,7 +186,9 @@ impl<'a> Executor<'a> {
             Step::Join(join) => self.join(join, &frame),
             Step::Aggregate(aggregate) => self.aggregate(aggregate, frame),
             Step::Sort(keys) => sort(&frame, keys),
-            Step::Limit { skip, count } => frame.slice(*skip, *count),
+            Step::Window(_) => Err(RunError::Failed("OVER cannot be run".to_owned())),
+            Step::Watermark(_) => Ok(frame),
+            Step::Limit { skip, count, .. } => frame.slice(*skip, *count),
             Step::Project(ids) => Ok(frame.only(ids)),
         }
     }

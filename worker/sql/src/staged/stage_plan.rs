@@ -8,7 +8,7 @@ use super::accumulator::Accumulator;
 use crate::analyze::Analysis;
 use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, ColumnIds, Expr};
-use crate::plan::{Aggregate, AggregateCall, OptionColumns, Step};
+use crate::plan::{Aggregate, AggregateCall, OptionColumns, Plan, Step};
 use crate::stream::{derived_from_keys, is_selected};
 
 /// The point at which a query's plan is cut into stages, and the state that the stages keep.
@@ -40,6 +40,19 @@ pub struct Grouping {
 }
 
 impl StagePlan {
+    /// Refuses the plans that need more than one aggregate's state.
+    pub fn check_supported(plan: &Plan) -> PlanResult<()> {
+        let is_unsupported =
+            |step: &Step| matches!(step, Step::Sort(_)) || step.keeps_state() && !matches!(step, Step::Aggregate(_));
+        if plan.input.keeps_state() || plan.steps.iter().any(is_unsupported) {
+            return Err(PlanErrorAt::new(
+                0,
+                "this query cannot run on a stream: it needs more state than an aggregate",
+            ));
+        }
+        Ok(())
+    }
+
     /// `None` for a query that needs no state.
     pub fn of(analysis: &Analysis, options: &StreamOptions) -> PlanResult<Option<Self>> {
         let plan = &analysis.relation.plan;
