@@ -483,10 +483,25 @@ spec:
                           description: |-
                             The most memory that the output's state may take on one worker. Reaching it stops the output. Without this
                             field it is `256Mi`.
+                          nullable: true
                           pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
                           x-kubernetes-int-or-string: true
-                      required:
-                      - maxBytes
+                        partitions:
+                          description: |-
+                            How many partitions a new output's state has, which bounds the workers that share it. By default as many as the
+                            source has, up to 512. It cannot change later.
+                          format: int32
+                          maximum: 1024.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
+                        ttl:
+                          description: |-
+                            A key that nothing has touched for this long, in event time, is forgotten. Its row stays in the target, and it
+                            starts anew if it comes back. At least `1s`. By default no key is forgotten.
+                          nullable: true
+                          pattern: ^( *([0-9]+(?:\.[0-9]+)?) *(milliseconds?|seconds?|minutes?|hours?|days?|weeks?|ms|s|m|h|d) *)+$
+                          type: string
                       type: object
                     trigger:
                       default: {}
@@ -942,6 +957,28 @@ spec:
                     sql:
                       description: A Spark SQL query over `source`, the tables and the earlier views.
                       type: string
+                    watermark:
+                      description: The event time of this view's rows, so that each topic can have its own.
+                      nullable: true
+                      properties:
+                        column:
+                          description: The timestamp column that has the event time.
+                          type: string
+                        delay:
+                          description: |-
+                            How far a record may be behind the latest event time of its partition. Late records are counted, and under the
+                            policy `DeadLetter` also stored.
+                          pattern: ^( *([0-9]+(?:\.[0-9]+)?) *(milliseconds?|seconds?|minutes?|hours?|days?|weeks?|ms|s|m|h|d) *)+$
+                          type: string
+                        idleAfter:
+                          description: How long a partition must have had no backlog and no record before windows stop waiting for it. By default `10s`.
+                          nullable: true
+                          pattern: ^( *([0-9]+(?:\.[0-9]+)?) *(milliseconds?|seconds?|minutes?|hours?|days?|weeks?|ms|s|m|h|d) *)+$
+                          type: string
+                      required:
+                      - column
+                      - delay
+                      type: object
                   required:
                   - name
                   - sql
@@ -1875,6 +1912,11 @@ spec:
                       - AtLeastOnce
                       - AtMostOnce
                       type: string
+                    expiredKeys:
+                      description: How many keys `state.ttl` has forgotten, in all.
+                      format: int64
+                      nullable: true
+                      type: integer
                     lag:
                       description: How many offsets it has still to read, over all partitions. Absent while that is unknown.
                       format: int64
@@ -1897,6 +1939,11 @@ spec:
                     name:
                       description: The name of the output.
                       type: string
+                    sharedKeys:
+                      description: How many of the sink's keys are shared by several rows of the result, of which the target shows one.
+                      format: int64
+                      nullable: true
+                      type: integer
                     stateBytes:
                       description: How much memory they take, in bytes.
                       format: int64

@@ -108,6 +108,12 @@ pub struct OutputStatus {
     /// How much memory they take, in bytes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub state_bytes: Option<i64>,
+    /// How many keys `state.ttl` has forgotten, in all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expired_keys: Option<i64>,
+    /// How many of the sink's keys are shared by several rows of the result, of which the target shows one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shared_keys: Option<i64>,
     /// What is holding it up, or is otherwise worth knowing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,

@@ -153,6 +153,12 @@ fn output(output: &Output, at: &str) -> Checked {
     sql(&output.sql, at)?;
     let identified = output.deduplicate.as_ref().is_none_or(|deduplicate| !deduplicate.columns.is_empty());
     require(identified, format!("{at}.deduplicate.columns"), "name at least one column")?;
+    if let Some(state) = &output.state {
+        let ttl = state.ttl.is_none_or(|ttl| ttl >= Duration::from_secs(1));
+        require(ttl, format!("{at}.state.ttl"), "make it at least 1s")?;
+        let partitions = state.partitions.is_none_or(|count| (1..=1024).contains(&count));
+        require(partitions, format!("{at}.state.partitions"), "make it between 1 and 1024")?;
+    }
     trigger(&output.trigger, &format!("{at}.trigger"))?;
     require(
         (output.bad_records.policy == BadRecordPolicy::DeadLetter) == output.bad_records.target.is_some(),

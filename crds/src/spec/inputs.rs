@@ -4,7 +4,7 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{AzureAccess, CsvOptions, Duration, FileFormat, GcsAccess, S3Access, Setting};
+use super::{AzureAccess, CsvOptions, Duration, FileFormat, GcsAccess, S3Access, Setting, Watermark};
 
 /// A named query.
 #[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -14,6 +14,9 @@ pub struct View {
     pub name: String,
     /// A Spark SQL query over `source`, the tables and the earlier views.
     pub sql: String,
+    /// The event time of this view's rows, so that each topic can have its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watermark: Option<Watermark>,
 }
 
 /// Static data to join with. Every worker holds a copy in memory.

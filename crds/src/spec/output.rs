@@ -77,12 +77,22 @@ pub struct Deduplicate {
     pub columns: Vec<String>,
 }
 
-#[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(JsonSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct StateLimits {
     /// The most memory that the output's state may take on one worker. Reaching it stops the output. Without this
     /// field it is `256Mi`.
-    pub max_bytes: Size,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_bytes: Option<Size>,
+    /// A key that nothing has touched for this long, in event time, is forgotten. Its row stays in the target, and it
+    /// starts anew if it comes back. At least `1s`. By default no key is forgotten.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Duration>,
+    /// How many partitions a new output's state has, which bounds the workers that share it. By default as many as the
+    /// source has, up to 512. It cannot change later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 1024))]
+    pub partitions: Option<i32>,
 }
 
 /// When a batch closes: at the first of these limits.

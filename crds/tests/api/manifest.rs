@@ -113,3 +113,19 @@ fn huge_and_deep_files_are_refused() {
     assert!(Manifest::parse(&vec![b' '; MAX_BYTES + 1]).unwrap_err().cause.contains("limit"));
     assert!(Manifest::parse("[".repeat(2000).as_bytes()).unwrap_err().cause.contains("not valid YAML"));
 }
+
+#[test]
+fn each_limit_of_the_state_is_optional_and_checked() {
+    let with_state = |state: &str| edited("      sink:", &format!("      state: {state}\n      sink:"));
+    let state = with_state("{ttl: 30d}").unwrap().spec.outputs[0].state.clone().unwrap();
+    assert_eq!(state.ttl.unwrap().0.as_secs(), 30 * 86_400);
+    assert_eq!(serde_json::to_string(&state).unwrap(), r#"{"ttl":"720h"}"#);
+    assert!(with_state("{partitions: 1024}").is_ok());
+    for (state, phrase) in [
+        ("{ttl: 999ms}", "at least 1s"),
+        ("{partitions: 0}", "between 1 and 1024"),
+        ("{partitions: 1025}", "between 1 and 1024"),
+    ] {
+        assert!(with_state(state).unwrap_err().contains(phrase), "{state}");
+    }
+}

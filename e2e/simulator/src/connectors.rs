@@ -38,6 +38,18 @@ impl Network {
         self.process.sleep(TICK * ticks as u32).await;
     }
 
+    /// Waits until the deadline, or until the linger has passed since a record arrived.
+    async fn wait_for_batch(&self, cursors: &BTreeMap<Partition, Cursor>, limits: &ReadLimits) {
+        let mut deadline = limits.deadline;
+        if let Some(linger) = limits.linger {
+            while self.process.now() < deadline && !self.world.lock().kafka.can_close_batch(cursors, 1) {
+                self.process.sleep(TICK).await;
+            }
+            deadline = deadline.min(self.process.now() + linger);
+        }
+        self.process.sleep_until(deadline).await;
+    }
+
     async fn call_kafka<T>(&self, call: impl FnOnce(&mut Kafka) -> T) -> Result<T> {
         let answer = {
             let mut world = self.world.lock();
@@ -181,7 +193,7 @@ impl Reader for Network {
         close: &CancellationToken,
     ) -> Result<Fetched> {
         if !self.world.lock().kafka.can_close_batch(cursors, limits.max_records) {
-            close.run_until_cancelled(self.process.sleep_until(limits.deadline)).await;
+            close.run_until_cancelled(self.wait_for_batch(cursors, limits)).await;
         }
         if cursors.is_empty() {
             return Ok(self.world.lock().kafka.read(cursors, limits.max_records, 0));
@@ -208,9 +220,14 @@ impl SimulatedSink {
     }
 
     /// Turns a batch into rows, which for a slow revision takes a second.
-    async fn rows_of(&self, batch: &SinkBatch) -> Vec<(Partition, sinks::Row)> {
+    async fn rows_of(&self, batch: &SinkBatch) -> Vec<(Option<Partition>, sinks::Row)> {
         let rows = sinks::rows_of(batch, self.ledger);
-        if self.is_slow && rows.iter().any(|(origin, _)| origin.topic == SOURCE) {
+        // Rows without origins are made from the source if the first stage sends them.
+        let is_from_source = |origin: &Option<Partition>| match origin {
+            Some(origin) => origin.topic == SOURCE,
+            None => self.ledger.internal_stage == Some(0),
+        };
+        if self.is_slow && rows.iter().any(|(origin, _)| is_from_source(origin)) {
             self.network.process.sleep(Duration::from_secs(1)).await;
         }
         rows
@@ -237,7 +254,9 @@ impl Sink for SimulatedSink {
             None => Vec::new(),
         };
         self.network.latency().await;
-        let transaction = Transaction { ledger: self.ledger, writer: self.revision, change: change.clone(), rows };
+        let is_whole = batch.is_some_and(|batch| batch.origins.is_none());
+        let transaction =
+            Transaction { ledger: self.ledger, writer: self.revision, change: change.clone(), rows, is_whole };
         let reply = self.network.world.lock().send(transaction);
         self.network.latency().await;
         reply.ok_or_else(Self::outage)

@@ -36,8 +36,10 @@ pub struct Transaction {
     pub ledger: LedgerId,
     pub writer: RevisionId,
     pub change: Change,
-    /// Each with the partition that it was made from.
-    pub rows: Vec<(Partition, Row)>,
+    /// Each with the partition that it was made from, if the batch says.
+    pub rows: Vec<(Option<Partition>, Row)>,
+    /// Whether the batch has no origins, so that the change cannot be stored in part.
+    pub is_whole: bool,
 }
 
 #[derive(Default)]
@@ -58,10 +60,10 @@ impl Sinks {
 }
 
 /// The entries that a change stores. A database takes a commit whole or not at all. Kafka's ledger, which the stages of an
-/// aggregation have, takes each partition's part by itself.
+/// aggregation have, takes each partition's part by itself, if the rows have origins.
 pub fn decide(transaction: &Transaction, stored: &Entries) -> Entries {
     let change = &transaction.change;
-    if transaction.ledger.internal_stage.is_none() || !matches!(change, Change::Commit(_)) {
+    if transaction.ledger.internal_stage.is_none() || transaction.is_whole || !matches!(change, Change::Commit(_)) {
         return change.decide(stored).unwrap_or_default();
     }
     let parts = change.partitions().into_iter().map(|partition| change.only(|other| *other == partition));
@@ -69,12 +71,12 @@ pub fn decide(transaction: &Transaction, stored: &Entries) -> Entries {
 }
 
 /// The rows of a batch, each with the partition that it was made from.
-pub fn rows_of(batch: &SinkBatch, ledger: LedgerId) -> Vec<(Partition, Row)> {
+pub fn rows_of(batch: &SinkBatch, ledger: LedgerId) -> Vec<(Option<Partition>, Row)> {
     let SinkBatch { rows, records, origins, .. } = batch;
     let origin = |row: usize| {
-        let record = origins.as_ref().expect("no simulated query is merged in its table")[row] as usize;
+        let record = origins.as_ref()?[row] as usize;
         let index = records["partition"].as_primitive::<Int32Type>().value(record);
-        Partition::new(records["topic"].as_string::<i32>().value(record), index)
+        Some(Partition::new(records["topic"].as_string::<i32>().value(record), index))
     };
     let partition = |row| rows["partition"].as_primitive::<Int32Type>().value(row);
     let number = |column: &str, row| rows[column].as_primitive::<Int64Type>().value(row);

@@ -89,7 +89,7 @@ impl World {
     fn execute(&mut self, transaction: Transaction) -> Entries {
         let mut entries = self.sinks.entries(transaction.ledger, transaction.change.partitions());
         let decided = sinks::decide(&transaction, &entries);
-        let Transaction { ledger, writer, change, mut rows } = transaction;
+        let Transaction { ledger, writer, change, mut rows, .. } = transaction;
         self.trace(format_args!("{ledger:?} stored {} entries of {change:?}", decided.len()));
 
         if ledger.internal_stage.is_some() && matches!(change, Change::Claim(_)) {
@@ -99,8 +99,8 @@ impl World {
                 late.ledger != ledger || !matches!(late.change, Change::Commit(_)) || !is_fenced
             });
         }
-        rows.retain(|(origin, _)| decided.contains_key(origin));
-        self.checker.on_rows(ledger, writer, &rows);
+        rows.retain(|(origin, _)| origin.as_ref().map_or(!decided.is_empty(), |origin| decided.contains_key(origin)));
+        self.checker.on_rows(ledger, writer, &change.partitions(), &rows);
         for (partition, after) in &decided {
             self.checker.on_entry(ledger.target, &change, partition, entries.get(partition), after, &self.kafka);
         }

@@ -90,6 +90,8 @@ fn output_status(
         late_records: Some(signed(total(|row| row.late))).filter(|&count| count > 0),
         state_keys: state(|size| size.keys),
         state_bytes: state(|size| size.bytes),
+        expired_keys: state(|size| size.expired_keys).filter(|&count| count > 0),
+        shared_keys: state(|size| size.shared_keys).filter(|&count| count > 0),
         message: problems.min_by_key(|problem| problem.kind).map(|problem| truncate_message(&problem.message)),
         committed: (rows.iter().take(ranges))
             .map(|row| CommittedRange {

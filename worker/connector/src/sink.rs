@@ -20,6 +20,12 @@ pub struct SinkContext {
     pub schema: SchemaRef,
     /// For an aggregate that is merged in the table: how each column is merged.
     pub merge: Option<Vec<ColumnMerge>>,
+    /// Whether Lockstep itself decides which keys have a row, as for every output that has state and keys. One worker
+    /// then writes each key. A table passes over the deletion of a key that it cannot hold, since no such row can be
+    /// there, and a table that is created can hold null keys, as `ROLLUP` and outer joins make them.
+    pub has_own_deletions: bool,
+    /// Whether a table without keys has at most one row, which each row replaces and a deleting row removes.
+    pub has_one_row: bool,
     pub zone: chrono_tz::Tz,
     pub secrets: Secrets,
 }
@@ -41,7 +47,8 @@ pub struct SinkBatch {
     pub rows: RecordBatch,
     /// The records of the batch, as the table `source`.
     pub records: RecordBatch,
-    /// For each row, the index in `records` of the record that it was made from. An aggregate has none.
+    /// For each row, the index in `records` of the record that it was made from. An aggregate has none, and a
+    /// sink then stores the commit for all of its partitions or for none.
     pub origins: Option<Vec<u32>>,
     pub dead_letters: Vec<DeadLetter>,
 }
@@ -56,6 +63,19 @@ pub struct DeadLetter {
     pub value: Option<Vec<u8>>,
     pub headers: Vec<(String, Option<Vec<u8>>)>,
     pub reason: String,
+    pub origin: DeadLetterOrigin,
+}
+
+/// Which of the user's records a dead letter names. Only a letter to Kafka has another origin than `Itself`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum DeadLetterOrigin {
+    /// The record at the letter's own partition and offset.
+    #[default]
+    Itself,
+    /// This record of the source. The letter's own partition and offset are those of an internal topic.
+    Record { partition: Partition, offset: i64 },
+    /// None: the letter is a row that the query computed.
+    Row,
 }
 
 /// A row that the sink will not take.
@@ -84,8 +104,8 @@ pub trait Sink: Send {
     /// In one atomic step: reads the entries of the change's partitions, calls [`Change::decide`], and, if that gives
     /// entries, stores them together with the batch. Only a commit has a batch, and a claim creates a missing target.
     ///
-    /// It must be atomic for each partition's entry and rows. It may store some partitions and refuse others. It returns
-    /// the entries of all of them as they then stand, whether they were stored or refused.
+    /// It must be atomic for each partition's entry and rows. If the rows have origins, it may store some partitions and
+    /// refuse others. It returns the entries of all of them as they then stand, whether stored or refused.
     async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries>;
 
     /// Tries the write as far as the sink allows, keeps nothing, and returns every row that would be refused. It fails

@@ -16,6 +16,9 @@ use crate::Result;
 #[derive(Clone, Copy, Debug)]
 pub struct ReadLimits {
     pub deadline: Instant,
+    /// The batch closes this long after its first record has arrived, if that is before the deadline. A transaction
+    /// marker is no record.
+    pub linger: Option<Duration>,
     pub max_records: usize,
     /// Counts the memory of the records' columns. A first record is taken whatever its size.
     pub max_bytes: usize,
@@ -47,7 +50,8 @@ pub trait Reader: Send + Sync {
     /// until `close` is cancelled. With no cursors it only waits.
     ///
     /// What was fetched past a limit is kept for the next call. A cursor that is not where the last call left off makes
-    /// the reader seek, so dropping the future, or a batch, loses nothing.
+    /// the reader seek, so dropping the future, or a batch, loses nothing. A cursor whose limit is its position pauses
+    /// its partition, and keeps what was fetched.
     async fn read(
         &self,
         cursors: &BTreeMap<Partition, Cursor>,

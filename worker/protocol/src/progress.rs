@@ -82,6 +82,8 @@ impl Progress {
             let ours = self.state.get_or_insert_default();
             ours.keys += theirs.keys;
             ours.bytes += theirs.bytes;
+            ours.expired_keys += theirs.expired_keys;
+            ours.shared_keys += theirs.shared_keys;
         }
         self.problems.extend(later.problems);
     }
@@ -89,9 +91,20 @@ impl Progress {
 
 /// The size of an aggregation's state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct StateSize {
     pub keys: u64,
     pub bytes: u64,
+    /// The keys that `state.ttl` has forgotten, in all.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub expired_keys: u64,
+    /// The sink's keys that several live rows share now.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub shared_keys: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 /// The claim with the highest epoch in a ledger.

@@ -46,6 +46,12 @@ metrics! {
         gauge("lockstep_state_bytes", STAGE, "The memory that an aggregation through Kafka takes on this worker.");
     STATE_KEYS: GaugeVec =
         gauge("lockstep_state_keys", STAGE, "The keys that an aggregation through Kafka holds on this worker.");
+    EXPIRED_KEYS: GaugeVec = gauge(
+        "lockstep_state_expired_keys", STAGE, "The keys that state.ttl has forgotten, in this worker's partitions."
+    );
+    SHARED_KEYS: GaugeVec = gauge(
+        "lockstep_state_shared_keys", STAGE, "The sink's keys that several rows of the result share, on this worker."
+    );
 }
 
 fn counter(name: &str, labels: &[&str], help: &str) -> IntCounterVec {

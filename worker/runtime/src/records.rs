@@ -90,6 +90,7 @@ impl<'a> Records<'a> {
             key: bytes(self.keys, record),
             value: bytes(self.batch["value"].as_binary(), record),
             headers: self.headers(record),
+            origin: Default::default(),
             reason: reason.to_owned(),
         }
     }

@@ -100,6 +100,8 @@ impl StageStatus {
         lock(&self.details).state = Some(size);
         metrics::set(&metrics::STATE_BYTES, &self.labels(), Some(size.bytes as f64));
         metrics::set(&metrics::STATE_KEYS, &self.labels(), Some(size.keys as f64));
+        metrics::set(&metrics::EXPIRED_KEYS, &self.labels(), Some(size.expired_keys as f64));
+        metrics::set(&metrics::SHARED_KEYS, &self.labels(), Some(size.shared_keys as f64));
     }
 
     fn snapshot(&self, uptime: Duration) -> OutputSnapshot {

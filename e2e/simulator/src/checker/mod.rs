@@ -94,12 +94,21 @@ impl Checker {
     }
 
     /// Sees the rows that a transaction has stored.
-    pub fn on_rows(&mut self, ledger: LedgerId, writer: RevisionId, rows: &[(Partition, Row)]) {
+    pub fn on_rows(
+        &mut self,
+        ledger: LedgerId,
+        writer: RevisionId,
+        committed: &[Partition],
+        rows: &[(Option<Partition>, Row)],
+    ) {
         for (origin, row) in rows {
             let checked = self.records.check_row(ledger.target, row);
             self.note(checked);
-            let checked = self.upgrades.check_writer(ledger, origin, writer);
-            self.note(checked);
+            // A row without an origin may come from any of the commit's partitions.
+            for partition in origin.as_ref().map_or(committed, std::slice::from_ref) {
+                let checked = self.upgrades.check_writer(ledger, partition, writer);
+                self.note(checked);
+            }
             match row {
                 Row::Copy { .. } => self.counts.rows += 1,
                 Row::Group { .. } => self.counts.totals += 1,
@@ -136,7 +145,13 @@ impl Checker {
     }
 
     /// Sees the rows that a shadow has tried.
-    pub fn on_rehearsal(&mut self, target: Target, revision: RevisionId, rows: &[(Partition, Row)], now: Seconds) {
+    pub fn on_rehearsal(
+        &mut self,
+        target: Target,
+        revision: RevisionId,
+        rows: &[(Option<Partition>, Row)],
+        now: Seconds,
+    ) {
         for (_, row) in rows {
             if let Row::Copy { partition, offset } = *row {
                 self.upgrades.on_shadow_read(revision, target, partition, offset + 1, now);

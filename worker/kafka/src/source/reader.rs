@@ -111,6 +111,7 @@ impl ReaderState {
         consumer.seek_to(cursors, &self.wakeup).map_err(failed)?;
         let columns = RecordColumns::new(self.with_headers, self.last_sizes);
         let mut batch = BatchBuilder::new(cursors, &mut consumer.fetchers, &mut self.turn, limits, columns);
+        let mut deadline = limits.deadline;
         let mut due = false;
         let mut last_record_at = Instant::now();
         loop {
@@ -118,8 +119,11 @@ impl ReaderState {
             let now = Instant::now();
             if moved {
                 last_record_at = now;
+                if let Some(linger) = limits.linger {
+                    deadline = deadline.min(now + linger);
+                }
             }
-            due |= batch.is_full() || now >= limits.deadline;
+            due |= batch.is_full() || now >= deadline;
             let replaying = batch.is_replaying() && now - last_record_at < REPLAY_TIMEOUT;
             if stop.is_cancelled() || (due && !replaying) || (batch.is_done() && !cursors.is_empty()) {
                 break;
@@ -128,7 +132,7 @@ impl ReaderState {
                 if !cursors.is_empty() {
                     consumer.client.check().map_err(|failure| self.cluster.outage("read records", &failure))?;
                 }
-                self.wakeup.wait(if due { POLL_INTERVAL } else { POLL_INTERVAL.min(limits.deadline - now) });
+                self.wakeup.wait(if due { POLL_INTERVAL } else { POLL_INTERVAL.min(deadline - now) });
             }
         }
         self.last_sizes = batch.sizes();

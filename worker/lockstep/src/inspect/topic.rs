@@ -108,6 +108,7 @@ async fn read_all(
             max_bytes: 64 << 20,
             max_per_partition: None,
             not_after_micros: None,
+            linger: None,
         };
         let fetched = reader.read(&cursors, &limits, &CancellationToken::new()).await?;
         if let Some(partition) = fetched.out_of_range.first() {

@@ -124,7 +124,8 @@ fn output_row(output: &OutputStatus) -> Value {
     json!({
         "output": output.name, "delivery": output.delivery, "lag": output.lag, "bad": output.bad_records,
         "late": output.late_records, "lost": output.lost_records, "stateKeys": output.state_keys,
-        "stateBytes": output.state_bytes, "message": output.message,
+        "stateBytes": output.state_bytes, "expiredKeys": output.expired_keys, "sharedKeys": output.shared_keys,
+        "message": output.message,
     })
 }
 
@@ -176,7 +177,7 @@ fn status_page(client: &PipelineClient, resource: &Resource, coloured: bool) -> 
     }
     let rows: Vec<Value> = status.outputs.iter().map(output_row).collect();
     if !rows.is_empty() {
-        let counts = ["bad", "late", "lost", "stateKeys", "stateBytes"].into_iter();
+        let counts = ["bad", "late", "lost", "stateKeys", "stateBytes", "expiredKeys", "sharedKeys"].into_iter();
         let counts = counts.filter(|count| rows.iter().any(|row| !row[count].is_null()));
         lines.push(super::table(&rows, &["output", "delivery", "lag"].into_iter().chain(counts).collect::<Vec<_>>()));
     }

@@ -264,6 +264,7 @@ fn dead_letter(partition: &Partition, range: OffsetRange, late: &LateRecords) ->
         key: None,
         value: None,
         headers: Vec::new(),
+        origin: Default::default(),
         reason: format!(
             "{records} records of topic {topic} partition {index}, the first at offset {offset}, are late: their window \
              {cause}"

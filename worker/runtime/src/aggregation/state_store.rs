@@ -82,12 +82,12 @@ impl StateStore {
 
     pub fn size(&self) -> StateSize {
         let sum = |of: fn(&MergeState) -> usize| self.partitions.values().map(|stored| of(&stored.state) as u64).sum();
-        StateSize { keys: sum(MergeState::keys), bytes: sum(MergeState::bytes) }
+        StateSize { keys: sum(MergeState::keys), bytes: sum(MergeState::bytes), ..StateSize::default() }
     }
 
     /// Fails if the state has reached its bound.
     pub fn check_size(&self) -> Result<(), Problem> {
-        let StateSize { keys, bytes } = self.size();
+        let StateSize { keys, bytes, .. } = self.size();
         if bytes <= self.max_bytes as u64 {
             return Ok(());
         }
@@ -177,6 +177,7 @@ impl StateStore {
                 max_bytes: READ_BYTES,
                 max_per_partition: None,
                 not_after_micros: None,
+                linger: None,
             };
             let fetched = self.changelog.reader.read(&cursors, &limits, &self.shutdown).await?;
             if fetched.ranges.is_empty() {

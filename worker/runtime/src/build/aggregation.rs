@@ -127,7 +127,8 @@ impl Chain<'_> {
         let client = self.topics.as_source(topic.clone())?.client;
         let staged = self.staged.clone();
         let partitions = self.partitions;
-        let max_bytes = spec.state.as_ref().map_or(DEFAULT_STATE_BYTES, |state| state.max_bytes.bytes());
+        let max_bytes =
+            spec.state.as_ref().and_then(|state| state.max_bytes).map_or(DEFAULT_STATE_BYTES, |size| size.bytes());
         let state = StateStore::new(
             Changelog { topic, reader: client.reader(false), client },
             Box::new(move |partition| staged.state(merge, partition, partitions)),
@@ -157,6 +158,7 @@ impl Chain<'_> {
             batching: Batching {
                 trigger,
                 size: BatchSize::new(trigger.max_records, trigger.max_records, true),
+                linger: None,
                 skips_trigger_wait: false,
                 reads_ahead: false,
             },

@@ -77,6 +77,8 @@ pub fn sink_context(pipeline: &Pipeline, index: usize, query: &Query) -> Result<
         source: spec.source.kafka.clone(),
         schema: query.schema(),
         merge: query.aggregate().map(|aggregate| aggregate.columns.iter().map(column_merge).collect()),
+        has_own_deletions: false,
+        has_one_row: false,
         zone: spec.zone(),
         secrets: pipeline.secrets.clone(),
     };

@@ -102,6 +102,7 @@ impl OutputBuilder<'_> {
             batching: Batching {
                 trigger,
                 size: BatchSize::new(trigger.max_records, first_size, allows_small_batches),
+                linger: None,
                 skips_trigger_wait: !self.assignments.is_local() && allows_small_batches,
                 reads_ahead,
             },

@@ -1,6 +1,7 @@
 //! All that a stage is given. It reaches nothing else.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use lockstep_connector::sink::Sink;
 use lockstep_connector::source::Reader;
@@ -29,6 +30,9 @@ pub struct Stage {
 pub struct Batching {
     pub trigger: ResolvedTrigger,
     pub size: BatchSize,
+    /// If set, a batch closes this long after its first record, and the next opens at once. The trigger then paces only
+    /// the batches that have no record.
+    pub linger: Option<Duration>,
     /// Whether the first batch after a claim closes early, which shortens the pause of a handover.
     pub skips_trigger_wait: bool,
     /// Whether the next batch of a backlog is read while the one before it commits.

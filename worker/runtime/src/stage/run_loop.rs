@@ -46,6 +46,7 @@ pub struct StageLoop {
 
     schedule: Schedule,
     size: BatchSize,
+    linger: Option<Duration>,
     skips_trigger_wait: bool,
     reads_ahead: bool,
     /// The batch that was begun before the last one had committed.
@@ -76,6 +77,7 @@ impl StageLoop {
             warnings: SourceWarnings::new(topics.clone(), status.clone(), clock.clone(), assignments.is_local()),
             schedule: Schedule::new(trigger, topics.spec.max_rate_per_partition, clock.now()),
             size: batching.size,
+            linger: batching.linger,
             skips_trigger_wait: batching.skips_trigger_wait,
             reads_ahead: batching.reads_ahead,
             read_ahead: None,
@@ -257,7 +259,8 @@ impl StageLoop {
 
         let has_backlog = fetched.full || processed.records < records;
         drop(fetched);
-        if !has_backlog && !was_interrupted {
+        let has_lingered = self.linger.is_some() && records > 0;
+        if !has_backlog && !was_interrupted && !has_lingered {
             self.wait_for_trigger(deadline).await;
         }
         Ok(())
@@ -280,7 +283,7 @@ impl StageLoop {
     fn open_batch(&mut self, cursors: Cursors, is_shadow: bool, prefetcher: Option<Prefetcher>) -> OpenBatch {
         let now = self.clock.now();
         let limits = self.schedule.open(now, self.clock.utc().timestamp_micros(), is_shadow);
-        let limits = ReadLimits { max_records: self.size.records(now), ..limits };
+        let limits = ReadLimits { max_records: self.size.records(now), linger: self.linger, ..limits };
         OpenBatch::start(&self.executor, self.reader.clone(), cursors, limits, prefetcher, &self.shutdown)
     }
 

@@ -52,6 +52,7 @@ impl Schedule {
         };
         ReadLimits {
             deadline: self.last_deadline,
+            linger: None,
             max_records,
             max_bytes,
             max_per_partition,

@@ -47,6 +47,7 @@ pub fn truncated(letter: &DeadLetter, max_bytes: usize) -> DeadLetter {
         key: start(&letter.key),
         value: start(&letter.value),
         headers: Vec::new(),
+        origin: letter.origin.clone(),
         reason: format!("{:.1000} (this dead letter is cut short, from {bytes} bytes)", letter.reason),
         partition: letter.partition.clone(),
         ..*letter

@@ -1,7 +1,7 @@
 //! The role of each of the query's columns, as the spec gives it, before any table has been seen.
 
 use arrow::datatypes::{DataType, Schema};
-use lockstep_connector::sink::ColumnMerge;
+use lockstep_connector::sink::{ColumnMerge, SinkContext};
 use lockstep_crds::spec::{DatabaseSink, OnConflict};
 
 use super::name::check_length;
@@ -10,7 +10,7 @@ use super::name::check_length;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteMode {
     Append,
-    /// A row replaces the stored row with its key.
+    /// A row replaces the stored row with its key, or without keys the only row.
     Update,
     /// A row is dropped if a stored row has its key.
     Ignore,
@@ -35,6 +35,7 @@ pub struct QueryColumn {
     pub index: usize,
     pub name: String,
     pub data_type: DataType,
+    pub nullable: bool,
     pub role: UpsertRole,
 }
 
@@ -46,6 +47,8 @@ pub struct ColumnMapping {
     pub key: Vec<usize>,
     /// The index among the query's columns of `deleteWhen`.
     pub delete_when: Option<usize>,
+    /// See [`SinkContext::has_own_deletions`].
+    pub has_own_deletions: bool,
 }
 
 impl ColumnMapping {
@@ -56,20 +59,16 @@ impl ColumnMapping {
                 index,
                 name: field.name().clone(),
                 data_type: field.data_type().clone(),
+                nullable: field.is_nullable(),
                 role: UpsertRole::Replace,
             })
             .collect();
-        Self { mode: WriteMode::Append, fields, key: Vec::new(), delete_when: None }
+        Self { mode: WriteMode::Append, fields, key: Vec::new(), delete_when: None, has_own_deletions: false }
     }
 
     /// An error starts with the field of the sink that it is about.
-    pub fn new(
-        spec: &DatabaseSink,
-        schema: &Schema,
-        merge: Option<&[ColumnMerge]>,
-        max_name: usize,
-    ) -> Result<Self, String> {
-        let mut mapping = Self::append(schema);
+    pub fn new(spec: &DatabaseSink, context: &SinkContext, max_name: usize) -> Result<Self, String> {
+        let mut mapping = Self { has_own_deletions: context.has_own_deletions, ..Self::append(&context.schema) };
         for (index, field) in mapping.fields.iter().enumerate() {
             check_length(&field.name, max_name).map_err(|cause| format!("table: {cause}; name the column with AS"))?;
             if mapping.find("table", &field.name)? != index {
@@ -92,8 +91,14 @@ impl ColumnMapping {
             mapping.fields[index].role = UpsertRole::Key;
         }
         let needs_keys = [("onConflict", spec.on_conflict.is_some()), ("deleteWhen", spec.delete_when.is_some())];
-        match (merge, needs_keys.into_iter().find(|(_, set)| *set)) {
+        match (&context.merge, needs_keys.into_iter().find(|(_, set)| *set)) {
             (Some(merge), _) => mapping.merge(spec, merge)?,
+            (None, _) if context.has_one_row && spec.keys.is_empty() => {
+                if spec.on_conflict == Some(OnConflict::Ignore) {
+                    return Err("onConflict: Ignore would keep only the first total; remove it".to_owned());
+                }
+                mapping.mode = WriteMode::Update;
+            }
             (None, Some((field, _))) if spec.keys.is_empty() => {
                 return Err(format!("{field}: it needs keys; set them"));
             }
@@ -128,6 +133,16 @@ impl ColumnMapping {
         }
         self.mode = WriteMode::Merge;
         Ok(())
+    }
+
+    /// Whether the table has one row, and no key.
+    pub fn has_one_row(&self) -> bool {
+        self.mode != WriteMode::Append && self.key.is_empty()
+    }
+
+    /// Whether a null key is a row of the result like any other, and not the sign of a bad record.
+    pub fn has_null_keys(&self) -> bool {
+        self.has_own_deletions && self.mode == WriteMode::Update && self.keys().any(|field| field.nullable)
     }
 
     /// The columns of the key.

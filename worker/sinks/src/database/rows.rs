@@ -7,6 +7,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int64Array, RecordBatch};
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::{filter, is_not_null, nullif};
+use arrow::datatypes::{DataType, Float64Type};
 use chrono_tz::Tz;
 
 use super::convert::{self, Converter, ValueErrors};
@@ -90,6 +91,11 @@ impl TableRows {
                     converter.errors.entry(row).or_insert_with(|| cause.to_owned());
                 }
             }
+            if is_key && mapping.has_own_deletions {
+                for row in overflowing(&array, column) {
+                    converter.errors.entry(row).or_insert_with(|| "has too many digits".to_owned());
+                }
+            }
             for (row, cause) in converter.errors {
                 let TableColumn { name, declared, .. } = column;
                 rejected_rows
@@ -144,6 +150,19 @@ impl TableRows {
         }
         piece
     }
+}
+
+/// The rows whose value is too large for a decimal column. Postgres would refuse even to look such a key up.
+fn overflowing(array: &ArrayRef, column: &TableColumn) -> Vec<usize> {
+    if !matches!(array.data_type(), DataType::Decimal128(..) | DataType::Float64) {
+        return Vec::new();
+    }
+    let Some((precision, scale)) = column.precision().zip(column.scale()) else { return Vec::new() };
+    let Ok(stored) = arrow::compute::cast(array, &DataType::Decimal256(precision, scale)) else { return Vec::new() };
+    // A double that is not a number has no decimal either, and yet Postgres stores it.
+    let doubles = array.as_primitive_opt::<Float64Type>();
+    let is_number = |row: usize| array.is_valid(row) && doubles.is_none_or(|doubles| !doubles.value(row).is_nan());
+    (0..array.len()).filter(|&row| stored.is_null(row) && is_number(row)).collect()
 }
 
 /// A sum of nothing but nulls adds nothing, also to a column that cannot hold a null.

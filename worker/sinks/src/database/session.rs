@@ -50,6 +50,9 @@ pub trait DatabaseSession: Send + Sized + 'static {
     /// The type of a new table's column.
     fn column_type(&self, field: &QueryColumn, mapping: &ColumnMapping) -> String;
 
+    /// The constraint that takes the place of `PRIMARY KEY` where keys may be null, if the server has one.
+    fn nullable_key(&self) -> Option<&'static str>;
+
     /// The type of a column for names of up to this length, which are compared exactly.
     fn name_type(&self, max_chars: usize) -> String;
 

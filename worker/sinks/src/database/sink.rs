@@ -74,7 +74,7 @@ impl<S: DatabaseSession> SqlSink<S> {
                 ErrorClass::Invalid.because(format!("{field}.table: that is the ledger's name; choose another"))
             );
         }
-        let mapping = ColumnMapping::new(spec, &context.schema, context.merge.as_deref(), max_name)
+        let mapping = ColumnMapping::new(spec, context, max_name)
             .map_err(|cause| ErrorClass::Invalid.because(format!("{field}.{cause}")))?;
         let dead_letters = context.output.bad_records.target.as_ref();
         let config = TableConfig {

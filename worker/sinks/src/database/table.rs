@@ -18,6 +18,9 @@ pub struct TableSchema {
     pub unique_indexes: Vec<UniqueIndex>,
     /// Whether an upsert replaces the row that any unique index finds, and not only the key's.
     pub upserts_on_any_index: bool,
+    /// Whether a row with a null key is looked up before it is written, since no index can make nulls equal. That is
+    /// sound only where one worker writes each key.
+    pub looks_null_keys_up: bool,
     /// Whether rows may be sent by the server's bulk protocol.
     pub allows_bulk_copy: bool,
     pub compaction: Compaction,
@@ -142,6 +145,12 @@ pub struct TableBinding {
 }
 
 impl TableColumn {
+    /// How many digits a decimal column keeps in all, if its type says.
+    pub fn precision(&self) -> Option<u8> {
+        let digits = self.declared.split_once('(')?.1.split_once(',')?.0;
+        digits.parse().ok().filter(|_| self.kind == ColumnKind::Decimal)
+    }
+
     /// How many digits it keeps after the point, of a decimal or of a second, if its type says.
     pub fn scale(&self) -> Option<i8> {
         let arguments = self.declared.split_once('(').and_then(|(_, rest)| Some(rest.split_once(')')?.0));
@@ -249,7 +258,8 @@ impl TableSchema {
                 ));
             }
         }
-        let holds_null_key = self.unique_indexes.iter().filter(is_key).any(|index| index.nulls_are_equal);
+        let holds_null_key = self.unique_indexes.iter().filter(is_key).any(|index| index.nulls_are_equal)
+            || self.looks_null_keys_up && mapping.has_null_keys();
         let allows_bulk_copy = self.allows_bulk_copy && mapping.mode == WriteMode::Append;
         let has_loose_key = mapping.key.iter().any(|&index| columns[index].is_loose());
         let compaction = if matches!(mapping.mode, WriteMode::Append | WriteMode::Merge) {

@@ -42,12 +42,19 @@ impl TargetTable {
 
     /// The columns and the key of a new table.
     pub fn definition<S: DatabaseSession>(&self, session: &S) -> String {
+        let nullable_key = session.nullable_key().filter(|_| self.mapping.has_null_keys());
         let columns = join(&self.mapping.fields, ", ", |field| {
-            let constraint = if field.role == UpsertRole::Key { " NOT NULL" } else { "" };
+            let constraint = if field.role == UpsertRole::Key && nullable_key.is_none() { " NOT NULL" } else { "" };
             format!("{} {}{constraint}", S::identifier(&field.name), session.column_type(field, &self.mapping))
         });
         let key = join(self.mapping.keys(), ", ", |field| S::identifier(&field.name));
-        if key.is_empty() { columns } else { format!("{columns}, PRIMARY KEY ({key})") }
+        if key.is_empty() { columns } else { format!("{columns}, {} ({key})", nullable_key.unwrap_or("PRIMARY KEY")) }
+    }
+
+    /// Whether a row that the table cannot hold is left out, and not refused: Lockstep's own deletion of a key that
+    /// cannot be there.
+    pub fn passes_over(&self, rows: &TableRows, row: usize) -> bool {
+        self.mapping.has_own_deletions && rows.is_delete(row)
     }
 
     pub async fn describe<S: DatabaseSession>(&mut self, session: &mut S) -> DatabaseResult<Option<Arc<TableBinding>>> {
@@ -80,13 +87,16 @@ impl TargetTable {
             Some(binding) => binding,
             None => self.describe(session).await?.ok_or_else(|| self.dropped())?,
         };
-        let (rows, rejected_rows) = self.convert(batch, binding.clone()).await?;
-        if let Some(reason) = rejected_rows.values().next() {
+        let (mut rows, rejected_rows) = self.convert(batch, binding.clone()).await?;
+        if let Some((_, reason)) = rejected_rows.iter().find(|(row, _)| !self.passes_over(&rows, **row)) {
             // The column may have been widened since.
             if self.describe(session).await?.is_none_or(|now| now.schema_version != binding.schema_version) {
                 return Err(altered(&self.location));
             }
             return Err(ErrorClass::Rejected.because(format!("cannot write to the table {}: {reason}", self.location)));
+        }
+        if !rejected_rows.is_empty() {
+            rows = rows.without(0..rows.count, &rejected_rows)?.0;
         }
         self.rounded.extend(rows.rounded.iter().cloned());
         Ok(PreparedWrite { location: self.location.clone(), schema_version: binding.schema_version.clone(), rows })

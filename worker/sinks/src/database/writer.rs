@@ -166,6 +166,7 @@ impl<S: DatabaseSession> TableWriter<S> {
         let (all, mut rejected_rows) =
             target.convert(&batch.rows, Arc::new(table.bind(&target.mapping, &target.location)?)).await?;
         let (rows, indexes) = all.without(0..all.count, &rejected_rows)?;
+        rejected_rows.retain(|&row, _| !target.passes_over(&all, row));
         session.begin(&target.location, against_target && serialized).await?;
         if original.is_some() {
             session.check_rights(&target.location, &rows).await.map_err(DatabaseError::blaming_no_row)?;
@@ -251,7 +252,7 @@ impl<S: DatabaseSession> TableWriter<S> {
             );
         }
         // Without a key, only taking turns keeps two workers from each inserting the one row of an aggregate.
-        let is_single_row = self.config.mapping.mode == WriteMode::Merge && self.config.mapping.key.is_empty();
+        let is_single_row = self.config.mapping.has_one_row();
         match &rows {
             Some(rows) => {
                 rows.check(session.begin_and_lock_schema(&rows.location, serialized || is_single_row).await)?

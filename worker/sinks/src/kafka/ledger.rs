@@ -33,6 +33,7 @@
 //!   commit follows from a fresh read.
 //!
 //! A change may be stored for some of its partitions and refused for others: the entries that come back say which.
+//! Rows without origins cannot be parted, so their commit is stored whole or not at all.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -262,7 +262,7 @@ impl LedgerWriter {
         let Some(mut session) = self.session.take() else { return Ok(()) };
         let run = |producer: &mut Producer| {
             producer.begin()?;
-            prepared.send(producer, pending.rows(&decided), |partition| decided.contains_key(partition))?;
+            prepared.send(producer, pending.rows(&decided), |partition| pending.has_letters_of(partition, &decided))?;
             // The entries come last, because every other worker's read waits while they are in an open transaction.
             producer.flush()?;
             self.progress.write(producer, &decided, &self.fenced_notices)?;

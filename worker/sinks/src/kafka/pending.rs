@@ -15,6 +15,10 @@ pub(super) struct PendingCommit {
     pub batch: Option<SinkBatch>,
     /// The rows, in runs that were made from the records of one partition.
     runs: Vec<(Partition, Range<usize>)>,
+    /// Whether the rows have no origins, so that the commit is stored for all of its partitions or for none.
+    is_whole: bool,
+    /// Whether such a commit is known to be refused. Its other partitions stay open only until their entries are known.
+    is_refused: bool,
     /// The partitions whose part is neither stored nor refused yet, each with the epoch at which it is to be written.
     pub open: BTreeMap<Partition, Epoch>,
     results: Entries,
@@ -23,7 +27,8 @@ pub(super) struct PendingCommit {
 impl PendingCommit {
     pub fn new(change: &Change, batch: Option<&SinkBatch>) -> Result<Self> {
         let open = epochs(change);
-        let origins = batch.map(RowOrigin::of_rows).transpose()?.unwrap_or_default();
+        let is_whole = batch.is_some_and(|batch| batch.origins.is_none());
+        let origins = batch.filter(|_| !is_whole).map(RowOrigin::of_rows).transpose()?.unwrap_or_default();
         let mut runs = Vec::new();
         let mut from = 0;
         for run in origins.chunk_by(|one, next| (one.index, one.topic) == (next.index, next.topic)) {
@@ -34,7 +39,15 @@ impl PendingCommit {
             runs.push((partition, from..from + run.len()));
             from += run.len();
         }
-        Ok(Self { change: change.clone(), batch: batch.cloned(), runs, open, results: Entries::new() })
+        Ok(Self {
+            change: change.clone(),
+            batch: batch.cloned(),
+            runs,
+            is_whole,
+            is_refused: false,
+            open,
+            results: Entries::new(),
+        })
     }
 
     pub fn is_done(&self) -> bool {
@@ -46,8 +59,13 @@ impl PendingCommit {
     }
 
     /// The entries to store for the open partitions whose entries are `known`. Each is decided by itself, except in a
-    /// start, which is stored whole or not at all.
+    /// start and in a commit of rows without origins, which are stored whole or not at all.
     pub fn decide(&self, stored: &Entries, known: impl Fn(&Partition) -> bool) -> Entries {
+        let decided = self.decide_by_partition(stored, known);
+        if self.is_whole && (self.is_refused || decided.len() < self.open.len()) { Entries::new() } else { decided }
+    }
+
+    fn decide_by_partition(&self, stored: &Entries, known: impl Fn(&Partition) -> bool) -> Entries {
         let mut decided = match (&self.change, self.change.decide(stored)) {
             (Change::Start(_), _) if !self.open.keys().all(&known) => Entries::new(),
             (_, Some(decided)) => decided,
@@ -61,7 +79,14 @@ impl PendingCommit {
 
     /// The rows that go with these entries.
     pub fn rows<'a>(&'a self, decided: &'a Entries) -> impl Iterator<Item = usize> + 'a {
-        self.runs.iter().filter(|(partition, _)| decided.contains_key(partition)).flat_map(|(_, rows)| rows.clone())
+        let whole = self.batch.iter().filter(|_| self.is_whole).map(|batch| 0..batch.rows.num_rows());
+        let runs = self.runs.iter().filter(|(partition, _)| decided.contains_key(partition));
+        whole.chain(runs.map(|(_, rows)| rows.clone())).flatten()
+    }
+
+    /// Whether a dead letter of this partition goes with these entries.
+    pub fn has_letters_of(&self, partition: &Partition, decided: &Entries) -> bool {
+        self.is_whole || decided.contains_key(partition)
     }
 
     pub fn stored(&mut self, decided: Entries) {
@@ -72,14 +97,19 @@ impl PendingCommit {
     /// Closes the partitions for which the snapshot refuses the change. Its entries are current for those that are
     /// `held`.
     pub fn close_refused(&mut self, snapshot: &LedgerSnapshot, held: impl Fn(&Partition) -> bool) {
-        let accepted = self.decide(&snapshot.entries, |_| true);
+        let accepted = self.decide_by_partition(&snapshot.entries, |_| true);
         let is_commit = matches!(self.change, Change::Commit(_) | Change::Intend(_));
+        // A commit that an old snapshot refuses may well be next, unless its epoch has been passed.
+        let is_certain = |partition: &Partition, epoch: Epoch| {
+            let is_passed = snapshot.entries.get(partition).is_some_and(|entry| entry.epoch > epoch);
+            snapshot.is_current || !is_commit || held(partition) || is_passed
+        };
+        if self.is_whole {
+            self.is_refused |= self.open.iter().any(|(at, epoch)| is_certain(at, *epoch) && !accepted.contains_key(at));
+        }
         self.open.retain(|partition, epoch| {
             let entry = snapshot.entries.get(partition);
-            // A commit that an old snapshot refuses may well be next, unless its epoch has been passed.
-            let certain =
-                snapshot.is_current || !is_commit || held(partition) || entry.is_some_and(|it| it.epoch > *epoch);
-            let refused = certain && !accepted.contains_key(partition);
+            let refused = is_certain(partition, *epoch) && (self.is_refused || !accepted.contains_key(partition));
             if refused && let Some(entry) = entry {
                 self.results.insert(partition.clone(), entry.clone());
             }

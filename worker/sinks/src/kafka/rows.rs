@@ -6,7 +6,7 @@ use std::fmt::Display;
 use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, Int64Array, ListArray, StringArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Int64Type, Schema};
-use lockstep_connector::sink::{DeadLetter, SinkBatch};
+use lockstep_connector::sink::{DeadLetter, DeadLetterOrigin, SinkBatch};
 use lockstep_connector::{Error, Result};
 use lockstep_kafka::native::{Header, ProducerRecord};
 
@@ -177,14 +177,19 @@ impl DeadLetterTopic {
     /// its headers still lead to the whole record.
     pub fn message<'a>(&'a self, letter: &'a DeadLetter, max_bytes: usize) -> ProducerRecord<'a> {
         let text = |name, value: String| (name, Some(Cow::Owned(value.into_bytes())));
-        let mut own = vec![
-            text("lockstep.pipeline", self.pipeline.clone()),
-            text("lockstep.output", self.output.clone()),
-            text("lockstep.topic", letter.partition.topic.clone()),
-            text("lockstep.partition", letter.partition.index.to_string()),
-            text("lockstep.offset", letter.offset.to_string()),
-            text("lockstep.reason", letter.reason.chars().take(REASON_CHARACTERS).collect()),
-        ];
+        let mut own =
+            vec![text("lockstep.pipeline", self.pipeline.clone()), text("lockstep.output", self.output.clone())];
+        let record = match &letter.origin {
+            DeadLetterOrigin::Itself => Some((&letter.partition, letter.offset)),
+            DeadLetterOrigin::Record { partition, offset } => Some((partition, *offset)),
+            DeadLetterOrigin::Row => None,
+        };
+        if let Some((partition, offset)) = record {
+            own.push(text("lockstep.topic", partition.topic.clone()));
+            own.push(text("lockstep.partition", partition.index.to_string()));
+            own.push(text("lockstep.offset", offset.to_string()));
+        }
+        own.push(text("lockstep.reason", letter.reason.chars().take(REASON_CHARACTERS).collect()));
         if let Some(micros) = letter.timestamp_micros {
             own.push(text("lockstep.timestamp", micros.div_euclid(1000).to_string()));
         }

@@ -89,6 +89,7 @@ pub async fn describe(
         schema_version,
         unsafe_reason,
         unique_indexes: unique.map(index).collect(),
+        looks_null_keys_up: true,
         upserts_on_any_index: true,
         allows_bulk_copy: false,
         compaction: Compaction::Never,

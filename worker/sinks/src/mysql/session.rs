@@ -69,6 +69,10 @@ impl DatabaseSession for MysqlConnection {
         catalog::column_type(self, field, mapping)
     }
 
+    fn nullable_key(&self) -> Option<&'static str> {
+        Some("UNIQUE")
+    }
+
     /// The default collations ignore case and accents, and `utf8mb4_bin` still ignores spaces at the end.
     fn name_type(&self, max_chars: usize) -> String {
         let collation = if self.is_mariadb { "utf8mb4_nopad_bin" } else { "utf8mb4_0900_bin" };

@@ -45,9 +45,12 @@ impl<'a> Statements<'a> {
         Self { rows, table, insert, on_duplicate, counter }
     }
 
-    /// Whether the rows are an aggregate without groups, which has no key to collide with.
-    pub fn is_single_row(&self) -> bool {
-        self.rows.mode == WriteMode::Merge && self.rows.columns.iter().all(|values| values.role != UpsertRole::Key)
+    /// Whether a row must look for the stored one, since it would not collide with it: the table has no key, or the
+    /// row's has a null.
+    pub fn needs_lookup(&self, row: usize) -> bool {
+        let mut keys = self.rows.columns.iter().filter(|values| values.role == UpsertRole::Key).peekable();
+        let is_upsert = self.rows.mode != WriteMode::Append && !self.rows.is_delete(row);
+        is_upsert && (keys.peek().is_none() || keys.any(|key| key.array.is_null(row)))
     }
 
     /// Statements that need the same rights as the real ones, and run nothing.
@@ -63,8 +66,9 @@ impl<'a> Statements<'a> {
         if self.rows.is_delete(range.start) {
             range.end = range.end.min(range.start + KEYS_PER_STATEMENT);
         }
-        let kind = |row: usize| (self.rows.is_delete(row), std::mem::discriminant(&self.number(row)));
-        let is_alone = self.is_single_row() || self.number(range.start) == AutoIncrementId::Unknown;
+        let kind =
+            |row: usize| (self.rows.is_delete(row), self.needs_lookup(row), std::mem::discriminant(&self.number(row)));
+        let is_alone = self.needs_lookup(range.start) || self.number(range.start) == AutoIncrementId::Unknown;
         let differs = |row: &usize| is_alone || kind(*row) != kind(range.start);
         range.start..range.clone().skip(1).find(differs).unwrap_or(range.end)
     }
@@ -80,7 +84,7 @@ impl<'a> Statements<'a> {
     pub fn write(&self, run: Range<usize>, out: &mut String) {
         let Self { rows, table, insert, on_duplicate, .. } = self;
         let all = || rows.columns.iter();
-        if self.is_single_row() {
+        if self.needs_lookup(run.start) {
             let given = |values: &ColumnValues| {
                 let mut value = String::new();
                 write_value(values, run.start, &mut value);
@@ -88,8 +92,14 @@ impl<'a> Statements<'a> {
             };
             let updates = join(all(), ", ", |v| assignment(v, &given(v)));
             let values = join(all(), ", ", given);
-            let if_empty = format!("FROM DUAL WHERE NOT EXISTS (SELECT 1 FROM {table})");
-            _ = write!(out, "UPDATE {table} SET {updates}; {insert} SELECT {values} {if_empty}");
+            let mut has_key = String::new();
+            write_key_condition(rows, run.start, &mut has_key);
+            // MySQL cannot name a temporary table twice in one statement.
+            _ = write!(
+                out,
+                "SELECT count(*) INTO @stored FROM {table} WHERE {has_key} FOR UPDATE; \
+                 UPDATE {table} SET {updates} WHERE {has_key}; {insert} SELECT {values} FROM DUAL WHERE @stored = 0"
+            );
         } else if rows.is_delete(run.start) {
             // With `(a, b) IN (...)`, MariaDB overlooks rows whose character set is not the connection's.
             _ = write!(out, "DELETE FROM {table} WHERE false");
@@ -121,9 +131,14 @@ impl<'a> Statements<'a> {
 
 /// Appends the condition that a stored row has this row's key.
 pub fn write_key_condition(rows: &TableRows, row: usize, out: &mut String) {
-    for (index, key) in rows.columns.iter().filter(|values| values.role == UpsertRole::Key).enumerate() {
-        _ = write!(out, "{}{} = ", if index == 0 { "" } else { " AND " }, name(key));
-        write_as_stored(key, row, out);
+    out.push_str("true");
+    for key in rows.columns.iter().filter(|values| values.role == UpsertRole::Key) {
+        if key.array.is_null(row) {
+            _ = write!(out, " AND {} IS NULL", name(key));
+        } else {
+            _ = write!(out, " AND {} = ", name(key));
+            write_as_stored(key, row, out);
+        }
     }
 }
 

@@ -72,7 +72,7 @@ pub async fn write_valid_rows(
     let mut next = 0;
     let mut stride = PACKET_ROWS;
     let mut streak = 0;
-    let mut takes_blocks = connection.is_mariadb && !statements.is_single_row();
+    let mut takes_blocks = connection.is_mariadb && !(0..rows.count).any(|row| statements.needs_lookup(row));
     while next < rows.count {
         if takes_blocks && stride <= BLOCK_ROWS && streak == 0 {
             let block = piece(limit, rows, next, BLOCK_ROWS);

@@ -138,6 +138,7 @@ pub async fn describe(
         unsafe_reason: unsafe_reason(&table),
         columns: layers.chunk_by(same_name).map(column).collect(),
         unique_indexes: index_columns.chunk_by(same_name).map(index).collect(),
+        looks_null_keys_up: false,
         upserts_on_any_index: false,
         // COPY is refused under row-level security, and passes rules by.
         allows_bulk_copy: !table.is_true(4),

@@ -17,6 +17,8 @@ pub struct PostgresConnection {
     pub settings: String,
     /// Why the connection is not encrypted, though the server offered that.
     pub tls_failure: Option<String>,
+    /// 0 if the server does not say.
+    pub major_version: u32,
     _socket: AbortOnDropHandle<()>,
 }
 
@@ -73,13 +75,16 @@ impl PostgresConnection {
         let (client, socket) = with_timeout(limit, connecting).await.map_err(|failure| {
             ErrorClass::Outage.because(format!("cannot connect to Postgres: {}", failure.message))
         })?;
+        let version = socket.parameter("server_version").unwrap_or_default();
+        let major_version =
+            version.split(|c: char| !c.is_ascii_digit()).next().and_then(|it| it.parse().ok()).unwrap_or(0);
         // The client reports whatever ends the connection.
         let socket = AbortOnDropHandle::new(tokio::spawn(async { _ = socket.await }));
         let mut settings = format!("SET LOCAL statement_timeout = {}", options.reply_timeout.as_millis());
         if let Some(path) = &options.search_path {
             settings += &format!("; SELECT set_config('search_path', {}, true)", literal(path));
         }
-        Ok(Self { client, timeout: options.reply_timeout, settings, tls_failure, _socket: socket })
+        Ok(Self { client, timeout: options.reply_timeout, settings, tls_failure, major_version, _socket: socket })
     }
 
     /// Runs statements, and returns the rows of the last one that gives any columns.

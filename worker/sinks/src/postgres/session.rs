@@ -80,6 +80,10 @@ impl DatabaseSession for PostgresConnection {
         catalog::column_type(&field.data_type)
     }
 
+    fn nullable_key(&self) -> Option<&'static str> {
+        (self.major_version >= 15).then_some("UNIQUE NULLS NOT DISTINCT")
+    }
+
     fn name_type(&self, _: usize) -> String {
         "text".to_owned()
     }

@@ -51,15 +51,27 @@ pub fn writing(location: &TableLocation, rows: &TableRows, source: &str) -> Vec<
     let order = if rows.mode == WriteMode::Ignore { "n" } else { "n DESC" };
     let compacted =
         |source: &str| upsert(format!("SELECT DISTINCT ON ({key}) {selected} FROM {source} ORDER BY {key}, {order}"));
+    let upsert_only_row = |select: String| {
+        format!(
+            "WITH excluded ({}) AS ({select}), updated AS (UPDATE {table} AS t SET {updates} FROM excluded RETURNING 1) \
+             {insert} SELECT * FROM excluded WHERE NOT EXISTS (SELECT FROM updated)",
+            column_list(rows)
+        )
+    };
     match rows.mode {
         WriteMode::Append => vec![format!("{insert} SELECT {selected} FROM {source}")],
         WriteMode::Merge if key.is_empty() => {
-            let total = format!("SELECT {} FROM {source}", join(columns(), ", ", aggregate));
-            vec![format!(
-                "WITH excluded ({}) AS ({total}), updated AS (UPDATE {table} AS t SET {updates} FROM excluded RETURNING 1) \
-                 {insert} SELECT * FROM excluded WHERE NOT EXISTS (SELECT FROM updated)",
-                column_list(rows)
-            )]
+            vec![upsert_only_row(format!("SELECT {} FROM {source}", join(columns(), ", ", aggregate)))]
+        }
+        WriteMode::Update if key.is_empty() => {
+            let last = format!("SELECT {selected} FROM (SELECT * FROM {source} ORDER BY n DESC LIMIT 1) AS r");
+            if rows.deletes.is_none() {
+                return vec![upsert_only_row(last)];
+            }
+            vec![
+                format!("DELETE FROM {table} WHERE EXISTS (SELECT FROM {source} WHERE deletes)"),
+                upsert_only_row(format!("{last} WHERE NOT deletes")),
+            ]
         }
         WriteMode::Merge => {
             let reduced = join(columns(), ", ", aggregate);
@@ -95,7 +107,9 @@ fn has_key(rows: &TableRows, stored: &str) -> String {
         let stored = format!("{stored}.{}", name(column.1));
         let given = value(column);
         let both_null = format!(" OR {stored} IS NULL AND {given} IS NULL");
-        format!("({stored} = {given}{})", if rows.holds_null_key { &both_null } else { "" })
+        // A plain equality makes better use of the index.
+        let has_nulls = rows.holds_null_key && column.1.array.null_count() > 0;
+        format!("({stored} = {given}{})", if has_nulls { &both_null } else { "" })
     })
 }
 

@@ -7,10 +7,10 @@ use std::time::Instant;
 use arrow::array::{ArrayRef, BinaryArray, Int32Array, ListArray, RecordBatch, StringArray, StructArray};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::Field;
-use lockstep_connector::sink::{DeadLetter, SinkBatch, SinkContext};
+use lockstep_connector::sink::{DeadLetter, DeadLetterOrigin, SinkBatch, SinkContext};
 use lockstep_connector::{Error, Result, Secrets};
 use lockstep_e2e::{Fault, Kafka, PATIENCE, Proxy, Record, Topic, services, unique, wait_for, wait_until};
-use lockstep_protocol::{Change, Epoch};
+use lockstep_protocol::{Change, Epoch, Partition};
 use lockstep_sinks::kafka;
 use serde_json::{Value, json};
 
@@ -42,6 +42,8 @@ pub fn context(sink: Value, sink_batch: &SinkBatch) -> SinkContext {
         source: crate::source::spec(&services::kafka(), TOPIC),
         schema: sink_batch.rows.schema(),
         merge: None,
+        has_own_deletions: false,
+        has_one_row: false,
         zone: chrono_tz::UTC,
         secrets: Secrets::default(),
     }
@@ -233,11 +235,15 @@ async fn a_dead_letter_keeps_its_record_and_says_when_it_is_cut_short() {
     let mut rows = values(&["not a dead letter"]);
     let whole = DeadLetter { key: Some(vec![0xff]), headers: vec![("trace".to_owned(), None)], ..dead_letter(1, 7) };
     rows.dead_letters = vec![whole, DeadLetter { value: Some(vec![b'x'; 9_000]), ..dead_letter(1, 8) }];
+    for origin in [DeadLetterOrigin::Record { partition: Partition::new("users", 4), offset: 5 }, DeadLetterOrigin::Row]
+    {
+        rows.dead_letters.push(DeadLetter { origin, ..dead_letter(1, 9) });
+    }
     let mut context = context(json!({"topic": unique("unwritten")}), &rows);
     context.output.bad_records.target = Some(dead.name.clone());
     kafka::dead_letter_writer(&context).unwrap().write(&rows).await.unwrap();
 
-    let letters = consumed(&dead, 2);
+    let letters = consumed(&dead, 4);
     let headers = |record: &Record| -> Vec<_> {
         let text = |value: &Option<Vec<u8>>| String::from_utf8(value.clone().unwrap_or_default()).unwrap();
         record
@@ -254,6 +260,33 @@ async fn a_dead_letter_keeps_its_record_and_says_when_it_is_cut_short() {
     assert_eq!(headers(&letters[0]).join(" "), wanted);
     assert!((4_000..5_000).contains(&letters[1].text().len()));
     assert!(headers(&letters[1]).last().unwrap().starts_with("truncated=9"));
+    assert_eq!(headers(&letters[2])[2..6].join(" "), "topic=users partition=4 offset=5 reason=it is bad");
+    assert_eq!(headers(&letters[3])[1..3].join(" "), "output=out reason=it is bad");
+}
+
+#[tokio::test]
+async fn rows_without_origins_are_stored_for_all_partitions_or_for_none() {
+    let [target, dead] = [1, 1].map(|partitions| Kafka::shared().topic(partitions));
+    let whole = |texts: &[&str]| {
+        let SinkBatch { rows, records, .. } = values(texts);
+        SinkBatch { rows, records: records.slice(0, 0), origins: None, dead_letters: vec![dead_letter(9, 0)] }
+    };
+    let mut context = context(json!({"topic": target.name}), &whole(&[]));
+    context.output.bad_records.target = Some(dead.name.clone());
+    let mut old = claimed(&context, 1).await;
+    commit(&mut old, &whole(&["c", "a", "b"])).await.unwrap();
+    let [moved, kept] = [0, 1].map(|index| Partition::new(TOPIC, index));
+    let position = old.entries[&kept].until;
+
+    let mut new = Worker::new(kafka::open(&context).unwrap(), 2);
+    new.sink.apply(&Change::Claim(new.claim_change()).only(|partition| *partition == moved), None).await.unwrap();
+    commit(&mut old, &whole(&["refused"])).await.unwrap();
+    assert_eq!((old.entries[&moved].epoch, old.entries[&kept].until), (Epoch(2), position));
+
+    let rest = old.next(100).only(|partition| *partition == kept);
+    assert!(old.sink.apply(&rest, Some(&whole(&["d"]))).await.unwrap()[&kept].until > position);
+    assert_eq!(consumed(&target, 4).iter().map(Record::text).collect::<Vec<_>>(), ["c", "a", "b", "d"]);
+    consumed(&dead, 2);
 }
 
 #[tokio::test]

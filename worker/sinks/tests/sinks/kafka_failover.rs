@@ -38,6 +38,8 @@ impl Relay {
             source: spec(from, TOPIC),
             schema: lockstep_kafka::schema(false).project(&[0, 1]).unwrap().into(),
             merge: None,
+            has_own_deletions: false,
+            has_one_row: false,
             zone: chrono_tz::UTC,
             secrets: Secrets::default(),
         };

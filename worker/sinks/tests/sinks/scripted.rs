@@ -26,6 +26,8 @@ pub fn context(fields: Value, schema: SchemaRef) -> SinkContext {
         source: KafkaSource { subscribe: Some(vec![TOPIC.into()]), ..KafkaSource::default() },
         schema,
         merge: None,
+        has_own_deletions: false,
+        has_one_row: false,
         zone: chrono_tz::UTC,
         secrets: Secrets::default(),
     }
@@ -68,6 +70,7 @@ pub fn dead_letter(offset: i64) -> DeadLetter {
         key: None,
         value: Some(vec![0xff, 0]),
         headers: vec![("trace".into(), Some(b"t".to_vec()))],
+        origin: Default::default(),
         reason: "it is not JSON".into(),
     }
 }

@@ -46,6 +46,7 @@ pub fn patient() -> ReadLimits {
         max_bytes: 64 << 20,
         max_per_partition: None,
         not_after_micros: None,
+        linger: None,
     }
 }
 
@@ -290,6 +291,7 @@ async fn an_exact_cursor_reaches_its_limit_or_stays() {
         max_bytes: 1,
         max_per_partition: Some(1),
         not_after_micros: Some(0),
+        linger: None,
     };
     assert_eq!(values(&read(&reader, &exact(9), tight).await), numbered(2..9));
 
@@ -365,4 +367,28 @@ async fn an_outage_is_named_and_reading_goes_on_after_it() {
     topic.produce_values(0, ["after"]);
     assert_eq!(values(&read(&reader, &next, patient()).await), ["after"]);
     assert_eq!(source.topics().await.unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn a_batch_lingers_from_its_first_record_and_a_paused_partition_loses_none() {
+    let topic = Kafka::shared().topic(2);
+    topic.produce_values(0, ["a", "b"]);
+    let reader = source(&topic).reader(false);
+    let lingering = ReadLimits { linger: Some(Duration::from_millis(5)), ..patient() };
+    let first = read(&reader, &cursors(&topic, &[(0, 0, Some(1))]), lingering).await;
+    assert_eq!(values(&first), ["a"]);
+
+    // The record comes long after the linger, and long before the deadline.
+    let paused = cursors(&topic, &[(0, 1, Some(1)), (1, 0, None)]);
+    let produce = async {
+        tokio::time::sleep(Duration::from_millis(300)).await;
+        topic.produce_values(1, ["c"]);
+    };
+    let second = tokio::join!(read(&reader, &paused, lingering), produce).0;
+    assert_eq!((values(&second), ranges(&second)), (vec!["c".to_owned()], vec![(1, 0, 1)]));
+    assert!(Instant::now() < lingering.deadline);
+
+    // A read that is due at once has no time to fetch, so it finds only what was kept.
+    let resumed = cursors(&topic, &[(0, 1, None), (1, 1, None)]);
+    assert_eq!(values(&read(&reader, &resumed, ReadLimits { deadline: Instant::now(), ..lingering }).await), ["b"]);
 }

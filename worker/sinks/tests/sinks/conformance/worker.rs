@@ -66,6 +66,7 @@ pub fn dead_letter(index: i32, offset: i64) -> DeadLetter {
         key: None,
         value: Some(value(index, offset).into_bytes()),
         headers: Vec::new(),
+        origin: Default::default(),
         reason: "it is bad".to_owned(),
     }
 }
@@ -119,6 +120,8 @@ impl Rig {
             source: crate::source::spec(&services::kafka(), TOPIC),
             schema: rows(&[]).schema(),
             merge: None,
+            has_own_deletions: false,
+            has_one_row: false,
             zone: chrono_tz::UTC,
             secrets: Secrets::default(),
         };

@@ -104,6 +104,7 @@ async fn dead_letters_commit_with_their_batch(server: Server) {
         key: None,
         value: Some(vec![0, 255, b'\'']),
         headers: vec![("a\0".into(), Some(vec![255])), ("b".into(), None)],
+        origin: Default::default(),
         reason: "holds \0".into(),
     };
     let mut rows = worker.sink_batch(&["-1|a"]);

@@ -15,6 +15,9 @@ on_both!(
     created_keys_are_told_apart_exactly,
     a_key_that_was_rounded_can_be_deleted,
     a_deleting_row_needs_only_its_key,
+    own_deletions_of_keys_that_cannot_be_there_are_passed_over,
+    a_created_table_holds_the_null_keys_of_a_result,
+    the_only_row_is_replaced_and_removed,
     aggregates_are_merged_null_safely,
     error_counts_go_on_from_the_stored_rows,
     an_aggregate_without_groups_has_one_row,
@@ -84,6 +87,60 @@ async fn a_deleting_row_needs_only_its_key(server: Server) {
     rig.db.execute("INSERT INTO t VALUES (1, 'a', 9), (2, 'b', 9), (3, 'c', 9), (4, 'd', 9)");
     rig.worker().await.commit(&["1|NULL|true", "2|too long|true", "3|c|true", "3|new|false", "4|new|false"]).await;
     assert_eq!(rig.stored(), ["3|new|0", "4|new|9"]);
+}
+
+async fn own_deletions_of_keys_that_cannot_be_there_are_passed_over(server: Server) {
+    let settings = json!({"keys": ["id", "name", "price"], "deleteWhen": "gone"});
+    let mut rig = Rig::new(server, "id INT, name STRING, price DECIMAL(9,1), gone BOOLEAN", settings);
+    rig.db.execute("CREATE TABLE t (id smallint, name varchar(3), price numeric(2,1), PRIMARY KEY (id, name, price))");
+    let impossible = ["NULL|a|1|true", "1|too long|1|true", "99999|a|1|true", "1|a|1000|true"];
+    assert_eq!(rig.worker().await.commit_good(&impossible[..3]).await.0, [0, 1, 2]);
+
+    rig.context.has_own_deletions = true;
+    let mut worker = rig.worker().await;
+    worker.commit(&["1|a|1|false", "2|b|1|false"]).await;
+    worker.commit(&impossible).await;
+    worker.commit(&impossible[..1]).await;
+    let mixed = [&impossible[..], &["2|b|1|true", "3|too long|1|false", "4|d|1|false"]].concat();
+    assert_eq!(worker.commit_good(&mixed).await.0, [5]);
+    assert_eq!(rig.stored(), ["1|a|1.0", "4|d|1.0"]);
+}
+
+async fn a_created_table_holds_the_null_keys_of_a_result(server: Server) {
+    let settings = json!({"keys": ["a", "b"], "deleteWhen": "gone"});
+    let mut rig = Rig::new(server, "n INT, a STRING, b INT, gone BOOLEAN", settings);
+    rig.context.has_own_deletions = true;
+    let mut worker = rig.worker().await;
+    let first = ["1|x|1|false", "2|x|NULL|false", "3|NULL|NULL|false", "4|NULL|NULL|false", "5|NULL|1|false"];
+    assert_eq!(worker.sink.rehearse(&worker.sink_batch(&first)).await, Ok(Vec::new()));
+    worker.commit(&first).await;
+    assert_eq!(rig.stored(), ["1|x|1", "2|x|NULL", "4|NULL|NULL", "5|NULL|1"]);
+    worker.commit(&["6|x|1|false", "7|x|NULL|false", "0|NULL|1|true", "0|y|NULL|true"]).await;
+    assert_eq!(rig.stored(), ["4|NULL|NULL", "6|x|1", "7|x|NULL"]);
+}
+
+async fn the_only_row_is_replaced_and_removed(server: Server) {
+    let mut rig = Rig::new(server, "n INT, gone BOOLEAN", json!({"deleteWhen": "gone"}));
+    rig.context.has_one_row = true;
+    let mut worker = rig.worker().await;
+    assert_eq!(worker.sink.rehearse(&worker.sink_batch(&["1|false", "1|true"])).await, Ok(Vec::new()));
+    for (rows, stored) in [
+        (&["1|false", "2|false"][..], &["2"][..]),
+        (&["NULL|false"], &["NULL"]),
+        (&["3|false", "3|true"], &[]),
+        (&["3|true", "4|false"], &["4"]),
+        (&["4|false"], &["4"]),
+    ] {
+        worker.commit(rows).await;
+        assert_eq!(rig.stored(), stored, "after {rows:?}");
+    }
+
+    let mut rig = Rig::new(server, "n INT", json!({}));
+    rig.context.has_one_row = true;
+    let mut worker = rig.worker().await;
+    worker.commit(&["1", "2"]).await;
+    worker.commit(&["3"]).await;
+    assert_eq!(rig.stored(), ["3"]);
 }
 
 async fn aggregates_are_merged_null_safely(server: Server) {

@@ -45,6 +45,8 @@ impl Rig {
             source: serde_json::from_value(json!({"bootstrapServers": "127.0.0.1:1", "subscribe": ["in"]})).unwrap(),
             schema: schema_of(columns),
             merge: None,
+            has_own_deletions: false,
+            has_one_row: false,
             zone: Tz::UTC,
             secrets: Secrets::default(),
         };
