@@ -1918,7 +1918,7 @@ spec:
                       nullable: true
                       type: integer
                     lag:
-                      description: How many offsets it has still to read, over all partitions. Absent while that is unknown.
+                      description: How many offsets of the source it has still to process, over all partitions. Absent while that is unknown.
                       format: int64
                       nullable: true
                       type: integer

@@ -90,7 +90,7 @@ pub struct OutputStatus {
     pub name: String,
     /// The guarantee in force.
     pub delivery: Delivery,
-    /// How many offsets it has still to read, over all partitions. Absent while that is unknown.
+    /// How many offsets of the source it has still to process, over all partitions. Absent while that is unknown.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lag: Option<i64>,
     /// How many records were skipped or sent to the dead letters.

@@ -3,6 +3,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use lockstep_protocol::{Epoch, Partition, Role, StageAssignment};
 use serde::{Deserialize, Serialize};
 
+use super::state_placement;
 use crate::spec::Seek;
 
 /// Which worker has which partitions, and whether it is active or on trial.
@@ -73,8 +74,8 @@ impl FromIterator<Partition> for PartitionSet {
 }
 
 impl Assignment {
-    /// The assignment of a later stage of an aggregation, which reads these partitions of an internal topic. The nth of
-    /// them goes with the nth source partition, so that state follows a resize without being assigned itself.
+    /// The assignment of a later stage of an output, which reads these partitions of an internal topic. They are spread
+    /// evenly over the revision's workers that have source partitions, so state follows a resize or a failover.
     pub fn for_later_stage(
         &self,
         revision: u32,
@@ -85,13 +86,17 @@ impl Assignment {
         let stage = self.for_first_stage(revision, ordinal, output);
         let worker_sets =
             std::iter::once(&self.active).chain(&self.candidate).filter(|worker_set| worker_set.revision == revision);
-        let mut sources: Vec<_> =
-            worker_sets.flat_map(|worker_set| worker_set.workers.values()).flat_map(PartitionSet::iter).collect();
-        sources.sort();
-        partitions.retain(|partition| {
-            let nth = (partition.index.unsigned_abs() as usize).checked_rem(sources.len());
-            nth.is_some_and(|nth| stage.partitions.contains(&sources[nth]))
-        });
+        let mut workers = BTreeSet::new();
+        for (&worker, sources) in worker_sets.flat_map(|worker_set| &worker_set.workers) {
+            if !sources.is_empty() {
+                workers.insert(worker);
+            }
+        }
+        let count = partitions.iter().map(|partition| partition.index.unsigned_abs() + 1).max().unwrap_or(0);
+        let own = BTreeSet::from_iter(state_placement::place(count, &workers).remove(&ordinal).unwrap_or_default());
+        // The first stage has no partition until the output may be claimed.
+        let is_claimable = !stage.partitions.is_empty();
+        partitions.retain(|partition| is_claimable && own.contains(&partition.index.unsigned_abs()));
         StageAssignment { partitions, ..stage }
     }
 

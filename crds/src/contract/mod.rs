@@ -5,6 +5,7 @@
 
 mod assignment;
 mod report;
+mod state_placement;
 mod switch_offsets;
 
 use serde::de::DeserializeOwned;

@@ -5,4 +5,5 @@ mod descriptions;
 mod fuzz;
 mod manifest;
 mod sinks;
+mod state_placement;
 mod values;

@@ -146,6 +146,10 @@ impl TopicClient for SimulatedTopicClient {
         self.network.call_kafka(|_| ()).await
     }
 
+    async fn group_offsets(&self, _: &str) -> Result<BTreeMap<Partition, i64>> {
+        self.network.call_kafka(|_| BTreeMap::new()).await
+    }
+
     async fn create_topic(&self, name: &str, partitions: i32, _: usize, _: bool) -> Result<()> {
         let create = |kafka: &mut Kafka| {
             kafka.topics.entry(name.to_owned()).or_insert(vec![Log::default(); partitions as usize]);

@@ -29,6 +29,9 @@ pub struct Row {
     /// Absent while no running worker reports it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lag: Option<u64>,
+    /// The part of the lag that lies before `until`: it has been read, and is still in an output's later stages.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub in_flight: u64,
     /// The revision that holds the partition.
     pub revision: u32,
     /// The first offset that this revision wrote.
@@ -53,6 +56,7 @@ impl Row {
             from: claimed.range.from,
             until: claimed.range.until,
             lag,
+            in_flight: claimed.in_flight.min(lag.unwrap_or(0)),
             revision,
             switched_at: claimed.switched_at,
             bad: claimed.bad_records,
@@ -110,7 +114,7 @@ fn rows(parsed: &ParsedSnapshot, state: &State, active: &RevisionState, output: 
     let shown = parsed.snapshot.text(&names::offsets(&parsed.identity.name), output);
     let shown: Vec<Row> = shown.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
     let mut best: BTreeMap<Partition, (bool, Row)> = (shown.into_iter())
-        .map(|row| (Partition::new(&row.topic, row.partition), (false, Row { lag: None, ..row })))
+        .map(|row| (Partition::new(&row.topic, row.partition), (false, Row { lag: None, in_flight: 0, ..row })))
         .collect();
     for revision in state.retiring.keys().copied().chain([active.number()]) {
         for (ordinal, report) in observed.reports_of(revision) {

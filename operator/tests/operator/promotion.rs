@@ -30,6 +30,7 @@ fn rebuilding(progress: &mut Progress, records: u64, bad_records: u64) {
         bad_records,
         lost_records: 0,
         late_records: 0,
+        in_flight: 0,
     };
     for at in &mut progress.partitions {
         at.claimed = Some(claimed);

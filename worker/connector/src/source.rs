@@ -77,6 +77,9 @@ pub trait TopicClient: Send + Sync {
     /// Copies positions to a consumer group, for lag tools.
     async fn copy_positions(&self, group: &str, positions: &BTreeMap<Partition, i64>) -> Result<()>;
 
+    /// Every offset that a consumer group has committed, in any topic.
+    async fn group_offsets(&self, group: &str) -> Result<BTreeMap<Partition, i64>>;
+
     /// Creates a topic for an aggregation's own records, unless it exists. Retention removes nothing from it.
     async fn create_topic(&self, name: &str, partitions: i32, replicas: usize, compacted: bool) -> Result<()>;
 

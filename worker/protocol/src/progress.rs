@@ -1,5 +1,7 @@
 //! What a worker tells the operator about one output.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Epoch, OffsetRange, Owner, Partition, Problem};
@@ -35,10 +37,24 @@ pub struct Progress {
 }
 
 impl Progress {
+    /// Adds to a first stage's lag the offsets that it has read, and whose effects are still in the later stages.
+    /// `passed_on` has the positions up to which those have passed everything on. Without one, the lag is unknown.
+    pub fn count_in_flight(&mut self, passed_on: &BTreeMap<Partition, i64>) {
+        for at in &mut self.partitions {
+            let Some(claimed) = &mut at.claimed else { continue };
+            let Some(&position) = passed_on.get(&at.partition) else {
+                at.lag = None;
+                continue;
+            };
+            claimed.in_flight = claimed.range.until.saturating_sub(position).max(0).unsigned_abs();
+            at.lag = at.lag.map(|lag| lag.saturating_add(claimed.in_flight));
+        }
+    }
+
     /// Takes in the progress of a later stage of the same output, whose partitions the operator does not know.
     ///
-    /// Each source partition is then only as far along as the later stage is. The later stage's lag and counts are
-    /// added to the first source partition's.
+    /// Each source partition is then only as far along as the later stage is. The later stage's counts are added to
+    /// the first source partition's. Its lag is not, since its offsets are not the source's: see [`Self::count_in_flight`].
     pub fn merge_later_stage(&mut self, later: Self) {
         let has_begun = later.highest.is_some() && later.epoch != Epoch::NONE;
         let all = |holds: fn(&PartitionProgress) -> bool| has_begun && later.partitions.iter().all(holds);
@@ -57,13 +73,10 @@ impl Progress {
                 partition.claimed = None;
             }
         }
-        if let Some(first) = self.partitions.first_mut() {
-            first.lag = later.partitions.iter().map(|at| at.lag).chain([first.lag]).sum();
-            if let Some(ours) = &mut first.claimed {
-                for theirs in later.partitions.iter().filter_map(|at| at.claimed) {
-                    ours.bad_records += theirs.bad_records;
-                    ours.late_records += theirs.late_records;
-                }
+        if let Some(ours) = self.partitions.first_mut().and_then(|first| first.claimed.as_mut()) {
+            for theirs in later.partitions.iter().filter_map(|at| at.claimed) {
+                ours.bad_records += theirs.bad_records;
+                ours.late_records += theirs.late_records;
             }
         }
         self.highest = match (self.highest.take(), later.highest) {
@@ -138,8 +151,8 @@ pub struct PartitionProgress {
     /// What the ledger says; present only while this worker's claim stands.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub claimed: Option<ClaimedPosition>,
-    /// How many offsets are left: to the end of the log, or for a shadow to the active revision's position. Absent
-    /// while that is unknown.
+    /// How many offsets are left: to the end of the log, or for a shadow to the active revision's position. It
+    /// includes those in flight, and is absent while it is unknown.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lag: Option<u64>,
     /// For a candidate: whether it has reached what was the end of its backlog a few seconds ago.
@@ -172,4 +185,7 @@ pub struct ClaimedPosition {
     pub lost_records: u64,
     #[serde(rename = "late")]
     pub late_records: u64,
+    /// How many offsets before the position have effects that the output's later stages have yet to pass on.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub in_flight: u64,
 }

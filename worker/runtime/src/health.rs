@@ -19,6 +19,21 @@ impl StageHealth {
         self.read_until.entry(partition).and_modify(|until| *until = micros.max(*until)).or_insert(micros);
     }
 
+    /// Takes over another's times, where they are later.
+    pub fn catch_up_with(&mut self, times: BTreeMap<Partition, i64>) {
+        for (partition, micros) in times {
+            self.processed(partition, micros);
+        }
+    }
+
+    /// For each partition, a time that no unread record is known to be older than.
+    pub fn times(&mut self, progress: &Progress, now_micros: i64) -> BTreeMap<Partition, i64> {
+        for at in progress.partitions.iter().filter(|at| at.lag == Some(0)) {
+            self.processed(at.partition.clone(), now_micros);
+        }
+        self.read_until.clone()
+    }
+
     /// The age of the oldest unread record, at most. It is unknown until each partition with a backlog has given one.
     pub fn lag_seconds(&mut self, progress: &Progress, now_micros: i64) -> Option<f64> {
         let mut oldest = now_micros;

@@ -14,7 +14,7 @@
 //! | `transform` | Processes a batch with a query, and applies the policy for bad records |
 //! | `aggregation` | The stages of an aggregation through Kafka |
 //! | `build` | Makes an output's stages from its spec, and gives each what it needs |
-//! | `consumer_group`, `worker` | Starts the outputs, and reports on them |
+//! | `in_flight`, `consumer_group`, `worker` | Starts the outputs, and reports on them |
 
 mod aggregation;
 mod assignment;
@@ -24,6 +24,7 @@ mod connectors;
 mod consumer_group;
 mod executor;
 mod health;
+mod in_flight;
 #[cfg(test)]
 mod layers;
 pub mod metrics;

@@ -38,9 +38,9 @@ metrics! {
         histogram("lockstep_commit_duration_seconds", STAGE, "How long the sink took to commit a batch.");
 
     LAG_RECORDS: GaugeVec =
-        gauge("lockstep_lag_records", OUTPUT, "Offsets left to read on this worker. Absent while unknown.");
+        gauge("lockstep_lag_records", OUTPUT, "Offsets of the source left to process on this worker. Absent while unknown.");
     LAG_SECONDS: GaugeVec = gauge(
-        "lockstep_lag_seconds", OUTPUT, "How old the oldest unread record may be, by timestamps. Absent while unknown."
+        "lockstep_lag_seconds", OUTPUT, "How old the oldest unprocessed record may be, by timestamps. Absent while unknown."
     );
     STATE_BYTES: GaugeVec =
         gauge("lockstep_state_bytes", STAGE, "The memory that an aggregation through Kafka takes on this worker.");

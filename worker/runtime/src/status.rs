@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use lockstep_protocol::{Problem, ProblemKind, Progress, StateSize, Tracker};
+use lockstep_protocol::{Partition, Problem, ProblemKind, Progress, StateSize, Tracker};
 use tokio::sync::Notify;
 
 use crate::health::StageHealth;
@@ -124,6 +124,16 @@ pub struct OutputStatus {
     /// The first stage's status is there from the start, to say why the output cannot be planned.
     pub(crate) first: Arc<StageStatus>,
     later: OnceLock<Vec<Arc<StageStatus>>>,
+    passed_on: Mutex<PassedOn>,
+}
+
+/// How far in the source the later stages have passed on all that its records caused.
+#[derive(Default)]
+pub(crate) struct PassedOn {
+    /// Only of partitions that this worker holds, and only once that is known.
+    pub positions: BTreeMap<Partition, i64>,
+    /// The times of the records at those positions.
+    pub health: StageHealth,
 }
 
 /// An output's state at one moment.
@@ -135,7 +145,11 @@ pub(crate) struct OutputSnapshot {
 
 impl OutputStatus {
     pub(crate) fn new(name: &str) -> Arc<Self> {
-        Arc::new(Self { first: StageStatus::new(name, FIRST_STAGE), later: OnceLock::new() })
+        Arc::new(Self {
+            first: StageStatus::new(name, FIRST_STAGE),
+            later: OnceLock::new(),
+            passed_on: Mutex::default(),
+        })
     }
 
     pub fn name(&self) -> &str {
@@ -153,6 +167,28 @@ impl OutputStatus {
 
     fn stages(&self) -> impl Iterator<Item = &Arc<StageStatus>> {
         std::iter::once(&self.first).chain(self.later_stages())
+    }
+
+    pub(crate) fn passed_on(&self) -> MutexGuard<'_, PassedOn> {
+        lock(&self.passed_on)
+    }
+
+    /// The positions in the source before which the output has nothing left to do.
+    pub(crate) fn finished_positions(&self) -> BTreeMap<Partition, i64> {
+        if self.later_stages().is_empty() {
+            self.first.tracker().positions()
+        } else {
+            self.passed_on().positions.clone()
+        }
+    }
+
+    /// The age of the oldest record that the output has not finished with, at most.
+    pub(crate) fn lag_seconds(&self, progress: &Progress, now_micros: i64) -> Option<f64> {
+        if self.later_stages().is_empty() {
+            self.first.health().lag_seconds(progress, now_micros)
+        } else {
+            self.passed_on().health.lag_seconds(progress, now_micros)
+        }
     }
 
     /// Takes note that the pipeline has run before. If the output is invalid now, something outside has changed.
@@ -177,6 +213,9 @@ impl OutputStatus {
 
     pub(crate) fn snapshot(&self, uptime: Duration) -> OutputSnapshot {
         let mut snapshot = self.first.snapshot(uptime);
+        if !self.later_stages().is_empty() {
+            snapshot.progress.count_in_flight(&self.passed_on().positions);
+        }
         for stage in self.later_stages() {
             let later = stage.snapshot(uptime);
             snapshot.progress.merge_later_stage(later.progress);

@@ -15,6 +15,7 @@ use crate::build::output::build_output;
 use crate::build::stages::{OutputBuilder, OutputStages};
 use crate::consumer_group::ConsumerGroupCopier;
 use crate::executor::{Task, TaskPanic};
+use crate::in_flight::InFlightWatcher;
 use crate::metrics;
 use crate::stage::retry::Retry;
 use crate::stage::run_loop::StageLoop;
@@ -106,7 +107,7 @@ impl Worker {
         for (output, OutputReport { name, progress }) in self.outputs.iter().zip(&report.outputs) {
             let records = progress.partitions.iter().map(|at| at.lag).sum::<Option<u64>>();
             metrics::set(&metrics::LAG_RECORDS, &[name], records.map(|records| records as f64));
-            metrics::set(&metrics::LAG_SECONDS, &[name], output.first.health().lag_seconds(progress, now_micros));
+            metrics::set(&metrics::LAG_SECONDS, &[name], output.lag_seconds(progress, now_micros));
         }
     }
 
@@ -150,6 +151,8 @@ async fn run_output(
 ) -> Result<(), TaskPanic> {
     let Some(output) = build_with_retries(&builder, index, &assignments, &status).await else { return Ok(()) };
     let environment = &builder.environment;
+    let group = builder.pipeline.consumer_group(status.name());
+    let mut watcher = InFlightWatcher::new(status.clone(), &output.stages, group.clone(), environment.clock.clone());
     let mut stages = FuturesUnordered::new();
     for stage in output.stages {
         let stage_loop = StageLoop::new(
@@ -164,19 +167,28 @@ async fn run_output(
     let mut background: FuturesUnordered<_> =
         output.background.into_iter().map(|task| environment.executor.start(task)).collect();
 
-    let group = builder.pipeline.consumer_group(status.name());
     let mut copier =
-        ConsumerGroupCopier::new(group, builder.source.client.clone(), status.first.clone(), environment.clock.clone());
+        ConsumerGroupCopier::new(group, builder.source.client.clone(), status.clone(), environment.clock.clone());
     {
         let mut copying = std::pin::pin!(copier.keep_copying());
+        let mut watching = std::pin::pin!(async {
+            match &mut watcher {
+                Some(watcher) => watcher.keep_watching().await,
+                None => std::future::pending().await,
+            }
+        });
         while !stages.is_empty() {
             tokio::select! {
                 biased;
                 Some(ended) = stages.next() => ended?,
                 Some(ended) = background.next() => ended?,
                 () = &mut copying => {}
+                () = &mut watching => {}
             }
         }
+    }
+    if let Some(watcher) = watcher {
+        watcher.look_last().await;
     }
     copier.copy_last().await;
     Ok(())

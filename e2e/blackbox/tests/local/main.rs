@@ -9,6 +9,7 @@ mod checking;
 mod crashes;
 mod deliveries;
 mod examples;
+mod lag;
 mod lifecycle;
 mod limits;
 mod log_shapes;

@@ -55,22 +55,6 @@ impl KafkaTopicClient {
             matched: Mutex::default(),
         })))
     }
-
-    /// Every offset that a consumer group has committed, in any topic.
-    pub async fn group_offsets(&self, group: &str) -> Result<BTreeMap<Partition, i64>> {
-        let lookup = self.0.clone();
-        let group = group.to_owned();
-        let action = format!("read the offsets of the consumer group {group}");
-        blocking(move || {
-            // When the coordinator has moved, librdkafka tells the client's own group, and crashes if there is none.
-            // The client never subscribes, so it does not join.
-            let cluster = &lookup.admin.cluster;
-            let client = cluster.connect(ClientKind::Consumer, &[], &[("group.id", group.clone())])?;
-            with_coordinator_retries(|| client.group_offsets(&group))
-                .map_err(|failure| cluster.outage(&action, &failure))
-        })
-        .await
-    }
 }
 
 #[async_trait]
@@ -90,6 +74,21 @@ impl TopicClient for KafkaTopicClient {
         let lookup = self.0.clone();
         let wanted = wanted.clone();
         blocking(move || lookup.resolve(&wanted)).await
+    }
+
+    async fn group_offsets(&self, group: &str) -> Result<BTreeMap<Partition, i64>> {
+        let lookup = self.0.clone();
+        let group = group.to_owned();
+        let action = format!("read the offsets of the consumer group {group}");
+        blocking(move || {
+            // When the coordinator has moved, librdkafka tells the client's own group, and crashes if there is none.
+            // The client never subscribes, so it does not join.
+            let cluster = &lookup.admin.cluster;
+            let client = cluster.connect(ClientKind::Consumer, &[], &[("group.id", group.clone())])?;
+            with_coordinator_retries(|| client.group_offsets(&group))
+                .map_err(|failure| cluster.outage(&action, &failure))
+        })
+        .await
     }
 
     async fn copy_positions(&self, group: &str, positions: &BTreeMap<Partition, i64>) -> Result<()> {

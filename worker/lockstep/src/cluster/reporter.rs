@@ -115,6 +115,7 @@ fn without_numbers(report: &Report) -> Report {
                 records: 0,
                 bad_records: 0,
                 late_records: 0,
+                in_flight: 0,
                 ..claimed
             });
         }

@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use lockstep_connector::Secrets;
+use lockstep_connector::source::TopicClient;
 use lockstep_crds::names;
 use lockstep_crds::spec::{KafkaSource, Offsets};
 use lockstep_kafka::KafkaTopicClient;

@@ -20,6 +20,9 @@ pub struct Position {
     #[serde(flatten)]
     pub range: OffsetRange,
     pub lag: Option<u64>,
+    /// The part of the lag that lies before the position.
+    #[serde(default, rename = "inFlight")]
+    pub in_flight: u64,
     pub revision: u32,
     /// The offset at which its worker says that it is stopped.
     #[serde(skip)]

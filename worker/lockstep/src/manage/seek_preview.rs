@@ -32,7 +32,7 @@ pub fn moves<'a>(positions: &'a [Position], to: &Offsets, resolved: &BTreeMap<Pa
 }
 
 fn end_of(at: &Position) -> Option<i64> {
-    at.range.until.checked_add_unsigned(at.lag?)
+    at.range.until.checked_add_unsigned(at.lag?.saturating_sub(at.in_flight))
 }
 
 impl Move<'_> {
@@ -89,7 +89,7 @@ pub fn past_stopped(positions: &[Position]) -> Result<(Offsets, Vec<String>), Fa
     let mut outputs: BTreeMap<String, BTreeMap<String, BTreeMap<i32, i64>>> = BTreeMap::new();
     for at in positions {
         let Some(offset) = at.stopped_at else { continue };
-        if at.lag.is_none_or(|lag| lag == 0) {
+        if at.lag.is_none_or(|lag| lag <= at.in_flight) {
             return Err(Failure::Failed(format!(
                 "{} of output {} is stopped, but no record is known to be at offset {offset}: the topic may have been \
                  created again, or its worker has only just started or does not run. `lockstep status` has the cause; \

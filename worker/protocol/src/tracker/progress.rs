@@ -100,6 +100,7 @@ impl Tracker {
             bad_records: entry.bad_records,
             lost_records: entry.lost_records,
             late_records: entry.late_records(),
+            in_flight: 0,
         })
     }
 

@@ -253,6 +253,20 @@ fn a_stop_in_a_later_stage_stops_the_output() {
 }
 
 #[test]
+fn lag_counts_the_offsets_of_the_source_that_are_in_flight_and_none_of_a_later_stage() {
+    let (world, mut active) = World::with_active_at(4, &[]);
+    let mut first = active.progress(world.now);
+    first.partitions[0].lag = Some(10);
+    let lag_after = |passed_on: Option<i64>| {
+        let mut progress = first.clone();
+        progress.count_in_flight(&passed_on.map(|position| (partition(), position)).into_iter().collect());
+        progress.merge_later_stage(first.clone());
+        progress.partitions[0].lag
+    };
+    assert_eq!([None, Some(1), Some(4), Some(9)].map(lag_after), [None, Some(13), Some(10), Some(10)]);
+}
+
+#[test]
 fn only_a_transaction_that_is_seen_to_stay_open_is_worth_a_notice() {
     let (_, mut active) = World::with_active_at(4, &[]);
     let (open, later) =
