@@ -127,8 +127,20 @@ fn sql(sql: &str, at: &str) -> Checked {
 }
 
 fn table(table: &Table, at: &str) -> Checked {
-    let kinds = [table.postgres.is_some(), table.mysql.is_some(), table.files.is_some()];
-    require(exactly_one(&kinds), at, "set exactly one of postgres, mysql and files")?;
+    let kinds = [table.postgres.is_some(), table.mysql.is_some(), table.files.is_some(), table.kafka.is_some()];
+    require(exactly_one(&kinds), at, "set exactly one of postgres, mysql, files and kafka")?;
+    if let Some(kafka) = &table.kafka {
+        let cause = format!("`{}` is not a topic's name; name one, in letters, digits, `.`, `_` and `-`", kafka.topic);
+        require(names::is_topic(&kafka.topic), format!("{at}.kafka.topic"), cause)?;
+        let cause = "a table from kafka is followed live; remove the field";
+        require(table.refresh_interval.is_none(), format!("{at}.refreshInterval"), cause)?;
+    }
+    if let Some(lookup) = &table.lookup {
+        let cause = "only postgres and mysql can be asked by key; remove the field";
+        require(table.postgres.is_some() || table.mysql.is_some(), format!("{at}.lookup"), cause)?;
+        let rows = lookup.cache_rows.is_none_or(|rows| (0..=100_000_000).contains(&rows));
+        require(rows, format!("{at}.lookup.cacheRows"), "make it between 0 and 100000000")?;
+    }
     for (kind, database) in [("postgres", &table.postgres), ("mysql", &table.mysql)] {
         let one = database.as_ref().is_none_or(|database| database.table.is_some() != database.query.is_some());
         require(one, format!("{at}.{kind}"), "set exactly one of table and query")?;

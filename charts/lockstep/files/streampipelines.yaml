@@ -695,7 +695,7 @@ spec:
               tables:
                 description: Static data to join with.
                 items:
-                  description: Static data to join with. Every worker holds a copy in memory.
+                  description: Data to join with, as it stands when a batch runs. Without `lookup`, every worker holds a copy in memory.
                   properties:
                     files:
                       description: Reads it from a file, or from all the files in a folder.
@@ -790,6 +790,30 @@ spec:
                       required:
                       - path
                       type: object
+                    kafka:
+                      description: Follows a compacted topic, and holds the newest record of each key. Its columns are those of `source`.
+                      nullable: true
+                      properties:
+                        topic:
+                          description: The topic. It is on the source's cluster, and is read with the source's login.
+                          type: string
+                      required:
+                      - topic
+                      type: object
+                    lookup:
+                      description: Asks the database for the keys that a batch joins on, and never loads the table whole.
+                      nullable: true
+                      properties:
+                        cacheRows:
+                          description: |-
+                            The most rows that each worker caches. A key with no row counts as one, and 0 turns the cache off. By default
+                            100000.
+                          format: int64
+                          maximum: 100000000.0
+                          minimum: 0.0
+                          nullable: true
+                          type: integer
+                      type: object
                     mysql:
                       description: Reads it from MySQL or MariaDB.
                       nullable: true
@@ -807,7 +831,7 @@ spec:
                           nullable: true
                           type: string
                         table:
-                          description: A table to read whole.
+                          description: A table, with all of its columns.
                           nullable: true
                           type: string
                         url:
@@ -843,7 +867,7 @@ spec:
                           nullable: true
                           type: string
                         table:
-                          description: A table to read whole.
+                          description: A table, with all of its columns.
                           nullable: true
                           type: string
                         url:
@@ -860,7 +884,9 @@ spec:
                       - message: set exactly one of table and query
                         rule: has(self.table) != has(self.query)
                     refreshInterval:
-                      description: How often it is read again. If that fails, the last copy is kept. By default `5m`.
+                      description: |-
+                        How often it is read again. If that fails, the last copy is kept. With `lookup`, how long a key is cached. By
+                        default `5m`.
                       nullable: true
                       pattern: ^( *([0-9]+(?:\.[0-9]+)?) *(milliseconds?|seconds?|minutes?|hours?|days?|weeks?|ms|s|m|h|d) *)+$
                       type: string
@@ -868,8 +894,12 @@ spec:
                   - name
                   type: object
                   x-kubernetes-validations:
-                  - message: set exactly one of postgres, mysql and files
-                    rule: '[has(self.postgres), has(self.mysql), has(self.files)].exists_one(x, x)'
+                  - message: set exactly one of postgres, mysql, files and kafka
+                    rule: '[has(self.postgres), has(self.mysql), has(self.files), has(self.kafka)].exists_one(x, x)'
+                  - message: lookup needs postgres or mysql
+                    rule: '!has(self.lookup) || has(self.postgres) || has(self.mysql)'
+                  - message: a table from kafka is followed live, so it takes no refreshInterval
+                    rule: '!has(self.kafka) || !has(self.refreshInterval)'
                 maxItems: 64
                 type: array
               timeZone:

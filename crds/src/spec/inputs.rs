@@ -19,10 +19,14 @@ pub struct View {
     pub watermark: Option<Watermark>,
 }
 
-/// Static data to join with. Every worker holds a copy in memory.
+/// Data to join with, as it stands when a batch runs. Without `lookup`, every worker holds a copy in memory.
 #[derive(KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[x_kube(validation = Rule::new("[has(self.postgres), has(self.mysql), has(self.files)].exists_one(x, x)")
-    .message("set exactly one of postgres, mysql and files"))]
+#[x_kube(validation = Rule::new("[has(self.postgres), has(self.mysql), has(self.files), has(self.kafka)].exists_one(x, x)")
+    .message("set exactly one of postgres, mysql, files and kafka"))]
+#[x_kube(validation = Rule::new("!has(self.lookup) || has(self.postgres) || has(self.mysql)")
+    .message("lookup needs postgres or mysql"))]
+#[x_kube(validation = Rule::new("!has(self.kafka) || !has(self.refreshInterval)")
+    .message("a table from kafka is followed live, so it takes no refreshInterval"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Table {
     /// The name that queries use.
@@ -36,9 +40,33 @@ pub struct Table {
     /// Reads it from a file, or from all the files in a folder.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub files: Option<FilesTable>,
-    /// How often it is read again. If that fails, the last copy is kept. By default `5m`.
+    /// Follows a compacted topic, and holds the newest record of each key. Its columns are those of `source`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kafka: Option<KafkaTable>,
+    /// Asks the database for the keys that a batch joins on, and never loads the table whole.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lookup: Option<Lookup>,
+    /// How often it is read again. If that fails, the last copy is kept. With `lookup`, how long a key is cached. By
+    /// default `5m`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refresh_interval: Option<Duration>,
+}
+
+#[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KafkaTable {
+    /// The topic. It is on the source's cluster, and is read with the source's login.
+    pub topic: String,
+}
+
+#[derive(JsonSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Lookup {
+    /// The most rows that each worker caches. A key with no row counts as one, and 0 turns the cache off. By default
+    /// 100000.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 100_000_000))]
+    pub cache_rows: Option<i64>,
 }
 
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -56,7 +84,7 @@ pub struct DatabaseTable {
     /// The PEM certificate of the authority that the server's certificate must come from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ca_certificate: Option<Setting>,
-    /// A table to read whole.
+    /// A table, with all of its columns.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub table: Option<String>,
     /// A query in the database's own SQL. It runs in a read-only transaction.

@@ -15,7 +15,9 @@ use kube::{CustomResource, KubeSchema};
 use serde::{Deserialize, Serialize};
 
 pub use duration::Duration;
-pub use inputs::{ConfigMapKey, DatabaseTable, FilesTable, Function, SchemaRegistry, Table, View, Wasm};
+pub use inputs::{
+    ConfigMapKey, DatabaseTable, FilesTable, Function, KafkaTable, Lookup, SchemaRegistry, Table, View, Wasm,
+};
 pub use offsets::{Offsets, PartitionOffset};
 pub use operations::{Promotion, Seek, Strategy, Upgrade, VolumeClaim, Workers};
 pub use output::{

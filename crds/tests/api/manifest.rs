@@ -40,6 +40,27 @@ fn defaults_are_filled_in() {
 }
 
 #[test]
+fn a_table_takes_only_the_fields_that_fit_its_kind() {
+    let with_table = |fields: &str| edited("  outputs:", &format!("  tables: [{{name: t, {fields}}}]\n  outputs:"));
+    let postgres = "postgres: {url: '${secret:accounts/uri}', table: a}";
+    let lookup = with_table(&format!("{postgres}, lookup: {{}}, refreshInterval: 1m")).unwrap();
+    assert!(lookup.spec.tables[0].lookup.is_some());
+    assert_eq!(Vec::from_iter(lookup.spec.secret_names()), ["accounts", "db"]);
+    with_table("kafka: {topic: users}").unwrap();
+    for (fields, cause) in [
+        ("kafka: {topic: users}, refreshInterval: 1m", "refreshInterval: a table from kafka is followed live"),
+        ("kafka: {topic: 'a,b'}", "kafka.topic: `a,b` is not a topic's name"),
+        ("kafka: {topic: users}, lookup: {}", "lookup: only postgres and mysql"),
+        ("files: {path: 'file:///a'}, lookup: {}", "lookup: only postgres and mysql"),
+        (&format!("{postgres}, kafka: {{topic: users}}"), "set exactly one of postgres, mysql, files and kafka"),
+        (&format!("{postgres}, lookup: {{cacheRows: -1}}"), "lookup.cacheRows: make it between 0 and"),
+    ] {
+        let error = with_table(fields).unwrap_err();
+        assert!(error.contains(cause), "{fields}: {error}");
+    }
+}
+
+#[test]
 fn a_manifest_is_read_as_people_save_it() {
     let clean = Manifest::parse(SMALLEST.as_bytes()).unwrap();
     let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
+use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Rejection, Sink, SinkBatch, SinkContext, Writer};
 use lockstep_connector::source::{Fetched, ReadLimits, Reader, TopicClient};
 use lockstep_connector::{Error, Result, Secrets};
@@ -101,6 +102,10 @@ impl Connectors for SimulatedConnectors {
 
     async fn load_table(&self, _: &Table, _: &Secrets, _: usize) -> Result<RecordBatch> {
         Err(Error::Invalid("the simulator has no static tables".to_owned()))
+    }
+
+    async fn open_lookup(&self, _: &Table, _: &Secrets) -> Result<Box<dyn TableLookup>> {
+        Err(Error::Invalid("the simulator has no lookup tables".to_owned()))
     }
 
     async fn load_module(&self, _: &Wasm, _: &Secrets, _: usize) -> Result<Vec<u8>> {

@@ -24,6 +24,23 @@ fn ledgers(harness: &Harness, id: &str, partitions: &[i32]) -> Vec<String> {
 }
 
 #[test]
+fn the_secrets_of_a_lookup_table_and_of_a_followed_topic_are_mounted() {
+    let mut harness = Harness::new(1);
+    harness.edit(json!({
+        "source": {"kafka": {"properties": {"sasl.password": "${secret:kafka/password}"}}},
+        "tables": [
+            {"name": "users", "kafka": {"topic": "users"}},
+            {"name": "accounts", "mysql": {"url": "${secret:accounts/uri}", "table": "a"}, "lookup": {}},
+        ],
+    }));
+    harness.settle();
+    let set = harness.object(Kind::StatefulSet, "p-r1");
+    let volumes = set["spec"]["template"]["spec"]["volumes"].as_array().unwrap();
+    let secrets: Vec<_> = volumes.iter().filter_map(|volume| volume["secret"]["secretName"].as_str()).collect();
+    assert_eq!(secrets, ["accounts", "db", "kafka"]);
+}
+
+#[test]
 fn every_pod_setting_reaches_the_pod() {
     let passed_on = json!({
         "serviceAccountName": "mine",

@@ -1,6 +1,7 @@
 //! The interface between the connectors and the runtime: the traits of a source and a sink, their errors, and Secrets.
 
 mod error;
+pub mod lookup;
 pub mod secrets;
 pub mod sink;
 pub mod source;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
+use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::source::TopicClient;
 use lockstep_connector::{Error, Result, Secrets};
@@ -76,7 +77,15 @@ impl Connectors for RealConnectors {
             (Some(spec), _, _) => postgres::load(spec, secrets, max_bytes).await,
             (_, Some(spec), _) => mysql::load(spec, secrets, max_bytes).await,
             (_, _, Some(spec)) => files::load(spec, secrets, max_bytes).await,
-            _ => Err(Error::Invalid("set exactly one of postgres, mysql and files".to_owned())),
+            _ => Err(Error::Invalid("only a table from postgres, mysql or files is loaded whole".to_owned())),
+        }
+    }
+
+    async fn open_lookup(&self, table: &Table, secrets: &Secrets) -> Result<Box<dyn TableLookup>> {
+        match (&table.postgres, &table.mysql) {
+            (Some(spec), _) => postgres::open_lookup(spec, secrets).await,
+            (_, Some(spec)) => mysql::open_lookup(spec, secrets).await,
+            _ => Err(Error::Invalid("lookup needs postgres or mysql".to_owned())),
         }
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
+use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::source::TopicClient;
 use lockstep_connector::{Result, Secrets};
@@ -27,6 +28,9 @@ pub trait Connectors: Send + Sync {
 
     /// Reads a whole static table.
     async fn load_table(&self, table: &Table, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch>;
+
+    /// Connects to a table that is asked by key, and reads its columns.
+    async fn open_lookup(&self, table: &Table, secrets: &Secrets) -> Result<Box<dyn TableLookup>>;
 
     /// Reads a WebAssembly module.
     async fn load_module(&self, module: &Wasm, secrets: &Secrets, max_bytes: usize) -> Result<Vec<u8>>;

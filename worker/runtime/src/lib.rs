@@ -9,7 +9,7 @@
 //! |---|---|
 //! | `clock`, `executor`, `connectors` | What the caller supplies |
 //! | `pipeline`, `records`, `metrics`, `health`, `status` | What the modules below read and report |
-//! | `topics`, `assignment`, `side_inputs` | What changes while a stage runs |
+//! | `topics`, `assignment`, `tables`, `side_inputs` | What changes while a stage runs |
 //! | `stage` | The loop: claim, read a batch, process it, commit |
 //! | `transform` | Processes a batch with a query, and applies the policy for bad records |
 //! | `aggregation` | The stages of an aggregation through Kafka |
@@ -33,6 +33,7 @@ mod records;
 mod side_inputs;
 mod stage;
 mod status;
+mod tables;
 mod topics;
 mod transform;
 mod worker;

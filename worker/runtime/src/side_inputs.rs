@@ -7,20 +7,20 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use lockstep_connector::{Error, Secrets};
 use lockstep_crds::spec::{Function, SchemaRegistry, Table};
-use lockstep_protocol::{Problem, ProblemKind};
-use lockstep_sql::{Catalog, QueryInput, Registry, RegistryAccess, UserFunction};
+use lockstep_protocol::Problem;
+use lockstep_sql::{Catalog, IndexTimes, LookupTable, QueryInput, Registry, RegistryAccess, UserFunction};
 use tokio::sync::watch;
 
 use crate::clock::Clock;
 use crate::connectors::Connectors;
 use crate::executor::Executor;
 use crate::pipeline::Pipeline;
+use crate::tables::follower::TopicFollower;
+use crate::tables::loaded::{Loaded, MAX_TABLE_BYTES, RETRY, after_first_attempt, publish};
+use crate::tables::lookup::lookup_table;
 
-/// The largest static table, in memory.
-const MAX_TABLE_BYTES: usize = 256 << 20;
 const MAX_MODULE_BYTES: usize = 16 << 20;
 const DEFAULT_REFRESH: Duration = Duration::from_secs(5 * 60);
-const RETRY: Duration = Duration::from_secs(5);
 
 /// A pipeline's static tables and functions. They load in the background, and the tables are refreshed for as long as a
 /// clone of this lives.
@@ -28,13 +28,9 @@ const RETRY: Duration = Duration::from_secs(5);
 pub struct SideInputs {
     pipeline: Arc<Pipeline>,
     tables: Vec<(String, watch::Receiver<Loaded<RecordBatch>>)>,
+    lookups: Vec<(String, watch::Receiver<Loaded<LookupTable>>)>,
     functions: Vec<watch::Receiver<Loaded<UserFunction>>>,
-}
-
-/// The last good copy, and why the last attempt failed if it did. Before the first attempt ends it has neither.
-struct Loaded<T> {
-    value: Option<T>,
-    problem: Option<Problem>,
+    index_times: IndexTimes,
 }
 
 impl SideInputs {
@@ -42,13 +38,43 @@ impl SideInputs {
         pipeline: &Arc<Pipeline>,
         connectors: &Arc<dyn Connectors>,
         clock: &Arc<dyn Clock>,
-        executor: &dyn Executor,
+        executor: &Arc<dyn Executor>,
     ) -> Self {
         let loader = Loader { pipeline: pipeline.clone(), connectors: connectors.clone(), clock: clock.clone() };
-        let mut inputs = Self { pipeline: pipeline.clone(), tables: Vec::new(), functions: Vec::new() };
+        let mut inputs = Self {
+            pipeline: pipeline.clone(),
+            tables: Vec::new(),
+            lookups: Vec::new(),
+            functions: Vec::new(),
+            index_times: IndexTimes::default(),
+        };
         for table in &pipeline.spec().tables {
+            if table.lookup.is_some() {
+                let (sender, receiver) = watch::channel(Loaded { value: None, problem: None });
+                executor.spawn(Box::pin(loader.clone().open_lookup_with_retries(
+                    table.clone(),
+                    executor.clone(),
+                    sender,
+                )));
+                inputs.lookups.push((table.name.clone(), receiver));
+                continue;
+            }
             let (sender, receiver) = watch::channel(Loaded { value: None, problem: None });
-            executor.spawn(Box::pin(loader.clone().keep_table_fresh(table.clone(), sender)));
+            if let Some(kafka) = &table.kafka {
+                let follower = TopicFollower {
+                    table: table.name.clone(),
+                    topic: kafka.topic.clone(),
+                    pipeline: pipeline.clone(),
+                    connectors: connectors.clone(),
+                    clock: clock.clone(),
+                    executor: executor.clone(),
+                    index_times: inputs.index_times.clone(),
+                    sender,
+                };
+                executor.spawn(Box::pin(follower.run()));
+            } else {
+                executor.spawn(Box::pin(loader.clone().keep_table_fresh(table.clone(), sender)));
+            }
             inputs.tables.push((table.name.clone(), receiver));
         }
         for function in &pipeline.spec().functions {
@@ -76,6 +102,13 @@ impl SideInputs {
                 Err(problem) => first_problem = first_problem.or(problem),
             }
         }
+        for (name, table) in &self.lookups {
+            catalog.lookup_tables.push(name.clone());
+            match after_first_attempt(table).await {
+                Ok(table) => catalog.tables.push((name.clone(), table.schema())),
+                Err(problem) => first_problem = first_problem.or(problem),
+            }
+        }
         for function in &self.functions {
             match after_first_attempt(function).await {
                 Ok(function) => catalog.functions.push(function),
@@ -85,30 +118,31 @@ impl SideInputs {
         (catalog, first_problem)
     }
 
-    /// The last good copy of each table.
-    pub fn tables(&self) -> HashMap<String, RecordBatch> {
-        self.tables.iter().filter_map(|(name, table)| Some((name.clone(), table.borrow().value.clone()?))).collect()
+    /// Gives a query's input the last good copy of each table, and the tables that are asked by key.
+    pub fn add_tables(&self, input: &mut QueryInput) {
+        input.tables = values(&self.tables);
+        input.lookups = values(&self.lookups);
+        input.index_times = self.index_times.clone();
     }
 
     /// What a query is run on: the records, with the time and the static tables as they are now.
     pub(crate) fn query_input(&self, records: &RecordBatch, clock: &dyn Clock) -> QueryInput {
-        QueryInput { tables: self.tables(), ..QueryInput::new(records.clone(), clock.utc().timestamp_micros()) }
+        let mut input = QueryInput::new(records.clone(), clock.utc().timestamp_micros());
+        self.add_tables(&mut input);
+        input
     }
 
     /// What has not loaded, or has gone stale.
     pub fn problems(&self) -> Vec<Problem> {
         let tables = self.tables.iter().map(|(_, table)| table.borrow().problem.clone());
-        tables.chain(self.functions.iter().map(|function| function.borrow().problem.clone())).flatten().collect()
+        let lookups = self.lookups.iter().map(|(_, table)| table.borrow().problem.clone());
+        let functions = self.functions.iter().map(|function| function.borrow().problem.clone());
+        tables.chain(lookups).chain(functions).flatten().collect()
     }
 }
 
-/// An input's value, or why it has none.
-async fn after_first_attempt<T: Clone>(input: &watch::Receiver<Loaded<T>>) -> Result<T, Option<Problem>> {
-    let mut input = input.clone();
-    let Ok(loaded) = input.wait_for(|loaded| loaded.value.is_some() || loaded.problem.is_some()).await else {
-        return Err(None);
-    };
-    loaded.value.clone().ok_or_else(|| loaded.problem.clone())
+fn values<T: Clone>(tables: &[(String, watch::Receiver<Loaded<T>>)]) -> HashMap<String, T> {
+    tables.iter().filter_map(|(name, table)| Some((name.clone(), table.borrow().value.clone()?))).collect()
 }
 
 #[derive(Clone)]
@@ -128,6 +162,23 @@ impl Loader {
             let pause = if attempt.is_ok() { refresh } else { refresh.min(RETRY) };
             publish(&sender, &name, attempt);
             self.clock.sleep(pause).await;
+        }
+    }
+
+    async fn open_lookup_with_retries(
+        self,
+        table: Table,
+        executor: Arc<dyn Executor>,
+        sender: watch::Sender<Loaded<LookupTable>>,
+    ) {
+        let name = format!("table {}", table.name);
+        let cache_for = table.refresh_interval.map_or(DEFAULT_REFRESH, |every| every.0);
+        while !sender.is_closed() {
+            match self.connectors.open_lookup(&table, &self.pipeline.secrets).await {
+                Ok(client) => return publish(&sender, &name, Ok(lookup_table(&table, cache_for, client, &*executor))),
+                Err(error) => publish(&sender, &name, Err(error)),
+            }
+            self.clock.sleep(RETRY).await;
         }
     }
 
@@ -170,20 +221,6 @@ impl Loader {
         let module = self.connectors.load_module(&wasm, &self.pipeline.secrets, MAX_MODULE_BYTES).await?;
         UserFunction::wasm(&function.name, &function.arguments, &function.returns, &module).map_err(Error::Invalid)
     }
-}
-
-/// Publishes an attempt to load an input. One that failed leaves the last good copy in use.
-fn publish<T>(sender: &watch::Sender<Loaded<T>>, name: &str, attempt: Result<T, Error>) {
-    sender.send_modify(|loaded| match attempt.map_err(Problem::from) {
-        Ok(value) => *loaded = Loaded { value: Some(value), problem: None },
-        Err(problem) if loaded.value.is_some() => {
-            let message = format!("{name} could not be refreshed, so its last copy is in use: {problem}");
-            loaded.problem = Some(Problem::new(ProblemKind::Warning, message));
-        }
-        Err(problem) => {
-            loaded.problem = Some(Problem::new(problem.kind, format!("{name} could not be loaded: {problem}")));
-        }
-    });
 }
 
 fn registry(spec: SchemaRegistry, secrets: Secrets) -> Registry {

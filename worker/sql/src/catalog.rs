@@ -26,6 +26,8 @@ pub struct Catalog {
     pub watermarks: Vec<(String, ViewWatermark)>,
     /// Each static table's name and columns, in any Arrow types that [`normalise_table`] takes.
     pub tables: Vec<(String, SchemaRef)>,
+    /// The names of those among `tables` that are asked by key, and so can only be joined.
+    pub lookup_tables: Vec<String>,
     /// The user's own functions.
     pub functions: Vec<UserFunction>,
     /// The schema registry, for `from_avro`, `to_avro` and `from_protobuf`.
@@ -51,6 +53,7 @@ impl Default for Catalog {
             views: Vec::new(),
             watermarks: Vec::new(),
             tables: Vec::new(),
+            lookup_tables: Vec::new(),
             functions: Vec::new(),
             registry: None,
         }

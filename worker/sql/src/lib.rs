@@ -13,9 +13,11 @@ mod execute;
 mod expr;
 mod limits;
 mod lineage;
+mod lookup;
 mod operators;
 mod optimise;
 mod plan;
+mod plan_walk;
 mod query;
 mod reference;
 mod reorder;
@@ -25,8 +27,9 @@ mod syntax;
 
 pub use catalog::{Catalog, ViewWatermark, normalise_table, source_schema};
 pub use error::{PlanError, RunError};
-pub use execute::{Budget, Slicing};
+pub use execute::{Budget, IndexTimes, Slicing};
 pub use lockstep_sql_formats::{Registry, RegistryAccess, UserFunction, Versions, json_lines};
+pub use lookup::{LookupSource, LookupTable};
 pub use query::{BadRecord, ColumnRole, Mode, Query, QueryInput, QueryOutput, TableAggregate};
 pub use reference::function_reference;
 pub use staged::{

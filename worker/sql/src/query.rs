@@ -14,10 +14,11 @@ use crate::analyze::analyze;
 use crate::catalog::Catalog;
 use crate::error::{PlanError, PlanErrorAt, PlanResult, RunError};
 use crate::execute::frame::Frame;
-use crate::execute::{Budget, Executor, RunResult, SliceWidth, Slicing, StaticResultsCache, with_stack};
+use crate::execute::{Budget, Executor, IndexTimes, RunResult, SliceWidth, Slicing, StaticResultsCache, with_stack};
 use crate::expr::ColumnId;
 use crate::limits::STACK_BYTES;
 use crate::lineage::Lineage;
+use crate::lookup::LookupTable;
 use crate::operators::intervals;
 use crate::optimise::{Dependencies, optimise};
 use crate::plan::Plan;
@@ -43,6 +44,10 @@ pub struct QueryInput {
     pub time_micros: i64,
     /// The static tables, by name. A join keeps its index for as long as it is given the same arrays.
     pub tables: HashMap<String, RecordBatch>,
+    /// The tables that are asked by key, by name.
+    pub lookups: HashMap<String, LookupTable>,
+    /// Where a run notes the time that it spends on a new copy of a static table.
+    pub index_times: IndexTimes,
     /// Whether a streaming aggregate is also grouped by record, so that its rows have origins.
     pub traced: bool,
     /// The memory budget for the rows of a stream's batch.
@@ -52,7 +57,15 @@ pub struct QueryInput {
 impl QueryInput {
     /// Records with no static tables.
     pub fn new(records: RecordBatch, time_micros: i64) -> Self {
-        Self { records, time_micros, tables: HashMap::new(), traced: false, budget: Budget::unlimited() }
+        Self {
+            records,
+            time_micros,
+            tables: HashMap::new(),
+            lookups: HashMap::new(),
+            index_times: IndexTimes::default(),
+            traced: false,
+            budget: Budget::unlimited(),
+        }
     }
 }
 

@@ -64,7 +64,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
 
 /// A view that no output uses is never planned, and so keeps no pipeline from running.
 async fn warn_of_broken_view(builder: &StageBuilder) {
-    let (catalog, _) = builder.side_inputs.catalog().await;
+    let (mut catalog, _) = builder.side_inputs.catalog().await;
+    // A view over a lookup table is meant to be joined, and not to be read whole as it is here.
+    catalog.lookup_tables.clear();
     for (index, view) in builder.pipeline.spec().views.iter().enumerate() {
         if let Err(error) = Query::plan(&catalog, &format!("SELECT * FROM `{}`", view.name), Mode::Batch).await {
             return print::note(&format!("warning: no output uses spec.views[{index}], which does not work: {error}"));

@@ -71,7 +71,7 @@ async fn show(
         Ok(query) => query,
         Err(problem) => return Ok(vec![problem]),
     };
-    input.tables = builder.side_inputs.tables();
+    builder.side_inputs.add_tables(&mut input);
     let is_bounded = builder.source.spec.ending_offsets.is_some();
     if query.staged().is_some() && !is_bounded && spec.outputs[index].output_mode == Some(OutputMode::Append) {
         print::note(&format!("note: {name} appends, so a window shows only once the sample's watermark has passed it"));

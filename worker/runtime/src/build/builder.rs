@@ -51,7 +51,7 @@ impl StageBuilder {
         let client = environment.connectors.topic_client(&spec, &pipeline.secrets)?;
         let pipeline = Arc::new(pipeline);
         let side_inputs =
-            SideInputs::start(&pipeline, &environment.connectors, &environment.clock, &*environment.executor);
+            SideInputs::start(&pipeline, &environment.connectors, &environment.clock, &environment.executor);
         Ok(Self { pipeline, side_inputs, source: SourceTopics::new(spec, client), owner, revision, environment })
     }
 

@@ -35,6 +35,8 @@ pub enum ErrorClass {
     Deadlock,
     /// Somebody else created or altered something in the meantime.
     Raced,
+    /// More rows were read than the caller allows.
+    TooLarge,
 }
 
 impl ErrorClass {
@@ -62,7 +64,7 @@ impl DatabaseError {
     pub fn report(self, secrets: &Secrets) -> Error {
         let message = redacted(&self.message, secrets);
         match self.class {
-            ErrorClass::Invalid | ErrorClass::NoPrimaryKey => Error::Invalid(message),
+            ErrorClass::Invalid | ErrorClass::NoPrimaryKey | ErrorClass::TooLarge => Error::Invalid(message),
             ErrorClass::Rejected | ErrorClass::Duplicate => Error::Rejected(message),
             _ => Error::Outage(message),
         }

@@ -43,9 +43,7 @@ pub async fn load<L: TableLoader>(spec: &DatabaseTable, secrets: &Secrets, max_b
             (None, Some(query)) => query.clone(),
             _ => return Err(ErrorClass::Invalid.because(format!("{field}: set exactly one of table and query"))),
         };
-        let loaded = session.load(&options, &query, max_bytes).await?;
-        let finished = tokio::task::spawn_blocking(|| loaded.finish()).await;
-        finished.map_err(|error| ErrorClass::Outage.because(format!("the rows were not converted: {error}")))?
+        session.load(&options, &query, max_bytes).await?.into_batch().await
     };
     with_timeout(DEADLINE, loading).await.map_err(|failure| failure.blaming_no_row().report(secrets))
 }
@@ -69,14 +67,30 @@ impl LoadedRows {
     pub fn push(&mut self, column: usize, value: Option<&[u8]>) -> DatabaseResult<()> {
         self.bytes += VALUE_BYTES + value.map_or(0, <[u8]>::len);
         if self.bytes > self.max_bytes {
-            return Err(ErrorClass::Invalid.because(format!(
-                "the table is larger than the limit of {} bytes; use a query that selects fewer rows or columns",
+            return Err(ErrorClass::TooLarge.because(format!(
+                "the table is larger than the limit of {} bytes; use a query that selects fewer rows or columns, or \
+                 set lookup",
                 self.max_bytes
             )));
         }
         let changed = || ErrorClass::Outage.because("the query's columns changed while it was read");
         self.columns.get_mut(column).ok_or_else(changed)?.2.append_option(value);
         Ok(())
+    }
+
+    pub fn data_types(&self) -> Vec<DataType> {
+        self.columns.iter().map(|(_, data_type, _)| data_type.clone()).collect()
+    }
+
+    /// The bytes that count toward the limit.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Converts the rows, on a thread that may compute for long.
+    pub async fn into_batch(self) -> DatabaseResult<RecordBatch> {
+        let finished = tokio::task::spawn_blocking(|| self.finish()).await;
+        finished.map_err(|error| ErrorClass::Outage.because(format!("the rows were not converted: {error}")))?
     }
 
     fn finish(self) -> DatabaseResult<RecordBatch> {

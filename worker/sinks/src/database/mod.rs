@@ -20,6 +20,7 @@ mod dead_letters;
 mod error;
 mod ledger;
 mod load;
+mod lookup;
 mod mapping;
 mod name;
 mod options;
@@ -33,6 +34,7 @@ mod writer;
 
 pub(crate) use error::{DatabaseError, DatabaseResult, ErrorClass, with_timeout};
 pub(crate) use load::{LoadedRows, TableLoader, load};
+pub(crate) use lookup::{Comparison, KeyValues, LookupColumn, LookupSession, Selection, open_lookup};
 pub(crate) use mapping::{ColumnMapping, QueryColumn, UpsertRole, WriteMode};
 pub(crate) use name::{Identifier, TableLocation, TableName};
 pub(crate) use options::{ConnectOptions, ConnectionSettings, TlsMode, UrlDialect};

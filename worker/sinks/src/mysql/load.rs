@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use lockstep_sql_types::types;
 use mysql_async::consts::{ColumnFlags, ColumnType};
 use mysql_async::prelude::Queryable;
-use mysql_async::{Column, Value};
+use mysql_async::{Column, Params, Statement, Value};
 
 use super::connection::MysqlConnection;
 use crate::database::{ConnectOptions, DatabaseResult, ErrorClass, LoadedRows, TableLoader, with_timeout};
@@ -33,7 +33,7 @@ impl TableLoader for MysqlConnection {
 
 /// MySQL notices that a client has gone only when it has a row to send. Until then the query runs on, beside its
 /// retries.
-async fn cancel(options: &ConnectOptions, server: &str, id: u64) -> DatabaseResult<()> {
+pub(super) async fn cancel(options: &ConnectOptions, server: &str, id: u64) -> DatabaseResult<()> {
     let mut other = MysqlConnection::open(options, false).await?;
     // On another server behind the same address, the id is somebody else's.
     if other.identity().await?.0 == server {
@@ -44,7 +44,7 @@ async fn cancel(options: &ConnectOptions, server: &str, id: u64) -> DatabaseResu
 
 impl MysqlConnection {
     /// The server's name, and its number for this connection.
-    async fn identity(&mut self) -> DatabaseResult<(String, u64)> {
+    pub(super) async fn identity(&mut self) -> DatabaseResult<(String, u64)> {
         let rows = self.run("SELECT concat(@@hostname, ':', @@port), connection_id()").await?;
         Ok(rows.first().map(|row| (row.text(0).to_owned(), row.number(1).unwrap_or(0))).unwrap_or_default())
     }
@@ -52,12 +52,24 @@ impl MysqlConnection {
     async fn read_rows(&mut self, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows> {
         self.run("SET SESSION TRANSACTION READ ONLY; START TRANSACTION").await?;
         let timeout = self.timeout;
-        let conn = self.conn()?;
         // Only a single statement can be prepared, and one that gives no columns is refused before it runs.
-        let statement = with_timeout(timeout, conn.prep(query)).await?;
+        let statement = with_timeout(timeout, self.conn()?.prep(query)).await?;
         let columns = statement.columns();
         let mut loaded = LoadedRows::new(columns.iter().map(|c| (c.name_str().into_owned(), data_type(c))), max_bytes)?;
-        let mut rows = with_timeout(timeout, conn.exec_iter(&statement, ())).await?;
+        self.execute_into(&statement, Params::Empty, &mut loaded).await?;
+        Ok(loaded)
+    }
+
+    /// Runs a prepared query, and adds its rows to `loaded`.
+    pub(super) async fn execute_into(
+        &mut self,
+        statement: &Statement,
+        parameters: Params,
+        loaded: &mut LoadedRows,
+    ) -> DatabaseResult<()> {
+        let timeout = self.timeout;
+        let columns = statement.columns();
+        let mut rows = with_timeout(timeout, self.conn()?.exec_iter(statement, parameters)).await?;
         let mut text = Vec::new();
         while let Some(row) = with_timeout(timeout, rows.next()).await? {
             for (index, (value, column)) in row.unwrap().into_iter().zip(columns.iter()).enumerate() {
@@ -66,7 +78,7 @@ impl MysqlConnection {
                 loaded.push(index, (value != Value::NULL).then_some(&text))?;
             }
         }
-        Ok(loaded)
+        Ok(())
     }
 }
 
@@ -94,7 +106,7 @@ fn write_text(value: &Value, column: &Column, out: &mut Vec<u8>) {
     };
 }
 
-fn data_type(column: &Column) -> DataType {
+pub(super) fn data_type(column: &Column) -> DataType {
     use ColumnType::*;
     let unsigned = column.flags().contains(ColumnFlags::UNSIGNED_FLAG);
     let length = column.column_length();

@@ -5,11 +5,13 @@ mod connection;
 mod counter;
 mod errors;
 mod load;
+mod lookup;
 mod session;
 mod statements;
 mod write;
 
 use arrow::array::RecordBatch;
+use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::{Result, Secrets};
 use lockstep_crds::spec::DatabaseTable;
@@ -33,4 +35,9 @@ pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
 /// Reads a static table, in a read-only transaction.
 pub async fn load(table: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
     database::load::<MysqlConnection>(table, secrets, max_bytes).await
+}
+
+/// Connects, and reads only the columns of a table that is to be asked by key.
+pub async fn open_lookup(table: &DatabaseTable, secrets: &Secrets) -> Result<Box<dyn TableLookup>> {
+    database::open_lookup::<MysqlConnection>(table, secrets).await
 }

@@ -25,28 +25,41 @@ impl TableLoader for PostgresConnection {
 
     /// The transaction ends with the connection. That makes PgBouncer discard the statements that the driver prepared.
     async fn load(self, _: &ConnectOptions, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows> {
-        self.run(&format!("BEGIN READ ONLY; {}; {EXACT_TEXT}", self.settings)).await?;
+        self.begin_read_only().await?;
         // Both of these take a single statement, so the query cannot leave the transaction.
         let statement = with_timeout(self.timeout, self.client.prepare(query)).await?;
         let cursor = format!("DECLARE lockstep_table NO SCROLL CURSOR FOR {query}");
         with_timeout(self.timeout, self.client.execute_typed(&cursor, &[])).await?;
         let columns = statement.columns();
         let mut loaded = LoadedRows::new(columns.iter().map(|c| (c.name().to_owned(), data_type(c))), max_bytes)?;
-        while with_timeout(self.timeout, self.fetch(columns, &mut loaded)).await? == FETCH_ROWS {}
+        self.fetch_all(&mut loaded).await?;
         Ok(loaded)
     }
 }
 
 impl PostgresConnection {
-    async fn fetch(&self, columns: &[Column], loaded: &mut LoadedRows) -> DatabaseResult<usize> {
+    /// A cursor is always read to its end, so the server is told not to plan for its first rows.
+    pub(super) async fn begin_read_only(&self) -> DatabaseResult<()> {
+        let begin = format!("BEGIN READ ONLY; {}; {EXACT_TEXT}; SET LOCAL cursor_tuple_fraction = 1", self.settings);
+        self.run(&begin).await.map(drop)
+    }
+
+    /// Reads the cursor `lockstep_table` to its end.
+    pub(super) async fn fetch_all(&self, loaded: &mut LoadedRows) -> DatabaseResult<()> {
+        while with_timeout(self.timeout, self.fetch(loaded)).await? == FETCH_ROWS {}
+        Ok(())
+    }
+
+    async fn fetch(&self, loaded: &mut LoadedRows) -> DatabaseResult<usize> {
+        let data_types = loaded.data_types();
         let mut messages =
             pin!(self.client.simple_query_raw(&format!("FETCH {FETCH_ROWS} FROM lockstep_table")).await?);
         let mut count = 0;
         while let Some(message) = messages.try_next().await? {
             let SimpleQueryMessage::Row(row) = message else { continue };
-            for (index, column) in columns.iter().enumerate() {
+            for (index, data_type) in data_types.iter().enumerate() {
                 match row.try_get(index)? {
-                    Some(text) if *column.type_() == Type::BYTEA => {
+                    Some(text) if *data_type == types::BINARY => {
                         let bytes = hex::decode(text.trim_start_matches("\\x")).map_err(|error| {
                             ErrorClass::Outage.because(format!("a bytea value is malformed: {error}"))
                         })?;
@@ -61,7 +74,7 @@ impl PostgresConnection {
     }
 }
 
-fn data_type(column: &Column) -> DataType {
+pub(super) fn data_type(column: &Column) -> DataType {
     match *column.type_() {
         Type::BOOL => types::BOOLEAN,
         Type::INT2 => types::SMALLINT,

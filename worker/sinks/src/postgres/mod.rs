@@ -9,6 +9,7 @@ mod connection;
 mod counters;
 mod errors;
 mod load;
+mod lookup;
 mod one_by_one;
 mod rehearsal;
 mod session;
@@ -17,6 +18,7 @@ mod tls;
 mod write;
 
 use arrow::array::RecordBatch;
+use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::{Result, Secrets};
 use lockstep_crds::spec::DatabaseTable;
@@ -40,4 +42,9 @@ pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
 /// Reads a static table, in a read-only transaction.
 pub async fn load(table: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
     database::load::<PostgresConnection>(table, secrets, max_bytes).await
+}
+
+/// Connects, and reads only the columns of a table that is to be asked by key.
+pub async fn open_lookup(table: &DatabaseTable, secrets: &Secrets) -> Result<Box<dyn TableLookup>> {
+    database::open_lookup::<PostgresConnection>(table, secrets).await
 }

@@ -112,6 +112,9 @@ impl Analyzer<'_> {
             };
             let fields = schema.fields().iter().map(normalise).collect::<PlanResult<Vec<_>>>()?;
             let (ids, columns) = self.new_columns(at, &fields)?;
+            if let Some(first) = ids.first().filter(|_| catalog.lookup_tables.contains(table)) {
+                self.lookup_uses.insert(*first, self.location(at));
+            }
             Ok(Relation {
                 plan: Plan::new(PlanInput::Table(table.clone(), ids.into_iter().zip(fields).collect())),
                 columns,

@@ -25,6 +25,7 @@ use crate::catalog::Catalog;
 use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, ColumnIds, Expr};
 use crate::limits::{MAX_EXPRESSIONS, MAX_NESTING};
+use crate::lookup;
 use crate::plan::{OptionColumns, Plan, Step};
 use crate::query::Mode;
 use crate::staged::StreamOptions;
@@ -74,9 +75,11 @@ pub fn analyze(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&Stream
         column_names: HashMap::new(),
         uses_latest_schema: false,
         windows: ColumnIds::new(),
+        lookup_uses: HashMap::new(),
     };
     let mut relation = analyzer.query(&syntax::parse(sql, catalog.time_zone)?)?;
     let option_columns = analyzer.resolve_option_columns(0, &mut relation.plan, &relation.columns)?;
+    lookup::check_uses(&relation.plan, &analyzer.lookup_uses, catalog.time_zone)?;
     let Analyzer { fingerprint_text, definition_hashes, mut column_names, uses_latest_schema, windows, .. } = analyzer;
     for (id, text) in &fingerprint_text {
         column_names.entry(*id).or_insert_with(|| text.clone());
@@ -107,6 +110,8 @@ struct Analyzer<'a> {
     column_names: HashMap<ColumnId, String>,
     uses_latest_schema: bool,
     windows: ColumnIds,
+    /// Where the text names a lookup table, by the id of the table's first column there.
+    lookup_uses: HashMap<ColumnId, PlanErrorAt>,
 }
 
 /// The query or view that is being read.

@@ -146,9 +146,9 @@ impl Executor<'_> {
     }
 
     fn subquery(&mut self, subquery: &Subquery) -> RunResult<Column> {
-        self.static_results
-            .subqueries
-            .get(subquery.column, || self.without_byte_limit(|run| run.run_subquery(subquery)))
+        self.static_result(&self.static_results.subqueries, subquery.column, &subquery.plan, |run| {
+            run.run_subquery(subquery)
+        })
     }
 
     fn run_subquery(&mut self, subquery: &Subquery) -> RunResult<Column> {

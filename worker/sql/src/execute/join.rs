@@ -22,6 +22,18 @@ pub struct JoinIndex {
     rows_by_key: HashMap<Box<[u8]>, Vec<u32>>,
 }
 
+impl JoinIndex {
+    fn new(join: &Join, mut frame: Frame) -> RunResult<Self> {
+        frame.columns.remove(&ColumnId::Origin);
+        let keys = JoinKeyRows::new(&frame, &join.keys, |key| key.right)?;
+        let mut rows_by_key: HashMap<Box<[u8]>, Vec<u32>> = HashMap::new();
+        for (row, key) in (0..frame.rows).filter_map(|row| Some((row, keys.get(row)?))) {
+            rows_by_key.entry(key.into()).or_default().push(row as u32);
+        }
+        Ok(Self { frame, rows_by_key })
+    }
+}
+
 /// The keys of one side, as bytes.
 struct JoinKeyRows {
     rows: Option<Rows>,
@@ -52,7 +64,15 @@ impl JoinKeyRows {
 
 impl Executor<'_> {
     pub(super) fn join(&mut self, join: &Join, left: &Frame) -> RunResult<Frame> {
-        let index = self.index(join)?;
+        let Some(table) = self.lookup_table(join) else {
+            let index = self.index(join)?;
+            return self.probe(join, left, &index);
+        };
+        let (left, right) = self.look_up(table, join, left)?;
+        self.probe(join, &left, &JoinIndex::new(join, right)?)
+    }
+
+    fn probe(&mut self, join: &Join, left: &Frame, index: &JoinIndex) -> RunResult<Frame> {
         let keys = JoinKeyRows::new(left, &join.keys, |key| key.left)?;
         let only_tests = matches!(join.kind, JoinKind::Semi | JoinKind::Anti);
         let wanted = if only_tests && join.condition.is_none() { 1 } else { usize::MAX };
@@ -118,18 +138,11 @@ impl Executor<'_> {
         if join.right.reads_records() {
             return self.build_index(join);
         }
-        self.static_results.indexes.get(join.id, || self.without_byte_limit(|run| run.build_index(join)))
+        self.static_result(&self.static_results.indexes, join.id, &join.right, |run| run.build_index(join))
     }
 
     fn build_index(&mut self, join: &Join) -> RunResult<Arc<JoinIndex>> {
-        let mut frame = self.plan(&join.right)?;
-        frame.columns.remove(&ColumnId::Origin);
-        let keys = JoinKeyRows::new(&frame, &join.keys, |key| key.right)?;
-        let mut rows_by_key: HashMap<Box<[u8]>, Vec<u32>> = HashMap::new();
-        for (row, key) in (0..frame.rows).filter_map(|row| Some((row, keys.get(row)?))) {
-            rows_by_key.entry(key.into()).or_default().push(row as u32);
-        }
-        Ok(Arc::new(JoinIndex { frame, rows_by_key }))
+        Ok(Arc::new(JoinIndex::new(join, self.plan(&join.right)?)?))
     }
 
     fn take_pairs(

@@ -10,6 +10,7 @@ pub mod frame;
 mod group;
 mod join;
 mod lambda;
+mod lookup;
 mod slices;
 mod static_results;
 
@@ -32,8 +33,9 @@ use crate::plan::{Explode, Plan, PlanInput, Step};
 use crate::query::{Mode, QueryInput};
 pub use budget::Budget;
 use frame::Frame;
+use lookup::BatchLookups;
 pub use slices::{SliceWidth, Slicing};
-pub use static_results::{StaticResults, StaticResultsCache};
+pub use static_results::{IndexTimes, StaticResults, StaticResultsCache};
 
 pub type RunResult<T> = Result<T, RunError>;
 
@@ -43,6 +45,8 @@ pub struct Executor<'a> {
     pub mode: Mode,
     pub zone: Tz,
     static_results: &'a StaticResults,
+    /// Set while this is one of a batch's slices, which look their keys up together.
+    lookups: Option<&'a BatchLookups>,
     /// The indexes of the input's records that this run reads.
     records: Range<usize>,
     /// The most bytes that one step may make.
@@ -56,7 +60,17 @@ pub struct Executor<'a> {
 impl<'a> Executor<'a> {
     pub fn new(input: &'a QueryInput, mode: Mode, zone: Tz, static_results: &'a StaticResults) -> Self {
         let records = 0..input.records.num_rows();
-        Self { input, mode, zone, static_results, records, max_bytes: usize::MAX, peak_bytes: 0, bad: BTreeMap::new() }
+        Self {
+            input,
+            mode,
+            zone,
+            static_results,
+            lookups: None,
+            records,
+            max_bytes: usize::MAX,
+            peak_bytes: 0,
+            bad: BTreeMap::new(),
+        }
     }
 
     /// Computes an expression that reads no row. The inner error says why it has no value.

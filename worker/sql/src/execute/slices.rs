@@ -130,6 +130,15 @@ impl Executor<'_> {
 
     /// Runs every slice and applies `finish` to its rows, in order. Adds the bad records of the slices to this run.
     fn each_slice<T: Send>(&mut self, task: &SliceTask, slicing: Slicing, finish: FinishSlice<T>) -> RunResult<Vec<T>> {
+        self.with_batched_lookups(task.plan, |run| run.each_slice_once(task, slicing, finish))
+    }
+
+    fn each_slice_once<T: Send>(
+        &mut self,
+        task: &SliceTask,
+        slicing: Slicing,
+        finish: FinishSlice<T>,
+    ) -> RunResult<Vec<T>> {
         let total = self.records.len();
         let size = self.slice_records(slicing);
         let slice_count = total.div_ceil(size);

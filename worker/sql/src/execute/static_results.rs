@@ -1,14 +1,16 @@
 //! Join indexes and subquery results that depend only on static tables. They outlive a batch, and threads share them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use lockstep_sql_types::Column;
 
-use super::RunResult;
 use super::join::JoinIndex;
+use super::{Executor, RunResult};
 use crate::expr::ColumnId;
+use crate::plan::Plan;
 
 /// The join indexes and subquery results for one version of the tables.
 #[derive(Default)]
@@ -16,6 +18,8 @@ pub struct StaticResults {
     tables: HashMap<String, RecordBatch>,
     /// The batch's time, if the query reads it.
     time_micros: Option<i64>,
+    /// The tables that differ from those of the version before.
+    changed: BTreeSet<String>,
     pub indexes: OnceMap<Arc<JoinIndex>>,
     pub subqueries: OnceMap<Column>,
 }
@@ -25,24 +29,70 @@ pub struct StaticResults {
 pub struct StaticResultsCache(Mutex<Arc<StaticResults>>);
 
 impl StaticResultsCache {
-    /// Starts afresh unless the tables are the very ones that the values were made from.
+    /// Keeps a value only while its tables are the very ones that it was made from.
     pub fn get(&self, tables: &HashMap<String, RecordBatch>, time_micros: Option<i64>) -> Arc<StaticResults> {
         let is_same = |old: &RecordBatch, new: &RecordBatch| {
             old.num_columns() == new.num_columns()
                 && old.columns().iter().zip(new.columns()).all(|(a, b)| Arc::ptr_eq(a, b))
         };
         let mut known = lock(&self.0);
-        if known.time_micros != time_micros
-            || !tables.iter().all(|(name, new)| known.tables.get(name).is_some_and(|old| is_same(old, new)))
-        {
-            *known = Arc::new(StaticResults { tables: tables.clone(), time_micros, ..StaticResults::default() });
+        let has_changed = |name: &&String| !known.tables.get(*name).is_some_and(|old| is_same(old, &tables[*name]));
+        let changed: BTreeSet<String> = tables.keys().filter(has_changed).cloned().collect();
+        if known.time_micros != time_micros || !changed.is_empty() {
+            let mut next = StaticResults { tables: tables.clone(), time_micros, changed, ..StaticResults::default() };
+            if known.time_micros == time_micros {
+                next.indexes = known.indexes.without(&next.changed);
+                next.subqueries = known.subqueries.without(&next.changed);
+            }
+            *known = Arc::new(next);
         }
         known.clone()
     }
 }
 
+/// The time that queries have spent on new copies of each table, in decoding and indexing them. Clones share it.
+#[derive(Clone, Debug, Default)]
+pub struct IndexTimes(Arc<Mutex<HashMap<String, Duration>>>);
+
+impl IndexTimes {
+    /// The time that was spent on a table since the last call.
+    pub fn take(&self, table: &str) -> Duration {
+        lock(&self.0).remove(table).unwrap_or_default()
+    }
+}
+
+impl Executor<'_> {
+    /// The value that `make` computes from a plan that reads only static tables. It is made once for those tables.
+    pub(super) fn static_result<T: Clone>(
+        &mut self,
+        results: &OnceMap<T>,
+        id: ColumnId,
+        plan: &Plan,
+        make: impl FnOnce(&mut Self) -> RunResult<T>,
+    ) -> RunResult<T> {
+        let slot = results.slot(id, plan);
+        // `make` may ask for other values. Those are nested in its own part of the plan, so no wait is circular.
+        let mut value = lock(&slot.value);
+        if let Some(value) = &*value {
+            return Ok(value.clone());
+        }
+        let began = Instant::now();
+        let made = self.without_byte_limit(make)?;
+        for table in slot.tables.intersection(&self.static_results.changed) {
+            *lock(&self.input.index_times.0).entry(table.clone()).or_default() += began.elapsed();
+        }
+        Ok(value.insert(made).clone())
+    }
+}
+
 /// Values that are each made once. A thread waits for one that another is making, since an index can be large.
-pub struct OnceMap<T>(Mutex<HashMap<ColumnId, Arc<Mutex<Option<T>>>>>);
+pub struct OnceMap<T>(Mutex<HashMap<ColumnId, Arc<Slot<T>>>>);
+
+struct Slot<T> {
+    /// The tables that the value is made of.
+    tables: BTreeSet<String>,
+    value: Mutex<Option<T>>,
+}
 
 impl<T> Default for OnceMap<T> {
     fn default() -> Self {
@@ -50,15 +100,17 @@ impl<T> Default for OnceMap<T> {
     }
 }
 
-impl<T: Clone> OnceMap<T> {
-    /// `make` may ask for other values. Those are nested in its own part of the plan, so no wait is circular.
-    pub fn get(&self, id: ColumnId, make: impl FnOnce() -> RunResult<T>) -> RunResult<T> {
-        let slot = lock(&self.0).entry(id).or_default().clone();
-        let mut slot = lock(&slot);
-        match &*slot {
-            Some(value) => Ok(value.clone()),
-            None => Ok(slot.insert(make()?).clone()),
-        }
+impl<T> OnceMap<T> {
+    fn slot(&self, id: ColumnId, plan: &Plan) -> Arc<Slot<T>> {
+        let new = || Arc::new(Slot { tables: plan.table_names().into_iter().collect(), value: Mutex::default() });
+        lock(&self.0).entry(id).or_insert_with(new).clone()
+    }
+
+    /// The values that are made of none of these tables.
+    fn without(&self, tables: &BTreeSet<String>) -> Self {
+        let mut slots = lock(&self.0).clone();
+        slots.retain(|_, slot| slot.tables.is_disjoint(tables));
+        Self(Mutex::new(slots))
     }
 }
 

@@ -4,6 +4,7 @@ mod cases;
 mod decoding;
 mod fixture;
 mod limits;
+mod lookup;
 mod properties;
 #[path = "../seeded/mod.rs"]
 mod seeded;

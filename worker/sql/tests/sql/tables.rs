@@ -53,6 +53,18 @@ async fn a_refreshed_table_is_seen_by_the_next_batch() {
 }
 
 #[tokio::test]
+async fn an_index_is_built_and_timed_only_when_its_own_table_has_changed() {
+    let query = plan("SELECT zip FROM lines JOIN places ON s = id").await;
+    let mut batch = with_places(&["a"], &[("a", "1")]);
+    for (changed, is_built) in [("places", true), ("other", false), ("places", true)] {
+        batch.tables.insert(changed.to_owned(), places(&[("a", "2")]));
+        query.run(&batch).await.unwrap();
+        assert_eq!(!batch.index_times.take("places").is_zero(), is_built, "{changed}");
+        assert!(batch.index_times.take("other").is_zero());
+    }
+}
+
+#[tokio::test]
 async fn a_failure_is_a_bad_record_only_where_a_record_is_involved() {
     let batch = with_places(&["a", "b"], &[("a", "1"), ("b", "none")]);
     let joined = plan("SELECT zip FROM lines LEFT JOIN places ON s = id AND CAST(zip AS INT) > offset").await;

@@ -25,6 +25,7 @@ mod counters;
 mod faults;
 mod keys;
 mod ledger;
+mod lookup;
 mod mysql;
 mod postgres;
 mod postgres_tls;
