@@ -57,7 +57,7 @@ fn first_decoding(expr: &Expr) -> Option<&Expr> {
     let is_decoder = match &expr.kind {
         Kind::Call(call) => DECODERS.contains(&&*call.name),
         Kind::Case | Kind::Coalesce | Kind::And | Kind::Or | Kind::Let(_) | Kind::HigherOrder(_) => false,
-        Kind::Column(_) | Kind::Literal(_) | Kind::Lambda(_) | Kind::Subquery(_) => return None,
+        Kind::Column(_) | Kind::Literal(_) | Kind::Lambda(_) | Kind::Subquery(_) | Kind::Pending(_) => return None,
     };
     expr.arguments.first().and_then(first_decoding).or(is_decoder.then_some(expr))
 }

@@ -6,7 +6,7 @@ use arrow::error::ArrowError;
 use datafusion_common::error::DataFusionError;
 use lockstep_sql_types::KernelError;
 
-use crate::limits::MAX_NESTING;
+use crate::limits::{MAX_KEYS_IN_SETS, MAX_NESTING};
 
 /// How many characters an excerpt shows on each side of the error.
 const EXCERPT_REACH: usize = 50;
@@ -24,11 +24,6 @@ pub struct PlanError {
 enum PlanErrorKind {
     /// A service is down, so planning may succeed later.
     Unavailable,
-    /// Spark's `UNRESOLVED_COLUMN`, with the parts of its message.
-    UnresolvedColumn {
-        name: String,
-        hint: Option<String>,
-    },
     Other,
 }
 
@@ -125,10 +120,8 @@ impl PlanErrorAt {
         Self::new(at, format!("[PARSE_SYNTAX_ERROR] {message}"))
     }
 
-    pub fn unresolved_column(at: usize, name: String, hint: Option<String>) -> Self {
-        let mut plan_error = Self::new(at, with_hint(no_such_column(&name), hint.clone()));
-        plan_error.error.kind = PlanErrorKind::UnresolvedColumn { name, hint };
-        plan_error
+    pub fn too_many_keys_in_sets(at: usize) -> Self {
+        Self::new(at, format!("[GROUPING_SIZE_LIMIT_EXCEEDED] grouping sets can have at most {MAX_KEYS_IN_SETS} keys"))
     }
 
     pub fn too_deep(at: usize) -> Self {
@@ -167,24 +160,9 @@ impl PlanErrorAt {
         Self { at: self.at, error: PlanError { message: message.into(), ..self.error.clone() } }
     }
 
-    /// Adds to an unresolved column that a subquery cannot be correlated. The advice comes before any guess at a name,
-    /// which might run and give another answer.
-    pub fn in_subquery(mut self) -> Self {
-        if let PlanErrorKind::UnresolvedColumn { name, hint } = &self.error.kind {
-            let advice = "a subquery cannot use the columns of the query around it, so write that as a join";
-            let guess = hint.as_ref().map(|hint| format!(". If it is misspelt: {hint}")).unwrap_or_default();
-            self.error.message = format!("{}; {advice}{guess}", no_such_column(name));
-        }
-        self
-    }
-
     pub fn into_error(self, sql: &str) -> PlanError {
         self.located_in(sql, None).error
     }
-}
-
-fn no_such_column(name: &str) -> String {
-    format!("[UNRESOLVED_COLUMN] there is no column `{name}`")
 }
 
 /// A message followed by its hint, if it has one.

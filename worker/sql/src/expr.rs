@@ -54,6 +54,9 @@ pub enum Kind {
     HigherOrder(HigherOrder),
     /// The one value of an uncorrelated subquery.
     Subquery(Subquery),
+    /// A value that takes steps of its own, such as a call with `OVER`, by its number in the analyser. Its arguments
+    /// are what it reads of its rows. No finished plan has one.
+    Pending(usize),
 }
 
 #[derive(Clone)]
@@ -137,6 +140,11 @@ impl Expr {
         if let Kind::Literal(value) = &self.kind { Some(value) } else { None }
     }
 
+    /// The name of the function or operator that it calls, if that is what it does.
+    pub fn call_name(&self) -> Option<&str> {
+        if let Kind::Call(call) = &self.kind { Some(&call.name) } else { None }
+    }
+
     /// The index of the field that it takes of its argument, if that is what it does.
     pub fn as_field(&self) -> Option<usize> {
         let Kind::Call(call) = &self.kind else { return None };
@@ -166,7 +174,8 @@ impl Expr {
 
     /// Whether its value can differ between two runs on the same rows.
     pub fn varies_by_batch(&self) -> bool {
-        let here = matches!(self.kind, Kind::Call(Call { reads_time: true, .. }) | Kind::Subquery(_));
+        let here =
+            matches!(self.kind, Kind::Call(Call { reads_time: true, .. }) | Kind::Subquery(_) | Kind::Pending(_));
         here || self.arguments.iter().any(Self::varies_by_batch)
     }
 

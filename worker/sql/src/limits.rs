@@ -14,6 +14,10 @@ pub const MAX_ALIAS_PARTS: usize = 1_000;
 pub const MAX_TYPE_FIELDS: usize = 20_000;
 /// How many sliding windows may hold one row.
 pub const MAX_WINDOWS_PER_ROW: i64 = 10_000;
+/// How many sets `ROLLUP`, `CUBE` and `GROUPING SETS` may stand for.
+pub const MAX_GROUPING_SETS: usize = 4_096;
+/// How many keys a `GROUP BY` with grouping sets may have. `grouping_id()` has a bit for each.
+pub const MAX_KEYS_IN_SETS: usize = 64;
 /// The longest array that `array_sort` sorts with a lambda, which it calls for every pair.
 pub const MAX_SORTED_WITH_LAMBDA: usize = 1_000;
 /// How many rows `range()` may have.

@@ -191,7 +191,7 @@ pub enum WindowFunction {
         frame: WindowFrame,
     },
     /// The `struct<start, end>` of the session that the row is in. The window is ordered by the row's time alone,
-    /// ascending, and `end` is that time plus its gap.
+    /// ascending, and `end` is that time plus its gap. As in Spark, a row exactly at a session's end joins it.
     Session {
         end: ColumnId,
     },

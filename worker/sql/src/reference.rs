@@ -1,7 +1,7 @@
 //! The list of functions in the manual, made from the functions themselves.
 
 use crate::aggregates;
-use crate::analyze::SPECIAL_FORMS;
+use crate::analyze::{SPECIAL_FORMS, WINDOW_FUNCTIONS};
 use crate::catalog::Catalog;
 
 const INTRODUCTION: &str = "\
@@ -32,10 +32,15 @@ pub fn function_reference() -> String {
     let aggregates =
         aggregates::ALL.iter().map(|function| entry(function.names, function.parameters, function.summary));
 
+    let windows = WINDOW_FUNCTIONS.iter().map(|form| entry(form.names, form.parameters, form.summary));
+
     let mut page = INTRODUCTION.to_owned();
-    for (title, entries) in
-        [("Operators", operators), ("Scalar functions and generators", scalars), ("Aggregates", aggregates.collect())]
-    {
+    for (title, entries) in [
+        ("Operators", operators),
+        ("Scalar functions and generators", scalars),
+        ("Aggregates", aggregates.collect()),
+        ("Window functions", windows.collect()),
+    ] {
         page += &format!("\n## {title}\n\n| Call | Also | Result |\n|---|---|---|\n");
         for Entry { usage, aliases, summary } in entries {
             let aliases: Vec<String> = aliases.iter().map(|alias| format!("`{alias}`")).collect();

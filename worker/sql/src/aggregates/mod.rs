@@ -2,11 +2,12 @@
 
 pub mod approximate;
 mod pick;
+mod sliding;
 pub mod sum;
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, BooleanArray, new_empty_array, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int64Array, new_empty_array, new_null_array};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{DataType, Schema};
 use datafusion_expr::{AggregateUDF, EmitTo};
@@ -20,6 +21,7 @@ use crate::error::from_datafusion;
 use crate::execute::RunResult;
 use crate::query::ColumnRole;
 use crate::staged::Sketch;
+pub use sliding::FramedRows;
 
 /// The rows that an aggregate reduces.
 pub struct GroupedRows<'a> {
@@ -30,6 +32,7 @@ pub struct GroupedRows<'a> {
 }
 
 type Reduce = Arc<dyn Fn(&GroupedRows, &mut Context) -> RunResult<ArrayRef> + Send + Sync>;
+type ReduceFrames = Arc<dyn Fn(&FramedRows) -> RunResult<ArrayRef> + Send + Sync>;
 
 /// A checked call of an aggregate function.
 #[derive(Clone)]
@@ -39,6 +42,8 @@ pub struct BoundAggregate {
     pub returns: DataType,
     /// Gives one value per group. It reports the row at which a group fails.
     pub reduce: Reduce,
+    /// Gives one value per frame, if there is a faster way than to reduce each frame as a group. It skips null values.
+    pub reduce_frames: Option<ReduceFrames>,
     /// How a sink's table merges this aggregate's results, if it can.
     pub role: Option<ColumnRole>,
     /// The parameters of the sketch, if the aggregate is approximate.
@@ -51,7 +56,18 @@ impl BoundAggregate {
         returns: DataType,
         reduce: impl Fn(&GroupedRows, &mut Context) -> RunResult<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
-        Self { arguments, returns, reduce: Arc::new(reduce), role: None, sketch: None }
+        Self { arguments, returns, reduce: Arc::new(reduce), reduce_frames: None, role: None, sketch: None }
+    }
+
+    fn sliding(self, reduce: impl Fn(&FramedRows) -> RunResult<ArrayRef> + Send + Sync + 'static) -> Self {
+        Self { reduce_frames: Some(Arc::new(reduce)), ..self }
+    }
+
+    /// Its value over no rows.
+    pub fn of_no_rows(&self) -> RunResult<ArrayRef> {
+        let arguments: Vec<_> = self.arguments.iter().map(new_empty_array).collect();
+        let groups = GroupedRows { arguments: &arguments, group_indices: &[], count: 1 };
+        (self.reduce)(&groups, &mut Context::new(0, 0, chrono_tz::UTC))
     }
 
     fn sketched_as(self, sketch: Sketch) -> Self {
@@ -189,7 +205,11 @@ fn counting(
     let reduce = move |groups: &GroupedRows, context: &mut Context| {
         count(&GroupedRows { arguments: &[mark(groups.arguments)?], ..*groups }, context)
     };
-    Ok(BoundAggregate::new(arguments, types::BIGINT, reduce).merged_as(ColumnRole::Count))
+    let reduce_frames = move |rows: &FramedRows| -> RunResult<ArrayRef> {
+        let marks = mark(rows.arguments)?;
+        Ok(Arc::new(Int64Array::from(rows.fold(0, |row| i64::from(marks.is_valid(row)), |left, right| left + right))))
+    };
+    Ok(BoundAggregate::new(arguments, types::BIGINT, reduce).sliding(reduce_frames).merged_as(ColumnRole::Count))
 }
 
 fn count_rows(call: &Call) -> Result<BoundAggregate, KernelError> {

@@ -55,6 +55,17 @@ pub fn extreme(call: &Call) -> Result<BoundAggregate, KernelError> {
         let keys = &groups.arguments[ordered_by];
         let compare = order::comparator(keys, keys)?;
         winners(groups, valid_rows(keys), |row, winner| compare(row, winner) != loses)
+    })
+    .sliding(move |rows| {
+        let keys = &rows.arguments[ordered_by];
+        let compare = order::comparator(keys, keys)?;
+        let nulls = keys.logical_nulls();
+        let candidate = |row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)).then_some(row as u32);
+        let winners = rows.fold(None, candidate, |earlier, later| match earlier.zip(later) {
+            Some((winner, row)) if compare(row as usize, winner as usize) == loses => earlier,
+            _ => later.or(earlier),
+        });
+        Ok(take(&rows.arguments[0], &UInt32Array::from(winners), None)?)
     });
     // A table would order arrays and structs in its own way, if at all.
     Ok(if ordered_by == 0 && !call.data_type(0).is_nested() { bound.merged_as(role) } else { bound })

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array};
+use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, i256};
 use lockstep_sql_types::{Call, Column, Context, KernelError, coerce, decimal, types};
 
-use super::{BoundAggregate, GroupedRows};
+use super::{BoundAggregate, FramedRows, GroupedRows};
 use crate::error::RunError;
 use crate::execute::RunResult;
 use crate::operators::decimals::{divide_half_up, power_of_ten};
@@ -33,10 +33,7 @@ pub fn sum(call: &Call) -> Result<BoundAggregate, KernelError> {
         interval if types::is_interval(&interval) => (interval.clone(), interval),
         _ => (types::BIGINT, types::BIGINT),
     };
-    let bound = BoundAggregate::new(vec![argument], returns.clone(), move |groups, context| {
-        let totals = exact_totals(groups, &returns, context)?;
-        from_exact(totals.into_iter().map(|(total, count)| (count > 0).then_some(total)), &returns)
-    });
+    let bound = exact(argument, returns.clone(), returns, |total, _| Some(total));
     Ok(bound.merged_as(ColumnRole::Sum))
 }
 
@@ -52,19 +49,40 @@ pub fn average(call: &Call) -> Result<BoundAggregate, KernelError> {
         _ if types::is_interval(&argument) => (argument.clone(), argument.clone(), 0),
         _ => return Ok(floating(|total, count| total / count)),
     };
-    Ok(BoundAggregate::new(vec![argument], returns.clone(), move |groups, context| {
-        let mean = |(total, count): (i128, i64)| {
-            let scaled = i256::from_i128(total).wrapping_mul(power_of_ten(extra_digits));
-            let mean = divide_half_up(scaled, count.into())
-                .map(|mean| mean.to_i128().filter(|&mean| fits_type(&returns, mean)));
-            mean.map(|mean| mean.ok_or_else(|| RunError::Failed(overflow(&returns)))).transpose()
-        };
-        let means = exact_totals(groups, &total_type, context)?.into_iter().map(mean).collect::<RunResult<Vec<_>>>()?;
-        from_exact(means.into_iter(), &returns)
+    Ok(exact(argument, total_type, returns, move |total, count| {
+        divide_half_up(i256::from_i128(total).wrapping_mul(power_of_ten(extra_digits)), count.into())?.to_i128()
     }))
 }
 
+/// An aggregate of integers, decimals or intervals. `finish` takes a total and a count that is not zero, and gives `None`
+/// on overflow.
+fn exact(
+    argument: DataType,
+    total_type: DataType,
+    returns: DataType,
+    finish: impl Fn(i128, i64) -> Option<i128> + Copy + Send + Sync + 'static,
+) -> BoundAggregate {
+    let result_type = returns.clone();
+    let finish_all = move |totals: Vec<(i128, i64)>| {
+        let result = |(total, count)| match count {
+            0 => Ok(None),
+            _ => finish(total, count).filter(|&value| fits_type(&result_type, value)).map(Some).ok_or(()),
+        };
+        let results: Result<Vec<_>, ()> = totals.into_iter().map(result).collect();
+        from_exact(results.map_err(|()| RunError::Failed(overflow(&result_type)))?.into_iter(), &result_type)
+    };
+    let (finish_frames, frame_total_type) = (finish_all.clone(), total_type.clone());
+    BoundAggregate::new(vec![argument], returns, move |groups, context| {
+        finish_all(exact_totals(groups, &total_type, context)?)
+    })
+    .sliding(move |rows| finish_frames(frame_totals(rows, &frame_total_type)?))
+}
+
 fn floating(finish: fn(f64, f64) -> f64) -> BoundAggregate {
+    let finish_all = move |totals: Vec<(f64, f64)>| -> RunResult<ArrayRef> {
+        let results = totals.into_iter().map(|(total, count)| (count > 0.0).then(|| finish(total, count)));
+        Ok(Arc::new(results.collect::<Float64Array>()))
+    };
     BoundAggregate::new(vec![types::DOUBLE], types::DOUBLE, move |groups, _| {
         let mut totals = vec![(0.0, 0.0); groups.count];
         for (value, &group) in groups.arguments[0].as_primitive::<Float64Type>().iter().zip(groups.group_indices) {
@@ -72,8 +90,12 @@ fn floating(finish: fn(f64, f64) -> f64) -> BoundAggregate {
                 totals[group] = (totals[group].0 + value, totals[group].1 + 1.0);
             }
         }
-        let results = totals.into_iter().map(|(total, count)| (count > 0.0).then(|| finish(total, count)));
-        Ok(Arc::new(results.collect::<Float64Array>()))
+        finish_all(totals)
+    })
+    .sliding(move |rows| {
+        let values = rows.arguments[0].as_primitive::<Float64Type>();
+        let value = |row| if values.is_valid(row) { (values.value(row), 1.0) } else { (0.0, 0.0) };
+        finish_all(rows.fold((0.0, 0.0), value, |left, right| (left.0 + right.0, left.1 + right.1)))
     })
 }
 
@@ -89,15 +111,28 @@ pub fn overflow(data_type: &DataType) -> String {
     format!("[ARITHMETIC_OVERFLOW] the aggregate does not fit {}", types::sql_name(data_type))
 }
 
+fn widened(values: &ArrayRef) -> RunResult<Decimal128Array> {
+    Ok(match values.as_primitive_opt::<Decimal128Type>() {
+        Some(decimals) => decimals.clone(),
+        None => interval_to_i64(&Column::varying(values.clone()))?.array.as_primitive::<Int64Type>().unary(i128::from),
+    })
+}
+
+/// Each frame's total and count. A total that `total_type` does not hold is an error.
+fn frame_totals(rows: &FramedRows, total_type: &DataType) -> RunResult<Vec<(i128, i64)>> {
+    let values = widened(&rows.arguments[0])?;
+    let value = |row| if values.is_valid(row) { (i256::from_i128(values.value(row)), 1) } else { (i256::ZERO, 0) };
+    let totals = rows.fold((i256::ZERO, 0), value, |left, right| (left.0.wrapping_add(right.0), left.1 + right.1));
+    let narrow = |(total, count): (i256, i64)| match total.to_i128() {
+        Some(total) if fits_type(total_type, total) => Ok((total, count)),
+        _ => Err(RunError::Failed(overflow(total_type))),
+    };
+    totals.into_iter().map(narrow).collect()
+}
+
 /// Each group's total and count. A row that takes its total past what `total_type` holds fails.
 fn exact_totals(groups: &GroupedRows, total_type: &DataType, context: &mut Context) -> RunResult<Vec<(i128, i64)>> {
-    let values = match groups.arguments[0].as_primitive_opt::<Decimal128Type>() {
-        Some(decimals) => decimals.clone(),
-        None => interval_to_i64(&Column::varying(groups.arguments[0].clone()))?
-            .array
-            .as_primitive::<Int64Type>()
-            .unary(i128::from),
-    };
+    let values = widened(&groups.arguments[0])?;
     let mut totals = vec![(0_i128, 0); groups.count];
     for (row, (value, &group)) in values.iter().zip(groups.group_indices).enumerate() {
         let (total, count) = totals[group];

@@ -5,7 +5,7 @@ use lockstep_sql_types::types;
 use super::Analyzer;
 use super::expression::{bool_literal, common_span};
 use super::scope::Scope;
-use crate::aggregates::{AggregateFunction, BoundAggregate};
+use crate::aggregates::{self, AggregateFunction, BoundAggregate};
 use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, Expr};
 use crate::plan::{Aggregate, AggregateCall, OptionColumns, Plan, Step};
@@ -20,11 +20,11 @@ pub struct PendingAggregate {
 
 /// The parts by which two aggregate calls are compared, so that equal calls are computed once.
 #[derive(PartialEq)]
-struct CallKey {
-    name: &'static str,
-    arguments: Vec<Expr>,
-    filter: Option<Expr>,
-    distinct: bool,
+pub struct CallKey {
+    pub name: &'static str,
+    pub arguments: Vec<Expr>,
+    pub filter: Option<Expr>,
+    pub distinct: bool,
 }
 
 /// Values that a step has computed, each with the column that holds it.
@@ -62,6 +62,11 @@ impl Analyzer<'_> {
             if read.iter().any(|id| matches!(id, ColumnId::Parameter(_)) || found.iter().any(|other| other.id == *id)) {
                 return Err(misplaced(None));
             }
+            // Spark takes an aggregate of outer columns alone for one of the outer query.
+            if self.outer_references().iter().any(|id| read.contains(id)) {
+                let cause = "an aggregate in a subquery cannot use the outer query's columns; write it as a join";
+                return Err(PlanErrorAt::new(expr.at, format!("[UNSUPPORTED_SUBQUERY_EXPRESSION_CATEGORY] {cause}")));
+            }
             let span = if key.name == "avg" { None } else { common_span(&bound.returns, &key.arguments) };
             let value = |id| Expr::column(id, bound.returns.clone()).with_span(span);
             if let Some(same) = found.iter().find(|other| other.key == key) {
@@ -77,7 +82,7 @@ impl Analyzer<'_> {
         result
     }
 
-    fn check_aggregate(
+    pub(super) fn check_aggregate(
         &mut self,
         at: usize,
         call: &ast::Call,
@@ -136,45 +141,74 @@ impl Analyzer<'_> {
         Ok((bound, CallKey { name, arguments, filter, distinct }))
     }
 
-    /// Groups a plan's rows, and returns where the keys are afterwards.
-    pub(super) fn group(
+    /// Computes the keys and the arguments. Gives the aggregate, which is not yet in the plan, and where each key is.
+    pub(super) fn prepare_aggregate(
         &mut self,
         at: usize,
         plan: &mut Plan,
         keys: Vec<Expr>,
         pending: Vec<PendingAggregate>,
         option_columns: OptionColumns,
-    ) -> PlanResult<ComputedColumns> {
+    ) -> PlanResult<(Aggregate, ComputedColumns)> {
         let mut stored = ComputedColumns::new();
         for key in keys {
             if !types::is_orderable(&key.data_type) {
                 return Err(PlanErrorAt::new(at, "rows cannot be grouped by a map; use sort_array(map_entries(...))"));
             }
             if !stored.iter().any(|(known, _)| *known == key) {
-                stored.push((key.clone(), self.materialize(plan, key)));
+                stored.push((key.clone(), self.compute(plan, key)?));
             }
         }
         let mut calls = Vec::new();
         for PendingAggregate { id, bound, key } in pending {
-            let filter = key.filter.map(|filter| self.materialize(plan, filter));
+            let filter = key.filter.map(|filter| self.compute(plan, filter)).transpose()?;
             let mut arguments = Vec::new();
             for mut argument in key.arguments.into_iter().take(bound.arguments.len()) {
                 if let Some(filter) = filter {
                     // An argument must not fail on a row that the filter keeps out.
                     argument = self.case_when(at, vec![Expr::column(filter, types::BOOLEAN), argument])?;
                 }
-                arguments.push(self.materialize(plan, argument));
+                arguments.push(self.compute(plan, argument)?);
             }
             calls.push(AggregateCall { id, name: key.name, bound, arguments, filter, distinct: key.distinct });
         }
         let location = self.location(at);
-        plan.steps.push(Step::Aggregate(Box::new(Aggregate {
+        let aggregate = Aggregate {
             keys: stored.iter().map(|(_, id)| *id).collect(),
             key_types: stored.iter().map(|(key, _)| key.data_type.clone()).collect(),
             calls,
             option_columns,
             location,
-        })));
-        Ok(stored)
+        };
+        Ok((aggregate, stored))
+    }
+
+    /// Aggregates all rows of a plan into one, with calls that the query does not have: each a function's name and its
+    /// arguments. Gives their results.
+    pub(super) fn add_aggregate<const N: usize>(
+        &mut self,
+        at: usize,
+        plan: &mut Plan,
+        calls: [(&'static str, Vec<Expr>); N],
+    ) -> PlanResult<[Expr; N]> {
+        let mut pending = Vec::new();
+        for (name, arguments) in calls {
+            let function = aggregates::find(name).ok_or_else(|| self.unknown_function(at, name))?;
+            let operands: Vec<_> = arguments.iter().map(|argument| (None, argument.clone())).collect();
+            let bound = (function.bind)(&self.binder_call(name, &operands))
+                .map_err(|error| PlanErrorAt::from_kernel(at, error))?;
+            let id = self.new_id();
+            self.fingerprint_text.insert(id, format!("{name} of a subquery"));
+            pending.push(PendingAggregate {
+                id,
+                bound,
+                key: CallKey { name, arguments, filter: None, distinct: false },
+            });
+        }
+        let results =
+            std::array::from_fn(|index| Expr::column(pending[index].id, pending[index].bound.returns.clone()));
+        let (aggregate, _) = self.prepare_aggregate(at, plan, Vec::new(), pending, OptionColumns::default())?;
+        plan.steps.push(Step::Aggregate(Box::new(aggregate)));
+        Ok(results)
     }
 }

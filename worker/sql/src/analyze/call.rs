@@ -6,8 +6,9 @@ use lockstep_sql_types::interval::{IntervalSpan, Unit};
 use lockstep_sql_types::{Argument, Call, KernelError, types};
 
 use super::expression::common_span;
+use super::over::is_window_function;
 use super::scope::Scope;
-use super::{Analyzer, SPECIAL_FORMS};
+use super::{Analyzer, SPECIAL_FORMS, WINDOW_FUNCTIONS};
 use crate::aggregates;
 use crate::error::{PlanErrorAt, PlanResult, did_you_mean, with_hint};
 use crate::expr::Expr;
@@ -16,6 +17,8 @@ use crate::syntax::ast::{self, ExprKind};
 const COMPARISONS: &[&str] = &["=", "!=", "<", "<=", ">", ">=", "<=>"];
 const SUMS: &[&str] = &["+", "-", "try_add", "try_subtract"];
 const PRODUCTS: &[&str] = &["*", "/", "%", "div", "mod", "pmod", "try_multiply", "try_divide", "try_mod"];
+/// The special forms that a user's function of the same name hides, since it may be older than they are.
+const YIELDING_FORMS: &[&str] = &["grouping", "grouping_id", "session_window"];
 
 /// An argument, with its name if it is a column or a field.
 pub type Operand = (Option<String>, Expr);
@@ -48,6 +51,13 @@ impl Analyzer<'_> {
     pub(super) fn call(&mut self, expr: &ast::Expr, call: &ast::Call, scope: &mut Scope) -> PlanResult<Expr> {
         let at = expr.at;
         let name = &*call.name;
+        if let Some(over) = &call.over {
+            return self.over(expr, call, over, scope);
+        }
+        if is_window_function(name) && !self.functions.contains_key(name) {
+            let message = format!("[WINDOW_FUNCTION_WITHOUT_OVER_CLAUSE] {name} needs OVER (ORDER BY ...) after it");
+            return Err(PlanErrorAt::new(at, message));
+        }
         if let Some(function) = aggregates::find(name) {
             return self.aggregate_call(expr, call, function, scope);
         }
@@ -57,7 +67,8 @@ impl Analyzer<'_> {
                 format!("{name} is not an aggregate, so it takes no DISTINCT, FILTER or IGNORE NULLS"),
             ));
         }
-        if let Some(value) = self.special_form(at, call, scope)? {
+        let is_users = YIELDING_FORMS.contains(&name) && self.functions.contains_key(name);
+        if !is_users && let Some(value) = self.special_form(at, call, scope)? {
             return Ok(value);
         }
         if !self.functions.contains_key(name) {
@@ -157,14 +168,14 @@ impl Analyzer<'_> {
         Ok(self.apply(at, name, bound, arguments)?.with_span(span))
     }
 
-    fn unknown_function(&self, at: usize, name: &str) -> PlanErrorAt {
+    pub(super) fn unknown_function(&self, at: usize, name: &str) -> PlanErrorAt {
         // The name that is spelt most like it, such as `mean` for `median`, would run and give another answer.
         if is_only_in_spark(name) {
             let advice = "that is one of Spark's which it lacks; docs/functions.md lists those that it has";
             return PlanErrorAt::new(at, format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`: {advice}"));
         }
         let aggregates = aggregates::ALL.iter().flat_map(|function| function.names);
-        let fixed = aggregates.chain(SPECIAL_FORMS.iter().flat_map(|form| form.names)).copied();
+        let fixed = aggregates.chain(SPECIAL_FORMS.iter().chain(WINDOW_FUNCTIONS).flat_map(|form| form.names)).copied();
         let hint =
             did_you_mean(name, self.functions.keys().map(String::as_str).chain(fixed.map(|name| -> &str { name })));
         PlanErrorAt::new(at, with_hint(format!("[UNRESOLVED_ROUTINE] Lockstep has no function `{name}`"), hint))

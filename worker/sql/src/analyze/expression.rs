@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{BooleanArray, StringArray};
+use arrow::array::{BooleanArray, Int64Array, StringArray};
 use arrow::datatypes::DataType;
 use lockstep_sql_types::interval::IntervalSpan;
 use lockstep_sql_types::{Bound, KernelError, cast, coerce, schema, types};
@@ -22,6 +22,10 @@ pub fn text(value: &str) -> Expr {
 
 pub fn bool_literal(value: bool) -> Expr {
     Expr::literal(Arc::new(BooleanArray::from(vec![value])))
+}
+
+pub fn bigint_literal(value: i64) -> Expr {
+    Expr::literal(Arc::new(Int64Array::from(vec![value])))
 }
 
 /// The fields of an interval that is made from these values without scaling them.
@@ -63,11 +67,11 @@ impl Analyzer<'_> {
             ExprKind::Case { subject, branches, otherwise } => {
                 analyzer.case(at, subject.as_deref(), branches, otherwise.as_deref(), scope)
             }
-            ExprKind::Subquery(query) => analyzer.scalar_subquery(at, query),
-            ExprKind::Exists(query) => analyzer.exists_subquery(at, query),
+            ExprKind::Subquery(query) => analyzer.scalar_subquery(at, query, scope),
+            ExprKind::Exists(query) => analyzer.exists_subquery(at, query, scope),
             ExprKind::InQuery { value, query, negated } => {
                 let value = analyzer.expression(value, scope)?;
-                analyzer.in_subquery(at, value, query, *negated)
+                analyzer.in_subquery(at, value, query, *negated, scope)
             }
             ExprKind::Star { .. } => {
                 Err(PlanErrorAt::new(at, "[INVALID_USAGE_OF_STAR_OR_REGEX] `*` cannot stand here"))

@@ -98,7 +98,7 @@ impl Analyzer<'_> {
             let (view, sql) = &views[index];
             let outer = std::mem::replace(
                 &mut self.text,
-                QueryText { sql, view: Some(view), visible_views: index, named_queries: Vec::new() },
+                QueryText { sql, view: Some(view), visible_views: index, named_queries: Vec::new(), outer: None },
             );
             let relation = parse(sql, catalog.time_zone).and_then(|query| self.view(view, &query));
             self.text = outer;
@@ -161,7 +161,11 @@ impl Analyzer<'_> {
         self.text.named_queries[index].1 = true;
         let mut later = self.text.named_queries.split_off(index);
         let named = later[0].0.clone();
+        let hidden = self.text.outer.take_if(|outer| index < outer.named_queries);
         let mut relation = self.query(&named.query)?;
+        if hidden.is_some() {
+            self.text.outer = hidden;
+        }
         self.text.named_queries.append(&mut later);
         rename(named.at, TABLE_ALIAS_MISMATCH, &mut relation.columns, &named.alias.columns)?;
         Ok(relation)
@@ -223,7 +227,7 @@ impl Analyzer<'_> {
         let mut plan = Plan::one_row();
         let element = self.new_id();
         let position = Some(self.new_id());
-        self.generate(&mut plan, Generator { input, element, position, outer: false });
+        self.generate(&mut plan, Generator { input, element, position, outer: false })?;
         Ok(Relation { plan, columns: vec![NamedExpr::new("id", Expr::column(element, types::BIGINT))] })
     }
 
@@ -243,7 +247,7 @@ impl Analyzer<'_> {
         else {
             return Err(PlanErrorAt::new(call.at, "expected a generator: explode, posexplode, inline or json_tuple"));
         };
-        self.generate(&mut plan, Generator { outer: outer || generator.outer, ..generator });
+        self.generate(&mut plan, Generator { outer: outer || generator.outer, ..generator })?;
         for NamedExpr { name, value, .. } in columns {
             let id = self.materialize(&mut plan, value.clone());
             if let Some(index) = value.as_field() {

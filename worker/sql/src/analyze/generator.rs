@@ -59,7 +59,12 @@ impl Analyzer<'_> {
         Ok(Some((generator, columns)))
     }
 
-    pub(super) fn generate(&mut self, plan: &mut Plan, Generator { input, element, position, outer }: Generator) {
+    pub(super) fn generate(
+        &mut self,
+        plan: &mut Plan,
+        Generator { input, element, position, outer }: Generator,
+    ) -> PlanResult<()> {
+        let input = self.join_subqueries(plan, input)?;
         let step = match position {
             Some(position) => Step::Explode(Explode {
                 array: self.materialize(plan, input),
@@ -71,5 +76,6 @@ impl Analyzer<'_> {
             None => Step::Compute(element, input),
         };
         plan.steps.push(step);
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! Joins, and which side each part of a condition belongs to.
 
+use super::pending::has_pending;
 use super::scope::{NamedExpr, Scope, same_name};
 use super::{Analyzer, Relation};
 use crate::error::{PlanErrorAt, PlanResult};
@@ -23,6 +24,7 @@ impl Analyzer<'_> {
         let using = match &join.criteria {
             Criteria::On(condition) => {
                 let mut scope = Scope::new([&left.columns[..], &right.columns].concat());
+                scope.allows_joins = join.kind == JoinKind::Inner;
                 conditions = self.condition(condition, &mut scope)?.conjuncts();
                 Vec::new()
             }
@@ -63,7 +65,9 @@ impl Analyzer<'_> {
                 ));
             }
         }
+        let (with_subqueries, conditions) = conditions.into_iter().partition(has_pending);
         self.add_join(at, &mut plan, kind, (other.plan, ids(&other.columns)), conditions)?;
+        self.filter(at, &mut plan, with_subqueries)?;
         for column in &mut shared {
             column.value = column.value.stored_as(self.materialize(&mut plan, column.value.clone()));
         }
@@ -103,8 +107,26 @@ impl Analyzer<'_> {
         self.push_down_join_conditions(at, plan, Box::new(join), conditions)
     }
 
-    /// Filters a plan. After an inner join, the conditions become the join's, so that `FROM a, b WHERE ...` has keys.
+    /// Filters a plan. Conditions with subqueries come after the plain ones, and last come those that read the columns
+    /// of an outer query, which must stay steps of their own to be found again.
     pub(super) fn filter(&mut self, at: usize, plan: &mut Plan, conditions: Vec<Expr>) -> PlanResult<()> {
+        let outer = self.outer_references();
+        let (own, correlated): (Vec<_>, Vec<_>) =
+            conditions.into_iter().partition(|it| it.columns().is_disjoint(&outer));
+        let (with_subqueries, plain): (Vec<_>, Vec<_>) = own.into_iter().partition(has_pending);
+        self.add_filters(at, plan, plain)?;
+        for condition in with_subqueries {
+            self.filter_by_subquery(at, plan, condition)?;
+        }
+        for condition in correlated {
+            let condition = self.join_subqueries(plan, condition)?;
+            plan.steps.push(Step::Filter(condition));
+        }
+        Ok(())
+    }
+
+    /// After an inner join, the conditions become the join's, so that `FROM a, b WHERE ...` has keys.
+    pub(super) fn add_filters(&mut self, at: usize, plan: &mut Plan, conditions: Vec<Expr>) -> PlanResult<()> {
         match plan
             .steps
             .pop_if(|step| !conditions.is_empty() && matches!(step, Step::Join(join) if join.kind == JoinKind::Inner))
@@ -156,7 +178,7 @@ impl Analyzer<'_> {
                 _ => remaining.push(condition),
             }
         }
-        self.filter(at, plan, on_left)?;
+        self.add_filters(at, plan, on_left)?;
         for (left, right, nulls_match) in equalities {
             let key = JoinKey {
                 left: self.materialize(plan, left),

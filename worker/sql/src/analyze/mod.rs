@@ -3,16 +3,28 @@
 mod aggregate;
 mod call;
 mod conditional;
+mod copy;
+mod decorrelate;
 mod expression;
+mod frame;
 mod from;
 mod generator;
+mod grouping;
+mod grouping_sets;
 mod join;
 mod lambda;
 mod option_columns;
+mod over;
+mod pending;
 mod query;
 mod scope;
 mod select;
 mod special;
+mod spelling;
+mod subquery;
+#[cfg(test)]
+mod tests;
+mod time_window;
 mod watermark;
 
 use std::collections::HashMap;
@@ -30,8 +42,11 @@ use crate::plan::{OptionColumns, Plan, Step};
 use crate::query::Mode;
 use crate::staged::StreamOptions;
 use crate::syntax::{self, ast};
+pub use over::WINDOW_FUNCTIONS;
+use pending::Pending;
 use scope::NamedExpr;
 pub use special::SPECIAL_FORMS;
+use subquery::OuterQuery;
 
 /// A plan and the names of its columns.
 pub struct Relation {
@@ -50,7 +65,7 @@ pub struct Analysis {
     pub column_names: HashMap<ColumnId, String>,
     /// Whether a call was bound to a subject's latest schema, so that the same text may give another plan later.
     pub uses_latest_schema: bool,
-    /// The columns that `window()` made.
+    /// The columns that `window()` and `session_window()` made.
     pub windows: ColumnIds,
     /// The columns that the output's options name, if the stream is not aggregated.
     pub option_columns: OptionColumns,
@@ -67,9 +82,10 @@ pub fn analyze(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&Stream
         mode,
         options,
         functions,
-        text: QueryText { sql, view: None, visible_views: catalog.views.len(), named_queries: Vec::new() },
+        text: QueryText { sql, view: None, visible_views: catalog.views.len(), named_queries: Vec::new(), outer: None },
         size: PlanSize::default(),
         is_conditional: false,
+        pending: Vec::new(),
         fingerprint_text: HashMap::new(),
         definition_hashes: HashMap::new(),
         column_names: HashMap::new(),
@@ -105,6 +121,8 @@ struct Analyzer<'a> {
     size: PlanSize,
     /// Whether the current expression may never be computed, as in a branch of `CASE`.
     is_conditional: bool,
+    /// What each [`Kind::Pending`](crate::expr::Kind::Pending) stands for, and where it is in the text.
+    pending: Vec<(usize, Pending)>,
     fingerprint_text: HashMap<ColumnId, String>,
     definition_hashes: HashMap<ColumnId, u64>,
     column_names: HashMap<ColumnId, String>,
@@ -122,6 +140,8 @@ struct QueryText<'a> {
     visible_views: usize,
     /// The `WITH` queries in scope, each with whether it has been used.
     named_queries: Vec<(Rc<ast::NamedQuery>, bool)>,
+    /// The query around the subquery that is being read.
+    outer: Option<OuterQuery>,
 }
 
 /// The counts that are checked against the limits. A view is expanded at each use, so a short text can make a huge

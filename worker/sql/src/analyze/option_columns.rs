@@ -62,8 +62,16 @@ impl Analyzer<'_> {
         Ok(self.materialize(plan, time))
     }
 
-    /// A column, a path such as `e.at`, or the field of just one struct column.
     fn resolve_option_column(&mut self, at: usize, field: &str, name: &str, columns: &[NamedExpr]) -> PlanResult<Expr> {
+        // An option never means a column of the query around a subquery.
+        let outer = self.text.outer.take();
+        let column = self.find_option_column(at, field, name, columns);
+        self.text.outer = outer;
+        column
+    }
+
+    /// A column, a path such as `e.at`, or the field of just one struct column.
+    fn find_option_column(&mut self, at: usize, field: &str, name: &str, columns: &[NamedExpr]) -> PlanResult<Expr> {
         let mut resolve = |within: Option<&str>| {
             let parts = within.into_iter().chain(name.split('.')).map(str::to_owned).collect();
             self.expression(&ast::Expr { at, kind: ExprKind::Name(parts) }, &mut Scope::new(columns.to_vec()))

@@ -1,16 +1,14 @@
-//! Whole queries: `WITH`, set operations, `ORDER BY`, `LIMIT`, and subqueries in expressions.
+//! Whole queries: `WITH`, set operations, `ORDER BY` and `LIMIT`.
 
 use arrow::compute::SortOptions;
 use lockstep_sql_types::types;
 
-use super::conditional::comparable;
-use super::expression::{bool_literal, common_span, common_type};
+use super::expression::{common_span, common_type};
 use super::scope::{NamedExpr, Scope, same_name};
 use super::select::by_position;
 use super::{Analyzer, Relation};
 use crate::error::{PlanErrorAt, PlanResult};
-use crate::expr::{ColumnId, Expr, Kind, Subquery};
-use crate::operators::comparison::membership;
+use crate::expr::{ColumnId, Expr};
 use crate::plan::{Plan, PlanInput, Step};
 use crate::syntax::ast::{self, Body, ExprKind, JoinKind, SetKind, SetOperator};
 
@@ -104,16 +102,21 @@ impl Analyzer<'_> {
         if let Some(key) = keys.iter().find(|key| !types::is_orderable(&key.value.data_type)) {
             return Err(PlanErrorAt::new(key.at, "[DATATYPE_MISMATCH] maps have no order"));
         }
-        let keys = keys.into_iter().map(|key| (self.materialize(plan, key.value), key.options)).collect();
-        plan.steps.push(Step::Sort(keys));
+        let mut columns = Vec::new();
+        for key in keys {
+            columns.push((self.compute(plan, key.value)?, key.options));
+        }
+        plan.steps.push(Step::Sort(columns));
         Ok(())
     }
 
     pub(super) fn distinct(&mut self, at: usize, what: &str, plan: &mut Plan, columns: &[NamedExpr]) -> PlanResult<()> {
         self.require_state(plan, at, what)?;
         let option_columns = self.resolve_option_columns(at, plan, columns)?;
-        self.group(at, plan, columns.iter().map(|column| column.value.clone()).collect(), Vec::new(), option_columns)
-            .map(drop)
+        let keys = columns.iter().map(|column| column.value.clone()).collect();
+        let (aggregate, _) = self.prepare_aggregate(at, plan, keys, Vec::new(), option_columns)?;
+        plan.steps.push(Step::Aggregate(Box::new(aggregate)));
+        Ok(())
     }
 
     fn set_operation(
@@ -200,58 +203,5 @@ impl Analyzer<'_> {
             }
         }
         Ok(Plan::new(PlanInput::Union(columns.iter().filter_map(|column| column.value.as_column()).collect(), inputs)))
-    }
-
-    fn subquery(&mut self, at: usize, query: &ast::Query) -> PlanResult<Relation> {
-        self.count_relation(at)?;
-
-        let relation = self.query(query).map_err(PlanErrorAt::in_subquery)?;
-        if self.is_streaming(&relation.plan) {
-            return Err(PlanErrorAt::new(at, "a subquery over `source` cannot run on a stream; write it as a join"));
-        }
-        Ok(relation)
-    }
-
-    fn single_column(&mut self, at: usize, query: &ast::Query) -> PlanResult<(Plan, Expr)> {
-        let Relation { plan, columns } = self.subquery(at, query)?;
-        match &columns[..] {
-            [column] => Ok((plan, column.value.clone())),
-            _ => Err(PlanErrorAt::new(at, format!("this subquery must have one column, but has {}", columns.len()))),
-        }
-    }
-
-    fn subquery_expr(&mut self, mut plan: Plan, value: Expr, as_array: bool) -> Expr {
-        let data_type = if as_array { types::array(value.data_type.clone()) } else { value.data_type.clone() };
-        let column = self.materialize(&mut plan, value);
-        Expr::new(Kind::Subquery(Subquery { plan: Box::new(plan), column, as_array }), Vec::new(), data_type)
-    }
-
-    pub(super) fn scalar_subquery(&mut self, at: usize, query: &ast::Query) -> PlanResult<Expr> {
-        let (plan, value) = self.single_column(at, query)?;
-        let span = value.span;
-        Ok(self.subquery_expr(plan, value, false).with_span(span))
-    }
-
-    pub(super) fn exists_subquery(&mut self, at: usize, query: &ast::Query) -> PlanResult<Expr> {
-        let mut plan = self.subquery(at, query)?.plan;
-        plan.steps.push(Step::Limit { skip: 0, count: 1, location: self.location(at) });
-        let found = self.subquery_expr(plan, bool_literal(true), false);
-        self.function(at, "isnotnull", vec![found])
-    }
-
-    /// Spark runs this as a join, so where the standard's answer is unknown, both `IN` and `NOT IN` are false.
-    pub(super) fn in_subquery(
-        &mut self,
-        at: usize,
-        value: Expr,
-        query: &ast::Query,
-        negated: bool,
-    ) -> PlanResult<Expr> {
-        let (plan, member) = self.single_column(at, query)?;
-        let common = comparable(at, &value.data_type, &member)?;
-        let member = self.cast(at, member, &common)?;
-        let members = self.subquery_expr(plan, member, true);
-        let found = self.apply(at, "in", membership(&common), vec![value, members])?;
-        self.function(at, "<=>", vec![found, bool_literal(!negated)])
     }
 }

@@ -5,6 +5,7 @@ use lockstep_sql_types::types;
 
 use super::Analyzer;
 use super::aggregate::PendingAggregate;
+use super::time_window::Session;
 use crate::error::{PlanErrorAt, PlanResult, did_you_mean, with_hint};
 use crate::expr::{ColumnId, Expr};
 use crate::limits::MAX_ALIAS_PARTS;
@@ -56,6 +57,13 @@ pub struct Scope {
     /// Whether `window()` is allowed, and the array of windows and the column for one of them once it is used.
     pub allows_window: bool,
     pub window: Option<(Expr, ColumnId)>,
+    /// The call of `session_window()`, which is allowed where `window()` is.
+    pub session: Option<Session>,
+    /// Whether `OVER` is allowed, and the windows that it can name.
+    pub allows_over: bool,
+    pub named_windows: Vec<ast::NamedWindow>,
+    /// Whether a subquery may become a join.
+    pub allows_joins: bool,
 }
 
 impl Scope {
@@ -64,7 +72,7 @@ impl Scope {
     }
 
     /// The column that a dotted name starts with, and how many of the name's parts that took.
-    fn find(&self, at: usize, parts: &[String]) -> PlanResult<Option<(&NamedExpr, usize)>> {
+    pub fn find(&self, at: usize, parts: &[String]) -> PlanResult<Option<(&NamedExpr, usize)>> {
         let first = &parts[0];
         if let Some(parameter) = self.parameters.iter().rfind(|parameter| same_name(&parameter.name, first)) {
             return Ok(Some((parameter, 1)));
@@ -104,10 +112,10 @@ impl Scope {
             name if same_name(name, "headers") => {
                 Some("`source` has it only with includeHeaders: true, or --include-headers".to_owned())
             }
-            name if same_name(name, "session_window") => Some("Lockstep has no session windows".to_owned()),
+            name if same_name(name, "session_window") => Some("GROUP BY session_window(time, gap) makes it".to_owned()),
             name => hint(name, "columns", candidates.map(|column| &*column.name).collect()),
         };
-        PlanErrorAt::unresolved_column(at, parts.join("."), hint)
+        PlanErrorAt::new(at, with_hint(format!("[UNRESOLVED_COLUMN] there is no column `{}`", parts.join(".")), hint))
     }
 }
 
@@ -126,6 +134,12 @@ pub fn hint(name: &str, plural: &str, candidates: Vec<&str>) -> Option<String> {
 impl Analyzer<'_> {
     pub(super) fn name(&mut self, at: usize, parts: &[String], scope: &Scope) -> PlanResult<Expr> {
         let Some((column, length)) = scope.find(at, parts)? else {
+            if let Some(reference) = self.outer_reference(at, parts)? {
+                return Ok(reference);
+            }
+            if parts.len() == 1 && same_name(&parts[0], "grouping__id") {
+                return self.grouping_call(at, true, Vec::new(), scope);
+            }
             return match BARE_FUNCTIONS.iter().find(|name| parts.len() == 1 && same_name(name, &parts[0])) {
                 Some(function) => self.function(at, function, Vec::new()),
                 None => Err(scope.unknown(at, parts)),
@@ -236,14 +250,27 @@ impl Analyzer<'_> {
     /// An expression as text: as Spark names its column, or in the `stable` form of a fingerprint.
     pub(super) fn print(&self, expr: &ast::Expr, scope: &Scope, stable: bool) -> String {
         let is_qualified = |parts: &[String]| matches!(scope.find(0, parts), Ok(Some((_, 2))));
-        Printer { zone: self.catalog.time_zone, is_qualified: &is_qualified, stable, without_schemas: false }
-            .print(expr)
+        Printer {
+            zone: self.catalog.time_zone,
+            is_qualified: &is_qualified,
+            stable,
+            without_schemas: false,
+            windows: &scope.named_windows,
+        }
+        .print(expr)
     }
 
     /// An expression's text as a column's lineage has it.
     pub(super) fn definition(&self, expr: &ast::Expr, scope: &Scope) -> String {
         let is_qualified = &|parts: &[String]| matches!(scope.find(0, parts), Ok(Some((_, 2))));
-        Printer { zone: self.catalog.time_zone, is_qualified, stable: true, without_schemas: true }.print(expr)
+        Printer {
+            zone: self.catalog.time_zone,
+            is_qualified,
+            stable: true,
+            without_schemas: true,
+            windows: &scope.named_windows,
+        }
+        .print(expr)
     }
 }
 

@@ -7,49 +7,27 @@ use lockstep_sql_types::types;
 use super::aggregate::{ComputedColumns, reuse};
 use super::call::{integer_literal, own_name};
 use super::generator::Generator;
+use super::grouping::{GroupKey, SESSION_IS_A_KEY, aggregate_ids};
+use super::query::SortKey;
 use super::scope::{NamedExpr, Scope, same_name};
 use super::special::CASTS;
+use super::time_window::time_window_name;
 use super::{Analyzer, Relation};
 use crate::error::{PlanErrorAt, PlanResult};
-use crate::expr::{ColumnId, ColumnIds, Expr};
+use crate::expr::{ColumnIds, Expr};
 use crate::lineage;
-use crate::plan::{Plan, Step};
+use crate::plan::Plan;
 use crate::syntax::ast::{self, ExprKind};
 
 /// A column of the `SELECT` list.
-struct SelectItem {
+pub struct SelectItem {
     at: usize,
     name: String,
-    value: Expr,
+    pub value: Expr,
     /// The expression as a fingerprint spells it.
-    fingerprint_text: String,
+    pub fingerprint_text: String,
     /// The hash of the expression's text, for the column's lineage.
     definition_hash: u64,
-}
-
-/// The group keys and aggregates, which are the only columns that the clauses after `GROUP BY` can read.
-struct GroupingScope {
-    keys: ComputedColumns,
-    readable: ColumnIds,
-    /// Spark's error class for reading any other column.
-    error_class: &'static str,
-}
-
-impl GroupingScope {
-    fn rewrite(&self, at: usize, expr: Expr, scope: &Scope) -> PlanResult<Expr> {
-        let expr = reuse(expr, &self.keys);
-        let Some(ungrouped) = expr.columns().difference(&self.readable).next().copied() else { return Ok(expr) };
-        let column = scope.columns.iter().find(|column| column.value.as_column() == Some(ungrouped));
-        let name = column.map_or("window", |column| &column.name);
-        Err(PlanErrorAt::new(
-            at,
-            format!("[{}] `{name}` is neither in GROUP BY nor inside an aggregate", self.error_class),
-        ))
-    }
-}
-
-fn aggregate_ids(scope: &Scope) -> ColumnIds {
-    scope.aggregates.iter().flatten().map(|aggregate| aggregate.id).collect()
 }
 
 /// The column that `GROUP BY 2` or `ORDER BY 2` means, if the expression is such a number.
@@ -71,9 +49,17 @@ pub fn by_position<'a, T>(error_class: &str, expr: &ast::Expr, columns: &'a [T])
 impl Analyzer<'_> {
     pub(super) fn select(&mut self, select: &ast::Select, order_by: &[ast::Ordering]) -> PlanResult<Relation> {
         let (mut plan, mut scope) = self.input(select)?;
+        let renamed_window = self.name_time_window(&select.group_by.keys, &mut scope)?;
+        scope.aggregates = Some(Vec::new());
+        scope.allows_over = true;
         let (mut items, generators) = self.items(select, &mut scope)?;
-        let keys = self.group_keys(select, &items, &mut scope)?;
+        let keys = self.group_keys(&select.group_by, &items, &mut scope)?;
         let having = select.having.as_ref().map(|having| self.having(having, &keys, &mut scope)).transpose()?;
+        let has_groups = !keys.is_empty() || select.group_by.sets.is_some() || having.is_some();
+        let mut qualify = match &select.qualify {
+            Some(parsed) => Some((parsed.at, self.qualify(parsed, &items, has_groups.then_some(&keys), &mut scope)?)),
+            None => None,
+        };
         scope.aliases = items.iter().map(|item| NamedExpr::new(&item.name, item.value.clone())).collect();
         scope.aliases_first = true;
         let mut sort_keys = self.sort_keys(order_by, &mut scope)?;
@@ -81,55 +67,50 @@ impl Analyzer<'_> {
         let mut position = None;
         if let Some((input, element)) = scope.window.take() {
             position = Some(self.new_id());
-            self.generate(&mut plan, Generator { input, element, position, outer: false });
+            self.generate(&mut plan, Generator { input, element, position, outer: false })?;
         }
         let mut grouped = None;
-        if !keys.is_empty() || having.is_some() || !aggregate_ids(&scope).is_empty() {
-            let mut readable = aggregate_ids(&scope);
-            readable.extend(
-                generators.iter().flat_map(|generator| generator.position.into_iter().chain([generator.element])),
-            );
-            let values = keys.iter().map(|(key, _)| key.clone()).collect();
-            let mut option_columns = self.resolve_option_columns(select.at, &mut plan, &scope.columns)?;
-            if !option_columns.dedup_keys.is_empty() {
-                option_columns.window_position = position;
+        if has_groups || !aggregate_ids(&scope).is_empty() {
+            let grouped = grouped.insert(self.group(select, &mut plan, &keys, position, &mut scope)?);
+            for generator in &generators {
+                grouped.readable.extend(generator.position.into_iter().chain([generator.element]));
             }
-            let stored =
-                self.group(select.at, &mut plan, values, scope.aggregates.take().unwrap_or_default(), option_columns)?;
-            for (key, id) in &stored {
-                readable.insert(*id);
-                if let Some((_, fingerprint_text)) = keys.iter().find(|(other, _)| other == key) {
-                    self.fingerprint_text.insert(*id, fingerprint_text.clone());
-                }
+            if let Some((input, window)) = renamed_window {
+                grouped.add_window_alias(input, &window);
             }
-            let error_class = if !keys.is_empty() {
-                "MISSING_AGGREGATION"
-            } else if select.group_by_all {
-                "UNRESOLVED_ALL_IN_GROUP_BY"
-            } else {
-                "MISSING_GROUP_BY"
-            };
-            grouped = Some(GroupingScope { keys: stored, readable, error_class });
+        } else if let Some(session) = &scope.session {
+            return Err(PlanErrorAt::new(session.at, SESSION_IS_A_KEY));
         }
-        let rewrite = |at: usize, expr: Expr| match &grouped {
-            Some(grouped) => grouped.rewrite(at, expr, &scope),
-            None => Ok(expr),
-        };
         if let (Some(condition), Some(parsed)) = (having, &select.having) {
-            plan.steps.extend(rewrite(parsed.at, condition)?.conjuncts().into_iter().map(Step::Filter));
+            let condition = self.after_grouping(parsed.at, condition, grouped.as_ref(), &scope)?;
+            self.filter(parsed.at, &mut plan, condition.conjuncts())?;
         }
         for generator in generators {
-            let input = rewrite(select.at, generator.input)?;
-            self.generate(&mut plan, Generator { input, ..generator });
+            let input = self.after_grouping(select.at, generator.input, grouped.as_ref(), &scope)?;
+            self.generate(&mut plan, Generator { input, ..generator })?;
         }
-        for item in &mut items {
-            item.value = rewrite(item.at, item.value.clone())?;
+        let mut values = Vec::from_iter(items.iter_mut().map(|item| (item.at, &mut item.value)));
+        values.extend(qualify.iter_mut().map(|(at, condition)| (*at, condition)));
+        values.extend(sort_keys.iter_mut().map(|key| (key.at, &mut key.value)));
+        for (at, value) in &mut values {
+            **value = self.after_grouping(*at, value.clone(), grouped.as_ref(), &scope)?;
         }
-        for key in &mut sort_keys {
-            key.value = rewrite(key.at, key.value.clone())?;
+        self.add_windows(&mut plan, values.into_iter().map(|(_, value)| value).collect())?;
+        if let Some((at, condition)) = qualify {
+            self.filter(at, &mut plan, condition.conjuncts())?;
         }
+        self.finish(select, plan, items, sort_keys)
+    }
 
-        let (columns, outputs) = self.project(&mut plan, items);
+    /// The `SELECT` list, `DISTINCT` and `ORDER BY`.
+    fn finish(
+        &mut self,
+        select: &ast::Select,
+        mut plan: Plan,
+        items: Vec<SelectItem>,
+        mut sort_keys: Vec<SortKey>,
+    ) -> PlanResult<Relation> {
+        let (columns, outputs) = self.project(&mut plan, items)?;
         for key in sort_keys.iter_mut() {
             key.value = reuse(key.value.clone(), &outputs);
         }
@@ -145,13 +126,13 @@ impl Analyzer<'_> {
         Ok(Relation { plan, columns })
     }
 
-    /// `FROM` and `WHERE`, and the column `window` if `GROUP BY` makes one.
+    /// `FROM` and `WHERE`.
     fn input(&mut self, select: &ast::Select) -> PlanResult<(Plan, Scope)> {
         let Relation { mut plan, columns } = match &select.from {
             Some(from) => self.relation(from)?,
             None => Relation { plan: Plan::one_row(), columns: Vec::new() },
         };
-        let mut scope = Scope::new(columns);
+        let mut scope = Scope { allows_joins: true, named_windows: select.windows.clone(), ..Scope::new(columns) };
         if let Some(filter) = &select.filter {
             scope.misplaced_aggregate_class = Some("INVALID_WHERE_CONDITION");
             let conditions = self.condition(filter, &mut scope)?.conjuncts();
@@ -159,13 +140,29 @@ impl Analyzer<'_> {
             self.filter(filter.at, &mut plan, conditions)?;
         }
         scope.allows_window = true;
-        if let Some(window) = select.group_by.iter().find(|key| is_window(key)) {
-            let window = self.expression(window, &mut scope)?;
-            scope.columns.retain(|column| !same_name(&column.name, "window"));
-            scope.columns.push(NamedExpr::new("window", window));
-        }
-        scope.aggregates = Some(Vec::new());
         Ok((plan, scope))
+    }
+
+    /// The condition of `QUALIFY`. `keys` are those of `GROUP BY`, if there is one.
+    fn qualify(
+        &mut self,
+        parsed: &ast::Expr,
+        items: &[SelectItem],
+        keys: Option<&[GroupKey]>,
+        scope: &mut Scope,
+    ) -> PlanResult<Expr> {
+        // As in Spark, an alias hides a column of its name only if the SELECT list has an OVER.
+        let selects_over = items.iter().any(|item| self.has_over(&item.value));
+        scope.aliases_first = selects_over;
+        let condition = match keys {
+            Some(keys) if !selects_over => self.having(parsed, keys, scope)?,
+            _ => self.condition(parsed, scope)?,
+        };
+        if !selects_over && !self.has_over(&condition) {
+            let message = "[QUALIFY_REQUIRES_WINDOW_FUNCTION] QUALIFY filters by a call with OVER; use WHERE or HAVING";
+            return Err(PlanErrorAt::new(parsed.at, message));
+        }
+        Ok(condition)
     }
 
     fn items(&mut self, select: &ast::Select, scope: &mut Scope) -> PlanResult<(Vec<SelectItem>, Vec<Generator>)> {
@@ -224,78 +221,24 @@ impl Analyzer<'_> {
             ExprKind::Call(call) if CASTS.contains(&&*call.name) => &call.arguments[0],
             _ => expr,
         };
+        if let Some(name) = time_window_name(expr) {
+            return name.to_owned();
+        }
         match &uncast.kind {
-            _ if is_window(expr) => "window".to_owned(),
             ExprKind::Name(_) => own_name(uncast).unwrap_or_default(),
             _ => self.print(expr, scope, false),
         }
     }
 
-    /// The keys, each with its text in a fingerprint.
-    fn group_keys(
-        &mut self,
-        select: &ast::Select,
-        items: &[SelectItem],
-        scope: &mut Scope,
-    ) -> PlanResult<Vec<(Expr, String)>> {
-        let aggregates = aggregate_ids(scope);
-        let is_plain = |value: &Expr| value.columns().is_disjoint(&aggregates);
-        let as_key = |item: &SelectItem| (item.value.clone(), item.fingerprint_text.clone());
-        if select.group_by_all {
-            return Ok(items.iter().filter(|item| is_plain(&item.value)).map(as_key).collect());
-        }
-        let found = scope.aggregates.take();
-        scope.misplaced_aggregate_class = Some("GROUP_BY_AGGREGATE");
-        let mut keys = Vec::new();
-        for key in &select.group_by {
-            let by_position = by_position("GROUP_BY_POS_OUT_OF_RANGE", key, items)?;
-            let (value, fingerprint_text) = match by_position {
-                Some(item) => as_key(item),
-                None => {
-                    let value = self.expression(key, scope)?;
-                    let selected = items.iter().find(|item| item.value == value && !is_window(key));
-                    selected.map_or_else(|| (value.clone(), self.print(key, scope, true)), as_key)
-                }
-            };
-            if !is_plain(&value) {
-                let class = if by_position.is_some() { "GROUP_BY_POS_AGGREGATE" } else { "GROUP_BY_AGGREGATE" };
-                return Err(PlanErrorAt::new(key.at, format!("[{class}] rows cannot be grouped by an aggregate")));
-            }
-            keys.push((value, fingerprint_text));
-        }
-        scope.aggregates = found;
-        scope.misplaced_aggregate_class = None;
-        Ok(keys)
-    }
-
-    /// A name that is both a column and an alias means the column only where that reading is a valid one.
-    fn having(&mut self, having: &ast::Expr, keys: &[(Expr, String)], scope: &mut Scope) -> PlanResult<Expr> {
-        let grouped: ColumnIds = keys.iter().flat_map(|(key, _)| key.columns()).collect();
-        let is_grouped = |column: &NamedExpr| column.value.as_column().is_some_and(|id| grouped.contains(&id));
-        let aliases = scope.aliases.clone();
-        let columns = &scope.columns;
-        scope
-            .aliases
-            .retain(|alias| !columns.iter().any(|column| same_name(&column.name, &alias.name) && is_grouped(column)));
-        scope.aliases_first = true;
-        let placeholders: ComputedColumns = keys.iter().map(|(key, _)| (key.clone(), ColumnId::Origin)).collect();
-        match self.condition(having, scope) {
-            Ok(condition) if reuse(condition.clone(), &placeholders).columns().is_disjoint(&grouped) => Ok(condition),
-            result if aliases.len() == scope.aliases.len() => result,
-            _ => {
-                scope.aliases = aliases;
-                self.condition(having, scope)
-            }
-        }
-    }
-
     /// Computes the items, and returns their columns and where each value is.
-    fn project(&mut self, plan: &mut Plan, items: Vec<SelectItem>) -> (Vec<NamedExpr>, ComputedColumns) {
+    fn project(&mut self, plan: &mut Plan, items: Vec<SelectItem>) -> PlanResult<(Vec<NamedExpr>, ComputedColumns)> {
         let mut columns = Vec::new();
         let mut outputs = ComputedColumns::new();
         for SelectItem { name, value, fingerprint_text, definition_hash, .. } in items {
-            let id = self.materialize(plan, value.clone());
-            if value.as_column().is_none() {
+            let joined = self.join_subqueries(plan, value.clone())?;
+            let is_computed = joined.as_column().is_none();
+            let id = self.materialize(plan, joined);
+            if is_computed {
                 self.fingerprint_text.insert(id, fingerprint_text);
                 self.definition_hashes.insert(id, definition_hash);
                 self.column_names.insert(id, name.clone());
@@ -304,7 +247,7 @@ impl Analyzer<'_> {
             outputs.push((value, id));
         }
         self.name_columns(&columns);
-        (columns, outputs)
+        Ok((columns, outputs))
     }
 }
 
@@ -312,8 +255,4 @@ impl Analyzer<'_> {
 fn with_aliases(text: &str, aliases: &HashMap<String, u64>) -> u64 {
     let paths = text.split(|c: char| !c.is_alphanumeric() && c != '_' && c != '.');
     lineage::hash(text, paths.filter_map(|path| aliases.get(path.split('.').next()?).copied()))
-}
-
-fn is_window(expr: &ast::Expr) -> bool {
-    expr.as_call().is_some_and(|call| call.name == "window")
 }

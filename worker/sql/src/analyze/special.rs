@@ -2,14 +2,13 @@
 
 use lockstep_sql_types::schema;
 
-use super::Analyzer;
 use super::call::is_only_in_spark;
 use super::expression::text;
-use super::lambda::element_type;
 use super::scope::Scope;
+use super::{Analyzer, WINDOW_FUNCTIONS};
 use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{Expr, type_name};
-use crate::operators::{access, window};
+use crate::operators::access;
 use crate::syntax::ast::{self, ExprKind};
 
 /// A function that the planner carries out itself.
@@ -22,7 +21,7 @@ pub struct SpecialForm {
     count: (usize, usize),
 }
 
-const fn form(
+pub const fn form(
     names: &'static [&'static str],
     parameters: &'static str,
     count: (usize, usize),
@@ -31,7 +30,7 @@ const fn form(
     SpecialForm { names, parameters, summary, count }
 }
 
-const MANY: usize = usize::MAX;
+pub const MANY: usize = usize::MAX;
 
 pub const CASTS: &[&str] = &[
     "bigint",
@@ -63,6 +62,8 @@ pub const SPECIAL_FORMS: &[SpecialForm] = &[
     ),
     form(&["filter"], "array, (x[, index]) -> condition", (2, 2), "The elements that pass."),
     form(&["forall"], "array, x -> condition", (2, 2), "Whether every element passes."),
+    form(&["grouping"], "key", (1, 1), "1 if the row's grouping set leaves the key out, else 0."),
+    form(&["grouping_id"], "[key, ...]", (0, MANY), "The `grouping` of every key as bits, the first key's highest."),
     form(&["if"], "condition, then, else", (3, 3), "Chooses one of two values."),
     form(&["inline", "inline_outer"], "array", (1, 1), "A row for each struct, with a column for each field."),
     form(&["map_filter"], "map, (key, value) -> condition", (2, 2), "The entries that pass."),
@@ -71,6 +72,12 @@ pub const SPECIAL_FORMS: &[SpecialForm] = &[
     form(&["nvl", "ifnull"], "a, b", (2, 2), "`b` if `a` is null, else `a`."),
     form(&["nvl2"], "a, b, c", (3, 3), "`c` if `a` is null, else `b`."),
     form(&["posexplode", "posexplode_outer"], "array | map", (1, 1), "As `explode`, with the position first."),
+    form(
+        &["session_window"],
+        "time, gap",
+        (2, 2),
+        "In `GROUP BY`, the session of a row. It ends once the group's other keys have had no row for `gap`.",
+    ),
     form(&["struct"], "expr [AS name], ...", (0, MANY), "A struct of the arguments."),
     form(&["transform"], "array, (x[, index]) -> value", (2, 2), "Changes each element."),
     form(&["transform_keys"], "map, (key, value) -> key", (2, 2), "Changes each key."),
@@ -81,9 +88,9 @@ pub const SPECIAL_FORMS: &[SpecialForm] = &[
     form(CASTS, "expr", (1, 1), "A `CAST` to the type of that name."),
 ];
 
-/// Checks the number of arguments, if this is a special form.
+/// Checks the number of arguments, if this is a special form or a window function.
 pub fn check_count(at: usize, call: &ast::Call) -> PlanResult<()> {
-    match SPECIAL_FORMS.iter().find(|form| form.names.contains(&&*call.name)) {
+    match SPECIAL_FORMS.iter().chain(WINDOW_FUNCTIONS).find(|form| form.names.contains(&&*call.name)) {
         Some(form) if !(form.count.0..=form.count.1).contains(&call.arguments.len()) => {
             Err(PlanErrorAt::new(at, format!("[WRONG_NUM_ARGS] write {}({})", call.name, form.parameters)))
         }
@@ -111,6 +118,11 @@ impl Analyzer<'_> {
                 text(&type_name(&value.data_type, value.span))
             }
             ("window", _) => self.window(at, arguments, scope)?,
+            ("session_window", _) => self.session_window(at, arguments, scope)?,
+            ("grouping" | "grouping_id", _) => {
+                let keys = self.operands(arguments, scope)?.into_iter().map(|(_, key)| key).collect();
+                self.grouping_call(at, name == "grouping_id", keys, scope)?
+            }
             (_, [value]) if CASTS.contains(&name) => {
                 let value = self.expression(value, scope)?;
                 self.cast(at, value, &schema::parse_type(name).map_err(|message| PlanErrorAt::new(at, message))?)?
@@ -129,24 +141,5 @@ impl Analyzer<'_> {
             }
             _ => return self.conditional(at, call, scope),
         }))
-    }
-
-    fn window(&mut self, at: usize, arguments: &[ast::Expr], scope: &mut Scope) -> PlanResult<Expr> {
-        if !scope.allows_window || !scope.parameters.is_empty() {
-            return Err(PlanErrorAt::new(at, "window() can stand only in SELECT and GROUP BY"));
-        }
-        let aggregates = scope.aggregates.take();
-        let operands = self.operands(arguments, scope);
-        scope.aggregates = aggregates;
-        let operands = operands?;
-        let bound = window::bind(&self.binder_call("window", &operands))
-            .map_err(|error| PlanErrorAt::from_kernel(at, error))?;
-        let windows = self.apply(at, "window", bound, operands.into_iter().map(|(_, value)| value).collect())?;
-        let (known, id) = scope.window.get_or_insert_with(|| (windows.clone(), self.new_id()));
-        if *known != windows {
-            return Err(PlanErrorAt::new(at, "a SELECT can have only one window()"));
-        }
-        self.windows.insert(*id);
-        Ok(Expr::column(*id, element_type(at, "window", &windows)?))
     }
 }

@@ -13,6 +13,7 @@ use super::frame::{Frame, concat_arrays, slice};
 use super::{Executor, RunResult, with_stack};
 use crate::error::RunError;
 use crate::expr::{Call, Expr, Kind, Subquery};
+use crate::operators::TOO_MANY_ROWS;
 
 pub type Failures = Vec<RowFailure>;
 
@@ -42,8 +43,8 @@ impl Executor<'_> {
                 self.higher_order(*function, expr, frame, failures).map(Column::varying)
             }
             (Kind::Subquery(subquery), _) => self.subquery(subquery),
-            (Kind::Let(_) | Kind::Lambda(_), _) => {
-                Err(RunError::Failed("the plan has a lambda out of place".to_owned()))
+            (Kind::Let(_) | Kind::Lambda(_) | Kind::Pending(_), _) => {
+                Err(RunError::Failed("the plan has an expression out of place".to_owned()))
             }
         }
     }
@@ -157,11 +158,7 @@ impl Executor<'_> {
             rows if subquery.as_array => types::list_array(OffsetBuffer::from_lengths([rows]), values, None)?,
             0 => new_null_array(values.data_type(), 1),
             1 => values,
-            _ => {
-                let message =
-                    "[SCALAR_SUBQUERY_TOO_MANY_ROWS] a subquery that is used as a value returned several rows";
-                return Err(RunError::Failed(message.to_owned()));
-            }
+            _ => return Err(RunError::Failed(TOO_MANY_ROWS.to_owned())),
         }))
     }
 }

@@ -96,7 +96,7 @@ impl Executor<'_> {
         ))
     }
 
-    fn reduce_groups(
+    pub(super) fn reduce_groups(
         &self,
         call: &AggregateCall,
         frame: &Frame,

@@ -13,6 +13,7 @@ mod lambda;
 mod lookup;
 mod slices;
 mod static_results;
+mod window;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -21,7 +22,7 @@ use std::sync::Arc;
 use arrow::array::{Array, AsArray, BooleanArray, Int32Array, RecordBatch, UInt32Array};
 use arrow::compute::{SortOptions, take};
 use arrow::datatypes::TimestampMicrosecondType;
-use arrow::row::{RowConverter, SortField};
+use arrow::row::{RowConverter, Rows, SortField};
 use chrono_tz::Tz;
 use lockstep_sql_types::{Column, RowFailure, cast, order, text};
 
@@ -200,7 +201,7 @@ impl<'a> Executor<'a> {
             Step::Join(join) => self.join(join, &frame),
             Step::Aggregate(aggregate) => self.aggregate(aggregate, frame),
             Step::Sort(keys) => sort(&frame, keys),
-            Step::Window(_) => Err(RunError::Failed("OVER cannot be run".to_owned())),
+            Step::Window(window) => self.window(window, &frame),
             Step::Watermark(_) => Ok(frame),
             Step::Limit { skip, count, .. } => frame.slice(*skip, *count),
             Step::Project(ids) => Ok(frame.only(ids)),
@@ -366,6 +367,17 @@ pub fn with_stack<T>(work: impl FnOnce() -> T) -> T {
 
 /// A stable sort, so rows that tie stay in the order of their records.
 fn sort(frame: &Frame, keys: &[(ColumnId, SortOptions)]) -> RunResult<Frame> {
+    let Some(rows) = sort_keys(frame, keys)? else { return Ok(frame.clone()) };
+    let mut indices: Vec<u32> = (0..frame.rows as u32).collect();
+    indices.sort_by_key(|&row| rows.row(row as usize));
+    frame.take(&indices.into())
+}
+
+/// Each row's keys as bytes that compare in the order asked for. `None` if there are no keys.
+fn sort_keys(frame: &Frame, keys: &[(ColumnId, SortOptions)]) -> RunResult<Option<Rows>> {
+    if keys.is_empty() {
+        return Ok(None);
+    }
     let mut fields = Vec::new();
     let mut arrays = Vec::new();
     for (id, options) in keys {
@@ -373,8 +385,5 @@ fn sort(frame: &Frame, keys: &[(ColumnId, SortOptions)]) -> RunResult<Frame> {
         fields.push(SortField::new_with_options(array.data_type().clone(), *options));
         arrays.push(array);
     }
-    let rows = RowConverter::new(fields)?.convert_columns(&arrays)?;
-    let mut indices: Vec<u32> = (0..frame.rows as u32).collect();
-    indices.sort_by_key(|&row| rows.row(row as usize));
-    frame.take(&indices.into())
+    Ok(Some(RowConverter::new(fields)?.convert_columns(&arrays)?))
 }

@@ -10,6 +10,9 @@ pub mod window;
 
 use lockstep_sql_types::{Bound, Call, Function, KernelError, Nullable, Optional, Str, types};
 
+pub const TOO_MANY_ROWS: &str =
+    "[SCALAR_SUBQUERY_TOO_MANY_ROWS] a subquery that is used as a value returned several rows";
+
 /// The operators, under the names that the parser gives them, and the functions that stand for them.
 pub fn all() -> Vec<Function> {
     let mut functions = arithmetic::functions();
@@ -21,6 +24,12 @@ pub fn all() -> Vec<Function> {
             "named_struct(name, value, ...)",
             "A struct with these fields.",
             access::named_struct,
+        ),
+        Function::new(
+            "window_time",
+            "window_time(window)",
+            "The last instant of a window or a session: a microsecond before its end.",
+            window::time,
         ),
         Function::new("raise_error", "raise_error(message)", "Fails the row.", raise_error),
         Function::new(
@@ -55,6 +64,11 @@ fn assert_true(call: &Call) -> Result<Bound, KernelError> {
         _ => Err(raised(message.flatten().unwrap_or("the condition of assert_true is not true"))),
     });
     bound.map(void)
+}
+
+/// Takes the number of a scalar subquery's rows. True unless there are several, which fails the row.
+pub fn at_most_one_row(call: &Call) -> Result<Bound, KernelError> {
+    call.rows::<(i64,), bool>(|(rows,)| if rows > 1 { Err(TOO_MANY_ROWS.to_owned()) } else { Ok(Some(true)) })
 }
 
 /// The error for operands that an operator does not take.

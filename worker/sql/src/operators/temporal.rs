@@ -14,7 +14,7 @@ use super::arithmetic::{Operator, divide_by_zero, interval_divided_by_zero};
 use super::decimals::divide_half_up;
 use super::mismatch;
 
-fn checked<T>(result: Option<T>) -> RowResult<T> {
+pub(super) fn checked<T>(result: Option<T>) -> RowResult<T> {
     result.map(Some).ok_or_else(|| "[DATETIME_OVERFLOW] the time or interval is out of range".to_owned())
 }
 
@@ -102,13 +102,13 @@ fn as_string(bound: Bound) -> Bound {
     })
 }
 
-fn add_months(local: i64, months: i32) -> Option<i64> {
+pub(super) fn add_months(local: i64, months: i32) -> Option<i64> {
     let day = time::day_of(local);
     local.checked_add(MICROS_PER_DAY.checked_mul(i64::from(time::add_months(day, months)?) - i64::from(day))?)
 }
 
 /// Changes what the wall clock shows. Where the new time happens twice, the offset stays if it can.
-fn adjust_local_time(zone: Zone, instant: i64, change: impl Fn(i64) -> Option<i64>) -> Option<i64> {
+pub(super) fn adjust_local_time(zone: Zone, instant: i64, change: impl Fn(i64) -> Option<i64>) -> Option<i64> {
     let before = zone.to_local(instant);
     let after = change(before)?;
     let same_offset = instant.checked_add(after.checked_sub(before)?)?;

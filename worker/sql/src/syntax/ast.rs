@@ -47,9 +47,63 @@ pub struct Select {
     pub items: Vec<Expr>,
     pub from: Option<Relation>,
     pub filter: Option<Expr>,
-    pub group_by: Vec<Expr>,
-    pub group_by_all: bool,
+    pub group_by: GroupBy,
     pub having: Option<Expr>,
+    pub windows: Vec<NamedWindow>,
+    pub qualify: Option<Expr>,
+}
+
+#[derive(Default)]
+pub struct GroupBy {
+    /// Every expression in the clause, as often as it is written.
+    pub keys: Vec<Expr>,
+    /// The sets that `ROLLUP`, `CUBE` and `GROUPING SETS` stand for, as indexes into `keys`.
+    pub sets: Option<Vec<Vec<usize>>>,
+    pub all: bool,
+}
+
+/// An entry of the `WINDOW` clause.
+#[derive(Clone)]
+pub struct NamedWindow {
+    pub name: String,
+    pub spec: Rc<WindowSpec>,
+}
+
+pub enum Over {
+    Named(String),
+    Spec(Rc<WindowSpec>),
+}
+
+pub struct WindowSpec {
+    pub partition_by: Vec<Expr>,
+    pub order_by: Vec<Ordering>,
+    pub frame: Option<Frame>,
+}
+
+pub struct Frame {
+    pub at: usize,
+    /// `RANGE`, and not `ROWS`.
+    pub is_range: bool,
+    pub start: FrameBound,
+    pub end: FrameBound,
+}
+
+pub enum FrameBound {
+    UnboundedPreceding,
+    Preceding(Expr),
+    CurrentRow,
+    Following(Expr),
+    UnboundedFollowing,
+}
+
+impl Over {
+    /// The window that it means, or `None` if it names one that is not defined.
+    pub fn spec<'a>(&'a self, named: &'a [NamedWindow]) -> Option<&'a Rc<WindowSpec>> {
+        match self {
+            Self::Named(name) => Some(&named.iter().find(|window| window.name.eq_ignore_ascii_case(name))?.spec),
+            Self::Spec(spec) => Some(spec),
+        }
+    }
 }
 
 pub struct Ordering {
@@ -157,12 +211,18 @@ pub struct Call {
     pub distinct: bool,
     pub ignore_nulls: bool,
     pub filter: Option<Box<Expr>>,
+    pub over: Option<Over>,
+}
+
+impl Call {
+    pub fn new(name: String, arguments: Vec<Expr>) -> Self {
+        Self { name, arguments, distinct: false, ignore_nulls: false, filter: None, over: None }
+    }
 }
 
 impl Expr {
     pub fn call(at: usize, name: &str, arguments: Vec<Expr>) -> Self {
-        let call = Call { name: name.to_owned(), arguments, distinct: false, ignore_nulls: false, filter: None };
-        Self { at, kind: ExprKind::Call(call) }
+        Self { at, kind: ExprKind::Call(Call::new(name.to_owned(), arguments)) }
     }
 
     /// `NOT`, which a subquery's `IN` takes into itself because the two treat nulls differently.

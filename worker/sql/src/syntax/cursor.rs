@@ -44,6 +44,10 @@ impl<'a> Parser<'a> {
         }
     }
 
+    pub fn is_end(&self, ahead: usize) -> bool {
+        *self.peek(ahead) == Token::End
+    }
+
     pub fn is_any(&self, ahead: usize, choices: &[&str]) -> bool {
         choices.iter().any(|choice| self.is(ahead, choice))
     }

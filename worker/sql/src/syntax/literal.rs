@@ -188,3 +188,30 @@ fn sum_of_units(text: &str) -> Option<(i64, IntervalSpan)> {
 pub fn duration_micros(text: &str) -> Option<i64> {
     sum_of_units(text).filter(|(_, span)| !span.start.counts_months()).map(|(micros, _)| micros)
 }
+
+/// A length of time whose months and days follow the calendar.
+#[derive(Clone, Copy, Default)]
+pub struct CalendarInterval {
+    pub months: i32,
+    pub days: i64,
+    pub micros: i64,
+}
+
+impl CalendarInterval {
+    /// Reads `1 month 2 days 3 seconds`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut words = text.split_whitespace().peekable();
+        words.next_if(|word| word.eq_ignore_ascii_case("interval"));
+        words.peek()?;
+        let mut total = Self::default();
+        while let Some(amount) = words.next() {
+            let (length, span) = sum_of_units(&format!("{amount} {}", words.next()?))?;
+            match span.start {
+                Unit::Year | Unit::Month => total.months = total.months.checked_add(length.try_into().ok()?)?,
+                Unit::Day => total.days = total.days.checked_add(length / Unit::Day.length())?,
+                _ => total.micros = total.micros.checked_add(length)?,
+            }
+        }
+        Some(total)
+    }
+}

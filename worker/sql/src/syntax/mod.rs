@@ -6,18 +6,20 @@
 pub mod ast;
 mod cursor;
 mod expression;
+mod group_by;
 mod lexer;
 mod literal;
 mod primary;
 pub mod print;
 mod query;
 mod relation;
+mod window;
 
 use chrono_tz::Tz;
 
 use crate::error::{PlanErrorAt, PlanResult};
 use crate::limits::MAX_QUERY_BYTES;
-pub use literal::duration_micros;
+pub use literal::{CalendarInterval, duration_micros};
 
 /// Parses one query. `zone` is where a timestamp literal without a zone is.
 pub fn parse(sql: &str, zone: Tz) -> PlanResult<ast::Query> {

@@ -108,7 +108,7 @@ impl Parser<'_> {
                 parser.cast_to(at, value, name == "try_cast")
             });
         }
-        let mut call = Call { name, arguments: Vec::new(), distinct: false, ignore_nulls: false, filter: None };
+        let mut call = Call::new(name, Vec::new());
         self.parenthesised(|parser| parser.arguments(&mut call))?;
         self.refuse(&["WITHIN GROUP"])?;
         if self.eat("FILTER ( WHERE") {
@@ -116,10 +116,7 @@ impl Parser<'_> {
             self.expect(")")?;
         }
         call.ignore_nulls |= self.eat_any(&["IGNORE NULLS", "RESPECT NULLS"]) == Some("IGNORE NULLS");
-        if self.is(0, "OVER") && !self.is_any(1, &[",", "FROM"]) {
-            let message = "OVER is not supported, since on a stream its result would depend on where batches are cut; GROUP BY with max_by finds the latest row of a key";
-            return Err(PlanErrorAt::new(self.at(), message));
-        }
+        call.over = self.over()?;
         Ok(Expr { at, kind: ExprKind::Call(call) })
     }
 

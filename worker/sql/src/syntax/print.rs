@@ -5,7 +5,7 @@ use arrow::datatypes::{DataType, DurationMicrosecondType, IntervalYearMonthType}
 use chrono_tz::Tz;
 use lockstep_sql_types::{interval, text, types};
 
-use super::ast::{Call, Expr, ExprKind, Literal};
+use super::ast::{Call, Expr, ExprKind, FrameBound, Literal, NamedWindow, Ordering, WindowSpec};
 
 const INFIX: &[&str] = &["+", "-", "*", "/", "%", "div", "&", "|", "^", "=", "<=>", "<", "<=", ">", ">=", "and", "or"];
 const BY_NAME: &[&str] = &["from_json", "from_avro", "from_protobuf"];
@@ -18,6 +18,8 @@ pub struct Printer<'a> {
     pub stable: bool,
     /// Whether to leave out the schemas of decoders that find fields by name, so that one may gain a field.
     pub without_schemas: bool,
+    /// The windows that `OVER` can name. They are written out.
+    pub windows: &'a [NamedWindow],
 }
 
 impl Printer<'_> {
@@ -108,9 +110,48 @@ impl Printer<'_> {
             ("if", _) => format!("(IF({}))", arguments.join(", ")),
             _ => format!("{name}({}{})", if call.distinct { "DISTINCT " } else { "" }, arguments.join(", ")),
         };
-        match &call.filter {
+        let text = match &call.filter {
             Some(filter) => format!("{text} FILTER (WHERE {})", self.print(filter)),
             None => text,
+        };
+        match call.over.as_ref().and_then(|over| over.spec(self.windows)) {
+            Some(spec) if call.ignore_nulls => format!("{text} IGNORE NULLS OVER ({})", self.window(spec)),
+            Some(spec) => format!("{text} OVER ({})", self.window(spec)),
+            None => text,
+        }
+    }
+
+    fn window(&self, spec: &WindowSpec) -> String {
+        // A named window that uses itself would be written out for ever.
+        let printer = Printer { windows: &[], ..*self };
+        let mut parts = Vec::new();
+        if !spec.partition_by.is_empty() {
+            let keys: Vec<_> = spec.partition_by.iter().map(|key| printer.print(key)).collect();
+            parts.push(format!("PARTITION BY {}", keys.join(", ")));
+        }
+        if !spec.order_by.is_empty() {
+            let keys: Vec<_> = spec.order_by.iter().map(|key| printer.ordering(key)).collect();
+            parts.push(format!("ORDER BY {}", keys.join(", ")));
+        }
+        if let Some(frame) = &spec.frame {
+            let unit = if frame.is_range { "RANGE" } else { "ROWS" };
+            parts.push(format!("{unit} BETWEEN {} AND {}", printer.bound(&frame.start), printer.bound(&frame.end)));
+        }
+        parts.join(" ")
+    }
+
+    fn ordering(&self, key: &Ordering) -> String {
+        let direction = if key.descending { "DESC" } else { "ASC" };
+        format!("{} {direction} NULLS {}", self.print(&key.value), if key.nulls_first { "FIRST" } else { "LAST" })
+    }
+
+    fn bound(&self, bound: &FrameBound) -> String {
+        match bound {
+            FrameBound::UnboundedPreceding => "UNBOUNDED PRECEDING".to_owned(),
+            FrameBound::Preceding(offset) => format!("{} PRECEDING", self.print(offset)),
+            FrameBound::CurrentRow => "CURRENT ROW".to_owned(),
+            FrameBound::Following(offset) => format!("{} FOLLOWING", self.print(offset)),
+            FrameBound::UnboundedFollowing => "UNBOUNDED FOLLOWING".to_owned(),
         }
     }
 }

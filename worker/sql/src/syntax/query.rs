@@ -14,7 +14,7 @@ const STATEMENTS: &[&str] = &[
 ];
 
 /// Words that start a clause, and so are not an alias unless `AS` comes first.
-const CLAUSES: &[&str] = &[
+pub const CLAUSES: &[&str] = &[
     "FROM",
     "WHERE",
     "GROUP",
@@ -97,9 +97,12 @@ impl Parser<'_> {
             let with = parser
                 .after("WITH", |parser| parser.list(|parser| parser.named_query().map(Rc::new)))?
                 .unwrap_or_default();
-            let body = parser.set_operations(false)?;
+            let mut body = parser.set_operations(false)?;
             let order_by = parser.after("ORDER BY", |parser| parser.list(Self::ordering))?.unwrap_or_default();
-            parser.refuse(&["SORT BY", "CLUSTER BY", "DISTRIBUTE BY", "WINDOW", "QUALIFY"])?;
+            parser.refuse(&["SORT BY", "CLUSTER BY", "DISTRIBUTE BY"])?;
+            if let Body::Select(select) = &mut body {
+                parser.window_clause(&mut select.windows)?;
+            }
             parser.eat("LIMIT ALL");
             let limit = parser.after("LIMIT", Self::expression)?;
             Ok(Query { with, body, order_by, limit, offset: parser.after("OFFSET", Self::expression)? })
@@ -151,12 +154,12 @@ impl Parser<'_> {
         let items = self.list(Self::item)?;
         let from = self.after("FROM", Self::relations)?;
         let filter = self.after("WHERE", Self::expression)?;
-        let group_by_all = self.eat("GROUP BY ALL");
-        self.refuse(&["GROUP BY ROLLUP (", "GROUP BY CUBE (", "GROUP BY GROUPING SETS"])?;
-        let group_by = self.after("GROUP BY", |parser| parser.list(Self::expression))?.unwrap_or_default();
-        self.refuse(&["WITH ROLLUP", "WITH CUBE", "GROUPING SETS"])?;
+        let group_by = self.after("GROUP BY", Self::group_by)?.unwrap_or_default();
         let having = self.after("HAVING", Self::expression)?;
-        Ok(Body::Select(Box::new(Select { at, distinct, items, from, filter, group_by, group_by_all, having })))
+        let mut windows = Vec::new();
+        self.window_clause(&mut windows)?;
+        let qualify = self.after("QUALIFY", Self::expression)?;
+        Ok(Body::Select(Box::new(Select { at, distinct, items, from, filter, group_by, having, windows, qualify })))
     }
 
     /// An expression with an optional alias.
@@ -177,7 +180,7 @@ impl Parser<'_> {
         self.is_name(0) && !self.is_any(0, CLAUSES)
     }
 
-    fn ordering(&mut self) -> PlanResult<Ordering> {
+    pub fn ordering(&mut self) -> PlanResult<Ordering> {
         let value = self.expression()?;
         let descending = self.eat_any(&["ASC", "DESC"]) == Some("DESC");
         let nulls_first =

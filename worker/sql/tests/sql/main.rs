@@ -13,3 +13,4 @@ mod staged;
 mod stored;
 mod stream;
 mod tables;
+mod windows;

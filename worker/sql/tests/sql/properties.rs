@@ -28,7 +28,8 @@ async fn assert_no_crash(sql: &str) {
 
 const WORDS: &str = "SELECT FROM WHERE GROUP BY ORDER HAVING LIMIT UNION ALL JOIN ON USING AS CASE WHEN THEN END IN NOT \
     LATERAL VIEW VALUES INTERVAL DAY TO CAST INT struct explode count window trim lines s offset 1 1.5 1e999 -1 'a' '\\ \
-    é ` NULL ( ( ) ) , , . * [ ] -> :: < >> + - /* --";
+    é ` NULL ( ( ) ) , , . * [ ] -> :: < >> + - /* -- OVER PARTITION ROWS RANGE BETWEEN AND UNBOUNDED PRECEDING \
+    FOLLOWING CURRENT ROW WINDOW QUALIFY ROLLUP CUBE GROUPING SETS WITH EXISTS rank lag grouping session_window";
 
 const VALUES: &[&str] = &[
     "s",
@@ -72,6 +73,17 @@ const FORMS: &[&str] = &[
     "($ AND $)",
     "($ IN ($, $))",
     "($ IN (SELECT $ FROM lines))",
+    "($ NOT IN (SELECT $ FROM VALUES 1, NULL t(n) WHERE n <= offset))",
+    "(($, $) IN (SELECT n, $ FROM VALUES 1, NULL t(n)))",
+    "EXISTS (SELECT 1 FROM VALUES 1, 2 t(n) WHERE n = $)",
+    "(SELECT $ FROM VALUES 1, 2 t(n) WHERE n = $ ORDER BY n LIMIT 1)",
+    "(SELECT count(*) FROM VALUES 1, 2 t(n) WHERE n < offset HAVING $ IS NULL)",
+    "lag($, 1, $) IGNORE NULLS OVER (ORDER BY $)",
+    "sum($) OVER (PARTITION BY $ ORDER BY offset ROWS BETWEEN 1 PRECEDING AND 2 FOLLOWING)",
+    "max($) OVER (ORDER BY $ DESC RANGE BETWEEN $ PRECEDING AND CURRENT ROW)",
+    "collect_list($) FILTER (WHERE s > '') OVER (ORDER BY $)",
+    "nth_value($, $) OVER (ORDER BY offset)",
+    "window_time($)",
     "($ BETWEEN $ AND $)",
     "($ IS NULL)",
     "$[$]",
@@ -105,6 +117,13 @@ const QUERIES: &[&str] = &[
     "SELECT posexplode_outer($) FROM lines",
     "SELECT $ FROM lines UNION SELECT $ FROM lines",
     "SELECT * FROM (SELECT $ AS a FROM lines) FULL JOIN (SELECT $ AS a FROM lines) USING (a)",
+    "SELECT $ AS a, $ AS b, grouping_id(), count(*) FROM lines GROUP BY GROUPING SETS (ROLLUP (a, b), (b), ())",
+    "SELECT s, grouping(s), max($) FROM lines GROUP BY s, $ WITH CUBE",
+    "SELECT session_window, count($) FROM lines GROUP BY $, session_window(timestamp, '1 second')",
+    "SELECT count(*) FROM lines GROUP BY session_window($, $)",
+    "SELECT $ AS a, rank() OVER w FROM lines WINDOW w AS (PARTITION BY $ ORDER BY s) QUALIFY a IS NOT NULL",
+    "SELECT s FROM lines WHERE $ = $",
+    "SELECT s FROM lines WHERE $",
 ];
 
 fn fill(forms: &'static [&'static str], part: BoxedStrategy<String>) -> impl Strategy<Value = String> {
@@ -119,6 +138,9 @@ fn queries() -> impl Strategy<Value = String> {
 const STREAMS: &[&str] = &[
     "SELECT offset, 12 DIV CAST(part AS INT) AS n FROM lines LATERAL VIEW OUTER explode(split(s, ' ')) AS part",
     "SELECT s, name FROM lines LEFT JOIN VALUES (1, 'a'), (1, 'b'), (2, 'c') t(n, name) ON CAST(s AS INT) = n",
+    "SELECT s, (SELECT m FROM VALUES (1, 'a'), (1, 'b'), (2, 'c') t(n, m) WHERE n = CAST(s AS INT)) AS m FROM lines",
+    "SELECT s FROM lines WHERE NOT EXISTS (SELECT 1 FROM VALUES ('1', 3), ('2', 9) t(name, n) WHERE name = s AND n > offset)",
+    "SELECT k, grouping_id() AS level, count(*) AS n FROM lines GROUP BY ROLLUP (k)",
     "SELECT s FROM lines WHERE k = 'k0' UNION ALL SELECT CAST(CAST(s AS INT) AS STRING) FROM lines",
     "SELECT k, count(*) AS n, sum(CAST(p AS INT)) AS total, min(p) AS low, max(p) AS high FROM lines LATERAL VIEW explode(split(s, ' ')) AS p GROUP BY k",
     "SELECT window.end, count_if(CAST(s AS INT) > 1) AS n FROM lines GROUP BY window(timestamp, '6 seconds', '4 seconds')",
@@ -149,7 +171,8 @@ fn merge(rows: &[String], roles: &[ColumnRole]) -> Vec<String> {
                 _ if stored.is_null() => new,
                 ColumnRole::Count | ColumnRole::Sum => (stored.as_i64().unwrap() + new.as_i64().unwrap()).into(),
                 ColumnRole::Min => stored.as_str().min(new.as_str()).into(),
-                ColumnRole::Key | ColumnRole::Max => stored.as_str().max(new.as_str()).into(),
+                ColumnRole::Key => new,
+                ColumnRole::Max => stored.as_str().max(new.as_str()).into(),
             };
         }
     }

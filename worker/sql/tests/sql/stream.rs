@@ -225,7 +225,7 @@ async fn what_would_depend_on_the_cuts_is_refused_with_the_reason() {
         ("SELECT s FROM lines ORDER BY s", "ORDER BY cannot run on a stream"),
         ("SELECT * FROM (SELECT s FROM lines LIMIT 1)", "LIMIT cannot run on a stream"),
         ("SELECT DISTINCT s FROM lines", "DISTINCT cannot run on a stream"),
-        ("SELECT count(*) OVER (PARTITION BY k) FROM lines", "OVER is not supported"),
+        ("SELECT count(*) OVER (PARTITION BY k) FROM lines", "OVER cannot run on a stream"),
         ("SELECT * FROM lines a JOIN lines b ON a.k = b.k", "a join of two streams"),
         ("SELECT * FROM VALUES ('a') t(k) LEFT JOIN lines USING (k)", "keeps the static rows"),
         ("SELECT * FROM lines FULL JOIN VALUES ('a') t(k) USING (k)", "keeps the static rows"),
