@@ -55,7 +55,7 @@ pub trait LookupSession: TableLoader + Sync {
     type Kind: Send + Sync;
 
     /// The most keys of this many columns in one statement.
-    fn keys_per_statement(columns: usize) -> usize;
+    fn keys_per_statement(&self, columns: usize) -> usize;
 
     /// The columns of `SELECT * FROM` this, which is not run.
     async fn lookup_columns(
@@ -245,7 +245,7 @@ fn share_out<S: LookupSession>(
         let Some(comparisons) = comparisons.collect::<Option<Vec<_>>>() else { continue };
         let bytes: usize = values.iter().flatten().map(String::len).sum();
         let statement = filling.entry(comparisons.clone()).or_default();
-        let is_full = statement.indexes.len() == S::keys_per_statement(columns.len())
+        let is_full = statement.indexes.len() == session.keys_per_statement(columns.len())
             || !statement.indexes.is_empty() && statement.bytes + bytes > STATEMENT_BYTES;
         if is_full {
             statements.push((comparisons, std::mem::take(statement)));

@@ -10,12 +10,14 @@ use mysql_async::{Column, Params, Value};
 use super::connection::MysqlConnection;
 use super::load::{cancel, data_type};
 use crate::database::{
-    Comparison, ConnectOptions, DatabaseResult, DatabaseSession, ErrorClass, LoadedRows, LookupColumn, LookupSession,
-    Selection, join, with_timeout,
+    Comparison, ConnectOptions, DatabaseResult, DatabaseSession, ErrorClass, KeyValues, LoadedRows, LookupColumn,
+    LookupSession, Selection, join, with_timeout,
 };
 
 /// With many more, MySQL's planner runs out of `range_optimizer_max_mem_size` and scans the table.
 const VALUES_PER_STATEMENT: usize = 8192;
+/// The server tests each row that it finds against the branches of an `OR` one by one.
+const KEYS_PER_OR: usize = 1024;
 /// The room that a statement's packet needs besides one long value.
 const PACKET_OVERHEAD: usize = 1024;
 
@@ -61,6 +63,8 @@ impl KeyKind {
     fn operand(&self, name: &str) -> String {
         match self {
             Self::Boolean => format!("({name} <> 0)"),
+            // MySQL's IN misses equal times that differ in their precision.
+            Self::Time => format!("CAST(CAST({name} AS TIME(6)) AS CHAR)"),
             Self::Json => format!("CAST({name} AS CHAR)"),
             _ => name.to_owned(),
         }
@@ -72,10 +76,13 @@ impl KeyKind {
             Self::Decimal { scale } => format!("CAST(? AS DECIMAL(65, {scale}))"),
             Self::Date => "CAST(? AS DATE)".to_owned(),
             Self::DateTime => "CAST(? AS DATETIME(6))".to_owned(),
-            Self::Time => "CAST(? AS TIME(6))".to_owned(),
+            Self::Time => "CAST(CAST(CONCAT(?) AS TIME(6)) AS CHAR)".to_owned(),
             Self::Binary => "UNHEX(?)".to_owned(),
-            // Otherwise one character that the column's set lacks would fail the statement.
-            Self::Text(Some((set, collation))) => format!("CONVERT(? USING {set}) COLLATE {collation}"),
+            // Otherwise one character that the column's set lacks would fail the statement. MySQL would give
+            // the parameter itself that set, if it stood right inside the outer call.
+            Self::Text(Some((set, collation))) => {
+                format!("CONVERT(CONVERT(? USING utf8mb4) USING {set}) COLLATE {collation}")
+            }
             _ => "?".to_owned(),
         }
     }
@@ -99,8 +106,9 @@ impl KeyKind {
 impl LookupSession for MysqlConnection {
     type Kind = KeyKind;
 
-    fn keys_per_statement(columns: usize) -> usize {
-        (VALUES_PER_STATEMENT / columns.next_power_of_two()).max(1)
+    fn keys_per_statement(&self, columns: usize) -> usize {
+        let keys = (VALUES_PER_STATEMENT / columns.next_power_of_two()).max(1);
+        if self.needs_or(columns) { keys.min(KEYS_PER_OR) } else { keys }
     }
 
     async fn lookup_columns(&mut self, _: &ConnectOptions, from: &str) -> DatabaseResult<Vec<LookupColumn<KeyKind>>> {
@@ -157,7 +165,7 @@ impl LookupSession for MysqlConnection {
         rows: &mut LoadedRows,
     ) -> DatabaseResult<()> {
         let (server, id) = self.identity().await?;
-        let (sql, parameters) = statement(selection);
+        let (sql, parameters) = statement(selection, self.needs_or(selection.keys.len()));
         let timeout = self.timeout;
         let selected = with_timeout(timeout, async {
             let statement = self.conn()?.prep(sql).await?;
@@ -171,8 +179,15 @@ impl LookupSession for MysqlConnection {
     }
 }
 
+impl MysqlConnection {
+    /// Unlike MariaDB, MySQL uses no index for `(a, b) IN (...)` on a view or a subquery.
+    fn needs_or(&self, columns: usize) -> bool {
+        columns > 1 && !self.is_mariadb
+    }
+}
+
 /// The list of keys is filled up to a power of two, so that few statements are ever prepared. The shortest key fills it.
-fn statement(selection: &Selection<KeyKind>) -> (String, Params) {
+fn statement(selection: &Selection<KeyKind>, with_or: bool) -> (String, Params) {
     let keys = &selection.keys;
     let Some(count) = keys.first().map(|key| key.values.len()) else {
         return (format!("{} true", selection.start), Params::Empty);
@@ -184,8 +199,14 @@ fn statement(selection: &Selection<KeyKind>) -> (String, Params) {
         let row = if place < count { place } else { filler };
         parameters.extend(keys.iter().map(|key| key.column.kind.parameter(&key.values[row]).unwrap_or(Value::NULL)));
     }
-    let operands = join(keys, ", ", |key| key.column.kind.operand(&MysqlConnection::identifier(&key.column.name)));
-    let one = format!("({})", join(keys, ", ", |key| key.column.kind.placeholder()));
-    let list = vec![one; count.next_power_of_two()].join(", ");
-    (format!("{} ({operands}) IN ({list})", selection.start), Params::Positional(parameters))
+    let operand = |key: &KeyValues<KeyKind>| key.column.kind.operand(&MysqlConnection::identifier(&key.column.name));
+    let each_key = |text: String, separator| vec![format!("({text})"); count.next_power_of_two()].join(separator);
+    let test = if with_or {
+        let equal = join(keys, " AND ", |key| format!("{} = {}", operand(key), key.column.kind.placeholder()));
+        format!("({})", each_key(equal, " OR "))
+    } else {
+        let placeholders = join(keys, ", ", |key| key.column.kind.placeholder());
+        format!("({}) IN ({})", join(keys, ", ", operand), each_key(placeholders, ", "))
+    };
+    (format!("{} {test}", selection.start), Params::Positional(parameters))
 }

@@ -29,7 +29,7 @@ pub struct ColumnType {
 impl LookupSession for PostgresConnection {
     type Kind = ColumnType;
 
-    fn keys_per_statement(_: usize) -> usize {
+    fn keys_per_statement(&self, _: usize) -> usize {
         KEYS_PER_STATEMENT
     }
 

@@ -200,25 +200,37 @@ async fn many_keys_take_few_statements_which_use_the_index(server: Server) {
     let ids: Vec<_> = (20_000..45_000).map(|id| id.to_string()).collect();
     let found = find(&mut *lookup, "id INT", &ids).await.unwrap();
     assert_eq!((found.len(), row_count(&found)), (server.pick(3, 4), 10_000));
+    let statements = server.pick(3, if rig.is_mariadb() { 7 } else { 25 });
     let pairs: Vec<_> = ids.iter().map(|id| format!("n{id}|{id}")).collect();
     let found = find(&mut *lookup, "name STRING, id INT", &pairs).await.unwrap();
-    assert_eq!((found.len(), row_count(&found)), (server.pick(3, 7), 10_000));
+    assert_eq!((found.len(), row_count(&found)), (statements, 10_000));
     assert!(lookup.find(&batch(&schema_of("id INT"), &ids), 1000).await.unwrap().is_none());
 
-    // Each row that this query looks at takes 10 ms, so a scan would time out.
-    let slow = server.pick(
-        "CREATE FUNCTION slow(int) RETURNS boolean IMMUTABLE COST 0.0001 LANGUAGE plpgsql AS \
-        'BEGIN PERFORM pg_sleep(0.01); RETURN true; END'",
-        "CREATE FUNCTION slow(n int) RETURNS boolean DETERMINISTIC RETURN sleep(0.01) = 0",
-    );
-    rig.db.execute(slow);
-    let mut lookup = open(server, &rig.db.url(), json!({"query": "SELECT * FROM t WHERE slow(id)"})).await.unwrap();
-    for (columns, keys) in [
-        ("id INT", ["1", "2", "-1"]),
-        ("name STRING", ["n1", "n2", "😀"]),
-        ("name STRING, id INT", ["n1|1", "n2|2", "n3|4"]),
+    // The column `seen` tells how many rows the server has stepped through, in the transaction or on the connection.
+    if server == Server::Postgres {
+        rig.db.execute(
+            "CREATE FUNCTION seen(int) RETURNS bigint STABLE LANGUAGE plpgsql AS \
+             $$BEGIN RETURN pg_stat_get_xact_tuples_returned('t'::regclass); END$$",
+        );
+    } else {
+        let schema = if rig.is_mariadb() { "information_schema" } else { "performance_schema" };
+        rig.db.execute(&format!(
+            "CREATE FUNCTION seen(n int) RETURNS bigint DETERMINISTIC RETURN (SELECT sum(variable_value) \
+             FROM {schema}.session_status WHERE variable_name IN ('Handler_read_next', 'Handler_read_rnd_next'))"
+        ));
+    }
+    let table = json!({"query": "SELECT id, name, concat(name) AS no_index, seen(id) AS seen FROM t"});
+    for (columns, keys, is_scan) in [
+        ("id INT", ["9998", "9999", "-1"], false),
+        ("name STRING", ["n9998", "n9999", "😀"], false),
+        ("name STRING, id INT", ["n9998|9998", "n9999|9999", "n3|4"], false),
+        ("no_index STRING", ["n9998", "n9999", "😀"], true),
     ] {
-        assert_eq!(row_count(&find(&mut *lookup, columns, &keys).await.unwrap()), 2, "{columns}");
+        let mut lookup = open(server, &rig.db.url(), table.clone()).await.unwrap();
+        let found = find(&mut *lookup, columns, &keys).await.unwrap();
+        assert_eq!(row_count(&found), 2, "{columns}");
+        let seen: u64 = texts(&found[0].rows["seen"])[1].parse().unwrap();
+        assert_eq!(seen > 9000, is_scan, "{columns}: {seen}");
     }
 }
 
