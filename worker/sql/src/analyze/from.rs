@@ -17,6 +17,7 @@ use crate::error::{PlanErrorAt, PlanResult, with_hint};
 use crate::expr::{ColumnId, Expr};
 use crate::limits::{MAX_RANGE_ROWS, MAX_RELATIONS};
 use crate::lineage;
+use crate::lookup::LookupUse;
 use crate::plan::{Plan, PlanInput};
 use crate::syntax::ast::{self, RelationKind};
 use crate::syntax::parse;
@@ -113,7 +114,8 @@ impl Analyzer<'_> {
             let fields = schema.fields().iter().map(normalise).collect::<PlanResult<Vec<_>>>()?;
             let (ids, columns) = self.new_columns(at, &fields)?;
             if let Some(first) = ids.first().filter(|_| catalog.lookup_tables.contains(table)) {
-                self.lookup_uses.insert(*first, self.location(at));
+                let location = self.location(at);
+                self.lookup_uses.push(LookupUse { table: table.clone(), first_column: *first, location });
             }
             Ok(Relation {
                 plan: Plan::new(PlanInput::Table(table.clone(), ids.into_iter().zip(fields).collect())),

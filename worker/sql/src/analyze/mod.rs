@@ -37,7 +37,7 @@ use crate::catalog::Catalog;
 use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, ColumnIds, Expr};
 use crate::limits::{MAX_EXPRESSIONS, MAX_NESTING};
-use crate::lookup;
+use crate::lookup::{self, LookupUse};
 use crate::plan::{OptionColumns, Plan, Step};
 use crate::query::Mode;
 use crate::staged::StreamOptions;
@@ -91,7 +91,7 @@ pub fn analyze(catalog: &Catalog, sql: &str, mode: Mode, options: Option<&Stream
         column_names: HashMap::new(),
         uses_latest_schema: false,
         windows: ColumnIds::new(),
-        lookup_uses: HashMap::new(),
+        lookup_uses: Vec::new(),
     };
     let mut relation = analyzer.query(&syntax::parse(sql, catalog.time_zone)?)?;
     let option_columns = analyzer.resolve_option_columns(0, &mut relation.plan, &relation.columns)?;
@@ -128,8 +128,7 @@ struct Analyzer<'a> {
     column_names: HashMap<ColumnId, String>,
     uses_latest_schema: bool,
     windows: ColumnIds,
-    /// Where the text names a lookup table, by the id of the table's first column there.
-    lookup_uses: HashMap<ColumnId, PlanErrorAt>,
+    lookup_uses: Vec<LookupUse>,
 }
 
 /// The query or view that is being read.

@@ -9,4 +9,4 @@ mod uses;
 
 pub use cache::{Key, KeyRows};
 pub use table::{KeyedTable, LookupSource, LookupTable};
-pub use uses::{LookupKey, check_uses, lookup_keys};
+pub use uses::{LookupKey, LookupUse, check_uses, lookup_keys};

@@ -1,7 +1,5 @@
 //! Which uses of a lookup table can be answered by key, and why the others are refused.
 
-use std::collections::HashMap;
-
 use arrow::datatypes::{DataType, FieldRef};
 use chrono_tz::Tz;
 use lockstep_sql_types::{decimal, types};
@@ -92,23 +90,38 @@ fn keeps_values_apart(from: &DataType, to: &DataType, zone: Tz) -> bool {
     }
 }
 
-/// Refuses a plan that would need the whole of a lookup table. `uses` has the place of each in the text, by the id of
-/// its first column.
-pub fn check_uses(plan: &Plan, uses: &HashMap<ColumnId, PlanErrorAt>, zone: Tz) -> PlanResult<()> {
+/// A place where the text names a lookup table.
+pub struct LookupUse {
+    pub table: String,
+    /// The id that the table's first column has there.
+    pub first_column: ColumnId,
+    pub location: PlanErrorAt,
+}
+
+impl LookupUse {
+    fn refusal(&self, reason: &str) -> PlanErrorAt {
+        let table = &self.table;
+        self.location.with_message(format!("the table `{table}` has `lookup`, so it is asked by key, and {reason}"))
+    }
+}
+
+/// Refuses a plan that would need the whole of a lookup table.
+pub fn check_uses(plan: &Plan, uses: &[LookupUse], zone: Tz) -> PlanResult<()> {
     if uses.is_empty() {
         return Ok(());
     }
-    let mut joined = Vec::new();
+    let mut joined: Vec<&Plan> = Vec::new();
     let mut plans = vec![plan];
     while let Some(plan) = plans.pop() {
-        if let Some((name, id)) = lookup_input(plan, uses)
-            && !joined.contains(&id)
+        if let Some(used) = lookup_input(plan, uses)
+            && !joined.iter().any(|right| std::ptr::eq(*right, plan))
         {
+            let name = &used.table;
             let reason = format!(
                 "this reads all of it; join it to the stream, as in `FROM events JOIN {name} ON ...`, with LEFT SEMI \
                  JOIN for IN or EXISTS, and LEFT ANTI JOIN for their opposites"
             );
-            return Err(refusal(&uses[&id], name, &reason));
+            return Err(used.refusal(&reason));
         }
         let mut has_stream = match &plan.input {
             PlanInput::Union(_, inputs) => inputs.iter().any(|(input, _)| input.reads_records()),
@@ -116,9 +129,9 @@ pub fn check_uses(plan: &Plan, uses: &HashMap<ColumnId, PlanErrorAt>, zone: Tz) 
         };
         for step in &plan.steps {
             let Step::Join(join) = step else { continue };
-            if let Some((name, id)) = lookup_input(&join.right, uses) {
-                check_join(join, has_stream, zone).map_err(|reason| refusal(&uses[&id], name, &reason))?;
-                joined.push(id);
+            if let Some(used) = lookup_input(&join.right, uses) {
+                check_join(join, has_stream, zone).map_err(|reason| used.refusal(&reason))?;
+                joined.push(&join.right);
             }
             has_stream |= join.right.reads_records();
         }
@@ -127,11 +140,11 @@ pub fn check_uses(plan: &Plan, uses: &HashMap<ColumnId, PlanErrorAt>, zone: Tz) 
     Ok(())
 }
 
-/// The name of the lookup table that a plan starts from, and the id of its first column.
-fn lookup_input<'a>(plan: &'a Plan, uses: &HashMap<ColumnId, PlanErrorAt>) -> Option<(&'a str, ColumnId)> {
+/// The use of a lookup table that a plan starts from. A copy of a plan has ids of its own, and gets the table's first.
+fn lookup_input<'a>(plan: &Plan, uses: &'a [LookupUse]) -> Option<&'a LookupUse> {
     let PlanInput::Table(name, columns) = &plan.input else { return None };
     let (first, _) = columns.first()?;
-    uses.contains_key(first).then_some((name, *first))
+    uses.iter().find(|used| used.first_column == *first).or_else(|| uses.iter().find(|used| used.table == *name))
 }
 
 fn check_join(join: &Join, has_stream: bool, zone: Tz) -> Result<(), String> {
@@ -148,8 +161,4 @@ fn check_join(join: &Join, has_stream: bool, zone: Tz) -> Result<(), String> {
         return lookup_keys(join, zone).map(drop);
     };
     Err(reason.to_owned())
-}
-
-fn refusal(place: &PlanErrorAt, table: &str, reason: &str) -> PlanErrorAt {
-    place.with_message(format!("the table `{table}` has `lookup`, so it is asked by key, and {reason}"))
 }
