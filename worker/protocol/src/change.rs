@@ -281,10 +281,7 @@ impl PartitionCommit {
     fn follows(&self, entry: &Entry) -> bool {
         let holds_claim = entry.epoch == self.epoch && entry.revision == self.revision && !entry.migrated;
         let starts_at_position = entry.until == self.range.from;
-        let is_next_commit = self
-            .aggregation
-            .as_ref()
-            .is_none_or(|aggregation| aggregation.commit_count.checked_sub(1) == Some(entry.commit_count()));
+        let is_next_commit = self.aggregation.as_ref().is_none_or(|aggregation| aggregation.is_next_after(entry));
         holds_claim && starts_at_position && is_next_commit
     }
 

@@ -65,28 +65,84 @@ pub struct Entry {
     pub migrated: bool,
 }
 
-/// What a stage of an aggregation commits with each batch.
+/// What a stage of an output with state commits with each batch. Times are in microseconds.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct CommitMetadata {
-    /// Counts the commits. Closing windows changes state without moving the position, so a commit also compares this.
+    /// Counts the commits that changed the state, as the changelog does too.
     #[serde(rename = "steps")]
     pub commit_count: u64,
-    /// The partition's watermark, in microseconds.
+    /// Counts the other commits. A commit may leave the position where it is, so it also compares the sum of the two.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub unchanged_count: u64,
+    /// The partition's watermark. In the first stage, it is that of the query's first branch that has one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watermark: Option<i64>,
     /// Where the partition's last record would move the watermark, once the next record confirms its time.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub jump: Option<PendingJump>,
+    /// When the last batch was read that gave that branch a row.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rows_at: Option<i64>,
+    /// The same three for the query's other branches that have a watermark.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub other_branches: Vec<BranchWatermark>,
+    /// The latest watermark that a merge has had from each stage before it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub received_watermarks: Vec<Option<i64>>,
+    /// The last watermark of the whole stage that a commit of this partition has sent on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sent_watermark: Option<i64>,
+    /// Whether a merge has work left from the records before its position, which it must do before it reads on.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_unfinished: bool,
     /// How many records came too late.
     pub late_records: u64,
+    /// How many rows a merge has passed over because they fail.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub bad_rows: u64,
+    /// How many keys `state.ttl` has forgotten.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub expired_keys: u64,
+    /// How many keys of the sink have several live rows.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub shared_keys: u64,
     /// Set once a stage has passed on all that a run which ends will send it. It names that run.
     #[serde(rename = "drained", default, skip_serializing_if = "Option::is_none")]
     pub ended_run: Option<String>,
-    /// A digest of what a merge wrote to its changelog. Two workers at one epoch may commit the same range and close
-    /// different windows, and by this the one that was refused does not take the other's commit for its own.
+    /// A digest of what a merge last wrote to its changelog. Two workers at one epoch may commit the same range and
+    /// change the state in different ways, and by this the one that was refused does not take the other's commit for
+    /// its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub changelog_digest: Option<u64>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
+impl CommitMetadata {
+    /// Whether it is that of the commit after the one that made this entry.
+    pub(crate) fn is_next_after(&self, entry: &Entry) -> bool {
+        self.all_commits().checked_sub(1) == Some(entry.aggregation.as_ref().map_or(0, Self::all_commits))
+    }
+
+    /// How many commits there have been.
+    pub fn all_commits(&self) -> u64 {
+        self.commit_count.saturating_add(self.unchanged_count)
+    }
+}
+
+/// How far one branch of a query has come in one partition of the source.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct BranchWatermark {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub watermark: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jump: Option<PendingJump>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rows_at: Option<i64>,
 }
 
 /// A jump of a watermark that does not count yet. Times are in microseconds.
@@ -210,7 +266,9 @@ impl Entry {
 
     /// Whether the target's rows were made by other keys or aggregates than these.
     pub(crate) fn has_other_fingerprint(&self, fingerprint: Option<&str>) -> bool {
-        self.records > 0 && self.fingerprint.as_deref() != fingerprint
+        // An aggregate with no keys has state before any record.
+        let has_state = self.aggregation.as_ref().is_some_and(|aggregation| aggregation.changelog_digest.is_some());
+        (self.records > 0 || has_state) && self.fingerprint.as_deref() != fingerprint
     }
 
     /// Whether a candidate that never took over wrote to the target with other SQL than this.
@@ -218,9 +276,14 @@ impl Entry {
         self.trial.as_ref().is_some_and(|trial| trial.wrote && trial.sql != sql)
     }
 
-    /// How many commits a stage of an aggregation has made.
+    /// How many commits have changed a stage's state.
     pub fn commit_count(&self) -> u64 {
         self.aggregation.as_ref().map_or(0, |aggregation| aggregation.commit_count)
+    }
+
+    /// How many records, or rows that a merge has made of them, were skipped or sent to the dead letters.
+    pub fn bad_records_and_rows(&self) -> u64 {
+        self.bad_records.saturating_add(self.aggregation.as_ref().map_or(0, |aggregation| aggregation.bad_rows))
     }
 
     /// How many records came too late for a stage of an aggregation.

@@ -19,8 +19,8 @@ pub use assignment::{Role, StageAssignment};
 pub use backoff::Backoff;
 pub use change::{Change, Claim, Commit, PartitionCommit, Seek, Start};
 pub use entry::{
-    CandidateMark, CommitMetadata, EndOffset, Entries, Entry, EntryError, FORMAT, LOOKBACK_RECORDS, Owner, PendingJump,
-    read_stored, refuse_negative,
+    BranchWatermark, CandidateMark, CommitMetadata, EndOffset, Entries, Entry, EntryError, FORMAT, LOOKBACK_RECORDS,
+    Owner, PendingJump, read_stored, refuse_negative,
 };
 pub use epoch::Epoch;
 pub use invariant::{BrokenInvariant, Invariant};

@@ -12,11 +12,10 @@
 //! | `topics`, `assignment`, `tables`, `side_inputs` | What changes while a stage runs |
 //! | `stage` | The loop: claim, read a batch, process it, commit |
 //! | `transform` | Processes a batch with a query, and applies the policy for bad records |
-//! | `aggregation` | The stages of an aggregation through Kafka |
+//! | `stateful` | The stages of an output that keeps its state in Kafka |
 //! | `build` | Makes an output's stages from its spec, and gives each what it needs |
 //! | `in_flight`, `consumer_group`, `worker` | Starts the outputs, and reports on them |
 
-mod aggregation;
 mod assignment;
 mod build;
 mod clock;
@@ -32,6 +31,7 @@ mod pipeline;
 mod records;
 mod side_inputs;
 mod stage;
+mod stateful;
 mod status;
 mod tables;
 mod topics;

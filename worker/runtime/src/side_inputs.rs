@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use lockstep_connector::{Error, Secrets};
-use lockstep_crds::spec::{Function, SchemaRegistry, Table};
+use lockstep_crds::spec::{Function, SchemaRegistry, Table, View};
 use lockstep_protocol::Problem;
-use lockstep_sql::{Catalog, IndexTimes, LookupTable, QueryInput, Registry, RegistryAccess, UserFunction};
+use lockstep_sql::{
+    Catalog, IndexTimes, LookupTable, QueryInput, Registry, RegistryAccess, UserFunction, ViewWatermark,
+};
 use tokio::sync::watch;
 
 use crate::clock::Clock;
@@ -93,6 +95,7 @@ impl SideInputs {
             time_zone: spec.zone(),
             include_headers: spec.source.kafka.include_headers,
             views: spec.views.iter().map(|view| (view.name.clone(), view.sql.clone())).collect(),
+            watermarks: spec.views.iter().filter_map(view_watermark).collect(),
             registry: spec.schema_registry.clone().map(|spec| registry(spec, self.pipeline.secrets.clone())),
             ..Catalog::default()
         };
@@ -221,6 +224,16 @@ impl Loader {
         let module = self.connectors.load_module(&wasm, &self.pipeline.secrets, MAX_MODULE_BYTES).await?;
         UserFunction::wasm(&function.name, &function.arguments, &function.returns, &module).map_err(Error::Invalid)
     }
+}
+
+fn view_watermark(view: &View) -> Option<(String, ViewWatermark)> {
+    let spec = view.watermark.as_ref()?;
+    let watermark = ViewWatermark {
+        column: spec.column.clone(),
+        delay: spec.delay.0,
+        idle_after: spec.idle_after.map(|after| after.0),
+    };
+    Some((view.name.clone(), watermark))
 }
 
 fn registry(spec: SchemaRegistry, secrets: Secrets) -> Registry {

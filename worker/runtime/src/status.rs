@@ -33,6 +33,8 @@ pub(crate) struct StageStatus {
 struct Details {
     /// Why the stage's last step failed.
     problem: Option<Problem>,
+    /// The rows that stand failed in its state.
+    failed_rows: Option<Problem>,
     /// Warnings, by what they are about.
     warnings: BTreeMap<&'static str, Vec<String>>,
     /// Whether the stage has claimed in this process.
@@ -83,6 +85,10 @@ impl StageStatus {
         lock(&self.details).problem = problem;
     }
 
+    pub fn set_failed_rows(&self, problem: Option<Problem>) {
+        lock(&self.details).failed_rows = problem;
+    }
+
     /// Replaces the warnings about one thing.
     pub fn set_warnings(&self, about: &'static str, warnings: impl IntoIterator<Item = String>) {
         lock(&self.details).warnings.insert(about, warnings.into_iter().take(MAX_WARNINGS).collect());
@@ -108,6 +114,7 @@ impl StageStatus {
         let mut progress = self.tracker().progress(uptime);
         let details = lock(&self.details);
         progress.problems.extend(details.problem.clone());
+        progress.problems.extend(details.failed_rows.clone());
         let warnings = details.warnings.values().flatten();
         progress.problems.extend(warnings.map(|text| Problem::new(ProblemKind::Warning, text)));
         progress.state = details.state;

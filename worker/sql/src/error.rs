@@ -5,6 +5,7 @@ use std::fmt;
 use arrow::error::ArrowError;
 use datafusion_common::error::DataFusionError;
 use lockstep_sql_types::KernelError;
+use lockstep_wire::DecodeError;
 
 use crate::limits::{MAX_KEYS_IN_SETS, MAX_NESTING};
 
@@ -89,6 +90,12 @@ impl From<KernelError> for RunError {
             KernelError::TooLarge(message) => Self::TooLarge(message),
             KernelError::WrongNumArgs(_) | KernelError::Failed(_) => Self::Failed(error.to_string()),
         }
+    }
+}
+
+impl From<DecodeError> for RunError {
+    fn from(error: DecodeError) -> Self {
+        Self::Failed(error.0)
     }
 }
 

@@ -30,3 +30,13 @@ pub const MAX_BATCH_BYTES: usize = 2 << 30;
 pub const STACK_BYTES: usize = 64 << 20;
 /// The stack that one step or one kernel may use. A run that has less left goes on in a new one.
 pub const STEP_STACK_BYTES: usize = 4 << 20;
+
+/// The largest group key together with the values that an aggregate keeps of one row, and the largest `collect_set`.
+pub const MAX_STATE_VALUE_BYTES: usize = 200 << 10;
+
+/// The largest row, with its key, that one stage sends to the next. With its framing it fits Kafka's default limit of
+/// 1 MB for a record.
+pub const MAX_SHUFFLED_BYTES: usize = 900 << 10;
+
+/// How many operators with state a query on a stream may have.
+pub const MAX_OPERATORS: usize = 64;

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use chrono_tz::Tz;
 use lockstep_sql_types::interval::IntervalSpan;
 use lockstep_sql_types::{Column, Context};
 use tokio::task::spawn_blocking;
@@ -13,17 +12,17 @@ use tokio::task::spawn_blocking;
 use crate::analyze::analyze;
 use crate::catalog::Catalog;
 use crate::error::{PlanError, PlanErrorAt, PlanResult, RunError};
-use crate::execute::frame::Frame;
-use crate::execute::{Budget, Executor, IndexTimes, RunResult, SliceWidth, Slicing, StaticResultsCache, with_stack};
+use crate::execute::{Budget, IndexTimes, Slicing};
 use crate::expr::ColumnId;
+use crate::graph::{FirstStage, StagedQuery, StreamOptions, drop_unlimited_sorts};
 use crate::limits::STACK_BYTES;
 use crate::lineage::Lineage;
 use crate::lookup::LookupTable;
 use crate::operators::intervals;
 use crate::optimise::{Dependencies, optimise};
 use crate::plan::Plan;
-use crate::staged::{PartialAggregator, StagePlan, StagedQuery, StreamOptions};
-use crate::stream::{choose_aggregation_strategy, key_fingerprint_suffix, table_aggregate};
+use crate::runner::Runner;
+use crate::stream::{Strategy, UNUSED_WATERMARK, choose_strategy, key_fingerprint_suffix, table_aggregate};
 
 /// Whether `source` is an unbounded stream or a complete table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,22 +117,19 @@ pub enum ColumnRole {
 pub struct Query {
     program: Arc<Program>,
     slicing: Slicing,
+    uses_alternative: bool,
 }
 
-pub(crate) struct Program {
-    pub plan: Plan,
-    mode: Mode,
-    zone: Tz,
+struct Program {
+    plan: Plan,
+    runner: Runner,
     source_columns: BTreeSet<String>,
-    pub schema: SchemaRef,
+    schema: SchemaRef,
     outputs: Vec<(ColumnId, Option<IntervalSpan>)>,
-    aggregate: Option<TableAggregate>,
-    stage_plan: Option<Arc<StagePlan>>,
+    strategy: Strategy,
+    warnings: Vec<String>,
     tables: Vec<String>,
-    reads_time: bool,
     uses_latest_schema: bool,
-    static_results: StaticResultsCache,
-    width: SliceWidth,
 }
 
 impl Query {
@@ -158,7 +154,7 @@ impl Query {
     ) -> Result<Self, PlanError> {
         let planned = stacker::grow(STACK_BYTES, || Program::new(catalog, sql, mode, options));
         let program = planned.map_err(|fault| fault.into_error(sql))?;
-        Ok(Self { program: Arc::new(program), slicing: Slicing::default() })
+        Ok(Self { program: Arc::new(program), slicing: Slicing::default(), uses_alternative: false })
     }
 
     /// The same query, with a stream's batches cut in another way. No outcome depends on it.
@@ -173,22 +169,33 @@ impl Query {
 
     /// How the result is merged, if this is a streaming aggregate.
     pub fn aggregate(&self) -> Option<&TableAggregate> {
-        self.program.aggregate.as_ref()
+        if let Strategy::InTable(aggregate) = &self.program.strategy { Some(aggregate) } else { None }
     }
 
     /// Its stages, if it keeps state of its own.
     pub fn staged(&self) -> Option<StagedQuery> {
-        Some(StagedQuery {
-            stage_plan: self.program.stage_plan.clone()?,
-            program: self.program.clone(),
-            slicing: self.slicing,
-        })
+        let Strategy::ThroughKafka(graphs) = &self.program.strategy else { return None };
+        let graph = if self.uses_alternative { graphs.alternative.as_ref()? } else { &graphs.best };
+        Some(StagedQuery::new(self.schema(), self.program.runner.fresh(), graph.clone(), self.slicing))
+    }
+
+    /// The same query with one merge stage more or less. A single aggregate may need one for the sink's keys, and an
+    /// edit of its `HAVING` or its keys may change that. An output keeps the stages that it began with.
+    pub fn alternative(&self) -> Option<Self> {
+        let other = Self { uses_alternative: !self.uses_alternative, ..self.clone() };
+        other.staged().map(|_| other)
+    }
+
+    /// What a user should know of an output's query, such as state that grows for ever.
+    pub fn warnings(&self) -> Vec<String> {
+        let of_stages = self.staged().map(|staged| staged.warnings().to_vec()).unwrap_or_default();
+        [&self.program.warnings[..], &of_stages].concat()
     }
 
     /// Whether the same records always give the same rows: it reads neither the time, nor a static table, nor the latest
     /// version of a subject of the schema registry.
     pub fn is_deterministic(&self) -> bool {
-        !self.program.reads_time && !self.program.uses_latest_schema && self.program.tables.is_empty()
+        !self.program.runner.reads_time && !self.program.uses_latest_schema && self.program.tables.is_empty()
     }
 
     /// Whether any of its rows come from `source`.
@@ -228,7 +235,7 @@ impl Query {
             let array = match span.and_then(|span| intervals::cast_from(span, &lockstep_sql_types::types::STRING)) {
                 Some(cast) => (cast.kernel)(
                     &[Column::varying(array.clone())],
-                    &mut Context::new(array.len(), 0, self.program.zone),
+                    &mut Context::new(array.len(), 0, self.program.runner.zone),
                 )?,
                 None => array.clone(),
             };
@@ -254,6 +261,10 @@ impl Program {
         let outputs: Vec<_> =
             columns.iter().filter_map(|column| Some((column.value.as_column()?, column.value.span))).collect();
         let mut dependencies = Dependencies::default();
+        let mut warnings = Vec::new();
+        if options.is_some() && drop_unlimited_sorts(&mut analysis.relation.plan) {
+            warnings.push("ORDER BY without LIMIT has no effect: rows are written as they are computed".to_owned());
+        }
         let lineage = Lineage::of(&analysis);
         let needed = outputs.iter().map(|(id, _)| *id).chain(analysis.option_columns.columns()).collect();
         optimise(&mut analysis.relation.plan, needed, &mut dependencies);
@@ -263,71 +274,45 @@ impl Program {
                 "the query does not read `source`, so every batch would write the same rows again",
             ));
         }
-        let (mut aggregate, mut stage_plan) = match options {
-            Some(options) => choose_aggregation_strategy(&analysis, options)?,
-            None if mode == Mode::Stream => (table_aggregate(&analysis)?, None),
-            None => (None, None),
+        let suffix = key_fingerprint_suffix(&analysis, catalog.time_zone) + &lineage.fingerprint(&analysis);
+        let strategy = match options {
+            Some(options) => choose_strategy(&analysis, catalog, options, &suffix)?,
+            None if mode == Mode::Stream => {
+                table_aggregate(&analysis, &suffix)?.map_or(Strategy::NoState, Strategy::InTable)
+            }
+            None => Strategy::NoState,
         };
-        let merged = aggregate.iter_mut().map(|aggregate| &mut aggregate.fingerprint);
-        for fingerprint in merged.chain(stage_plan.iter_mut().map(|stage_plan| &mut stage_plan.fingerprint)) {
-            *fingerprint += &key_fingerprint_suffix(&analysis, catalog.time_zone);
-            *fingerprint += &lineage.fingerprint(&analysis);
-        }
-        if stage_plan.is_some() {
-            dependencies.columns.extend(PartialAggregator::SOURCE_COLUMNS.map(str::to_owned));
+        if let Strategy::ThroughKafka(_) = strategy {
+            dependencies.columns.extend(FirstStage::SOURCE_COLUMNS.map(str::to_owned));
+        } else if options.is_some_and(|options| options.watermark.is_some()) {
+            warnings.push(UNUSED_WATERMARK.to_owned());
         }
         Ok(Self {
             plan: analysis.relation.plan,
-            mode,
-            zone: catalog.time_zone,
+            runner: Runner::new(mode, catalog.time_zone, dependencies.reads_time),
             source_columns: dependencies.columns,
             schema: Arc::new(Schema::new(fields)),
             outputs,
-            aggregate,
-            stage_plan: stage_plan.map(Arc::new),
+            strategy,
+            warnings,
             tables: dependencies.tables.into_iter().collect(),
-            reads_time: dependencies.reads_time,
             uses_latest_schema: analysis.uses_latest_schema,
-            static_results: StaticResultsCache::default(),
-            width: SliceWidth::default(),
         })
     }
 
-    pub fn output_ids(&self) -> impl Iterator<Item = ColumnId> {
+    fn output_ids(&self) -> impl Iterator<Item = ColumnId> {
         self.outputs.iter().map(|(id, _)| *id)
     }
 
     fn run(&self, input: &QueryInput, slicing: Slicing) -> Result<QueryOutput, RunError> {
-        let (frame, bad) = self.run_until(input, self.plan.steps.len(), slicing)?;
+        let (frame, bad) = self.runner.run_plan(&self.plan, input, slicing)?;
         Ok(QueryOutput {
             rows: RecordBatch::try_new(self.schema.clone(), frame.arrays(self.output_ids())?)?,
-            origins: match self.mode {
+            origins: match self.runner.mode {
                 Mode::Stream => frame.origins().map(|origins| origins.values().to_vec()),
                 Mode::Batch => None,
             },
             bad,
         })
-    }
-
-    /// As [`Program::run_part`], for the plan's first steps.
-    pub fn run_until(&self, input: &QueryInput, steps: usize, slicing: Slicing) -> RunResult<(Frame, Vec<BadRecord>)> {
-        self.run_part(input, |run| run.in_slices(&self.plan, steps, slicing, &self.width))
-    }
-
-    /// Runs some of the plan's steps, and gives the rows of the good records, and the bad records.
-    pub fn run_part(
-        &self,
-        input: &QueryInput,
-        steps: impl FnOnce(&mut Executor) -> RunResult<Frame>,
-    ) -> RunResult<(Frame, Vec<BadRecord>)> {
-        // Only in a batch can a subquery read the records, and then its value does not hold for the next run.
-        let static_results = match self.mode {
-            Mode::Stream => self.static_results.get(&input.tables, self.reads_time.then_some(input.time_micros)),
-            Mode::Batch => Arc::default(),
-        };
-        let mut run = Executor::new(input, self.mode, self.zone, &static_results);
-        let frame = with_stack(|| steps(&mut run))?;
-        let frame = run.without_bad_records(frame)?;
-        Ok((frame, run.bad.into_iter().map(|(record, reason)| BadRecord { record: record as usize, reason }).collect()))
     }
 }

@@ -7,11 +7,15 @@ use chrono_tz::Tz;
 use lockstep_sql_types::text;
 
 use crate::analyze::Analysis;
+use crate::catalog::Catalog;
 use crate::error::PlanResult;
 use crate::expr::{ColumnId, ColumnIds, Expr};
+use crate::graph::{Graphs, Lowered, StreamOptions};
 use crate::plan::{Aggregate, Step};
 use crate::query::{ColumnRole, TableAggregate};
-use crate::staged::{StagePlan, StreamOptions};
+
+pub const UNUSED_WATERMARK: &str = "its watermark has no effect, so no record is late; state is dropped by one only where \
+                                    window(...), session_window(...), a join's time bound, OVER or deduplicate uses its column";
 
 const MERGEABLE: &str = "on a stream, an aggregate is merged in its table, so it can select only its keys and plain \
                          count, count_if, sum, min and max";
@@ -41,28 +45,41 @@ pub fn key_fingerprint_suffix(analysis: &Analysis, zone: Tz) -> String {
     if zone == Tz::UTC { context } else { format!("{context}; in {zone}") }
 }
 
-/// Merges an output's aggregate in its table where that can be done, and otherwise cuts its query into stages.
-pub fn choose_aggregation_strategy(
+/// Where an output's query keeps its state.
+pub enum Strategy {
+    NoState,
+    InTable(TableAggregate),
+    ThroughKafka(Graphs),
+}
+
+/// Merges an output's aggregate in its table where that can be done, and otherwise cuts its query into stages. A single
+/// aggregate's fingerprint ends in `suffix`.
+pub fn choose_strategy(
     analysis: &Analysis,
+    catalog: &Catalog,
     options: &StreamOptions,
-) -> PlanResult<(Option<TableAggregate>, Option<StagePlan>)> {
-    StagePlan::check_supported(&analysis.relation.plan)?;
+    suffix: &str,
+) -> PlanResult<Strategy> {
+    let Some(lowered) = Lowered::new(analysis, catalog, options)? else { return Ok(Strategy::NoState) };
     let has_totals = analysis.relation.plan.aggregate().is_some_and(|(_, aggregate)| !aggregate.calls.is_empty());
-    let is_plain = !options.append && options.watermark.is_none() && options.deduplicate.is_empty();
-    match table_aggregate(analysis) {
-        Ok(merged) if options.merge_in_table && has_totals && is_plain => Ok((merged, None)),
-        _ => Ok((None, StagePlan::of(analysis, options)?)),
+    if options.merge_in_table
+        && has_totals
+        && lowered.could_be_merged_in_table()
+        && let Ok(Some(merged)) = table_aggregate(analysis, suffix)
+    {
+        return Ok(Strategy::InTable(merged));
     }
+    Ok(Strategy::ThroughKafka(lowered.finish(suffix)?))
 }
 
 /// `None` if the optimised plan has no aggregate over the stream.
-pub fn table_aggregate(analysis: &Analysis) -> PlanResult<Option<TableAggregate>> {
+pub fn table_aggregate(analysis: &Analysis, suffix: &str) -> PlanResult<Option<TableAggregate>> {
     let Some((index, aggregate)) = analysis.relation.plan.aggregate() else { return Ok(None) };
     let refuse = |reason: String| aggregate.location.with_message(format!("{reason}: {MERGEABLE}"));
     let fingerprint_text = |id: &ColumnId| analysis.fingerprint_text.get(id).map_or("", String::as_str);
     let later = &analysis.relation.plan.steps[index + 1..];
 
-    let from_keys = derived_from_keys(aggregate, later);
+    let from_keys = derived_from(&aggregate.keys, later);
     for step in later {
         match step {
             Step::Compute(id, _) if from_keys.contains(id) => {}
@@ -104,13 +121,13 @@ pub fn table_aggregate(analysis: &Analysis) -> PlanResult<Option<TableAggregate>
     lines.sort();
     Ok(Some(TableAggregate {
         columns,
-        fingerprint: format!("{}; {}", group_by(aggregate, fingerprint_text), lines.join("; ")),
+        fingerprint: format!("{}; {}{suffix}", group_by(aggregate, fingerprint_text), lines.join("; ")),
     }))
 }
 
-/// An aggregate's keys, and the columns that the later steps compute from those alone.
-pub fn derived_from_keys(aggregate: &Aggregate, later: &[Step]) -> ColumnIds {
-    let mut columns: ColumnIds = aggregate.keys.iter().copied().collect();
+/// Some keys, and the columns that the later steps compute from those alone.
+pub fn derived_from(keys: &[ColumnId], later: &[Step]) -> ColumnIds {
+    let mut columns: ColumnIds = keys.iter().copied().collect();
     for step in later {
         if let Step::Compute(id, value) = step
             && value.columns().is_subset(&columns)
@@ -123,7 +140,7 @@ pub fn derived_from_keys(aggregate: &Aggregate, later: &[Step]) -> ColumnIds {
 }
 
 /// A window counts as selected when its start or its end is, since either tells the other.
-pub fn is_selected(key: &ColumnId, outputs: &ColumnIds, later: &[Step], analysis: &Analysis) -> bool {
+fn is_selected(key: &ColumnId, outputs: &ColumnIds, later: &[Step], analysis: &Analysis) -> bool {
     let is_edge = |step: &Step| {
         matches!(step, Step::Compute(id, value) if outputs.contains(id)
             && value.as_field().is_some()

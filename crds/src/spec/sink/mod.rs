@@ -129,7 +129,7 @@ impl Sink {
     }
 
     /// See [`SinkSpec::target`].
-    pub(crate) fn target(&self) -> &str {
+    pub fn target(&self) -> &str {
         self.spec().map_or("", SinkSpec::target)
     }
 

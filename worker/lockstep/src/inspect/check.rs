@@ -10,6 +10,7 @@ use lockstep_sql::{ColumnRole, Mode, Query};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
+use super::explain;
 use super::print::{self, Format};
 use crate::environment;
 use crate::exit::Failure;
@@ -22,6 +23,9 @@ pub struct Arguments {
     /// It writes nothing
     #[arg(long)]
     connect: bool,
+    /// Also show each output's stages: their keys, what they keep, and when that is dropped
+    #[arg(long)]
+    explain: bool,
     /// The folder from which `${secret:NAME/KEY}` is read, as DIR/NAME/KEY
     #[arg(long, value_name = "DIR")]
     secrets: Option<PathBuf>,
@@ -48,7 +52,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     for (index, spec) in builder.pipeline.spec().outputs.iter().enumerate() {
         let examined = if connects { start(&builder, index).await } else { super::plan(&builder, index).await };
         match examined {
-            Ok(query) => describe(spec, &query, arguments.output)?,
+            Ok(query) => describe(spec, &query, arguments.output, arguments.explain)?,
             Err(problem) => problems.push(problem),
         }
     }
@@ -101,7 +105,7 @@ fn merge_name(role: ColumnRole) -> &'static str {
     }
 }
 
-fn describe(spec: &Output, query: &Query, format: Format) -> Result<(), Failure> {
+fn describe(spec: &Output, query: &Query, format: Format, explains: bool) -> Result<(), Failure> {
     let schema = query.schema();
     let types = query.type_names();
     let merge = |index: usize| query.aggregate().map(|aggregate| merge_name(aggregate.columns[index]));
@@ -115,16 +119,18 @@ fn describe(spec: &Output, query: &Query, format: Format) -> Result<(), Failure>
         (None, Some(_)) => "in the table",
         (None, None) => "none",
     };
-    if query.staged().is_some_and(|staged| staged.grows_for_ever()) {
-        let advice = "to bound it, set a watermark, and group by a window of its column if the query aggregates";
-        print::note(&format!("warning: the state of {} grows for ever, with each new key; {advice}", spec.name));
+    for warning in query.warnings() {
+        print::note(&format!("warning: output {}: {}", spec.name, print::printable(&warning)));
     }
     if format == Format::Json {
         let columns: Vec<_> =
             columns.map(|(name, kind, merge)| json!({"name": name, "type": kind, "merge": merge})).collect();
-        let output = json!({
+        let mut output = json!({
             "output": spec.name, "sink": sink, "delivery": delivery, "badRecords": bad_records, "state": state, "columns": columns,
         });
+        if explains {
+            output["stages"] = explain::json(spec, query);
+        }
         return print::lines([output.to_string()]);
     }
     let mut table = print::table(["column", "type"].into_iter().chain(query.aggregate().map(|_| "merge")));
@@ -138,5 +144,10 @@ fn describe(spec: &Output, query: &Query, format: Format) -> Result<(), Failure>
         ("Bad records:", &bad_records),
         ("State:", state),
     ];
-    print::lines(facts.map(|(label, fact)| format!("{label:<13}{fact}")).into_iter().chain([format!("{table}\n")]))
+    let mut lines = Vec::from(facts.map(|(label, fact)| format!("{label:<13}{fact}")));
+    lines.push(format!("{table}\n"));
+    if explains {
+        lines.push(format!("{}\n", explain::text(spec, query)));
+    }
+    print::lines(lines)
 }

@@ -1,6 +1,7 @@
 //! The commands that try queries and manifests out, and write nothing: `sql`, `check` and `preview`.
 
 pub mod check;
+mod explain;
 pub mod preview;
 pub mod print;
 mod samples;

@@ -111,7 +111,8 @@ async fn show(
         print::note(&format!("{name}: the record at offset {offset} of {partition} is late, and would be {fate}"));
     }
     for reason in bad_results {
-        let text = format!("{name}: a group's result would {}: {}", fate(policy), print::printable(&reason));
+        let fate = if policy == BadRecordPolicy::Stop { "fail the run" } else { fate(policy) };
+        let text = format!("{name}: a result would {fate}: {}", print::printable(&reason));
         match policy {
             BadRecordPolicy::Stop => problems.push(Problem::new(ProblemKind::Stopped, text)),
             _ => print::note(&text),

@@ -46,12 +46,24 @@ impl Tracker {
 
     /// Stops a partition at a bad record. A writer tries the record again now and then, since the sink may be mended.
     pub fn stop(&mut self, now: Duration, partition: &Partition, offset: i64, reason: &str) {
-        let Some(state) = self.states.get_mut(partition) else { return };
-        let seek = if self.settings.reads_results { "" } else { " seek past it," };
         let message = format!(
             "{partition} is stopped at offset {offset}, because the record cannot be processed: {reason}. Nothing is \
-             lost. Edit the query or the target,{seek} or set badRecords.policy to Skip or DeadLetter"
+             lost. Edit the query or the target, seek past it, or set badRecords.policy to Skip or DeadLetter"
         );
+        self.stop_with(now, partition, offset, message);
+    }
+
+    /// As [`Tracker::stop`], for a result. The user knows it as `subject`, and not by its offset.
+    pub fn stop_at_result(&mut self, now: Duration, partition: &Partition, offset: i64, subject: &str, reason: &str) {
+        let message = format!(
+            "writing is stopped at {subject}, because it cannot be processed: {reason}. Nothing is lost. Edit the query \
+             or the target, or set badRecords.policy to Skip or DeadLetter"
+        );
+        self.stop_with(now, partition, offset, message);
+    }
+
+    fn stop_with(&mut self, now: Duration, partition: &Partition, offset: i64, message: String) {
+        let Some(state) = self.states.get_mut(partition) else { return };
         let retry_at = if state.is_writer() { Some(now + LEDGER_REFRESH) } else { None };
         state.stop = Some(PartitionStop { offset, message, retry_at });
     }

@@ -46,8 +46,7 @@ impl Tracker {
         let OffsetRange { from, until } = part.range;
         require(from == entry.until, Invariant::CommitStartsAtPosition, partition)?;
         if let Some(aggregation) = &part.aggregation {
-            let is_next = aggregation.commit_count.checked_sub(1) == Some(entry.commit_count());
-            require(is_next, Invariant::CommitsAreNumberedInOrder, partition)?;
+            require(aggregation.is_next_after(entry), Invariant::CommitsAreNumberedInOrder, partition)?;
         }
         if part.records == 0 && part.bad.is_empty() {
             return Ok(());

@@ -97,7 +97,7 @@ impl Tracker {
             range: entry.range(),
             switched_at: entry.switched_at,
             records: entry.records,
-            bad_records: entry.bad_records,
+            bad_records: entry.bad_records_and_rows(),
             lost_records: entry.lost_records,
             late_records: entry.late_records(),
             in_flight: 0,

@@ -3,16 +3,16 @@
 use lockstep_protocol::Problem;
 use lockstep_sql::Query;
 
-use crate::build::aggregation::build_aggregation;
 use crate::build::builder::Purpose;
 use crate::build::schema_versions::with_fitting_versions;
 use crate::build::stages::{OutputBuilder, OutputStages};
+use crate::build::stateful::build_stateful;
 use crate::transform::query::QueryTransform;
 
 pub async fn build_output(output: OutputBuilder<'_>, purpose: Purpose) -> Result<OutputStages, Problem> {
     let build = |query: Query| async move {
         match query.staged() {
-            Some(staged) => build_aggregation(output, query, staged, purpose).await,
+            Some(staged) => build_stateful(output, query, staged, purpose).await,
             None => build_single_stage(output, query).await,
         }
     };

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use lockstep_connector::sink::{ColumnMerge, SinkContext};
 use lockstep_crds::spec::{Delivery, Output, OutputMode, StreamPipelineSpec};
 use lockstep_protocol::{Problem, ProblemKind};
-use lockstep_sql::{ColumnRole, PlanError, Query, StreamOptions, Versions};
+use lockstep_sql::{ColumnRole, PlanError, Query, SinkKind, StreamOptions, Versions};
 
-use crate::aggregation::last::fit_sink_to_results;
 use crate::executor::Executor;
 use crate::pipeline::Pipeline;
 use crate::side_inputs::SideInputs;
+use crate::stateful::sink_fit::fit_sink_to_results;
 
 /// Plans the query of the output with this index.
 pub async fn plan_output(
@@ -60,10 +60,19 @@ fn plan_problem(spec: &StreamPipelineSpec, index: usize, error: &PlanError) -> P
 
 fn stream_options(output: &Output) -> StreamOptions {
     let is_exactly_once = output.delivery_in_force() == Delivery::ExactlyOnce;
+    let sink = match output.sink.upsert() {
+        Some(upsert) => SinkKind::Table { keys: upsert.keys.to_vec() },
+        None if output.sink.capabilities().keyed_records => {
+            SinkKind::Topic { is_named: !output.sink.target().is_empty() }
+        }
+        None => SinkKind::Appends,
+    };
     StreamOptions {
         append: output.output_mode == Some(OutputMode::Append),
         watermark: output.watermark.as_ref().map(|watermark| (watermark.column.clone(), watermark.delay.0)),
         deduplicate: output.deduplicate.iter().flat_map(|by| by.columns.clone()).collect(),
+        ttl: output.state.as_ref().and_then(|state| state.ttl).map(|ttl| ttl.0),
+        sink,
         merge_in_table: output.sink.capabilities().merges_aggregates && is_exactly_once,
     }
 }

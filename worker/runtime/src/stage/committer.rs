@@ -176,7 +176,7 @@ impl Committer {
         if self.status.is_first() {
             add(&metrics::RECORDS, |entry| entry.records);
         }
-        add(&metrics::BAD_RECORDS, |entry| entry.bad_records);
+        add(&metrics::BAD_RECORDS, Entry::bad_records_and_rows);
         add(&metrics::LATE_RECORDS, Entry::late_records);
         add(&metrics::LOST_RECORDS, |entry| entry.lost_records);
     }

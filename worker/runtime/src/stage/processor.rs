@@ -36,6 +36,9 @@ pub trait BatchProcessor: Send {
     /// Makes the batch's rows and commits them. A shadow has the sink rehearse them instead.
     async fn process(&mut self, batch: Batch<'_>, committer: &mut Committer) -> Result<Processed, Problem>;
 
+    /// Lowers the limits of the next batch's cursors. It is not called for a shadow.
+    fn limit_reads(&mut self, _cursors: &mut Cursors) {}
+
     /// How many records the last batch had when it was committed or failed, for a processor that cuts batches short.
     fn records_tried(&self) -> Option<usize> {
         None

@@ -102,7 +102,7 @@ impl StageLoop {
         while !shutdown.is_cancelled() {
             // Shutdown cuts the steps before a batch short, but lets a batch commit.
             let outcome = match shutdown.run_until_cancelled(self.steps_until_batch()).await {
-                Some(Ok(cursors)) => self.run_batch(&cursors).await,
+                Some(Ok(cursors)) => self.run_batch(cursors).await,
                 Some(Err(problem)) => Err(problem),
                 None => Ok(()),
             };
@@ -208,7 +208,7 @@ impl StageLoop {
         }
         let in_ledger = self.committer.other_outputs().await?;
         let OutputNames { in_spec, active_with_same_sink } = &self.output_names;
-        // The inner stages of aggregations have a dot in their names, which no output has.
+        // The inner stages of an output have a dot in their names, which no output has.
         let is_gone = |name: &&String| !name.contains('.') && !in_spec.contains(name);
         let Some(old) = in_ledger.iter().chain(active_with_same_sink).find(is_gone) else { return Ok(()) };
         let message = format!(
@@ -220,8 +220,12 @@ impl StageLoop {
     }
 
     /// Reads one batch from the cursors, and has it processed and committed.
-    async fn run_batch(&mut self, cursors: &Cursors) -> Result<(), Problem> {
+    async fn run_batch(&mut self, mut cursors: Cursors) -> Result<(), Problem> {
         let is_shadow = self.status.tracker().is_shadow();
+        if !is_shadow {
+            self.processor.limit_reads(&mut cursors);
+        }
+        let cursors = &cursors;
         let open = self.batch_at(cursors, is_shadow);
         let deadline = open.limits.deadline;
         let interruption = next_step_may_differ(&mut self.assignments, &mut self.metadata, &self.status);

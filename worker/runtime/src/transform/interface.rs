@@ -4,8 +4,11 @@ use std::collections::BTreeMap;
 
 use async_trait::async_trait;
 use lockstep_connector::sink::{DeadLetter, SinkBatch};
+use lockstep_connector::source::Fetched;
 use lockstep_protocol::{Partition, Problem, RangeRead};
 use lockstep_sql::{BadRecord, Query, QueryInput, QueryOutput, RunError};
+
+use crate::stage::processor::Cursors;
 
 /// The ranges that a batch is to commit.
 pub type RangeReads = BTreeMap<Partition, RangeRead>;
@@ -13,12 +16,23 @@ pub type RangeReads = BTreeMap<Partition, RangeRead>;
 /// A transform only returns rows. It is run again if some of the records turn out to be bad, and never commits.
 #[async_trait]
 pub trait Transform: Send {
-    /// Makes the rows. A stage of an aggregation also adds to `reads` what it stores beside each position.
+    /// Makes the rows. The first of several stages also adds to `reads` what it stores beside each position.
     async fn run(&mut self, input: &QueryInput, reads: &mut RangeReads) -> Result<Transformed, RunError>;
 
     /// The partitions for which it has something to commit without any record, each with an empty range.
     async fn due_without_records(&mut self) -> Result<RangeReads, Problem> {
         Ok(RangeReads::new())
+    }
+
+    /// Lowers the limits of the next batch's cursors.
+    fn limit_reads(&mut self, _cursors: &mut Cursors) {}
+
+    /// Takes note of a batch that has been read, which may have no records.
+    fn observe_batch(&mut self, _fetched: &Fetched) {}
+
+    /// What the user knows a record as, if it is not one of the source's own.
+    fn describe(&self, _record: &DeadLetter) -> Option<String> {
+        None
     }
 
     /// Sends and takes out the dead letters that the sink is not to store itself, just before the commit.

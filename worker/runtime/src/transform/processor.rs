@@ -20,7 +20,7 @@ use crate::records::Records;
 use crate::side_inputs::SideInputs;
 use crate::stage::committer::{CommitError, Committer};
 use crate::stage::prefetch::{PrefetchedResult, Prefetcher};
-use crate::stage::processor::{Batch, BatchProcessor, Processed};
+use crate::stage::processor::{Batch, BatchProcessor, Cursors, Processed};
 use crate::status::StageStatus;
 use crate::transform::bad_records::{BadRecords, Screened, apply_bad_record_policy};
 use crate::transform::interface::{RangeReads, Transform, Transformed};
@@ -30,7 +30,7 @@ use crate::transform::interface::{RangeReads, Transform, Transformed};
 const ATTEMPTS_PER_SIZE: usize = 8;
 /// The most attempts for a batch that cannot be cut. It is then read again, and nothing is lost.
 const MAX_ATTEMPTS: usize = 32;
-const LATE: &str = "the record is late: the watermark had passed its window";
+const LATE: &str = "the record is late: the watermark had passed its window or its time";
 
 pub struct TransformProcessor {
     pub transform: Box<dyn Transform>,
@@ -51,6 +51,7 @@ impl BatchProcessor for TransformProcessor {
         let Batch { cursors, fetched, prefetched } = batch;
         let mut processed = Processed::default();
         self.records_tried = 0;
+        self.transform.observe_batch(fetched);
         if !fetched.ranges.is_empty() {
             // A range that is replayed must be sent as it was the first time.
             let can_cut = cursors.values().all(|cursor| !cursor.exact);
@@ -63,6 +64,10 @@ impl BatchProcessor for TransformProcessor {
             committer.commit(&reads, &transformed.rows).await?;
         }
         Ok(processed)
+    }
+
+    fn limit_reads(&mut self, cursors: &mut Cursors) {
+        self.transform.limit_reads(cursors);
     }
 
     fn records_tried(&self) -> Option<usize> {
@@ -231,19 +236,27 @@ impl TransformProcessor {
         }
         let mut tracker = self.status.tracker();
         for &record in &screened.stops {
-            tracker.stop(self.clock.uptime(), &records.partition(record), records.offset(record), &bad[&record]);
+            let letter = records.dead_letter(record, &bad[&record]);
+            let DeadLetter { partition, offset, reason, .. } = &letter;
+            match self.transform.describe(&letter) {
+                Some(subject) => tracker.stop_at_result(self.clock.uptime(), partition, *offset, &subject, reason),
+                None => tracker.stop(self.clock.uptime(), partition, *offset, reason),
+            }
         }
         if let Some(&first) = screened.passed_over.first()
             && !tracker.is_shadow()
         {
             let fate = if self.policy == BadRecordPolicy::Skip { "skipped" } else { "sent to the dead letters" };
+            let letter = records.dead_letter(first, &bad[&first]);
+            let place = match self.transform.describe(&letter) {
+                Some(subject) => format!("is {subject}"),
+                None => format!("in {} at offset {}", letter.partition, letter.offset),
+            };
+            let count = screened.passed_over.len();
             tracing::warn!(
-                "output {}: bad records {fate}: {}, the first in {} at offset {}: {:.300}",
+                "output {}: bad records {fate}: {count}, the first {place}: {:.300}",
                 self.status.output,
-                screened.passed_over.len(),
-                records.partition(first),
-                records.offset(first),
-                bad[&first]
+                letter.reason
             );
         }
     }
@@ -272,7 +285,7 @@ async fn timed<T>(status: &StageStatus, clock: &dyn Clock, query: impl Future<Ou
     output
 }
 
-fn query_problem(error: RunError) -> Problem {
+pub fn query_problem(error: RunError) -> Problem {
     match error {
         RunError::Unavailable(message) => Problem::new(ProblemKind::Outage, message),
         RunError::TooLarge(cause) | RunError::Failed(cause) => stopped(format!("the query failed: {cause}")),

@@ -18,13 +18,13 @@ mod registry;
 #[path = "../../tests/seeded/mod.rs"]
 mod seeded;
 mod times;
-pub mod varint;
 mod wasm;
 
 use lockstep_sql_types::Function;
 
 pub use avro::{AvroReader, AvroWriter};
 pub use json::{JsonRows, json_lines};
+pub use lockstep_wire::varint;
 pub use registry::{Registry, RegistryAccess, Versions};
 pub use times::Microseconds;
 pub use wasm::UserFunction;

@@ -11,7 +11,7 @@ use lockstep_sql_types::{Call, KernelError, coerce, order, types};
 
 use super::BoundAggregate;
 use super::pick::rows_by_group;
-use crate::staged::Sketch;
+use crate::graph::Sketch;
 
 const DEFAULT_RELATIVE_DEVIATION: f64 = 0.05;
 const DEFAULT_ACCURACY: i64 = 10_000;

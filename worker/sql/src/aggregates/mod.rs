@@ -19,8 +19,8 @@ use lockstep_sql_types::{Call, Context, KernelError, types};
 
 use crate::error::from_datafusion;
 use crate::execute::RunResult;
+use crate::graph::Sketch;
 use crate::query::ColumnRole;
-use crate::staged::Sketch;
 pub use sliding::FramedRows;
 
 /// The rows that an aggregate reduces.

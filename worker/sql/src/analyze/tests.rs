@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::analyze;
 use crate::catalog::{Catalog, ViewWatermark};
+use crate::graph::StreamOptions;
 use crate::optimise::{Dependencies, optimise};
 use crate::plan::{Plan, PlanInput, Step};
 use crate::query::Mode;
-use crate::staged::StreamOptions;
 
 /// `plain` and `timed` are the same rows, but only `timed` has a watermark, as have the views after it.
 fn catalog() -> Catalog {

@@ -83,20 +83,21 @@ type FinishSlice<'a, T> = &'a (dyn Fn(Frame) -> RunResult<T> + Sync);
 type SliceResults<T> = (Vec<T>, BTreeMap<u32, String>);
 
 impl Executor<'_> {
-    /// Runs a plan's first steps.
-    pub fn in_slices(&mut self, plan: &Plan, steps: usize, slicing: Slicing, width: &SliceWidth) -> RunResult<Frame> {
+    /// Runs a plan on the input's records.
+    pub fn in_slices(&mut self, plan: &Plan, slicing: Slicing, width: &SliceWidth) -> RunResult<Frame> {
+        let steps = plan.steps.len();
         self.input.budget.reset();
         if self.mode == Mode::Batch || self.records.is_empty() {
             return self.plan_prefix(plan, steps);
         }
         let mut task = SliceTask { plan, steps, width: &width.0, began: Instant::now() };
-        let Some((cut, aggregate)) = plan.aggregate().filter(|(cut, _)| *cut < steps) else {
+        let Some((cut, aggregate)) = plan.aggregate() else {
             return Frame::concat(self.each_slice(&task, slicing, &Ok)?);
         };
         task.steps = cut;
         let slices = self.each_slice(&task, slicing, &|frame| GroupedSlice::new(aggregate, &frame))?;
         let totals = self.aggregate_slices(aggregate, slices)?;
-        self.steps(&plan.steps[cut + 1..steps], totals)
+        self.steps(&plan.steps[cut + 1..], totals)
     }
 
     fn slice_records(&self, slicing: Slicing) -> usize {

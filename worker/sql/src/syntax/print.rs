@@ -157,7 +157,7 @@ impl Printer<'_> {
 }
 
 /// Switching to a `try_` function is how a bad record is mended, so it must not change a fingerprint.
-fn strict_name(name: &str) -> &str {
+pub fn strict_name(name: &str) -> &str {
     match name.strip_prefix("try_").unwrap_or(name) {
         "add" => "+",
         "subtract" => "-",

@@ -1,6 +1,6 @@
 //! Queries that are too large, too deep, or not queries.
 
-use lockstep_sql::{Mode, PartitionInput, Query, StreamOptions};
+use lockstep_sql::{Mode, Query, StreamOptions};
 
 use crate::fixture::{catalog, input, lines, records, refusal, stream};
 
@@ -140,10 +140,10 @@ async fn each_limit_allows_its_value_and_refuses_the_next() {
 #[tokio::test]
 async fn a_key_past_what_state_can_hold_makes_its_record_bad() {
     let query = Query::plan_output(&catalog(), "SELECT DISTINCT s FROM lines", &StreamOptions::default());
-    let spans = [(("events".to_owned(), 0), PartitionInput { until: 2, ..PartitionInput::default() })].into();
+    let mut progress = [(("events".to_owned(), 0), Vec::new())].into();
     // A string is stored with three bytes around it.
     let values = records(&[3, 2].map(|less| "a".repeat((200 << 10) - less)));
-    let bad = query.unwrap().staged().unwrap().first(1).run(&input(&values), &spans).unwrap().bad;
+    let bad = query.unwrap().staged().unwrap().first(1).run(&input(&values), &mut progress).unwrap().bad;
     assert!(matches!(&bad[..], [only] if only.record == 1 && only.reason.contains("200 KiB")), "{bad:?}");
 }
 

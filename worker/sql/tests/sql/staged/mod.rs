@@ -1,19 +1,18 @@
-//! The stages of an aggregation, chained in memory and compared with the batch engine.
+//! The stages of a query, connected in memory and compared with the batch engine.
 
+pub mod pipeline;
 mod planning;
 mod watermarks;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chrono_tz::Tz;
-use lockstep_sql::{
-    Budget, Catalog, MergeState, Message, Mode, PartitionInput, Query, QueryInput, RunError, SenderId, Slicing,
-    StagedQuery, StreamOptions, Watermark,
-};
+use lockstep_sql::{Budget, Catalog, Message, Mode, Query, QueryInput, RunError, SinkKind, Slicing, StagedQuery, StreamOptions};
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 
+use self::pipeline::InMemoryPipeline;
 use crate::fixture::{NOW_MICROS, Record, block_on, catalog, input, lines};
 use crate::seeded::config;
 
@@ -28,7 +27,8 @@ fn options(append: bool, delay_seconds: Option<u64>, deduplicate: &[&str]) -> St
         append,
         watermark: delay_seconds.map(|seconds| ("at".to_owned(), Duration::from_secs(seconds))),
         deduplicate: deduplicate.iter().map(|&name| name.to_owned()).collect(),
-        merge_in_table: false,
+        sink: SinkKind::Table { keys: Vec::new() },
+        ..StreamOptions::default()
     }
 }
 
@@ -40,130 +40,10 @@ fn staged(sql: &str, options: &StreamOptions) -> StagedQuery {
     plan(sql, options).unwrap().with_slicing(Slicing { records: 3, ..Slicing::default() }).staged().unwrap()
 }
 
-fn record(partition: i32, offset: usize, value: &str) -> Record {
+pub fn record(partition: i32, offset: usize, value: &str) -> Record {
     let topic = "events".to_owned();
     let ts = NOW_MICROS / 1000;
     Record { topic, partition, offset: offset as i64, ts, key: None, payload: Some(value.to_owned()) }
-}
-
-/// The topics and the stages between them. Each changelog is kept as compaction would leave it.
-struct InMemoryPipeline {
-    staged: StagedQuery,
-    partitions: i32,
-    watermarks: BTreeMap<SenderId, Watermark>,
-    /// Whether each batch is the last for a while.
-    pauses: bool,
-    idle: BTreeMap<SenderId, bool>,
-    queues: BTreeMap<(usize, i32), VecDeque<Vec<u8>>>,
-    changelogs: BTreeMap<(usize, i32), BTreeMap<Vec<u8>, Vec<u8>>>,
-    results: Vec<Message>,
-    late: u64,
-}
-
-impl InMemoryPipeline {
-    fn new(staged: &StagedQuery, sources: i32, partitions: i32) -> Self {
-        let idle = (0..sources).map(|index| (("events".to_owned(), index), false)).collect();
-
-        Self {
-            staged: staged.clone(),
-            partitions,
-            watermarks: BTreeMap::new(),
-            idle,
-            queues: BTreeMap::new(),
-            changelogs: BTreeMap::new(),
-            results: Vec::new(),
-            pauses: false,
-            late: 0,
-        }
-    }
-
-    fn read(&mut self, records: &[Record]) {
-        let span = |record: &Record| {
-            let sender = (record.topic.clone(), record.partition);
-            (
-                sender.clone(),
-                PartitionInput {
-                    watermark: self.watermarks.get(&sender).copied().unwrap_or_default(),
-                    is_idle: self.pauses,
-                    until: record.offset + 1,
-                },
-            )
-        };
-        let split =
-            self.staged.first(self.partitions).run(&input(records), &records.iter().map(span).collect()).unwrap();
-        assert_eq!(split.bad, []);
-        self.late += split.late.len() as u64;
-        for (sender, (messages, watermark)) in split.sent {
-            self.watermarks.insert(sender, watermark);
-            self.send(0, messages);
-        }
-    }
-
-    fn feed(&mut self, partition: i32, values: &[&str]) {
-        self.read(&Vec::from_iter(values.iter().enumerate().map(|(offset, value)| record(partition, offset, value))));
-        self.drain(false);
-    }
-
-    fn send(&mut self, shuffle: usize, messages: Vec<Message>) {
-        if shuffle == self.staged.shuffles() {
-            return self.results.extend(messages);
-        }
-        for message in messages {
-            self.queues.entry((shuffle, message.partition)).or_default().push_back(message.value.unwrap());
-        }
-    }
-
-    fn restore(&self, shuffle: usize, partition: i32) -> MergeState {
-        let mut state = self.staged.state(shuffle, partition, self.partitions);
-        for (key, value) in self.changelogs.get(&(shuffle, partition)).into_iter().flatten() {
-            state.restore(key, Some(value)).unwrap();
-        }
-        state
-    }
-
-    fn merge(&mut self, shuffle: usize, partition: i32, most: usize, flush: bool) {
-        let queue = self.queues.entry((shuffle, partition)).or_default();
-        let messages: Vec<_> = queue.drain(..most.min(queue.len())).collect();
-        let mut state = self.restore(shuffle, partition);
-        let update = state.merge(&Vec::from_iter(messages.iter().map(Vec::as_slice)), &self.idle, flush).unwrap();
-        let changelog = self.changelogs.entry((shuffle, partition)).or_default();
-        for Message { key, value, .. } in update.changelog {
-            state.restore(&key, value.as_deref()).unwrap();
-            changelog.remove(&key);
-            changelog.extend(value.map(|value| (key, value)));
-        }
-        state.verify().unwrap();
-        self.late += update.late.iter().map(|late| late.records).sum::<u64>();
-        self.send(shuffle + 1, update.forward);
-    }
-
-    fn drain(&mut self, flush: bool) {
-        for shuffle in 0..self.staged.shuffles() {
-            for partition in 0..self.partitions {
-                self.merge(shuffle, partition, usize::MAX, flush);
-            }
-        }
-    }
-
-    /// What a keyed sink would hold, in order.
-    fn rows(&self) -> Vec<String> {
-        let (outcome, removed) =
-            self.staged.last().run(&QueryInput::new(Message::records(&self.results).unwrap(), 0)).unwrap();
-        assert_eq!(outcome.bad, []);
-        let mut table = BTreeMap::new();
-        for ((line, removed), origin) in lines(&outcome).into_iter().zip(removed).zip(outcome.origins.unwrap()) {
-            let key = (self.results[origin as usize].key.clone(), if self.staged.updates() { 0 } else { origin });
-            table.remove(&key);
-            if !removed {
-                table.insert(key, line);
-            }
-        }
-        sorted(table.into_values().collect())
-    }
-
-    fn keys(&self) -> usize {
-        self.changelogs.keys().map(|&(shuffle, partition)| self.restore(shuffle, partition).keys()).sum()
-    }
 }
 
 fn sorted(mut lines: Vec<String>) -> Vec<String> {
@@ -183,7 +63,7 @@ fn play(staged: &StagedQuery, script: &Script, partitions: i32) -> (InMemoryPipe
         records.push(record(*source, records.len(), &format!("{seconds},{key},{number}")));
         if *cut {
             pipeline.read(&records[std::mem::replace(&mut unread, records.len())..]);
-            pipeline.merge(shuffle % staged.shuffles(), partition % partitions, *most, false);
+            pipeline.merge(shuffle % staged.merge_stages(), partition % partitions, *most, false);
         }
     }
     pipeline.read(&records[unread..]);
@@ -205,7 +85,7 @@ fn results_equal_a_batch_query_whatever_the_cuts_partitions_and_interleaving() {
                approx_percentile(n, array(0, 0.5, 1)), percentile_approx(n / 2, 0.9), sort_array(collect_set(n)), \
                round(stddev(n), 6), round(var_pop(n), 6), count(*) FILTER (WHERE n < 0) FROM EVENTS GROUP BY k";
     let sliding = "SELECT window, k, sum(n) AS s FROM EVENTS GROUP BY window(at, '90 seconds', '1 minute'), k";
-    let having = "SELECT upper(k), sum(n) + 1 FROM EVENTS GROUP BY k HAVING sum(n) % 2 = 0";
+    let having = "SELECT k, upper(k), sum(n) + 1 FROM EVENTS GROUP BY k HAVING sum(n) % 2 = 0";
     let once =
         "SELECT k, count(*) FROM (SELECT DISTINCT k, at FROM EVENTS) GROUP BY window(at, '2 minutes', '1 minute'), k";
     let twice = "SELECT k, count(*) FROM EVENTS GROUP BY window(at, '2 minutes', '1 minute'), k";
@@ -305,24 +185,15 @@ fn intervals_pass_through_state() {
 }
 
 #[test]
-fn a_total_that_overflows_is_a_bad_result() {
+fn a_total_that_overflows_stands_failed_until_it_fits_again() {
     let mut pipeline =
-        InMemoryPipeline::new(&staged("SELECT sum(bigint(k)) FROM EVENTS", &options(false, None, &[])), 1, 1);
-    pipeline.feed(0, &["0,9223372036854775807,", "0,1,"]);
-    let (outcome, _) =
-        pipeline.staged.last().run(&QueryInput::new(Message::records(&pipeline.results).unwrap(), 0)).unwrap();
-    assert!(outcome.rows.num_rows() == 0 && outcome.bad[0].reason.contains("ARITHMETIC_OVERFLOW"));
-}
-
-#[test]
-fn a_changelog_with_an_entry_missing_is_not_whole() {
-    let mut pipeline = InMemoryPipeline::new(&staged(PER_MINUTE, &options(false, None, &[])), 1, 1);
-    pipeline.feed(0, &["1,,", "61,,"]);
-    assert_eq!(pipeline.restore(0, 0).verify(), Ok(()));
-    for changelog in pipeline.changelogs.values_mut() {
-        drop(changelog.pop_first());
-    }
-    assert!(pipeline.restore(0, 0).verify().is_err());
+        InMemoryPipeline::new(&staged("SELECT sum(bigint(k)) AS s FROM EVENTS", &options(false, None, &[])), 1, 1);
+    pipeline.feed(0, &["0,9223372036854775807,"]);
+    pipeline.feed(0, &["0,1,"]);
+    assert!(pipeline.failures()[0].contains("ARITHMETIC_OVERFLOW"));
+    assert_eq!(pipeline.rows(), [r#"{"s":9223372036854775807}"#]);
+    pipeline.feed(0, &["0,-2,"]);
+    assert_eq!((pipeline.failures(), pipeline.rows()), (vec![], vec![r#"{"s":9223372036854775806}"#.to_owned()]));
 }
 
 #[test]
@@ -337,7 +208,7 @@ fn stored_state_opens_and_a_later_format_is_refused() {
     // It holds the records `1,a,3` and `2,a,5`.
     pipeline.feed(0, &["3,a,3", "4,a,1"]);
     assert_eq!(pipeline.rows(), [r#"{"k":"a","d":3,"s":12,"a":3.0,"m":5}"#]);
-    assert!(pipeline.restore(0, 0).restore(&[2, 0], Some(&[0; 8])).unwrap_err().contains("format 2"));
+    assert!(pipeline.restore(0, 0).restore(&[3, 0], Some(&[0; 8])).unwrap_err().0.contains("format 3"));
 }
 
 #[test]

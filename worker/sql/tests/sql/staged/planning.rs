@@ -22,14 +22,8 @@ fn the_fingerprint_follows_only_what_gives_the_state_its_meaning() {
 fn what_cannot_be_right_on_a_stream_is_refused_with_the_reason() {
     for (sql, options, reason) in [
         ("SELECT first(n) FROM EVENTS", options(false, None, &[]), "order in which records arrive"),
-        ("SELECT max(c) FROM (SELECT count(*) c FROM EVENTS GROUP BY k)", options(false, None, &[]), "aggregated once"),
         (PER_MINUTE, options(true, None, &[]), "needs a watermark"),
-        ("SELECT count(*) FROM EVENTS GROUP BY k", options(false, Some(1), &[]), "no effect"),
-        (
-            &PER_MINUTE.replace("(at,", "(at - INTERVAL 5 HOURS,"),
-            options(false, Some(1), &[]),
-            "the watermark's column",
-        ),
+        (&PER_MINUTE.replace("(at,", "(date_trunc('day', at),"), options(true, Some(1), &[]), "the watermark's column"),
         ("SELECT k FROM EVENTS", options(false, None, &["id"]), "`id` is not one of the columns here, which are k"),
         ("SELECT k AS at FROM EVENTS", options(false, Some(1), &["at"]), "make it a TIMESTAMP"),
     ] {
@@ -40,7 +34,8 @@ fn what_cannot_be_right_on_a_stream_is_refused_with_the_reason() {
 
 #[test]
 fn a_window_may_reach_the_watermark_s_column_by_any_name() {
-    let nested = "(SELECT e, e.at AS alias, e.at - INTERVAL 1 HOUR AS other FROM (SELECT struct(at) AS e FROM EVENTS))";
+    let nested =
+        "(SELECT e, e.at AS alias, date_trunc('day', e.at) AS other FROM (SELECT struct(at) AS e FROM EVENTS))";
     for (time, is_same) in [("e.at", true), ("alias", true), ("other", false)] {
         let sql = format!("SELECT count(*) FROM {nested} GROUP BY window({time}, '1 minute')");
         assert_eq!(plan(&sql, &options(true, Some(1), &[])).is_ok(), is_same, "{time}");

@@ -1,0 +1,332 @@
+//! Makes the stages of an output with state, and connects them by their topics.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use lockstep_connector::sink::{Sink, SinkContext};
+use lockstep_crds::names;
+use lockstep_crds::spec::ResolvedTrigger;
+use lockstep_protocol::{Problem, StageSettings};
+use lockstep_sql::{Destination, Query, StagedQuery};
+
+use crate::build::builder::Purpose;
+use crate::build::planning::sink_context;
+use crate::build::stages::{OutputBuilder, OutputStages, check_fingerprint};
+use crate::stage::definition::{Batching, Stage};
+use crate::stage::size::BatchSize;
+use crate::stateful::alignment::Alignment;
+use crate::stateful::dead_letters::DeadLetters;
+use crate::stateful::end_of_input::{EndSignal, EndWatcher, SourceEnd, Upstream};
+use crate::stateful::first::{FirstTransform, SourceWatermark};
+use crate::stateful::idleness::{DEFAULT_IDLE_AFTER, Idleness};
+use crate::stateful::internal_topics::InternalTopics;
+use crate::stateful::last::LastTransform;
+use crate::stateful::ledger_view::LedgerView;
+use crate::stateful::load::{OutputLoad, StageLoad};
+use crate::stateful::merge::{MergeProcessor, PeriodicWork};
+use crate::stateful::merge_report::MergeReport;
+use crate::stateful::state_store::{Changelog, StateStore};
+use crate::status::StageStatus;
+use crate::topics::SourceTopics;
+
+/// The output's trigger paces the last stage. The first passes its records on at least this often.
+const FIRST_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A merge does not wait for a trigger: its batch closes this soon after its first record. With no records, it still
+/// looks at the other workers' watermarks once in each interval.
+const MERGE_LINGER: Duration = Duration::from_millis(20);
+const MERGE_INTERVAL: Duration = Duration::from_millis(200);
+
+/// A merge holds its changes beside its state, so its batches are kept small.
+const MERGE_BYTES: usize = 8 << 20;
+
+/// Rows wait in the state until the next watermark, so with one, a batch has at most this share of the state's bound.
+const BATCHES_PER_STATE: usize = 16;
+const MIN_BATCH_BYTES: usize = 64 << 10;
+
+const DEFAULT_STATE_BYTES: usize = 256 << 20;
+
+const HOW_TO_CLEAR: &str = "give the output a new target, since its state is kept under the name of this one";
+
+fn internal_topics(output: &OutputBuilder, query: &Query) -> Result<(InternalTopics, SinkContext), Problem> {
+    let builder = output.builder;
+    let context = sink_context(&builder.pipeline, output.index, query)?;
+    let connectors = builder.environment.connectors.clone();
+    Ok((InternalTopics::new(builder.source.clone(), connectors, output.spec(), context.clone()), context))
+}
+
+/// The query with as many merges as the output began with, where it can have two numbers of them.
+async fn with_stages_as_begun(output: &OutputBuilder<'_>, query: Query) -> Result<Query, Problem> {
+    let merges = |query: &Query| query.staged().map_or(0, |staged| staged.merge_stages());
+    let Some(other) = query.alternative() else { return Ok(query) };
+    let other_has_more = merges(&other) > merges(&query);
+    let has_more = internal_topics(output, &query)?.0.has_merge(merges(&query).min(merges(&other))).await?;
+    Ok(if has_more == Some(other_has_more) { other } else { query })
+}
+
+/// Checks the sink and the internal topics, creating those of a new output that is to run, and makes the stages.
+pub async fn build_stateful(
+    output: OutputBuilder<'_>,
+    query: Query,
+    staged: StagedQuery,
+    purpose: Purpose,
+) -> Result<OutputStages, Problem> {
+    let builder = output.builder;
+    let query = with_stages_as_begun(&output, query).await?;
+    let staged = query.staged().unwrap_or(staged);
+    let (topics, context) = internal_topics(&output, &query)?;
+    let mut sink = output.open_checked_sink(&query, context.schema.clone()).await?;
+    let sink_fingerprint = format!("{}, through {}", staged.fingerprint(), topics.names.results);
+    // An earlier query that kept no state has its position in the source's topics.
+    check_fingerprint(builder.read_ledger(&mut *sink).await?, sink_fingerprint.clone(), HOW_TO_CLEAR.into())?;
+    let checked = topics.check(staged.merge_stages(), staged.updates(), purpose == Purpose::Run).await?;
+    output.status.first.set_warnings("replication", checked.warnings);
+
+    let max_state_bytes =
+        output.spec().state.as_ref().and_then(|state| state.max_bytes).map_or(DEFAULT_STATE_BYTES, |size| size.bytes());
+    let mut graph = GraphBuilder {
+        load: Arc::new(OutputLoad::new(max_state_bytes, staged.merge_stages(), output.status.first.clone())),
+        run: name_of_run_that_ends(&output),
+        output,
+        staged,
+        topics,
+        partitions: checked.partitions,
+        max_state_bytes,
+        upstreams: BTreeMap::new(),
+        background: Vec::new(),
+    };
+    let mut stages = vec![graph.first_stage()?];
+    for merge in 0..graph.staged.merge_stages() {
+        stages.push(graph.merge_stage(merge)?);
+    }
+    stages.push(graph.last_stage(context, sink, sink_fingerprint)?);
+    output.status.set_later_stages(stages[1..].iter().map(|stage| stage.status.clone()).collect());
+    Ok(OutputStages { query, stages, background: graph.background })
+}
+
+/// A name that all workers of the run share, and no other run has. `None` if the run does not end.
+fn name_of_run_that_ends(output: &OutputBuilder) -> Option<String> {
+    let ending = output.builder.source.spec.ending_offsets.as_ref();
+    if !output.assignments.is_local() {
+        return ending.map(|ending| names::digest([ending.to_string().as_str()]));
+    }
+    let ends = output.assignments.finish().is_some() || ending.is_some();
+    if ends { Some(output.builder.owner.to_string()) } else { None }
+}
+
+struct GraphBuilder<'a> {
+    output: OutputBuilder<'a>,
+    staged: StagedQuery,
+    topics: InternalTopics,
+    /// How many partitions of each internal topic are used.
+    partitions: i32,
+    max_state_bytes: usize,
+    load: Arc<OutputLoad>,
+    run: Option<String>,
+    /// In a run that ends, how each stage so far tells that it has: the first under `None`, and the merges by number.
+    upstreams: BTreeMap<Option<usize>, Upstream>,
+    background: Vec<BoxFuture<'static, ()>>,
+}
+
+impl GraphBuilder<'_> {
+    fn has_watermark(&self) -> bool {
+        !self.staged.watermarks().is_empty()
+    }
+
+    fn batch_bytes(&self, wanted: usize) -> usize {
+        if self.has_watermark() {
+            wanted.min(MIN_BATCH_BYTES.max(self.max_state_bytes / BATCHES_PER_STATE))
+        } else {
+            wanted
+        }
+    }
+
+    fn first_stage(&mut self) -> Result<Stage, Problem> {
+        let builder = self.output.builder;
+        let status = self.output.status.first.clone();
+        let clock = builder.environment.clock.clone();
+        let end = self.run.clone().map(|run| SourceEnd {
+            run,
+            source: builder.source.clone(),
+            status: status.clone(),
+            local_run: self.output.assignments.is_local().then(|| (builder.owner.clone(), builder.revision)),
+            clock: clock.clone(),
+        });
+        self.upstreams.extend(end.clone().map(|end| (None, Upstream::First(end))));
+        let transform = FirstTransform {
+            staged: self.staged.clone(),
+            stage: self.staged.first(self.partitions),
+            names: self.topics.names.clone(),
+            partitions: self.partitions,
+            status: status.clone(),
+            clock,
+            end,
+            watermark: if self.has_watermark() { Some(self.source_watermark()?) } else { None },
+        };
+        let mut stage =
+            self.output.transform_stage(builder.source.clone(), status, Box::new(transform), self.topics.sink(0)?);
+        let batching = &mut stage.batching;
+        batching.trigger.interval = batching.trigger.interval.min(FIRST_INTERVAL);
+        batching.trigger.max_bytes = self.batch_bytes(batching.trigger.max_bytes);
+        // How far the next batch may read depends on the watermarks that this one leaves.
+        batching.reads_ahead &= !self.has_watermark();
+        stage.settings = self.with_state_fingerprint(stage.settings);
+        Ok(stage)
+    }
+
+    fn source_watermark(&mut self) -> Result<SourceWatermark, Problem> {
+        let source = self.output.builder.source.clone();
+        let status = self.output.status.first.clone();
+        let clock = self.output.builder.environment.clock.clone();
+        let delay = self.output.trigger().delay;
+        let of_output =
+            self.output.spec().watermark.as_ref().and_then(|watermark| watermark.idle_after).map(|after| after.0);
+        let watermarks = self.staged.watermarks();
+        let idle_after =
+            watermarks.iter().map(|watermark| watermark.idle_after.or(of_output).unwrap_or(DEFAULT_IDLE_AFTER));
+        let idleness = Idleness::new(source.clone(), clock.clone(), idle_after.collect(), delay);
+        let slack = watermarks.iter().map(|watermark| watermark.delay).max().unwrap_or_default();
+        let (alignment, sampler) = Alignment::new(
+            source.clone(),
+            self.load.clone(),
+            status.clone(),
+            clock,
+            [delay, slack],
+            self.run.is_some(),
+        );
+        self.background.push(sampler.run().boxed());
+        Ok(SourceWatermark::new(source.clone(), self.ledger_view(0, source, status)?, idleness, alignment))
+    }
+
+    /// The ledger of the stage with this number, the first being 0, kept current in the background.
+    fn ledger_view(
+        &mut self,
+        stage: usize,
+        topics: SourceTopics,
+        status: Arc<StageStatus>,
+    ) -> Result<LedgerView, Problem> {
+        let clock = self.output.builder.environment.clock.clone();
+        let (view, watcher) = LedgerView::new(self.topics.sink(stage)?, topics, status, clock);
+        self.background.push(watcher.run().boxed());
+        Ok(view)
+    }
+
+    fn merge_stage(&mut self, merge: usize) -> Result<Stage, Problem> {
+        let builder = self.output.builder;
+        let clock = builder.environment.clock.clone();
+        let status = StageStatus::new(&self.output.spec().name, &format!("merge-{merge}"));
+        let topics = self.topics.as_source(self.topics.names.repartition(merge))?;
+        let trigger = self.output.trigger();
+        let trigger = ResolvedTrigger {
+            interval: trigger.interval.min(MERGE_INTERVAL),
+            max_bytes: self.batch_bytes(trigger.max_bytes.min(MERGE_BYTES)),
+            delay: Duration::ZERO,
+            ..trigger
+        };
+        let topic = self.topics.names.changelog(merge);
+        let client = self.topics.as_source(topic.clone())?.client;
+        let changelog = Changelog { topic, reader: client.reader(false), client };
+        let load = StageLoad { output: self.load.clone(), merge };
+        let sends_watermark = self.has_watermark() && !self.staged.senders(Destination::Results).contains(&Some(merge));
+        let end = EndSignal::default();
+        let processor = MergeProcessor {
+            staged: self.staged.clone(),
+            stage: self.staged.merge(merge, self.partitions),
+            state: StateStore::new(
+                changelog,
+                load.clone(),
+                status.clone(),
+                clock.clone(),
+                builder.environment.shutdown.clone(),
+            ),
+            load,
+            names: self.topics.names.clone(),
+            partitions: self.partitions,
+            ledger: if sends_watermark {
+                Some(self.ledger_view(merge + 1, topics.clone(), status.clone())?)
+            } else {
+                None
+            },
+            end: end.clone(),
+            report: MergeReport::new(self.output.spec().bad_records.policy, status.clone(), clock.clone()),
+            client: topics.client.clone(),
+            side_inputs: builder.side_inputs.clone(),
+            status: status.clone(),
+            clock,
+            periodic: PeriodicWork::default(),
+        };
+        let settings = StageSettings { reads_partials: true, ..self.output.settings(&topics, trigger) };
+        let stage = Stage {
+            status: status.clone(),
+            settings: self.with_state_fingerprint(settings),
+            assignments: self.output.assignments.clone(),
+            reader: topics.client.reader(false),
+            topics,
+            batching: Batching {
+                trigger,
+                size: BatchSize::new(trigger.max_records, trigger.max_records, true),
+                linger: Some(MERGE_LINGER),
+                skips_trigger_wait: false,
+                reads_ahead: false,
+            },
+            processor: Box::new(processor),
+            sink: self.topics.sink(merge + 1)?,
+            output_names: self.output.output_names(),
+        };
+        self.start_tasks_beside(&stage, Destination::Stage(merge), end.clone());
+        self.upstreams
+            .insert(Some(merge), Upstream::Merge { status, partitions: self.partitions, sends_watermark, end });
+        Ok(stage)
+    }
+
+    fn last_stage(
+        &mut self,
+        mut context: SinkContext,
+        sink: Box<dyn Sink>,
+        fingerprint: String,
+    ) -> Result<Stage, Problem> {
+        let builder = self.output.builder;
+        let spec = self.output.spec();
+        let topics = self.topics.as_source(self.topics.names.results.clone())?;
+        let mut dead_letters = None;
+        if spec.bad_records.target.is_some() {
+            context.output.bad_records = spec.bad_records.clone();
+            dead_letters = Some(DeadLetters {
+                writer: builder.environment.connectors.dead_letter_writer(&context)?,
+                source: builder.source.client.reader(true),
+                clock: builder.environment.clock.clone(),
+            });
+        }
+        let transform = LastTransform::new(&self.staged, &context, dead_letters);
+        let mut stage =
+            self.output.transform_stage(topics, StageStatus::new(&spec.name, "last"), Box::new(transform), sink);
+        stage.batching.trigger.delay = Duration::ZERO;
+        stage.settings.fingerprint = Some(fingerprint);
+        stage.settings.reads_results = true;
+        stage.settings.fail_on_data_loss = builder.source.spec.fail_on_data_loss.unwrap_or(true);
+        self.start_tasks_beside(&stage, Destination::Results, EndSignal::default());
+        Ok(stage)
+    }
+
+    /// Which partition a key goes to depends on how many there are, so that number may never change.
+    fn with_state_fingerprint(&self, settings: StageSettings) -> StageSettings {
+        let fingerprint = format!("{}, in {} partitions", self.staged.fingerprint(), self.partitions);
+        StageSettings { fingerprint: Some(fingerprint), how_to_clear: HOW_TO_CLEAR.into(), ..settings }
+    }
+
+    /// A later stage has a task that polls its topic, and in a run that ends, one that watches the stages before it.
+    fn start_tasks_beside(&mut self, stage: &Stage, reads: Destination, end: EndSignal) {
+        let clock = self.output.builder.environment.clock.clone();
+        self.background.push(stage.topics.clone().keep_polling(vec![stage.status.clone()], clock.clone()).boxed());
+        if let Some(run) = self.run.clone() {
+            let upstreams =
+                self.staged.senders(reads).iter().filter_map(|sender| self.upstreams.get(sender)).cloned().collect();
+            let watcher =
+                EndWatcher { run, upstreams, topics: stage.topics.clone(), status: stage.status.clone(), end, clock };
+            self.background.push(watcher.run().boxed());
+        }
+    }
+}

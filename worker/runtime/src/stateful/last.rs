@@ -1,0 +1,98 @@
+//! The transform of the stage that turns results into the output's rows, for its sink.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch};
+use arrow::compute::{filter_record_batch, not, nullif, or_kleene};
+use arrow::datatypes::SchemaRef;
+use arrow::error::ArrowError;
+use async_trait::async_trait;
+use lockstep_connector::sink::{DeadLetter, SinkBatch, SinkContext};
+use lockstep_protocol::Partition;
+use lockstep_sql::{QueryInput, QueryOutput, ResultOrigin, RunError, StagedQuery};
+
+use crate::records::empty_batch;
+use crate::stateful::dead_letters::DeadLetters;
+use crate::stateful::sink_fit::Deletion;
+use crate::transform::interface::{RangeReads, Transform, Transformed};
+
+pub struct LastTransform {
+    stage: lockstep_sql::LastStage,
+    /// Whether a later result replaces an earlier one with the same key.
+    updates: bool,
+    /// The columns that the sink takes.
+    schema: SchemaRef,
+    deletion: Deletion,
+    dead_letters: Option<DeadLetters>,
+}
+
+impl LastTransform {
+    /// `context` is that of the output's sink, once that is fitted to the results.
+    pub fn new(staged: &StagedQuery, context: &SinkContext, dead_letters: Option<DeadLetters>) -> Self {
+        Self {
+            stage: staged.last(),
+            updates: staged.updates(),
+            schema: context.schema.clone(),
+            deletion: Deletion::of(context),
+            dead_letters,
+        }
+    }
+
+    /// Turns the rows that are `removed` into deletions, or drops them.
+    fn mark_deletions(&self, output: &mut QueryOutput, removed: &BooleanArray) -> Result<(), ArrowError> {
+        let mut columns = output.rows.columns().to_vec();
+        match self.deletion {
+            Deletion::Flag(flag) if flag == columns.len() => columns.push(Arc::new(removed.clone())),
+            Deletion::Flag(flag) => {
+                columns[flag] = Arc::new(or_kleene(columns[flag].as_boolean(), removed)?) as ArrayRef
+            }
+            Deletion::Tombstone(value) => columns[value] = nullif(&columns[value], removed)?,
+            Deletion::Unsupported => {
+                output.rows = filter_record_batch(&output.rows, &not(removed)?)?;
+                if let Some(origins) = &mut output.origins {
+                    let mut is_removed = removed.values().iter();
+                    origins.retain(|_| is_removed.next() == Some(false));
+                }
+                return Ok(());
+            }
+        }
+        output.rows = RecordBatch::try_new(self.schema.clone(), columns)?;
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Transform for LastTransform {
+    async fn run(&mut self, input: &QueryInput, _: &mut RangeReads) -> Result<Transformed, RunError> {
+        let (mut output, removed) = self.stage.run(input)?;
+        if output.bad.is_empty() {
+            self.mark_deletions(&mut output, &removed.into()).map_err(|error| RunError::Failed(error.to_string()))?;
+        }
+        Ok(Transformed::of_query(output, input))
+    }
+
+    /// The sink may be anywhere, so these dead letters cannot share its commit, and are sent at least once.
+    async fn send_dead_letters(&mut self, letters: &mut Vec<DeadLetter>) -> lockstep_connector::Result<()> {
+        let Some(dead_letters) = &mut self.dead_letters else { return Ok(()) };
+        if letters.is_empty() {
+            return Ok(());
+        }
+        let letters = dead_letters.for_user(std::mem::take(letters), &self.stage).await?;
+        dead_letters.writer.write(&SinkBatch { dead_letters: letters, ..empty_batch(self.schema.clone()) }).await
+    }
+
+    fn describe(&self, record: &DeadLetter) -> Option<String> {
+        let origin = self.stage.origin(record.key.as_deref().unwrap_or_default(), record.value.as_deref()?);
+        Some(match origin {
+            Ok(ResultOrigin::Record((topic, index), offset)) => {
+                format!("the row of the record at offset {offset} of {}", Partition::new(topic, index))
+            }
+            Ok(ResultOrigin::Row(json)) => format!("the row {json:.300}"),
+            Err(_) => "a row".to_owned(),
+        })
+    }
+
+    fn keeps_latest_by_key(&self) -> bool {
+        self.updates
+    }
+}

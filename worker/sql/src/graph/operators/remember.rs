@@ -1,0 +1,132 @@
+//! Runs steps whose result can differ for the same row, on rows that can be taken away again.
+//!
+//! `current_timestamp()`, a static table and a user's function may give something else by then. So this keeps what each
+//! row gave, and takes exactly that away.
+
+use std::collections::BTreeMap;
+
+use lockstep_state::Table;
+use lockstep_wire::{DecodeResult, Reader, WireWriter};
+
+use super::context::Context;
+use super::failures::{Failures, Site};
+use super::{KeyedTable, Operator};
+use crate::execute::RunResult;
+use crate::graph::change::{Change, Encoded, Rows};
+use crate::graph::encoding::digest;
+use crate::graph::encoding::layout::{Layout, origins};
+use crate::plan::Step;
+
+pub struct Remember {
+    pub input: Layout,
+    pub steps: Vec<Step>,
+    pub output: Layout,
+    /// By a row's digest: how many copies of it there are, and the rows that each gave.
+    pub given: Table,
+}
+
+/// All changes of one batch that have the same key.
+pub struct NetChange {
+    /// The last that added a row, and the first that took one away.
+    pub added: Option<Change>,
+    pub removed: Option<Change>,
+    pub weight: i64,
+}
+
+pub fn net_changes(changes: Vec<Change>) -> BTreeMap<Vec<u8>, NetChange> {
+    let mut by_key = BTreeMap::new();
+    for change in changes {
+        let net = by_key.entry(change.key.clone()).or_insert(NetChange { added: None, removed: None, weight: 0 });
+        net.weight = net.weight.saturating_add(change.info.weight);
+        if change.info.weight > 0 {
+            net.added = Some(change);
+        } else {
+            net.removed.get_or_insert(change);
+        }
+    }
+    by_key
+}
+
+/// How many copies of a row there are, and what was made of it.
+#[derive(Default)]
+pub struct Remembered {
+    pub copies: i64,
+    pub made: Vec<Vec<u8>>,
+}
+
+impl Remembered {
+    pub fn load(entry: &[u8], context: &Context) -> DecodeResult<Option<Self>> {
+        let Some(stored) = context.state.get(entry)? else { return Ok(None) };
+        let mut reader = Reader(&stored.content);
+        Ok(Some(Self { copies: reader.zigzag()?, made: reader.list(|reader| Ok(reader.bytes()?.to_vec()))? }))
+    }
+
+    pub fn store(&self, entry: &[u8], expires_at: i64, context: &mut Context) -> DecodeResult<()> {
+        if self.copies <= 0 {
+            return context.state.delete(entry);
+        }
+        let mut content = Vec::new();
+        content.put_zigzag(self.copies);
+        content.put_varint(self.made.len() as u64);
+        for made in &self.made {
+            content.put_bytes(made);
+        }
+        context.state.put(entry, expires_at, &content);
+        Ok(())
+    }
+}
+
+impl Operator for Remember {
+    fn encode(&self, _: usize, rows: &Rows) -> RunResult<Encoded> {
+        let mut encoded = Encoded::of_rows(rows, &[], &self.input)?;
+        for change in &mut encoded.changes {
+            change.key = digest(&change.body).to_vec();
+        }
+        Ok(encoded)
+    }
+
+    fn apply(&self, _: usize, changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
+        let mut failures = Failures::new(Site::Input, true, context)?;
+        // Each row that is there after the batch, with how many copies it has then.
+        let mut live = Vec::new();
+        for (key, net) in net_changes(changes) {
+            let Some(change) = net.added.or(net.removed) else { continue };
+            let entry = self.given.key(&key);
+            let before = Remembered::load(&entry, context)?.unwrap_or_default();
+            failures.remove(&change.body, i64::MAX, context)?;
+            context.state.delete(&entry)?;
+            for row in before.made {
+                context.emit(Change::row(row, before.copies.saturating_neg(), change.info.event_time));
+            }
+            let copies = before.copies.saturating_add(net.weight);
+            if copies > 0 {
+                live.push((change, Remembered { copies, made: Vec::new() }));
+            }
+        }
+        let input = self.input.decode(live.iter().map(|(change, _)| &change.body))?;
+        let (output, bad) = context.run_steps(&self.steps, &input)?;
+        for (origin, row) in origins(&output).into_iter().zip(self.output.encode(&output)?) {
+            live[origin].1.made.push(row);
+        }
+        for bad in bad {
+            let change = &mut live[bad.record].0;
+            change.info.weight = 1;
+            failures.add(change, &self.input, &bad.reason, context)?;
+        }
+        for (change, after) in live {
+            after.store(&self.given.key(&change.key), change.info.closes_at, context)?;
+            for row in after.made {
+                context.emit(Change::row(row, after.copies, change.info.event_time));
+            }
+        }
+        Ok(())
+    }
+
+    fn advance(&self, watermark: i64, context: &mut Context) -> RunResult<()> {
+        context.delete_expired(self.given, watermark)
+    }
+
+    fn tables(&self) -> Vec<KeyedTable> {
+        vec![KeyedTable::OnePerKey(self.given)]
+    }
+}

@@ -1,0 +1,8 @@
+//! One batch of each kind of stage.
+
+pub mod first;
+pub mod last;
+pub mod merge;
+pub mod preview;
+mod send;
+pub mod watermark;

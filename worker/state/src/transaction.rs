@@ -1,0 +1,123 @@
+//! Writes that are laid over a state, and not yet committed.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+
+use lockstep_wire::DecodeResult;
+
+use crate::changelog::{ChangelogRecord, Header, write_entry};
+use crate::memory::entry_bytes;
+use crate::store::in_direction;
+use crate::{Bytes, Direction, KeyRange, NEVER, Scan, State, Table, Value};
+
+/// Reads see its own writes.
+pub struct Transaction<'a> {
+    state: &'a State,
+    /// `None` hides an entry of the state.
+    writes: BTreeMap<Bytes, Option<Value>>,
+}
+
+impl<'a> Transaction<'a> {
+    pub fn new(state: &'a State) -> Self {
+        Self { state, writes: BTreeMap::new() }
+    }
+
+    pub fn get(&self, key: &[u8]) -> DecodeResult<Option<Value>> {
+        match self.writes.get(key) {
+            Some(written) => Ok(written.clone()),
+            None => self.state.store.get(key),
+        }
+    }
+
+    pub fn put(&mut self, key: &[u8], expires_at: i64, content: &[u8]) {
+        self.writes.insert(key.into(), Some(Value { expires_at, content: content.into() }));
+    }
+
+    pub fn delete(&mut self, key: &[u8]) -> DecodeResult<()> {
+        if self.state.store.get(key)?.is_some() {
+            self.writes.insert(key.into(), None);
+        } else {
+            self.writes.remove(key);
+        }
+        Ok(())
+    }
+
+    /// Deletes the entries of a range, and says how many there were.
+    pub fn delete_range(&mut self, range: &KeyRange) -> DecodeResult<usize> {
+        let entries = self.entries(range)?;
+        for (key, _) in &entries {
+            self.delete(key)?;
+        }
+        Ok(entries.len())
+    }
+
+    pub fn scan(&self, range: &KeyRange, direction: Direction) -> Scan<'_> {
+        let mut stored = self.state.store.scan(range, direction).peekable();
+        let mut written = in_direction(self.writes.range::<[u8], _>(range.bounds()), direction).peekable();
+        Box::new(std::iter::from_fn(move || {
+            loop {
+                let order = match (stored.peek(), written.peek()) {
+                    (Some(Ok((old, _))), Some((new, _))) if direction == Direction::Ascending => old.cmp(new),
+                    (Some(Ok((old, _))), Some((new, _))) => old.cmp(new).reverse(),
+                    (None, Some(_)) => Ordering::Greater,
+                    (Some(_), _) | (None, None) => Ordering::Less,
+                };
+                if order == Ordering::Less {
+                    return stored.next();
+                }
+                if order == Ordering::Equal {
+                    stored.next();
+                }
+                if let (key, Some(value)) = written.next()? {
+                    return Some(Ok((key.clone(), value.clone())));
+                }
+            }
+        }))
+    }
+
+    /// The entry at which a scan starts.
+    pub fn first(&self, range: &KeyRange, direction: Direction) -> DecodeResult<Option<(Bytes, Value)>> {
+        self.scan(range, direction).next().transpose()
+    }
+
+    /// All entries of a range, in ascending order.
+    pub fn entries(&self, range: &KeyRange) -> DecodeResult<Vec<(Bytes, Value)>> {
+        self.scan(range, Direction::Ascending).collect()
+    }
+
+    /// The keys of a table that expire by this time, the earliest first.
+    pub fn expired(&self, table: Table, time: i64) -> DecodeResult<Vec<Bytes>> {
+        let mut expired = self.state.store.expired(table, time)?;
+        expired.retain(|(_, key)| !self.writes.contains_key(key));
+        for (key, value) in self.writes.range::<[u8], _>(KeyRange::with_prefix(table.prefix()).bounds()) {
+            if let Some(value) = value
+                && value.expires_at <= time
+                && value.expires_at != NEVER
+            {
+                expired.push((value.expires_at, key.clone()));
+            }
+        }
+        expired.sort_unstable();
+        Ok(expired.into_iter().map(|(_, key)| key).collect())
+    }
+
+    /// The records of the commit, which are none if no entry has changed, and by how many bytes it grows the state.
+    pub fn into_changelog(self, watermark: Option<i64>) -> DecodeResult<(Vec<ChangelogRecord>, isize)> {
+        let commits = self.state.header.commits.saturating_add(1);
+        let mut header = Header { commits, watermark, checksum: self.state.checksum };
+        let mut records = Vec::new();
+        let mut growth = 0;
+        for (key, new) in &self.writes {
+            let old = self.state.store.get(key)?;
+            if old != *new {
+                header.checksum.replace(key, old.as_ref(), new.as_ref());
+                growth += entry_bytes(key, new.as_ref()).cast_signed() - entry_bytes(key, old.as_ref()).cast_signed();
+                write_entry(key, old.as_ref(), new.as_ref(), &mut records);
+            }
+        }
+        if !records.is_empty() {
+            records.push(header.record());
+        }
+        Ok((records, growth))
+    }
+}
