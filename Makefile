@@ -26,7 +26,7 @@ export RUST_TEST_THREADS ?= 4
 # Those on the cluster also wait for pods, and for their turn to stop the operator.
 KIND_TEST_THREADS ?= 6
 
-.PHONY: help build build-tests test interop fuzz breaks e2e chaos soak demo demo-local tutorial tutorial-kind bench bench-handover bench-state scale scale-partitions dist lint crd
+.PHONY: help build build-tests test interop fuzz breaks e2e chaos soak demo demo-local tutorial tutorial-kind bench bench-handover bench-state bench-stages scale scale-partitions dist lint crd
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 16
@@ -62,13 +62,16 @@ breaks: ## Show that the simulator catches each deliberate break of the code; ON
 	@$(PYTHON_TOOLS)/python e2e/simulator/breaks.py $(ONLY)
 
 e2e: build ## Run the tests on a kind cluster, and then one fault of each kind; ONLY=word picks tests by name
-	@$(TESTBED) install prometheus
+	@$(TESTBED) install prometheus,python
 	@cargo test $(CARGO_FLAGS) --test kind --no-run
-	@$(ON_KIND),$(MYSQL) bash -c 'cargo test $(CARGO_FLAGS) --offline --test kind -- --test-threads $(KIND_TEST_THREADS) $(ONLY) \
+	@$(ON_KIND),$(MYSQL) bash -c 'cargo test $(CARGO_FLAGS) --offline --test kind -- --test-threads $(KIND_TEST_THREADS) --skip chaos_ $(ONLY) \
 		$(if $(ONLY),,&& $(BINARIES)/lockstep-chaos faults --count 0 1)'
 
-chaos: build ## Inject FAULTS=70 faults into pipelines on a kind cluster, in a run for each of SEED="1 2 3"
+chaos: build ## Inject FAULTS=70 faults into pipelines on a kind cluster, in a run for each of SEED="1 2 3"; then run the long tests there
+	@$(TESTBED) install python
+	@cargo test $(CARGO_FLAGS) --test kind --no-run
 	@$(ON_KIND),$(MYSQL) $(BINARIES)/lockstep-chaos faults --count $(or $(FAULTS),70) $(or $(SEED),1 2 3)
+	@$(ON_KIND) cargo test $(CARGO_FLAGS) --offline --test kind -- chaos_
 
 soak: build ## Run a pipeline against a slow sink for MINUTES=30, and check that nothing grows
 	@$(TESTBED) with kafka,postgres $(BINARIES)/lockstep-chaos soak --minutes $(or $(MINUTES),30)
@@ -96,6 +99,9 @@ bench-handover: build ## Measure the longest pause in a partition's commits acro
 
 bench-state: build ## Measure the memory and the restore of an aggregation's state
 	@$(TESTBED) with kafka,postgres $(BINARIES)/state-size
+
+bench-stages: build ## Measure the latency of a query of three stages, beside one without state; use PROFILE=release
+	@$(TESTBED) with kafka,postgres $(BINARIES)/stage-latency
 
 scale: ## Measure a release operator with 100 and 1,000 pipelines on a bare API server; PIPELINES=N picks the sizes
 	@$(TESTBED) install rust

@@ -9,6 +9,7 @@ pub mod checker;
 pub mod cluster;
 mod feed;
 mod local;
+pub mod nexmark;
 mod pipeline;
 mod receivers;
 pub mod tutorial;

@@ -8,6 +8,7 @@ mod chart;
 mod commands;
 mod failover;
 mod liveness;
+mod nexmark;
 mod operating;
 mod prometheus;
 mod racks;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use lockstep_blackbox::cameras::{Cameras, LOGS};
 use lockstep_blackbox::{Datagrams, Webhook, Workspace, repository};
-use lockstep_e2e::{Database, Kafka, Record, services, unique, wait_until};
+use lockstep_e2e::{Database, Kafka, Record, Topic, services, unique, wait_until};
 use serde_json::{Value, json};
 
 use crate::sinks::read_files;
@@ -26,6 +26,40 @@ fn workspace_with(secrets: &[(&str, &str)]) -> Workspace {
     let workspace = Workspace::default();
     secrets.iter().for_each(|(reference, value)| workspace.set_secret(reference, value));
     workspace
+}
+
+/// An example with state, which is run again and again on the same topics and database.
+struct Stateful {
+    manifest: String,
+    topics: Vec<Topic>,
+    database: Database,
+    workspace: Workspace,
+}
+
+impl Stateful {
+    fn new(database: Database, example: &str, topics: &[&str]) -> Self {
+        let mut manifest = std::fs::read_to_string(repository(&format!("examples/{example}/pipeline.yaml"))).unwrap();
+        let created = Vec::from_iter(topics.iter().map(|_| Kafka::shared().topic(1)));
+        let names = Vec::from_iter(created.iter().map(|topic| topic.name.as_str()));
+        for (old, new) in [
+            ("kafka:9092".to_owned(), services::kafka()),
+            (format!("subscribe: [{}]", topics.join(", ")), format!("subscribe: [{}]", names.join(", "))),
+            // The internal topics are named after the pipeline.
+            (format!("metadata:\n  name: {example}"), format!("metadata:\n  name: {}", unique("p").replace('_', "-"))),
+        ] {
+            assert!(manifest.contains(&old), "{example} has no {old}");
+            manifest = manifest.replace(&old, &new);
+        }
+        for (old, new) in topics.iter().zip(names) {
+            manifest = manifest.replace(&format!("topic = '{old}'"), &format!("topic = '{new}'"));
+        }
+        Self { manifest, topics: created, workspace: workspace_with(&[("db/uri", &database.url())]), database }
+    }
+
+    #[track_caller]
+    fn catch_up(&self) {
+        self.workspace.run_manifest(&self.manifest, &["--until-caught-up"]).wait().expect(0, &[]);
+    }
 }
 
 const LOG_LINES: [&str; 4] = [
@@ -93,6 +127,75 @@ fn statsd_counters() {
     run(&Workspace::default(), "statsd-counters", &requests, &[("statsd:8125", &statsd.address)]);
     wait_until("two datagrams", || statsd.received().len() >= 2);
     assert_eq!(statsd.received(), ["responses.503:1|c", "responses.200:1|c"]);
+}
+
+#[test]
+fn paid_orders() {
+    let example = Stateful::new(Database::postgres(), "paid-orders", &["orders", "payments"]);
+    let at = |time: &str| format!("2024-01-01T{time}:00Z");
+    let order = |id: u32, item: &str, time: &str| json!({"id": id, "item": item, "at": at(time)}).to_string();
+    let payment = |id: u32, time: &str| json!({"order_id": id, "amount": 20.5, "at": at(time)}).to_string();
+    let paid = "SELECT id, item, amount FROM paid_orders ORDER BY 1";
+    example.topics[0].produce_values(0, [order(1, "lamp", "12:00"), order(2, "desk", "12:01")]);
+    example.topics[1].produce_values(0, [payment(1, "12:02"), payment(3, "12:02")]);
+    example.catch_up();
+    assert_eq!(example.database.lines(paid), ["1|lamp|20.50"]);
+
+    // The chair's payment has come before its order, and the desk's comes after its hour.
+    example.topics[0].produce_values(0, [order(3, "chair", "12:02")]);
+    example.topics[1].produce_values(0, [payment(2, "13:30")]);
+    example.catch_up();
+    assert_eq!(example.database.lines(paid), ["1|lamp|20.50", "3|chair|20.50"]);
+}
+
+#[test]
+fn sessions() {
+    let example = Stateful::new(Database::postgres(), "sessions", &["clicks"]);
+    let click = |(visitor, time)| json!({"visitor": visitor, "at": format!("2024-01-01T{time}:00Z")}).to_string();
+    let sessions =
+        "SELECT visitor, to_char(starts, 'HH24:MI'), to_char(ends, 'HH24:MI'), clicks FROM sessions ORDER BY 1, 2";
+    example.topics[0]
+        .produce_values(0, [("ann", "12:00"), ("bob", "12:05"), ("ann", "12:10"), ("ann", "12:50")].map(click));
+    example.catch_up();
+    assert_eq!(example.database.lines(sessions), ["ann|12:00|12:40|2", "ann|12:50|13:20|1", "bob|12:05|12:35|1"]);
+
+    example.topics[0].produce_values(0, [("ann", "12:30")].map(click));
+    example.catch_up();
+    assert_eq!(example.database.lines(sessions), ["ann|12:00|13:20|4", "bob|12:05|12:35|1"]);
+}
+
+#[test]
+fn leaderboard() {
+    let example = Stateful::new(Database::postgres(), "leaderboard", &["scores"]);
+    let score = |(player, points)| json!({"game": "go", "player": player, "points": points}).to_string();
+    let best = "SELECT place, player, points FROM leaderboard WHERE game = 'go' ORDER BY 1";
+    example.topics[0].produce_values(0, [("ann", 10), ("bob", 30), ("cy", 20), ("dee", 5), ("ann", 5)].map(score));
+    example.catch_up();
+    assert_eq!(example.database.lines(best), ["1|bob|30", "2|cy|20", "3|ann|15"]);
+
+    example.topics[0].produce_values(0, [("dee", 20)].map(score));
+    example.catch_up();
+    assert_eq!(example.database.lines(best), ["1|bob|30", "2|dee|25", "3|cy|20"]);
+}
+
+#[test]
+fn debezium_mirror() {
+    let example = Stateful::new(Database::postgres(), "debezium-mirror", &["bank.public.accounts"]);
+    let keyed = |id: u32, record: Record| record.keyed(json!({"id": id}).to_string());
+    let change =
+        |id: u32, op: &str, after: Value| keyed(id, Record::new(0, json!({"op": op, "after": after}).to_string()));
+    let set = |id, op, owner: &str, balance: f64| change(id, op, json!({"id": id, "owner": owner, "balance": balance}));
+    let tables =
+        || ["accounts", "total"].map(|table| example.database.lines(&format!("SELECT * FROM {table} ORDER BY 1")));
+    example.topics[0].produce([set(1, "r", "ann", 10.0), set(2, "c", "bob", 20.5), set(3, "c", "cy", 1.0)]);
+    example.catch_up();
+    assert_eq!(tables(), [vec!["1|ann|10.00", "2|bob|20.50", "3|cy|1.00"], vec!["3|31.50"]]);
+
+    // Debezium follows a deletion with a tombstone, unless it is told not to.
+    let deletions = [change(2, "d", Value::Null), keyed(2, Record::default()), change(3, "d", Value::Null)];
+    example.topics[0].produce([set(1, "u", "ann", 4.0)].into_iter().chain(deletions));
+    example.catch_up();
+    assert_eq!(tables(), [["1|ann|4.00"], ["1|4.00"]]);
 }
 
 #[test]

@@ -14,6 +14,7 @@ mod lifecycle;
 mod limits;
 mod log_shapes;
 mod manual;
+mod nexmark;
 mod outages;
 mod outside_changes;
 mod reading;
