@@ -19,6 +19,8 @@ pub struct TimeColumn {
     pub shift_micros: i64,
     /// The watermarks that must be in force for this time to mean anything.
     pub watermarks: ColumnIds,
+    /// Whether an outer join makes it null in rows whose records have a time.
+    pub is_null_if_unmatched: bool,
 }
 
 impl TimeColumn {

@@ -237,10 +237,12 @@ impl Aggregate {
             if stored.as_deref() == Some(&content) {
                 continue;
             }
-            context.state.put(&self.groups.key(&key), info.closes_at, &content);
             if self.grouping.waits_until_final {
+                // A group with no time is never final, but the end of a bounded run writes it too.
+                context.state.put(&self.groups.key(&key), info.closes_at.min(NEVER - 1), &content);
                 continue;
             }
+            context.state.put(&self.groups.key(&key), info.closes_at, &content);
             if let Some(stored) = stored {
                 let info = RowInfo { weight: -1, ..info.clone() };
                 rows.push(GroupRow { key: key.clone(), accumulators: self.grouping.calls.read(&stored)?, info });

@@ -80,7 +80,12 @@ impl SinkKeys {
         let values = self.tail.output.encode(&output)?;
         let key_closes_at = self.key_expiry.of_rows(&output)?;
         let mut placed: Vec<Placed> = vec![Ok(BTreeMap::new()); rows.len()];
-        for (row, origin) in origins(&output).into_iter().enumerate() {
+        let origins = origins(&output);
+        // Of a row's outputs that have one place, the greatest comes last and stays. The last stage picks the same.
+        let mut order = Vec::from_iter(0..output.rows);
+        order.sort_by_key(|&row| (origins[row], &values[row]));
+        for row in order {
+            let origin = origins[row];
             let change = rows[origin];
             let mut place = Vec::new();
             place.put_bytes(&[&self.key_prefix[..], &sink_keys[row]].concat());

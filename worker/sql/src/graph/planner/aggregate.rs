@@ -153,7 +153,12 @@ impl Planner<'_> {
             sessions: self.table(0),
             distinct_values: self.table(1),
         };
-        let session_end = time.clone().map(|time| TimeColumn { column: session, fields: vec![END], ..time });
+        let session_end = time.clone().map(|time| TimeColumn {
+            column: session,
+            fields: vec![END],
+            is_null_if_unmatched: false,
+            ..time
+        });
         let node = NewNode {
             operator: Arc::new(operator),
             inputs: vec![Input { stream: &input, key: Some(&key), closes: Expiry::of(time) }],

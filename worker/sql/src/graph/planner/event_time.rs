@@ -51,6 +51,7 @@ pub struct FollowingTime {
     term: Term,
     shift_micros: i64,
     watermarks: ColumnIds,
+    is_null_if_unmatched: bool,
 }
 
 /// Times that are added or subtracted, and a constant from `least` to `most` microseconds.
@@ -182,6 +183,8 @@ impl Columns {
     pub fn following(&self, times: &[FollowingTime], column: ColumnId, fields: &[usize]) -> Option<TimeColumn> {
         let mut term = self.term(column, fields);
         let mut later_by: i64 = 0;
+        // `window()` drops a row with no time.
+        let mut keeps_nulls = true;
         loop {
             term = self.resolve(term);
             if let Some(known) = times.iter().filter(|time| time.term == term).min_by_key(|time| time.shift_micros) {
@@ -191,9 +194,11 @@ impl Columns {
                     fields: fields.to_vec(),
                     shift_micros,
                     watermarks: known.watermarks.clone(),
+                    is_null_if_unmatched: known.is_null_if_unmatched && keeps_nulls,
                 });
             }
             let (earlier, micros) = self.made_from(&term)?;
+            keeps_nulls &= term.fields != [END];
             term = earlier;
             later_by = later_by.saturating_add(micros);
         }
@@ -220,6 +225,7 @@ impl Columns {
             term: self.resolve(self.term(time.column, &time.fields)),
             shift_micros: time.shift_micros,
             watermarks: time.watermarks.clone(),
+            is_null_if_unmatched: time.is_null_if_unmatched,
         }
     }
 

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use lockstep_sql_types::types;
+
 use super::Planner;
 use super::event_time::{END, FollowingTime, Term, TimeBound, conjuncts};
 use super::nodes::{Input, NewNode};
 use super::stream::Stream;
 use crate::error::PlanResult;
-use crate::expr::{ColumnId, ColumnIds};
+use crate::expr::{ColumnId, ColumnIds, Expr, Kind};
 use crate::graph::expiry::{Expiry, TimeColumn};
 use crate::graph::operators::join::{self, OwnRow, Side};
 use crate::graph::topology::Retention;
@@ -70,7 +72,11 @@ impl Planner<'_> {
         let locate = |term: &Term, shift_micros: i64| {
             let (column, fields) = term.path()?;
             let side = streams.iter().position(|stream| stream.columns.contains(&column))?;
-            Some((side, TimeColumn { column, fields: fields.to_vec(), shift_micros, watermarks: ColumnIds::new() }))
+            let watermarks = ColumnIds::new();
+            Some((
+                side,
+                TimeColumn { column, fields: fields.to_vec(), shift_micros, watermarks, is_null_if_unmatched: false },
+            ))
         };
         let of_sides = |(bound, is_of_key): (TimeBound, bool)| {
             let (side, own) = locate(&bound.later, bound.micros)?;
@@ -107,6 +113,9 @@ impl Planner<'_> {
             if let Some(own) = self.columns.following(&streams[side].times, own.column, &own.fields) {
                 let mut after = shifted(&own, own.shift_micros.max(shift_micros));
                 after.watermarks.extend(&expiry.watermarks);
+                after.is_null_if_unmatched |= sides[other_side].own_row == OwnRow::IfUnmatched;
+                // A null passes no time bound, so only an unmatched row of this side can have one.
+                after.is_null_if_unmatched &= sides.iter().any(|side| side.own_row == OwnRow::IfUnmatched);
                 times.push(self.columns.follows(&after));
                 closes[side].times.push(TimeColumn { watermarks: after.watermarks, ..own });
             }
@@ -120,6 +129,28 @@ impl Planner<'_> {
         let left = self.settle(left)?;
         let right = self.plan(&join.right)?;
         let streams = [left, self.settle(right)?];
+        let is_impure = join.condition.as_ref().is_some_and(|condition| self.is_impure(condition));
+        if !is_impure || streams.iter().all(|stream| stream.changes.is_none()) {
+            return self.add_join(streams, join);
+        }
+        if join.kind != JoinKind::Inner {
+            return Err(join.location.with_message(
+                "this join's rows can change, so its condition must give the same answer each time; compute what reads the \
+                 clock, a table or a user's function in a subquery, or test it in WHERE of an outer query",
+            ));
+        }
+        // A pair is taken away by testing it again. So what can give another answer is tested after the join, and remembered.
+        let parts = join.condition.iter().cloned().flat_map(Expr::conjuncts);
+        let (impure, pure): (Vec<_>, Vec<_>) = parts.partition(|part| self.is_impure(part));
+        let condition = pure.into_iter().reduce(|one, other| Expr::new(Kind::And, vec![one, other], types::BOOLEAN));
+        let mut joined = self.add_join(streams, &Join { condition, ..join.clone() })?;
+        for part in impure {
+            joined.push(&Step::Filter(part));
+        }
+        Ok(joined)
+    }
+
+    fn add_join(&mut self, streams: [Stream; 2], join: &Join) -> PlanResult<Stream> {
         let columns = self.columns.clone();
         let mut keys = join.keys.clone();
         keys.sort_by_key(|key| (columns.meaning(key.left), columns.meaning(key.right)));
@@ -158,12 +189,6 @@ impl Planner<'_> {
         let mut changes = input_changes.clone();
         if gives_unmatched && !waits_until_final {
             changes = Some((join.location.clone(), "a row without a match is taken back when its match arrives"));
-        }
-        if input_changes.is_some() && join.condition.as_ref().is_some_and(|condition| self.is_impure(condition)) {
-            return Err(join.location.with_message(
-                "this join's rows can change, so its condition must give the same answer each time; compute what reads the \
-                 clock, a table or a user's function in a subquery, or test it in WHERE of an outer query",
-            ));
         }
         if keys.is_empty() {
             self.warnings.push(

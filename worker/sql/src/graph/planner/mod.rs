@@ -186,8 +186,10 @@ impl Planner<'_> {
                     streams.iter().map(|(stream, own)| columns.following(&stream.times, own[index], &time.fields));
                 let Some(in_each) = in_each.collect::<Option<Vec<_>>>() else { continue };
                 let shift_micros = in_each.iter().map(|time| time.shift_micros).fold(i64::MIN, i64::max);
+                let is_null_if_unmatched = in_each.iter().any(|time| time.is_null_if_unmatched);
                 let watermarks = in_each.into_iter().flat_map(|time| time.watermarks).collect();
-                union.times.push(columns.follows(&TimeColumn { column: *id, shift_micros, watermarks, ..time }));
+                let time = TimeColumn { column: *id, shift_micros, watermarks, is_null_if_unmatched, ..time };
+                union.times.push(columns.follows(&time));
             }
         }
         Ok(union)
@@ -204,8 +206,13 @@ impl Planner<'_> {
             }
         }
         // A row whose time is at the watermark is still on time.
-        let time =
-            TimeColumn { column: time.column, fields: Vec::new(), shift_micros: 1, watermarks: [time.id].into() };
+        let time = TimeColumn {
+            column: time.column,
+            fields: Vec::new(),
+            shift_micros: 1,
+            watermarks: [time.id].into(),
+            is_null_if_unmatched: false,
+        };
         stream.times = vec![self.columns.follows(&time)];
         Ok(stream)
     }

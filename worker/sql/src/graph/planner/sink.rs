@@ -92,6 +92,15 @@ impl Planner<'_> {
             stream.pending = later;
         }
         let sink_keys = self.sink_keys(&stream)?;
+        // Only a single aggregate keeps its default keys through a join.
+        let has_default_keys = matches!(&self.options.sink, SinkKind::Table { keys } if keys.is_empty());
+        if has_default_keys && sink_keys.is_some() && stream.unique_keys.is_empty() {
+            self.warnings.push(
+                "the table's keys default to those of GROUP BY, so if the join after it matches a group with several rows, \
+                 the table keeps one of them; name the columns that identify a row in the sink's keys"
+                    .to_owned(),
+            );
+        }
         let tail = Tail { input: stream.produced.clone(), steps: stream.pending.clone(), output: self.output_layout() };
         self.meanings.push(self.columns.stored_meaning(tail.input.ids()));
         let first_for_sink = self.nodes.len();

@@ -21,6 +21,9 @@ use crate::graph::topology::Retention;
 use crate::lineage::hash;
 use crate::plan::{OptionColumns, Plan, PlanInput, Step, Window, WindowFunction};
 
+const UNMATCHED_ROWS_COME_FIRST: &str =
+    "a row that an outer join leaves without a time comes before all others unless the order has NULLS LAST";
+
 pub fn limit_without_order(location: &PlanErrorAt) -> PlanErrorAt {
     location.with_message(
         "LIMIT or OFFSET on a stream needs an ORDER BY just before it, or its rows would depend on which records are read \
@@ -107,12 +110,19 @@ impl Planner<'_> {
     /// When no row can come before a row any more, if rows are only added and are ordered by their event time.
     fn order_expiry(&self, input: &Stream, order: &[(ColumnId, SortOptions)]) -> Expiry {
         match order.first() {
+            _ if self.unmatched_rows_come_first(input, order) => Expiry::default(),
             Some((id, options)) if !options.descending && input.changes.is_none() => Expiry {
                 nulls_come_first: options.nulls_first,
                 ..Expiry::of(self.columns.following(&input.times, *id, &[]))
             },
             _ => Expiry::default(),
         }
+    }
+
+    /// Whether the order is by an event time that an outer join can make null, with nulls first.
+    fn unmatched_rows_come_first(&self, input: &Stream, order: &[(ColumnId, SortOptions)]) -> bool {
+        let Some((id, SortOptions { descending: false, nulls_first: true })) = order.first() else { return false };
+        self.columns.following(&input.times, *id, &[]).is_some_and(|time| time.is_null_if_unmatched)
     }
 
     /// `later` has the steps after the window, of which this may plan some.
@@ -219,8 +229,12 @@ impl Planner<'_> {
             Ranking::RowNumber => Some(key.into_iter().chain(rank).collect()),
             _ => None,
         };
+        let mut cause = "a row leaves the ranking when a better one arrives";
+        if self.unmatched_rows_come_first(&input, order) {
+            cause = UNMATCHED_ROWS_COME_FIRST;
+        }
         self.complete(Stream {
-            changes: Some((location.clone(), "a row leaves the ranking when a better one arrives")),
+            changes: Some((location.clone(), cause)),
             times,
             unique_keys: exact_key.iter().cloned().chain(input.unique_keys).collect(),
             exact_key,
@@ -289,8 +303,12 @@ impl Planner<'_> {
         })?;
         let number = calls.iter().find(|call| matches!(call.function, WindowFunction::RowNumber));
         let exact_key = number.map(|call| [&key[..], &[call.id]].concat());
+        let mut cause = "a value of OVER changes when a row arrives within its frame";
+        if self.unmatched_rows_come_first(&input, &window.order_by) {
+            cause = UNMATCHED_ROWS_COME_FIRST;
+        }
         self.complete(Stream {
-            changes: Some((window.location.clone(), "a value of OVER changes when a row arrives within its frame")),
+            changes: Some((window.location.clone(), cause)),
             times,
             unique_keys: input.unique_keys.into_iter().chain(exact_key.clone()).collect(),
             exact_key,

@@ -139,15 +139,28 @@ impl LastStage {
         Ok((QueryOutput { rows, origins, bad }, removed))
     }
 
-    /// Where a join with a static table makes several rows of a result, each key of the sink has a result of its own.
+    /// Where a generator or a join with a static table makes several rows of a result, each key of the sink has a result
+    /// of its own. It stands for the greatest of the rows with that key.
     fn of_their_own_keys(&self, frame: Frame, results: &[(&[u8], &[u8])]) -> RunResult<Frame> {
         let ResultForm::BySinkKey { prefix, columns } = &self.staged.graph.results.form else { return Ok(frame) };
         let sources = origins(&frame);
         let is_alone =
             |row: usize| sources.get(row + 1) != Some(&sources[row]) && (row == 0 || sources[row - 1] != sources[row]);
+        if (0..frame.rows).all(is_alone) {
+            return Ok(frame);
+        }
         let keys = keys(&frame, &Vec::from_iter(columns.ids()))?;
-        let is_kept =
-            |row: usize| is_alone(row) || results[sources[row]].0.strip_prefix(&prefix[..]) == Some(&keys[row]);
+        let values = self.staged.graph.results.tail.output.encode(&frame)?;
+        let mut greatest = BTreeMap::new();
+        for (row, &result) in sources.iter().enumerate() {
+            if is_alone(row) || results[result].0.strip_prefix(&prefix[..]) == Some(&keys[row]) {
+                let best = greatest.entry(result).or_insert(row);
+                if values[row] > values[*best] {
+                    *best = row;
+                }
+            }
+        }
+        let is_kept = |row: usize| greatest.get(&sources[row]) == Some(&row);
         frame.filter(&Vec::from_iter((0..frame.rows).map(is_kept)).into())
     }
 

@@ -190,7 +190,8 @@ impl MergeStage {
                 }
             }
         }
-        Ok(inputs)
+        // Several of a sender's batches may add a row and take it away again. Operators count on its net change.
+        Ok(inputs.into_iter().map(|(port, changes)| (port, consolidate(changes))).collect())
     }
 
     /// Runs one operator, and gives the changes for the next.
