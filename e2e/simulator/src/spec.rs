@@ -43,6 +43,14 @@ pub enum QueryKind {
     Totals,
     /// Writes the count and the sum of each window once, when it is final, in chained stages.
     Windows,
+    /// Gives the same as `Windows` in three merge stages: it joins each record with itself, and makes windows of windows.
+    JoinedWindows,
+}
+
+impl QueryKind {
+    pub fn has_windows(self) -> bool {
+        matches!(self, Self::Windows | Self::JoinedWindows)
+    }
 }
 
 /// A table that an output writes. An edit may point the output at a new one.
@@ -77,6 +85,10 @@ pub struct Spec {
 /// An offset for each of some partitions of the source.
 pub fn listed(offsets: impl IntoIterator<Item = (i32, i64)>) -> Offsets {
     Offsets::Each([(SOURCE.to_owned(), offsets.into_iter().collect())].into())
+}
+
+fn watermark() -> Value {
+    json!({"column": "timestamp", "delay": format!("{WATERMARK_DELAY_SECONDS}s"), "idleAfter": "3s"})
 }
 
 impl RevisionSpec {
@@ -118,18 +130,23 @@ impl RevisionSpec {
         let spec = json!({
             "source": {"kafka": kafka},
             "trigger": {"interval": "1s", "maxRecords": max_records},
+            "views": [{"name": "timed", "sql": format!("SELECT * FROM {}", self.records()), "watermark": watermark()}],
             "outputs": Vec::from_iter(self.targets.iter().map(|target| self.output(target))),
         });
         let spec = manifest::spec(&spec).expect("the simulated spec is valid");
         Manifest { namespace: "simulated".to_owned(), name: "pipeline".to_owned(), spec }
     }
 
-    fn output(&self, target: &Target) -> Value {
-        let records = match self.quality {
+    fn records(&self) -> String {
+        match self.quality {
             Quality::Good | Quality::Slow => "source".to_owned(),
             Quality::Broken => format!("source WHERE 100 div (offset % 7 - {FIRST_BAD_OFFSET}) <> 0"),
             Quality::Invalid => "source WHERE no_such_column".to_owned(),
-        };
+        }
+    }
+
+    fn output(&self, target: &Target) -> Value {
+        let records = self.records();
         let version = self.version;
         // A mean cannot be merged in the table, so the aggregates take chained stages.
         let totals =
@@ -141,13 +158,22 @@ impl RevisionSpec {
                 "SELECT CAST(window.start AS BIGINT) AS k, {totals} FROM {records} \
                  GROUP BY window(timestamp, '{WINDOW_SECONDS} seconds')"
             ),
+            QueryKind::JoinedWindows => format!(
+                "SELECT CAST(window.start AS BIGINT) AS k, sum(n) AS n, sum(total) AS total, {version} AS version FROM ( \
+                   SELECT window AS half, count(*) AS n, sum(a.offset * 8 + b.partition) AS total \
+                   FROM timed a JOIN timed b ON a.partition = b.partition AND a.offset = b.offset AND a.timestamp = b.timestamp \
+                   GROUP BY window(a.timestamp, '{} seconds'), b.offset % 3) \
+                 GROUP BY window(half, '{WINDOW_SECONDS} seconds')",
+                WINDOW_SECONDS / 2
+            ),
         };
         let table = format!("{}_{}", target.output, target.table);
         let mut output = json!({"name": target.output, "sql": sql, "sink": {"postgres": {"url": "postgres://simulated", "table": table}}});
-        if target.query == QueryKind::Windows {
+        if target.query.has_windows() {
             output["outputMode"] = json!("Append");
-            output["watermark"] =
-                json!({"column": "timestamp", "delay": format!("{WATERMARK_DELAY_SECONDS}s"), "idleAfter": "3s"});
+        }
+        if target.query == QueryKind::Windows {
+            output["watermark"] = watermark();
         }
         output
     }
@@ -174,6 +200,7 @@ impl Spec {
         let query = match random.within(0..=9) {
             0 | 1 => QueryKind::Totals,
             2 | 3 => QueryKind::Windows,
+            4 => QueryKind::JoinedWindows,
             _ => QueryKind::Copy,
         };
         let ending_offsets = match random.within(0..=9) {

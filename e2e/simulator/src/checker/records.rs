@@ -100,7 +100,7 @@ impl RecordChecker {
                 let Some((count_before, _)) = self.groups.entry(target).or_default().insert(key, (count, sum)) else {
                     return Ok(());
                 };
-                require(target.query != QueryKind::Windows, || format!("a window twice: {target:?} got {row:?}"))?;
+                require(!target.query.has_windows(), || format!("a window twice: {target:?} got {row:?}"))?;
                 require(count >= count_before, || {
                     format!("a total went back: {target:?} got {row:?} after {count_before}")
                 })
@@ -164,7 +164,7 @@ impl RecordChecker {
             for offset in (0..end).filter(|offset| !history.skipped.iter().any(|skipped| skipped.contains(offset))) {
                 let time = START_OF_RUN + log.records[offset as usize].written_at as i64;
                 latest_time = latest_time.max(time);
-                let key = if target.query == QueryKind::Windows { time - time % WINDOW_SECONDS } else { offset % 5 };
+                let key = if target.query.has_windows() { time - time % WINDOW_SECONDS } else { offset % 5 };
                 let (count, sum) = expected.entry(key).or_default();
                 *count += 1;
                 *sum += offset * 8 + i64::from(partition);
@@ -174,20 +174,23 @@ impl RecordChecker {
             return None;
         }
         // The end of a bounded run writes the open windows too.
-        if target.query == QueryKind::Windows && self.ending_offsets.is_none() {
+        if target.query.has_windows() && self.ending_offsets.is_none() {
             expected.retain(|start, _| start + WINDOW_SECONDS <= latest_time - WATERMARK_DELAY_SECONDS);
         }
         let written = self.groups.get(&target).cloned().unwrap_or_default();
         let late = self.late_records.get(&target).copied().unwrap_or(0) as i64;
-        let is_right = if late == 0 { written == expected } else { lacks_only(late, &written, &expected) };
+        let is_right =
+            if late == 0 { written == expected } else { lacks_only(late, target.query, &written, &expected) };
         if is_right { None } else { Some(format!("wrong totals: {target:?} has {written:?}, and not {expected:?}")) }
     }
 }
 
 /// Whether the windows lack just as many records as were counted as late.
-fn lacks_only(late: i64, written: &Groups, expected: &Groups) -> bool {
+fn lacks_only(late: i64, query: QueryKind, written: &Groups, expected: &Groups) -> bool {
     let records = |groups: &Groups| groups.values().map(|(count, _)| count).sum::<i64>();
     let has_no_more =
         written.iter().all(|(start, (count, _))| expected.get(start).is_some_and(|(most, _)| count <= most));
-    has_no_more && records(written) + late == records(expected)
+    // A record may be late for each side of a join.
+    let least = if query == QueryKind::JoinedWindows { (late + 1) / 2 } else { late };
+    has_no_more && (least..=late).contains(&(records(expected) - records(written)))
 }

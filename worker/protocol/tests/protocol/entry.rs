@@ -37,10 +37,9 @@ fn entries() -> [Entry; 2] {
         aggregation: Some(CommitMetadata {
             commit_count: 7,
             watermark: Some(-5),
-            jump: None,
             late_records: 2,
             ended_run: Some("d".into()),
-            changelog_digest: None,
+            ..CommitMetadata::default()
         }),
         lost_records: 1,
         last_gap: Some(OffsetRange { from: 1, until: 2 }),

@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chrono_tz::Tz;
-use lockstep_sql::{Budget, Catalog, Message, Mode, Query, QueryInput, RunError, SinkKind, Slicing, StagedQuery, StreamOptions};
+use lockstep_sql::{
+    Budget, Catalog, Message, Mode, Query, QueryInput, RunError, SinkKind, Slicing, StagedQuery, StreamOptions,
+};
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 
