@@ -44,7 +44,15 @@ build-tests:
 test: build-tests ## Run the tests that need no cluster, but for those of interop; ONLY=word picks tests by name
 	@$(TESTBED) with kafka,postgres,$(MYSQL),s3,python $(RUN_TESTS) --skip interop_ $(ONLY)
 
-interop: build-tests ## Run the tests of servers that only one connector needs, and the database tests on MySQL 8.4
+# The worker of release 0.1.0, from the history.
+$(BINARIES)/lockstep-0.1.0:
+	@$(TESTBED) install rust
+	mkdir -p $(CARGO_TARGET_DIR)/0.1.0/source $(BINARIES)
+	git archive a3832aa | tar -xC $(CARGO_TARGET_DIR)/0.1.0/source
+	cd $(CARGO_TARGET_DIR)/0.1.0/source && cargo build --workspace --locked --bin lockstep --target-dir ..
+	cp $(CARGO_TARGET_DIR)/0.1.0/debug/lockstep $@
+
+interop: build-tests $(BINARIES)/lockstep-0.1.0 ## Run the tests of rarer servers, of MySQL 8.4, and of taking over from a worker of 0.1.0
 	@$(TESTBED) with kafka,postgres,mysql,s3,python,$(INTEROP_SERVERS) $(RUN_TESTS) $(or $(ONLY),interop_ mysql databases)
 
 # The names of the functions in every `proptest!` block.

@@ -36,9 +36,14 @@ impl Workspace {
 
     /// Starts `lockstep run` on any text, with further arguments.
     pub fn run_manifest(&self, manifest: impl AsRef<[u8]>, arguments: &[&str]) -> Process {
+        self.run_binary("lockstep", manifest, arguments)
+    }
+
+    /// The same with another build of `lockstep`, such as a release's.
+    pub fn run_binary(&self, name: &str, manifest: impl AsRef<[u8]>, arguments: &[&str]) -> Process {
         let file = self.path(&format!("{}.yaml", unique("pipeline")));
         fs::write(&file, manifest).unwrap();
-        let mut command = Command::new(binary("lockstep"));
+        let mut command = Command::new(binary(name));
         command.current_dir(&self.0).arg("run").arg(file).args(["--secrets", "secrets", "--state-dir", "state"]);
         Process::spawn(command.args(arguments))
     }

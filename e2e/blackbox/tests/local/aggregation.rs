@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use lockstep_blackbox::checker::{await_counts, counted};
 use lockstep_blackbox::{Feed, Pipeline, counts_output, table_sink};
-use lockstep_e2e::{Database, Kafka, Record, Signal, Topic, wait_until};
+use lockstep_e2e::{Database, Kafka, Record, Signal, wait_until};
 use serde_json::{Value, json};
 
 use crate::Scene;
@@ -15,12 +15,6 @@ use crate::Scene;
 const PER_MINUTE: &str = "SELECT unix_seconds(window.start) AS start, count(*) AS n \
     FROM (SELECT timestamp_seconds(bigint(string(value))) AS at FROM source) GROUP BY window(at, '1 minute')";
 const WINDOWS: &str = "SELECT start, n FROM windows ORDER BY start";
-
-fn scene_with(partitions: i32, output: impl Fn(&str) -> Value) -> Scene {
-    let mut scene = Scene::new(partitions);
-    scene.pipeline = Pipeline::new(&scene.topic, [output(&scene.database.url())]);
-    scene
-}
 
 /// The usual counts, which `HAVING` sends through Kafka.
 fn staged_counts(url: &str) -> Value {
@@ -39,15 +33,9 @@ fn windows(url: &str) -> Value {
     })
 }
 
-fn own_topic(scene: &Scene, suffix: &str) -> Topic {
-    let kafka = Kafka::shared();
-    let is_it = |name: &String| name.contains(&format!(".{}.", scene.pipeline.name)) && name.ends_with(suffix);
-    kafka.existing_topic(&kafka.topic_names().into_iter().find(is_it).unwrap())
-}
-
 #[test]
 fn counts_are_exact_through_kills_and_a_frozen_worker() {
-    let scene = scene_with(3, staged_counts);
+    let scene = Scene::with_output(3, staged_counts);
     let feed = Feed::start(&scene.topic);
     let await_more = || {
         let before = counted(&scene.database, "counts");
@@ -75,7 +63,7 @@ fn counts_are_exact_through_kills_and_a_frozen_worker() {
 #[test]
 fn windows_close_beside_a_partition_that_is_never_written_and_late_records_are_kept() {
     let letters = Kafka::shared().topic(1);
-    let mut scene = scene_with(2, windows);
+    let mut scene = Scene::with_output(2, windows);
     scene.pipeline =
         scene.pipeline.with_output(json!({"badRecords": {"policy": "DeadLetter", "target": letters.name}}));
     scene.topic.produce_values(0, ["1", "59", "61", "5", "70", "7", "130"]);
@@ -92,7 +80,7 @@ fn windows_close_beside_a_partition_that_is_never_written_and_late_records_are_k
 
 #[test]
 fn a_partition_with_a_backlog_is_waited_for_in_every_run() {
-    let mut scene = scene_with(2, windows);
+    let mut scene = Scene::with_output(2, windows);
     scene.pipeline = scene.pipeline.with(json!({"trigger": {"maxRecords": 20}}));
     for hour in 0..2 {
         scene.topic.produce_values(0, [(hour * 3600 + 3600).to_string()]);
@@ -105,7 +93,7 @@ fn a_partition_with_a_backlog_is_waited_for_in_every_run() {
 
 #[test]
 fn a_bounded_run_closes_every_window() {
-    let scene = scene_with(2, windows);
+    let scene = Scene::with_output(2, windows);
     scene.topic.produce_values(0, ["1", "61"]);
     scene.topic.produce_values(1, ["2"]);
     let bounded = scene.pipeline.with_source(json!({"endingOffsets": "latest"}));
@@ -165,7 +153,7 @@ fn repeats_are_dropped_across_partitions_and_runs() {
 
 #[test]
 fn an_edit_keeps_the_state_or_is_refused() {
-    let scene = scene_with(2, staged_counts);
+    let scene = Scene::with_output(2, staged_counts);
     let sql = scene.pipeline.spec["outputs"][0]["sql"].as_str().unwrap().to_owned();
     let edited = |from, to| scene.pipeline.with_output(json!({"sql": sql.replace(from, to)}));
     scene.send(0..50);
@@ -185,7 +173,7 @@ fn an_edit_that_adds_or_drops_state_is_refused_under_every_delivery() {
         scene.workspace.catch_up(before);
         scene.workspace.try_catch_up(after).expect(2, &["other keys or aggregates", "new target"]);
     };
-    let counts = scene_with(2, counts_output);
+    let counts = Scene::with_output(2, counts_output);
     refused(&counts, &counts.pipeline.with_output(json!({"delivery": "AtLeastOnce"})), &counts.pipeline);
     assert_eq!(counted(&counts.database, "counts"), 20);
 
@@ -202,11 +190,11 @@ fn an_edit_that_adds_or_drops_state_is_refused_under_every_delivery() {
 
 #[test]
 fn state_that_is_not_whole_is_never_used() {
-    let scene = scene_with(1, staged_counts);
+    let scene = Scene::with_output(1, staged_counts);
     scene.send(0..20);
     scene.workspace.catch_up(&scene.pipeline);
     scene.send(20..40);
-    let changelog = own_topic(&scene, ".changelog-0");
+    let changelog = scene.own_topic(".changelog-0");
     changelog.delete();
     scene.workspace.try_catch_up(&scene.pipeline).expect(2, &[&changelog.name, "does not exist"]);
     Kafka::shared().create_topic(&changelog.name, 1, &[("cleanup.policy", "compact")]);
@@ -216,7 +204,7 @@ fn state_that_is_not_whole_is_never_used() {
 
 #[test]
 fn state_stops_at_its_bound_and_what_was_merged_is_trimmed() {
-    let scene = scene_with(1, staged_counts);
+    let scene = Scene::with_output(1, staged_counts);
     scene.send(0..100);
     let bounded = scene.pipeline.with_output(json!({"state": {"maxBytes": "4Ki"}, "trigger": {"maxRecords": 10}}));
     let mut worker = scene.workspace.run(&bounded);
@@ -226,14 +214,14 @@ fn state_stops_at_its_bound_and_what_was_merged_is_trimmed() {
 
     let worker = scene.workspace.run(&scene.pipeline);
     await_counts(&scene.database, "counts", 100);
-    let repartition = own_topic(&scene, ".repartition-0");
+    let repartition = scene.own_topic(".repartition-0");
     wait_until("the repartition topic to be trimmed", || repartition.consume().is_empty());
     worker.stop(Signal::SIGTERM).expect(0, &[]);
 }
 
 #[test]
 fn a_partition_that_is_an_hour_behind_is_not_idle_when_a_run_ends() {
-    let scene = scene_with(2, windows);
+    let scene = Scene::with_output(2, windows);
     let patient = scene.pipeline.with_output(json!({"watermark": {"idleAfter": "24h"}}));
     scene.topic.produce_values(0, ["3600"]);
     for values in [&["1"][..], &["2", "70"]] {
@@ -252,14 +240,15 @@ fn deduplicating_is_refused_where_it_could_undo_an_upsert() {
 
 #[test]
 fn a_group_whose_every_total_is_bad_holds_no_other_back() {
-    let sql = "SELECT string(value) AS k, count(*) DIV min(int(string(value))) AS n FROM source GROUP BY 1";
+    let sql = "SELECT string(value) AS k, count(DISTINCT offset) AS n FROM source GROUP BY 1";
     let output = |url: &str| json!({"name": "o", "sql": sql, "sink": table_sink(url, "totals")});
-    let scene = scene_with(1, output);
+    let scene = Scene::with_output(1, output);
+    scene.database.execute("CREATE TABLE totals (k text PRIMARY KEY CONSTRAINT not_zero CHECK (k <> '0'), n bigint)");
     let mut worker = scene.workspace.run(&scene.pipeline.with(json!({"trigger": {"interval": "20ms"}})));
     scene.topic.produce_values(0, ["0"]);
-    worker.await_log(&["DIVIDE_BY_ZERO"]);
+    worker.await_log(&["not_zero"]);
     // The last stage has stopped, so totals of the one group pile up before it.
-    let results = own_topic(&scene, ".results");
+    let results = scene.own_topic(".results");
     wait_until("more totals than a batch has attempts", || {
         scene.topic.produce_values(0, ["0"]);
         results.watermarks(0).1 > 100
@@ -272,16 +261,16 @@ fn a_group_whose_every_total_is_bad_holds_no_other_back() {
 
 #[test]
 fn ignoring_conflicts_is_refused_where_totals_replace_each_other() {
-    let scene = scene_with(1, staged_counts);
+    let scene = Scene::with_output(1, staged_counts);
     let ignoring = scene.pipeline.with_output(json!({"sink": {"postgres": {"onConflict": "Ignore"}}}));
     scene.workspace.try_catch_up(&ignoring).expect(2, &["only a group's first total"]);
 }
 
 #[test]
 fn final_results_may_have_a_retention() {
-    let scene = scene_with(1, windows);
+    let scene = Scene::with_output(1, windows);
     scene.workspace.catch_up(&scene.pipeline);
-    let results = own_topic(&scene, ".results");
+    let results = scene.own_topic(".results");
     results.configure(&[("retention.ms", "86400000")]);
     scene.topic.produce_values(0, ["1", "200"]);
     scene.workspace.catch_up(&scene.pipeline);
@@ -290,11 +279,11 @@ fn final_results_may_have_a_retention() {
 
 #[test]
 fn results_that_expired_unwritten_are_a_gap_that_may_be_allowed() {
-    let scene = scene_with(1, windows);
+    let scene = Scene::with_output(1, windows);
     scene.database.execute("CREATE TABLE windows (start bigint CHECK (start > 0), n bigint)");
     scene.topic.produce_values(0, ["1", "200"]);
     scene.workspace.try_catch_up(&scene.pipeline).expect(1, &["is stopped"]);
-    let results = own_topic(&scene, ".results");
+    let results = scene.own_topic(".results");
     results.delete_before(0, results.watermarks(0).1);
     scene.topic.produce_values(0, ["400"]);
     scene.workspace.try_catch_up(&scene.pipeline).expect(1, &["removed from the log", "failOnDataLoss: false"]);
@@ -304,7 +293,7 @@ fn results_that_expired_unwritten_are_a_gap_that_may_be_allowed() {
 
 #[test]
 fn dead_letters_may_not_go_to_a_topic_that_the_pattern_matches() {
-    let scene = scene_with(1, staged_counts);
+    let scene = Scene::with_output(1, staged_counts);
     let name = &scene.topic.name;
     let looping = (scene.pipeline.with_source(json!({"subscribe": null, "subscribePattern": format!("{name}.*")})))
         .with_output(json!({"badRecords": {"policy": "DeadLetter", "target": format!("{name}-dead")}}));

@@ -23,11 +23,13 @@ mod replication;
 mod secrets;
 mod seeking;
 mod sinks;
+mod stages;
 mod tables;
 mod warnings;
 
 use lockstep_blackbox::{Event, Pipeline, Workspace, counts_output, rows_output};
 use lockstep_e2e::{Database, Kafka, Topic};
+use serde_json::Value;
 
 /// A topic, a database, and a pipeline from one to the other that fills the table `landed`.
 struct Scene {
@@ -45,6 +47,20 @@ impl Scene {
     fn of(topic: Topic, database: Database) -> Self {
         let pipeline = Pipeline::new(&topic, [rows_output(&database.url())]);
         Self { topic, database, workspace: Workspace::default(), pipeline }
+    }
+
+    /// A pipeline with another output, which is given the database's URL.
+    fn with_output(partitions: i32, output: impl Fn(&str) -> Value) -> Self {
+        let mut scene = Self::new(partitions);
+        scene.pipeline = Pipeline::new(&scene.topic, [output(&scene.database.url())]);
+        scene
+    }
+
+    /// One of the internal topics that the pipeline has made.
+    fn own_topic(&self, suffix: &str) -> Topic {
+        let kafka = Kafka::shared();
+        let is_it = |name: &String| name.contains(&format!(".{}.", self.pipeline.name)) && name.ends_with(suffix);
+        kafka.existing_topic(&kafka.topic_names().into_iter().find(is_it).unwrap())
     }
 
     /// Adds an output that fills the table `counts`.

@@ -12,15 +12,24 @@ use crate::clock::Clock;
 use crate::stateful::state_store::StateStore;
 use crate::status::StageStatus;
 
-/// A row may fail for a moment between two changes, so it is only a warning until it has stood this long.
+/// A row may fail for a moment between two changes, so it is only a warning until rows have failed for this long.
 const FAILURE_GRACE: Duration = Duration::from_secs(10);
+
+/// How often the status may name another failed row. Each new message is logged, and a row can change in every batch.
+const FAILURE_MESSAGE_INTERVAL: Duration = Duration::from_secs(30);
 
 pub struct MergeReport {
     pub policy: BadRecordPolicy,
     status: Arc<StageStatus>,
     clock: Arc<dyn Clock>,
-    /// The failed row that the status names, and since when it has.
-    failing: Option<(String, Instant)>,
+    failing: Option<Failing>,
+}
+
+/// A time in which some row has failed without a break.
+struct Failing {
+    since: Instant,
+    shown_at: Instant,
+    shown_as: ProblemKind,
 }
 
 fn partition_of(source: &SourceRecords) -> Partition {
@@ -57,9 +66,15 @@ impl MergeReport {
             return self.status.set_failed_rows(None);
         };
         let now = self.clock.now();
-        self.failing.take_if(|(json, _)| *json != row.json);
-        let (_, since) = self.failing.get_or_insert((row.json.clone(), now));
-        let kind = if has_ended || now - *since >= FAILURE_GRACE { ProblemKind::Stopped } else { ProblemKind::Warning };
+        let since = self.failing.as_ref().map_or(now, |failing| failing.since);
+        let kind = if has_ended || now - since >= FAILURE_GRACE { ProblemKind::Stopped } else { ProblemKind::Warning };
+        if let Some(failing) = &self.failing
+            && failing.shown_as == kind
+            && now - failing.shown_at < FAILURE_MESSAGE_INTERVAL
+        {
+            return;
+        }
+        self.failing = Some(Failing { since, shown_at: now, shown_as: kind });
         let others = if count > 1 { format!(", like {} more,", count - 1) } else { String::new() };
         let message = format!(
             "the row {}{others} cannot be processed: {}. The other rows go on, and nothing is lost: it is tried again when it \

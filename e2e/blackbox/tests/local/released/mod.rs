@@ -1,6 +1,7 @@
 //! What users rely on is as each release had it, or has only grown. See docs/compatibility.md.
 
 mod commands;
+mod interop_state;
 mod schema;
 
 use std::collections::BTreeSet;

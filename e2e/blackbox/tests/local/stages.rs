@@ -1,0 +1,130 @@
+//! What the stages of a query with state do between them: the size of the state, and where a failure is reported.
+
+use lockstep_blackbox::{Pipeline, table_sink};
+use lockstep_e2e::{Kafka, Record, Signal, wait_until};
+use serde_json::{Value, json};
+
+use crate::Scene;
+
+/// Each record's value is a number, and its event time is that many seconds.
+const NUMBERS: &str = "SELECT bigint(string(value)) AS n, timestamp_seconds(bigint(string(value))) AS at FROM source";
+
+fn query(sql: &str) -> impl Fn(&str) -> Value {
+    move |url| json!({"name": "o", "sql": sql, "sink": table_sink(url, "o")})
+}
+
+fn numbers(range: impl Iterator<Item = u64>) -> impl Iterator<Item = String> {
+    range.map(|number| number.to_string())
+}
+
+/// The bound is far less than either topic, so the run ends only if the topics are read in step and old rows are dropped.
+#[test]
+fn a_join_with_a_time_bound_stays_within_the_same_state_over_ten_times_the_input() {
+    for seconds in [3_000, 30_000] {
+        let sql =
+            "SELECT a.n FROM sparse a JOIN dense b ON a.n = b.n AND b.at BETWEEN a.at AND a.at + INTERVAL 5 SECONDS";
+        let (scene, sparse) = (Scene::with_output(2, query(sql)), Kafka::shared().topic(1));
+        let view = |name, topic: &str| {
+            let watermark = json!({"column": "at", "delay": "10s"});
+            json!({"name": name, "sql": format!("{NUMBERS} WHERE topic = '{topic}'"), "watermark": watermark})
+        };
+        let pipeline = (scene.pipeline.with_source(json!({"subscribe": [scene.topic.name, sparse.name]})))
+            .with(json!({"views": [view("dense", &scene.topic.name), view("sparse", &sparse.name)]}))
+            .with_output(json!({"state": {"maxBytes": "1Mi"}}));
+        sparse.produce_values(0, numbers((0..seconds).step_by(10)));
+        scene.topic.produce((0..seconds).map(|second| Record::new(i32::from(second % 4 == 0), second.to_string())));
+        scene.workspace.catch_up(&pipeline);
+        let rows = seconds / 10;
+        assert_eq!(scene.database.lines("SELECT count(*), count(DISTINCT n) FROM o"), [format!("{rows}|{rows}")]);
+    }
+}
+
+#[test]
+fn a_watermark_that_moves_in_many_partitions_writes_no_more_state_than_the_records_do() {
+    let sql = format!("SELECT window.start, count(*) AS n FROM ({NUMBERS}) GROUP BY window(at, '1 hour')");
+    let scene = Scene::with_output(40, query(&sql));
+    let settings = json!({"watermark": {"column": "at", "delay": "1s"}, "state": {"partitions": 8}});
+    let worker = scene.workspace.run(&scene.pipeline.with_output(settings));
+    for second in 1..=5 {
+        scene.topic.produce((0..40).map(|partition| Record::new(partition, (second * 10).to_string())));
+        scene.database.await_lines("SELECT n FROM o", &[&(second * 40).to_string()]);
+    }
+    worker.stop(Signal::SIGTERM).expect(0, &[]);
+    let changelog = scene.own_topic(".changelog-0");
+    assert_eq!(changelog.partitions(), 8);
+    let records = changelog.consume().len();
+    assert!(records < 200, "200 records wrote {records} to the changelog");
+}
+
+#[test]
+fn a_row_that_fails_stands_until_a_change_cures_it_and_holds_no_other_back() {
+    let sql = "SELECT k, 12 DIV total AS share FROM \
+               (SELECT string(key) AS k, sum(int(string(value))) AS total FROM source GROUP BY 1)";
+    let scene = Scene::with_output(1, query(sql));
+    let send = |key, value| scene.topic.produce([Record::new(0, value).keyed(key)]);
+    send("a", "0");
+    send("b", "4");
+    scene.workspace.try_catch_up(&scene.pipeline).expect(1, &["DIVIDE_BY_ZERO", r#""k":"a""#]);
+
+    let mut worker = scene.workspace.run(&scene.pipeline);
+    worker.await_log(&["DIVIDE_BY_ZERO"]);
+    scene.database.await_lines("SELECT * FROM o", &["b|3"]);
+    send("a", "2");
+    scene.database.await_lines("SELECT * FROM o ORDER BY k", &["a|6", "b|3"]);
+    worker.stop(Signal::SIGTERM).expect(0, &[]);
+    scene.workspace.catch_up(&scene.pipeline);
+}
+
+#[test]
+fn a_failed_row_that_keeps_changing_stops_the_output_and_is_logged_once() {
+    let scene = Scene::with_output(1, query("SELECT count(*) DIV min(int(string(value))) AS n FROM source"));
+    let worker = scene.workspace.run(&scene.pipeline);
+    wait_until("the warning to become an error", || {
+        scene.topic.produce_values(0, ["0"]);
+        worker.stderr().lines().any(|line| line.contains("ERROR") && line.contains("DIVIDE_BY_ZERO"))
+    });
+    assert!(worker.stderr().lines().filter(|line| line.contains("DIVIDE_BY_ZERO")).count() <= 4, "{}", worker.stderr());
+}
+
+#[test]
+fn a_row_that_the_sink_refuses_leads_to_the_record_that_it_came_from() {
+    let scene = Scene::with_output(1, query("SELECT bigint(string(value)) AS id FROM source"));
+    let letters = Kafka::shared().topic(1);
+    let pipeline = scene.pipeline.with_output(json!({"deduplicate": {"columns": ["id"]}}));
+    scene.database.execute("CREATE TABLE o (id bigint CONSTRAINT positive CHECK (id > 0))");
+    scene.topic.produce_values(0, ["1", "-2", "3"]);
+    scene.workspace.try_catch_up(&pipeline).expect(1, &["positive", &scene.topic.name, "offset 1"]);
+    scene
+        .workspace
+        .catch_up(&pipeline.with_output(json!({"badRecords": {"policy": "DeadLetter", "target": letters.name}})));
+    assert_eq!(letters.consume().iter().map(Record::text).collect::<Vec<_>>(), ["-2"]);
+    assert_eq!(scene.database.lines("SELECT id FROM o ORDER BY 1"), ["1", "3"]);
+}
+
+#[test]
+fn a_group_that_is_larger_than_a_kafka_record_holds_no_other_back() {
+    let greatest =
+        Vec::from_iter((0..8).map(|column| format!("length(max(if(offset = {column}, value, NULL))) AS c{column}")));
+    let sql = format!("SELECT string(key) AS k, {} FROM source GROUP BY 1", greatest.join(", "));
+    let scene = Scene::with_output(1, query(&sql));
+    scene.topic.produce((0..8).map(|_| Record::new(0, "x".repeat(190_000)).keyed("large")));
+    scene.topic.produce([Record::new(0, "x").keyed("small")]);
+    scene.workspace.catch_up(&scene.pipeline.with_output(json!({"badRecords": {"policy": "Skip"}})));
+    assert_eq!(scene.database.lines("SELECT k FROM o WHERE k = 'small'"), ["small"]);
+}
+
+#[test]
+fn what_the_ttl_forgets_stays_in_the_table_and_starts_anew() {
+    let sql = "SELECT n % 10 AS k, count(*) AS n FROM numbers GROUP BY 1";
+    let scene = Scene::with_output(1, query(sql));
+    let view = json!({"name": "numbers", "sql": NUMBERS, "watermark": {"column": "at", "delay": "1s"}});
+    let pipeline: Pipeline =
+        scene.pipeline.with(json!({"views": [view]})).with_output(json!({"state": {"ttl": "100s"}}));
+    for seconds in [&[1, 11, 21, 32][..], &[92, 152, 212], &[221]] {
+        scene.topic.produce_values(0, numbers(seconds.iter().copied()));
+        scene.workspace.catch_up(&pipeline);
+        let first = if seconds == [221] { "1|1" } else { "1|3" };
+        assert_eq!(scene.database.lines("SELECT * FROM o WHERE k = 1"), [first]);
+    }
+    assert_eq!(scene.database.lines("SELECT n FROM o WHERE k = 2"), ["4"]);
+}
