@@ -2,7 +2,7 @@
 //!
 //! A row may fail only for a moment, between two changes. Stopping at it would keep out the change that takes it away.
 //! So the stage reads on, and names the row for as long as it stands. Each new worker tries it again, so an edit of the
-//! query or of `badRecords.policy` clears it.
+//! query or of `badRecords.policy` clears it. Until then the operators after it keep its window open.
 
 use lockstep_state::{Direction, KeyRange, NEVER, State, Table, Transaction};
 use lockstep_wire::{DecodeResult, Reader, WireWriter};
@@ -27,6 +27,11 @@ fn skipped(operator: u8) -> Table {
     Table::new(operator, 251)
 }
 
+/// The key of the watermark that an operator has acted on, while a failure holds its stage's watermark behind that.
+fn own_watermark_entry(operator: u8) -> Vec<u8> {
+    Table::new(operator, 249).key(&[])
+}
+
 /// Where a row failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Site {
@@ -36,6 +41,8 @@ pub enum Site {
     Input,
     /// In the operator's own work, such as a sum that overflows, which no edit that keeps the state changes.
     Operator,
+    /// In the steps after the operator, as it was taken away. It passed them when it was added, so they were edited since.
+    Retraction,
 }
 
 /// The failed rows of one site of the running operator.
@@ -83,31 +90,38 @@ impl Failures {
 
     /// Takes note of a change whose body, a row of this layout, fails. A negative one takes an earlier failure away.
     pub fn add(&mut self, change: &Change, layout: &Layout, reason: &str, context: &mut Context) -> RunResult<()> {
-        if change.info.weight < 0 {
-            self.remove(&change.body, change.info.weight.saturating_neg(), context)?;
-            return Ok(());
+        let mut copies = change.info.weight;
+        if copies < 0 {
+            copies = copies.saturating_neg() - self.remove(&change.body, copies.saturating_neg(), context)?;
+            if copies == 0 || self.site != Site::Output {
+                return Ok(());
+            }
         }
         let row = FailedRow { json: layout.json(&change.body, context.runner.zone)?, reason: reason.to_owned() };
-        self.store(Entry { change: change.clone(), row }, context)
+        let mut entry = Entry { change: change.clone(), row };
+        entry.change.info.weight = copies;
+        if change.info.weight < 0 {
+            return Self::new(Site::Retraction, false, context)?.store(entry, context);
+        }
+        self.store(entry, context)
     }
 
     fn store(&mut self, mut entry: Entry, context: &mut Context) -> RunResult<()> {
         let mut table = standing(context.operator);
-        let mut expires_at = NEVER;
         if context.skips_failed_rows {
             context.outcome.skipped.push(entry.row.clone());
-            if !self.can_change {
+            // An operator's own work fails alike when the row is taken away.
+            if !self.can_change || self.site == Site::Operator {
                 return Ok(());
             }
             table = skipped(context.operator);
-            expires_at = entry.change.info.closes_at;
         }
         let key = self.key(table, &entry.change.body);
         if let Some(stored) = context.state.get(&key)? {
             let earlier = Entry::read(&stored.content)?.change.info.weight;
             entry.change.info.weight = entry.change.info.weight.saturating_add(earlier);
         }
-        entry.put(&key, expires_at, &mut context.state);
+        entry.put(&key, entry.change.info.closes_at, &mut context.state);
         self.has_any = true;
         Ok(())
     }
@@ -149,6 +163,39 @@ pub fn retries(site: Site, context: &Context) -> RunResult<Vec<Change>> {
         changes.extend([removed, added]);
     }
     Ok(changes)
+}
+
+/// Takes the standing failures of [`Site::Retraction`] out of the state, and gives the changes that try them again.
+pub fn take_retractions(context: &mut Context) -> RunResult<Vec<Change>> {
+    let mut changes = Vec::new();
+    for (key, stored) in context.state.entries(&range(standing(context.operator), Site::Retraction))? {
+        context.state.delete(&key)?;
+        let mut change = Entry::read(&stored.content)?.change;
+        change.info.weight = change.info.weight.saturating_neg();
+        changes.push(change);
+    }
+    Ok(changes)
+}
+
+/// The watermark for the operators after the running one. It stops short of making a standing row late.
+pub fn hold_back(watermark: i64, context: &Context) -> RunResult<i64> {
+    let Some(earliest) = context.state.expired(standing(context.operator), watermark)?.into_iter().next() else {
+        return Ok(watermark);
+    };
+    Ok(context.state.get(&earliest)?.map_or(watermark, |stored| stored.expires_at.saturating_sub(1)))
+}
+
+/// The watermark that the running operator has acted on, if that is ahead of its stage's.
+pub fn own_watermark(context: &Context) -> DecodeResult<Option<i64>> {
+    let Some(stored) = context.state.get(&own_watermark_entry(context.operator))? else { return Ok(None) };
+    Ok(Some(i64::from_be_bytes(Reader(&stored.content).array()?)))
+}
+
+pub fn set_own_watermark(operator: u8, watermark: Option<i64>, state: &mut Transaction) -> DecodeResult<()> {
+    let entry = own_watermark_entry(operator);
+    let Some(watermark) = watermark else { return state.delete(&entry) };
+    state.put(&entry, NEVER, &watermark.to_be_bytes());
+    Ok(())
 }
 
 /// Passes over the standing failures of [`Site::Operator`], once the policy allows that.

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use lockstep_state::Table;
+use lockstep_state::{NEVER, Table};
 use lockstep_wire::{DecodeResult, Reader, WireWriter};
 
 use super::context::Context;
@@ -112,6 +112,10 @@ impl Operator for Remember {
             let change = &mut live[bad.record].0;
             change.info.weight = 1;
             failures.add(change, &self.input, &bad.reason, context)?;
+            // A row that stands failed may be tried again after the watermark has passed it.
+            if !context.skips_failed_rows {
+                change.info.closes_at = NEVER;
+            }
         }
         for (change, after) in live {
             after.store(&self.given.key(&change.key), change.info.closes_at, context)?;

@@ -113,7 +113,7 @@ impl MergeStage {
         let mut inputs = self.read(input.messages, &mut progress.received)?;
         let received = |sender| progress.received.get(sender_number(sender)).copied().flatten();
         let least = graph.senders(Destination::Stage(self.stage)).into_iter().map(received).min().flatten();
-        let watermark = progress.watermark.max(least);
+        let mut watermark = progress.watermark.max(least);
         let mut context = Context {
             state: Transaction::new(state),
             runner: &self.staged.runner,
@@ -131,10 +131,19 @@ impl MergeStage {
         context.state.delete_range(&KeyRange::with_prefix(format_1::SENDERS.prefix()))?;
         let mut shuffle = ShuffleWriter::new(self.partitions);
         let mut messages = Vec::new();
+        let mut acted_on = Vec::new();
         for (number, node) in self.nodes() {
             context.operator = number as u8;
             context.budget = input.budget_bytes.max(1);
-            let changes = self.run_node(number, node, &mut inputs, input, watermark, &mut context)?;
+            context.watermark = progress.watermark.max(failures::own_watermark(&context)?);
+            let own_watermark = watermark.max(context.watermark);
+            let changes = self.run_node(number, node, &mut inputs, input, own_watermark, &mut context)?;
+            let own_watermark = if context.outcome.is_unfinished { context.watermark } else { own_watermark };
+            acted_on.push((context.operator, own_watermark));
+            let feeds_rows_on = node.rows.is_some() && node.edge.to.is_some();
+            if feeds_rows_on && let Some(time) = watermark {
+                watermark = progress.watermark.max(Some(failures::hold_back(time, &context)?));
+            }
             match node.edge.to {
                 Some(port) if graph.nodes[port.operator].stage == self.stage => {
                     inputs.entry(port).or_default().extend(changes);
@@ -158,6 +167,10 @@ impl MergeStage {
         }
         if !context.outcome.is_unfinished {
             progress.watermark = watermark;
+        }
+        for (operator, own) in acted_on {
+            let ahead = if own > progress.watermark { own } else { None };
+            failures::set_own_watermark(operator, ahead, &mut context.state)?;
         }
         messages.extend(shuffle.finish());
         let (changelog, growth_bytes) = context.state.into_changelog(progress.watermark)?;
@@ -209,6 +222,7 @@ impl MergeStage {
         let mut retried = Vec::new();
         if input.retries_failed_rows {
             retried = failures::retries(Site::Output, context)?;
+            retried.extend(failures::take_retractions(context)?);
             let changes = failures::retries(Site::Input, context)?;
             if !changes.is_empty() {
                 operator.apply(0, changes, context)?;

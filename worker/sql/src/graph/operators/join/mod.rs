@@ -168,6 +168,11 @@ impl Join {
         !self.gives_pairs && self.sides[1].expiry.is_never()
     }
 
+    /// For how many matches a row of the other side counts.
+    fn copies(&self, probe: &Probe, pair: &Pair) -> i64 {
+        if probe.input == 0 && self.counts_distinct_rows() { 1 } else { pair.weight }
+    }
+
     fn pair(input: usize, own: &[u8], other: &[u8]) -> Vec<u8> {
         if input == 0 { [own, other].concat() } else { [other, own].concat() }
     }
@@ -273,7 +278,8 @@ impl Join {
         let mut failures = Failures::new(Site::Operator, self.inputs_change, context)?;
         for bad in bad {
             let pair = &pairs[bad.record];
-            let weight = pair.weight.saturating_mul(probes[pair.probe].change.info.weight);
+            let probe = &probes[pair.probe];
+            let weight = self.copies(probe, pair).saturating_mul(probe.added_matches);
             failures.add(&Change::row(rows[bad.record].clone(), weight, None), &layout, &bad.reason, context)?;
         }
         let mut passed = origins(&passed).into_iter().peekable();
@@ -289,8 +295,7 @@ impl Join {
         let other = 1 - probe.input;
         let row = self.sides[other].row_of(&pair.entry)?;
         let info = &probe.change.info;
-        let copies = if other == 1 && self.counts_distinct_rows() { 1 } else { pair.weight };
-        probe.matches = probe.matches.saturating_add(copies);
+        probe.matches = probe.matches.saturating_add(self.copies(probe, pair));
         if self.gives_pairs {
             let weight = info.weight.saturating_mul(pair.weight);
             context.emit(Change::row(Self::pair(probe.input, &probe.change.body, row), weight, info.event_time));
