@@ -2,9 +2,12 @@
 //!
 //! It runs the query's last steps on a key's old and new row, and sends nothing if they give the same. It needs state
 //! only for a key that has a row but is not in the sink, as under `HAVING`, so that no deletion is sent for that.
+//!
+//! Once those steps are edited, the old row no longer tells what the sink has. A key whose old and new row give the same
+//! is then sent once more, and from there on a digest of its row is kept.
 
 use arrow::array::AsArray;
-use lockstep_state::Table;
+use lockstep_state::{NEVER, Table};
 
 use super::context::Context;
 use super::failures::{Failures, Site};
@@ -15,6 +18,7 @@ use crate::execute::frame::Frame;
 use crate::expr::ColumnId;
 use crate::graph::change::{Change, Encoded, Rows};
 use crate::graph::encoding::codec::{Encoder, encode};
+use crate::graph::encoding::digest;
 use crate::graph::encoding::layout::{Layout, origins};
 use crate::graph::encoding::result::{KEY_PREFIX, ResultValue};
 use crate::plan::Step;
@@ -63,9 +67,16 @@ pub struct Updates {
     /// Whether no other row can have the same key in the sink. Only an output that began without a stage for the
     /// sink's keys can lack this.
     pub owns_sink_key: bool,
-    /// The keys that have a row, and none in the sink.
-    pub unwritten: Table,
+    /// What the sink has of a key, where the key's row does not tell: nothing if it has no row, and otherwise a digest.
+    pub in_sink: Table,
+    /// A hash of the output's columns.
+    pub tail_meaning: u64,
+    /// One entry: `tail_meaning` if that has never changed, and otherwise nothing.
+    pub first_tail: Table,
 }
+
+/// Stands for the digest of a row that is in the sink, and is not known.
+const UNKNOWN_ROW: [u8; 1] = [0];
 
 /// What the last steps make of a row: the output's rows as bytes, which are empty if there are none, or why they fail.
 type Made = Result<Vec<u8>, String>;
@@ -90,57 +101,75 @@ impl Updates {
         context.emit(Change { key, body: value.encode(), info: change.info.clone() });
     }
 
+    /// Whether the last steps differ from what they were at any earlier batch.
+    fn was_edited(&self, context: &mut Context) -> RunResult<bool> {
+        let entry = self.first_tail.key(&[]);
+        let meaning = self.tail_meaning.to_be_bytes();
+        let was_edited = context.state.get(&entry)?.is_some_and(|first| *first.content != meaning);
+        context.state.put(&entry, NEVER, if was_edited { &[] } else { &meaning });
+        Ok(was_edited)
+    }
+
     fn update(
         &self,
         key: &[u8],
-        old: Option<(&Change, Made)>,
-        new: Option<(&Change, Made)>,
+        [old, new]: [Option<(&Change, Made)>; 2],
+        was_edited: bool,
         failures: &mut Failures,
         context: &mut Context,
     ) -> RunResult<()> {
-        let unwritten = self.unwritten.key(key);
-        let mut written = None;
-        let mut is_current = false;
+        let entry = self.in_sink.key(key);
+        let known = context.state.get(&entry)?.map(|stored| stored.content);
+        let has_digest = known.as_ref().is_some_and(|digest| !digest.is_empty());
+        let mut is_written = has_digest;
+        let mut is_unchanged = false;
         if let Some((change, made)) = &old {
             let had_failed = failures.remove(&change.body, i64::MAX, context)? > 0;
             // Unless the state says otherwise, a row was written: an edit may have changed what the steps make of it.
             let gives_none = made.as_ref().is_ok_and(Vec::is_empty);
-            if context.state.get(&unwritten)?.is_none() && (self.owns_sink_key || !gives_none) {
-                written = Some(*change);
-                is_current = !had_failed && new.as_ref().is_some_and(|(_, now)| now == made);
-            }
+            is_written |= known.is_none() && (self.owns_sink_key || !gives_none);
+            is_unchanged = is_written && !had_failed && new.as_ref().is_some_and(|(_, now)| now == made);
         }
         let Some((change, made)) = new else {
+            let Some((old, _)) = old else { return Ok(()) };
             if !self.is_single_aggregate {
-                context.state.delete(&unwritten)?;
-                if let Some(old) = written {
+                context.state.delete(&entry)?;
+                if is_written {
                     Self::send(old, ResultValue::deletion(&old.body), context);
                 }
+            } else if is_written && self.sink_deletes {
+                context.state.put(&entry, old.info.closes_at, &UNKNOWN_ROW);
             }
             return Ok(());
         };
+        let closes_at = change.info.closes_at;
         match made {
             Ok(rows) if !rows.is_empty() => {
-                context.state.delete(&unwritten)?;
-                if !is_current {
+                if was_edited && (is_unchanged || has_digest) {
+                    let digest = digest(&rows);
+                    is_unchanged = known.as_deref() == Some(&digest);
+                    context.state.put(&entry, closes_at, &digest);
+                } else {
+                    context.state.delete(&entry)?;
+                }
+                if !is_unchanged {
                     Self::send(change, ResultValue::row(&change.body), context);
                 }
-                return Ok(());
             }
-            // The last stage finds that the row gives none, and deletes its key.
-            Ok(_) if written.is_some() && self.sink_deletes => {
-                Self::send(change, ResultValue::row(&change.body), context)
-            }
-            Ok(_) => {}
-            Err(reason) => {
-                failures.add(change, &self.tail.input, &reason, context)?;
-                if written.is_some() {
-                    return Ok(());
+            Ok(_) if self.sink_deletes => {
+                context.state.put(&entry, closes_at, &[]);
+                // The last stage finds that the row gives none, and deletes its key.
+                if is_written {
+                    Self::send(change, ResultValue::row(&change.body), context);
                 }
             }
-        }
-        if self.sink_deletes {
-            context.state.put(&unwritten, change.info.closes_at, &[]);
+            Ok(_) => context.state.delete(&entry)?,
+            Err(reason) => {
+                failures.add(change, &self.tail.input, &reason, context)?;
+                if !is_written {
+                    context.state.put(&entry, closes_at, &[]);
+                }
+            }
         }
         Ok(())
     }
@@ -153,22 +182,23 @@ impl Operator for Updates {
 
     fn apply(&self, _: usize, changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
         let mut failures = Failures::new(Site::Input, true, context)?;
+        let was_edited = self.was_edited(context)?;
         let by_key = net_changes(changes);
         let rows = Vec::from_iter(by_key.values().flat_map(|net| net.removed.iter().chain(&net.added)));
         let mut made = self.run_tail(&rows, context)?.into_iter();
         for (key, net) in &by_key {
             let old = net.removed.iter().zip(made.by_ref()).next();
             let new = net.added.iter().zip(made.by_ref()).next();
-            self.update(key, old, new, &mut failures, context)?;
+            self.update(key, [old, new], was_edited, &mut failures, context)?;
         }
         Ok(())
     }
 
     fn advance(&self, watermark: i64, context: &mut Context) -> RunResult<()> {
-        context.delete_expired(self.unwritten, watermark)
+        context.delete_expired(self.in_sink, watermark)
     }
 
     fn tables(&self) -> Vec<KeyedTable> {
-        vec![KeyedTable::OnePerKey(self.unwritten)]
+        vec![KeyedTable::OnePerKey(self.in_sink)]
     }
 }

@@ -73,7 +73,14 @@ impl Planner<'_> {
                 named("key").map(|key| [key].into_iter().chain(topic).chain(named("partition")).collect())
             }
         };
-        Ok(keys.map(Layout))
+        // The order in which the query or the sink lists them must not change a key's bytes.
+        let Some(mut keys) = keys else { return Ok(None) };
+        if self.is_single {
+            keys.sort_by_key(|key| key.name.to_lowercase());
+        } else {
+            keys.sort_by_key(|key| self.columns.meaning(key.id));
+        }
+        Ok(Some(Layout(keys)))
     }
 
     /// Adds the operators that the sink needs. For a single aggregate, `has_stage_for_keys` overrides whether there is
@@ -206,6 +213,8 @@ impl Planner<'_> {
         let parts = key
             .iter()
             .flat_map(|part| [self.columns.meaning(part.column), part.field.map_or(0, |field| field as u64 + 1)]);
+        let outputs = tail.output.0.iter().map(|column| hash(&column.name, [self.columns.meaning(column.id)]));
+        let tail_meaning = hash("", outputs);
         let node = NewNode {
             meaning: hash("", parts),
             operator: Arc::new(Updates {
@@ -214,7 +223,9 @@ impl Planner<'_> {
                 is_single_aggregate: self.is_single,
                 sink_deletes,
                 owns_sink_key,
-                unwritten: self.table(0),
+                in_sink: self.table(0),
+                tail_meaning,
+                first_tail: self.table(1),
             }),
             inputs: vec![Input { stream, key: None, closes }],
             rows: None,
