@@ -3,10 +3,12 @@
 use std::collections::HashMap;
 
 use arrow::array::AsArray;
+use arrow::compute::SortOptions;
 use arrow::datatypes::{DataType, DurationMicrosecondType};
 use chrono_tz::Tz;
 use lockstep_sql_types::{text, types};
 
+use super::join::kind_name;
 use crate::analyze::Analysis;
 use crate::expr::{ColumnId, ColumnIds, Expr, Kind};
 use crate::graph::encoding::layout::{Layout, LayoutColumn};
@@ -106,7 +108,9 @@ impl Columns {
         let mut arguments = &expr.arguments[..];
         let label = match &expr.kind {
             Kind::Column(id) => return self.meaning(*id),
-            Kind::Subquery(subquery) => return hash("subquery", [self.meaning(subquery.column)]),
+            Kind::Subquery(subquery) => {
+ return hash("subquery", [self.meaning(subquery.column), self.meaning_of_rows(&subquery.plan)]);
+ }
             Kind::Literal(value) => {
                 let mut literal = format!("{} ", types::name(&expr.data_type));
                 text::write_value(value, 0, Tz::UTC, &mut literal);
@@ -133,6 +137,44 @@ impl Columns {
             Kind::HigherOrder(function) => format!("higher order {}", *function as u8),
         };
         hash(&label, arguments.iter().map(|argument| self.meaning_of(argument, is_exact)))
+    }
+
+    pub fn meaning_of_order(&self, order: &[(ColumnId, SortOptions)]) -> u64 {
+        let parts = |(id, options): &(ColumnId, SortOptions)| {
+            [self.meaning(*id), options.descending.into(), options.nulls_first.into()]
+        };
+        hash("order", order.iter().flat_map(parts))
+    }
+
+    /// A hash of which rows a step gives. `None` if it only adds or drops columns.
+    pub fn meaning_of_step(&self, step: &Step) -> Option<u64> {
+        Some(match step {
+            Step::Filter(condition) => self.meaning_of(condition, false),
+            Step::Explode(explode) => hash("explode", [self.meaning(explode.array), explode.outer.into()]),
+            Step::Join(join) => {
+                let keys = join.keys.iter().flat_map(|key| [self.meaning(key.left), self.meaning(key.right)]);
+                let condition = join.condition.iter().map(|condition| self.meaning_of(condition, false));
+                hash(kind_name(join.kind), keys.chain(condition).chain([self.meaning_of_rows(&join.right)]))
+            }
+            Step::Aggregate(aggregate) => self.meaning_of_groups(&aggregate.keys),
+            Step::Sort(order) => self.meaning_of_order(order),
+            Step::Limit { skip, count, .. } => hash("limit", [*skip as u64, *count as u64]),
+            Step::Compute(..) | Step::Project(_) | Step::Window(_) | Step::Watermark(_) => return None,
+        })
+    }
+
+    /// A hash of which rows a static plan gives. What a table or `VALUES` holds is no part of it.
+    fn meaning_of_rows(&self, plan: &Plan) -> u64 {
+        let input = match &plan.input {
+            PlanInput::Table(name, _) => hash(&name.to_lowercase(), []),
+            PlanInput::Union(_, inputs) => hash("union", inputs.iter().map(|(input, _)| self.meaning_of_rows(input))),
+            PlanInput::Records(_) | PlanInput::Values(..) => 0,
+        };
+        hash("rows", [input].into_iter().chain(plan.steps.iter().filter_map(|step| self.meaning_of_step(step))))
+    }
+
+    fn meaning_of_groups(&self, keys: &[ColumnId]) -> u64 {
+        hash("groups", self.sorted(keys.iter().copied()).into_iter().map(|id| self.meaning(id)))
     }
 
     fn add(&mut self, id: ColumnId, data_type: DataType, meaning: u64) {
@@ -193,10 +235,19 @@ impl Columns {
             Step::Join(join) => {
                 self.trace(&join.right);
                 join.condition.iter().for_each(|condition| self.trace_subqueries(condition));
+                // A static column means what its row is chosen by, too. A correlated subquery becomes such a join.
+                if !join.right.reads_records() {
+                    let chosen_by = self.meaning_of_step(step).unwrap_or_default();
+                    for id in &join.right_columns {
+                        self.meanings.entry(*id).and_modify(|meaning| *meaning = hash("joined", [*meaning, chosen_by]));
+                    }
+                }
             }
             Step::Aggregate(aggregate) => {
+                let groups = self.meaning_of_groups(&aggregate.keys);
                 for call in &aggregate.calls {
-                    self.add(call.id, call.bound.returns.clone(), self.meaning_of_call(call));
+                    let meaning = hash("", [self.meaning_of_call(call), groups, self.sources]);
+                    self.add(call.id, call.bound.returns.clone(), meaning);
                 }
             }
             Step::Window(window) => {
@@ -204,8 +255,10 @@ impl Columns {
                     if let WindowFunction::Session { .. } = call.function {
                         self.sessions.insert(call.id);
                     }
-                    let inputs = call.function.inputs().into_iter().chain(window.order_by.iter().map(|(id, _)| *id));
-                    let meaning = hash(&self.describe(&call.function), inputs.map(|id| self.meaning(id)));
+                    let inputs = self.stored_meaning(call.function.inputs());
+                    let groups = self.meaning_of_groups(&window.partition_by);
+                    let order = self.meaning_of_order(&window.order_by);
+                    let meaning = hash(&self.describe(&call.function), [inputs, groups, order, self.sources]);
                     self.add(call.id, call.returns.clone(), meaning);
                 }
             }
@@ -252,7 +305,7 @@ impl Columns {
 
     fn meaning_of_call(&self, call: &AggregateCall) -> u64 {
         let label = format!("{} {} {:?}", call.name, call.distinct, call.bound.sketch);
-        hash(&label, call.arguments.iter().chain(&call.filter).map(|id| self.meaning(*id)))
+        hash(&label, [self.stored_meaning(call.arguments.iter().copied()), self.stored_meaning(call.filter)])
     }
 
     fn describe(&self, function: &WindowFunction) -> String {

@@ -76,7 +76,8 @@ impl Planner<'_> {
         let layout = stream.layout(&self.columns);
         stream.exact_key = None;
         if stream.producers.iter().any(|producer| matches!(producer, Producer::Node(_))) {
-            self.note_meanings(&steps);
+            // A row is taken away by running these steps on it again, so an edit must not change which rows they give.
+            self.meanings.extend(steps.iter().filter_map(|step| self.columns.meaning_of_step(step)));
         }
         let is_impure = |step: &Step| match step {
             Step::Compute(_, expr) | Step::Filter(expr) => self.is_impure(expr),
@@ -95,23 +96,6 @@ impl Planner<'_> {
             own.extend_from_slice(&steps);
         }
         Ok(Stream { produced: layout, ..stream })
-    }
-
-    /// A row is taken away by running these steps on it again, so an edit must not change which rows they give.
-    fn note_meanings(&mut self, steps: &[Step]) {
-        for step in steps {
-            let columns = &self.columns;
-            self.meanings.push(match step {
-                Step::Filter(condition) => columns.meaning_of(condition, false),
-                Step::Explode(explode) => hash("explode", [columns.meaning(explode.array), explode.outer.into()]),
-                Step::Join(join) => {
-                    let keys = join.keys.iter().flat_map(|key| [columns.meaning(key.left), columns.meaning(key.right)]);
-                    let condition = join.condition.iter().map(|condition| columns.meaning_of(condition, false));
-                    hash(super::join::kind_name(join.kind), keys.chain(condition))
-                }
-                _ => continue,
-            });
-        }
     }
 
     fn remember(&mut self, stream: Stream, steps: Vec<Step>, output: Layout) -> PlanResult<Stream> {

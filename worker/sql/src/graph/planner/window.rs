@@ -100,13 +100,6 @@ fn ranking_with_limit(window: &Window, later: &[Step]) -> Option<(Ranking, i64)>
 }
 
 impl Planner<'_> {
-    fn meaning_of_order(&self, order: &[(ColumnId, SortOptions)]) -> u64 {
-        let parts = |(id, options): &(ColumnId, SortOptions)| {
-            [self.columns.meaning(*id), options.descending.into(), options.nulls_first.into()]
-        };
-        hash("order", order.iter().flat_map(parts))
-    }
-
     /// When no row can come before a row any more, if rows are only added and are ordered by their event time.
     fn order_expiry(&self, input: &Stream, order: &[(ColumnId, SortOptions)]) -> Expiry {
         match order.first() {
@@ -222,7 +215,7 @@ impl Planner<'_> {
             name: if limit == i64::MAX { name.to_owned() } else { format!("top {limit} by {name}") },
             keeps: if input_changes { "every row" } else { "the top rows" },
             retention,
-            meaning: hash("", [self.meaning_of_order(order), skip.unsigned_abs()]),
+            meaning: hash("", [self.columns.meaning_of_order(order), skip.unsigned_abs()]),
         })?;
         let exact_key = match ranking {
             Ranking::RowNumber | Ranking::Limit { .. } if limit - skip <= 1 => Some(key),
@@ -299,7 +292,7 @@ impl Planner<'_> {
             name: "OVER".to_owned(),
             keeps: "the rows that a frame can reach",
             retention,
-            meaning: self.meaning_of_order(&window.order_by),
+            meaning: self.columns.meaning_of_order(&window.order_by),
         })?;
         let number = calls.iter().find(|call| matches!(call.function, WindowFunction::RowNumber));
         let exact_key = number.map(|call| [&key[..], &[call.id]].concat());
