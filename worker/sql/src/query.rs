@@ -22,7 +22,7 @@ use crate::operators::intervals;
 use crate::optimise::{Dependencies, optimise};
 use crate::plan::Plan;
 use crate::runner::Runner;
-use crate::stream::{Strategy, UNUSED_WATERMARK, choose_strategy, key_fingerprint_suffix, table_aggregate};
+use crate::stream::{Strategy, UNUSED_TTL, UNUSED_WATERMARK, choose_strategy, key_fingerprint_suffix, table_aggregate};
 
 /// Whether `source` is an unbounded stream or a complete table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -284,8 +284,13 @@ impl Program {
         };
         if let Strategy::ThroughKafka(_) = strategy {
             dependencies.columns.extend(FirstStage::SOURCE_COLUMNS.map(str::to_owned));
-        } else if options.is_some_and(|options| options.watermark.is_some()) {
-            warnings.push(UNUSED_WATERMARK.to_owned());
+        } else if let Some(options) = options {
+            if options.watermark.is_some() {
+                warnings.push(UNUSED_WATERMARK.to_owned());
+            }
+            if options.ttl.is_some() {
+                warnings.push(UNUSED_TTL.to_owned());
+            }
         }
         Ok(Self {
             plan: analysis.relation.plan,

@@ -17,6 +17,8 @@ use crate::query::{ColumnRole, TableAggregate};
 pub const UNUSED_WATERMARK: &str = "its watermark has no effect, so no record is late; state is dropped by one only where \
                                     window(...), session_window(...), a join's time bound, OVER or deduplicate uses its column";
 
+pub const UNUSED_TTL: &str = "state.ttl has no effect, since no state of this query grows for ever";
+
 const MERGEABLE: &str = "on a stream, an aggregate is merged in its table, so it can select only its keys and plain \
                          count, count_if, sum, min and max";
 

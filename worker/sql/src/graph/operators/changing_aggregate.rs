@@ -2,6 +2,9 @@
 //!
 //! Counts and sums subtract. Any other call keeps its values with their counts, in order: `min` and `max` read one end
 //! of those, and the rest are computed again from all of them.
+//!
+//! A group that begins under `state.ttl` may have been there before. So it also counts the copies of each of its rows,
+//! and ignores the retraction of a row that it never had.
 
 use std::collections::BTreeMap;
 
@@ -15,6 +18,7 @@ use crate::execute::RunResult;
 use crate::graph::accumulate::accumulator::{self, Accumulator};
 use crate::graph::change::{Change, Encoded, RowInfo, Rows};
 use crate::graph::encoding::codec::encode;
+use crate::graph::encoding::digest;
 use crate::graph::encoding::layout::keys;
 
 /// Its groups never wait until they are final: an operator after it holds them back if they must.
@@ -48,11 +52,17 @@ impl ChangingAggregate {
             let info = RowInfo { weight: -1, ..info.clone() };
             rows.push(GroupRow { key: key.to_vec(), accumulators: old.accumulators.clone(), info });
             group = old;
+        } else if context.ttl.is_some() && !key.is_empty() {
+            context.state.put(&self.row_entry(key, &[]), info.closes_at, &[]);
         }
+        let counts_rows = context.state.get(&self.row_entry(key, &[]))?.is_some();
         let mut is_stale = vec![false; calls.calls.len()];
         for change in changes {
             // Only a group that state.ttl has forgotten is asked for more rows than it has.
-            let weight = change.info.weight.max(-group.rows);
+            let mut weight = change.info.weight.max(-group.rows);
+            if counts_rows {
+                weight = self.count_row(key, change, context)?;
+            }
             group.rows = group.rows.saturating_add(weight);
             info.include(&change.info);
             let mut reader = Reader(&change.body);
@@ -100,6 +110,26 @@ impl ChangingAggregate {
             info: RowInfo { weight: 1, ..info },
         });
         Ok(())
+    }
+
+    /// The entry with the copies of one of a group's rows. That of no digest says that the group counts them.
+    fn row_entry(&self, key: &[u8], digest: &[u8]) -> Vec<u8> {
+        distinct_key(self.values.under(key), self.grouping.calls.calls.len(), digest)
+    }
+
+    /// Adds a change to the copies of its row, and gives as much of its weight as counts.
+    fn count_row(&self, key: &[u8], change: &Change, context: &mut Context) -> RunResult<i64> {
+        let entry = self.row_entry(key, &digest(&change.body));
+        let before = context.state.get(&entry)?.map_or(Ok(0), |stored| Reader(&stored.content).zigzag())?;
+        let after = before.saturating_add(change.info.weight).max(0);
+        if after > 0 {
+            let mut content = Vec::new();
+            content.put_zigzag(after);
+            context.state.put(&entry, change.info.closes_at, &content);
+        } else {
+            context.state.delete(&entry)?;
+        }
+        Ok(after - before)
     }
 
     /// Adds to the count of a value. Gives 1 if the value is new, -1 if it is gone, and otherwise 0.

@@ -32,6 +32,8 @@ pub struct Context<'a> {
     pub partitions: i32,
     /// The watermark before this batch, which every change in it obeys.
     pub watermark: Option<i64>,
+    /// `state.ttl` in microseconds, if it applies to the operator that is running.
+    pub ttl: Option<i64>,
     /// Whether the stage has read all that a run which ends will send it.
     pub is_at_end: bool,
     /// Whether a row that fails is passed over. Otherwise it stands until it is taken away.

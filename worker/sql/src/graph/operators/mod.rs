@@ -44,6 +44,9 @@ pub trait Operator: Send + Sync {
         Ok(())
     }
 
+    /// Takes note that `state.ttl` is about to drop the entries of a key.
+    fn forget(&self, _key: &[u8], _context: &mut Context) {}
+
     /// The tables that hold its state. The status counts their entries as its keys.
     fn tables(&self) -> Vec<KeyedTable>;
 }

@@ -76,6 +76,21 @@ impl Remembered {
     }
 }
 
+impl Remember {
+    /// Only `state.ttl` forgets a row that is still there. What the row gives now is the best guess at what it gave.
+    fn take_away_forgotten(&self, changes: &[Change], context: &mut Context) -> RunResult<()> {
+        if changes.is_empty() {
+            return Ok(());
+        }
+        let input = self.input.decode(changes.iter().map(|change| &change.body))?;
+        let (output, _) = context.run_steps(&self.steps, &input)?;
+        for (origin, body) in origins(&output).into_iter().zip(self.output.encode(&output)?) {
+            context.emit(Change { key: Vec::new(), body, info: changes[origin].info.clone() });
+        }
+        Ok(())
+    }
+}
+
 impl Operator for Remember {
     fn encode(&self, _: usize, rows: &Rows) -> RunResult<Encoded> {
         let mut encoded = Encoded::of_rows(rows, &[], &self.input)?;
@@ -89,6 +104,7 @@ impl Operator for Remember {
         let mut failures = Failures::new(Site::Input, true, context)?;
         // Each row that is there after the batch, with how many copies it has then.
         let mut live = Vec::new();
+        let mut forgotten = Vec::new();
         for (key, net) in net_changes(changes) {
             let Some(change) = net.added.or(net.removed) else { continue };
             let entry = self.given.key(&key);
@@ -101,8 +117,11 @@ impl Operator for Remember {
             let copies = before.copies.saturating_add(net.weight);
             if copies > 0 {
                 live.push((change, Remembered { copies, made: Vec::new() }));
+            } else if copies < 0 {
+                forgotten.push(Change::row(change.body, copies, change.info.event_time));
             }
         }
+        self.take_away_forgotten(&forgotten, context)?;
         let input = self.input.decode(live.iter().map(|(change, _)| &change.body))?;
         let (output, bad) = context.run_steps(&self.steps, &input)?;
         for (origin, row) in origins(&output).into_iter().zip(self.output.encode(&output)?) {

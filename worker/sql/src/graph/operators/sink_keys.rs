@@ -322,6 +322,10 @@ impl Operator for LiveRows {
         context.delete_expired(self.written, watermark)
     }
 
+    fn forget(&self, key: &[u8], context: &mut Context) {
+        context.outcome.shared_keys -= self.is_shared(key, context);
+    }
+
     fn tables(&self) -> Vec<KeyedTable> {
         vec![KeyedTable::ManyPerKey(self.rows), KeyedTable::OnePerKey(self.written)]
     }

@@ -3,8 +3,8 @@
 use lockstep_state::{Direction, KeyRange, NEVER, Table};
 use lockstep_wire::Reader;
 
-use super::KeyedTable;
 use super::context::Context;
+use super::{KeyedTable, Operator};
 use crate::execute::RunResult;
 
 /// For each key, when it was last touched.
@@ -33,15 +33,27 @@ pub fn touch(key: &[u8], event_time: Option<i64>, ttl: i64, context: &mut Contex
 }
 
 /// Forgets the keys whose time is up, and says how many of them had state.
-pub fn advance(tables: &[KeyedTable], ttl: Option<i64>, watermark: i64, context: &mut Context) -> RunResult<u64> {
-    follow_setting(tables, ttl, watermark, context)?;
+pub fn advance(operator: &dyn Operator, watermark: i64, context: &mut Context) -> RunResult<u64> {
+    let tables = operator.tables();
+    if last_touch(&setting(context.operator), context)? != context.ttl {
+        // The watermark stands still while there is no ttl, so it says what time it is only once it has moved again.
+        if context.ttl.is_some() && context.watermark == Some(watermark) {
+            return Ok(0);
+        }
+        follow_setting(&tables, watermark, context)?;
+    }
     let table = touched(context.operator);
     let mut forgotten = 0;
     for entry in context.expired(table, watermark)? {
         context.state.delete(&entry)?;
         let key = table.rest(&entry);
+        // An operator with no key has one result, which would start anew as that of no rows.
+        if key.is_empty() {
+            continue;
+        }
+        operator.forget(key, context);
         let mut entries = 0;
-        for keyed in tables {
+        for keyed in &tables {
             let range = match keyed {
                 KeyedTable::OnePerKey(table) => {
                     let entry = table.key(key);
@@ -57,13 +69,10 @@ pub fn advance(tables: &[KeyedTable], ttl: Option<i64>, watermark: i64, context:
 }
 
 /// Sets every key's timer anew after `ttl` was edited. A key from before it was set counts as touched now.
-fn follow_setting(tables: &[KeyedTable], ttl: Option<i64>, watermark: i64, context: &mut Context) -> RunResult<()> {
+fn follow_setting(tables: &[KeyedTable], watermark: i64, context: &mut Context) -> RunResult<()> {
     let setting = setting(context.operator);
-    if last_touch(&setting, context)? == ttl {
-        return Ok(());
-    }
     let table = touched(context.operator);
-    let Some(ttl) = ttl else {
+    let Some(ttl) = context.ttl else {
         context.state.delete_range(&KeyRange::with_prefix(table.prefix()))?;
         return Ok(context.state.delete(&setting)?);
     };

@@ -7,7 +7,7 @@ use crate::expr::ColumnId;
 use crate::graph::expiry::Expiry;
 use crate::graph::topology::{BranchWatermark, Graph, ResultForm, Retention};
 use crate::lineage::hash;
-use crate::stream::UNUSED_WATERMARK;
+use crate::stream::{UNUSED_TTL, UNUSED_WATERMARK};
 
 impl Planner<'_> {
     pub(super) fn finish(
@@ -117,10 +117,21 @@ impl Planner<'_> {
         if growing.iter().any(|it| !it.is_for_sink) {
             growing.retain(|it| !it.is_for_sink);
         }
+        let mut keyless = None;
+        if self.options.ttl.is_some() {
+            keyless = growing.iter().find(|it| it.key.is_empty() && !it.is_for_sink).map(|it| &it.name);
+        }
+        if let Some(name) = keyless {
+            self.warnings.push(format!("its {name} has no key, so state.ttl forgets nothing of that, and it can grow"));
+            growing.retain(|it| !it.key.is_empty());
+            if growing.is_empty() {
+                return;
+            }
+        }
         let names = Vec::from_iter(growing.iter().map(|it| &it.name[..])).join(", ");
         let warning = match (growing.is_empty(), self.options.ttl.is_some()) {
             (true, false) => return,
-            (true, true) => "state.ttl has no effect, since no state of this query grows for ever".to_owned(),
+            (true, true) => UNUSED_TTL.to_owned(),
             (false, false) => format!(
                 "its state grows for ever, with each new key ({names}); to bound it, set a watermark and use its column in a \
                  window or a join's time bound, or set state.ttl"

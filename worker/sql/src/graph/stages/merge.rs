@@ -122,6 +122,7 @@ impl MergeStage {
             partition: input.partition,
             partitions: self.partitions,
             watermark: progress.watermark,
+            ttl: None,
             is_at_end: input.end.is_some(),
             skips_failed_rows: input.skips_failed_rows,
             budget: 0,
@@ -218,7 +219,8 @@ impl MergeStage {
         context: &mut Context,
     ) -> RunResult<Vec<Change>> {
         let operator = &node.operator;
-        let ttl = self.staged.graph.ttl_micros.filter(|_| matches!(node.description.retention, Retention::Grows(_)));
+        let grows = matches!(node.description.retention, Retention::Grows(_));
+        context.ttl = if grows { self.staged.graph.ttl_micros } else { None };
         let mut retried = Vec::new();
         if input.retries_failed_rows {
             retried = failures::retries(Site::Output, context)?;
@@ -239,7 +241,7 @@ impl MergeStage {
                     context.report_late(change.info.source, false);
                     continue;
                 }
-                if let Some(ttl) = ttl {
+                if let Some(ttl) = context.ttl {
                     ttl::touch(&change.key, change.info.event_time, ttl, context)?;
                 }
                 on_time.push(change);
@@ -255,7 +257,7 @@ impl MergeStage {
         {
             operator.advance(watermark, context)?;
             failures::advance(watermark, context)?;
-            let forgotten = ttl::advance(&operator.tables(), ttl, watermark, context)?;
+            let forgotten = ttl::advance(&**operator, watermark, context)?;
             if !node.description.is_for_sink {
                 context.outcome.expired_keys += forgotten;
             }
