@@ -20,6 +20,7 @@ use crate::graph::operators::aggregate::{self, Grouping, RowOfNoInput};
 use crate::graph::operators::changing_aggregate::ChangingAggregate;
 use crate::graph::operators::deduplicate::{Deduplicate, Payload};
 use crate::graph::operators::session::Sessions;
+use crate::graph::operators::final_rows::Successor;
 use crate::graph::topology::Retention;
 use crate::plan::{Aggregate, AggregateCall, OptionColumns};
 
@@ -120,6 +121,7 @@ impl Planner<'_> {
         if self.is_single {
             self.single_grouping = Some(grouping);
         }
+        let successor = Successor::SameIn(key.clone());
         self.complete(Stream {
             changes,
             times,
@@ -127,7 +129,7 @@ impl Planner<'_> {
             exact_key: Some(key),
             equal: input.equal,
             ..added
-        })
+        }, successor)
     }
 
     /// An aggregate by `session_window`, over rows that are only ever added. `start` and `end` are each row's span.
@@ -175,7 +177,7 @@ impl Planner<'_> {
             unique_keys: vec![own_key.clone()],
             exact_key: Some(own_key),
             ..added
-        })
+        }, Successor::Session(key))
     }
 
     /// Drops repeats, and passes the other rows on: with these columns, or else with all that they have.

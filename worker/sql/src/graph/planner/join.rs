@@ -12,6 +12,7 @@ use crate::error::PlanResult;
 use crate::expr::{ColumnId, ColumnIds, Expr, Kind};
 use crate::graph::expiry::{Expiry, TimeColumn};
 use crate::graph::operators::join::{self, OwnRow, Side};
+use crate::graph::operators::final_rows::Successor;
 use crate::graph::topology::Retention;
 use crate::lineage::hash;
 use crate::plan::{Join, Step};
@@ -240,7 +241,8 @@ impl Planner<'_> {
             JoinKind::Full | JoinKind::Right => added.partitioned_by = None,
             JoinKind::Left | JoinKind::Semi | JoinKind::Anti => {}
         }
-        self.complete(Stream { changes, times, ..added })
+        let successor = Successor::SameIn(added.produced.ids().collect());
+        self.complete(Stream { changes, times, ..added }, successor)
     }
 
     fn unique_keys(&self, kind: JoinKind, streams: &[Stream; 2], keys: &[Vec<ColumnId>; 2]) -> Vec<Vec<ColumnId>> {

@@ -12,7 +12,7 @@ use crate::graph::encoding::layout::Layout;
 use crate::graph::encoding::shuffle::Port;
 use crate::graph::expiry::Expiry;
 use crate::graph::operators::Operator;
-use crate::graph::operators::final_rows::FinalRows;
+use crate::graph::operators::final_rows::{FinalRows, Successor};
 use crate::graph::operators::remember::Remember;
 use crate::graph::topology::{Edge, Node, NodeRows, OperatorDescription, Retention};
 use crate::limits::MAX_OPERATORS;
@@ -189,7 +189,7 @@ impl Planner<'_> {
     }
 
     /// Ends the planning of an operator. Under `Append`, rows that can change are held until they are final.
-    pub(super) fn complete(&mut self, stream: Stream) -> PlanResult<Stream> {
+    pub(super) fn complete(&mut self, stream: Stream, successor: Successor) -> PlanResult<Stream> {
         let stream = self.describe_rows(stream);
         let closes = stream.expiry(stream.produced.ids(), &self.columns);
         if !self.options.append || stream.changes.is_none() || closes.is_never() {
@@ -198,6 +198,7 @@ impl Planner<'_> {
         let node = NewNode {
             operator: Arc::new(FinalRows {
                 layout: stream.produced.clone(),
+                successor,
                 held: self.table(0),
                 flushed: self.table(1),
             }),

@@ -17,6 +17,7 @@ use crate::graph::accumulate::calls::Calls;
 use crate::graph::expiry::Expiry;
 use crate::graph::operators::over::{Function, Over, Reach};
 use crate::graph::operators::top_n::{Ranking, TopN};
+use crate::graph::operators::final_rows::Successor;
 use crate::graph::topology::Retention;
 use crate::lineage::hash;
 use crate::plan::{OptionColumns, Plan, PlanInput, Step, Window, WindowFunction};
@@ -217,6 +218,7 @@ impl Planner<'_> {
             retention,
             meaning: hash("", [self.columns.meaning_of_order(order), skip.unsigned_abs()]),
         })?;
+        let successor = Successor::SameIn(key.clone());
         let exact_key = match ranking {
             Ranking::RowNumber | Ranking::Limit { .. } if limit - skip <= 1 => Some(key),
             Ranking::RowNumber => Some(key.into_iter().chain(rank).collect()),
@@ -233,7 +235,7 @@ impl Planner<'_> {
             exact_key,
             equal: input.equal,
             ..added
-        })
+        }, successor)
     }
 
     fn over(&mut self, stream: Stream, window: &Window) -> PlanResult<Stream> {
@@ -275,6 +277,7 @@ impl Planner<'_> {
         };
         let closes = if row_expiry.is_never() { key_expiry.clone() } else { row_expiry.clone() };
         let rows = layout.followed_by(&self.columns.layout(calls.iter().map(|call| call.id)));
+        let successor = Successor::SameIn(layout.ids().collect());
         let order = window.order_by.clone();
         let added = self.add(NewNode {
             operator: Arc::new(Over {
@@ -307,6 +310,6 @@ impl Planner<'_> {
             exact_key,
             equal: input.equal,
             ..added
-        })
+        }, successor)
     }
 }
