@@ -89,6 +89,7 @@ pub struct Aggregate {
     pub keys: Vec<ColumnId>,
     pub key_types: Vec<DataType>,
     pub calls: Vec<AggregateCall>,
+    pub has_grouping_sets: bool,
     pub option_columns: OptionColumns,
     /// The location of the `GROUP BY` in the text, for errors that are found only once the whole plan is known.
     pub location: PlanErrorAt,

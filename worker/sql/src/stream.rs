@@ -63,9 +63,14 @@ pub fn choose_strategy(
     suffix: &str,
 ) -> PlanResult<Strategy> {
     let Some(lowered) = Lowered::new(analysis, catalog, options)? else { return Ok(Strategy::NoState) };
-    let has_totals = analysis.relation.plan.aggregate().is_some_and(|(_, aggregate)| !aggregate.calls.is_empty());
+    // Grouping sets give null keys, by which a table cannot merge.
+    let has_plain_totals = analysis
+        .relation
+        .plan
+        .aggregate()
+        .is_some_and(|(_, aggregate)| !aggregate.calls.is_empty() && !aggregate.has_grouping_sets);
     if options.merge_in_table
-        && has_totals
+        && has_plain_totals
         && lowered.could_be_merged_in_table()
         && let Ok(Some(merged)) = table_aggregate(analysis, suffix)
     {

@@ -177,6 +177,7 @@ impl Analyzer<'_> {
             keys: stored.iter().map(|(_, id)| *id).collect(),
             key_types: stored.iter().map(|(key, _)| key.data_type.clone()).collect(),
             calls,
+            has_grouping_sets: false,
             option_columns,
             location,
         };

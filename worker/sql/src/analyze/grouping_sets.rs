@@ -58,6 +58,7 @@ impl Analyzer<'_> {
         if stored.is_empty() && listed.len() == 1 {
             return Ok(GroupingSets { keys: Vec::new(), id: bigint_literal(0) });
         }
+        aggregate.has_grouping_sets = true;
         let (element, position) = (self.new_id(), self.new_id());
         let keys = stored.iter().map(|(key, _)| key.clone()).collect();
         let sets = GroupingSets { keys, id: Expr::column(element, types::BIGINT) };

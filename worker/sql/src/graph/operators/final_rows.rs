@@ -46,7 +46,8 @@ impl FinalRows {
         for &old in replaced {
             if let Successor::Session(_) = self.successor {
                 let sessions = added.get(&keys[old][..]).into_iter().flatten().copied();
-                successors.extend(sessions.filter(|&new| closes_at(new) >= closes_at(old)).min_by_key(|&new| closes_at(new)));
+                successors
+                    .extend(sessions.filter(|&new| closes_at(new) >= closes_at(old)).min_by_key(|&new| closes_at(new)));
             } else {
                 successors.extend(added.remove(&keys[old][..]).unwrap_or_default());
             }

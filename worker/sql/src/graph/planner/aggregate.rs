@@ -19,8 +19,8 @@ use crate::graph::operators::Operator;
 use crate::graph::operators::aggregate::{self, Grouping, RowOfNoInput};
 use crate::graph::operators::changing_aggregate::ChangingAggregate;
 use crate::graph::operators::deduplicate::{Deduplicate, Payload};
-use crate::graph::operators::session::Sessions;
 use crate::graph::operators::final_rows::Successor;
+use crate::graph::operators::session::Sessions;
 use crate::graph::topology::Retention;
 use crate::plan::{Aggregate, AggregateCall, OptionColumns};
 
@@ -122,14 +122,17 @@ impl Planner<'_> {
             self.single_grouping = Some(grouping);
         }
         let successor = Successor::SameIn(key.clone());
-        self.complete(Stream {
-            changes,
-            times,
-            unique_keys: vec![key.clone()],
-            exact_key: Some(key),
-            equal: input.equal,
-            ..added
-        }, successor)
+        self.complete(
+            Stream {
+                changes,
+                times,
+                unique_keys: vec![key.clone()],
+                exact_key: Some(key),
+                equal: input.equal,
+                ..added
+            },
+            successor,
+        )
     }
 
     /// An aggregate by `session_window`, over rows that are only ever added. `start` and `end` are each row's span.
@@ -171,13 +174,16 @@ impl Planner<'_> {
             meaning: 0,
         };
         let added = self.add(node)?;
-        self.complete(Stream {
-            changes: Some((aggregate.location.clone(), "a session grows and merges")),
-            times: session_end.iter().map(|time| self.columns.follows(time)).collect(),
-            unique_keys: vec![own_key.clone()],
-            exact_key: Some(own_key),
-            ..added
-        }, Successor::Session(key))
+        self.complete(
+            Stream {
+                changes: Some((aggregate.location.clone(), "a session grows and merges")),
+                times: session_end.iter().map(|time| self.columns.follows(time)).collect(),
+                unique_keys: vec![own_key.clone()],
+                exact_key: Some(own_key),
+                ..added
+            },
+            Successor::Session(key),
+        )
     }
 
     /// Drops repeats, and passes the other rows on: with these columns, or else with all that they have.

@@ -109,8 +109,8 @@ impl Columns {
         let label = match &expr.kind {
             Kind::Column(id) => return self.meaning(*id),
             Kind::Subquery(subquery) => {
- return hash("subquery", [self.meaning(subquery.column), self.meaning_of_rows(&subquery.plan)]);
- }
+                return hash("subquery", [self.meaning(subquery.column), self.meaning_of_rows(&subquery.plan)]);
+            }
             Kind::Literal(value) => {
                 let mut literal = format!("{} ", types::name(&expr.data_type));
                 text::write_value(value, 0, Tz::UTC, &mut literal);

@@ -157,7 +157,10 @@ impl Planner<'_> {
         if new.inputs.len() == 1 && !shared.is_empty() {
             partitioned_by = first.stream.partitioned_by.clone();
         }
-        let key = self.columns.names_of(first.key.or(partitioned_by.as_deref()).unwrap_or_default().iter().copied());
+        let key = match first.key.or(partitioned_by.as_deref()) {
+            Some(key) => self.columns.names_of(key.iter().copied()),
+            None => vec!["the whole row".to_owned()],
+        };
         let mut meanings = vec![new.meaning, stage as u64];
         meanings.extend(new.rows.iter().map(|layout| self.columns.stored_meaning(layout.ids())));
         for (input, Input { stream, key, closes }) in new.inputs.into_iter().enumerate() {

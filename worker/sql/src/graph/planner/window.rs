@@ -15,9 +15,9 @@ use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, Expr, Kind};
 use crate::graph::accumulate::calls::Calls;
 use crate::graph::expiry::Expiry;
+use crate::graph::operators::final_rows::Successor;
 use crate::graph::operators::over::{Function, Over, Reach};
 use crate::graph::operators::top_n::{Ranking, TopN};
-use crate::graph::operators::final_rows::Successor;
 use crate::graph::topology::Retention;
 use crate::lineage::hash;
 use crate::plan::{OptionColumns, Plan, PlanInput, Step, Window, WindowFunction};
@@ -228,14 +228,17 @@ impl Planner<'_> {
         if self.unmatched_rows_come_first(&input, order) {
             cause = UNMATCHED_ROWS_COME_FIRST;
         }
-        self.complete(Stream {
-            changes: Some((location.clone(), cause)),
-            times,
-            unique_keys: exact_key.iter().cloned().chain(input.unique_keys).collect(),
-            exact_key,
-            equal: input.equal,
-            ..added
-        }, successor)
+        self.complete(
+            Stream {
+                changes: Some((location.clone(), cause)),
+                times,
+                unique_keys: exact_key.iter().cloned().chain(input.unique_keys).collect(),
+                exact_key,
+                equal: input.equal,
+                ..added
+            },
+            successor,
+        )
     }
 
     fn over(&mut self, stream: Stream, window: &Window) -> PlanResult<Stream> {
@@ -303,13 +306,16 @@ impl Planner<'_> {
         if self.unmatched_rows_come_first(&input, &window.order_by) {
             cause = UNMATCHED_ROWS_COME_FIRST;
         }
-        self.complete(Stream {
-            changes: Some((window.location.clone(), cause)),
-            times,
-            unique_keys: input.unique_keys.into_iter().chain(exact_key.clone()).collect(),
-            exact_key,
-            equal: input.equal,
-            ..added
-        }, successor)
+        self.complete(
+            Stream {
+                changes: Some((window.location.clone(), cause)),
+                times,
+                unique_keys: input.unique_keys.into_iter().chain(exact_key.clone()).collect(),
+                exact_key,
+                equal: input.equal,
+                ..added
+            },
+            successor,
+        )
     }
 }
