@@ -1,7 +1,16 @@
 //! The stages of a query, connected in memory and compared with the batch engine.
 
+mod event_time;
+mod failed_rows;
+mod fingerprints;
 pub mod pipeline;
 mod planning;
+mod released;
+mod setup;
+mod sink_keys;
+mod sizes;
+mod topologies;
+mod ttl;
 mod watermarks;
 
 use std::collections::BTreeMap;

@@ -72,10 +72,9 @@ impl InMemoryPipeline {
     pub fn read(&mut self, records: &[Record]) {
         let partitions = BTreeSet::from_iter(records.iter().map(|record| (record.topic.clone(), record.partition)));
         for partition in &partitions {
-            self.sources
-                .entry(partition.clone())
-                .or_insert(vec![BranchProgress::default(); self.staged.watermarks().len()]);
+            self.sources.entry(partition.clone()).or_default();
         }
+        self.fit_progress();
         let input = QueryInput { records: input(records).records, ..self.side_inputs.clone() };
         let output = self.staged.first(self.partitions).run(&input, &mut self.sources).unwrap();
         assert_eq!(output.bad, []);
@@ -93,7 +92,15 @@ impl InMemoryPipeline {
         self.drain(false);
     }
 
+    /// An edit of `state.ttl` can add or remove a watermark.
+    fn fit_progress(&mut self) {
+        for branches in self.sources.values_mut() {
+            branches.resize(self.staged.watermarks().len(), BranchProgress::default());
+        }
+    }
+
     fn send_source_watermark(&mut self) {
+        self.fit_progress();
         let first = self.staged.first(self.partitions);
         let mut all = Vec::new();
         for (partition, &is_idle) in &self.idle {
