@@ -105,7 +105,7 @@ bench: ## Measure a release build beside Spark, Flink and Kafka Streams; BENCH=-
 bench-handover: build ## Measure the longest pause in a partition's commits across a handover, on a kind cluster
 	@$(ON_KIND) $(BINARIES)/handover-pause
 
-bench-state: build ## Measure the memory and the restore of an aggregation's state
+bench-state: build ## Measure the memory and the restore of a query's state
 	@$(TESTBED) with kafka,postgres $(BINARIES)/state-size
 
 bench-stages: build ## Measure the latency of a query of three stages, beside one without state; use PROFILE=release

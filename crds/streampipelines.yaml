@@ -476,7 +476,7 @@ spec:
                       minLength: 1
                       type: string
                     state:
-                      description: Bounds the state of an aggregation through Kafka.
+                      description: Bounds the state that the query keeps in Kafka.
                       nullable: true
                       properties:
                         maxBytes:
@@ -1980,7 +1980,7 @@ spec:
                       nullable: true
                       type: integer
                     stateKeys:
-                      description: How many keys an aggregation through Kafka holds, over all workers.
+                      description: How many keys the query's state holds, over all workers.
                       format: int64
                       nullable: true
                       type: integer

@@ -32,6 +32,8 @@ jobs:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
+          # `make interop` builds a release from the history.
+          fetch-depth: 0
       - run: rustup update stable --no-self-update
       - uses: actions/cache@v4
         with:

@@ -67,7 +67,7 @@ pub fn ledger(id: &str, output: &str, topic: &str, partition: i32) -> String {
     format!("lockstep-ledger-{}-{}", digest([id, output, topic]), partition / LEDGER_SHARD_PARTITIONS)
 }
 
-/// The prefix of the internal topics of an aggregation through Kafka. It names the id, the output and the target.
+/// The prefix of the internal topics of a query with state in Kafka. It names the id, the output and the target.
 pub fn aggregation(id: &str, output: &Output) -> String {
     let digest = digest([id, &output.name, output.sink.name(), output.sink.target()]);
     let legible: String =
@@ -75,7 +75,7 @@ pub fn aggregation(id: &str, output: &Output) -> String {
     format!("lockstep.{}.{}.{digest}", legible.trim_matches('.'), output.name)
 }
 
-/// The topic that the last stage of an aggregation through Kafka reads, and so the one that its sink's ledger is for.
+/// The topic that the last stage of a query with state in Kafka reads, and so the one that its sink's ledger is for.
 pub fn results(id: &str, output: &Output) -> String {
     format!("{}.results", aggregation(id, output))
 }

@@ -102,7 +102,7 @@ pub struct OutputStatus {
     /// How many records came after their window was final.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub late_records: Option<i64>,
-    /// How many keys an aggregation through Kafka holds, over all workers.
+    /// How many keys the query's state holds, over all workers.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub state_keys: Option<i64>,
     /// How much memory they take, in bytes.

@@ -200,7 +200,7 @@ fn refuse_feedback_loop(output: &Output, source: &KafkaSource, at: &str) -> Chec
         _ => Ok(()),
     };
     refuse_if_read(&format!("sink.{}.topic", sink.name()), sink.topic_on_source_cluster(source))?;
-    // A watermark means an aggregation through Kafka, whose dead letters go to a topic whatever the sink.
+    // With a watermark the state is in Kafka, and dead letters then go to a topic whatever the sink.
     if sink.capabilities().dead_letters != DeadLetterStore::BesideTarget || output.watermark.is_some() {
         refuse_if_read("badRecords.target", output.bad_records.target.as_deref())?;
     }

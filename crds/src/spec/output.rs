@@ -27,7 +27,7 @@ pub struct Output {
     /// Drops repeated rows, across partitions: the rows that an aggregate reads, or else the query's own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub deduplicate: Option<Deduplicate>,
-    /// Bounds the state of an aggregation through Kafka.
+    /// Bounds the state that the query keeps in Kafka.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub state: Option<StateLimits>,
     /// Overrides the pipeline's trigger.

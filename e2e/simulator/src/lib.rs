@@ -1,7 +1,7 @@
 //! Runs the worker's runtime and the operator's planner, as they ship, against a simulated Kafka, sinks, API server and
 //! clock. Queries are real SQL.
 //!
-//! A seed decides everything. It picks a pipeline: one that copies records, or an aggregation in chained stages, with or
+//! A seed decides everything. It picks a pipeline: one that copies records, or a query with state in several stages, with or
 //! without `endingOffsets`. First come faults: crashes, freezes, lost and late requests, stale watches, write conflicts,
 //! clock jumps, outages, edits, seeks, resizes and added partitions. Then all is healed, and the pipeline must settle
 //! unaided. Throughout, a checker demands that:

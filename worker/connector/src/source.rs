@@ -80,16 +80,16 @@ pub trait TopicClient: Send + Sync {
     /// Every offset that a consumer group has committed, in any topic.
     async fn group_offsets(&self, group: &str) -> Result<BTreeMap<Partition, i64>>;
 
-    /// Creates a topic for an aggregation's own records, unless it exists. Retention removes nothing from it.
+    /// Creates an internal topic, unless it exists. Retention removes nothing from it.
     async fn create_topic(&self, name: &str, partitions: i32, replicas: usize, compacted: bool) -> Result<()>;
 
-    /// Refuses a topic for an aggregation's own records whose settings could lose some.
+    /// Refuses an internal topic whose settings could lose some.
     async fn check_topic(&self, name: &str, compacted: bool) -> Result<()>;
 
     /// The most replicas among the spec's topics and another.
     async fn replicas(&self, spec: &KafkaSource, other: Option<&str>) -> Result<usize>;
 
-    /// A warning if a topic for an aggregation's own records is less safe than one with this many replicas.
+    /// A warning if an internal topic is less safe than one with this many replicas.
     async fn replication_warning(&self, name: &str, replicas: usize) -> Result<Option<String>>;
 
     /// For how long a topic keeps a tombstone, if it is compacted and the login may read its settings.

@@ -25,7 +25,7 @@ pub fn is_progress_topic(name: &str) -> bool {
     lockstep_topic_kind(name) == Some("progress")
 }
 
-/// Whether a topic holds a ledger or an aggregation's records, which no pattern is to match.
+/// Whether a topic holds a ledger or a query's internal records, which no pattern is to match.
 pub fn is_lockstep_topic(name: &str) -> bool {
     lockstep_topic_kind(name).is_some_and(|kind| match kind.split_once('-') {
         Some(("repartition" | "changelog", number)) => number.parse::<u32>().is_ok(),

@@ -83,7 +83,7 @@ pub struct PartitionCommit {
     pub bad: Vec<i64>,
     /// The range was gone from the log, and is passed over.
     pub lost: bool,
-    /// What a stage of an aggregation stores beside its position.
+    /// What a stage of a query with state stores beside its position.
     pub aggregation: Option<CommitMetadata>,
 }
 

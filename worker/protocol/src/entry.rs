@@ -46,7 +46,7 @@ pub struct Entry {
     /// The last few seek requests that this entry has answered, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub seeks: Vec<String>,
-    /// What a stage of an aggregation keeps beside its position.
+    /// What a stage of a query with state keeps beside its position.
     #[serde(rename = "stage", default, skip_serializing_if = "Option::is_none")]
     pub aggregation: Option<CommitMetadata>,
     /// How many records have been read, bad ones included.
@@ -286,7 +286,7 @@ impl Entry {
         self.bad_records.saturating_add(self.aggregation.as_ref().map_or(0, |aggregation| aggregation.bad_rows))
     }
 
-    /// How many records came too late for a stage of an aggregation.
+    /// How many records came too late for a stage of a query with state.
     pub fn late_records(&self) -> u64 {
         self.aggregation.as_ref().map_or(0, |aggregation| aggregation.late_records)
     }

@@ -20,7 +20,7 @@ pub enum Invariant {
     RecordsLieInRange,
     #[error("a bounded run commits nothing past its ending offset")]
     CommitStopsAtEnding,
-    #[error("a stage of an aggregation numbers its commits one after another")]
+    #[error("a stage of a query with state numbers its commits one after another")]
     CommitsAreNumberedInOrder,
     #[error("an entry's epoch never falls")]
     EpochNeverFalls,

@@ -25,7 +25,7 @@ pub struct Progress {
     pub times_fell_behind: u64,
     /// A shadow's bad records beside the active revision's, on the same offsets.
     pub comparison: Option<BadRecordCounts>,
-    /// The state that an aggregation holds on this worker.
+    /// The state that a query with state holds on this worker.
     pub state: Option<StateSize>,
     /// Whether it can carry out the seek request that is held; absent until it can tell. A problem explains a refusal.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -102,7 +102,7 @@ impl Progress {
     }
 }
 
-/// The size of an aggregation's state.
+/// The size of a query's state.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct StateSize {

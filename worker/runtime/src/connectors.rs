@@ -19,7 +19,7 @@ pub trait Connectors: Send + Sync {
     /// An output's sink, with its ledger. `deterministic` says whether the query always makes the same rows of a record.
     fn sink(&self, context: &SinkContext, deterministic: bool) -> Result<Box<dyn Sink>>;
 
-    /// The sink through which a stage of an aggregation writes internal topics, exactly once. Its ledger gets as many
+    /// The sink through which a stage of a query with state writes internal topics, exactly once. Its ledger gets as many
     /// replicas as the topic `replicated_like` has.
     fn internal_topic_sink(&self, context: &SinkContext, replicated_like: &str) -> Result<Box<dyn Sink>>;
 

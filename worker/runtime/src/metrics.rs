@@ -43,9 +43,9 @@ metrics! {
         "lockstep_lag_seconds", OUTPUT, "How old the oldest unprocessed record may be, by timestamps. Absent while unknown."
     );
     STATE_BYTES: GaugeVec =
-        gauge("lockstep_state_bytes", STAGE, "The memory that an aggregation through Kafka takes on this worker.");
+        gauge("lockstep_state_bytes", STAGE, "The memory that a query's state takes on this worker.");
     STATE_KEYS: GaugeVec =
-        gauge("lockstep_state_keys", STAGE, "The keys that an aggregation through Kafka holds on this worker.");
+        gauge("lockstep_state_keys", STAGE, "The keys that a query's state holds on this worker.");
     EXPIRED_KEYS: GaugeVec = gauge(
         "lockstep_state_expired_keys", STAGE, "The keys that state.ttl has forgotten, in this worker's partitions."
     );

@@ -163,7 +163,7 @@ impl OutputStatus {
         &self.first.output
     }
 
-    /// Adds the stages that follow the first, once the output is known to be an aggregation through Kafka.
+    /// Adds the stages that follow the first, once the output is known to be a query with state in Kafka.
     pub(crate) fn set_later_stages(&self, later: Vec<Arc<StageStatus>>) {
         self.later.get_or_init(|| later);
     }

@@ -15,7 +15,7 @@ use crate::status::StageStatus;
 /// How often the topics and the bounds of their logs are looked up.
 const POLL: Duration = Duration::from_secs(2);
 
-/// The pipeline's source, or an internal topic of an aggregation. Clones share the client and the metadata.
+/// The pipeline's source, or an internal topic of a query with state. Clones share the client and the metadata.
 #[derive(Clone)]
 pub struct SourceTopics {
     pub spec: Arc<KafkaSource>,

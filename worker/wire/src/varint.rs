@@ -1,4 +1,4 @@
-//! Variable-length integers, as Avro, Protobuf, ORC, Thrift and an aggregation's topics store them.
+//! Variable-length integers, as Avro, Protobuf, ORC, Thrift and internal topics store them.
 //!
 //! An unsigned number is LEB128: seven bits a byte, the lowest first, with the top bit set on all bytes but the last.
 //! A signed number is zigzag-encoded first (0, -1, 1, -2 become 0, 1, 2, 3), so that a small negative one is short too.

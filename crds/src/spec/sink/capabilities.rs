@@ -68,7 +68,7 @@ pub(crate) trait SinkSpec {
     fn capabilities(&self) -> SinkCapabilities;
 
     /// The table, topic or path as the user wrote it, or `""` if the sink has none; never a host or a credential. The
-    /// names of an aggregation's topics have a digest of it, so a released sink must never change how it spells this.
+    /// names of internal topics have a digest of it, so a released sink must never change how it spells this.
     fn target(&self) -> &str;
 
     /// Checks what the type does not express. `at` is the path of the sink's field, for the error.

@@ -28,7 +28,7 @@ pub struct RecordChecker {
 /// What one target has had of one source partition.
 #[derive(Clone, Default)]
 pub struct PartitionHistory {
-    /// The offset that has to come next. For a copy it follows the rows, and for an aggregation the first stage's ledger.
+    /// The offset that has to come next. For a copy it follows the rows, and for a query with state the first stage's ledger.
     pub next: i64,
     /// The highest that `next` has been.
     pub furthest: i64,

@@ -105,7 +105,7 @@ pub fn past_stopped(positions: &[Position]) -> Result<(Offsets, Vec<String>), Fa
     match targets.pop_first() {
         None => Err(Failure::Failed(
             "no partition is stopped at a record of the source, so there is none to go past. To pass a bad result of \
-             an aggregation, set badRecords.policy"
+             a query with state, set badRecords.policy"
                 .to_owned(),
         )),
         Some(target) if targets.is_empty() => Ok((Offsets::Each(target), names)),

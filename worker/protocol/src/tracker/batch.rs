@@ -15,7 +15,7 @@ pub struct RangeRead {
     pub records: u64,
     /// The offsets of those that were skipped or sent to the dead letters.
     pub bad: Vec<i64>,
-    /// What a stage of an aggregation stores beside its position.
+    /// What a stage of a query with state stores beside its position.
     pub aggregation: Option<CommitMetadata>,
 }
 

@@ -38,9 +38,9 @@ pub struct StageSettings {
     /// Whether the active revision has an output of this name with the very same sink. A candidate then shadows it even
     /// if the ledger is still empty.
     pub same_sink_as_active: bool,
-    /// Whether its records are an aggregation's partial results, of which none may be lost.
+    /// Whether its records come from an earlier stage, of which none may be lost.
     pub reads_partials: bool,
-    /// Whether its records are an aggregation's results. No seek reaches those, and a later one may replace a bad one.
+    /// Whether its records are the results of a query with state. No seek reaches those, and a later one may replace a bad one.
     pub reads_results: bool,
     /// The trigger's interval.
     pub interval: Duration,

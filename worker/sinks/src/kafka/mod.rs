@@ -33,7 +33,7 @@ pub fn open(context: &SinkContext) -> Result<Box<dyn Sink>> {
     Ok(with_ledger(context, targets(context)?))
 }
 
-/// As [`open`], for a stage of an aggregation, whose ledger is to be as replicated as this topic of its own.
+/// As [`open`], for a stage of a query with state, whose ledger is to be as replicated as this topic of its own.
 pub fn open_for_stage(context: &SinkContext, topic: &str) -> Result<Box<dyn Sink>> {
     Ok(with_ledger(context, targets(context)?.replicated_like(topic)))
 }

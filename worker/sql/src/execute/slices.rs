@@ -108,7 +108,7 @@ impl Executor<'_> {
         (slicing.bytes / bytes_per_record).min(slicing.records).max(1)
     }
 
-    /// Runs steps on the rows of all the records at once, as the last stage of an aggregation does.
+    /// Runs steps on the rows of all the records at once, as the last stage of a query with state does.
     pub fn steps_within_budget(&mut self, steps: &[Step], rows: &Frame) -> RunResult<Frame> {
         let budget = &self.input.budget;
         budget.reset();

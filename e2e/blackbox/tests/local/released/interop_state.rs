@@ -41,8 +41,10 @@ fn a_worker_takes_over_from_one_that_is_killed_frozen_or_running() {
         }
         let new = scene.workspace.run(&scene.pipeline);
         (0..5).for_each(|_| await_more());
-        if signal != Some(Signal::SIGKILL) {
-            old.stop(Signal::SIGCONT).expect(1, &[]);
+        match signal {
+            Some(Signal::SIGSTOP) => drop(old.stop(Signal::SIGCONT).expect(1, &["superseded"])),
+            None => drop(old.wait().expect(1, &["superseded"])),
+            Some(_) => {}
         }
         new.stop(Signal::SIGTERM).expect(0, &[]);
         let sent = feed.finish();
@@ -76,7 +78,7 @@ fn what_waits_in_each_internal_topic_is_read() {
 
 #[test]
 fn open_windows_and_the_watermark_are_kept() {
-    let sql = "SELECT unix_seconds(window.start) AS start, count(*) AS n, avg(unix_seconds(at)) AS mean, \
+    let sql = "SELECT window.start, count(*) AS n, avg(unix_seconds(at)) AS mean, \
                approx_percentile(unix_seconds(at), 0.5) AS median \
                FROM (SELECT timestamp_seconds(bigint(string(value))) AS at FROM source) GROUP BY window(at, '1 minute')";
     for (mode, open_window) in [("Append", None), ("Update", Some("180|1|200|200"))] {
@@ -89,19 +91,31 @@ fn open_windows_and_the_watermark_are_kept() {
         scene.topic.produce_values(0, ["5", "76", "200"]);
         scene.workspace.catch_up(&scene.pipeline);
         let expected = Vec::from_iter(["0|2|2|1", "60|4|70|71"].into_iter().chain(open_window));
-        assert_eq!(scene.database.lines("SELECT * FROM windows ORDER BY start"), expected);
+        assert_eq!(
+            scene.database.lines("SELECT extract(epoch FROM start)::int, n, mean, median FROM windows ORDER BY 1"),
+            expected
+        );
     }
 }
 
 #[test]
-fn going_back_is_refused_and_loses_nothing() {
+fn going_back_works_once_the_stages_have_drained_and_is_refused_before() {
     let scene = Scene::with_output(2, counts_of_distinct_events);
     scene.send(0..10);
     catch_up_release(&scene, &scene.pipeline).expect(0, &[]);
-    scene.send(10..20);
+    scene.send(5..20);
     scene.workspace.catch_up(&scene.pipeline);
-    scene.send(20..30);
-    catch_up_release(&scene, &scene.pipeline).expect(2, &["format 2"]);
-    scene.workspace.catch_up(&scene.pipeline);
+    scene.send(15..30);
+    catch_up_release(&scene, &scene.pipeline).expect(0, &[]);
     await_counts(&scene.database, "counts", 30);
+
+    scene.database.execute("ALTER TABLE counts ADD CONSTRAINT closed CHECK (false) NOT VALID");
+    scene.send(30..40);
+    scene.workspace.try_catch_up(&scene.pipeline).expect(1, &["closed"]);
+    scene.database.execute("ALTER TABLE counts DROP CONSTRAINT closed");
+    let mut old = run_release(&scene, &scene.pipeline);
+    old.await_log(&["format 2"]);
+    old.stop(Signal::SIGKILL);
+    scene.workspace.catch_up(&scene.pipeline);
+    await_counts(&scene.database, "counts", 40);
 }
