@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use lockstep_connector::sink::{ColumnMerge, SinkContext};
-use lockstep_crds::spec::{Delivery, Output, OutputMode, StreamPipelineSpec};
+use lockstep_crds::spec::{Delivery, OnConflict, Output, OutputMode, StreamPipelineSpec};
 use lockstep_protocol::{Problem, ProblemKind};
 use lockstep_sql::{ColumnRole, PlanError, Query, SinkKind, StreamOptions, Versions};
 
@@ -73,6 +73,7 @@ fn stream_options(output: &Output) -> StreamOptions {
         deduplicate: output.deduplicate.iter().flat_map(|by| by.columns.clone()).collect(),
         ttl: output.state.as_ref().and_then(|state| state.ttl).map(|ttl| ttl.0),
         sink,
+        keeps_first_row: output.sink.upsert().is_some_and(|upsert| upsert.on_conflict == Some(OnConflict::Ignore)),
         merge_in_table: output.sink.capabilities().merges_aggregates && is_exactly_once,
     }
 }

@@ -54,6 +54,8 @@ pub struct StreamOptions {
     /// How long a key is kept that nothing touches.
     pub ttl: Option<Duration>,
     pub sink: SinkKind,
+    /// Whether a table keeps the first row of a key, and ignores later ones.
+    pub keeps_first_row: bool,
     /// Whether the sink can merge `count`, `sum`, `min` and `max` itself.
     pub merge_in_table: bool,
 }

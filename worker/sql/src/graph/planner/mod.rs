@@ -109,7 +109,8 @@ impl<'a> Lowered<'a> {
     pub fn finish(self, suffix: &str) -> PlanResult<Graphs> {
         let best = self.planner.clone().finish(self.stream.clone(), None, suffix)?;
         let mut alternative = None;
-        if self.planner.is_single && self.stream.changes.is_some() && self.planner.sink_keys(&self.stream)?.is_some() {
+        let replaces_rows = self.stream.changes.is_some() || self.planner.replaces_final_rows();
+        if self.planner.single_grouping.is_some() && replaces_rows && self.planner.sink_keys(&self.stream)?.is_some() {
             let has_stage_for_keys = best.stages > self.planner.nodes.len();
             alternative = Some(Arc::new(self.planner.finish(self.stream, Some(!has_stage_for_keys), suffix)?));
         }

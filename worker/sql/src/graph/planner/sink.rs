@@ -83,6 +83,11 @@ impl Planner<'_> {
         Ok(Some(Layout(keys)))
     }
 
+    /// Whether a row that never changes takes the place of an earlier one with its key.
+    pub(super) fn replaces_final_rows(&self) -> bool {
+        matches!(self.options.sink, SinkKind::Table { .. }) && !self.options.keeps_first_row
+    }
+
     /// Adds the operators that the sink needs. For a single aggregate, `has_stage_for_keys` overrides whether there is
     /// a stage that is keyed as the sink is.
     pub(super) fn results(&mut self, mut stream: Stream, has_stage_for_keys: Option<bool>) -> PlanResult<Results> {
@@ -122,8 +127,10 @@ impl Planner<'_> {
         let key_ids = Vec::from_iter(sink_keys.iter().flat_map(Layout::ids));
         if stream.changes.is_none() {
             let shares_keys = !stream.unique_keys.is_empty() && !stream.is_unique_by(&key_ids, &self.columns);
-            let is_table = matches!(self.options.sink, SinkKind::Table { .. });
-            if let Some(keys) = sink_keys.filter(|_| is_table && shares_keys && !self.is_single) {
+            if let Some(keys) = sink_keys
+                && self.replaces_final_rows()
+                && has_stage_for_keys.unwrap_or(shares_keys)
+            {
                 results.form = self.by_sink_key(&stream, tail, keys)?;
             }
         } else {

@@ -30,9 +30,9 @@ fn plan(case: &str, sink: SinkKind, merge_in_table: bool) -> Result<Query, Strin
         append: words.contains(&"append"),
         watermark: words.contains(&"watermark").then(|| ("at".to_owned(), Duration::from_secs(60))),
         deduplicate: deduplicate.flat_map(|names| names.split(',')).map(str::to_owned).collect(),
-        ttl: None,
         sink,
         merge_in_table,
+        ..StreamOptions::default()
     };
     Query::plan_output(&catalog, sql, &options).map_err(|error| error.to_string())
 }

@@ -1,5 +1,7 @@
 //! What is written to, and deleted from, a sink with keys.
 
+use lockstep_sql::StreamOptions;
+
 use super::setup::*;
 
 #[test]
@@ -81,10 +83,14 @@ fn the_latest_window_wins_and_a_final_one_can_stand_in_for_it() {
 
 #[test]
 fn of_a_key_s_final_rows_the_greatest_is_written() {
-    let sql = PER_WINDOW.replace("FROM timed", "FROM (SELECT DISTINCT * FROM timed)");
-    let mut pipeline = start(&sql, &lockstep_sql::StreamOptions { append: true, ..table(&["k"]) });
-    pipeline.play("1,a,1 61,a,2 121,a,3 181,a,4 900,b,1");
-    assert_eq!(pipeline.take_writes(), ["a 180 4"]);
+    let options = StreamOptions { append: true, ..table(&["k"]) };
+    for sql in [PER_WINDOW, &PER_WINDOW.replace("FROM timed", "FROM (SELECT DISTINCT * FROM timed)")] {
+        let mut pipeline = start(sql, &options);
+        pipeline.play("1,a,1 61,a,2 121,a,3 181,a,4 900,b,1");
+        assert_eq!(pipeline.take_writes(), ["a 180 4"]);
+        let for_first_rows = plan(sql, &StreamOptions { keeps_first_row: true, ..options.clone() });
+        assert!(!for_first_rows.staged().unwrap().updates());
+    }
 }
 
 #[test]
