@@ -67,12 +67,15 @@ pub fn watermark_messages(sender: usize, micros: i64, stage: usize, partitions: 
     (0..partitions).map(move |partition| Message { destination, partition, key: Vec::new(), value: value.clone() })
 }
 
+/// A record that is being filled, and the source of its last change.
+type OpenRecord = (Vec<u8>, Option<Arc<SourcePartition>>);
+
 /// Packs changes into records, in their order, for the partitions that have their keys.
 pub struct ShuffleWriter {
     partitions: i32,
     full: Vec<Message>,
-    /// By stage and partition: the record that is being filled, and the source of its last change.
-    open: BTreeMap<(usize, i32), (Vec<u8>, Option<Arc<SourcePartition>>)>,
+    /// By stage and partition.
+    open: BTreeMap<(usize, i32), OpenRecord>,
 }
 
 impl ShuffleWriter {
