@@ -5,6 +5,7 @@ mod failed_rows;
 mod fingerprints;
 pub mod pipeline;
 mod planning;
+mod random;
 mod released;
 mod setup;
 mod sink_keys;

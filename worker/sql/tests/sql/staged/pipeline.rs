@@ -25,6 +25,8 @@ pub struct InMemoryPipeline {
     pub skips_failed_rows: bool,
     /// Whether each merge is the first of a new worker, which tries failed rows again.
     pub retries_failed_rows: bool,
+    /// Whether each merge is lost before it commits.
+    pub loses_commits: bool,
     pub budget_bytes: usize,
     /// The time and the static tables, for all stages.
     pub side_inputs: QueryInput,
@@ -36,6 +38,7 @@ pub struct InMemoryPipeline {
     pub expired_keys: u64,
     pub shared_keys: i64,
     sources: BTreeMap<SourcePartition, Vec<BranchProgress>>,
+    branches_by_topic: BTreeMap<String, Vec<usize>>,
     queues: BTreeMap<Place, VecDeque<Vec<u8>>>,
     progress: BTreeMap<Place, MergeProgress>,
     unfinished: BTreeSet<Place>,
@@ -52,6 +55,7 @@ impl InMemoryPipeline {
             pauses: false,
             skips_failed_rows: false,
             retries_failed_rows: false,
+            loses_commits: false,
             budget_bytes: usize::MAX,
             side_inputs: input(&[]),
             changelogs: BTreeMap::new(),
@@ -61,6 +65,7 @@ impl InMemoryPipeline {
             expired_keys: 0,
             shared_keys: 0,
             sources: BTreeMap::new(),
+            branches_by_topic: BTreeMap::new(),
             queues: BTreeMap::new(),
             progress: BTreeMap::new(),
             unfinished: BTreeSet::new(),
@@ -104,8 +109,10 @@ impl InMemoryPipeline {
         let first = self.staged.first(self.partitions);
         let mut all = Vec::new();
         for (partition, &is_idle) in &self.idle {
-            for branch in (0..self.staged.watermarks().len()).filter(|&branch| first.reads_topic(branch, &partition.0))
-            {
+            let branches = self.branches_by_topic.entry(partition.0.clone()).or_insert_with(|| {
+                (0..self.staged.watermarks().len()).filter(|&branch| first.reads_topic(branch, &partition.0)).collect()
+            });
+            for &branch in branches.iter() {
                 all.push((
                     self.sources.get(partition).and_then(|branches| branches[branch].watermark.reached),
                     is_idle,
@@ -147,13 +154,13 @@ impl InMemoryPipeline {
     pub fn merge(&mut self, stage: usize, partition: i32, most: usize, flushes: bool) {
         let place = (stage, partition);
         let queue = self.queues.entry(place).or_default();
-        let count = if self.unfinished.remove(&place) { 0 } else { most.min(queue.len()) };
-        let messages = Vec::from_iter(queue.drain(..count));
+        let count = if self.unfinished.contains(&place) { 0 } else { most.min(queue.len()) };
+        let messages = Vec::from_iter(queue.iter().take(count).cloned());
         let input = MergeInput {
             partition,
             messages: &Vec::from_iter(messages.iter().map(Vec::as_slice)),
-            progress: self.progress.remove(&place).unwrap_or_default(),
-            end: if flushes && queue.is_empty() { Some(InputEnd { flushes }) } else { None },
+            progress: self.progress.get(&place).cloned().unwrap_or_default(),
+            end: if flushes && queue.len() == count { Some(InputEnd { flushes }) } else { None },
             skips_failed_rows: self.skips_failed_rows,
             retries_failed_rows: self.retries_failed_rows,
             budget_bytes: self.budget_bytes,
@@ -162,6 +169,11 @@ impl InMemoryPipeline {
         let state = self.restore(stage, partition);
         state.verify().unwrap();
         let output = self.staged.merge(stage, self.partitions).run(&state, &input).unwrap();
+        if self.loses_commits {
+            return;
+        }
+        self.queues.entry(place).or_default().drain(..count);
+        self.unfinished.remove(&place);
         let changelog = self.changelogs.entry(place).or_default();
         for record in output.changelog {
             changelog.remove(&record.key);
@@ -207,7 +219,7 @@ impl InMemoryPipeline {
         self.results.chunks(1).flat_map(|result| self.run_last_stage(result)).collect()
     }
 
-    fn run_last_stage(&self, results: &[Message]) -> Vec<(String, bool)> {
+    pub fn run_last_stage(&self, results: &[Message]) -> Vec<(String, bool)> {
         let input = QueryInput { records: Message::records(results).unwrap(), ..self.side_inputs.clone() };
         let (outcome, removed) = self.staged.last().run(&input).unwrap();
         assert_eq!(outcome.bad, []);
