@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use lockstep_sql::{Catalog, Mode, Query, SinkKind, StagedQuery, StreamOptions, ViewWatermark};
+use lockstep_sql::{Catalog, Mode, Query, SinkKind, SourcePartition, StagedQuery, StreamOptions, ViewWatermark};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -16,6 +16,8 @@ pub const TOPICS: [&str; 3] = ["a", "b", "c"];
 
 /// The key of records that only move the watermark.
 const TICK_KEY: i32 = 99;
+
+const FAR_LATER_SECONDS: u64 = 100_000;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Case {
@@ -75,14 +77,14 @@ fn views() -> Vec<(String, String)> {
 impl Case {
     fn draw(query: &[u16], records: &[Option<[u16; 8]>]) -> Self {
         let mut draws = Draws::new(query);
-        let depth = draws.pick(&[1, 2, 2, 3, 3, 4]);
+        let depth = draws.pick(&[1, 1, 2, 2, 2, 2, 3, 3, 4]);
         let is_bounded = draws.one_in(2);
         let append = is_bounded && draws.one_in(2);
         let has_null_times = draws.one_in(6);
-        let delays = [(); 3].map(|()| Some(draws.pick(&[0, 4, 10])).filter(|_| is_bounded || !draws.one_in(3)));
+        let delays = [(); 3].map(|()| Some(draws.pick(&[0, 4, 12])).filter(|_| is_bounded || !draws.one_in(3)));
         let partitions = [(); 3].map(|()| draws.pick(&[1, 1, 2, 3]));
         let may_fail = !append && draws.one_in(4);
-        let keys = draws.pick(&["k j n at", "k j n at", "", "", "k", "k at", "j"]);
+        let keys = draws.pick(&["k j n at", "", "", "", "", "k", "k at", "j"]);
         let mut sink = Sink::table(keys);
         let key = draws.pick(&["string(k)", "concat_ws('/', k, j, n, unix_micros(at))"]);
         match draws.below(4) {
@@ -90,17 +92,29 @@ impl Case {
             2 | 3 if append => sink = Sink::Appends,
             _ => {}
         }
-        let mut queries =
-            Queries { draws: &mut draws, is_bounded, has_null_times, makes_null_times: false, may_fail, depth };
+        let mut queries = Queries {
+            draws: &mut draws,
+            is_bounded,
+            has_null_times,
+            makes_null_times: false,
+            may_fail,
+            depth,
+            topics: Vec::new(),
+            most_factors: 1,
+        };
         let relation = queries.relation(depth);
+        let Queries { topics, most_factors, makes_null_times, .. } = queries;
         let key = if sink == Sink::Topic { format!(", {key} key") } else { String::new() };
+        // Where joins multiply the rows, each topic gets fewer records.
+        let count = topics.len() * [records.len(), 22, 12][most_factors - 1];
+        let steps = draws.pick(&[[0, 0, 0, 0, 2, 2, 2, 2], [0, 0, 0, 0, 0, 2, 2, 8], [0, 0, 0, 2, 2, 2, 4, 10]]);
         let mut seconds = 100;
         let mut texts = Vec::new();
-        for record in records.iter().flatten() {
+        for record in records.iter().take(count).flatten() {
             let mut draws = Draws::new(record);
-            let topic = draws.below(TOPICS.len());
+            let topic = draws.pick(&topics);
             let partition = draws.below(partitions[topic]);
-            seconds += draws.pick(&[0, 0, 1, 2, 2, 2, 4, 10]);
+            seconds += draws.pick(&steps);
             let behind = draws.pick(&[0, 0, 1, 2]) * delays[topic].unwrap_or(40) / 2;
             let time = if draws.one_in(8) && has_null_times { String::new() } else { (seconds - behind).to_string() };
             let k = draws.pick(&["0", "1", "1", "1", "1", "2", "2", ""]);
@@ -114,7 +128,7 @@ impl Case {
             delays,
             append,
             sink,
-            has_all_times: !has_null_times && !queries.makes_null_times,
+            has_all_times: !has_null_times && !makes_null_times,
             records: texts.join(" "),
         }
     }
@@ -131,10 +145,14 @@ impl Case {
         self.records.split_whitespace().enumerate().map(record).collect()
     }
 
-    /// A record that gives no row, and is far later than all others.
-    pub fn tick(topic: &str, partition: i32) -> Record {
-        let records = format!("{topic}{partition}:100000,{TICK_KEY},,");
-        Self { records, ..Self::default() }.records().remove(0)
+    /// Records that give no row, and move a partition's watermark as far as it can go with none of `unread` late.
+    pub fn ticks(&self, (topic, partition): &SourcePartition, unread: &[Record]) -> Vec<Record> {
+        let own = unread.iter().filter(|record| record.topic == *topic && record.partition == *partition);
+        let earliest = own.filter_map(|record| record.payload.as_ref()?.split(',').next()?.parse::<u64>().ok()).min();
+        let delay = self.delays[TOPICS.iter().position(|name| name == topic).unwrap()].unwrap_or_default();
+        let seconds = earliest.unwrap_or(FAR_LATER_SECONDS) + delay;
+        // The second record bears out the jump of the first.
+        Self { records: format!("{topic}{partition}:{seconds},{TICK_KEY},, ").repeat(2), ..Self::default() }.records()
     }
 
     fn catalog(&self) -> Catalog {

@@ -17,7 +17,7 @@ struct Window {
 
 impl Queries<'_> {
     fn window(&mut self, input: &Relation) -> Window {
-        let partition_by = self.draws.pick(&["PARTITION BY k ", "PARTITION BY k ", "PARTITION BY j, k ", ""]);
+        let partition_by = self.draws.pick(&["PARTITION BY k ", "PARTITION BY j ", "PARTITION BY j, k ", ""]);
         let mut window = Window { input: input.clone(), partition_by, time: "at", by_time: None };
         match self.pick(&["time", "time", "window"], &["any"]) {
             // Where nulls come first, a record with no time is late.

@@ -3,6 +3,7 @@
 //! Every relation has the integers `k`, `j` and `n` and the timestamp `at`, so any operator can follow any other. No
 //! answer depends on the order of rows that tie, or on rounding.
 
+use super::case::TOPICS;
 use super::draws::Draws;
 
 #[derive(Clone)]
@@ -31,6 +32,10 @@ pub struct Queries<'a> {
     pub may_fail: bool,
     /// The depth of the whole query.
     pub depth: usize,
+    /// The topics that it reads, by their index in [`TOPICS`].
+    pub topics: Vec<usize>,
+    /// The most [`Relation::factors`] in it.
+    pub most_factors: usize,
 }
 
 /// It fails for a group of two rows, and passes any other.
@@ -74,8 +79,11 @@ const WINDOWS: &[&str] =
 impl Queries<'_> {
     pub fn relation(&mut self, depth: usize) -> Relation {
         if depth == 0 {
-            let view = self.draws.pick(&["a", "b", "c"]);
-            return Relation { sql: view.to_owned(), factors: 1 };
+            let topic = self.draws.below(TOPICS.len());
+            if !self.topics.contains(&topic) {
+                self.topics.push(topic);
+            }
+            return Relation { sql: TOPICS[topic].to_owned(), factors: 1 };
         }
         let input = self.relation(depth - 1);
         let output = match self.draws.below(14) {
@@ -88,6 +96,7 @@ impl Queries<'_> {
             10 | 11 => self.over(&input),
             _ => self.ranking(&input),
         };
+        self.most_factors = self.most_factors.max(output.factors);
         if self.draws.one_in(3) { self.stateless(&output) } else { output }
     }
 

@@ -54,7 +54,7 @@ fn compacted(results: &[Message]) -> Vec<Message> {
 
 /// Reads the results in batches of a random size.
 fn writes(pipeline: &InMemoryPipeline, results: &[Message], draws: &mut Draws) -> Vec<(String, bool)> {
-    results.chunks(draws.pick(&[5, 20, 1000])).flat_map(|batch| pipeline.run_last_stage(batch)).collect()
+    results.chunks(draws.pick(&[3, 10, 30, 1000])).flat_map(|batch| pipeline.run_last_stage(batch)).collect()
 }
 
 fn apply(writes: &[(String, bool)], key: &[&str]) -> Table {
@@ -115,6 +115,13 @@ pub fn check_results(case: &Case, pipeline: &InMemoryPipeline, expected: &[Strin
         let rows = BTreeSet::from_iter(expected.iter().map(|row| values(row, &COLUMNS)));
         assert!(written.iter().all(|(row, is_deletion)| !is_deletion && rows.contains(&values(row, &COLUMNS))));
     }
+    // A topic gets each total of a single aggregate. Unless it has HAVING, none is deleted, even if its key has a total.
+    let gets_each_total = case.sink == Sink::Topic && pipeline.staged.fingerprint().starts_with("group by");
+    if gets_each_total && !pipeline.staged.retracts() {
+        let rows = BTreeSet::from_iter(written.iter().map(|(row, _)| values(row, &COLUMNS)));
+        assert!(expected.iter().all(|row| rows.contains(&values(row, &COLUMNS))), "a total is not written");
+        return;
+    }
     check_table(&apply(&written, &key), expected, &key);
     if matches!(case.sink, Sink::Table(_)) && apply(&written, &key).len() < expected.len() {
         let mut at_once = InMemoryPipeline::new(&pipeline.staged, 0, 1);
@@ -125,7 +132,5 @@ pub fn check_results(case: &Case, pipeline: &InMemoryPipeline, expected: &[Strin
     }
     let refill = writes(pipeline, &interleaved(&compacted(&results), draws), draws);
     check_table(&apply(&refill, &key), expected, &key);
-    // A topic gets each total of a single aggregate, even if another group with that key has just had the same.
-    let may_repeat = case.sink == Sink::Topic && pipeline.staged.fingerprint().starts_with("group by");
-    check_no_write_is_idle(pipeline, &results[..results.len().min(60)], &key, may_repeat);
+    check_no_write_is_idle(pipeline, &results[..results.len().min(60)], &key, gets_each_total);
 }
