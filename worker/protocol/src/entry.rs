@@ -84,7 +84,10 @@ pub struct CommitMetadata {
     /// When the last batch was read that gave that branch a row.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rows_at: Option<i64>,
-    /// The same three for the query's other branches that have a watermark.
+    /// The Kafka timestamp of the last record that did.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub written_at: Option<i64>,
+    /// The same four for the query's other branches that have a watermark.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub other_branches: Vec<BranchWatermark>,
     /// The latest watermark that a merge has had from each stage before it.
@@ -110,6 +113,9 @@ pub struct CommitMetadata {
     /// Set once a stage has passed on all that a run which ends will send it. It names that run.
     #[serde(rename = "drained", default, skip_serializing_if = "Option::is_none")]
     pub ended_run: Option<String>,
+    /// Whether a failed row stood at that end, so that later stages must keep their windows open.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub holds_rows_back: bool,
     /// A digest of what a merge last wrote to its changelog. Two workers at one epoch may commit the same range and
     /// change the state in different ways, and by this the one that was refused does not take the other's commit for
     /// its own.
@@ -143,6 +149,8 @@ pub struct BranchWatermark {
     pub jump: Option<PendingJump>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rows_at: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub written_at: Option<i64>,
 }
 
 /// A jump of a watermark that does not count yet. Times are in microseconds.

@@ -1,5 +1,7 @@
 //! What the stages of a query with state do between them: the size of the state, and where a failure is reported.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use lockstep_blackbox::{Pipeline, table_sink};
 use lockstep_e2e::{Kafka, Record, Signal, wait_until};
 use serde_json::{Value, json};
@@ -127,4 +129,42 @@ fn what_the_ttl_forgets_stays_in_the_table_and_starts_anew() {
         assert_eq!(scene.database.lines("SELECT * FROM o WHERE k = 1"), [first]);
     }
     assert_eq!(scene.database.lines("SELECT n FROM o WHERE k = 2"), ["4"]);
+}
+
+#[test]
+fn a_view_with_no_row_in_a_backlog_does_not_make_another_fill_the_state() {
+    let sql = "SELECT a.n FROM common a JOIN rare b ON a.n = -b.n AND b.at BETWEEN a.at AND a.at + INTERVAL 5 SECONDS";
+    let scene = Scene::with_output(2, query(sql));
+    let view = |name, condition| {
+        let sql =
+            format!("SELECT * FROM (SELECT bigint(string(value)) AS n, timestamp AS at FROM source) WHERE {condition}");
+        json!({"name": name, "sql": sql, "watermark": {"column": "at", "delay": "10s"}})
+    };
+    let pipeline = (scene.pipeline.with(json!({"views": [view("common", "n > 0"), view("rare", "n < 0")]})))
+        .with_output(json!({"state": {"maxBytes": "1Mi"}}));
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64;
+    let record = |second: i64, value: i64| Record {
+        timestamp: Some((now - 40_000 + second) * 1000),
+        ..Record::new((second % 2) as i32, value.to_string())
+    };
+    for thousands in (0..30_000).step_by(10_000) {
+        scene.topic.produce((thousands + 1..=thousands + 10_000).map(|second| record(second, second)));
+        scene.topic.produce([record(thousands + 10_000, -thousands - 10_000)]);
+    }
+    scene.workspace.catch_up(&pipeline);
+    assert_eq!(scene.database.lines("SELECT n FROM o ORDER BY 1"), ["10000", "20000", "30000"]);
+}
+
+#[test]
+fn a_bounded_run_writes_no_window_without_a_row_that_failed() {
+    let sql = "SELECT unix_seconds(window.start) AS start, count(*) AS n, sum(12 DIV (total - 2)) AS share FROM \
+               (SELECT window_time(window) AS at, count(*) AS total FROM numbers GROUP BY window(at, '1 minute'), n % 2) \
+               GROUP BY window(at, '1 hour')";
+    let scene = Scene::with_output(1, query(sql));
+    let view = json!({"name": "numbers", "sql": NUMBERS, "watermark": {"column": "at", "delay": "1s"}});
+    let pipeline = (scene.pipeline.with(json!({"views": [view]})).with_source(json!({"endingOffsets": "latest"})))
+        .with_output(json!({"outputMode": "Append"}));
+    scene.topic.produce_values(0, ["1", "2", "4"]);
+    scene.workspace.run(&pipeline).wait().expect(1, &["DIVIDE_BY_ZERO"]);
+    assert!(scene.database.try_rows("SELECT * FROM o").unwrap_or_default().is_empty());
 }

@@ -109,7 +109,7 @@ fn check_describes_each_output_without_connecting() {
 fn check_tells_of_every_output_that_is_wrong() {
     let pipeline = offline(json!([
         {"name": "a", "sql": "SELECT valeu FROM source", "sink": {"console": {}}},
-        {"name": "b", "sql": "SELECT value FROM source ORDER BY 1", "sink": {"console": {}}},
+        {"name": "b", "sql": "SELECT value FROM source LIMIT 1", "sink": {"console": {}}},
     ]));
     run(&["check", path(&pipeline)])
         .expect(2, &["spec.outputs[0].sql: line 1, column 8", "spec.outputs[1].sql", "ORDER BY"]);
@@ -177,7 +177,7 @@ fn preview_tells_of_late_records_and_bad_results() {
         ["offset 6 of", "is late, and would be dropped", "result would be skipped: [DIVIDE_BY_ZERO]", "1 row(s)"];
     run(&["preview", path(&offline(json!([skipping]))), "--lines", path(&lines), "-o", "json"]).expect(0, &told);
     run(&["preview", path(&offline(json!([output]))), "--lines", path(&file("1\n2\n"))])
-        .expect(1, &["result would stop"]);
+        .expect(1, &["result would fail the run"]);
     run(&["preview", "-", "--lines", "-"]).expect(2, &["name a file for one"]);
 }
 

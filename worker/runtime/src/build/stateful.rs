@@ -111,7 +111,8 @@ pub async fn build_stateful(
 fn name_of_run_that_ends(output: &OutputBuilder) -> Option<String> {
     let ending = output.builder.source.spec.ending_offsets.as_ref();
     if !output.assignments.is_local() {
-        return ending.map(|ending| names::digest([ending.to_string().as_str()]));
+        // With the revision, an edit that mends a failed row, or that sets the same ending again, ends the run anew.
+        return ending.map(|ending| names::digest([ending.to_string().as_str(), &output.builder.revision.to_string()]));
     }
     let ends = output.assignments.finish().is_some() || ending.is_some();
     if ends { Some(output.builder.owner.to_string()) } else { None }
@@ -187,7 +188,7 @@ impl GraphBuilder<'_> {
         let watermarks = self.staged.watermarks();
         let idle_after =
             watermarks.iter().map(|watermark| watermark.idle_after.or(of_output).unwrap_or(DEFAULT_IDLE_AFTER));
-        let idleness = Idleness::new(source.clone(), clock.clone(), idle_after.collect(), delay);
+        let idleness = Idleness::new(source.clone(), self.load.clone(), clock.clone(), idle_after.collect(), delay);
         let slack = watermarks.iter().map(|watermark| watermark.delay).max().unwrap_or_default();
         let (alignment, sampler) = Alignment::new(
             source.clone(),

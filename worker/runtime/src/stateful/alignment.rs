@@ -23,8 +23,11 @@ const POLL: Duration = Duration::from_secs(1);
 /// A partition has a backlog if it is short of where its log ended this long ago, besides the trigger's delay.
 const BACKLOG_AGE: Duration = Duration::from_secs(3);
 
-/// A partition whose position has stood still for this long is stopped, or has no worker.
+/// A partition that has had no commit for this long is stopped, or has no worker.
 const STALLED_AFTER: Duration = Duration::from_secs(15);
+
+/// How often a partition commits while it waits for its worker's merges, so that the other workers go on waiting for it.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The bounds of the event time that one batch covers. It is doubled until a batch is full, and then halved.
 const MIN_SPAN_MICROS: i64 = 1000;
@@ -69,7 +72,8 @@ impl EndSampler {
 #[derive(Clone, Copy)]
 struct Seen {
     position: i64,
-    /// The least watermark of the branches that read it.
+    commits: u64,
+    /// The greatest watermark of the branches that read it. A branch that seldom gets a row says less of its progress.
     watermark: Option<i64>,
     moved_at: Instant,
     /// How far the watermark moved for each offset, when it last moved.
@@ -91,6 +95,8 @@ pub struct Alignment {
     /// Whether the last batch was limited here, and whether its size closed it.
     was_limited: bool,
     was_full: bool,
+    /// The partitions that wait for this worker's merges while other workers read on, and since when they have not committed.
+    held: Option<(Vec<Partition>, Instant)>,
 }
 
 impl Alignment {
@@ -116,6 +122,7 @@ impl Alignment {
             span_micros: FIRST_SPAN_MICROS,
             was_limited: false,
             was_full: false,
+            held: None,
         };
         (alignment, sampler)
     }
@@ -131,12 +138,19 @@ impl Alignment {
         }
     }
 
+    /// The partitions that are to commit now, though they have read nothing.
+    pub fn heartbeats(&mut self) -> Vec<Partition> {
+        let now = self.clock.now();
+        self.held.take_if(|(_, since)| now - *since >= HEARTBEAT_INTERVAL).map(|(held, _)| held).unwrap_or_default()
+    }
+
     fn observe_senders(&mut self, senders: &[Sender]) {
         let now = self.clock.now();
         for of_partition in senders.chunk_by(|one, next| one.partition == next.partition) {
             let position = of_partition[0].position;
-            let watermark = of_partition.iter().map(|sender| sender.progress.watermark.reached).min().flatten();
-            let new = Seen { position, watermark, moved_at: now, micros_per_offset: None };
+            let watermark = of_partition.iter().map(|sender| sender.progress.watermark.reached).max().flatten();
+            let commits = of_partition[0].commits;
+            let new = Seen { position, commits, watermark, moved_at: now, micros_per_offset: None };
             let seen = self.seen.entry(of_partition[0].partition.clone()).or_insert(new);
             if position > seen.position {
                 let moved = watermark.zip(seen.watermark).map(|(after, before)| after.saturating_sub(before));
@@ -144,6 +158,10 @@ impl Alignment {
                     micros_per_offset: moved.map(|moved| moved as f64 / (position - seen.position) as f64),
                     ..new
                 };
+            }
+            if commits != seen.commits {
+                seen.commits = commits;
+                seen.moved_at = now;
             }
             seen.watermark = watermark;
         }
@@ -177,7 +195,7 @@ impl Alignment {
             }
             has_backlog && !is_stalled
         };
-        senders.iter().filter(is_waited_for).map(|sender| sender.progress.watermark.reached).min()
+        senders.iter().filter(is_waited_for).map(|sender| self.seen.get(&sender.partition)?.watermark).min()
     }
 
     /// Limits how far the next batch reads. `senders` are in the order of their partitions.
@@ -187,9 +205,15 @@ impl Alignment {
         if self.load.has_backlog() {
             self.was_limited = false;
             self.was_full = true;
+            let own = self.status.tracker().positions();
+            if senders.iter().any(|sender| !own.contains_key(&sender.partition)) {
+                let since = self.held.take().map_or(self.clock.now(), |(_, since)| since);
+                self.held = Some((cursors.keys().cloned().collect(), since));
+            }
             cursors.values_mut().for_each(|cursor| cursor.limit = Some(cursor.position));
             return;
         }
+        self.held = None;
         let (Some(recent), Some(earlier)) = (self.ends(self.delay), self.ends(BACKLOG_AGE + self.delay)) else {
             return;
         };

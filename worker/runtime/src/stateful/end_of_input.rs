@@ -99,7 +99,7 @@ impl Upstream {
                 if *sends_watermark && ended.iter().all(|metadata| metadata.sent_watermark < least) {
                     return None;
                 }
-                Some(end.get()?.flushes_windows)
+                Some(end.get()?.flushes_windows && !ended.iter().any(|metadata| metadata.holds_rows_back))
             }
         }
     }

@@ -78,6 +78,7 @@ impl SourceWatermark {
                     partition: partition.clone(),
                     branch,
                     position: committed.map_or(0, |committed| committed.position),
+                    commits: committed.map_or(0, |committed| committed.metadata.all_commits()),
                     progress: committed.map(|committed| progress_of(&committed.metadata, branch)).unwrap_or_default(),
                     is_idle: self.idle.contains(&(branch, partition.clone())),
                 });
@@ -89,7 +90,12 @@ impl SourceWatermark {
 
 fn stored_branch(metadata: &CommitMetadata, branch: usize) -> BranchWatermark {
     match branch.checked_sub(1) {
-        None => BranchWatermark { watermark: metadata.watermark, jump: metadata.jump, rows_at: metadata.rows_at },
+        None => BranchWatermark {
+            watermark: metadata.watermark,
+            jump: metadata.jump,
+            rows_at: metadata.rows_at,
+            written_at: metadata.written_at,
+        },
         Some(other) => metadata.other_branches.get(other).copied().unwrap_or_default(),
     }
 }
@@ -98,19 +104,21 @@ fn progress_of(metadata: &CommitMetadata, branch: usize) -> BranchProgress {
     let stored = stored_branch(metadata, branch);
     let jump = stored.jump.map(|jump| WatermarkJump { to: jump.to, event_time: jump.event_time });
     let rows_at = stored.rows_at.or(stored.jump.map(|jump| jump.read_at));
-    BranchProgress { watermark: Watermark { reached: stored.watermark, jump }, rows_at }
+    BranchProgress { watermark: Watermark { reached: stored.watermark, jump }, rows_at, written_at: stored.written_at }
 }
 
-fn store_progress(metadata: &mut CommitMetadata, branch: usize, BranchProgress { watermark, rows_at }: BranchProgress) {
+fn store_progress(metadata: &mut CommitMetadata, branch: usize, progress: BranchProgress) {
+    let BranchProgress { watermark, rows_at, written_at } = progress;
     let read_at = rows_at.unwrap_or_default();
     let jump = watermark.jump.map(|WatermarkJump { to, event_time }| PendingJump { to, event_time, read_at });
     if let Some(other) = branch.checked_sub(1) {
         metadata.other_branches.resize(metadata.other_branches.len().max(branch), BranchWatermark::default());
-        metadata.other_branches[other] = BranchWatermark { watermark: watermark.reached, jump, rows_at };
+        metadata.other_branches[other] = BranchWatermark { watermark: watermark.reached, jump, rows_at, written_at };
     } else {
         metadata.watermark = watermark.reached;
         metadata.jump = jump;
         metadata.rows_at = rows_at;
+        metadata.written_at = written_at;
     }
 }
 
@@ -226,6 +234,9 @@ impl Transform for FirstTransform {
             .watermark
             .as_mut()
             .is_some_and(|watermark| watermark.ledger.has_changed() | watermark.idle_check.is_due(now));
+        for held in self.watermark.as_mut().map(|watermark| watermark.alignment.heartbeats()).unwrap_or_default() {
+            self.metadata(&mut due, &held);
+        }
         if is_due || ended.is_some() {
             self.move_watermark(&mut due, ended.is_some()).await?;
         }

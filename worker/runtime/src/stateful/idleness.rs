@@ -12,6 +12,7 @@ use lockstep_protocol::{Partition, Problem};
 use lockstep_sql::BranchProgress;
 
 use crate::clock::Clock;
+use crate::stateful::load::OutputLoad;
 use crate::topics::SourceTopics;
 
 pub const DEFAULT_IDLE_AFTER: Duration = Duration::from_secs(10);
@@ -25,12 +26,15 @@ pub struct Sender {
     /// The index of the branch among those with a watermark.
     pub branch: usize,
     pub position: i64,
+    /// How many commits the partition has had.
+    pub commits: u64,
     pub progress: BranchProgress,
     pub is_idle: bool,
 }
 
 pub struct Idleness {
     source: SourceTopics,
+    load: Arc<OutputLoad>,
     clock: Arc<dyn Clock>,
     /// For each branch with a watermark.
     idle_after: Vec<Duration>,
@@ -59,15 +63,21 @@ impl SenderBacklog {
 }
 
 impl Idleness {
-    pub fn new(source: SourceTopics, clock: Arc<dyn Clock>, idle_after: Vec<Duration>, delay: Duration) -> Self {
-        Self { source, clock, idle_after, delay, backlogs: BTreeMap::new() }
+    pub fn new(
+        source: SourceTopics,
+        load: Arc<OutputLoad>,
+        clock: Arc<dyn Clock>,
+        idle_after: Vec<Duration>,
+        delay: Duration,
+    ) -> Self {
+        Self { source, load, clock, idle_after, delay, backlogs: BTreeMap::new() }
     }
 
     /// Says of each sender whether it is idle. At the end of a run there is no more waiting for one that has never given
     /// a row.
     pub async fn judge(&mut self, senders: &mut [Sender], at_end: bool) -> Result<(), Problem> {
         let mut logs = None;
-        for sender in senders {
+        for sender in &mut *senders {
             let now = self.clock.now();
             let idle_after = self.idle_after[sender.branch];
             let new = SenderBacklog { first_seen: now, catch_up_target: None };
@@ -91,7 +101,20 @@ impl Idleness {
                     backlog.has_no_backlog(sender.position, log.high_watermark, self.delay, self.clock.now());
             }
         }
+        if self.load.nears_bound() {
+            senders.chunk_by_mut(|one, next| one.partition == next.partition).for_each(|own| self.pass_over_rare(own));
+        }
         Ok(())
+    }
+
+    /// In a partition's backlog, one branch can fill the state while another has no row, and so holds the watermark.
+    /// That branch counts as idle if it was so when the records were written.
+    fn pass_over_rare(&self, of_partition: &mut [Sender]) {
+        let Some(latest) = of_partition.iter().filter_map(|sender| sender.progress.written_at).max() else { return };
+        for sender in of_partition {
+            let quiet_micros = sender.progress.written_at.map_or(0, |at| latest.abs_diff(at));
+            sender.is_idle |= quiet_micros > 0 && Duration::from_micros(quiet_micros) >= self.idle_after[sender.branch];
+        }
     }
 }
 

@@ -332,6 +332,7 @@ fn metadata_after(stored: &CommitMetadata, output: &MergeOutput, end: Option<&En
     }
     if let Some(end) = end.filter(|_| !outcome.is_unfinished) {
         metadata.ended_run = Some(end.run.clone());
+        metadata.holds_rows_back = outcome.holds_rows_back;
     }
     metadata
 }

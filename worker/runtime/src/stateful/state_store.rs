@@ -131,7 +131,7 @@ impl StateStore {
             from: log.start,
             until: if is_shadow { log.end } else { log.high_watermark },
         };
-        self.read_changelog(&logs.iter().map(|(partition, log)| (partition.clone(), range(log))).collect()).await?;
+        self.read_changelogs(logs.iter().map(|(partition, log)| (partition.clone(), range(log))).collect()).await?;
 
         for (partition, log) in &logs {
             let entry = entries[&partition.index];
@@ -141,6 +141,24 @@ impl StateStore {
                 return Err(problem);
             }
             self.mark_restored(partition, entry, range(log));
+        }
+        Ok(())
+    }
+
+    /// Until it is compacted, a changelog passes through the greatest size that its state once had, perhaps on a worker of
+    /// its own. So if the partitions do not fit together on the way, they are read one at a time.
+    async fn read_changelogs(&mut self, ranges: BTreeMap<Partition, OffsetRange>) -> Result<(), Problem> {
+        let outcome = self.read_changelog(&ranges).await;
+        if outcome.is_ok() || ranges.len() == 1 || self.check_size().is_ok() {
+            return outcome;
+        }
+        for (partition, range) in &ranges {
+            if self.partitions.get(&partition.index).is_some_and(|stored| stored.offset < Some(range.until)) {
+                self.partitions.remove(&partition.index);
+            }
+        }
+        for (partition, range) in ranges {
+            self.read_changelog(&[(partition, range)].into()).await?;
         }
         Ok(())
     }

@@ -99,23 +99,18 @@ fn open_windows_and_the_watermark_are_kept() {
 }
 
 #[test]
-fn going_back_works_once_the_stages_have_drained_and_is_refused_before() {
+fn going_back_is_refused_and_loses_nothing() {
     let scene = Scene::with_output(2, counts_of_distinct_events);
     scene.send(0..10);
     catch_up_release(&scene, &scene.pipeline).expect(0, &[]);
-    scene.send(5..20);
-    scene.workspace.catch_up(&scene.pipeline);
-    scene.send(15..30);
-    catch_up_release(&scene, &scene.pipeline).expect(0, &[]);
-    await_counts(&scene.database, "counts", 30);
-
     scene.database.execute("ALTER TABLE counts ADD CONSTRAINT closed CHECK (false) NOT VALID");
-    scene.send(30..40);
+    scene.send(10..20);
     scene.workspace.try_catch_up(&scene.pipeline).expect(1, &["closed"]);
     scene.database.execute("ALTER TABLE counts DROP CONSTRAINT closed");
+    scene.send(15..30);
     let mut old = run_release(&scene, &scene.pipeline);
     old.await_log(&["format 2"]);
-    old.stop(Signal::SIGKILL);
+    drop(old);
     scene.workspace.catch_up(&scene.pipeline);
-    await_counts(&scene.database, "counts", 40);
+    await_counts(&scene.database, "counts", 30);
 }

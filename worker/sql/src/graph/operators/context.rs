@@ -49,6 +49,9 @@ pub struct Context<'a> {
 pub struct Outcome {
     /// Whether an operator ran out of its budget. The stage then takes no input until a later batch has finished.
     pub is_unfinished: bool,
+    /// At the end of a bounded run: whether a failed row stands that later operators wait for. They must not write their
+    /// open windows without it.
+    pub holds_rows_back: bool,
     pub late: Vec<LateRows>,
     pub skipped: Vec<FailedRow>,
     /// How many keys `state.ttl` has forgotten.
@@ -82,8 +85,12 @@ pub struct FailedRow {
 
 impl Context<'_> {
     pub fn emit(&mut self, change: Change) {
-        self.spend(change.key.len() + change.body.len() + CHANGE_OVERHEAD_BYTES);
+        self.spend_on(&change);
         self.output.push(change);
+    }
+
+    pub fn spend_on(&mut self, change: &Change) {
+        self.spend(change.key.len() + change.body.len() + CHANGE_OVERHEAD_BYTES);
     }
 
     pub fn spend(&mut self, bytes: usize) {

@@ -34,6 +34,8 @@ pub struct Columns {
     decoded_fields: HashMap<ColumnId, u64>,
     /// How many uses of `source` have been seen, which tells the two sides of a join with itself apart.
     sources: u64,
+    /// Whether those uses are not counted, so that the same column of each means the same.
+    are_sources_alike: bool,
     pub zone: Tz,
 }
 
@@ -42,6 +44,17 @@ impl Columns {
         let mut columns = Self { names: analysis.column_names.clone(), zone, ..Self::default() };
         columns.trace(&analysis.relation.plan);
         columns
+    }
+
+    pub fn with_sources_alike(analysis: &Analysis, zone: Tz) -> Self {
+        let mut columns = Self { are_sources_alike: true, zone, ..Self::default() };
+        columns.trace(&analysis.relation.plan);
+        columns
+    }
+
+    /// Whether a column is `topic` of `source`. The sources must be alike.
+    pub fn is_topic(&self, id: ColumnId) -> bool {
+        self.meaning(id) == hash("topic", [0])
     }
 
     pub fn data_type(&self, id: ColumnId) -> DataType {
@@ -185,7 +198,7 @@ impl Columns {
     fn trace(&mut self, plan: &Plan) {
         match &plan.input {
             PlanInput::Records(columns) => {
-                self.sources += 1;
+                self.sources += u64::from(!self.are_sources_alike);
                 for (id, field) in columns {
                     self.add(*id, field.data_type().clone(), hash(field.name(), [self.sources]));
                 }

@@ -106,7 +106,10 @@ impl Planner<'_> {
         }
         let time_of = |watermark: &BranchWatermark| self.branches[watermark.branch].time_column();
         let times = used.iter().filter_map(time_of).map(|column| self.columns.meaning(column));
-        let meaning = hash(self.columns.zone.name(), self.meanings.iter().copied().chain(times));
+        let meaning = hash(
+            self.columns.zone.name(),
+            self.meanings.iter().copied().chain(times).chain(self.meanings_of_branch_filters()),
+        );
         let operators = Vec::from_iter(self.nodes.iter().map(|node| &node.description.name[..]));
         format!("{}; over rows that the query defines as {meaning:016x}", operators.join(", "))
     }

@@ -4,6 +4,7 @@
 //! which columns follow the watermark. Each step that needs state picks its operator by that.
 
 mod aggregate;
+mod branch_filters;
 mod columns;
 mod event_time;
 mod finish;
@@ -14,6 +15,7 @@ mod sink;
 mod stream;
 mod window;
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -58,6 +60,8 @@ struct Planner<'a> {
     /// That one aggregate.
     single_grouping: Option<Grouping>,
     branches: Vec<Branch>,
+    /// The columns that each branch gives its operator.
+    branch_columns: BTreeMap<usize, ColumnIds>,
     nodes: Vec<Node>,
     /// The watermarks by which some state is dropped. No other makes a record late.
     used_watermarks: ColumnIds,
@@ -81,6 +85,7 @@ impl<'a> Lowered<'a> {
             is_single: single_aggregate::is_single(plan, options),
             single_grouping: None,
             branches: Vec::new(),
+            branch_columns: BTreeMap::new(),
             nodes: Vec::new(),
             used_watermarks: ColumnIds::new(),
             meanings: Vec::new(),

@@ -49,7 +49,14 @@ impl Planner<'_> {
     /// Takes note that state is dropped by these times, and says so in words.
     pub(super) fn drop_by(&mut self, expiry: &Expiry) -> Option<String> {
         self.used_watermarks.extend(expiry.times.iter().flat_map(|time| &time.watermarks));
-        Some(format!("the watermark passes {}", self.columns.name(expiry.times.first()?.column)))
+        let time = expiry.times.first()?;
+        let name = self.columns.name(time.column);
+        Some(match time.shift_micros / 1_000_000 {
+            0 => format!("the watermark passes {name}"),
+            seconds => {
+                format!("the watermark passes {name} {} {} s", if seconds > 0 { '+' } else { '-' }, seconds.abs())
+            }
+        })
     }
 
     /// As [`Planner::drop_by`], for state that otherwise grows for ever.
@@ -167,6 +174,9 @@ impl Planner<'_> {
             meanings.push(self.columns.stored_meaning(key.unwrap_or_default().iter().copied()));
             meanings.push(stream.changes.is_some().into());
             for producer in &stream.producers {
+                if let Producer::Branch(branch) = *producer {
+                    self.branch_columns.insert(branch, stream.columns.clone());
+                }
                 let edge = self.edge(*producer);
                 edge.to = Some(Port { operator: number, input });
                 edge.closes = closes.clone();

@@ -28,6 +28,8 @@ pub struct BranchProgress {
     pub watermark: Watermark,
     /// When the last batch was read that gave the branch a row, in microseconds.
     pub rows_at: Option<i64>,
+    /// The Kafka timestamp of the last record that gave it one. Until one has, that of the partition's first record.
+    pub written_at: Option<i64>,
 }
 
 /// For each source partition, the progress of each of [`StagedQuery::watermarks`].
@@ -117,6 +119,15 @@ impl FirstStage {
     pub fn run(&self, input: &QueryInput, progress: &mut Progress) -> Result<FirstOutput, RunError> {
         let graph = &self.staged.graph;
         let places = Places::new(input);
+        for (record, source) in places.sources.iter().enumerate() {
+            let is_first_of_partition =
+                record == 0 || !Arc::ptr_eq(&source.partition, &places.sources[record - 1].partition);
+            if is_first_of_partition && let Some(branches) = progress.get_mut(&*source.partition) {
+                for branch in branches {
+                    branch.written_at.get_or_insert(places.written_at[record]);
+                }
+            }
+        }
         let mut output = FirstOutput::default();
         let mut late = BTreeSet::new();
         let mut shuffle = ShuffleWriter::new(self.partitions);
@@ -201,6 +212,7 @@ impl FirstStage {
             let own = progress.get_mut(&*places.sources[record].partition).and_then(|all| all.get_mut(watermark));
             let own = own.ok_or_else(|| RunError::Failed("a record is in no range".to_owned()))?;
             own.rows_at = Some(now_micros);
+            own.written_at = Some(places.written_at[record]);
             let first_row = is_on_time.len();
             while let Some((_, info)) = rows.next_if(|(origin, _)| *origin == record) {
                 is_on_time.push(!has_passed(own.watermark.reached, info.closes_at));

@@ -3,10 +3,10 @@
 
 use std::collections::BTreeMap;
 
-use lockstep_state::{ChangelogRecord, KeyRange, State, Transaction};
+use lockstep_state::{ChangelogRecord, KeyRange, NEVER, State, Transaction};
 use lockstep_wire::{DecodeResult, Reader};
 
-use super::send;
+use super::{copies, send};
 use crate::error::RunError;
 use crate::execute::RunResult;
 use crate::graph::StagedQuery;
@@ -133,7 +133,11 @@ impl MergeStage {
         let mut shuffle = ShuffleWriter::new(self.partitions);
         let mut messages = Vec::new();
         let mut acted_on = Vec::new();
-        for (number, node) in self.nodes() {
+        context.budget = input.budget_bytes.max(1);
+        copies::send_waiting(&mut messages, &mut context)?;
+        // While copies wait, the operators make no more.
+        let has_copies_left = context.outcome.is_unfinished;
+        for (number, node) in self.nodes().filter(|_| !has_copies_left) {
             context.operator = number as u8;
             context.budget = input.budget_bytes.max(1);
             context.watermark = progress.watermark.max(failures::own_watermark(&context)?);
@@ -145,6 +149,9 @@ impl MergeStage {
             if feeds_rows_on && let Some(time) = watermark {
                 watermark = progress.watermark.max(Some(failures::hold_back(time, &context)?));
             }
+            if feeds_rows_on && context.is_at_end {
+                context.outcome.holds_rows_back |= failures::hold_back(NEVER, &context)? < NEVER;
+            }
             match node.edge.to {
                 Some(port) if graph.nodes[port.operator].stage == self.stage => {
                     inputs.entry(port).or_default().extend(changes);
@@ -152,15 +159,13 @@ impl MergeStage {
                 Some(port) => {
                     changes.iter().for_each(|change| shuffle.push(graph.nodes[port.operator].stage, port, change))
                 }
-                None => {
-                    for Change { key, body, info } in changes {
-                        let message =
-                            Message { destination: Destination::Results, partition: input.partition, key, value: body };
-                        // Only a row that is appended has several copies.
-                        let copies = if node.rows.is_some() { info.weight.max(0) as usize } else { 1 };
-                        messages.extend(std::iter::repeat_n(message, copies));
+                None if node.rows.is_some() => {
+                    context.budget = input.budget_bytes.max(1);
+                    for change in changes {
+                        copies::send(change, &mut messages, &mut context)?;
                     }
                 }
+                None => messages.extend(changes.iter().map(|change| copies::result_message(change, input.partition))),
             }
         }
         if !inputs.is_empty() {
@@ -262,7 +267,10 @@ impl MergeStage {
                 context.outcome.expired_keys += forgotten;
             }
         }
-        if !context.outcome.is_unfinished && input.end.is_some_and(|end| end.flushes) {
+        if !context.outcome.is_unfinished
+            && !context.outcome.holds_rows_back
+            && input.end.is_some_and(|end| end.flushes)
+        {
             operator.flush(context)?;
         }
         let output = std::mem::take(&mut context.output);

@@ -1,5 +1,6 @@
 //! One batch of each kind of stage.
 
+mod copies;
 pub mod first;
 pub mod last;
 pub mod merge;

@@ -9,6 +9,8 @@ use super::setup::*;
 const TWICE: &str = "SELECT c, count(*) AS ks, max(s) AS m FROM (SELECT k, count(*) AS c, sum(n) AS s FROM e GROUP BY k) \
                      WHERE s > 0 GROUP BY c";
 const JOIN: &str = "SELECT l.k, l.n, r.n AS m FROM l JOIN r ON l.k = r.k AND l.n = r.n AND r.at BETWEEN l.at AND l.at + INTERVAL 1 MINUTE";
+const BY_FILTER: &str =
+    "SELECT x.n, y.n AS m FROM (SELECT * FROM e WHERE n > 0) x JOIN (SELECT * FROM e WHERE n < 0) y USING (k)";
 const RANKED: &str =
     "SELECT k, p, n FROM (SELECT *, row_number() OVER (PARTITION BY k ORDER BY at DESC) AS p FROM e) WHERE p <= 3";
 const BOUND_NAMES: &str = "SELECT x, count(*) AS c FROM (SELECT k, sum(if(n + 1 BETWEEN 1 AND 5, 1, 0)) + \
@@ -88,6 +90,8 @@ fn edits_that_give_the_stored_rows_another_meaning_change_the_fingerprint() {
         (TWICE, "max(s)", "max(c)"),
         (TWICE, "GROUP BY k", "GROUP BY k, n"),
         (JOIN, "1 MINUTE", "2 MINUTES"),
+        (JOIN, "FROM l JOIN r", "FROM r AS l JOIN l AS r"),
+        (BY_FILTER, "n > 0) x JOIN (SELECT * FROM e WHERE n < 0", "n < 0) x JOIN (SELECT * FROM e WHERE n > 0"),
         (JOIN, "l.n = r.n", "l.n <=> r.n"),
         (JOIN, "l.k = r.k", "l.k = upper(r.k)"),
         (RANKED, "p <= 3", "p <= 4"),

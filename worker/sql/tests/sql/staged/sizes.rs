@@ -72,6 +72,21 @@ fn a_hot_key_s_pairs_come_in_pieces() {
 }
 
 #[test]
+fn the_copies_of_one_pair_come_in_pieces() {
+    let mut pipeline = start("SELECT l.k FROM l JOIN r ON l.k = r.k", &table(&[]));
+    pipeline.budget_bytes = 100_000;
+    pipeline.play(&many(200, |_| "l:0,a,1".to_owned()));
+    let record = || crate::fixture::Record { topic: "r".to_owned(), ..super::record(0, 0, "0,a,1") };
+    pipeline.read(&Vec::from_iter((0..200).map(|_| record())));
+    for partition in 0..2 {
+        pipeline.merge(0, partition, usize::MAX, false);
+    }
+    assert!((1..10_000).contains(&pipeline.results.len()), "{}", pipeline.results.len());
+    pipeline.drain(false);
+    assert_eq!(pipeline.rows().len(), 40_000);
+}
+
+#[test]
 fn values_pass_through_a_join_exactly_and_keys_match_as_in_spark() {
     let side = "(SELECT double(k) AS d, n, map(n, array(struct(double(k) AS x, NULL AS y))) AS m FROM VIEW )";
     let sql = format!(
