@@ -1,4 +1,4 @@
-//! Faults that random queries have found, each as the least case that shows it, and cases too large to draw.
+//! Faults that random queries have found, each as the least case that shows it, and cases that are seldom drawn.
 
 use proptest::strategy::{Strategy, ValueTree};
 use proptest::test_runner::TestRunner;
@@ -70,4 +70,22 @@ fn a_join_goes_on_in_the_middle_of_a_row_that_has_very_many_matches() {
     let many = "(SELECT k, explode(sequence(1, 9000)) n FROM b)";
     let sql = format!("SELECT count(*) n, sum(r.n) j FROM a l FULL JOIN {many} r ON l.k = r.k AND l.n < r.n");
     check_schedules(case(&sql, false, Sink::table(""), "b0:1,1,, c0:1,,, c0:1,,, a0:1,1,,3 a0:1,1,,9000"), 4);
+}
+
+#[test]
+fn a_join_keeps_a_row_until_the_last_microsecond_of_its_time_bound() {
+    let sql = "SELECT l.k, r.at FROM a l JOIN a r ON l.k = r.k AND r.at BETWEEN l.at AND l.at + INTERVAL 2 SECONDS";
+    let records = String::from_iter((0..20).map(|step| format!("a0:{},1,, ", 2 * step)));
+    check(Case { has_all_times: true, ..case(sql, true, Sink::Appends, &records) });
+}
+
+#[test]
+fn the_next_row_moves_up_when_the_top_one_is_taken_away() {
+    let sql = "SELECT k, count(*) n FROM a GROUP BY k ORDER BY n, k LIMIT 1";
+    check(case(
+        sql,
+        false,
+        Sink::table("k"),
+        &format!("a0:1,2,, a0:1,2,, a0:1,2,, a0:1,1,, {}", "b0:1,,, a0:1,1,, ".repeat(5)),
+    ));
 }
