@@ -9,7 +9,7 @@ use super::select::by_position;
 use super::{Analyzer, Relation};
 use crate::error::{PlanErrorAt, PlanResult};
 use crate::expr::{ColumnId, Expr};
-use crate::plan::{Plan, PlanInput, Step};
+use crate::plan::{Plan, PlanInput, Step, Window, WindowCall, WindowFunction};
 use crate::syntax::ast::{self, Body, ExprKind, JoinKind, SetKind, SetOperator};
 
 pub struct SortKey {
@@ -156,7 +156,6 @@ impl Analyzer<'_> {
         self.name_columns(&columns);
         let mut plan = match kind {
             SetKind::Union => self.union(at, &columns, [(left.plan, left_ids), (right.plan, right_ids)])?,
-            _ if all => return Err(PlanErrorAt::new(at, "INTERSECT ALL and EXCEPT ALL are not supported")),
             _ => {
                 self.require_state(&right.plan, at, "INTERSECT or EXCEPT")?;
                 if self.is_streaming(&right.plan) && !self.is_streaming(&left.plan) {
@@ -171,6 +170,14 @@ impl Analyzer<'_> {
                 for (column, id) in columns.iter().zip(&right_ids) {
                     equal.push(self.function(at, "<=>", vec![column.value.clone(), column.value.stored_as(*id)])?);
                 }
+                if all {
+                    // The nth copy of a row on the left is matched by the nth on the right.
+                    let left_number = self.number_equal_rows(at, &mut left.plan, left_ids)?;
+                    let right_number = self.number_equal_rows(at, &mut right.plan, right_ids.clone())?;
+                    right_ids.push(right_number);
+                    let numbers = [left_number, right_number].map(|id| Expr::column(id, types::INT));
+                    equal.push(self.function(at, "=", numbers.into())?);
+                }
                 self.add_join(at, &mut left.plan, join, (right.plan, right_ids.into_iter().collect()), equal)?;
                 left.plan
             }
@@ -179,6 +186,17 @@ impl Analyzer<'_> {
             self.distinct(at, "a set operation other than UNION ALL", &mut plan, &columns)?;
         }
         Ok(Relation { plan, columns })
+    }
+
+    /// Adds a column that numbers the rows which are equal in these columns.
+    fn number_equal_rows(&mut self, at: usize, plan: &mut Plan, partition_by: Vec<ColumnId>) -> PlanResult<ColumnId> {
+        self.require_state(plan, at, "INTERSECT ALL or EXCEPT ALL")?;
+        let id = self.new_id();
+        self.fingerprint_text.insert(id, "row_number() of a set operation".to_owned());
+        let calls = vec![WindowCall { id, returns: types::INT, function: WindowFunction::RowNumber }];
+        let window = Window { partition_by, order_by: Vec::new(), calls, location: self.location(at) };
+        plan.steps.push(Step::Window(Box::new(window)));
+        Ok(id)
     }
 
     fn union(&mut self, at: usize, columns: &[NamedExpr], sides: [(Plan, Vec<ColumnId>); 2]) -> PlanResult<Plan> {

@@ -38,7 +38,7 @@ pub struct InMemoryPipeline {
     pub expired_keys: u64,
     pub shared_keys: i64,
     sources: BTreeMap<SourcePartition, Vec<BranchProgress>>,
-    branches_by_topic: BTreeMap<String, Vec<usize>>,
+    pub branches_by_topic: BTreeMap<String, Vec<usize>>,
     queues: BTreeMap<Place, VecDeque<Vec<u8>>>,
     progress: BTreeMap<Place, MergeProgress>,
     unfinished: BTreeSet<Place>,

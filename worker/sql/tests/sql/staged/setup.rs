@@ -87,6 +87,7 @@ impl InMemoryPipeline {
         let staged = plan(sql, options).staged().unwrap();
         assert_eq!(staged.fingerprint(), self.staged.fingerprint(), "{sql}");
         self.staged = staged;
+        self.branches_by_topic.clear();
         self.restart();
     }
 

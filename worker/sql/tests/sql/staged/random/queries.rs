@@ -221,7 +221,7 @@ impl Queries<'_> {
 
     fn set_operation(&mut self, left: &Relation, depth: usize) -> Relation {
         let right = self.other(depth);
-        let operator = self.pick(&["UNION ALL", "UNION"], &["INTERSECT", "EXCEPT"]);
+        let operator = self.pick(&["UNION ALL", "UNION"], &["INTERSECT", "EXCEPT", "INTERSECT ALL", "EXCEPT ALL"]);
         let columns = self.coarse_columns();
         Relation {
             sql: format!("(SELECT {columns} FROM {} {operator} SELECT {columns} FROM {})", left.sql, right.sql),
