@@ -87,8 +87,8 @@ pub fn fit_sink_to_results(context: &mut SinkContext, staged: &StagedQuery) -> R
 /// The names of the columns that tell one row from another.
 fn own_key(staged: &StagedQuery, schema: &Schema) -> Result<Vec<String>, String> {
     let keys = staged.keys().ok_or(
-        "sink: the table needs a key, so that each total replaces the last; select every GROUP BY expression, or name the \
-         columns that identify a row in keys",
+        "sink: the table needs a key, so that each total replaces the last; select every GROUP BY expression, with grouping sets \
+         also grouping_id(), or name the columns that identify a row in keys",
     )?;
     Ok(keys.into_iter().map(|key| schema.field(key).name().clone()).collect())
 }

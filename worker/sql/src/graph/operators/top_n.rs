@@ -111,15 +111,17 @@ impl TopN {
     }
 
     /// Drops the rows that cannot be among the top ones, whatever else arrives.
-    fn keep_candidates(&self, changes: Vec<Change>, orders: &[Vec<u8>]) -> Vec<Change> {
+    fn keep_candidates(&self, mut changes: Vec<Change>, orders: &[Vec<u8>]) -> Vec<Change> {
         let mut by_key: HashMap<_, Vec<usize>> = HashMap::new();
         for (row, change) in changes.iter().enumerate() {
             // A source partition's rows may turn out to be late, so they cannot stand in for another's.
             by_key.entry((&change.key, change.info.source_partition())).or_default().push(row);
         }
         let mut is_kept = vec![true; changes.len()];
-        for mut rows in by_key.into_values() {
+        for mut rows in Vec::from_iter(by_key.into_values()) {
             rows.sort_by_key(|&row| (&orders[row], &changes[row].body));
+            // For `state.ttl`, a row that is dropped still touches its key.
+            changes[rows[0]].info.event_time = rows.iter().filter_map(|&row| changes[row].info.event_time).max();
             for row in rows.into_iter().skip(usize::try_from(self.limit).unwrap_or_default().max(1)) {
                 is_kept[row] = false;
             }

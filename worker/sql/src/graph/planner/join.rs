@@ -180,13 +180,17 @@ impl Planner<'_> {
             matches_until: Vec::new(),
             rows: self.table(side as u8),
         });
-        let ([left_closes, right_closes], times) = self.apply_bounds(&bounds, &streams, &mut sides);
+        let ([left_closes, right_closes], mut times) = self.apply_bounds(&bounds, &streams, &mut sides);
 
         let input_changes = streams.iter().find_map(|stream| stream.changes.clone());
         let mut unmatched = sides.iter().filter(|side| side.own_row == OwnRow::IfUnmatched).peekable();
         let gives_unmatched = unmatched.peek().is_some();
-        let waits_until_final =
-            self.options.append && input_changes.is_none() && unmatched.all(|side| !side.expiry.is_never());
+        let unmatched_become_final = unmatched.all(|side| !side.expiry.is_never());
+        let waits_until_final = self.options.append && input_changes.is_none() && unmatched_become_final;
+        // An unmatched row has a null for the other side's time, so it would wait for that for ever.
+        if self.options.append && !unmatched_become_final {
+            times.clear();
+        }
         let mut changes = input_changes.clone();
         if gives_unmatched && !waits_until_final {
             changes = Some((join.location.clone(), "a row without a match is taken back when its match arrives"));

@@ -4,7 +4,7 @@ use arrow::datatypes::DataType;
 use lockstep_sql_types::types;
 
 use super::columns::Columns;
-use super::event_time::FollowingTime;
+use super::event_time::{END, FollowingTime};
 use crate::error::PlanErrorAt;
 use crate::expr::{ColumnId, ColumnIds, Kind};
 use crate::graph::encoding::layout::Layout;
@@ -94,8 +94,8 @@ impl Stream {
         same.contains(&term(other))
     }
 
-    /// The part of `whole` that a column has, if that tells all of it: the same value, that as text, or a window's end
-    /// or start.
+    /// The part of `whole` that a column has, if that tells all of it: the same value, that as text, or a window's end,
+    /// start or `window_time`.
     pub fn part_of(&self, column: ColumnId, whole: ColumnId, columns: &Columns) -> Option<KeyPart> {
         if self.is_same(column, whole, columns) {
             return Some(KeyPart { column: whole, field: None });
@@ -110,7 +110,11 @@ impl Stream {
         }
         let is_of_window =
             columns.is_window(whole) && inner.as_column().is_some_and(|inner| self.is_same(inner, whole, columns));
-        if is_of_window { Some(KeyPart { column: whole, field: Some(definition.as_field()?) }) } else { None }
+        if !is_of_window {
+            return None;
+        }
+        let is_window_time = matches!(&definition.kind, Kind::Call(call) if call.name == "window_time");
+        Some(KeyPart { column: whole, field: Some(if is_window_time { END } else { definition.as_field()? }) })
     }
 
     /// For each column of a key, one of these columns that tells it; `None` if one is missing.

@@ -59,3 +59,18 @@ fn the_fingerprint_follows_the_zone_and_a_window_that_a_subquery_makes() {
         assert_ne!(fingerprint("1 minute", Tz::Asia__Kolkata, in_table), base);
     }
 }
+
+#[test]
+fn append_refuses_an_outer_join_whose_unmatched_rows_can_always_get_a_match() {
+    for (kind, bound) in [("LEFT", "r.at >= l.at"), ("RIGHT", "r.at <= l.at"), ("FULL", "r.at >= l.at")] {
+        let sql = format!("SELECT l.at, r.at AS later FROM l {kind} JOIN r ON l.k = r.k AND {bound}");
+        let error = Query::plan_output(&setup::catalog(), &sql, &setup::append()).err().unwrap().to_string();
+        assert!(error.contains("a row without a match is taken back"), "{error}");
+    }
+}
+
+#[test]
+fn window_time_identifies_its_window() {
+    let sql = "SELECT window_time(window) AS at, k, c FROM (SELECT window, k, count(*) AS c FROM timed GROUP BY window(at, '1 minute'), k)";
+    assert_eq!(setup::plan(sql, &setup::table(&[])).staged().unwrap().keys(), Some(vec![0, 1]));
+}

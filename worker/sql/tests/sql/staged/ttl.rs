@@ -153,3 +153,12 @@ fn the_ttl_can_be_set_changed_and_removed() {
     assert_eq!(play(Some(100), &["9001,d,1"]), 1);
     assert_eq!(play(Some(100), &["9200,d,1"]), 3);
 }
+
+#[test]
+fn a_row_that_loses_a_ranking_touches_its_key() {
+    let sql = "SELECT k, n FROM timed QUALIFY row_number() OVER (PARTITION BY k ORDER BY n DESC) = 1";
+    let mut pipeline = start(sql, &with_ttl(100, &[]));
+    pipeline.play("0,a,9 50,a,1 100,a,1 150,a,1 151,a,1");
+    pipeline.play("200,a,1");
+    assert_eq!((pipeline.table(), pipeline.expired_keys), (vec!["a 9".to_owned()], 0));
+}
