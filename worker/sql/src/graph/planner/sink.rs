@@ -165,8 +165,8 @@ impl Planner<'_> {
         if self.options.append {
             return Err(location.with_message(format!(
                 "outputMode Append writes a row when it is final, but {what}, and nothing says when that ends. It needs a \
-                 watermark, and GROUP BY window(...) or session_window(...) of the watermark's column, a join that bounds \
-                 each side's column by the other's plus or minus an INTERVAL of days or less, or an OVER that is partitioned by \
+                 watermark, and GROUP BY window(...) or session_window(...) of the watermark's column, a time bound on a join \
+                 (between the sides' columns, plus or minus an INTERVAL of days or less), or an OVER that is partitioned by \
                  a window, or is ordered by that column as it is and looks only back; or use Update"
             )));
         }
