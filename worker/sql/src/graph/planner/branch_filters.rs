@@ -57,8 +57,11 @@ impl Planner<'_> {
             let alike = Vec::from_iter(alike.iter().map(|&index| &self.branches[index]));
             let filters = Vec::from_iter(alike.iter().map(|branch| filters(branch, &columns)));
             for (branch, &(on_topic, all)) in alike.iter().zip(&filters) {
-                // The inputs of a union share their state anyway.
-                let others = alike.iter().zip(&filters).filter(|(other, _)| other.edge.to != branch.edge.to);
+                // The inputs of a union share their state anyway, and uses with the same filters have the same rows.
+                let others = alike
+                    .iter()
+                    .zip(&filters)
+                    .filter(|(other, (_, its_all))| other.edge.to != branch.edge.to && *its_all != all);
                 let others_on_topic = Vec::from_iter(others.map(|(_, (on_topic, _))| *on_topic));
                 if others_on_topic.contains(&on_topic) {
                     meanings.push(all);
