@@ -271,6 +271,12 @@ impl Plan {
         Self::new(PlanInput::Values(Vec::new(), vec![Vec::new()]))
     }
 
+    /// Whether it is [`Plan::one_row`], with at most some computed columns.
+    pub fn is_one_row(&self) -> bool {
+        matches!(&self.input, PlanInput::Values(ids, rows) if ids.is_empty() && rows.len() == 1)
+            && self.steps.iter().all(|step| matches!(step, Step::Compute(..)))
+    }
+
     /// Whether any of its rows come from the records.
     pub fn reads_records(&self) -> bool {
         let from_source = match &self.input {

@@ -80,7 +80,9 @@ impl Analyzer<'_> {
         arguments: Vec<Expr>,
     ) -> PlanResult<Expr> {
         let at = subquery.at;
-        let outer = self.outer_values(plan, &subquery, arguments)?;
+        // Static rows cannot be joined to a stream's total. With no FROM, the total's one row takes the place of theirs.
+        let replaces_row = self.is_streaming(&subquery.plan) && arguments.is_empty() && plan.is_one_row();
+        let outer = if replaces_row { Substitutes::new() } else { self.outer_values(plan, &subquery, arguments)? };
         if final_total(&subquery.plan).is_none() {
             subquery.value = Some(self.reduce_to_one_row(at, &mut subquery.plan, subquery.value)?);
         }
@@ -89,9 +91,14 @@ impl Analyzer<'_> {
 
         // A row without a match has the aggregate of no rows, so the steps after the aggregate must follow the join.
         let mut substitutes = outer.clone();
-        substitutes.extend(self.totals_of_no_rows(at, &inner)?);
-        let lifted = self.decorrelate(at, plan, inner, &outer)?;
-        self.join_lifted(at, plan, JoinKind::Left, lifted)?;
+        if replaces_row {
+            inner.steps.append(&mut plan.steps);
+            *plan = inner;
+        } else {
+            substitutes.extend(self.totals_of_no_rows(at, &inner)?);
+            let lifted = self.decorrelate(at, plan, inner, &outer)?;
+            self.join_lifted(at, plan, JoinKind::Left, lifted)?;
+        }
         let mut tests = Vec::new();
         for step in later {
             match step {

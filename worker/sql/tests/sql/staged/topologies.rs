@@ -135,3 +135,19 @@ fn grouping_sets_are_not_merged_in_a_table() {
     assert_eq!(super::sorted(pipeline.table()), ["0 1", "1 3", "a 0 2"]);
     assert_eq!(pipeline.staged.keys().unwrap(), [0, 1]);
 }
+
+#[test]
+fn subqueries_with_no_from_keep_one_row_up_to_date() {
+    let sql = "SELECT 'all' AS name, (SELECT count(*) FROM e WHERE k = 'a') AS a, (SELECT sum(n) FROM e WHERE k = 'b') AS b, \
+               EXISTS (SELECT 1 FROM e WHERE n > 5) AS large, (SELECT count(*) FROM e WHERE k = 'c') + 1 AS c";
+    let mut pipeline = start(sql, &table(&[]));
+    for (records, row) in
+        [("0,b,2", "all 0 2 false 1"), ("0,a,1 0,a,1", "all 2 2 false 1"), ("0,c,6", "all 2 2 true 2")]
+    {
+        pipeline.play(records);
+        assert_eq!(pipeline.table(), [row]);
+    }
+    let of_static_rows = "SELECT id, (SELECT count(*) FROM e) AS c FROM places";
+    let error = Query::plan_output(&catalog(), of_static_rows, &table(&["id"])).err().unwrap().to_string();
+    assert!(error.contains("under a query of static rows"), "{error}");
+}
