@@ -38,7 +38,7 @@ build: ## Build lockstep and lockstep-operator; PROFILE=release optimises them
 
 # One call of Cargo keeps the cores busier than one for the binaries and another for the tests.
 build-tests:
-	@$(TESTBED) install rust,wasm
+	@$(TESTBED) install rust,wasm,time
 	@cargo build $(CARGO_FLAGS) --bins --tests
 
 test: build-tests ## Run the tests that need no cluster, but for those of interop; ONLY=word picks tests by name

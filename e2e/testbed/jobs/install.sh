@@ -101,6 +101,9 @@ install_wasm() {
   [[ -d $(rustc --print sysroot)/lib/rustlib/wasm32-unknown-unknown ]] || packages rustc libstd-rust-dev-wasm32 lld
 }
 
+# GNU time tells the tests of limits how much memory a command took.
+install_time() { [[ $(type -P time) ]] || packages time; }
+
 install_prometheus() {
   has prometheus || packages prometheus
   # Debian 13 packages the tool apart from the server.

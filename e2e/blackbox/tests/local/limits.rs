@@ -8,20 +8,22 @@ use lockstep_e2e::{Finished, Process, binary};
 use serde_json::{Value, json};
 
 const MIB: usize = 1 << 20;
-const MEMORY_BYTES: usize = 768 * MIB;
-/// A thread's whole stack counts as memory, though it is never touched.
-const STACK_BYTES: usize = 32 * MIB;
+const MEMORY_BYTES: usize = 640 * MIB;
+/// `prlimit` counts each thread's whole stack of 32 MiB, though it is hardly touched, and the number of threads depends on
+/// timing: 64 tables may start 100. So its cap has room for 256, and only stops a runaway.
+const RESERVED_BYTES: usize = MEMORY_BYTES + 256 * 32 * MIB;
 
+/// Runs `lockstep`, and checks its peak resident memory. The cap on time is on the processor's, so a busy machine does
+/// not use it up.
 fn capped(workspace: &Workspace, arguments: &[&str]) -> Finished {
-    capped_at(MEMORY_BYTES, workspace, arguments)
-}
-
-/// The cap on time is on the processor's, so a busy machine does not use it up.
-fn capped_at(bytes: usize, workspace: &Workspace, arguments: &[&str]) -> Finished {
     let mut command = Command::new("prlimit");
     command.current_dir(workspace.path("")).env("TOKIO_WORKER_THREADS", "2");
-    command.args([&format!("--data={bytes}"), "--cpu=60"]);
-    Process::spawn(command.arg(binary("lockstep")).args(arguments)).wait()
+    command.args([&format!("--data={RESERVED_BYTES}"), "--cpu=60"]);
+    command.args(["time", "--quiet", "--format=%M", "--output=peak-kib"]);
+    let finished = Process::spawn(command.arg(binary("lockstep")).args(arguments)).wait();
+    let peak_kib: usize = std::fs::read_to_string(workspace.path("peak-kib")).unwrap().trim().parse().unwrap();
+    assert!(peak_kib * 1024 <= MEMORY_BYTES, "{arguments:?} took {peak_kib} KiB");
+    finished
 }
 
 fn output(name: &str) -> Value {
@@ -91,9 +93,7 @@ fn each_number_in_a_spec_is_taken_at_its_limit_and_refused_past_it() {
     ];
     let workspace = Workspace::default();
     for (phrase, limit, patch) in cases {
-        // Each of 64 tables or functions may be loaded on a thread of its own.
-        std::fs::write(workspace.path("most.yaml"), smallest().with(patch(limit)).yaml()).unwrap();
-        capped_at(MEMORY_BYTES + 64 * STACK_BYTES, &workspace, &["check", "most.yaml"]).expect(0, &[]);
+        check(&workspace, &smallest().with(patch(limit)).yaml()).expect(0, &[]);
         check(&workspace, &smallest().with(patch(limit + 1)).yaml()).expect(2, &[phrase]);
     }
 }
