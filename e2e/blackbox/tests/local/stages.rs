@@ -1,5 +1,6 @@
 //! What the stages of a query with state do between them: the size of the state, and where a failure is reported.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use lockstep_blackbox::{Pipeline, table_sink};
@@ -167,4 +168,28 @@ fn a_bounded_run_writes_no_window_without_a_row_that_failed() {
     scene.topic.produce_values(0, ["1", "2", "4"]);
     scene.workspace.run(&pipeline).wait().expect(1, &["DIVIDE_BY_ZERO"]);
     assert!(scene.database.try_rows("SELECT * FROM o").unwrap_or_default().is_empty());
+}
+
+/// The changelog passes through 30 MB of state before its deletions, and each partition alone through less than the bound.
+#[test]
+fn a_state_that_was_once_past_the_bound_is_restored_from_a_changelog_that_is_not_compacted() {
+    let sql = "SELECT n, window.start, length(max(text)) AS length FROM \
+               (SELECT offset AS n, timestamp_seconds(int(string(key))) AS at, value AS text FROM source) \
+               GROUP BY n, window(at, '1 minute')";
+    let scene = Scene::with_output(1, query(sql));
+    let with_bound = |bound: &str| {
+        let state = json!({"partitions": 8, "maxBytes": bound});
+        scene.pipeline.with_output(json!({"watermark": {"column": "at", "delay": "1s"}, "state": state}))
+    };
+    // Text that compresses well would bring a whole partition of the changelog in one fetch.
+    let hasher = BuildHasherDefault::<DefaultHasher>::default();
+    let text = |n: u64| String::from_iter((0..3125).map(|part| format!("{:016x}", hasher.hash_one((n, part)))));
+    scene.topic.produce((0..600).map(|n| Record::new(0, text(n)).keyed("1")));
+    scene.workspace.catch_up(&with_bound("64Mi"));
+    scene.topic.produce(["100", "101"].map(|second| Record::new(0, "x").keyed(second)));
+    scene.workspace.catch_up(&with_bound("64Mi"));
+
+    scene.topic.produce([Record::new(0, "x").keyed("102")]);
+    scene.workspace.catch_up(&with_bound("10Mi"));
+    assert_eq!(scene.database.lines("SELECT length, count(*) FROM o GROUP BY 1 ORDER BY 1"), ["1|3", "50000|600"]);
 }

@@ -247,3 +247,108 @@ impl Alignment {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Mutex;
+
+    use chrono::{DateTime, Utc};
+    use futures::future::BoxFuture;
+    use lockstep_sql::BranchProgress;
+
+    use super::*;
+    use crate::stateful::load::StageLoad;
+
+    /// A clock that moves only when something sleeps.
+    struct ManualClock(Mutex<Instant>);
+
+    impl Clock for ManualClock {
+        fn now(&self) -> Instant {
+            *self.0.lock().unwrap()
+        }
+
+        fn uptime(&self) -> Duration {
+            Duration::ZERO
+        }
+
+        fn utc(&self) -> DateTime<Utc> {
+            DateTime::UNIX_EPOCH
+        }
+
+        fn sleep_until(&self, deadline: Instant) -> BoxFuture<'static, ()> {
+            *self.0.lock().unwrap() = deadline;
+            Box::pin(async {})
+        }
+
+        fn jitter(&self) -> f64 {
+            0.0
+        }
+    }
+
+    const POSITION: i64 = 10;
+
+    /// The alignment of a worker with one merge, for a source of two partitions that both have a backlog.
+    fn alignment(merge_has_backlog: bool) -> Alignment {
+        let status = StageStatus::new("out", "first");
+        let load = Arc::new(OutputLoad::new(1 << 20, 1, status.clone()));
+        StageLoad { output: load.clone(), merge: 0 }.set_backlog(merge_has_backlog);
+        let now = Instant::now();
+        let ends = Arc::new([0, 1].map(|index| (Partition::new("a", index), 1000)).into());
+        Alignment {
+            load,
+            status,
+            clock: Arc::new(ManualClock(Mutex::new(now))),
+            samples: watch::channel(EndSamples::from([(now, ends)])).1,
+            delay: Duration::ZERO,
+            slack_micros: 0,
+            run_ends: false,
+            seen: BTreeMap::new(),
+            span_micros: FIRST_SPAN_MICROS,
+            was_limited: false,
+            was_full: false,
+            held: None,
+        }
+    }
+
+    /// Lets a second pass, and says whether the worker of a partition may read on. Partition 1 leads partition 0 by an
+    /// hour, and each has had this many commits.
+    fn reads_on(alignment: &mut Alignment, index: i32, commits: [u64; 2]) -> bool {
+        drop(alignment.clock.sleep(Duration::from_secs(1)));
+        let sender = |index: i32| {
+            let mut progress = BranchProgress::default();
+            progress.watermark.reached = Some(i64::from(index) * 3_600_000_000);
+            let partition = Partition::new("a", index);
+            Sender {
+                partition,
+                branch: 0,
+                position: POSITION,
+                commits: commits[index as usize],
+                progress,
+                is_idle: false,
+            }
+        };
+        let mut cursors =
+            Cursors::from([(Partition::new("a", index), Cursor { position: POSITION, limit: None, exact: false })]);
+        alignment.limit(&[sender(0), sender(1)], &mut cursors);
+        cursors.values().all(|cursor| cursor.limit != Some(POSITION))
+    }
+
+    #[test]
+    fn a_partition_that_waits_for_its_worker_s_merges_is_still_waited_for() {
+        let mut busy = alignment(true);
+        let mut other = alignment(false);
+        let mut commits = [0, 0];
+        for second in 0..4 * STALLED_AFTER.as_secs() {
+            assert!(!reads_on(&mut busy, 0, commits));
+            commits[0] += busy.heartbeats().len() as u64;
+            assert!(!reads_on(&mut other, 1, commits), "after {second} s");
+        }
+    }
+
+    #[test]
+    fn a_partition_that_commits_nothing_is_waited_for_only_until_it_counts_as_stalled() {
+        let mut other = alignment(false);
+        let reads = (0..60).position(|second| reads_on(&mut other, 1, [0, second]));
+        assert_eq!(reads, Some(STALLED_AFTER.as_secs() as usize + 1));
+    }
+}
