@@ -2,10 +2,11 @@
 
 use lockstep_blackbox::cameras::{Cameras, LOGS};
 use lockstep_blackbox::cluster::{self, Deployed};
-use lockstep_e2e::wait_until;
+use lockstep_blackbox::table_sink;
+use lockstep_e2e::{Record, wait_until};
 use serde_json::json;
 
-use crate::CPU_REQUEST;
+use crate::{CPU_REQUEST, DATABASE, Scene};
 
 #[test]
 fn the_cameras_example_agrees_with_spark_through_a_kill_a_resize_and_an_upgrade() {
@@ -58,4 +59,28 @@ fn the_cameras_example_agrees_with_spark_through_a_kill_a_resize_and_an_upgrade(
     deployed.await_status("the state to be shown", |status| {
         status["outputs"][1]["stateKeys"] == keys && status["lag"] == 0
     });
+}
+
+#[test]
+fn a_bounded_run_that_ends_with_a_failed_row_completes_once_an_edit_mends_it() {
+    let sql = |divisor: &str| {
+        format!(
+            "SELECT unix_seconds(window.start) AS start, 12 DIV {divisor} AS share FROM \
+             (SELECT window, sum(n) AS total FROM (SELECT DISTINCT at, n FROM numbers) GROUP BY window(at, '1 minute'))"
+        )
+    };
+    let numbers = "SELECT timestamp_seconds(int(string(key))) AS at, int(string(value)) AS n FROM source";
+    let spec = json!({
+        "source": {"kafka": {"endingOffsets": "latest"}},
+        "views": [{"name": "numbers", "sql": numbers, "watermark": {"column": "at", "delay": "1h"}}],
+        "outputs": [{"name": "o", "sql": sql("total"), "outputMode": "Append", "sink": table_sink(DATABASE, "o")}],
+    });
+    let scene = Scene::prepare(1, spec);
+    scene.topic.produce([("1", "0"), ("61", "4")].map(|(second, number)| Record::new(0, number).keyed(second)));
+    scene.deployed.apply(&scene.pipeline);
+    scene.deployed.await_condition("Ready", false, &["DIVIDE_BY_ZERO"]);
+
+    scene.deployed.apply(&scene.pipeline.with_output(json!({"sql": sql("greatest(total, 1)")})));
+    scene.deployed.await_status("the end", |status| status["phase"] == "Completed");
+    assert_eq!(scene.database.lines("SELECT * FROM o ORDER BY 1"), ["0|12", "60|3"]);
 }
