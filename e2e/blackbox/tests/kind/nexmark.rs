@@ -1,7 +1,7 @@
-//! Nexmark's queries with state leave Spark's batch answer in Postgres, through a resize and an upgrade.
+//! Nexmark's queries leave Spark's batch answer in Postgres, through a resize and an upgrade.
 
 use lockstep_blackbox::cluster::{self, Deployed};
-use lockstep_blackbox::nexmark::{EVENTS, Nexmark, STATEFUL};
+use lockstep_blackbox::nexmark::{EVENTS, Nexmark, query_count};
 use lockstep_e2e::wait_for;
 use serde_json::json;
 
@@ -46,8 +46,8 @@ fn six_kinds_of_state_agree_with_spark() {
 
 /// `make e2e` leaves a test with `chaos_` in its name to `make chaos`.
 #[test]
-fn chaos_all_queries_with_state_agree_with_spark() {
-    for numbers in STATEFUL.chunks(6) {
+fn chaos_all_queries_agree_with_spark() {
+    for numbers in Vec::from_iter(0..query_count()).chunks(6) {
         run_through_a_resize_and_an_upgrade(numbers);
     }
 }
