@@ -51,6 +51,15 @@ def broken_files(breaks: list[Break]) -> dict[str, str]:
     return texts
 
 
+def check_syntax(texts: dict[str, str]) -> None:
+    """Exits if a file with its breaks does not parse, as when an `expression` is only a part of one."""
+    command = ["rustfmt", "--edition", "2024"]
+    for file, text in texts.items():
+        parsed = subprocess.run(command, input=text, cwd=ROOT, capture_output=True, text=True, check=False)
+        if parsed.returncode != 0:
+            sys.exit(f"{parsed.stderr}{file} does not parse with its breaks; update breaks.toml")
+
+
 def build(texts: dict[str, str]) -> str:
     """Builds the simulator from a copy of the checkout with these files, and gives the test's executable."""
     copy = Path(os.environ["CARGO_TARGET_DIR"]) / "breaks"
@@ -94,6 +103,7 @@ def main() -> None:
     breaks = [Break(name, **fields) for name, fields in tomllib.loads((HERE / "breaks.toml").read_text()).items()]
     texts = broken_files(breaks)
     if arguments.check:
+        check_syntax(texts)
         return
     chosen = [it for it in breaks if arguments.only in it.name]
     if not chosen:

@@ -44,6 +44,7 @@ pub enum QueryKind {
     /// Writes the count and the sum of each window once, when it is final, in chained stages.
     Windows,
     /// Gives the same as `Windows` in three merge stages: it joins each record with itself, and makes windows of windows.
+    /// The join's stage also stores the clock, so two workers that merge the same range come to different states.
     JoinedWindows,
 }
 
@@ -160,9 +161,10 @@ impl RevisionSpec {
             ),
             QueryKind::JoinedWindows => format!(
                 "SELECT CAST(window.start AS BIGINT) AS k, sum(n) AS n, sum(total) AS total, {version} AS version FROM ( \
-                   SELECT window AS half, count(*) AS n, sum(a.offset * 8 + b.partition) AS total \
-                   FROM timed a JOIN timed b ON a.partition = b.partition AND a.offset = b.offset AND a.timestamp = b.timestamp \
-                   GROUP BY window(a.timestamp, '{} seconds'), b.offset % 3) \
+                   SELECT window AS half, count(*) AS n, sum(offset * 8 + partition) AS total FROM ( \
+                     SELECT DISTINCT a.partition, b.offset, a.timestamp, current_timestamp() AS joined_at FROM timed a \
+                     JOIN timed b ON a.partition = b.partition AND a.offset = b.offset AND a.timestamp = b.timestamp) \
+                   GROUP BY window(timestamp, '{} seconds'), offset % 3) \
                  GROUP BY window(half, '{WINDOW_SECONDS} seconds')",
                 WINDOW_SECONDS / 2
             ),
