@@ -1,7 +1,10 @@
 //! What the stages of a query with state do between them: the size of the state, and where a failure is reported.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::ops::RangeInclusive;
+use std::sync::LazyLock;
+use std::thread::sleep;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use lockstep_blackbox::{Pipeline, table_sink};
 use lockstep_e2e::{Kafka, Record, Signal, wait_until};
@@ -132,28 +135,60 @@ fn what_the_ttl_forgets_stays_in_the_table_and_starts_anew() {
     assert_eq!(scene.database.lines("SELECT n FROM o WHERE k = 2"), ["4"]);
 }
 
-#[test]
-fn a_view_with_no_row_in_a_backlog_does_not_make_another_fill_the_state() {
+/// A join of a topic's positive numbers with its few negative ones, whose state may take 1 MiB.
+fn join_with_a_rare_view() -> (Scene, Pipeline) {
     let sql = "SELECT a.n FROM common a JOIN rare b ON a.n = -b.n AND b.at BETWEEN a.at AND a.at + INTERVAL 5 SECONDS";
     let scene = Scene::with_output(2, query(sql));
     let view = |name, condition| {
         let sql =
             format!("SELECT * FROM (SELECT bigint(string(value)) AS n, timestamp AS at FROM source) WHERE {condition}");
-        json!({"name": name, "sql": sql, "watermark": {"column": "at", "delay": "10s"}})
+        json!({"name": name, "sql": sql, "watermark": {"column": "at", "delay": "10s", "idleAfter": "5m"}})
     };
     let pipeline = (scene.pipeline.with(json!({"views": [view("common", "n > 0"), view("rare", "n < 0")]})))
         .with_output(json!({"state": {"maxBytes": "1Mi"}}));
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64;
+    (scene, pipeline)
+}
+
+/// Sends a number for each of these seconds, and then the last one's negative. 10,000 of them overfill the state.
+fn send_common_then_rare(scene: &Scene, seconds: RangeInclusive<i64>) {
+    static START: LazyLock<i64> =
+        LazyLock::new(|| SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64 - 40_000);
     let record = |second: i64, value: i64| Record {
-        timestamp: Some((now - 40_000 + second) * 1000),
+        timestamp: Some((*START + second) * 1000),
         ..Record::new((second % 2) as i32, value.to_string())
     };
-    for thousands in (0..30_000).step_by(10_000) {
-        scene.topic.produce((thousands + 1..=thousands + 10_000).map(|second| record(second, second)));
-        scene.topic.produce([record(thousands + 10_000, -thousands - 10_000)]);
+    let last = *seconds.end();
+    scene.topic.produce(seconds.map(|second| record(second, second)));
+    scene.topic.produce([record(last, -last)]);
+}
+
+#[test]
+fn a_view_with_no_row_in_a_backlog_does_not_make_another_fill_the_state() {
+    let (scene, pipeline) = join_with_a_rare_view();
+    for seconds in [1..=10_000, 10_001..=20_000, 20_001..=30_000] {
+        send_common_then_rare(&scene, seconds);
     }
     scene.workspace.catch_up(&pipeline);
     assert_eq!(scene.database.lines("SELECT n FROM o ORDER BY 1"), ["10000", "20000", "30000"]);
+}
+
+/// An open transaction, such as a frozen worker leaves, hides from the merge all that is sent after it.
+#[test]
+fn a_merge_that_is_held_up_is_not_sent_more_than_its_state_can_take() {
+    let (scene, pipeline) = join_with_a_rare_view();
+    send_common_then_rare(&scene, 1..=2);
+    let worker = scene.workspace.run(&pipeline);
+    scene.database.await_lines("SELECT n FROM o", &["2"]);
+
+    let open = scene.own_topic(".repartition-0").begin([0, 1].map(|partition| Record::new(partition, "aborted")));
+    send_common_then_rare(&scene, 3..=20_000);
+    // Time for a first stage that does not wait to read it all.
+    sleep(Duration::from_secs(5));
+    open.abort();
+
+    scene.database.await_lines("SELECT n FROM o ORDER BY 1", &["2", "20000"]);
+    let log = worker.stop(Signal::SIGTERM).expect(0, &[]).stderr;
+    assert!(!log.contains("reached the bound"), "{log}");
 }
 
 #[test]

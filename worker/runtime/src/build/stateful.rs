@@ -18,6 +18,7 @@ use crate::build::stages::{OutputBuilder, OutputStages, check_fingerprint};
 use crate::stage::definition::{Batching, Stage};
 use crate::stage::size::BatchSize;
 use crate::stateful::alignment::Alignment;
+use crate::stateful::backpressure::{Backpressure, MergeCatchUp};
 use crate::stateful::dead_letters::DeadLetters;
 use crate::stateful::end_of_input::{EndSignal, EndWatcher, SourceEnd, Upstream};
 use crate::stateful::first::{FirstTransform, SourceWatermark};
@@ -87,8 +88,12 @@ pub async fn build_stateful(
 
     let max_state_bytes =
         output.spec().state.as_ref().and_then(|state| state.max_bytes).map_or(DEFAULT_STATE_BYTES, |size| size.bytes());
+    let merges =
+        (0..staged.merge_stages()).map(|merge| StageStatus::new(&output.spec().name, &format!("merge-{merge}")));
+    let merges = Vec::from_iter(merges);
     let mut graph = GraphBuilder {
-        load: Arc::new(OutputLoad::new(max_state_bytes, staged.merge_stages(), output.status.first.clone())),
+        load: Arc::new(OutputLoad::new(max_state_bytes, merges.len())),
+        backpressure: Arc::new(Backpressure::new(max_state_bytes, output.status.first.clone(), merges.clone())),
         run: name_of_run_that_ends(&output),
         output,
         staged,
@@ -99,8 +104,8 @@ pub async fn build_stateful(
         background: Vec::new(),
     };
     let mut stages = vec![graph.first_stage()?];
-    for merge in 0..graph.staged.merge_stages() {
-        stages.push(graph.merge_stage(merge)?);
+    for (merge, status) in merges.into_iter().enumerate() {
+        stages.push(graph.merge_stage(merge, status)?);
     }
     stages.push(graph.last_stage(context, sink, sink_fingerprint)?);
     output.status.set_later_stages(stages[1..].iter().map(|stage| stage.status.clone()).collect());
@@ -126,6 +131,7 @@ struct GraphBuilder<'a> {
     partitions: i32,
     max_state_bytes: usize,
     load: Arc<OutputLoad>,
+    backpressure: Arc<Backpressure>,
     run: Option<String>,
     /// In a run that ends, how each stage so far tells that it has: the first under `None`, and the merges by number.
     upstreams: BTreeMap<Option<usize>, Upstream>,
@@ -193,13 +199,15 @@ impl GraphBuilder<'_> {
         let (alignment, sampler) = Alignment::new(
             source.clone(),
             self.load.clone(),
+            self.backpressure.clone(),
             status.clone(),
             clock,
             [delay, slack],
             self.run.is_some(),
         );
         self.background.push(sampler.run().boxed());
-        Ok(SourceWatermark::new(source.clone(), self.ledger_view(0, source, status)?, idleness, alignment))
+        let ledger = self.ledger_view(0, source.clone(), status)?;
+        Ok(SourceWatermark::new(source, ledger, idleness, alignment, self.backpressure.clone()))
     }
 
     /// The ledger of the stage with this number, the first being 0, kept current in the background.
@@ -215,10 +223,9 @@ impl GraphBuilder<'_> {
         Ok(view)
     }
 
-    fn merge_stage(&mut self, merge: usize) -> Result<Stage, Problem> {
+    fn merge_stage(&mut self, merge: usize, status: Arc<StageStatus>) -> Result<Stage, Problem> {
         let builder = self.output.builder;
         let clock = builder.environment.clock.clone();
-        let status = StageStatus::new(&self.output.spec().name, &format!("merge-{merge}"));
         let topics = self.topics.as_source(self.topics.names.repartition(merge))?;
         let trigger = self.output.trigger();
         let trigger = ResolvedTrigger {
@@ -244,6 +251,7 @@ impl GraphBuilder<'_> {
                 builder.environment.shutdown.clone(),
             ),
             load,
+            catch_up: self.has_watermark().then(|| MergeCatchUp::new(self.backpressure.clone(), merge)),
             names: self.topics.names.clone(),
             partitions: self.partitions,
             ledger: if sends_watermark {

@@ -13,6 +13,7 @@ use tokio::sync::watch;
 
 use crate::clock::Clock;
 use crate::stage::processor::Cursors;
+use crate::stateful::backpressure::Backpressure;
 use crate::stateful::idleness::Sender;
 use crate::stateful::load::OutputLoad;
 use crate::status::StageStatus;
@@ -82,6 +83,7 @@ struct Seen {
 
 pub struct Alignment {
     load: Arc<OutputLoad>,
+    backpressure: Arc<Backpressure>,
     status: Arc<StageStatus>,
     clock: Arc<dyn Clock>,
     samples: watch::Receiver<EndSamples>,
@@ -103,6 +105,7 @@ impl Alignment {
     pub fn new(
         source: SourceTopics,
         load: Arc<OutputLoad>,
+        backpressure: Arc<Backpressure>,
         status: Arc<StageStatus>,
         clock: Arc<dyn Clock>,
         [delay, slack]: [Duration; 2],
@@ -112,6 +115,7 @@ impl Alignment {
         let sampler = EndSampler { source, status: status.clone(), clock: clock.clone(), delay, samples: sender };
         let alignment = Self {
             load,
+            backpressure,
             status,
             clock,
             samples,
@@ -201,8 +205,7 @@ impl Alignment {
     /// Limits how far the next batch reads. `senders` are in the order of their partitions.
     pub fn limit(&mut self, senders: &[Sender], cursors: &mut Cursors) {
         self.observe_senders(senders);
-        // Rows that wait in a repartition topic are state too, which nobody has counted yet.
-        if self.load.has_backlog() {
+        if self.backpressure.must_wait() {
             self.was_limited = false;
             self.was_full = true;
             let own = self.status.tracker().positions();
@@ -257,7 +260,6 @@ mod tests {
     use lockstep_sql::BranchProgress;
 
     use super::*;
-    use crate::stateful::load::StageLoad;
 
     /// A clock that moves only when something sleeps.
     struct ManualClock(Mutex<Instant>);
@@ -287,15 +289,15 @@ mod tests {
 
     const POSITION: i64 = 10;
 
-    /// The alignment of a worker with one merge, for a source of two partitions that both have a backlog.
-    fn alignment(merge_has_backlog: bool) -> Alignment {
+    /// The alignment of a worker, for a source of two partitions that both have a backlog.
+    fn alignment(waits_for_a_merge: bool) -> Alignment {
         let status = StageStatus::new("out", "first");
-        let load = Arc::new(OutputLoad::new(1 << 20, 1, status.clone()));
-        StageLoad { output: load.clone(), merge: 0 }.set_backlog(merge_has_backlog);
+        let merges = if waits_for_a_merge { vec![StageStatus::new("out", "merge-0")] } else { Vec::new() };
         let now = Instant::now();
         let ends = Arc::new([0, 1].map(|index| (Partition::new("a", index), 1000)).into());
         Alignment {
-            load,
+            load: Arc::new(OutputLoad::new(1 << 20, merges.len())),
+            backpressure: Arc::new(Backpressure::new(1 << 20, status.clone(), merges)),
             status,
             clock: Arc::new(ManualClock(Mutex::new(now))),
             samples: watch::channel(EndSamples::from([(now, ends)])).1,

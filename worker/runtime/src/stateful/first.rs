@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use lockstep_connector::source::Fetched;
 use lockstep_protocol::{BranchWatermark, CommitMetadata, OffsetRange, Partition, PendingJump, Problem, RangeRead};
 use lockstep_sql::{
-    BranchProgress, FirstOutput, FirstStage, QueryInput, RunError, StagedQuery, Watermark, WatermarkJump,
+    BranchProgress, Destination, FirstOutput, FirstStage, QueryInput, RunError, StagedQuery, Watermark, WatermarkJump,
     common_watermark,
 };
 
@@ -16,6 +16,7 @@ use crate::clock::{Clock, Throttle};
 use crate::records::Records;
 use crate::stage::processor::Cursors;
 use crate::stateful::alignment::Alignment;
+use crate::stateful::backpressure::Backpressure;
 use crate::stateful::end_of_input::SourceEnd;
 use crate::stateful::idleness::{Idleness, Sender};
 use crate::stateful::ledger_view::{Commits, LedgerView, sent_watermark};
@@ -47,6 +48,9 @@ pub struct SourceWatermark {
     ledger: LedgerView,
     idleness: Idleness,
     alignment: Alignment,
+    backpressure: Arc<Backpressure>,
+    /// What the last batch sent to merges. `backpressure` is told before the next batch, when it is in their topics.
+    sent_bytes: usize,
     idle_check: Throttle,
     /// For each topic, the branches with a watermark that can get rows from it.
     branches_by_topic: BTreeMap<String, Vec<usize>>,
@@ -55,13 +59,21 @@ pub struct SourceWatermark {
 }
 
 impl SourceWatermark {
-    pub fn new(source: SourceTopics, ledger: LedgerView, idleness: Idleness, alignment: Alignment) -> Self {
+    pub fn new(
+        source: SourceTopics,
+        ledger: LedgerView,
+        idleness: Idleness,
+        alignment: Alignment,
+        backpressure: Arc<Backpressure>,
+    ) -> Self {
         let idle_check = Throttle::new(IDLE_CHECK_INTERVAL);
         Self {
             source,
             ledger,
             idleness,
             alignment,
+            backpressure,
+            sent_bytes: 0,
             idle_check,
             branches_by_topic: BTreeMap::new(),
             idle: BTreeSet::new(),
@@ -213,6 +225,10 @@ impl Transform for FirstTransform {
             output = self.run_branches(input, reads)?;
             if output.bad.is_empty() && !self.status.tracker().is_shadow() {
                 self.move_watermark(reads, false).await.map_err(|problem| RunError::Unavailable(problem.message))?;
+                if let Some(watermark) = &mut self.watermark {
+                    let to_merges = output.messages.iter().filter(|it| it.destination != Destination::Results);
+                    watermark.sent_bytes += to_merges.map(|message| message.value.len()).sum::<usize>();
+                }
             }
         }
         let mut shuffle = ShuffleBatch::default();
@@ -254,6 +270,7 @@ impl Transform for FirstTransform {
 
     fn limit_reads(&mut self, cursors: &mut Cursors) {
         if let Some(watermark) = &mut self.watermark {
+            watermark.backpressure.add_sent(std::mem::take(&mut watermark.sent_bytes));
             let commits = watermark.ledger.with(&RangeReads::new());
             let senders = watermark.senders(&commits, &self.stage, self.staged.watermarks().len());
             watermark.alignment.limit(&senders, cursors);

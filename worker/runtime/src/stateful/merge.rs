@@ -17,6 +17,7 @@ use crate::records::Records;
 use crate::side_inputs::SideInputs;
 use crate::stage::committer::Committer;
 use crate::stage::processor::{Batch, BatchProcessor, Cursors, Processed};
+use crate::stateful::backpressure::MergeCatchUp;
 use crate::stateful::end_of_input::{EndOfInput, EndSignal};
 use crate::stateful::ledger_view::{LedgerView, sent_watermark};
 use crate::stateful::load::StageLoad;
@@ -39,6 +40,8 @@ pub struct MergeProcessor {
     pub stage: MergeStage,
     pub state: StateStore,
     pub load: StageLoad,
+    /// Present if a watermark is in force.
+    pub catch_up: Option<MergeCatchUp>,
     pub names: TopicNames,
     /// How many partitions each internal topic has.
     pub partitions: i32,
@@ -85,11 +88,11 @@ impl BatchProcessor for MergeProcessor {
         let is_shadow = self.status.tracker().is_shadow();
         self.load.set_state_bytes(self.state.all().map(|state| state.bytes()).sum());
         self.report.show_state(&self.stage, &self.state, is_shadow, self.end.get().is_some());
-        let is_unfinished = !is_shadow && self.has_unfinished_work();
-        self.load.set_backlog(outcome.is_err() || batch.fetched.full || is_unfinished);
         outcome?;
-        if is_unfinished {
+        if !is_shadow && self.has_unfinished_work() {
             self.status.wake.notify_one();
+        } else if let Some(catch_up) = &mut self.catch_up {
+            catch_up.report(&*self.client, batch.cursors, !batch.fetched.ranges.is_empty()).await?;
         }
         Ok(Processed { records: batch.fetched.records.num_rows(), ..Processed::default() })
     }

@@ -13,6 +13,7 @@
 //! transaction are in the log. So the watermark comes after all the rows that it speaks for, whichever worker sends it.
 
 pub mod alignment;
+pub mod backpressure;
 pub mod dead_letters;
 pub mod end_of_input;
 pub mod first;
