@@ -251,7 +251,7 @@ impl GraphBuilder<'_> {
                 builder.environment.shutdown.clone(),
             ),
             load,
-            catch_up: self.has_watermark().then(|| MergeCatchUp::new(self.backpressure.clone(), merge)),
+            catch_up: MergeCatchUp::new(self.backpressure.clone(), merge),
             names: self.topics.names.clone(),
             partitions: self.partitions,
             ledger: if sends_watermark {

@@ -40,8 +40,7 @@ pub struct MergeProcessor {
     pub stage: MergeStage,
     pub state: StateStore,
     pub load: StageLoad,
-    /// Present if a watermark is in force.
-    pub catch_up: Option<MergeCatchUp>,
+    pub catch_up: MergeCatchUp,
     pub names: TopicNames,
     /// How many partitions each internal topic has.
     pub partitions: i32,
@@ -88,11 +87,13 @@ impl BatchProcessor for MergeProcessor {
         let is_shadow = self.status.tracker().is_shadow();
         self.load.set_state_bytes(self.state.all().map(|state| state.bytes()).sum());
         self.report.show_state(&self.stage, &self.state, is_shadow, self.end.get().is_some());
+        let is_unfinished = !is_shadow && self.has_unfinished_work();
+        self.catch_up.set_backlog(outcome.is_err() || batch.fetched.full || is_unfinished);
         outcome?;
-        if !is_shadow && self.has_unfinished_work() {
+        if is_unfinished {
             self.status.wake.notify_one();
-        } else if let Some(catch_up) = &mut self.catch_up {
-            catch_up.report(&*self.client, batch.cursors, !batch.fetched.ranges.is_empty()).await?;
+        } else {
+            self.catch_up.report(&*self.client, batch.cursors, self.clock.now()).await;
         }
         Ok(Processed { records: batch.fetched.records.num_rows(), ..Processed::default() })
     }
