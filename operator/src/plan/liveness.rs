@@ -75,7 +75,9 @@ impl<'a> Liveness<'a> {
                 if revision.worker_set.workers.contains_key(&ordinal) { failover_after } else { start_timeout };
             let health = match (report, observed.pods.get(&worker)) {
                 (Some(report), _) if follows_assignment(report, observed.state.epoch) => WorkerHealth::Up,
-                (Some(_), _) if timers.waited(Wait::Follow(worker)) < start_timeout => WorkerHealth::Up,
+                (Some(report), _) if timers.waited(Wait::Follow(worker, latest_epoch(report))) < start_timeout => {
+                    WorkerHealth::Up
+                }
                 (Some(_), _) => WorkerHealth::Down,
                 (None, Some(pod)) if pod.phase == PodPhase::Terminating => WorkerHealth::Down,
                 (None, _) if timers.waited(Wait::Worker(worker)) >= timeout => WorkerHealth::Down,
@@ -178,12 +180,17 @@ pub(super) fn with_output_name(output: &str, problem: &Problem) -> String {
     if is_named { problem.message.clone() } else { format!("output {output}: {problem}") }
 }
 
+fn latest_epoch(report: &Report) -> Option<Epoch> {
+    report.outputs.iter().map(|output| output.progress.epoch).max()
+}
+
 /// Whether a worker keeps up with the assignment. One that is cut off from the API server still answers, but never
 /// hears of an epoch. One that reports a problem is behind for that reason, and is not counted as cut off.
 fn follows_assignment(report: &Report, epoch: Epoch) -> bool {
     let is_held_up = |problems: &[Problem]| problems.iter().any(|problem| problem.kind != ProblemKind::Warning);
-    is_held_up(&report.problems)
-        || report.outputs.iter().any(|output| output.progress.epoch >= epoch || is_held_up(&output.progress.problems))
+    latest_epoch(report) >= Some(epoch)
+        || is_held_up(&report.problems)
+        || report.outputs.iter().any(|output| is_held_up(&output.progress.problems))
 }
 
 /// The pods to delete without waiting for their node. That is safe, because the ledger fences what may still run.

@@ -16,8 +16,9 @@ const LONGEST_STEP: Duration = Duration::from_secs(3);
 pub(super) enum Wait {
     /// For a worker to answer and report.
     Worker(WorkerId),
-    /// For a worker to follow the assignment.
-    Follow(WorkerId),
+    /// For a worker to hear of an assignment after that of this epoch. The wait starts anew with each that it hears of,
+    /// since a worker that follows can still be behind at every pass while epochs rise quickly.
+    Follow(WorkerId, Option<Epoch>),
     /// For the pod with this UID to answer.
     Pod(String),
     /// For the pod with this UID to go.

@@ -111,6 +111,23 @@ fn a_worker_that_does_not_hear_of_assignments_loses_its_partitions() {
 }
 
 #[test]
+fn a_worker_that_is_always_one_assignment_behind_keeps_its_partitions() {
+    let mut harness = Harness::running(5);
+    let mut heard = harness.state().epoch;
+    harness.workers.patch_reports(1, move |worker, report| {
+        if worker.ordinal == 1 {
+            std::mem::swap(&mut report.outputs[0].progress.epoch, &mut heard);
+        }
+    });
+    for second in 0..60 {
+        // Each new partition makes a new assignment.
+        harness.workers.partitions += 1;
+        harness.tick();
+        assert!(harness.shares().contains_key(&1), "after {second} s");
+    }
+}
+
+#[test]
 fn the_troubles_of_pods_are_named_and_their_pods_are_left() {
     let unschedulable =
         json!({"conditions": [{"type": "PodScheduled", "status": "False", "message": "Insufficient cpu"}]});
