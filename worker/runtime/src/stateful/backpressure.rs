@@ -79,7 +79,7 @@ impl Backpressure {
     /// Takes note of messages to merges, after their transaction has ended.
     pub fn add_sent(&self, bytes: usize) {
         if bytes > 0 {
-            self.change(|counts| counts.sent += bytes as u64);
+            self.counts().sent += bytes as u64;
             self.wake_merges();
         }
     }
@@ -130,9 +130,14 @@ impl MergeCatchUp {
     /// Tells how far the merge has come, after a batch that left no work undone.
     pub async fn report(&mut self, client: &dyn TopicClient, cursors: &Cursors, now: Instant) {
         let status = self.backpressure.merges[self.merge].clone();
+        // A goal stays due until it is reached.
+        let Some(merged) = self.backpressure.counts().next_goal(self.merge) else {
+            status.set_warnings("backpressure", None);
+            return;
+        };
         let mut positions = status.tracker().positions();
         positions.retain(|partition, _| cursors.contains_key(partition));
-        let outcome = self.look_up_goal(client, &Vec::from_iter(positions.keys().cloned()), now).await;
+        let outcome = self.look_up_goal(client, &Vec::from_iter(positions.keys().cloned()), merged, now).await;
         let warning = outcome.err().map(|error| format!("reading the source may pause: {error}"));
         status.set_warnings("backpressure", warning);
 
@@ -145,14 +150,14 @@ impl MergeCatchUp {
         }
     }
 
-    /// Sets a goal if one is due. A goal is never raised, or other workers' transactions could keep it out of reach.
+    /// Sets a goal if there is none. A goal is never raised, or other workers' transactions could keep it out of reach.
     async fn look_up_goal(
         &mut self,
         client: &dyn TopicClient,
         partitions: &[Partition],
+        merged: u64,
         now: Instant,
     ) -> lockstep_connector::Result<()> {
-        let Some(merged) = self.backpressure.counts().next_goal(self.merge) else { return Ok(()) };
         if self.goal.as_ref().is_some_and(|goal| now - goal.looked_up_at < RECHECK_INTERVAL) {
             return Ok(());
         }
