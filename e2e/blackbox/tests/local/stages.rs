@@ -136,13 +136,13 @@ fn what_the_ttl_forgets_stays_in_the_table_and_starts_anew() {
 }
 
 /// A join of a topic's positive numbers with its few negative ones, whose state may take 1 MiB.
-fn join_with_a_rare_view() -> (Scene, Pipeline) {
+fn join_with_a_rare_view(watermark: &Value) -> (Scene, Pipeline) {
     let sql = "SELECT a.n FROM common a JOIN rare b ON a.n = -b.n AND b.at BETWEEN a.at AND a.at + INTERVAL 5 SECONDS";
     let scene = Scene::with_output(2, query(sql));
     let view = |name, condition| {
         let sql =
             format!("SELECT * FROM (SELECT bigint(string(value)) AS n, timestamp AS at FROM source) WHERE {condition}");
-        json!({"name": name, "sql": sql, "watermark": {"column": "at", "delay": "10s", "idleAfter": "5m"}})
+        json!({"name": name, "sql": sql, "watermark": watermark})
     };
     let pipeline = (scene.pipeline.with(json!({"views": [view("common", "n > 0"), view("rare", "n < 0")]})))
         .with_output(json!({"state": {"maxBytes": "1Mi"}}));
@@ -164,7 +164,7 @@ fn send_common_then_rare(scene: &Scene, seconds: RangeInclusive<i64>) {
 
 #[test]
 fn a_view_with_no_row_in_a_backlog_does_not_make_another_fill_the_state() {
-    let (scene, pipeline) = join_with_a_rare_view();
+    let (scene, pipeline) = join_with_a_rare_view(&json!({"column": "at", "delay": "10s"}));
     for seconds in [1..=10_000, 10_001..=20_000, 20_001..=30_000] {
         send_common_then_rare(&scene, seconds);
     }
@@ -175,7 +175,8 @@ fn a_view_with_no_row_in_a_backlog_does_not_make_another_fill_the_state() {
 /// An open transaction, such as a frozen worker leaves, hides from the merge all that is sent after it.
 #[test]
 fn a_merge_that_is_held_up_is_not_sent_more_than_its_state_can_take() {
-    let (scene, pipeline) = join_with_a_rare_view();
+    // The worker runs while the test pauses, and no partition may go idle meanwhile.
+    let (scene, pipeline) = join_with_a_rare_view(&json!({"column": "at", "delay": "10s", "idleAfter": "5m"}));
     send_common_then_rare(&scene, 1..=2);
     let worker = scene.workspace.run(&pipeline);
     scene.database.await_lines("SELECT n FROM o", &["2"]);
