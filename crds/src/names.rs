@@ -1,5 +1,8 @@
 //! The names of the objects that belong to a pipeline.
 
+use std::fmt;
+use std::str::FromStr;
+
 use sha2::{Digest, Sha256};
 
 use crate::spec::Output;
@@ -78,6 +81,46 @@ pub fn aggregation(id: &str, output: &Output) -> String {
 /// The topic that the last stage of a query with state in Kafka reads, and so the one that its sink's ledger is for.
 pub fn results(id: &str, output: &Output) -> String {
     format!("{}.results", aggregation(id, output))
+}
+
+/// Tells the internal topics of a state that was rebuilt from those that the output began with, which have none. It
+/// follows the prefix of their names after a `-`, as in `r7x1f0c55e2`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Generation {
+    /// The revision that began it, which is 0 under `lockstep run`.
+    pub revision: u32,
+    pub digest: u32,
+}
+
+impl Generation {
+    pub fn new<'a>(revision: u32, texts: impl IntoIterator<Item = &'a str>) -> Self {
+        Self { revision, digest: u32::from_str_radix(&digest(texts)[..8], 16).unwrap_or_default() }
+    }
+
+    /// The prefix of a generation's topics, given that of [`aggregation`].
+    pub fn prefix(generation: Option<Self>, aggregation: &str) -> String {
+        match generation {
+            Some(generation) => format!("{aggregation}-{generation}"),
+            None => aggregation.to_owned(),
+        }
+    }
+}
+
+impl fmt::Display for Generation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "r{}x{:08x}", self.revision, self.digest)
+    }
+}
+
+impl FromStr for Generation {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let (revision, digest) = text.strip_prefix('r').and_then(|rest| rest.split_once('x')).ok_or(())?;
+        let generation =
+            Self { revision: revision.parse().map_err(drop)?, digest: u32::from_str_radix(digest, 16).map_err(drop)? };
+        if generation.to_string() == text { Ok(generation) } else { Err(()) }
+    }
 }
 
 /// Whether Kubernetes allows this name for a Secret or a ConfigMap.
