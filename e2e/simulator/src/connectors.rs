@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Rejection, Sink, SinkBatch, SinkContext, Writer};
 use lockstep_connector::source::{Fetched, ReadLimits, Reader, TopicClient};
+use lockstep_connector::table::TableReader;
 use lockstep_connector::{Error, Result, Secrets};
 use lockstep_crds::spec::{KafkaSource, PartitionOffset, Table, Wasm};
 use lockstep_protocol::{Change, Cursor, Entries, LogBounds, Partition, Topic, Topics};
@@ -100,7 +100,7 @@ impl Connectors for SimulatedConnectors {
         Err(Error::Invalid("the simulator has no dead letters".to_owned()))
     }
 
-    async fn load_table(&self, _: &Table, _: &Secrets, _: usize) -> Result<RecordBatch> {
+    async fn read_table(&self, _: &Table, _: &Secrets) -> Result<Box<dyn TableReader>> {
         Err(Error::Invalid("the simulator has no static tables".to_owned()))
     }
 

@@ -5,6 +5,7 @@ pub mod lookup;
 pub mod secrets;
 pub mod sink;
 pub mod source;
+pub mod table;
 pub mod tls;
 
 pub use error::{Error, Result, root_cause};

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::source::TopicClient;
+use lockstep_connector::table::TableReader;
 use lockstep_connector::{Error, Result, Secrets};
 use lockstep_crds::spec::{KafkaSource, Table, Wasm};
 use lockstep_kafka::KafkaTopicClient;
@@ -72,12 +72,12 @@ impl Connectors for RealConnectors {
         kafka::dead_letter_writer(context)
     }
 
-    async fn load_table(&self, table: &Table, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
+    async fn read_table(&self, table: &Table, secrets: &Secrets) -> Result<Box<dyn TableReader>> {
         match (&table.postgres, &table.mysql, &table.files) {
-            (Some(spec), _, _) => postgres::load(spec, secrets, max_bytes).await,
-            (_, Some(spec), _) => mysql::load(spec, secrets, max_bytes).await,
-            (_, _, Some(spec)) => files::load(spec, secrets, max_bytes).await,
-            _ => Err(Error::Invalid("only a table from postgres, mysql or files is loaded whole".to_owned())),
+            (Some(spec), _, _) => postgres::read(spec, secrets).await,
+            (_, Some(spec), _) => mysql::read(spec, secrets).await,
+            (_, _, Some(spec)) => files::read(spec, secrets, files::MAX_FILE_BYTES).await,
+            _ => Err(Error::Invalid("only a table from postgres, mysql or files is read whole".to_owned())),
         }
     }
 

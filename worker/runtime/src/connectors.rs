@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::source::TopicClient;
+use lockstep_connector::table::TableReader;
 use lockstep_connector::{Result, Secrets};
 use lockstep_crds::spec::{KafkaSource, Table, Wasm};
 
@@ -26,8 +26,8 @@ pub trait Connectors: Send + Sync {
     /// Sends dead letters to the topic `badRecords.target`, on the source's cluster.
     fn dead_letter_writer(&self, context: &SinkContext) -> Result<Box<dyn Writer>>;
 
-    /// Reads a whole static table.
-    async fn load_table(&self, table: &Table, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch>;
+    /// Starts to read a table of any size from a database or from files.
+    async fn read_table(&self, table: &Table, secrets: &Secrets) -> Result<Box<dyn TableReader>>;
 
     /// Connects to a table that is asked by key, and reads its columns.
     async fn open_lookup(&self, table: &Table, secrets: &Secrets) -> Result<Box<dyn TableLookup>>;

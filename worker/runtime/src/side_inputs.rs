@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
+use lockstep_connector::table::read_whole;
 use lockstep_connector::{Error, Secrets};
 use lockstep_crds::spec::{Function, SchemaRegistry, Table, View};
 use lockstep_protocol::Problem;
@@ -199,7 +200,8 @@ impl Loader {
     }
 
     async fn load_table(&self, table: &Table, last: Option<RecordBatch>) -> Result<RecordBatch, Error> {
-        let rows = self.connectors.load_table(table, &self.pipeline.secrets, MAX_TABLE_BYTES).await?;
+        let rows =
+            read_whole(self.connectors.read_table(table, &self.pipeline.secrets).await?, MAX_TABLE_BYTES).await?;
         let rows = lockstep_sql::normalise_table(rows).map_err(Error::Invalid)?;
         let Some(planned) = last.map(|last| last.schema()) else { return Ok(rows) };
         // The queries go on with the columns that they were planned for, wherever those now stand.

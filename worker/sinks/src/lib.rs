@@ -12,6 +12,7 @@ pub mod mysql;
 mod open;
 mod origin;
 pub mod postgres;
+mod table_reader;
 pub mod udp;
 
 use lockstep_crds::spec::SinkKind;

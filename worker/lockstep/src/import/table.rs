@@ -3,6 +3,7 @@
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::datatypes::DataType;
 use lockstep_connector::Secrets;
+use lockstep_connector::table::read_whole;
 use lockstep_crds::spec::DatabaseTable;
 use lockstep_sinks::{mysql, postgres};
 
@@ -14,10 +15,11 @@ const MAX_BYTES: usize = 16 << 20;
 pub async fn read(url: &str, query: &str, topic: Option<&str>, secrets: &Secrets) -> Result<ImportedOffsets, Failure> {
     let query = query.trim_end().trim_end_matches(';').to_owned();
     let spec = DatabaseTable { url: url.into(), query: Some(query), ..DatabaseTable::default() };
-    let rows = match secrets.resolve(&spec.url)?.trim_start_matches("jdbc:").split(':').next() {
-        Some("mysql" | "mariadb") => mysql::load(&spec, secrets, MAX_BYTES).await?,
-        _ => postgres::load(&spec, secrets, MAX_BYTES).await?,
+    let reader = match secrets.resolve(&spec.url)?.trim_start_matches("jdbc:").split(':').next() {
+        Some("mysql" | "mariadb") => mysql::read(&spec, secrets).await?,
+        _ => postgres::read(&spec, secrets).await?,
     };
+    let rows = read_whole(reader, MAX_BYTES).await?;
     offsets(&rows, topic).map_err(|cause| Failure::Invalid(format!("--query: {cause}")))
 }
 

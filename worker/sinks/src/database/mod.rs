@@ -33,7 +33,7 @@ mod target_table;
 mod writer;
 
 pub(crate) use error::{DatabaseError, DatabaseResult, ErrorClass, with_timeout};
-pub(crate) use load::{LoadedRows, TableLoader, load};
+pub(crate) use load::{BATCH_BYTES, LoadedRows, TableLoader, read};
 pub(crate) use lookup::{Comparison, KeyValues, LookupColumn, LookupSession, Selection, open_lookup};
 pub(crate) use mapping::{ColumnMapping, QueryColumn, UpsertRole, WriteMode};
 pub(crate) use name::{Identifier, TableLocation, TableName};

@@ -24,7 +24,7 @@ use lockstep_crds::spec::Wasm;
 use self::exactly_once::CommitLogSink;
 use self::store::FileStore;
 use self::store_path::{StoreAccess, StorePath};
-pub use self::table::load;
+pub use self::table::{MAX_FILE_BYTES, read};
 use self::target::TargetFolder;
 use self::writer::FilesWriter;
 use crate::open::SinkFactory;

@@ -10,7 +10,8 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{Column, Params, Statement, Value};
 
 use super::connection::MysqlConnection;
-use crate::database::{ConnectOptions, DatabaseResult, ErrorClass, LoadedRows, TableLoader, with_timeout};
+use crate::database::{BATCH_BYTES, ConnectOptions, DatabaseResult, ErrorClass, LoadedRows, TableLoader, with_timeout};
+use crate::table_reader::BatchSender;
 
 /// The number of the character set `binary`.
 const BINARY: u16 = 63;
@@ -21,9 +22,9 @@ impl TableLoader for MysqlConnection {
         Self::open(options, false).await
     }
 
-    async fn load(mut self, options: &ConnectOptions, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows> {
+    async fn load(mut self, options: &ConnectOptions, query: &str, sender: BatchSender) -> DatabaseResult<()> {
         let (server, id) = self.identity().await?;
-        let loaded = self.read_rows(query, max_bytes).await;
+        let loaded = self.read_rows(query, sender).await;
         if loaded.as_ref().is_err_and(|failure| failure.class == ErrorClass::Outage) {
             _ = cancel(options, &server, id).await;
         }
@@ -49,15 +50,17 @@ impl MysqlConnection {
         Ok(rows.first().map(|row| (row.text(0).to_owned(), row.number(1).unwrap_or(0))).unwrap_or_default())
     }
 
-    async fn read_rows(&mut self, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows> {
-        self.run("SET SESSION TRANSACTION READ ONLY; START TRANSACTION").await?;
+    async fn read_rows(&mut self, query: &str, sender: BatchSender) -> DatabaseResult<()> {
+        // By default, the server gives up on a client that takes no rows for a minute.
+        self.run("SET SESSION net_write_timeout = 86400; SET SESSION TRANSACTION READ ONLY; START TRANSACTION").await?;
         let timeout = self.timeout;
         // Only a single statement can be prepared, and one that gives no columns is refused before it runs.
         let statement = with_timeout(timeout, self.conn()?.prep(query)).await?;
         let columns = statement.columns();
-        let mut loaded = LoadedRows::new(columns.iter().map(|c| (c.name_str().into_owned(), data_type(c))), max_bytes)?;
+        let mut loaded =
+            LoadedRows::sent_to(columns.iter().map(|c| (c.name_str().into_owned(), data_type(c))), sender)?;
         self.execute_into(&statement, Params::Empty, &mut loaded).await?;
-        Ok(loaded)
+        loaded.send_from(0).await
     }
 
     /// Runs a prepared query, and adds its rows to `loaded`.
@@ -77,6 +80,7 @@ impl MysqlConnection {
                 write_text(&value, column, &mut text);
                 loaded.push(index, (value != Value::NULL).then_some(&text))?;
             }
+            loaded.send_from(BATCH_BYTES).await?;
         }
         Ok(())
     }

@@ -10,9 +10,9 @@ mod session;
 mod statements;
 mod write;
 
-use arrow::array::RecordBatch;
 use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
+use lockstep_connector::table::TableReader;
 use lockstep_connector::{Result, Secrets};
 use lockstep_crds::spec::DatabaseTable;
 
@@ -32,9 +32,9 @@ pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
     Ok(Box::new(SqlSink::<MysqlConnection>::new(context, context.output.sink.mysql.as_ref())?))
 }
 
-/// Reads a static table, in a read-only transaction.
-pub async fn load(table: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
-    database::load::<MysqlConnection>(table, secrets, max_bytes).await
+/// Starts to read a static table, in a read-only transaction.
+pub async fn read(table: &DatabaseTable, secrets: &Secrets) -> Result<Box<dyn TableReader>> {
+    database::read::<MysqlConnection>(table, secrets).await
 }
 
 /// Connects, and reads only the columns of a table that is to be asked by key.

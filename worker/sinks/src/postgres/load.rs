@@ -11,10 +11,13 @@ use tokio_postgres::types::Type;
 use tokio_postgres::{Column, SimpleQueryMessage};
 
 use super::connection::PostgresConnection;
-use crate::database::{ConnectOptions, DatabaseResult, ErrorClass, LoadedRows, TableLoader, with_timeout};
+use crate::database::{BATCH_BYTES, ConnectOptions, DatabaseResult, ErrorClass, LoadedRows, TableLoader, with_timeout};
+use crate::table_reader::BatchSender;
 
-/// The server collects this many rows at a time, so a table past the limit is refused long before it is all read.
+/// The server collects at most this many rows at a time.
 const FETCH_ROWS: usize = 5000;
+/// The size of the rows is not known before the first fetch.
+const FIRST_FETCH_ROWS: usize = 100;
 const EXACT_TEXT: &str = "SET LOCAL timezone = UTC; SET LOCAL datestyle = ISO; SET LOCAL bytea_output = hex; SET LOCAL extra_float_digits = 3";
 
 #[async_trait]
@@ -24,16 +27,25 @@ impl TableLoader for PostgresConnection {
     }
 
     /// The transaction ends with the connection. That makes PgBouncer discard the statements that the driver prepared.
-    async fn load(self, _: &ConnectOptions, query: &str, max_bytes: usize) -> DatabaseResult<LoadedRows> {
+    async fn load(self, _: &ConnectOptions, query: &str, sender: BatchSender) -> DatabaseResult<()> {
         self.begin_read_only().await?;
+        // The transaction is idle for as long as the reader of the rows takes.
+        self.run("SET LOCAL idle_in_transaction_session_timeout = 0").await?;
         // Both of these take a single statement, so the query cannot leave the transaction.
         let statement = with_timeout(self.timeout, self.client.prepare(query)).await?;
         let cursor = format!("DECLARE lockstep_table NO SCROLL CURSOR FOR {query}");
         with_timeout(self.timeout, self.client.execute_typed(&cursor, &[])).await?;
         let columns = statement.columns();
-        let mut loaded = LoadedRows::new(columns.iter().map(|c| (c.name().to_owned(), data_type(c))), max_bytes)?;
-        self.fetch_all(&mut loaded).await?;
-        Ok(loaded)
+        let mut loaded = LoadedRows::sent_to(columns.iter().map(|c| (c.name().to_owned(), data_type(c))), sender)?;
+        let mut rows = FIRST_FETCH_ROWS;
+        loop {
+            let is_last = self.fetch(rows, &mut loaded).await? < rows;
+            rows = (rows * BATCH_BYTES / loaded.bytes().max(1)).clamp(1, FETCH_ROWS);
+            loaded.send_from(0).await?;
+            if is_last {
+                return Ok(());
+            }
+        }
     }
 }
 
@@ -46,16 +58,16 @@ impl PostgresConnection {
 
     /// Reads the cursor `lockstep_table` to its end.
     pub(super) async fn fetch_all(&self, loaded: &mut LoadedRows) -> DatabaseResult<()> {
-        while with_timeout(self.timeout, self.fetch(loaded)).await? == FETCH_ROWS {}
+        while with_timeout(self.timeout, self.fetch(FETCH_ROWS, loaded)).await? == FETCH_ROWS {}
         Ok(())
     }
 
-    async fn fetch(&self, loaded: &mut LoadedRows) -> DatabaseResult<usize> {
+    async fn fetch(&self, rows: usize, loaded: &mut LoadedRows) -> DatabaseResult<usize> {
         let data_types = loaded.data_types();
-        let mut messages =
-            pin!(self.client.simple_query_raw(&format!("FETCH {FETCH_ROWS} FROM lockstep_table")).await?);
+        let fetch = format!("FETCH {rows} FROM lockstep_table");
+        let mut messages = pin!(with_timeout(self.timeout, self.client.simple_query_raw(&fetch)).await?);
         let mut count = 0;
-        while let Some(message) = messages.try_next().await? {
+        while let Some(message) = with_timeout(self.timeout, messages.try_next()).await? {
             let SimpleQueryMessage::Row(row) = message else { continue };
             for (index, data_type) in data_types.iter().enumerate() {
                 match row.try_get(index)? {
@@ -69,6 +81,8 @@ impl PostgresConnection {
                 }
             }
             count += 1;
+            // A wait here counts toward the statement's timeout, so it is only for rows far larger than those before.
+            loaded.send_from(32 * BATCH_BYTES).await?;
         }
         Ok(count)
     }

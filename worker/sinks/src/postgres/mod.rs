@@ -17,9 +17,9 @@ mod statements;
 mod tls;
 mod write;
 
-use arrow::array::RecordBatch;
 use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
+use lockstep_connector::table::TableReader;
 use lockstep_connector::{Result, Secrets};
 use lockstep_crds::spec::DatabaseTable;
 
@@ -39,9 +39,9 @@ pub fn writer(context: &SinkContext) -> Result<Box<dyn Writer>> {
     Ok(Box::new(SqlSink::<PostgresConnection>::new(context, context.output.sink.postgres.as_ref())?))
 }
 
-/// Reads a static table, in a read-only transaction.
-pub async fn load(table: &DatabaseTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
-    database::load::<PostgresConnection>(table, secrets, max_bytes).await
+/// Starts to read a static table, in a read-only transaction.
+pub async fn read(table: &DatabaseTable, secrets: &Secrets) -> Result<Box<dyn TableReader>> {
+    database::read::<PostgresConnection>(table, secrets).await
 }
 
 /// Connects, and reads only the columns of a table that is to be asked by key.

@@ -280,7 +280,8 @@ async fn files() {
             }
             _ => {
                 let table = serde_json::from_value(lake.files(format)).unwrap();
-                spelt(&lockstep_sinks::files::load(&table, &Default::default(), 1 << 28).await.unwrap())
+                let reader = lockstep_sinks::files::read(&table, &Default::default(), 1 << 28).await.unwrap();
+                spelt(&lockstep_connector::table::read_whole(reader, 1 << 28).await.unwrap())
             }
         };
         assert_stored(found, &sent, format);

@@ -37,6 +37,7 @@ pub(super) fn read(bytes: &[u8], max_bytes: usize, add: &mut dyn FnMut(RecordBat
         count += added;
         if count >= BATCH_ROWS as u64 || records.len() >= BATCH_BYTES {
             add(reader.read(&std::mem::take(&mut records), std::mem::take(&mut count))?)?;
+            budget = MemoryBudget::new(max_bytes, 1);
         }
     }
     add(reader.read(&records, count)?)

@@ -4,8 +4,7 @@ use std::io::Read;
 
 use lockstep_sql_formats::varint;
 
-use super::DecodeResult;
-use super::rows::too_large;
+use super::{DecodeResult, too_large};
 
 pub(super) const DAMAGED: &str = "it is cut short or damaged";
 
@@ -42,7 +41,7 @@ pub(super) struct MemoryBudget {
 }
 
 impl MemoryBudget {
-    /// Allows `times` the table's limit.
+    /// Allows `times` the limit of a file.
     pub(super) fn new(max_bytes: usize, times: u64) -> Self {
         Self { left: (max_bytes as u64).saturating_mul(times), max_bytes }
     }

@@ -11,8 +11,8 @@ use lockstep_connector::{Error, Result};
 use lockstep_crds::spec::CsvOptions;
 use lockstep_crds::text;
 
+use super::columns::{MAX_COLUMNS, too_wide};
 use super::quoting::Quoting;
-use super::rows::{MAX_COLUMNS, too_wide};
 use super::{BATCH_ROWS, DecodeResult};
 use crate::files::format::stated_separator;
 

@@ -2,20 +2,21 @@
 
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, mpsc};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Fields, Schema, SchemaRef};
 use arrow::json::ReaderBuilder;
 use arrow::json::reader::{Decoder, infer_json_schema_from_iterator};
 use lockstep_connector::{Error, Result};
+use lockstep_crds::spec::FileFormat;
 use lockstep_crds::text;
 use lockstep_sql_types::types;
 use regex::{Captures, Regex};
 use serde_json::Value;
 
-use super::rows::{MAX_COLUMNS, too_wide};
-use super::{BATCH_ROWS, DecodeResult, TableFile, undecodable};
+use super::columns::{MAX_COLUMNS, too_wide};
+use super::{BATCH_ROWS, DecodeResult, TableFile, check_signature, undecodable};
 use crate::json;
 
 fn objects(text: &str) -> impl Iterator<Item = DecodeResult<&str>> {
@@ -45,29 +46,36 @@ fn as_string(non_number: &str) -> &'static str {
     }
 }
 
-pub(super) fn infer(files: &[TableFile]) -> Result<SchemaRef> {
-    let decoded = files.iter().map(|file| text::decode(&file.bytes).map_err(|cause| file.invalid(&cause)));
-    let decoded = decoded.map(|text| Ok(without_non_numbers(text?, |_| "0.5")));
-    let texts = decoded.collect::<Result<Vec<_>>>()?;
+pub(super) fn infer(files: impl Iterator<Item = TableFile>) -> Result<SchemaRef> {
     let mut paths = FieldPaths::default();
-    let mut failure = None;
-    let rows = files.iter().zip(&texts).flat_map(|(file, text)| objects(text).map(move |row| (file, row)));
-    let parsed = rows.map_while(|(file, row)| {
-        let row = row.and_then(|row| serde_json::from_str(row).map_err(|error| format!("a row is not JSON: {error}")));
-        let row = row.and_then(|row| paths.add(0, 0, &row).map(|()| row));
-        row.map_err(|cause| failure = Some(file.invalid(&cause))).ok().map(Ok::<Value, _>)
-    });
+    // The library pulls the rows of all files from one iterator, which cannot own the file that they are read from.
+    let schema = std::thread::scope(|scope| {
+        let (sender, rows) = mpsc::sync_channel(BATCH_ROWS);
+        let inferring = scope.spawn(|| infer_json_schema_from_iterator(rows.into_iter().map(Ok::<Value, _>)));
+        for file in files {
+            send_rows(&file, &mut paths, &sender).map_err(|cause| file.invalid(&cause))?;
+        }
+        drop(sender);
+        Ok::<_, Error>(inferring.join())
+    })?;
     let invalid = |cause: String| Error::Invalid(format!("the JSON at files.path is not a table: {cause}"));
-    let schema = infer_json_schema_from_iterator(parsed);
-    if let Some(error) = failure {
-        return Err(error);
-    }
-    let schema = schema.map_err(|error| invalid(undecodable(error)))?;
+    let schema = schema.map_err(|_| invalid(undecodable("a panic")))?.map_err(|error| invalid(undecodable(error)))?;
     if schema.fields().is_empty() {
         return Err(invalid("it has no field, so the columns cannot be told".into()));
     }
     let fields = paths.typed_fields(0, schema.fields()).map(|(name, data_type)| types::field(name, data_type));
     Ok(Arc::new(Schema::new(fields.collect::<Vec<_>>())))
+}
+
+fn send_rows(file: &TableFile, paths: &mut FieldPaths, sender: &mpsc::SyncSender<Value>) -> DecodeResult {
+    check_signature(file, FileFormat::Json)?;
+    for row in objects(&without_non_numbers(text::decode(&file.bytes)?, |_| "0.5")) {
+        let row = serde_json::from_str(row?).map_err(|error| format!("a row is not JSON: {error}"))?;
+        paths.add(0, 0, &row)?;
+        // A receiver that has ended has an error of its own.
+        _ = sender.send(row);
+    }
+    Ok(())
 }
 
 /// Numbers the fields at any depth as they are met, so that objects whose keys are data are refused early.

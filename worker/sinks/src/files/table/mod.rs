@@ -1,7 +1,10 @@
 //! Static tables, from one file or from all the files below a folder.
+//!
+//! The files are read twice, a few at a time: first for the table's columns, and then for its rows.
 
 mod avro;
 mod binary;
+mod columns;
 mod csv;
 mod json;
 mod listing;
@@ -11,28 +14,35 @@ mod orc_runs;
 mod parquet;
 mod parquet_footer;
 mod quoting;
-mod rows;
 
 use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use lockstep_connector::table::TableReader;
 use lockstep_connector::{Error, Result, Secrets};
 use lockstep_crds::spec::{FileFormat, FilesTable};
 use object_store::ObjectMeta;
 use object_store::path::Path;
+use tokio::sync::mpsc;
 
+use self::columns::TableColumns;
 use self::csv::Dialect;
-use self::rows::TableBuilder;
 use super::store::FileStore;
 use super::store_path::{StoreAccess, StorePath};
 use super::target::CONCURRENT_FILES;
 use super::{blocking, format, hive};
+use crate::table_reader::{self, BatchSender};
 
-/// How many rows are decoded between two checks of the size.
+/// The largest file of a table. A file is in memory while it is decoded.
+pub const MAX_FILE_BYTES: usize = 256 << 20;
+/// Small files are downloaded together, up to this size.
+const GROUP_BYTES: u64 = 32 << 20;
+/// How many rows are decoded at a time.
 const BATCH_ROWS: usize = 1024;
 
 /// Why a file cannot be read, as the end of a sentence that names it.
@@ -41,6 +51,7 @@ type DecodeResult<T = ()> = std::result::Result<T, String>;
 /// Takes a file's rows, batch by batch.
 type BatchConsumer<'a> = &'a mut dyn FnMut(RecordBatch) -> DecodeResult;
 
+#[derive(Clone)]
 struct TableFile {
     name: String,
     /// The columns that its Hive-style folders give it.
@@ -48,8 +59,16 @@ struct TableFile {
     bytes: Bytes,
 }
 
-/// Reads a table whole. It is invalid if its files, or its columns in memory, have more than `max_bytes`.
-pub async fn load(table: &FilesTable, secrets: &Secrets, max_bytes: usize) -> Result<RecordBatch> {
+struct FileDecoder {
+    format: FileFormat,
+    dialect: Dialect,
+    max_file_bytes: usize,
+    /// The types that fit all the files, if they are JSON.
+    json_schema: Option<SchemaRef>,
+}
+
+/// Starts to read a table. It is invalid if a file, or a row group, stripe or block of one, is over `max_file_bytes`.
+pub async fn read(table: &FilesTable, secrets: &Secrets, max_file_bytes: usize) -> Result<Box<dyn TableReader>> {
     if table.csv.is_some() && table.format != FileFormat::Csv {
         return Err(Error::Invalid("files.csv applies only to CSV; remove it, or set format: csv".into()));
     }
@@ -58,13 +77,54 @@ pub async fn load(table: &FilesTable, secrets: &Secrets, max_bytes: usize) -> Re
     let access = StoreAccess { s3: table.s3.clone(), gcs: table.gcs.clone(), azure: table.azure.clone() };
     let store = FileStore::new(store_path.root.clone(), access, secrets.clone(), "files")?;
     let objects = listing::find(&store, &store_path, table.format).await?;
-    if objects.iter().fold(0, |sum, object| object.size.saturating_add(sum)) > max_bytes as u64 {
-        return Err(Error::Invalid(format!("{}: {}", store_path.show(), rows::too_large(max_bytes))));
+    if let Some(object) = objects.iter().find(|object| object.size > max_file_bytes as u64) {
+        let name = store.root.show(&object.location);
+        return Err(Error::Invalid(format!("{name} cannot be read: {}", too_large(max_file_bytes))));
     }
-    let downloads: Vec<_> = objects.iter().map(|object| download(&store, &store_path.path, object)).collect();
-    let files: Vec<_> = stream::iter(downloads).buffered(CONCURRENT_FILES).try_collect().await?;
-    let format = table.format;
-    blocking(move || decode(&files, format, &dialect, max_bytes)).await
+    let decoder = FileDecoder { format: table.format, dialect, max_file_bytes, json_schema: None };
+    let loader = |sender| async move {
+        let (downloaded, mut groups) = mpsc::channel(1);
+        let count = objects.len();
+        let decoding = blocking(move || {
+            let files = std::iter::from_fn(|| groups.blocking_recv()).flatten();
+            decoder.decode(files, count, &sender)
+        });
+        // A download that fails is the cause of whatever the decoder then says.
+        let (downloading, decoding) =
+            tokio::join!(download_twice(&store, &store_path.path, &objects, downloaded), decoding);
+        downloading.and(decoding)
+    };
+    table_reader::start(loader).await
+}
+
+/// Sends all the files, and then all of them again. It ends early if they are no longer wanted.
+async fn download_twice(
+    store: &FileStore,
+    folder: &Path,
+    objects: &[ObjectMeta],
+    sender: mpsc::Sender<Vec<TableFile>>,
+) -> Result<()> {
+    let mut bytes = 0;
+    let is_same_group = |last: &ObjectMeta, next: &ObjectMeta| {
+        bytes += last.size;
+        let fits = bytes + next.size <= GROUP_BYTES;
+        if !fits {
+            bytes = 0;
+        }
+        fits
+    };
+    let groups: Vec<_> = objects.chunk_by(is_same_group).collect();
+    for group in groups.iter().chain(&groups) {
+        let Ok(permit) = sender.reserve().await else { break };
+        let downloads: Vec<_> = group.iter().map(|object| download(store, folder, object)).collect();
+        let files: Vec<_> = stream::iter(downloads).buffered(CONCURRENT_FILES).try_collect().await?;
+        permit.send(files.clone());
+        if groups.len() == 1 {
+            _ = sender.send(files).await;
+            break;
+        }
+    }
+    Ok(())
 }
 
 async fn download(store: &FileStore, folder: &Path, object: &ObjectMeta) -> Result<TableFile> {
@@ -76,24 +136,70 @@ async fn download(store: &FileStore, folder: &Path, object: &ObjectMeta) -> Resu
     Ok(TableFile { name, folders: folders.iter().filter_map(|name| hive::parse(name)).collect(), bytes })
 }
 
-fn decode(files: &[TableFile], format: FileFormat, dialect: &Dialect, max_bytes: usize) -> Result<RecordBatch> {
-    let mut rows = TableBuilder::new(max_bytes);
-    for file in files {
-        check_signature(file, format).map_err(|cause| file.invalid(&cause))?;
+impl FileDecoder {
+    /// `files` gives each of the `count` files twice.
+    fn decode(mut self, mut files: impl Iterator<Item = TableFile>, count: usize, sender: &BatchSender) -> Result<()> {
+        let columns = self.columns(files.by_ref().take(count))?;
+        let send = |batch| sender.blocking_send(batch).map_err(|_| "the table is no longer being read".to_owned());
+        send(RecordBatch::new_empty(columns.schema())).map_err(Error::Outage)?;
+        for file in files {
+            self.read(&file, &mut |batch| {
+                for first in (0..batch.num_rows()).step_by(BATCH_ROWS) {
+                    let rows = batch.slice(first, BATCH_ROWS.min(batch.num_rows() - first));
+                    send(columns.fill(&rows, &file.folders)?)?;
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
     }
-    let json_schema = if format == FileFormat::Json { Some(json::infer(files)?) } else { None };
-    for file in files {
-        let mut add = |batch| rows.add(&batch, &file.folders);
-        let read = || match (format, &json_schema) {
-            (_, Some(schema)) => json::read(&file.bytes, schema, &mut add),
-            (FileFormat::Csv, _) => dialect.read(&file.bytes, &mut add),
-            (FileFormat::Avro, _) => avro::read(&file.bytes, max_bytes, &mut add),
-            (FileFormat::Orc, _) => orc::read(&file.bytes, max_bytes, &mut add),
-            _ => parquet::read(&file.bytes, max_bytes, &mut add),
+
+    fn columns(&mut self, files: impl Iterator<Item = TableFile>) -> Result<TableColumns> {
+        let mut columns = TableColumns::default();
+        if self.format == FileFormat::Json {
+            let mut seen = Vec::new();
+            let files = files.inspect(|file| seen.push(TableFile { bytes: Bytes::new(), ..file.clone() }));
+            let schema = json::infer(files)?;
+            for file in seen {
+                columns.add(&schema, &file.folders).map_err(|cause| file.invalid(&cause))?;
+            }
+            self.json_schema = Some(schema);
+        } else {
+            for file in files {
+                columns.add(&*self.schema_of(&file)?, &file.folders).map_err(|cause| file.invalid(&cause))?;
+            }
+        }
+        columns.finish().map_err(Error::Invalid)
+    }
+
+    /// Reads no further than the file's first batch.
+    fn schema_of(&self, file: &TableFile) -> Result<SchemaRef> {
+        let mut schema = None;
+        let read = self.read(file, &mut |batch| {
+            schema = Some(batch.schema());
+            Err(String::new())
+        });
+        schema.ok_or_else(|| read.err().unwrap_or_else(|| file.invalid("it has no columns")))
+    }
+
+    fn read(&self, file: &TableFile, add: BatchConsumer) -> Result<()> {
+        check_signature(file, self.format).map_err(|cause| file.invalid(&cause))?;
+        let read = || match (self.format, &self.json_schema) {
+            (_, Some(schema)) => json::read(&file.bytes, schema, add),
+            (FileFormat::Csv, _) => self.dialect.read(&file.bytes, add),
+            (FileFormat::Avro, _) => avro::read(&file.bytes, self.max_file_bytes, add),
+            (FileFormat::Orc, _) => orc::read(&file.bytes, self.max_file_bytes, add),
+            _ => parquet::read(&file.bytes, self.max_file_bytes, add),
         };
-        without_panics(read).map_err(|cause| file.invalid(&cause))?;
+        without_panics(read).map_err(|cause| file.invalid(&cause))
     }
-    rows.finish().map_err(|error| Error::Invalid(format!("the table's files cannot be joined into one: {error}")))
+}
+
+fn too_large(max_bytes: usize) -> String {
+    format!(
+        "it, or a part that is unpacked at once, is larger than the limit of {max_bytes} bytes; save the table as a \
+         folder of smaller files"
+    )
 }
 
 /// The libraries for Parquet and ORC panic on some files. That is the file's fault, so no panic is printed.

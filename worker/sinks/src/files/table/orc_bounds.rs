@@ -68,6 +68,8 @@ pub(super) fn check(file: &[u8], max_bytes: usize) -> DecodeResult<FileTail> {
         return Err("its rows are single values, and not named columns; save it as a table".into());
     }
     for stripe in &footer.stripes {
+        check.bytes = MemoryBudget::new(max_bytes, 2);
+        check.values = MemoryBudget::new(max_bytes, 1);
         check.stripe(stripe, &footer.types)?;
     }
     Ok(FileTail { postscript: check.postscript, footer, stripes_end: rest.0.len() })

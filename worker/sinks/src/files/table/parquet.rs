@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchReader};
+use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, FieldRef, Schema};
 use bytes::Bytes;
 use lockstep_sql_types::types;
@@ -21,15 +21,17 @@ pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: BatchConsumer) -> Decod
     let groups = footer.row_groups();
     // One batch of long arrays or strings can be far larger than the limit, so the sizes that the file states come
     // first.
-    let mut values = MemoryBudget::new(max_bytes, 1);
-    let mut unpacked = MemoryBudget::new(max_bytes, 2);
-    for chunk in groups.iter().flat_map(|group| group.columns()) {
-        values.take(chunk.num_values().unsigned_abs())?;
-        unpacked.take(chunk.uncompressed_size().unsigned_abs())?;
-        match chunk.compression() {
-            Compression::BROTLI(_) => return Err("it is compressed with Brotli; save it with Snappy".into()),
-            Compression::LZO => return Err("it is compressed with LZO; save it with Snappy".into()),
-            _ => {}
+    for group in groups {
+        let mut values = MemoryBudget::new(max_bytes, 1);
+        let mut unpacked = MemoryBudget::new(max_bytes, 2);
+        for chunk in group.columns() {
+            values.take(chunk.num_values().unsigned_abs())?;
+            unpacked.take(chunk.uncompressed_size().unsigned_abs())?;
+            match chunk.compression() {
+                Compression::BROTLI(_) => return Err("it is compressed with Brotli; save it with Snappy".into()),
+                Compression::LZO => return Err("it is compressed with LZO; save it with Snappy".into()),
+                _ => {}
+            }
         }
     }
     let mut is_int96 =
@@ -38,14 +40,16 @@ pub(super) fn read(bytes: &Bytes, max_bytes: usize, add: BatchConsumer) -> Decod
     let fields: Vec<_> = fields.map(|field| with_instants(field, &mut is_int96)).collect();
     let options = options.with_schema(Arc::new(Schema::new(fields)));
     let metadata = ArrowReaderMetadata::try_new(footer.clone(), options).map_err(undecodable)?;
-    let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes.clone(), metadata);
-    let reader = builder.with_batch_size(BATCH_ROWS).build().map_err(undecodable)?;
-    add(RecordBatch::new_empty(reader.schema()))?;
+    add(RecordBatch::new_empty(metadata.schema().clone()))?;
     let mut count = 0;
-    for batch in reader {
-        let batch = batch.map_err(undecodable)?;
-        count += batch.num_rows();
-        add(batch)?;
+    // A reader for each row group keeps a batch within the size that was checked.
+    for group in 0..groups.len() {
+        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes.clone(), metadata.clone());
+        for batch in builder.with_row_groups(vec![group]).with_batch_size(BATCH_ROWS).build().map_err(undecodable)? {
+            let batch = batch.map_err(undecodable)?;
+            count += batch.num_rows();
+            add(batch)?;
+        }
     }
     check_count(count, groups.iter().fold(0, |sum, group| group.num_rows().unsigned_abs().saturating_add(sum)))
 }

@@ -7,6 +7,7 @@ use arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 use arrow::compute::concat;
 use chrono_tz::Tz;
 use lockstep_connector::lookup::{Found, TableLookup};
+use lockstep_connector::table::read_whole;
 use lockstep_connector::{Result, Secrets};
 use lockstep_e2e::{Database, Proxy, services, unique};
 use lockstep_sinks::{mysql, postgres};
@@ -86,10 +87,11 @@ async fn assert_finds(server: Server, url: &str, db: &Database, kind: &str, valu
         db.execute(&format!("CREATE INDEX {table}_k ON {table} (k)"));
     }
     let spec = serde_json::from_value(json!({"url": url, "table": table})).unwrap();
-    let whole = match server {
-        Server::Postgres => postgres::load(&spec, &Secrets::default(), 1 << 20).await.unwrap(),
-        Server::Mysql => mysql::load(&spec, &Secrets::default(), 1 << 20).await.unwrap(),
+    let reader = match server {
+        Server::Postgres => postgres::read(&spec, &Secrets::default()).await.unwrap(),
+        Server::Mysql => mysql::read(&spec, &Secrets::default()).await.unwrap(),
     };
+    let whole = read_whole(reader, 1 << 20).await.unwrap();
     let mut lookup = open(server, url, json!({"table": table})).await.unwrap();
     assert_eq!(lookup.schema(), whole.schema(), "{kind}");
     let odd: ArrayRef = Arc::new(StringArray::from(ODD_KEYS.to_vec()));

@@ -11,12 +11,14 @@ mod table_formats;
 mod tables;
 
 use arrow::array::RecordBatch;
+use lockstep_connector::table::read_whole;
 use lockstep_connector::{Result, Secrets};
 use lockstep_sinks::files;
 use serde_json::Value;
 
 async fn load(table: Value, max_bytes: usize) -> Result<RecordBatch> {
-    files::load(&serde_json::from_value(table).unwrap(), &Secrets::default(), max_bytes).await
+    let reader = files::read(&serde_json::from_value(table).unwrap(), &Secrets::default(), max_bytes).await?;
+    read_whole(reader, max_bytes).await
 }
 
 fn lines(batch: &RecordBatch) -> Vec<String> {
