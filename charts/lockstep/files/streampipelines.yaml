@@ -480,9 +480,12 @@ spec:
                       nullable: true
                       properties:
                         maxBytes:
-                          description: |-
-                            The most memory that the output's state may take on one worker. Reaching it stops the output. Without this
-                            field it is `256Mi`.
+                          description: The memory for the output's state on one worker. State beyond it is on disk. By default `256Mi`.
+                          nullable: true
+                          pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
+                          x-kubernetes-int-or-string: true
+                        maxDiskBytes:
+                          description: The most disk that the output's state may take on one worker. Reaching it stops the output. By default `10Gi`.
                           nullable: true
                           pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
                           x-kubernetes-int-or-string: true

@@ -25,6 +25,8 @@ pub const HEALTH_PATH: &str = "/healthz";
 pub const SECRETS_DIR: &str = "/var/run/lockstep/secrets";
 /// Where the ConfigMaps that hold a worker's functions are mounted, as `NAME/KEY`.
 pub const FUNCTIONS_DIR: &str = "/var/run/lockstep/functions";
+/// Where a worker has an `emptyDir` for the state and the tables that do not fit in its memory.
+pub const STATE_DIR: &str = "/var/lib/lockstep/state";
 /// The key of the offsets ConfigMap that counts the rows that did not fit. No output's name starts as it does.
 pub const OMITTED_KEY: &str = "_omitted";
 

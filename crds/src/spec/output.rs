@@ -80,10 +80,12 @@ pub struct Deduplicate {
 #[derive(JsonSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct StateLimits {
-    /// The most memory that the output's state may take on one worker. Reaching it stops the output. Without this
-    /// field it is `256Mi`.
+    /// The memory for the output's state on one worker. State beyond it is on disk. By default `256Mi`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_bytes: Option<Size>,
+    /// The most disk that the output's state may take on one worker. Reaching it stops the output. By default `10Gi`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_disk_bytes: Option<Size>,
     /// A key that nothing has touched for this long, in event time, is forgotten. Its row stays in the target, and it
     /// starts anew if it comes back. At least `1s`. By default no key is forgotten.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -152,6 +154,16 @@ impl Output {
         let strongest =
             if self.sink.capabilities().atomic_commit { Delivery::ExactlyOnce } else { Delivery::AtLeastOnce };
         self.delivery.unwrap_or(strongest)
+    }
+
+    /// `state.maxBytes`, or its default.
+    pub fn max_state_bytes(&self) -> usize {
+        self.state.as_ref().and_then(|state| state.max_bytes).map_or(256 << 20, Size::bytes)
+    }
+
+    /// `state.maxDiskBytes`, or its default.
+    pub fn max_state_disk_bytes(&self) -> u64 {
+        self.state.as_ref().and_then(|state| state.max_disk_bytes).map_or(10 << 30, |size| size.bytes() as u64)
     }
 
     /// This output's trigger, over the pipeline's, over the defaults.

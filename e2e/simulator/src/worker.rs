@@ -6,7 +6,9 @@ use std::time::Duration;
 use lockstep_connector::Secrets;
 use lockstep_crds::contract::{Assignment, Report};
 use lockstep_operator::plan::WorkerId;
-use lockstep_runtime::{AssignmentFeed, ClusterAssignment, Environment, Executor, Pipeline, StageBuilder, Worker};
+use lockstep_runtime::{
+    AssignmentFeed, ClusterAssignment, Environment, Executor, Pipeline, Scratch, StageBuilder, Worker,
+};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -64,6 +66,7 @@ impl WorkerProcess {
             connectors: Arc::new(SimulatedConnectors { network, revision, spec }),
             clock: Arc::new(process.handle()),
             executor: Arc::new(process.handle()),
+            scratch: Scratch::temporary(),
             shutdown: shutdown.clone(),
         };
         let builder = StageBuilder::new(pipeline, api.owner(), id.revision, environment).expect("the source is valid");

@@ -10,25 +10,26 @@ use lockstep_connector::table::TableReader;
 use lockstep_connector::{Error, Result, Secrets};
 use lockstep_crds::spec::{KafkaSource, Table, Wasm};
 use lockstep_kafka::KafkaTopicClient;
-use lockstep_runtime::{Connectors, Environment, SystemClock, TokioExecutor};
+use lockstep_runtime::{Connectors, Environment, Scratch, SystemClock, TokioExecutor};
 use lockstep_sinks::external::Ledgers;
 use lockstep_sinks::{files, kafka, mysql, postgres};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 /// `ledgers` is where the positions are kept of outputs whose delivery is not `ExactlyOnce`.
-pub fn new(ledgers: Ledgers, shutdown: CancellationToken) -> Environment {
+pub fn new(ledgers: Ledgers, scratch: Scratch, shutdown: CancellationToken) -> Environment {
     Environment {
         connectors: Arc::new(RealConnectors { ledgers }),
         clock: Arc::new(SystemClock),
         executor: Arc::new(TokioExecutor),
+        scratch,
         shutdown,
     }
 }
 
 /// For a command that opens no ledger, and runs no stage.
 pub fn for_planning() -> Environment {
-    new(Ledgers::Directory(".lockstep".into()), CancellationToken::new())
+    new(Ledgers::Directory(".lockstep".into()), Scratch::temporary(), CancellationToken::new())
 }
 
 /// A token that SIGTERM or SIGINT cancels. A second signal ends the process at once, which is always safe.

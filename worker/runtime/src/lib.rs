@@ -1,7 +1,7 @@
 //! Runs a pipeline's outputs on one worker, and owns every commit.
 //!
-//! The library does no I/O and reads no clock by itself. Its caller supplies [`Connectors`], a [`Clock`] and an
-//! [`Executor`]: the `lockstep` binary the real ones, and the simulator its own.
+//! The library does no I/O and reads no clock by itself. Its caller supplies [`Connectors`], a [`Clock`], an [`Executor`]
+//! and a [`Scratch`] folder: the `lockstep` binary the real ones, and the simulator its own.
 //!
 //! Each module uses only those above it in this table, and a test sees to it that no two files depend on each other.
 //!
@@ -46,6 +46,7 @@ pub use build::schema_versions::with_fitting_versions;
 pub use clock::{Clock, SystemClock};
 pub use connectors::Connectors;
 pub use executor::{Executor, TaskPanic, TokioExecutor};
+pub use lockstep_state::Scratch;
 pub use pipeline::Pipeline;
 pub use records::Records;
 pub use side_inputs::SideInputs;

@@ -1,12 +1,12 @@
 //! Writes that are laid over a state, and not yet committed.
 
-use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use lockstep_wire::DecodeResult;
 
 use crate::changelog::{ChangelogRecord, Header, write_entry};
 use crate::memory::entry_bytes;
+use crate::overlay::overlay;
 use crate::store::in_direction;
 use crate::{Bytes, Direction, KeyRange, NEVER, Scan, State, Table, Value};
 
@@ -52,27 +52,9 @@ impl<'a> Transaction<'a> {
     }
 
     pub fn scan(&self, range: &KeyRange, direction: Direction) -> Scan<'_> {
-        let mut stored = self.state.store.scan(range, direction).peekable();
-        let mut written = in_direction(self.writes.range::<[u8], _>(range.bounds()), direction).peekable();
-        Box::new(std::iter::from_fn(move || {
-            loop {
-                let order = match (stored.peek(), written.peek()) {
-                    (Some(Ok((old, _))), Some((new, _))) if direction == Direction::Ascending => old.cmp(new),
-                    (Some(Ok((old, _))), Some((new, _))) => old.cmp(new).reverse(),
-                    (None, Some(_)) => Ordering::Greater,
-                    (Some(_), _) | (None, None) => Ordering::Less,
-                };
-                if order == Ordering::Less {
-                    return stored.next();
-                }
-                if order == Ordering::Equal {
-                    stored.next();
-                }
-                if let (key, Some(value)) = written.next()? {
-                    return Some(Ok((key.clone(), value.clone())));
-                }
-            }
-        }))
+        let written = in_direction(self.writes.range::<[u8], _>(range.bounds()), direction);
+        let written = written.map(|(key, value)| (key.clone(), value.clone()));
+        Box::new(overlay(self.state.store.scan(range, direction), written, direction))
     }
 
     /// The entry at which a scan starts.

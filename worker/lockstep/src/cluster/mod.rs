@@ -9,11 +9,11 @@ use std::time::Duration;
 use k8s_openapi::api::core::v1::ConfigMap;
 use kube::Api;
 use lockstep_connector::Secrets;
-use lockstep_crds::contract::{Document, FUNCTIONS_DIR, Report, Revision, SECRETS_DIR};
+use lockstep_crds::contract::{Document, FUNCTIONS_DIR, Report, Revision, SECRETS_DIR, STATE_DIR};
 use lockstep_crds::manifest::Manifest;
 use lockstep_crds::names;
 use lockstep_protocol::{Owner, Problem, ProblemKind};
-use lockstep_runtime::{AssignmentFeed, ClusterAssignment, Pipeline, StageBuilder, Worker};
+use lockstep_runtime::{AssignmentFeed, ClusterAssignment, Pipeline, Scratch, StageBuilder, Worker};
 use lockstep_sinks::external::Ledgers;
 use tokio_util::sync::CancellationToken;
 
@@ -49,6 +49,12 @@ pub struct Arguments {
 /// Never a kubeconfig, which the pipeline's author could mount, and which may name a program to run.
 fn own_account() -> Result<kube::Client, Box<dyn std::error::Error>> {
     Ok(kube::Config::incluster()?.try_into()?)
+}
+
+/// A pod that the operator of release 0.1.0 made has no volume for state, but may write to `/tmp`.
+fn scratch() -> Scratch {
+    let has_volume = std::path::Path::new(STATE_DIR).is_dir();
+    Scratch::new(if has_volume { STATE_DIR.into() } else { "/tmp/lockstep-state".into() })
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
@@ -119,7 +125,7 @@ async fn set_up(
         pipeline,
         Owner::resource(&arguments.uid),
         *revision,
-        environment::new(ledgers, shutdown.clone()),
+        environment::new(ledgers, scratch(), shutdown.clone()),
     )?;
 
     let assignment = assignment::watch(api.clone(), &names::assignment(name), &arguments.uid, *revision).await?;

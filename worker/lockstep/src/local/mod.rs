@@ -8,9 +8,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use lockstep_crds::contract::Report;
+use lockstep_crds::names;
 use lockstep_crds::spec::PartitionOffset;
 use lockstep_protocol::{Epoch, Owner, Partition, Problem, ProblemKind};
-use lockstep_runtime::{AssignmentFeed, LocalAssignment, SourceTopics, StageBuilder, Worker};
+use lockstep_runtime::{AssignmentFeed, LocalAssignment, Scratch, SourceTopics, StageBuilder, Worker};
 use lockstep_sinks::external::{self, Ledgers};
 use tokio::sync::watch;
 
@@ -28,7 +29,7 @@ pub struct Arguments {
     /// The folder from which `${secret:NAME/KEY}` is read, as DIR/NAME/KEY
     #[arg(long, value_name = "DIR")]
     secrets: Option<PathBuf>,
-    /// The folder for the positions of outputs whose delivery is not ExactlyOnce
+    /// The folder for the positions of outputs whose delivery is not ExactlyOnce, and for state that outgrows memory
     #[arg(long, value_name = "DIR", default_value = ".lockstep")]
     state_dir: PathBuf,
     /// Stop at the offsets that are latest now; the next run goes on from there. An outage is retried for 60 s
@@ -58,7 +59,10 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let bar = RunBar::new(ends && !spec.outputs.iter().any(|output| output.sink.capabilities().writes_standard_output));
     let owner = Owner::run(&format!("{}-{:08x}", std::process::id(), rand::random::<u32>()));
     let shutdown = environment::shutdown_on_signal()?;
-    let environment = environment::new(Ledgers::Directory(arguments.state_dir), shutdown.clone());
+    // Pipelines may share the folder, and each removes from its own part what it has no use for.
+    let scratch =
+        Scratch::new(arguments.state_dir.join("scratch").join(names::digest([pipeline.manifest.id().as_str()])));
+    let environment = environment::new(Ledgers::Directory(arguments.state_dir), scratch, shutdown.clone());
     let builder = StageBuilder::new(pipeline, owner, 0, environment)?;
 
     let prepare = async {

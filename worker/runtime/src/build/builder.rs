@@ -5,6 +5,7 @@ use std::sync::Arc;
 use lockstep_connector::sink::Sink;
 use lockstep_protocol::{Entries, Owner, Problem};
 use lockstep_sql::Query;
+use lockstep_state::Scratch;
 use tokio_util::sync::CancellationToken;
 
 use crate::build::planning::sink_context;
@@ -21,6 +22,8 @@ pub struct Environment {
     pub connectors: Arc<dyn Connectors>,
     pub clock: Arc<dyn Clock>,
     pub executor: Arc<dyn Executor>,
+    /// Where state and tables go that do not fit in memory.
+    pub scratch: Scratch,
     /// Cancelling it makes each stage commit its open batch and end.
     pub shutdown: CancellationToken,
 }

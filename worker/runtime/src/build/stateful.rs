@@ -48,8 +48,6 @@ const MERGE_BYTES: usize = 8 << 20;
 const BATCHES_PER_STATE: usize = 16;
 const MIN_BATCH_BYTES: usize = 64 << 10;
 
-const DEFAULT_STATE_BYTES: usize = 256 << 20;
-
 const HOW_TO_CLEAR: &str = "give the output a new target, since its state is kept under the name of this one";
 
 fn internal_topics(output: &OutputBuilder, query: &Query) -> Result<(InternalTopics, SinkContext), Problem> {
@@ -86,8 +84,7 @@ pub async fn build_stateful(
     let checked = topics.check(staged.merge_stages(), staged.updates(), purpose == Purpose::Run).await?;
     output.status.first.set_warnings("replication", checked.warnings);
 
-    let max_state_bytes =
-        output.spec().state.as_ref().and_then(|state| state.max_bytes).map_or(DEFAULT_STATE_BYTES, |size| size.bytes());
+    let max_state_bytes = output.spec().max_state_bytes();
     let merges =
         (0..staged.merge_stages()).map(|merge| StageStatus::new(&output.spec().name, &format!("merge-{merge}")));
     let merges = Vec::from_iter(merges);

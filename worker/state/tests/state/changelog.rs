@@ -7,9 +7,6 @@ use proptest::prelude::*;
 
 use crate::seeded::config;
 
-#[path = "../../sql/tests/seeded/mod.rs"]
-mod seeded;
-
 const TABLE: Table = Table::new(3, 1);
 
 /// A key, and its expiry time and the length of its content unless it is deleted.

@@ -1,0 +1,6 @@
+//! The stores against plain maps.
+
+mod changelog;
+#[path = "../../../sql/tests/seeded/mod.rs"]
+mod seeded;
+mod temporary_map;
