@@ -16,6 +16,7 @@ TESTBED := e2e/testbed/testbed
 PYTHON_TOOLS := $(TESTBED_CACHE)/python/bin
 RUN_TESTS := $(PYTHON_TOOLS)/python e2e/run_tests.py $(CARGO_FLAGS) --
 ON_KIND := $(TESTBED) with cluster,kafka,postgres,s3
+HARNESS := env PYTHONPATH=e2e/bench $(TESTBED_CACHE)/bench/python/bin/python -Bm harness
 TUTORIAL := env BINARIES=$(BINARIES) bash --rcfile $(CURDIR)/e2e/demo/tutorial.sh -i
 
 # The servers that only one connector needs. A test that uses one has `interop_` in its name, or in its module's.
@@ -99,14 +100,21 @@ tutorial-kind: build ## The same, with a kind cluster that has the chart install
 bench: ## Measure a release build beside Spark, Flink and Kafka Streams; BENCH=--help lists the options
 	@$(TESTBED) install rust,bench
 	cargo build --workspace --locked --release --bin lockstep --bin bare-read
-	@$(TESTBED) with kafka,postgres env PYTHONPATH=e2e/bench $(TESTBED_CACHE)/bench/python/bin/python -Bm harness \
-		--binaries $(CARGO_TARGET_DIR)/release --results target/bench $(BENCH)
+	@$(TESTBED) with kafka,postgres $(HARNESS) --binaries $(CARGO_TARGET_DIR)/release --results target/bench $(BENCH)
 
 bench-handover: build ## Measure the longest pause in a partition's commits across a handover, on a kind cluster
 	@$(ON_KIND) $(BINARIES)/handover-pause
 
-bench-state: build ## Measure the memory and the restore of a query's state
-	@$(TESTBED) with kafka,postgres $(BINARIES)/state-size
+STATE_PARTS ?= size updates pause
+
+# Each part has a test bed of its own, so that the cluster is not up while the others measure. Only the worker need be a release build.
+bench-state: $(if $(filter pause,$(STATE_PARTS)),build) ## Measure a release build's state beside Flink and Spark; STATE_PARTS="size updates pause" picks the parts
+	@$(TESTBED) install rust,bench
+	cargo build --workspace --locked --release --bin lockstep
+	@for part in $(filter-out pause,$(STATE_PARTS)); do $(TESTBED) with kafka,postgres $(HARNESS) --parts state-$$part \
+		--binaries $(CARGO_TARGET_DIR)/release --results target/bench-state $(BENCH); done
+	@$(if $(filter pause,$(STATE_PARTS)),TESTBED_WORKER=$(CARGO_TARGET_DIR)/release/lockstep $(ON_KIND) $(HARNESS) --parts state-pause \
+		--binaries $(BINARIES) --results target/bench-state $(BENCH))
 
 bench-stages: build ## Measure the latency of a query of three stages, beside one without state; use PROFILE=release
 	@$(TESTBED) with kafka,postgres $(BINARIES)/stage-latency

@@ -1,4 +1,4 @@
-"""The command line of `make bench`."""
+"""The command line of `make bench` and `make bench-state`."""
 
 import argparse
 import os
@@ -15,10 +15,11 @@ from confluent_kafka import KafkaException
 from harness import chart, report, worker
 from harness.bed import BENCH, Bed, Failure, progress
 from harness.datasets import Datasets
-from harness.engines import ENGINES, PEERS, Plan
+from harness.engines import ENGINES, PEERS, Plan, StatePlan
 from harness.job import WORKLOADS
 from harness.latency import latency
 from harness.results import Measurement, Results
+from harness.state import parts as state
 from harness.throughput import START_UP_RECORDS, throughput
 
 PARTS: dict[str, Callable[[Plan], Iterator[Measurement]]] = {
@@ -29,7 +30,11 @@ PARTS: dict[str, Callable[[Plan], Iterator[Measurement]]] = {
     "cores": worker.cores,
     "backlog": worker.backlog,
     "profile": worker.profile,
+    "state-size": state.size,
+    "state-updates": state.updates,
+    "state-pause": state.pause,
 }
+DEFAULT_PARTS = ["throughput", "latency", "start", "idle", "cores", "backlog"]
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -51,19 +56,26 @@ def parse_arguments() -> argparse.Namespace:
 
         parser.add_argument(option, type=number, default=default, help=f"{meaning} ({default})")
 
-    some_of("--parts", PARTS, [part for part in PARTS if part != "profile"])
+    some_of("--parts", PARTS, DEFAULT_PARTS)
     some_of("--engines", ENGINES, ENGINES)
     some_of("--workloads", WORKLOADS, WORKLOADS)
     at_least("--records", 4 * START_UP_RECORDS, 4_000_000, "records in each topic")
     at_least("--runs", 1, 3, "runs to take the median of")
     at_least("--seconds", 1, 20, "how long latency and rest are measured")
-    parser.add_argument("--binaries", type=Path, required=True, help="the folder of lockstep and bare-read")
+    at_least("--keys", 1000, 20_000_000, "keys in the larger state of state-size")
+    at_least("--memory-mib", 1, 16, "each engine's memory for state in state-updates, which sets the number of keys")
+    at_least("--updates", 1000, 2_000_000, "records of each distribution in state-updates")
+    at_least("--moved-keys", 1000, 5_000_000, "keys in state-pause")
+    parser.add_argument("--perf", action="store_true", help="profile Lockstep in state-size and state-updates")
+    parser.add_argument(
+        "--binaries", type=Path, required=True, help="the folder of lockstep, bare-read and handover-pause"
+    )
     parser.add_argument("--results", type=Path, required=True, help="the folder for the figures, tables and chart")
     return parser.parse_args()
 
 
 def install_peers(arguments: argparse.Namespace) -> Path:
-    wanted = {"throughput": PEERS.keys(), "latency": {"spark"}}
+    wanted = {"throughput": PEERS.keys(), "latency": {"spark"}, "state-updates": {"flink", "spark"}}
     peers = {peer for part in arguments.parts for peer in wanted.get(part, ()) if peer in arguments.engines}
     if peers:
         subprocess.run([BENCH.parent / "testbed/testbed", "install", ",".join(sorted(peers))], check=True)
@@ -95,7 +107,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=os.environ["TESTBED_STATE"]) as scratch:
         bed = Bed(Path(scratch))
         choices = {name: getattr(arguments, name) for name in ("engines", "workloads", "records", "runs", "seconds")}
-        plan = Plan(bed, Datasets(bed), arguments.binaries.resolve(), installed, **choices)
+        sizes = StatePlan(arguments.keys, arguments.memory_mib, arguments.updates, arguments.moved_keys, arguments.perf)
+        plan = Plan(bed, Datasets(bed), arguments.binaries.resolve(), installed, state=sizes, **choices)
         try:
             failed = measure(plan, arguments.parts, results)
         finally:
@@ -106,7 +119,7 @@ def main() -> None:
     if drawing := chart.svg(results):
         (folder / "performance.svg").write_text(drawing)
     print(tables)
-    progress(f"The figures, these tables and the chart are in {folder}")
+    progress(f"The results are in {folder}")
     if failed:
         sys.exit(f"These gave no figure, for the reasons above: {'; '.join(failed)}")
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import psycopg
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicPartition
+from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 
 BENCH = Path(__file__).resolve().parent.parent
 PATIENCE_S = 900
@@ -41,6 +42,12 @@ class Bed:
     def create_topic(self, name: str, partitions: int) -> None:
         self._admin.create_topics([NewTopic(name, partitions, 1)])[name].result()
 
+    def committed_ends(self, topic: str, partitions: int) -> dict[int, int]:
+        """For each partition, the offset up to which a reader of committed records can read."""
+        wanted = {TopicPartition(topic, partition): OffsetSpec.latest() for partition in range(partitions)}
+        replies = self._admin.list_offsets(wanted, isolation_level=IsolationLevel.READ_COMMITTED)
+        return {partition.partition: reply.result().offset for partition, reply in replies.items()}
+
     def url(self, database: str) -> str:
         return f"postgres://postgres@{self.postgres}/{database}?sslmode=disable"
 
@@ -57,7 +64,12 @@ class Bed:
         """Removes every topic and database that has the name in its own, as the topics that an engine adds do."""
         if topics := [topic for topic in self._admin.list_topics(timeout=60).topics if name in topic]:
             for deletion in self._admin.delete_topics(topics).values():
-                deletion.result()
+                try:
+                    deletion.result()
+                except KafkaException as error:
+                    # The broker lists a deleted topic for a moment longer.
+                    if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                        raise
         for (database,) in self.query(
             "postgres", "SELECT datname FROM pg_database WHERE strpos(datname, %s) > 0", name
         ):

@@ -16,6 +16,14 @@ from harness.job import Job
 
 RELAYED = ["id", "at", "country", "path", "amount"]
 
+# The arguments with which kcat reads a topic's committed records to their end.
+READ_COMMITTED = [
+    "-Ceq",
+    "-Xisolation.level=read_committed",
+    "-Xqueued.min.messages=10000000",
+    "-Xfetch.wait.max.ms=10",
+]
+
 
 def check(job: Job, dataset: Dataset) -> None:
     lines, copies = dataset.lines, dataset.copies
@@ -61,9 +69,8 @@ def same_events(tables: Iterable[Any], events: Any, times_by_id: Any) -> None:
 def relayed(job: Job) -> Iterator[Any]:
     """The topic's committed records, with the key as the column `user_id`."""
     dump = job.scratch / "relayed.json"
-    settings = ["-Xisolation.level=read_committed", "-Xqueued.min.messages=10000000", "-Xfetch.wait.max.ms=10"]
     with dump.open("wb") as file:
-        command = ["kcat", "-C", "-e", "-q", "-b", job.bed.brokers, "-t", job.name, *settings]
+        command = ["kcat", "-b", job.bed.brokers, "-t", job.name, *READ_COMMITTED]
         subprocess.run([*command, "-f", '{"key":%k,"value":%s}\n'], stdout=file, check=True)
     if dump.stat().st_size:
         schema = pa.schema({"key": pa.int64(), "value": pa.struct([EVENT.field(name) for name in RELAYED])})

@@ -129,11 +129,13 @@ class Datasets:
     def _fill(self, lines: Lines, copies: int) -> Dataset:
         topic = self._bed.new_name()
         self._bed.create_topic(topic, PARTITIONS)
-        settings = [f"-X{setting}" for setting in [*PRODUCER, "enable.idempotence=true"]]
-        for _ in range(copies):
-            subprocess.run(
-                ["kcat", "-P", "-b", self._bed.brokers, "-t", topic, *settings, "-l", lines.path], check=True
-            )
-        # Otherwise the kernel would write the topic out during a measurement.
-        subprocess.run(["sync"], check=True)
+        produce(self._bed, topic, lines.path, copies)
         return Dataset(topic, lines, copies)
+
+
+def produce(bed: Bed, topic: str, lines: Path, copies: int = 1) -> None:
+    settings = [f"-X{setting}" for setting in [*PRODUCER, "enable.idempotence=true"]]
+    for _ in range(copies):
+        subprocess.run(["kcat", "-P", "-b", bed.brokers, "-t", topic, *settings, "-l", lines], check=True)
+    # Otherwise the kernel would write the topic out during a measurement.
+    subprocess.run(["sync"], check=True)

@@ -21,6 +21,17 @@ ENGINES = {"lockstep": WORKLOADS} | PEERS | LIMITS
 
 
 @dataclass(frozen=True)
+class StatePlan:
+    """What the user chose for the parts that measure state."""
+
+    keys: int
+    memory_mib: int
+    updates: int
+    moved_keys: int
+    is_profiled: bool
+
+
+@dataclass(frozen=True)
 class Plan:
     """What the user chose, and what every part works with."""
 
@@ -33,6 +44,7 @@ class Plan:
     records: int
     runs: int
     seconds: int
+    state: StatePlan
 
     def sample(self, workload: str, copies: int = 1) -> Dataset:
         """A quarter of the records, that many times over. Repeating them spares generating and parsing more."""
@@ -40,7 +52,7 @@ class Plan:
 
 
 def lockstep_command(plan: Plan, job: Job) -> Command:
-    return [plan.binaries / "lockstep", "run", job.write_manifest(), "--state-dir", job.scratch / "state"]
+    return [plan.binaries / "lockstep", "run", job.write_manifest(), "--state-dir", job.state_dir]
 
 
 def run_lockstep(plan: Plan, workload: str, dataset: Dataset, wrapper: Command = ()) -> Cost:
@@ -78,7 +90,8 @@ class Peer:
             line = json.dumps(job.description())
         elif self.engine == "flink":
             sql = "".join((BENCH / "peers/flink" / f"{name}.sql").read_text() for name in ("sources", job.workload))
-            line = Template(sql).substitute(job.description()).replace("\n", " ")
+            lines = Template(sql).substitute(job.description()).splitlines()
+            line = " ".join(it for it in lines if not it.startswith("--"))
         else:
             line = f"{job.bed.brokers} {job.topic} {records} {job.name}"
         self.process.say(line)

@@ -1,5 +1,6 @@
 """One run of a workload: what it reads, and the fresh target that it writes."""
 
+import os
 import shutil
 from pathlib import Path
 from types import TracebackType
@@ -21,19 +22,23 @@ TABLES = {
 class Job:
     """The target is a database or topic called `name`, or the folder `output`. It is removed when the block ends."""
 
-    def __init__(self, bed: Bed, workload: str, topic: str, interval_ms: int | None = None) -> None:
-        self.bed, self.workload, self.topic, self.interval_ms = bed, workload, topic, interval_ms
+    def __init__(
+        self, bed: Bed, workload: str, topic: str, interval_ms: int | None = None, state_memory_mib: int | None = None
+    ) -> None:
+        self.bed, self.workload, self.topic = bed, workload, topic
+        self.interval_ms, self.state_memory_mib = interval_ms, state_memory_mib
         self.name = bed.new_name()
         self.scratch = bed.scratch / self.name
         self.output = self.scratch / "output"
+        self.state_dir = self.scratch / "state"
         self.url = bed.url(self.name)
         self.manifest: dict[str, Any] = yaml.safe_load((BENCH / "pipelines" / f"{workload}.yaml").read_text())
 
     def __enter__(self) -> Self:
-        self.scratch.mkdir()
+        self.state_dir.mkdir(parents=True)
         if self.workload in TABLES:
             self.bed.create_database(self.name, TABLES[self.workload])
-        elif self.workload == "relay":
+        elif self.workload in ("relay", "totals"):
             self.bed.create_topic(self.name, PARTITIONS)
         return self
 
@@ -51,6 +56,8 @@ class Job:
         spec["source"]["kafka"].update(bootstrapServers=self.bed.brokers, subscribe=[self.topic])
         if self.interval_ms:
             spec["trigger"] = {"interval": f"{self.interval_ms}ms"}
+        if self.state_memory_mib:
+            spec["outputs"][0]["state"] = {"maxBytes": f"{self.state_memory_mib}Mi"}
         targets = {"postgres": {"url": self.url}, "kafka": {"topic": self.name}, "files": {"path": str(self.output)}}
         for kind, sink in spec["outputs"][0]["sink"].items():
             sink.update(targets[kind])
@@ -60,7 +67,7 @@ class Job:
 
     def description(self) -> dict[str, str]:
         """The same, for a peer."""
-        return {
+        description = {
             "workload": self.workload,
             "sql": self.manifest["spec"]["outputs"][0]["sql"],
             "brokers": self.bed.brokers,
@@ -70,5 +77,14 @@ class Job:
             "jdbc": f"jdbc:postgresql://{self.bed.postgres}/{self.name}"
             "?user=postgres&sslmode=disable&reWriteBatchedInserts=true",
             "folder": str(self.output),
-            "state": str(self.scratch / "state"),
-        } | ({"interval": f"{self.interval_ms} milliseconds"} if self.interval_ms else {})
+            "state": str(self.state_dir),
+        }
+        if self.interval_ms:
+            description["interval"] = f"{self.interval_ms} milliseconds"
+        if self.state_memory_mib:
+            # A peer has one RocksDB for each core.
+            instance_kib = self.state_memory_mib * 1024 // len(os.sched_getaffinity(0))
+            description["memory_mib"] = str(self.state_memory_mib)
+            description["slot_memory_kib"] = str(instance_kib)
+            description["write_buffer_kib"] = str(instance_kib // 4)
+        return description

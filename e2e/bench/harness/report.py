@@ -1,13 +1,12 @@
 """The results as Markdown tables."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from statistics import median
 
 from harness.engines import PEERS
 from harness.job import WORKLOADS
-from harness.results import NAMES, Results
-
-Rows = Iterator[Sequence[object]]
+from harness.results import NAMES, Results, Rows
+from harness.state import report as state_report
 
 
 def markdown(results: Results) -> str:
@@ -23,6 +22,7 @@ def markdown(results: Results) -> str:
         ("Idle workload|Share of a core|Threads|Resident, MiB", idle(results)),
         ("Cores|Records|Wall, s|CPU, s|Speed", cores(results)),
         ("Workload|librdkafka's threads|Calls into librdkafka|Together", profile(results)),
+        *state_report.tables(results),
     ]
     return "\n".join(text for heading, rows in tables if (text := table(heading.split("|"), rows)))
 

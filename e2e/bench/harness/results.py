@@ -1,7 +1,7 @@
 """The figures so far. Each is saved as it is measured, so a later run replaces only what it measures again."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -18,6 +18,9 @@ NAMES = {
     "read": "Bare read",
     "copy": "Binary COPY",
 }
+
+# The rows of one of the report's tables.
+Rows = Iterator[Sequence[object]]
 
 
 @dataclass(frozen=True)

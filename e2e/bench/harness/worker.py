@@ -1,15 +1,12 @@
 """Lockstep alone: its memory under a long backlog, its start, its rest, its use of cores, and where its time goes."""
 
 import os
-import re
-import subprocess
 import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 
-from harness import processes
+from harness import perf, processes
 from harness.bed import Failure
 from harness.datasets import PARTITIONS
 from harness.engines import Plan, lockstep_command, run_lockstep
@@ -81,25 +78,15 @@ def cores(plan: Plan) -> Iterator[Measurement]:
 
 
 def profile(plan: Plan) -> Iterator[Measurement]:
-    """Needs perf, and the right to sample the kernel."""
-
     def measure(workload: str) -> dict[str, object]:
-        dataset, samples = plan.datasets.get(workload, plan.records), plan.bed.scratch / "perf.data"
-        run_lockstep(plan, workload, dataset, ["perf", "record", "-q", "-N", "-e", "cpu-clock", "-o", samples])
-        script = ["perf", "script", "-i", str(samples), "-F", "comm,ip,sym"]
-        places = Counter[str]()
-        symbols = Counter[str]()
-        for line in subprocess.run(script, capture_output=True, text=True, check=True).stdout.splitlines():
-            if sample := re.fullmatch(r"\s*(.*?)\s+[0-9a-f]{4,16} (.*)", line):
-                thread, symbol = sample.groups()
-                own_thread, own_function = thread.startswith("rdk:"), symbol.startswith("rd_")
-                places["threads" if own_thread else "calls" if own_function else "rest"] += 1
-                symbols[symbol] += 1
-        total = places.total()
+        dataset, path = plan.datasets.get(workload, plan.records), plan.bed.scratch / "perf.data"
+        run_lockstep(plan, workload, dataset, [*perf.RECORD, "-o", path])
+        samples = perf.read(path)
+        other_threads = [symbol for thread, symbol in samples if not thread.startswith("rdk:")]
         return {
-            "librdkafka_threads": places["threads"] / total,
-            "librdkafka_calls": places["calls"] / total,
-            "symbols": {symbol: count / total for symbol, count in symbols.most_common(25)},
+            "librdkafka_threads": 1 - len(other_threads) / len(samples),
+            "librdkafka_calls": sum(symbol.startswith("rd_") for symbol in other_threads) / len(samples),
+            "symbols": perf.top_symbols(samples),
         }
 
     return (Measurement(workload, partial(measure, workload)) for workload in plan.workloads)

@@ -2,12 +2,15 @@ import java.io.BufferedReader;
 import java.io.InputStreamReader;
 import java.nio.charset.StandardCharsets;
 import java.util.Map;
+import java.util.regex.Pattern;
 import org.apache.flink.configuration.Configuration;
 import org.apache.flink.table.api.TableEnvironment;
 
 /** Runs Flink SQL in one process. Each line of input is a job: statements parted by semicolons, the last an INSERT. */
 public final class Flink {
   private static final String LOOPBACK = "127.0.0.1";
+  // Only Flink's own command line knows this statement.
+  private static final Pattern SET = Pattern.compile("SET (\\S+) = (.+)");
 
   private Flink() {}
 
@@ -31,7 +34,12 @@ public final class Flink {
     for (String job = jobs.readLine(); job != null; job = jobs.readLine()) {
       var flink = TableEnvironment.create(Configuration.fromMap(settings));
       for (String statement : job.split(";")) {
-        flink.executeSql(statement).await();
+        var setting = SET.matcher(statement.strip());
+        if (setting.matches()) {
+          flink.getConfig().set(setting.group(1), setting.group(2));
+        } else {
+          flink.executeSql(statement).await();
+        }
       }
       System.out.println("done");
     }

@@ -1,7 +1,7 @@
 """Runs jobs on Spark Structured Streaming, in one session: jobs.py JARS.
 
-Each line of input is a job, as JSON. One with an `interval` runs until the process is ended; any other, until it has
-read what the topic held.
+Each line of input is a job, as JSON. One with an `interval` runs until the process is ended, and so does `totals`; any
+other, until it has read what the topic held.
 """
 
 import json
@@ -22,6 +22,23 @@ ERROR_MINUTES = r"""SELECT date_trunc('minute', to_timestamp(substring(line, 1, 
                     FROM (SELECT CAST(value AS STRING) AS line FROM source) WHERE line RLIKE '^\\S+ \\S+ ERROR'"""
 
 
+def use_rocksdb(spark: SparkSession, memory_mib: int) -> None:
+    store = "spark.sql.streaming.stateStore"
+    spark.conf.set(f"{store}.providerClass", "org.apache.spark.sql.execution.streaming.state.RocksDBStateStoreProvider")
+    settings = {
+        "changelogCheckpointing.enabled": "true",
+        "boundedMemoryUsage": "true",
+        "maxMemoryUsageMB": str(memory_mib),
+        # Half of the memory is for writes, as by default, and each core has a RocksDB.
+        "writeBufferSizeMB": str(max(1, memory_mib // 2 // CORES)),
+        "compression": "none",
+        # Counting the rows would cost a read for each write.
+        "trackTotalNumberOfRows": "false",
+    }
+    for name, value in settings.items():
+        spark.conf.set(f"{store}.rocksdb.{name}", value)
+
+
 def run(spark: SparkSession, job: dict[str, str]) -> None:
     def add_counts(batch: DataFrame, _: int) -> None:
         counts = [tuple(row) for row in batch.groupBy("log_time").count().collect()]
@@ -30,6 +47,12 @@ def run(spark: SparkSession, job: dict[str, str]) -> None:
 
     def append(batch: DataFrame, _: int) -> None:
         batch.write.jdbc(job["jdbc"], "events", "append", {"batchsize": "10000", "driver": "org.postgresql.Driver"})
+
+    workload = job["workload"]
+    if workload == "totals":
+        use_rocksdb(spark, int(job["memory_mib"]))
+        # With no interval, a query at rest would ask for the offsets all the time.
+        job = {"interval": "1 second"} | job
 
     brokers = {"kafka.bootstrap.servers": job["brokers"]}
     reader = spark.readStream.format("kafka").options(**brokers, subscribe=job["topic"], startingOffsets="earliest")
@@ -41,10 +64,11 @@ def run(spark: SparkSession, job: dict[str, str]) -> None:
         source = reader.load()
     source.createOrReplaceTempView("source")
 
-    workload = job["workload"]
     writer = spark.sql(ERROR_MINUTES if workload == "count" else job["sql"]).writeStream
     writer = writer.option("checkpointLocation", job["state"])
-    if workload == "relay":
+    if workload == "totals":
+        writer = writer.outputMode("update")
+    if workload in ("relay", "totals"):
         producer = {"kafka.compression.type": "lz4", "kafka.linger.ms": "50", "kafka.batch.size": "262144"}
         writer = writer.format("kafka").options(**brokers, **producer, topic=job["name"])
     elif workload == "archive":

@@ -1,0 +1,1 @@
+"""The parts of `make bench-state`. See "State" in docs/performance.md."""
