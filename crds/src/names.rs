@@ -66,7 +66,9 @@ pub fn offsets(pipeline: &str) -> String {
 pub const LEDGER_SHARD_PARTITIONS: i32 = 256;
 
 /// The ConfigMap that is the ledger of a partition, when the delivery is not `ExactlyOnce`. It outlives the resource.
+/// The results of all generations share one, since the operator does not know of them.
 pub fn ledger(id: &str, output: &str, topic: &str, partition: i32) -> String {
+    let topic = &Generation::split_results(topic).map_or(topic.to_owned(), |(first, _)| first);
     format!("lockstep-ledger-{}-{}", digest([id, output, topic]), partition / LEDGER_SHARD_PARTITIONS)
 }
 
@@ -103,6 +105,18 @@ impl Generation {
             Some(generation) => format!("{aggregation}-{generation}"),
             None => aggregation.to_owned(),
         }
+    }
+
+    /// For the results topic of a rebuilt state: the one that its output began with, and the generation.
+    pub fn split_results(topic: &str) -> Option<(String, Self)> {
+        let (aggregation, generation) = topic.strip_suffix(".results")?.rsplit_once('-')?;
+        let generation = generation.parse().ok().filter(|_| topic.starts_with("lockstep."))?;
+        Some((format!("{aggregation}.results"), generation))
+    }
+
+    /// The results topic of this generation, given the one that its output began with.
+    pub fn results(self, first: &str) -> String {
+        format!("{}-{self}.results", first.strip_suffix(".results").unwrap_or(first))
     }
 }
 

@@ -26,6 +26,9 @@ pub struct Assignment {
     /// Set until every worker has accepted the request, so that either all positions move or none does.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub seek_is_held: bool,
+    /// Whether `upgrade.state` is `Rebuild`. That setting makes no new revision either.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub rebuilds_state: bool,
 }
 
 /// The workers of one revision.

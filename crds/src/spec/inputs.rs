@@ -20,7 +20,7 @@ pub struct View {
 }
 
 /// Data to join with, as it stands when a batch runs. Without `lookup`, every worker holds a copy in memory.
-#[derive(KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[x_kube(validation = Rule::new("[has(self.postgres), has(self.mysql), has(self.files), has(self.kafka)].exists_one(x, x)")
     .message("set exactly one of postgres, mysql, files and kafka"))]
 #[x_kube(validation = Rule::new("!has(self.lookup) || has(self.postgres) || has(self.mysql)")

@@ -19,7 +19,7 @@ pub use inputs::{
     ConfigMapKey, DatabaseTable, FilesTable, Function, KafkaTable, Lookup, SchemaRegistry, Table, View, Wasm,
 };
 pub use offsets::{Offsets, PartitionOffset};
-pub use operations::{Promotion, Seek, Strategy, Upgrade, VolumeClaim, Workers};
+pub use operations::{Promotion, Seek, StateChange, Strategy, Upgrade, VolumeClaim, Workers};
 pub use output::{
     BadRecordPolicy, BadRecords, Deduplicate, Delivery, Output, OutputMode, ResolvedTrigger, StateLimits, Trigger,
     Watermark,

@@ -122,6 +122,11 @@ pub struct Upgrade {
     /// How much larger the new revision's share of bad records may be than the old one's.
     #[schemars(range(min = 0, max = 1))]
     pub bad_record_tolerance: f64,
+    /// What becomes of an edit that changes a query's state and keeps its target. `Refuse`, the default, fails it.
+    /// `Rebuild` builds the state again from the source's history, and then makes the target equal to the new answer. That
+    /// deletes the keys which the answer lacks, whoever wrote them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub state: Option<StateChange>,
 }
 
 impl Default for Upgrade {
@@ -132,8 +137,21 @@ impl Default for Upgrade {
             timeout: Duration::from_secs(30 * 60),
             promotion: Promotion::Automatic,
             bad_record_tolerance: 0.01,
+            state: None,
         }
     }
+}
+
+impl Upgrade {
+    pub fn rebuilds_state(&self) -> bool {
+        self.state == Some(StateChange::Rebuild)
+    }
+}
+
+#[derive(JsonSchema, Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum StateChange {
+    Refuse,
+    Rebuild,
 }
 
 #[derive(JsonSchema, Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

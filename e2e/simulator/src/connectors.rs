@@ -93,7 +93,8 @@ impl Connectors for SimulatedConnectors {
     /// The stage's ledger is named `OUTPUT.DIGEST.STAGE`.
     fn internal_topic_sink(&self, context: &SinkContext, _: &str) -> Result<Box<dyn Sink>> {
         let parts: Vec<_> = context.output.name.split('.').collect();
-        Ok(self.open(parts[0], Some(parts[2].parse().expect("the stage is a number"))))
+        let stage = if parts[2] == "rebuild" { u32::MAX } else { parts[2].parse().expect("the stage is a number") };
+        Ok(self.open(parts[0], Some(stage)))
     }
 
     fn dead_letter_writer(&self, _: &SinkContext) -> Result<Box<dyn Writer>> {

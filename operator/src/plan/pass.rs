@@ -86,6 +86,7 @@ impl<'a> Pass<'a> {
         let recorded_workers = recorded.revisions().map(|revision| &revision.worker_set);
         self.state.settings.seek == recorded.settings.seek
             && self.state.seek_verdict == recorded.seek_verdict
+            && self.state.settings.upgrade.rebuilds_state() == recorded.settings.upgrade.rebuilds_state()
             && planned_workers.eq(recorded_workers)
     }
 

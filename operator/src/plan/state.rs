@@ -147,6 +147,7 @@ impl State {
             active_has_unclaimed: self.active_has_unclaimed(),
             seek: if shows_seek { self.settings.seek.clone() } else { None },
             seek_is_held: self.held_seek().is_some(),
+            rebuilds_state: self.settings.upgrade.rebuilds_state(),
         }
     }
 

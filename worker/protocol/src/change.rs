@@ -10,7 +10,8 @@ use std::collections::BTreeMap;
 
 use crate::invariant::{BrokenInvariant, Invariant, require};
 use crate::{
-    CandidateMark, CommitMetadata, EndOffset, Entries, Entry, Epoch, OffsetRange, Owner, Partition, TopicIdentity,
+    CandidateMark, CommitMetadata, EndOffset, Entries, Entry, Epoch, OffsetRange, Owner, Partition, Rebuild,
+    TopicIdentity,
 };
 
 /// How many seek requests an entry remembers, so that going back to an earlier manifest does not repeat its seek.
@@ -52,6 +53,8 @@ pub struct Claim {
     pub partitions: BTreeMap<Partition, TopicIdentity>,
     pub endings: BTreeMap<Partition, EndOffset>,
     pub seek: Option<Seek>,
+    /// Takes the target over from a query with another fingerprint.
+    pub rebuild: Option<Box<Rebuild>>,
 }
 
 /// Makes a claim also move the position. The request is stored with the new position, so it happens once.
@@ -190,7 +193,11 @@ impl Claim {
     }
 
     fn may_take(&self, entry: &Entry) -> bool {
-        if entry.epoch > self.epoch || entry.migrated || entry.has_other_fingerprint(self.fingerprint.as_deref()) {
+        let fits = match &self.rebuild {
+            Some(rebuild) => rebuild.may_replace(entry),
+            None => !entry.has_other_fingerprint(self.fingerprint.as_deref()),
+        };
+        if entry.epoch > self.epoch || entry.migrated || !fits {
             return false;
         }
         match &self.candidate {
@@ -202,6 +209,10 @@ impl Claim {
     fn entry_after(&self, partition: &Partition, source: &TopicIdentity, entry: Entry) -> Entry {
         let entry = match &self.seek {
             Some(seek) => seek.entry_after(partition, source, entry),
+            None => entry,
+        };
+        let entry = match &self.rebuild {
+            Some(rebuild) => rebuild.mark(entry),
             None => entry,
         };
         let wrote = entry.trial.as_ref().is_some_and(|trial| trial.wrote);
@@ -282,7 +293,7 @@ impl PartitionCommit {
         let holds_claim = entry.epoch == self.epoch && entry.revision == self.revision && !entry.migrated;
         let starts_at_position = entry.until == self.range.from;
         let is_next_commit = self.aggregation.as_ref().is_none_or(|aggregation| aggregation.is_next_after(entry));
-        holds_claim && starts_at_position && is_next_commit
+        holds_claim && starts_at_position && is_next_commit && entry.results_from().is_none()
     }
 
     fn entry_after(&self, entry: Entry) -> Entry {

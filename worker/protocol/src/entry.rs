@@ -4,7 +4,7 @@ use std::fmt;
 use serde::de::Error as _;
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, OffsetRange, Partition, TopicIdentity};
+use crate::{Epoch, OffsetRange, Partition, Rebuild, TopicIdentity};
 
 /// The format of an [`Entry`] that this version writes.
 pub const FORMAT: u32 = 1;
@@ -63,6 +63,9 @@ pub struct Entry {
     /// The position has moved to the ledger of another delivery. What is left refuses every claim and commit.
     #[serde(rename = "released", default, skip_serializing_if = "std::ops::Not::not")]
     pub migrated: bool,
+    /// Set once a rebuilt state has taken the target over. The entry is then no position any more.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rebuild: Option<Rebuild>,
 }
 
 /// What a stage of an output with state commits with each batch. Times are in microseconds.
@@ -121,6 +124,12 @@ pub struct CommitMetadata {
     /// its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub changelog_digest: Option<u64>,
+    /// In the first stage of a query with a watermark: a digest of its windows, and of whatever else makes rows wait.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub windows: Option<u64>,
+    /// In the commit that ends a [`Rebuild`]: for each partition of the results, the offset up to which the target has them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub results_from: Vec<i64>,
 }
 
 fn is_zero(count: &u64) -> bool {
@@ -258,6 +267,7 @@ impl Entry {
         let entry: Self = read_stored(text)?;
         let gap = entry.last_gap.iter().flat_map(|gap| [gap.from, gap.until]);
         let ends = entry.intended_until.into_iter().chain(entry.ending.as_ref().map(|ending| ending.offset));
+        let ends = ends.chain(entry.results_from().unwrap_or_default().iter().copied());
         refuse_negative([entry.from, entry.until, entry.origin, entry.switched_at].into_iter().chain(gap).chain(ends))?;
         Ok(entry)
     }
@@ -273,10 +283,15 @@ impl Entry {
     }
 
     /// Whether the target's rows were made by other keys or aggregates than these.
-    pub(crate) fn has_other_fingerprint(&self, fingerprint: Option<&str>) -> bool {
+    pub fn has_other_fingerprint(&self, fingerprint: Option<&str>) -> bool {
         // An aggregate with no keys has state before any record.
         let has_state = self.aggregation.as_ref().is_some_and(|aggregation| aggregation.changelog_digest.is_some());
-        (self.records > 0 || has_state) && self.fingerprint.as_deref() != fingerprint
+        (self.records > 0 || has_state || self.rebuild.is_some()) && self.fingerprint.as_deref() != fingerprint
+    }
+
+    /// See [`CommitMetadata::results_from`].
+    pub(crate) fn results_from(&self) -> Option<&[i64]> {
+        Some(&self.aggregation.as_ref()?.results_from[..]).filter(|offsets| !offsets.is_empty())
     }
 
     /// Whether a candidate that never took over wrote to the target with other SQL than this.

@@ -13,6 +13,7 @@ mod invariant;
 mod partition;
 mod problem;
 mod progress;
+mod rebuild;
 mod tracker;
 
 pub use assignment::{Role, StageAssignment};
@@ -27,4 +28,5 @@ pub use invariant::{BrokenInvariant, Invariant};
 pub use partition::{Cursor, LogBounds, OffsetRange, Partition, Topic, TopicIdentity, Topics};
 pub use problem::{Problem, ProblemKind};
 pub use progress::{BadRecordCounts, ClaimedPosition, HighestClaim, PartitionProgress, Progress, StateSize};
+pub use rebuild::{Rebuild, Replaced};
 pub use tracker::{LEDGER_REFRESH, RangeRead, StageSettings, Step, Tracker};

@@ -59,7 +59,8 @@ impl Progress {
         let has_begun = later.highest.is_some() && later.epoch != Epoch::NONE;
         let all = |holds: fn(&PartitionProgress) -> bool| has_begun && later.partitions.iter().all(holds);
         let caught_up = later.epoch >= self.epoch && all(|at| at.caught_up && at.stopped_at.is_none());
-        let claimed = all(|at| at.claimed.is_some());
+        // The last stage of a candidate that rebuilds the state is a shadow, while the stages before it have claims.
+        let claimed = all(|at| at.claimed.is_some()) || (later.shadow && later.epoch >= self.epoch);
         let done = all(|at| at.done);
         let stopped_at = later.partitions.iter().find_map(|at| at.stopped_at);
         for partition in &mut self.partitions {

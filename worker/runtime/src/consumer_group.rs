@@ -35,7 +35,7 @@ impl ConsumerGroupCopier {
             self.clock.sleep(INTERVAL).await;
             let positions = self.output.finished_positions();
             let is_current = positions == self.copied && self.clock.now() - copied_at < KEEP_ALIVE;
-            if positions.is_empty() || is_current {
+            if positions.is_empty() || is_current || self.output.awaits_rebuild() {
                 continue;
             }
             let warning = match self.client.copy_positions(&self.group, &positions).await {
@@ -55,7 +55,7 @@ impl ConsumerGroupCopier {
     /// Copies the positions of the output's last commit. A failure is ignored, since the next worker copies them anyway.
     pub async fn copy_last(self) {
         let positions = self.output.finished_positions();
-        if !positions.is_empty() && positions != self.copied {
+        if !positions.is_empty() && positions != self.copied && !self.output.awaits_rebuild() {
             let deadline = self.clock.now() + LAST_COPY_TIMEOUT;
             self.clock.timeout_at(deadline, self.client.copy_positions(&self.group, &positions)).await;
         }

@@ -207,7 +207,8 @@ impl LaterStage {
                 None => at.claimed.is_some(),
             })
         };
-        let newest = self.waiting.iter().rposition(|(_, ends)| has_reached(ends))?;
+        // The last stage of a candidate that rebuilds the state has nothing to read before the handover.
+        let newest = self.waiting.iter().rposition(|(_, ends)| progress.shadow || has_reached(ends))?;
         self.waiting.drain(..=newest).next_back().map(|(snapshot, _)| snapshot)
     }
 }

@@ -13,6 +13,7 @@
 //! | `stage` | The loop: claim, read a batch, process it, commit |
 //! | `transform` | Processes a batch with a query, and applies the policy for bad records |
 //! | `stateful` | The stages of an output that keeps its state in Kafka |
+//! | `rebuild` | Hands a target over to a state that was built anew |
 //! | `build` | Makes an output's stages from its spec, and gives each what it needs |
 //! | `in_flight`, `consumer_group`, `worker` | Starts the outputs, and reports on them |
 
@@ -28,6 +29,7 @@ mod in_flight;
 mod layers;
 pub mod metrics;
 mod pipeline;
+mod rebuild;
 mod records;
 mod side_inputs;
 mod stage;

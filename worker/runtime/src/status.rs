@@ -35,6 +35,8 @@ struct Details {
     problem: Option<Problem>,
     /// The rows that stand failed in its state.
     failed_rows: Option<Problem>,
+    /// Why the handover to a rebuilt state has failed.
+    rebuild: Option<Problem>,
     /// Warnings, by what they are about.
     warnings: BTreeMap<&'static str, Vec<String>>,
     /// Whether the stage has claimed in this process.
@@ -89,6 +91,19 @@ impl StageStatus {
         lock(&self.details).failed_rows = problem;
     }
 
+    pub fn set_rebuild_problem(&self, problem: Option<Problem>) {
+        lock(&self.details).rebuild = problem;
+    }
+
+    pub fn set_rebuild_step(&self, step: &str) {
+        self.set_warnings("the rebuild", [format!("its state is being rebuilt: {step}")]);
+    }
+
+    pub fn end_rebuild(&self) {
+        self.set_rebuild_problem(None);
+        self.set_warnings("the rebuild", []);
+    }
+
     /// Replaces the warnings about one thing.
     pub fn set_warnings(&self, about: &'static str, warnings: impl IntoIterator<Item = String>) {
         lock(&self.details).warnings.insert(about, warnings.into_iter().take(MAX_WARNINGS).collect());
@@ -115,6 +130,7 @@ impl StageStatus {
         let details = lock(&self.details);
         progress.problems.extend(details.problem.clone());
         progress.problems.extend(details.failed_rows.clone());
+        progress.problems.extend(details.rebuild.clone());
         let warnings = details.warnings.values().flatten();
         progress.problems.extend(warnings.map(|text| Problem::new(ProblemKind::Warning, text)));
         progress.state = details.state;
@@ -187,6 +203,11 @@ impl OutputStatus {
         } else {
             self.passed_on().positions.clone()
         }
+    }
+
+    /// Whether its state is being rebuilt, so that its positions are not yet the target's.
+    pub(crate) fn awaits_rebuild(&self) -> bool {
+        self.later_stages().last().is_some_and(|last| last.tracker().awaits_rebuild())
     }
 
     /// The age of the oldest record that the output has not finished with, at most.

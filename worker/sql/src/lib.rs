@@ -33,8 +33,8 @@ pub use execute::{Budget, IndexTimes, Slicing};
 pub use graph::{
     BranchProgress, BranchWatermark, Destination, FailedRow, FirstOutput, FirstStage, InputEnd, LastStage, LateRows,
     MergeInput, MergeOutput, MergeProgress, MergeStage, Message, OperatorDescription, Outcome, Preview, ResultOrigin,
-    Retention, SinkKind, SourcePartition, SourceRecords, StagedQuery, StreamOptions, Watermark, WatermarkJump,
-    common_watermark,
+    Retention, RowDigest, RowMatcher, SinkKind, SourcePartition, SourceRecords, StagedQuery, StreamOptions, TimeBounds,
+    Watermark, WatermarkJump, common_watermark,
 };
 pub use lockstep_sql_formats::{Registry, RegistryAccess, UserFunction, Versions, json_lines};
 pub use lookup::{LookupSource, LookupTable};

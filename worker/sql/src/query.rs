@@ -118,6 +118,8 @@ pub struct Query {
     program: Arc<Program>,
     slicing: Slicing,
     uses_alternative: bool,
+    /// Whether an aggregate that its table could merge goes through Kafka all the same.
+    avoids_table: bool,
 }
 
 struct Program {
@@ -154,7 +156,12 @@ impl Query {
     ) -> Result<Self, PlanError> {
         let planned = stacker::grow(STACK_BYTES, || Program::new(catalog, sql, mode, options));
         let program = planned.map_err(|fault| fault.into_error(sql))?;
-        Ok(Self { program: Arc::new(program), slicing: Slicing::default(), uses_alternative: false })
+        Ok(Self {
+            program: Arc::new(program),
+            slicing: Slicing::default(),
+            uses_alternative: false,
+            avoids_table: false,
+        })
     }
 
     /// The same query, with a stream's batches cut in another way. No outcome depends on it.
@@ -169,12 +176,25 @@ impl Query {
 
     /// How the result is merged, if this is a streaming aggregate.
     pub fn aggregate(&self) -> Option<&TableAggregate> {
-        if let Strategy::InTable(aggregate) = &self.program.strategy { Some(aggregate) } else { None }
+        match &self.program.strategy {
+            Strategy::InTable(aggregate, _) if !self.avoids_table => Some(aggregate),
+            _ => None,
+        }
+    }
+
+    /// The same query with its state in Kafka, also if its table could merge it. `None` if it has no state.
+    pub fn through_kafka(&self) -> Option<Self> {
+        let other = Self { avoids_table: true, ..self.clone() };
+        other.staged().map(|_| other)
     }
 
     /// Its stages, if it keeps state of its own.
     pub fn staged(&self) -> Option<StagedQuery> {
-        let Strategy::ThroughKafka(graphs) = &self.program.strategy else { return None };
+        let graphs = match &self.program.strategy {
+            Strategy::ThroughKafka(graphs) => graphs,
+            Strategy::InTable(_, Some(graphs)) if self.avoids_table => graphs,
+            _ => return None,
+        };
         let graph = if self.uses_alternative { graphs.alternative.as_ref()? } else { &graphs.best };
         Some(StagedQuery::new(self.schema(), self.program.runner.fresh(), graph.clone(), self.slicing))
     }
@@ -278,7 +298,7 @@ impl Program {
         let strategy = match options {
             Some(options) => choose_strategy(&analysis, catalog, options, &suffix)?,
             None if mode == Mode::Stream => {
-                table_aggregate(&analysis, &suffix)?.map_or(Strategy::NoState, Strategy::InTable)
+                table_aggregate(&analysis, &suffix)?.map_or(Strategy::NoState, |merged| Strategy::InTable(merged, None))
             }
             None => Strategy::NoState,
         };

@@ -50,7 +50,8 @@ pub fn key_fingerprint_suffix(analysis: &Analysis, zone: Tz) -> String {
 /// Where an output's query keeps its state.
 pub enum Strategy {
     NoState,
-    InTable(TableAggregate),
+    /// With the stages that it has instead once its state has been rebuilt.
+    InTable(TableAggregate, Option<Graphs>),
     ThroughKafka(Graphs),
 }
 
@@ -74,7 +75,7 @@ pub fn choose_strategy(
         && lowered.could_be_merged_in_table()
         && let Ok(Some(merged)) = table_aggregate(analysis, suffix)
     {
-        return Ok(Strategy::InTable(merged));
+        return Ok(Strategy::InTable(merged, lowered.finish(suffix).ok()));
     }
     Ok(Strategy::ThroughKafka(lowered.finish(suffix)?))
 }

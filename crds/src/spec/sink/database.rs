@@ -2,7 +2,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{DeadLetterStore, OnConflict, SinkCapabilities, SinkSpec, Upsert};
-use crate::spec::Setting;
+use crate::spec::{DatabaseTable, Setting};
 
 #[derive(JsonSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -30,6 +30,13 @@ pub struct DatabaseSink {
     /// A boolean column of the query, which is not stored. A row in which it is true deletes its key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub delete_when: Option<String>,
+}
+
+impl DatabaseSink {
+    pub(super) fn as_table(&self) -> DatabaseTable {
+        let Self { url, username, password, ca_certificate, table, .. } = self.clone();
+        DatabaseTable { url, username, password, ca_certificate, table: Some(table), query: None }
+    }
 }
 
 impl SinkSpec for DatabaseSink {

@@ -21,6 +21,20 @@ pub struct KafkaSink {
     pub properties: BTreeMap<String, Setting>,
 }
 
+impl KafkaSink {
+    /// As for writing, the source's properties never go to brokers that the sink names itself.
+    pub(super) fn as_source(&self, source: &KafkaSource) -> Option<KafkaSource> {
+        let mut properties = if self.bootstrap_servers.is_some() { BTreeMap::new() } else { source.properties.clone() };
+        properties.extend(self.properties.clone());
+        Some(KafkaSource {
+            bootstrap_servers: self.bootstrap_servers.clone().unwrap_or_else(|| source.bootstrap_servers.clone()),
+            subscribe: Some(vec![self.topic.clone()?]),
+            properties,
+            ..KafkaSource::default()
+        })
+    }
+}
+
 impl SinkSpec for KafkaSink {
     fn capabilities(&self) -> SinkCapabilities {
         SinkCapabilities {

@@ -19,7 +19,7 @@ pub use self::files::{AzureAccess, CsvOptions, FileFormat, FilesSink, GcsAccess,
 pub use self::http::HttpSink;
 pub use self::kafka::KafkaSink;
 pub use self::udp::UdpSink;
-use super::KafkaSource;
+use super::{KafkaSource, Table};
 use crate::SpecError;
 
 /// Makes [`Sink`], [`SinkKind`] and the list of names from one line for each sink.
@@ -126,6 +126,24 @@ impl Sink {
     /// Whether the sink writes to a Kafka cluster other than the source's.
     pub fn is_on_another_cluster(&self, source: &KafkaSource) -> bool {
         self.spec().is_some_and(|spec| spec.is_on_another_cluster(source))
+    }
+
+    /// The target as a static table, if the sink writes a table.
+    pub fn as_table(&self) -> Option<Table> {
+        if self.postgres.is_none() && self.mysql.is_none() {
+            return None;
+        }
+        Some(Table {
+            name: self.target().to_owned(),
+            postgres: self.postgres.as_ref().map(DatabaseSink::as_table),
+            mysql: self.mysql.as_ref().map(DatabaseSink::as_table),
+            ..Table::default()
+        })
+    }
+
+    /// The target as a source, if the sink names a topic.
+    pub fn as_source(&self, source: &KafkaSource) -> Option<KafkaSource> {
+        self.kafka.as_ref()?.as_source(source)
     }
 
     /// See [`SinkSpec::target`].

@@ -12,6 +12,7 @@ mod nexmark;
 mod operating;
 mod prometheus;
 mod racks;
+mod rebuild;
 mod running;
 mod tutorial;
 mod upgrades;

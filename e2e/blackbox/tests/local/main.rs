@@ -18,6 +18,7 @@ mod nexmark;
 mod outages;
 mod outside_changes;
 mod reading;
+mod rebuild;
 mod released;
 mod replication;
 mod secrets;

@@ -4,6 +4,7 @@ mod batch;
 mod check;
 mod problems;
 mod progress;
+mod rebuild;
 mod seek;
 mod shadow;
 mod state;
@@ -42,6 +43,8 @@ pub struct StageSettings {
     pub reads_partials: bool,
     /// Whether its records are the results of a query with state. No seek reaches those, and a later one may replace a bad one.
     pub reads_results: bool,
+    /// For the last stage of a rebuilt state: its generation. The stage starts where the [`crate::Rebuild`] has ended.
+    pub generation: Option<String>,
     /// The trigger's interval.
     pub interval: Duration,
     /// The trigger's delay.
@@ -81,6 +84,8 @@ pub struct Tracker {
     seek_targets: BTreeMap<Partition, Option<i64>>,
     /// Where this process is to stop, whatever the spec says, as under `--until-caught-up`.
     finish: Option<BTreeMap<Partition, i64>>,
+    /// The offsets that a rebuild does not let the stage pass for now, so that its backlog ends there.
+    held_at: Option<BTreeMap<Partition, i64>>,
     /// How often a candidate that had caught up has fallen behind.
     times_fell_behind: u64,
     was_caught_up: bool,
@@ -131,6 +136,7 @@ impl Tracker {
     pub fn observe_bounds(&mut self, at: Duration, bounds: &BTreeMap<Partition, LogBounds>) {
         for (partition, &bounds) in bounds {
             let end = self.end_of(partition).map_or(bounds.end, |end| end.min(bounds.end));
+            let end = self.held_at.as_ref().map_or(end, |held| end.min(held.get(partition).copied().unwrap_or(0)));
             if self.shadow && !self.states.contains_key(partition) {
                 self.sample_added_topic(partition, bounds);
             }
@@ -226,6 +232,11 @@ impl Tracker {
     pub fn partitions(&self) -> impl Iterator<Item = &Partition> {
         let revoked = self.states.keys().filter(|partition| !self.assignment.partitions.contains(partition));
         self.assignment.partitions.iter().chain(revoked)
+    }
+
+    /// The assignment that the stage follows.
+    pub fn assignment(&self) -> &StageAssignment {
+        &self.assignment
     }
 
     /// The whole ledger, as last seen.

@@ -24,6 +24,9 @@ impl Tracker {
 
     /// Why this revision must not write the target at all.
     pub fn refusal(&self) -> Option<Problem> {
+        if self.awaits_rebuild() {
+            return None;
+        }
         let cause = self.entries().find_map(|(_, entry)| self.conflict_with(entry))?;
         let remedy = "Write to a new target, which is built from startingOffsets. To start afresh";
         Some(Problem::new(ProblemKind::Invalid, format!("{cause}. {remedy}, {}", self.settings.how_to_clear)))
@@ -41,9 +44,13 @@ impl Tracker {
             ));
         }
         if entry.has_other_fingerprint(settings.fingerprint.as_deref()) {
+            let rebuild = match settings.fingerprint {
+                Some(_) => ". To keep the target and build the state again from history, set upgrade.state: Rebuild",
+                None => "",
+            };
             return Some(format!(
                 "the target's rows were made with other keys or aggregates ({}) than this query has ({}), so going on \
-                 would count wrongly",
+                 would count wrongly{rebuild}",
                 entry.fingerprint.as_deref().unwrap_or("none"),
                 settings.fingerprint.as_deref().unwrap_or("none"),
             ));

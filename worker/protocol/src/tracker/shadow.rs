@@ -36,7 +36,8 @@ impl Tracker {
             let may_write = entry.revision == active || (self.assignment.active_has_unclaimed && entry.trial.is_none());
             may_write && entry.is_held_by(&self.settings.owner, entry.revision)
         };
-        if self.settings.same_sink_as_active || self.entries().any(|(_, entry)| is_being_written(entry)) {
+        let shares_target = self.settings.same_sink_as_active || self.awaits_rebuild();
+        if shares_target || self.entries().any(|(_, entry)| is_being_written(entry)) {
             self.shadow = true;
             self.states.clear();
         }

@@ -35,6 +35,9 @@ impl Tracker {
         if self.read_at.is_none_or(|at| now.saturating_sub(at) >= self.refresh_interval()) {
             return Step::ReadLedger;
         }
+        if self.awaits_rebuild() {
+            return self.step_after_rebuild();
+        }
         if self.refusal().is_some() {
             return Step::Batch(BTreeMap::new());
         }
@@ -48,7 +51,7 @@ impl Tracker {
     }
 
     fn refresh_interval(&self) -> Duration {
-        if self.shadow { self.settings.interval.min(SHADOW_REFRESH) } else { LEDGER_REFRESH }
+        if self.shadow || self.awaits_rebuild() { self.settings.interval.min(SHADOW_REFRESH) } else { LEDGER_REFRESH }
     }
 
     /// Stores the starting positions of the first topic that has none. That comes before any claim, and does not wait
@@ -69,7 +72,7 @@ impl Tracker {
         Some(Step::ResolveStart { partitions, from_beginning: appeared || (self.settings.by_pattern && has_run) })
     }
 
-    fn is_started(&self, topic: &str) -> bool {
+    pub(super) fn is_started(&self, topic: &str) -> bool {
         let whole = Partition::new(topic, 0)..=Partition::new(topic, i32::MAX);
         self.ledger.as_ref().is_some_and(|ledger| ledger.range(whole).next().is_some())
     }
@@ -117,6 +120,7 @@ impl Tracker {
             partitions,
             endings,
             seek,
+            rebuild: None,
         })))
     }
 

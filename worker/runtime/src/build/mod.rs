@@ -2,6 +2,8 @@
 
 pub mod builder;
 pub mod dry_run;
+pub mod generations;
+pub mod handover;
 pub mod output;
 pub mod planning;
 pub mod schema_versions;

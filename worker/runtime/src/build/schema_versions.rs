@@ -3,7 +3,7 @@
 //! A worker plans with each subject's latest version. If that is refused and the output has run before, nobody need have
 //! edited anything, so it goes back to the newest version that works. Records of later ones resolve to it.
 
-use lockstep_protocol::{Problem, ProblemKind};
+use lockstep_protocol::{Problem, ProblemKind, Rebuild};
 use lockstep_sql::{Query, Versions};
 
 use crate::build::builder::StageBuilder;
@@ -58,7 +58,7 @@ async fn has_run(builder: &StageBuilder, index: usize, query: &Query) -> Result<
     let mut sink = builder.open_sink(index, query)?;
     let entries = builder.read_ledger(&mut *sink).await?;
     let has_run = !entries.is_empty();
-    if let Some(aggregate) = query.aggregate() {
+    if let Some(aggregate) = query.aggregate().filter(|_| Rebuild::latest(&entries).is_none()) {
         check_fingerprint(entries, aggregate.fingerprint.clone(), sink.how_to_clear())?;
     }
     Ok(has_run)

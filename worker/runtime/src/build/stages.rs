@@ -51,6 +51,14 @@ impl OutputBuilder<'_> {
         self.spec().resolved_trigger(&self.builder.pipeline.spec().trigger)
     }
 
+    /// Whether `upgrade.state` is `Rebuild`. A revision does not have that setting, so the operator publishes it.
+    pub fn may_rebuild(&self) -> bool {
+        match self.assignments {
+            AssignmentFeed::Cluster(cluster) => cluster.assignment.borrow().rebuilds_state,
+            AssignmentFeed::Local(_) => self.builder.pipeline.spec().upgrade.rebuilds_state(),
+        }
+    }
+
     /// Opens the output's sink, and checks that rows with these columns fit its target. It writes nothing.
     pub async fn open_checked_sink(&self, query: &Query, columns: SchemaRef) -> Result<Box<dyn Sink>, Problem> {
         let mut sink = self.builder.open_sink(self.index, query)?;

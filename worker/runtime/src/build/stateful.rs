@@ -6,22 +6,23 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use lockstep_connector::sink::{Sink, SinkContext};
+use lockstep_connector::sink::Sink;
 use lockstep_crds::names;
 use lockstep_crds::spec::ResolvedTrigger;
 use lockstep_protocol::{Problem, StageSettings};
-use lockstep_sql::{Destination, Query, StagedQuery};
+use lockstep_sql::{Destination, StagedQuery};
 
 use crate::build::builder::Purpose;
-use crate::build::planning::sink_context;
+use crate::build::generations::PlacedQuery;
+use crate::build::handover::{HandoverBuilder, dead_letters, store_start};
 use crate::build::stages::{OutputBuilder, OutputStages, check_fingerprint};
 use crate::stage::definition::{Batching, Stage};
 use crate::stage::size::BatchSize;
 use crate::stateful::alignment::Alignment;
 use crate::stateful::backpressure::{Backpressure, MergeCatchUp};
-use crate::stateful::dead_letters::DeadLetters;
 use crate::stateful::end_of_input::{EndSignal, EndWatcher, SourceEnd, Upstream};
 use crate::stateful::first::{FirstTransform, SourceWatermark};
+use crate::stateful::hold::Hold;
 use crate::stateful::idleness::{DEFAULT_IDLE_AFTER, Idleness};
 use crate::stateful::internal_topics::InternalTopics;
 use crate::stateful::last::LastTransform;
@@ -29,6 +30,7 @@ use crate::stateful::ledger_view::LedgerView;
 use crate::stateful::load::{OutputLoad, StageLoad};
 use crate::stateful::merge::{MergeProcessor, PeriodicWork};
 use crate::stateful::merge_report::MergeReport;
+use crate::stateful::sink_fit::is_keyed;
 use crate::stateful::state_store::{Changelog, StateStore};
 use crate::status::StageStatus;
 use crate::topics::SourceTopics;
@@ -50,39 +52,37 @@ const MIN_BATCH_BYTES: usize = 64 << 10;
 
 const HOW_TO_CLEAR: &str = "give the output a new target, since its state is kept under the name of this one";
 
-fn internal_topics(output: &OutputBuilder, query: &Query) -> Result<(InternalTopics, SinkContext), Problem> {
-    let builder = output.builder;
-    let context = sink_context(&builder.pipeline, output.index, query)?;
-    let connectors = builder.environment.connectors.clone();
-    Ok((InternalTopics::new(builder.source.clone(), connectors, output.spec(), context.clone()), context))
-}
-
-/// The query with as many merges as the output began with, where it can have two numbers of them.
-async fn with_stages_as_begun(output: &OutputBuilder<'_>, query: Query) -> Result<Query, Problem> {
-    let merges = |query: &Query| query.staged().map_or(0, |staged| staged.merge_stages());
-    let Some(other) = query.alternative() else { return Ok(query) };
-    let other_has_more = merges(&other) > merges(&query);
-    let has_more = internal_topics(output, &query)?.0.has_merge(merges(&query).min(merges(&other))).await?;
-    Ok(if has_more == Some(other_has_more) { other } else { query })
-}
-
 /// Checks the sink and the internal topics, creating those of a new output that is to run, and makes the stages.
 pub async fn build_stateful(
     output: OutputBuilder<'_>,
-    query: Query,
-    staged: StagedQuery,
+    placed: PlacedQuery,
     purpose: Purpose,
 ) -> Result<OutputStages, Problem> {
     let builder = output.builder;
-    let query = with_stages_as_begun(&output, query).await?;
-    let staged = query.staged().unwrap_or(staged);
-    let (topics, context) = internal_topics(&output, &query)?;
-    let mut sink = output.open_checked_sink(&query, context.schema.clone()).await?;
-    let sink_fingerprint = format!("{}, through {}", staged.fingerprint(), topics.names.results);
-    // An earlier query that kept no state has its position in the source's topics.
-    check_fingerprint(builder.read_ledger(&mut *sink).await?, sink_fingerprint.clone(), HOW_TO_CLEAR.into())?;
+    let staged = placed.staged.clone();
+    let topics = placed.topics.clone();
+    let mut sink = output.open_checked_sink(&placed.query, placed.context.schema.clone()).await?;
+    let ledger = builder.read_ledger(&mut *sink).await?;
+    if placed.new_start.is_none() {
+        // An earlier query that kept no state has its position in the source's topics.
+        check_fingerprint(ledger.clone(), placed.sink_fingerprint(), HOW_TO_CLEAR.into())?;
+    }
     let checked = topics.check(staged.merge_stages(), staged.updates(), purpose == Purpose::Run).await?;
     output.status.first.set_warnings("replication", checked.warnings);
+
+    let last = StageStatus::new(&output.spec().name, "last");
+    let mut hold = None;
+    let mut background = Vec::new();
+    if let Some(rebuild) = placed.rebuild.as_ref().filter(|_| purpose == Purpose::Run) {
+        store_start(&output, &placed).await?;
+        let handover = HandoverBuilder { output, placed: &placed, rebuild, last: last.clone() };
+        let (held, holding) = handover.hold(&ledger).await?.unzip();
+        hold = held;
+        background.extend(holding.into_iter().chain([handover.handover()?]));
+    } else if placed.new_start.is_some() {
+        let notice = "the edit changes its state, which will be rebuilt from the source's history".to_owned();
+        output.status.first.set_warnings("the rebuild", [notice]);
+    }
 
     let max_state_bytes = output.spec().max_state_bytes();
     let merges =
@@ -98,15 +98,16 @@ pub async fn build_stateful(
         partitions: checked.partitions,
         max_state_bytes,
         upstreams: BTreeMap::new(),
-        background: Vec::new(),
+        background,
+        placed: &placed,
     };
-    let mut stages = vec![graph.first_stage()?];
+    let mut stages = vec![graph.first_stage(hold)?];
     for (merge, status) in merges.into_iter().enumerate() {
         stages.push(graph.merge_stage(merge, status)?);
     }
-    stages.push(graph.last_stage(context, sink, sink_fingerprint)?);
+    stages.push(graph.last_stage(last, sink)?);
     output.status.set_later_stages(stages[1..].iter().map(|stage| stage.status.clone()).collect());
-    Ok(OutputStages { query, stages, background: graph.background })
+    Ok(OutputStages { query: placed.query.clone(), stages, background: graph.background })
 }
 
 /// A name that all workers of the run share, and no other run has. `None` if the run does not end.
@@ -122,6 +123,7 @@ fn name_of_run_that_ends(output: &OutputBuilder) -> Option<String> {
 
 struct GraphBuilder<'a> {
     output: OutputBuilder<'a>,
+    placed: &'a PlacedQuery,
     staged: StagedQuery,
     topics: InternalTopics,
     /// How many partitions of each internal topic are used.
@@ -148,7 +150,7 @@ impl GraphBuilder<'_> {
         }
     }
 
-    fn first_stage(&mut self) -> Result<Stage, Problem> {
+    fn first_stage(&mut self, hold: Option<Hold>) -> Result<Stage, Problem> {
         let builder = self.output.builder;
         let status = self.output.status.first.clone();
         let clock = builder.environment.clock.clone();
@@ -160,6 +162,7 @@ impl GraphBuilder<'_> {
             clock: clock.clone(),
         });
         self.upstreams.extend(end.clone().map(|end| (None, Upstream::First(end))));
+        let is_held = hold.is_some();
         let transform = FirstTransform {
             staged: self.staged.clone(),
             stage: self.staged.first(self.partitions),
@@ -168,6 +171,7 @@ impl GraphBuilder<'_> {
             status: status.clone(),
             clock,
             end,
+            hold,
             watermark: if self.has_watermark() { Some(self.source_watermark()?) } else { None },
         };
         let mut stage =
@@ -176,7 +180,7 @@ impl GraphBuilder<'_> {
         batching.trigger.interval = batching.trigger.interval.min(FIRST_INTERVAL);
         batching.trigger.max_bytes = self.batch_bytes(batching.trigger.max_bytes);
         // How far the next batch may read depends on the watermarks that this one leaves.
-        batching.reads_ahead &= !self.has_watermark();
+        batching.reads_ahead &= !self.has_watermark() && !is_held;
         stage.settings = self.with_state_fingerprint(stage.settings);
         Ok(stage)
     }
@@ -288,39 +292,30 @@ impl GraphBuilder<'_> {
         Ok(stage)
     }
 
-    fn last_stage(
-        &mut self,
-        mut context: SinkContext,
-        sink: Box<dyn Sink>,
-        fingerprint: String,
-    ) -> Result<Stage, Problem> {
+    fn last_stage(&mut self, status: Arc<StageStatus>, sink: Box<dyn Sink>) -> Result<Stage, Problem> {
         let builder = self.output.builder;
-        let spec = self.output.spec();
+        let PlacedQuery { context, rebuild, .. } = self.placed;
         let topics = self.topics.as_source(self.topics.names.results.clone())?;
-        let mut dead_letters = None;
-        if spec.bad_records.target.is_some() {
-            context.output.bad_records = spec.bad_records.clone();
-            dead_letters = Some(DeadLetters {
-                writer: builder.environment.connectors.dead_letter_writer(&context)?,
-                source: builder.source.client.reader(true),
-                clock: builder.environment.clock.clone(),
-            });
-        }
-        let transform = LastTransform::new(&self.staged, &context, dead_letters);
-        let mut stage =
-            self.output.transform_stage(topics, StageStatus::new(&spec.name, "last"), Box::new(transform), sink);
+        let kept_windows = rebuild.as_ref().filter(|_| is_keyed(context, &self.staged)).map(|_| status.clone());
+        let transform = LastTransform::new(&self.staged, context, dead_letters(&self.output, context)?, kept_windows);
+        let mut stage = self.output.transform_stage(topics, status, Box::new(transform), sink);
         stage.batching.trigger.delay = Duration::ZERO;
-        stage.settings.fingerprint = Some(fingerprint);
+        stage.settings.fingerprint = Some(self.placed.sink_fingerprint());
+        stage.settings.generation = rebuild.as_ref().map(|rebuild| rebuild.generation.clone());
         stage.settings.reads_results = true;
         stage.settings.fail_on_data_loss = builder.source.spec.fail_on_data_loss.unwrap_or(true);
         self.start_tasks_beside(&stage, Destination::Results, EndSignal::default());
         Ok(stage)
     }
 
-    /// Which partition a key goes to depends on how many there are, so that number may never change.
+    /// The settings of a stage that writes internal topics. Those of a new generation are not the active revision's.
     fn with_state_fingerprint(&self, settings: StageSettings) -> StageSettings {
-        let fingerprint = format!("{}, in {} partitions", self.staged.fingerprint(), self.partitions);
-        StageSettings { fingerprint: Some(fingerprint), how_to_clear: HOW_TO_CLEAR.into(), ..settings }
+        StageSettings {
+            fingerprint: Some(self.placed.state_fingerprint(self.partitions)),
+            how_to_clear: HOW_TO_CLEAR.into(),
+            same_sink_as_active: settings.same_sink_as_active && self.placed.new_start.is_none(),
+            ..settings
+        }
     }
 
     /// A later stage has a task that polls its topic, and in a run that ends, one that watches the stages before it.

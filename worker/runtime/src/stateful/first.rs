@@ -18,6 +18,7 @@ use crate::stage::processor::Cursors;
 use crate::stateful::alignment::Alignment;
 use crate::stateful::backpressure::Backpressure;
 use crate::stateful::end_of_input::SourceEnd;
+use crate::stateful::hold::Hold;
 use crate::stateful::idleness::{Idleness, Sender};
 use crate::stateful::ledger_view::{Commits, LedgerView, sent_watermark};
 use crate::stateful::shuffle::{ShuffleBatch, TopicNames};
@@ -38,6 +39,8 @@ pub struct FirstTransform {
     pub clock: Arc<dyn Clock>,
     /// Absent unless the run ends.
     pub end: Option<SourceEnd>,
+    /// Present if the state is being rebuilt for an appended target.
+    pub hold: Option<Hold>,
     /// Absent if no watermark is in force.
     pub watermark: Option<SourceWatermark>,
 }
@@ -143,7 +146,8 @@ impl FirstTransform {
         let empty = || RangeRead { range: OffsetRange { from: until, until }, ..RangeRead::default() };
         reads.entry(partition.clone()).or_insert_with(empty).aggregation.get_or_insert_with(|| {
             let stored = entry.and_then(|entry| entry.aggregation.clone()).unwrap_or_default();
-            CommitMetadata { commit_count: stored.commit_count + 1, ..stored }
+            let windows = Some(self.staged.time_bounds().windows).filter(|&windows| windows != 0);
+            CommitMetadata { commit_count: stored.commit_count + 1, windows, ..stored }
         })
     }
 
@@ -197,6 +201,7 @@ impl FirstTransform {
         }
         let common =
             common_watermark(&Vec::from_iter(senders.iter().map(|it| (it.progress.watermark.reached, it.is_idle))));
+        let common = self.hold.as_ref().map_or(common, |hold| hold.watermark(common, &commits));
         if common > sent_watermark(&commits)
             && let Some(partition) = self.own_partition(reads)
         {
@@ -242,7 +247,8 @@ impl Transform for FirstTransform {
     async fn due_without_records(&mut self) -> Result<RangeReads, Problem> {
         let mut due = RangeReads::new();
         let Some(partition) = self.own_partition(&due) else { return Ok(due) };
-        let end = self.end.as_ref().filter(|end| !end.is_committed());
+        let is_held = self.hold.as_ref().is_some_and(Hold::is_on);
+        let end = self.end.as_ref().filter(|end| !end.is_committed() && !is_held);
         let ended =
             end.and_then(|end| Some((end.run.clone(), end.has_ended()?, end.source.spec.ending_offsets.is_some())));
         let now = self.clock.now();
@@ -253,7 +259,7 @@ impl Transform for FirstTransform {
         for held in self.watermark.as_mut().map(|watermark| watermark.alignment.heartbeats()).unwrap_or_default() {
             self.metadata(&mut due, &held);
         }
-        if is_due || ended.is_some() {
+        if is_due || is_held || ended.is_some() {
             self.move_watermark(&mut due, ended.is_some()).await?;
         }
         if let Some((run, has_reached_endings, has_ending_offsets)) = ended {
@@ -273,13 +279,21 @@ impl Transform for FirstTransform {
             watermark.backpressure.add_sent(std::mem::take(&mut watermark.sent_bytes));
             let commits = watermark.ledger.with(&RangeReads::new());
             let senders = watermark.senders(&commits, &self.stage, self.staged.watermarks().len());
-            watermark.alignment.limit(&senders, cursors);
+            if self.hold.as_ref().is_none_or(|hold| hold.allows_alignment(&commits)) {
+                watermark.alignment.limit(&senders, cursors);
+            }
+        }
+        if let Some(hold) = &self.hold {
+            hold.limit_reads(cursors);
         }
     }
 
     fn observe_batch(&mut self, fetched: &Fetched) {
         if let Some(watermark) = &mut self.watermark {
             watermark.alignment.observe_batch(fetched.full, !fetched.ranges.is_empty());
+        }
+        if let Some(hold) = &mut self.hold {
+            hold.observe_batch(!fetched.ranges.is_empty());
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use lockstep_connector::sink::{Sink, SinkContext};
 use lockstep_connector::source::TopicClient;
-use lockstep_crds::names;
+use lockstep_crds::names::{self, Generation};
 use lockstep_crds::spec::{BadRecords, KafkaSink, KafkaSource, Offsets, Output};
 use lockstep_protocol::{Problem, ProblemKind};
 
@@ -15,8 +15,11 @@ use crate::topics::SourceTopics;
 /// A new output has as many partitions as its source, up to this many, unless it asks for another number.
 const MAX_DEFAULT_PARTITIONS: usize = 512;
 
+#[derive(Clone)]
 pub struct InternalTopics {
     pub names: TopicNames,
+    /// The names of the topics that the output began with.
+    first_names: TopicNames,
     source: SourceTopics,
     connectors: Arc<dyn Connectors>,
     /// What the output's own sink is made from.
@@ -39,7 +42,20 @@ impl InternalTopics {
             prefix: names::aggregation(&context.id, output),
             results: names::results(&context.id, &context.output),
         };
-        Self { names, source, connectors, bad_records: output.bad_records.clone(), context }
+        Self { first_names: names.clone(), names, source, connectors, bad_records: output.bad_records.clone(), context }
+    }
+
+    /// The same output's topics of a rebuilt state, or with `None` those that it began with.
+    pub fn of_generation(&self, generation: Option<Generation>) -> Self {
+        let TopicNames { prefix, results } = &self.first_names;
+        let results = generation.map_or(results.clone(), |generation| generation.results(results));
+        Self { names: TopicNames { prefix: Generation::prefix(generation, prefix), results }, ..self.clone() }
+    }
+
+    /// How many partitions the stages use. `None` if the output has no topics yet.
+    pub async fn partitions(&self) -> Result<Option<i32>, Problem> {
+        let existing = self.as_source(self.names.repartition(0))?.client.topics().await?;
+        Ok(existing.into_values().next().map(|topic| topic.partitions))
     }
 
     /// Whether the output has the merge with this number. `None` if it has no topics yet.
@@ -106,14 +122,15 @@ impl InternalTopics {
             && asked != found
         {
             let message = format!(
-                "state.partitions: the state has {found} partitions, which cannot change; set {found}, or write to a new target"
+                "state.partitions: the state has {found} partitions, which only a rebuild can change; set {found}, set \
+                 upgrade.state: Rebuild, or write to a new target"
             );
             return Err(Problem::new(ProblemKind::Invalid, message));
         }
         Ok(TopicCheck { partitions: partitions.unwrap_or(1), warnings })
     }
 
-    fn asked_partitions(&self) -> Option<i32> {
+    pub fn asked_partitions(&self) -> Option<i32> {
         self.context.output.state.as_ref()?.partitions
     }
 
@@ -142,6 +159,15 @@ impl InternalTopics {
 
     /// The sink of the stage with this number, the first being 0.
     pub fn sink(&self, stage: usize) -> Result<Box<dyn Sink>, Problem> {
+        self.ledger(&self.names.prefix, &stage.to_string())
+    }
+
+    /// The ledger that has a copy of the output's last finished rebuild. All generations share it.
+    pub fn rebuild_ledger(&self) -> Result<Box<dyn Sink>, Problem> {
+        self.ledger(&self.first_names.prefix, "rebuild")
+    }
+
+    fn ledger(&self, prefix: &str, name: &str) -> Result<Box<dyn Sink>, Problem> {
         let mut context = SinkContext {
             schema: shuffle::schema(),
             merge: None,
@@ -149,8 +175,8 @@ impl InternalTopics {
             has_one_row: false,
             ..self.context.clone()
         };
-        let target_digest = self.names.prefix.rsplit('.').next().unwrap_or_default();
-        context.output.name = format!("{}.{target_digest}.{stage}", context.output.name);
+        let target_digest = prefix.rsplit('.').next().unwrap_or_default();
+        context.output.name = format!("{}.{target_digest}.{name}", context.output.name);
         context.output.sink = lockstep_crds::spec::Sink { kafka: Some(KafkaSink::default()), ..Default::default() };
         context.output.bad_records = self.bad_records.clone();
         Ok(self.connectors.internal_topic_sink(&context, &self.names.repartition(0))?)

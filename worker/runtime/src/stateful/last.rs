@@ -14,6 +14,7 @@ use lockstep_sql::{QueryInput, QueryOutput, ResultOrigin, RunError, StagedQuery}
 use crate::records::empty_batch;
 use crate::stateful::dead_letters::DeadLetters;
 use crate::stateful::sink_fit::Deletion;
+use crate::status::StageStatus;
 use crate::transform::interface::{RangeReads, Transform, Transformed};
 
 pub struct LastTransform {
@@ -24,18 +25,37 @@ pub struct LastTransform {
     schema: SchemaRef,
     deletion: Deletion,
     dead_letters: Option<DeadLetters>,
+    staged: StagedQuery,
+    /// For a keyed target that has been rebuilt: the stage, whose ledger says which windows stay as they are.
+    rebuilt: Option<Arc<StageStatus>>,
 }
 
 impl LastTransform {
     /// `context` is that of the output's sink, once that is fitted to the results.
-    pub fn new(staged: &StagedQuery, context: &SinkContext, dead_letters: Option<DeadLetters>) -> Self {
+    pub fn new(
+        staged: &StagedQuery,
+        context: &SinkContext,
+        dead_letters: Option<DeadLetters>,
+        rebuilt: Option<Arc<StageStatus>>,
+    ) -> Self {
         Self {
             stage: staged.last(),
             updates: staged.updates(),
             schema: context.schema.clone(),
             deletion: Deletion::of(context),
             dead_letters,
+            staged: staged.clone(),
+            rebuilt,
         }
+    }
+
+    /// Drops the rows of windows that were closed before the state was rebuilt, and of which it has only a part.
+    fn keep_closed_windows(&self, output: &mut QueryOutput) -> Result<(), RunError> {
+        let Some(stage) = &self.rebuilt else { return Ok(()) };
+        let keeps_until = stage.tracker().entries().find_map(|(_, entry)| entry.rebuild.as_ref()?.keeps_until);
+        let Some(keeps_until) = keeps_until else { return Ok(()) };
+        let is_open = self.staged.closing_times(&output.rows)?.into_iter().map(|time| Some(time > keeps_until));
+        Ok(retain(output, &is_open.collect())?)
     }
 
     /// Turns the rows that are `removed` into deletions, or drops them.
@@ -47,18 +67,20 @@ impl LastTransform {
                 columns[flag] = Arc::new(or_kleene(columns[flag].as_boolean(), removed)?) as ArrayRef
             }
             Deletion::Tombstone(value) => columns[value] = nullif(&columns[value], removed)?,
-            Deletion::Unsupported => {
-                output.rows = filter_record_batch(&output.rows, &not(removed)?)?;
-                if let Some(origins) = &mut output.origins {
-                    let mut is_removed = removed.values().iter();
-                    origins.retain(|_| is_removed.next() == Some(false));
-                }
-                return Ok(());
-            }
+            Deletion::Unsupported => return retain(output, &not(removed)?),
         }
         output.rows = RecordBatch::try_new(self.schema.clone(), columns)?;
         Ok(())
     }
+}
+
+fn retain(output: &mut QueryOutput, is_kept: &BooleanArray) -> Result<(), ArrowError> {
+    output.rows = filter_record_batch(&output.rows, is_kept)?;
+    if let Some(origins) = &mut output.origins {
+        let mut is_kept = is_kept.values().iter();
+        origins.retain(|_| is_kept.next() == Some(true));
+    }
+    Ok(())
 }
 
 #[async_trait]
@@ -67,6 +89,7 @@ impl Transform for LastTransform {
         let (mut output, removed) = self.stage.run(input)?;
         if output.bad.is_empty() {
             self.mark_deletions(&mut output, &removed.into()).map_err(|error| RunError::Failed(error.to_string()))?;
+            self.keep_closed_windows(&mut output)?;
         }
         Ok(Transformed::of_query(output, input))
     }

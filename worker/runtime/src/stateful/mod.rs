@@ -17,6 +17,7 @@ pub mod backpressure;
 pub mod dead_letters;
 pub mod end_of_input;
 pub mod first;
+pub mod hold;
 pub mod idleness;
 pub mod internal_topics;
 pub mod last;

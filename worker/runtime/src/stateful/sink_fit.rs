@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use arrow::array::{Array, AsArray, BooleanArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema};
+use arrow::error::ArrowError;
 use lockstep_connector::sink::SinkContext;
 use lockstep_crds::spec::{BadRecordPolicy, BadRecords, OnConflict, OutputMode};
 use lockstep_sql::StagedQuery;
@@ -34,6 +36,23 @@ impl Deletion {
             _ => Self::Unsupported,
         }
     }
+
+    /// Whether a row deletes its key.
+    pub fn applies_to(self, rows: &RecordBatch, row: usize) -> bool {
+        match self {
+            Self::Flag(flag) => rows.column(flag).as_boolean_opt().is_some_and(|it| it.is_valid(row) && it.value(row)),
+            Self::Tombstone(value) => rows.column(value).is_null(row),
+            Self::Unsupported => false,
+        }
+    }
+
+    /// Makes deletions of rows that have nothing but their keys.
+    pub fn of_all(self, rows: RecordBatch) -> Result<RecordBatch, ArrowError> {
+        let Self::Flag(flag) = self else { return Ok(rows) };
+        let mut columns = rows.columns().to_vec();
+        columns[flag] = Arc::new(BooleanArray::from(vec![true; rows.num_rows()]));
+        RecordBatch::try_new(rows.schema(), columns)
+    }
 }
 
 fn column(schema: &Schema, name: &str) -> Option<usize> {
@@ -42,6 +61,34 @@ fn column(schema: &Schema, name: &str) -> Option<usize> {
 
 fn has_keyed_records(context: &SinkContext) -> bool {
     context.output.sink.capabilities().keyed_records && column(&context.schema, "key").is_some()
+}
+
+/// Whether the target has one row for each key, which later results replace. Otherwise rows are appended to it.
+pub fn is_keyed(context: &SinkContext, staged: &StagedQuery) -> bool {
+    staged.updates() && (context.output.sink.upsert().is_some() || has_keyed_records(context))
+}
+
+/// The columns by which a keyed target replaces a row.
+pub fn key_columns(context: &SinkContext) -> Vec<usize> {
+    match context.output.sink.upsert() {
+        Some(upsert) => upsert.keys.iter().filter_map(|key| column(&context.schema, key)).collect(),
+        None => ["key", "partition"].into_iter().filter_map(|key| column(&context.schema, key)).collect(),
+    }
+}
+
+/// The same sink, with a column through which a table is told to delete a key, unless it has one.
+pub fn allow_deletions(context: &SinkContext) -> SinkContext {
+    let mut context = context.clone();
+    if let Some(upsert) = context.output.sink.upsert()
+        && upsert.delete_when.is_none()
+    {
+        let keys = upsert.keys.to_vec();
+        let mut fields = context.schema.fields().to_vec();
+        fields.push(Field::new(REMOVED, DataType::Boolean, true).into());
+        context.schema = Arc::new(Schema::new(fields));
+        context.output.sink.set_upsert(keys, Some(REMOVED.to_owned()));
+    }
+    context
 }
 
 /// Fits a sink to a query's results: its own key becomes a table's key, and dead letters are left to a topic. An
@@ -73,14 +120,11 @@ pub fn fit_sink_to_results(context: &mut SinkContext, staged: &StagedQuery) -> R
         context.has_one_row = keys.is_empty();
     }
     context.has_own_deletions = staged.updates();
-    let mut delete_when = upsert.delete_when.map(str::to_owned);
-    if staged.retracts() && delete_when.is_none() {
-        delete_when = Some(REMOVED.to_owned());
-        let mut fields = context.schema.fields().to_vec();
-        fields.push(Field::new(REMOVED, DataType::Boolean, true).into());
-        context.schema = Arc::new(Schema::new(fields));
-    }
+    let delete_when = upsert.delete_when.map(str::to_owned);
     context.output.sink.set_upsert(keys, delete_when);
+    if staged.retracts() {
+        *context = allow_deletions(context);
+    }
     Ok(())
 }
 

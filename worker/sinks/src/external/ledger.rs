@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use lockstep_connector::sink::SinkContext;
 use lockstep_connector::{Error, Result};
-use lockstep_crds::names::{self, LEDGER_SHARD_PARTITIONS};
+use lockstep_crds::names::{self, Generation, LEDGER_SHARD_PARTITIONS};
 use lockstep_protocol::{
     Change, Entries, Entry, EntryError, FORMAT, Partition, Start, TopicIdentity, read_stored, refuse_negative,
 };
@@ -62,19 +62,34 @@ impl ShardKeys {
         Self(format!("{}.", names::digest([target])))
     }
 
-    fn key(&self, suffix: impl std::fmt::Display) -> String {
-        format!("{}{suffix}", self.0)
+    /// The results of all generations share their shards, so their keys also name the generation.
+    fn key_in(&self, topic: &str, suffix: impl std::fmt::Display) -> String {
+        match Generation::split_results(topic) {
+            Some((_, generation)) => format!("{}{generation}.{suffix}", self.0),
+            None => format!("{}{suffix}", self.0),
+        }
+    }
+
+    fn partition_of(&self, topic: &str, key: &str) -> Option<Partition> {
+        let topic = Generation::split_results(topic).map_or(topic.to_owned(), |(first, _)| first);
+        let rest = key.strip_prefix(&self.0)?;
+        Some(match rest.split_once('.') {
+            Some((generation, index)) => {
+                Partition::new(generation.parse::<Generation>().ok()?.results(&topic), index.parse().ok()?)
+            }
+            None => Partition::new(topic, rest.parse().ok()?),
+        })
     }
 
     fn entries(&self, topic: &str, data: &ShardData) -> Result<Entries> {
         (data.iter())
-            .filter_map(|(key, text)| Some((key.strip_prefix(&self.0)?.parse().ok()?, text)))
-            .map(|(index, text)| Ok((Partition::new(topic, index), Entry::decode(text)?)))
+            .filter_map(|(key, text)| Some((self.partition_of(topic, key)?, text)))
+            .map(|(partition, text)| Ok((partition, Entry::decode(text)?)))
             .collect()
     }
 
     fn overflow(&self, topic: &str, first_shard: &ShardData) -> Result<Entries> {
-        let Some(text) = first_shard.get(&self.key("start")) else { return Ok(Entries::new()) };
+        let Some(text) = first_shard.get(&self.key_in(topic, "start")) else { return Ok(Entries::new()) };
         let Overflow { source, positions, .. } = read_stored(text)?;
         refuse_negative(positions.values().copied())?;
         let positions = positions.into_iter().map(|(index, at)| (Partition::new(topic, index), at)).collect();
@@ -83,11 +98,11 @@ impl ShardKeys {
 
     fn insert(&self, shard: &Shard, entries: &Entries, data: &mut ShardData) -> Result<()> {
         let (own, later): (Vec<_>, Vec<_>) = entries.iter().partition(|(partition, _)| shard_of(partition) == *shard);
-        data.extend(own.into_iter().map(|(partition, entry)| (self.key(partition.index), entry.encode())));
+        data.extend(own.into_iter().map(|(partition, entry)| (self.key_in(&shard.0, partition.index), entry.encode())));
         if let Some((_, first)) = later.first() {
             let positions = later.iter().map(|(partition, entry)| (partition.index, entry.until)).collect();
             let overflow = Overflow { format: FORMAT, source: first.source.clone(), positions };
-            data.insert(self.key("start"), serde_json::to_string(&overflow).map_err(EntryError::Damaged)?);
+            data.insert(self.key_in(&shard.0, "start"), serde_json::to_string(&overflow).map_err(EntryError::Damaged)?);
         }
         Ok(())
     }
@@ -157,7 +172,8 @@ impl<S: ShardStore> ShardedLedger<S> {
     }
 
     pub(super) fn how_to_clear(&self) -> String {
-        let names: Vec<_> = self.shards().iter().map(|shard| self.name(shard)).collect();
+        let mut names: Vec<_> = self.shards().iter().map(|shard| self.name(shard)).collect();
+        names.dedup();
         format!("{}, which forgets this output's positions in every target", self.store.how_to_remove(&names))
     }
 

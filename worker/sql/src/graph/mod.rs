@@ -10,12 +10,14 @@
 //! | `planner` | Turns a plan into a `topology`: operators, the edges between them, and their stages |
 //! | `operators` | Each keeps the state of one kind of step, and turns a `change` of its input into changes of its output |
 //! | `stages` | Runs one batch of the first stage, of a merge stage, or of the last stage |
+//! | `matching` | Compares a target's rows with the query's, for a rebuild |
 //! | `accumulate`, `encoding`, `expiry` | Aggregates' state, the stored formats, and when the watermark passes a row |
 
 mod accumulate;
 mod change;
 mod encoding;
 mod expiry;
+mod matching;
 mod operators;
 mod planner;
 mod stages;
@@ -24,11 +26,13 @@ mod topology;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
 pub(crate) use accumulate::sketch::Sketch;
 pub use change::{SourcePartition, SourceRecords};
 pub use encoding::shuffle::{Destination, Message};
+pub use matching::{RowDigest, RowMatcher};
 pub use operators::context::{FailedRow, LateRows, Outcome};
 pub(crate) use planner::{Graphs, Lowered, drop_unlimited_sorts};
 pub use stages::first::{BranchProgress, FirstOutput, FirstStage};
@@ -36,10 +40,12 @@ pub use stages::last::{LastStage, ResultOrigin};
 pub use stages::merge::{InputEnd, MergeInput, MergeOutput, MergeProgress, MergeStage};
 pub use stages::preview::Preview;
 pub use stages::watermark::{Watermark, WatermarkJump, common_watermark};
-pub use topology::{BranchWatermark, OperatorDescription, Retention};
+pub use topology::{BranchWatermark, OperatorDescription, Retention, TimeBounds};
 
 use self::topology::{Graph, ResultForm};
+use crate::error::RunError;
 use crate::execute::Slicing;
+use crate::execute::frame::Frame;
 use crate::runner::Runner;
 
 /// The settings of an output's spec that affect state.
@@ -94,6 +100,25 @@ impl StagedQuery {
     /// The operators and settings that the state depends on, as text. An edit that keeps it keeps the state.
     pub fn fingerprint(&self) -> &str {
         &self.graph.fingerprint
+    }
+
+    pub fn time_bounds(&self) -> TimeBounds {
+        self.graph.time_bounds
+    }
+
+    /// Whether the sink's keys tell when the watermark passes a row, as a window's start or end does.
+    pub fn has_time_in_key(&self) -> bool {
+        !self.graph.results.key_expiry.is_never()
+    }
+
+    /// When the watermark passes each of these rows of the output. Only the sink's keys are looked at.
+    pub fn closing_times(&self, rows: &RecordBatch) -> Result<Vec<i64>, RunError> {
+        let results = &self.graph.results;
+        let mut frame = Frame::new(rows.num_rows());
+        for (id, column) in results.tail.output.ids().zip(rows.columns()) {
+            frame.insert(id, column.clone());
+        }
+        results.key_expiry.of_rows(&frame)
     }
 
     /// How many merge stages there are.

@@ -23,7 +23,18 @@ pub struct Graph {
     pub watermarks: Vec<BranchWatermark>,
     pub ttl_micros: Option<i64>,
     pub fingerprint: String,
+    pub time_bounds: TimeBounds,
     pub warnings: Vec<String>,
+}
+
+/// How a query's rows are bound to event time, which decides how its state can be rebuilt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TimeBounds {
+    /// A hash of its windows, and of whatever else makes a row wait for the watermark. It is 0 if there is nothing.
+    pub windows: u64,
+    /// A record affects no row that is still open this many microseconds after its event time. `None` if there is no
+    /// such bound.
+    pub reach_micros: Option<i64>,
 }
 
 /// One use of `source`, up to the first operator with state. The first stage runs all of them.
@@ -109,6 +120,8 @@ pub struct Results {
     /// The output's columns that identify a row, by index.
     pub default_keys: Option<Vec<usize>>,
     pub only_deduplicates: bool,
+    /// When the watermark passes a row of the output, going by the sink's keys alone.
+    pub key_expiry: Expiry,
 }
 
 #[derive(Clone)]

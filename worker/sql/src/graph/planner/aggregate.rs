@@ -81,6 +81,9 @@ impl Planner<'_> {
         let closes = Expiry::of(input.expiry(aggregate.keys.iter().copied(), &self.columns).times.into_iter().take(1));
         let has_totals = !aggregate.calls.is_empty();
         grouping.waits_until_final = self.options.append && has_totals && input.changes.is_none() && !closes.is_never();
+        if grouping.waits_until_final {
+            self.wait_for(&closes);
+        }
         let rows = layout_of(&grouping, self);
         let mut changes = input.changes.clone();
         if has_totals && !grouping.waits_until_final {
@@ -143,6 +146,7 @@ impl Planner<'_> {
         [session, start, end]: [ColumnId; 3],
     ) -> PlanResult<Stream> {
         let input = self.settle(stream)?;
+        self.reach_micros = None;
         let mut grouping = self.grouping(aggregate)?;
         let key = Vec::from_iter(grouping.keys.ids().filter(|id| *id != session));
         let own_key = [&key[..], &[session]].concat();
@@ -213,6 +217,7 @@ impl Planner<'_> {
             Payload::Partials(_, closes) => (None, closes.clone()),
         };
         let delay_micros = if time.is_never() { None } else { delay };
+        self.reach_by(delay_micros.unwrap_or(0));
         let retention = self.retention(&time);
         if !time.is_never() {
             closes = time;

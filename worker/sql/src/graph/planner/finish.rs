@@ -5,7 +5,7 @@ use super::{Planner, micros, single_aggregate};
 use crate::error::PlanResult;
 use crate::expr::ColumnId;
 use crate::graph::expiry::Expiry;
-use crate::graph::topology::{BranchWatermark, Graph, ResultForm, Retention};
+use crate::graph::topology::{BranchWatermark, Graph, ResultForm, Retention, TimeBounds};
 use crate::lineage::hash;
 use crate::stream::{UNUSED_TTL, UNUSED_WATERMARK};
 
@@ -24,6 +24,7 @@ impl Planner<'_> {
         if self.is_single && matches!(results.form, ResultForm::BySinkKey { .. }) {
             fingerprint += "; with a stage for the sink's keys";
         }
+        let time_bounds = self.time_bounds(!used.is_empty());
         let watermarks = if used.is_empty() && self.options.ttl.is_some() { self.watermarks_for_ttl() } else { used };
         self.warn_of_growth();
         if self.options.watermark.is_some() && watermarks.is_empty() {
@@ -37,6 +38,7 @@ impl Planner<'_> {
             watermarks,
             ttl_micros: self.options.ttl.map(micros),
             fingerprint,
+            time_bounds,
             warnings: self.warnings,
         })
     }
@@ -112,6 +114,27 @@ impl Planner<'_> {
         );
         let operators = Vec::from_iter(self.nodes.iter().map(|node| &node.description.name[..]));
         format!("{}; over rows that the query defines as {meaning:016x}", operators.join(", "))
+    }
+
+    fn time_bounds(&self, has_watermark: bool) -> TimeBounds {
+        if !has_watermark {
+            return TimeBounds { windows: 0, reach_micros: None };
+        }
+        let columns = &self.columns;
+        let mut parts = Vec::from_iter(columns.windows.keys().chain(&columns.sessions).map(|&id| columns.meaning(id)));
+        parts.extend(self.waits_micros.iter().map(|micros| micros.cast_unsigned()));
+        parts.sort_unstable();
+        parts.dedup();
+        let is_dropped = self.nodes.iter().all(|node| match node.description.retention {
+            Retention::Watermark(_) => true,
+            Retention::Bounded => node.description.is_for_sink,
+            Retention::Grows(_) => false,
+        });
+        let sizes = columns.windows.values().map(|(_, size)| *size).fold(0, i64::saturating_add);
+        TimeBounds {
+            windows: if parts.is_empty() { 0 } else { hash("windows", parts) },
+            reach_micros: self.reach_micros.filter(|_| is_dropped).map(|reach| reach.saturating_add(sizes)),
+        }
     }
 
     fn warn_of_growth(&mut self) {

@@ -210,6 +210,12 @@ impl Planner<'_> {
             [None, Some(right)] => Retention::Grows(Some(format!("the right rows when {right}"))),
             [None, None] => Retention::Grows(None),
         };
+        for side in &sides {
+            self.reach_by(side.expiry.times.iter().map(|time| time.shift_micros).max().unwrap_or(0));
+            if waits_until_final && side.own_row == OwnRow::IfUnmatched {
+                self.wait_for(&side.expiry);
+            }
+        }
         let mut meanings = Vec::from_iter(join.condition.iter().map(|condition| columns.meaning_of(condition, true)));
         meanings.extend(
             sides.iter().flat_map(|side| [columns.stored_meaning(side.layout.ids()), side.expiry.is_never().into()]),

@@ -67,6 +67,10 @@ struct Planner<'a> {
     used_watermarks: ColumnIds,
     /// A hash of each thing that gives the state its meaning.
     meanings: Vec<u64>,
+    /// For how long after their times rows wait for the watermark, in operators other than windows.
+    waits_micros: Vec<i64>,
+    /// How far joins and `deduplicate` look back in all. `None` once an operator can look back any distance.
+    reach_micros: Option<i64>,
     warnings: Vec<String>,
 }
 
@@ -89,6 +93,8 @@ impl<'a> Lowered<'a> {
             nodes: Vec::new(),
             used_watermarks: ColumnIds::new(),
             meanings: Vec::new(),
+            waits_micros: Vec::new(),
+            reach_micros: Some(0),
             warnings: Vec::new(),
         };
         let mut stream = planner.plan(plan)?;

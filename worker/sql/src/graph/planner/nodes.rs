@@ -64,6 +64,16 @@ impl Planner<'_> {
         self.drop_by(expiry).map_or(Retention::Grows(None), Retention::Watermark)
     }
 
+    /// Takes note that an operator relates rows that are up to this far apart in event time.
+    pub(super) fn reach_by(&mut self, micros: i64) {
+        self.reach_micros = self.reach_micros.map(|reach| reach.saturating_add(micros.saturating_abs()));
+    }
+
+    /// Takes note that rows are given only once the watermark has passed these times.
+    pub(super) fn wait_for(&mut self, expiry: &Expiry) {
+        self.waits_micros.extend(expiry.times.iter().map(|time| time.shift_micros).min());
+    }
+
     /// Whether an expression can give another value for the same row.
     pub(super) fn is_impure(&self, expr: &Expr) -> bool {
         let mut calls_user_code = false;
@@ -208,6 +218,7 @@ impl Planner<'_> {
         if !self.options.append || stream.changes.is_none() || closes.is_never() {
             return Ok(stream);
         }
+        self.wait_for(&closes);
         let node = NewNode {
             operator: Arc::new(FinalRows {
                 layout: stream.produced.clone(),

@@ -116,6 +116,7 @@ impl Planner<'_> {
         let tail = Tail { input: stream.produced.clone(), steps: stream.pending.clone(), output: self.output_layout() };
         self.meanings.push(self.columns.stored_meaning(tail.input.ids()));
         let first_for_sink = self.nodes.len();
+        let key_ids = Vec::from_iter(sink_keys.iter().flat_map(Layout::ids));
         let mut results = Results {
             tail: tail.clone(),
             form: ResultForm::Appended,
@@ -123,8 +124,8 @@ impl Planner<'_> {
             retracts: stream.changes.is_some() && (!self.is_single || can_drop_rows(&tail.steps)),
             default_keys: self.default_keys(&stream),
             only_deduplicates: !self.analysis.option_columns.dedup_keys.is_empty(),
+            key_expiry: stream.expiry(key_ids.iter().copied(), &self.columns),
         };
-        let key_ids = Vec::from_iter(sink_keys.iter().flat_map(Layout::ids));
         if stream.changes.is_none() {
             let shares_keys = !stream.unique_keys.is_empty() && !stream.is_unique_by(&key_ids, &self.columns);
             if let Some(keys) = sink_keys

@@ -273,6 +273,9 @@ impl Planner<'_> {
         if !reach.looks_ahead(is_ahead) {
             times.extend(row_expiry.times.iter().map(|time| self.columns.follows(time)));
         }
+        if !row_expiry.is_never() {
+            self.reach_micros = None;
+        }
         let retention = match self.drop_by(&row_expiry) {
             Some(when) if key.is_empty() => Retention::Watermark(when),
             Some(when) => Retention::Grows(Some(format!("all but each key's last rows when {when}"))),

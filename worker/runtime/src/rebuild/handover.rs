@@ -1,0 +1,261 @@
+//! Hands a target over from the old query to the rebuilt state. Each step can be repeated, by any worker.
+//!
+//! | | A keyed target | An appended target |
+//! |---|---|---|
+//! | 1 | The new state reaches the old query's positions | The same, and it never passes them |
+//! | 2 | | The old first stage is fenced, and its later stages finish |
+//! | 3 | The target's ledger is claimed. There is no way back | The same |
+//! | 4 | The new state reaches the old query's last positions | The same |
+//! | 5 | The difference is written | The results so far are passed over |
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use arrow::array::AsArray;
+use lockstep_connector::sink::Sink;
+use lockstep_connector::table::TableReader;
+use lockstep_protocol::{
+    Claim, Entries, Epoch, LOOKBACK_RECORDS, LogBounds, OffsetRange, Owner, Partition, Problem, ProblemKind, Rebuild,
+    Replaced, Role,
+};
+use lockstep_sql::{Destination, Message};
+use tokio_util::sync::CancellationToken;
+
+use crate::rebuild::difference::{Difference, Extent};
+use crate::rebuild::drain::{Drain, logs};
+use crate::rebuild::generation::is_finished;
+use crate::rebuild::history::{NEW_TARGET, refusal};
+use crate::rebuild::marked_entry::MarkedEntry;
+use crate::rebuild::new_stages::NewStages;
+use crate::rebuild::result_rows::{ResultRows, Results};
+use crate::rebuild::target::RangeReader;
+use crate::stage::retry::Retry;
+use crate::status::StageStatus;
+
+const POLL: Duration = Duration::from_millis(200);
+/// How often a candidate rehearses its latest results.
+const REHEARSAL_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct Handover {
+    pub progress: NewStages,
+    pub claimant: Claimant,
+    /// The output's sink, with a connection of its own.
+    pub sink: Box<dyn Sink>,
+    pub rows: ResultRows,
+    /// Absent for an appended target.
+    pub difference: Option<Difference>,
+    /// How long the old query's later stages get to finish.
+    pub patience: Duration,
+    pub shutdown: CancellationToken,
+}
+
+/// In whose name the target's ledger is claimed.
+pub struct Claimant {
+    pub rebuild: Rebuild,
+    /// That of the last stage.
+    pub fingerprint: String,
+    pub owner: Owner,
+    pub revision: u32,
+    pub is_local: bool,
+}
+
+impl Claimant {
+    fn claim(&self, epoch: Epoch, rebuild: &Rebuild) -> Claim {
+        Claim {
+            epoch,
+            owner: self.owner.clone(),
+            revision: self.revision,
+            fingerprint: Some(self.fingerprint.clone()),
+            rebuild: Some(Box::new(rebuild.clone())),
+            ..Claim::default()
+        }
+    }
+}
+
+/// The role and the epoch of this worker, if it is the one that makes the handover.
+fn leadership(last: &StageStatus) -> Option<(Role, Epoch)> {
+    let tracker = last.tracker();
+    let assignment = tracker.assignment();
+    assignment.partitions.iter().any(|partition| partition.index == 0).then_some((assignment.role, assignment.epoch))
+}
+
+fn whole(logs: &BTreeMap<Partition, LogBounds>) -> BTreeMap<Partition, OffsetRange> {
+    logs.iter().map(|(at, log)| (at.clone(), OffsetRange { from: log.start, until: log.high_watermark })).collect()
+}
+
+impl Handover {
+    /// Runs for as long as the output does, since the target may be restored to a time before the handover.
+    pub async fn run(mut self) {
+        let last = self.progress.last.clone();
+        let clock = self.progress.clock.clone();
+        let mut retry = Retry::new(clock.clone(), self.shutdown.clone());
+        loop {
+            clock.sleep(POLL).await;
+            if !last.tracker().awaits_rebuild() {
+                last.end_rebuild();
+                continue;
+            }
+            let outcome = self.step().await;
+            last.wake.notify_one();
+            last.set_rebuild_problem(outcome.clone().err());
+            if outcome.is_ok() { retry.reset() } else { retry.wait().await }
+        }
+    }
+
+    async fn step(&mut self) -> Result<(), Problem> {
+        let last = self.progress.last.clone();
+        let clock = self.progress.clock.clone();
+        let ledger = Entries::from_iter(last.tracker().entries().map(|(at, entry)| (at.clone(), entry.clone())));
+        let own = &self.claimant.rebuild;
+        if Rebuild::latest(&ledger).is_some_and(|stored| stored.number >= own.number && !stored.is_same(own)) {
+            return Err(refusal("another rebuild has taken the target over meanwhile; make the edit again"));
+        }
+        let Some((role, _)) = leadership(&last).filter(|_| !is_finished(&ledger, own)) else { return Ok(()) };
+        let role_changes = async {
+            while leadership(&last).is_some_and(|(now, _)| now == role) {
+                clock.sleep(POLL).await;
+            }
+        };
+        let is_fenced = Rebuild::latest(&ledger).is_some_and(|stored| stored.is_same(own));
+        if !is_fenced {
+            tokio::select! {
+                biased;
+                () = role_changes => return Ok(()),
+                prepared = self.prepare(role) => prepared?,
+            }
+        }
+        let Some((Role::Active, epoch)) = leadership(&last).filter(|_| role == Role::Active) else { return Ok(()) };
+        self.take_over(epoch).await?;
+        let ledger = self.sink.read().await?;
+        last.tracker().observe_ledger(clock.uptime(), ledger);
+        Ok(())
+    }
+
+    /// All that can be found out before the old query is stopped. A candidate does only this.
+    async fn prepare(&mut self, role: Role) -> Result<(), Problem> {
+        self.progress.last.set_rebuild_step("reading the history");
+        self.progress.reach_old_query(self.claimant.is_local, false).await?;
+        let rehearsed = self.rehearse_latest_results().await;
+        rehearsed.map_err(|problem| match problem.kind {
+            ProblemKind::Stopped if role != Role::Active => Problem::new(ProblemKind::Invalid, problem.message),
+            _ => problem,
+        })?;
+        if self.difference.is_none() && self.finished_before().await?.is_none() {
+            self.drain_old_query(None).await?;
+        }
+        if role != Role::Active {
+            self.progress.last.set_rebuild_problem(None);
+            self.progress.clock.sleep(REHEARSAL_INTERVAL).await;
+        }
+        Ok(())
+    }
+
+    async fn rehearse_latest_results(&mut self) -> Result<(), Problem> {
+        let topics = &self.progress.topics;
+        let client = topics.as_source(topics.names.results.clone())?.client;
+        let latest = |log: LogBounds| OffsetRange { from: log.start.max(log.end - LOOKBACK_RECORDS), until: log.end };
+        let ranges = logs(&*client).await?.into_iter().map(|(partition, log)| (partition, latest(log))).collect();
+        let mut reader = RangeReader::new(&*client, ranges, self.progress.clock.clone());
+        while let Some(records) = reader.next().await? {
+            let pairs = records["key"].as_binary::<i32>().iter().zip(records["value"].as_binary::<i32>());
+            let message = |(key, value): (Option<&[u8]>, Option<&[u8]>)| Message {
+                destination: Destination::Results,
+                partition: 0,
+                key: key.unwrap_or_default().to_vec(),
+                value: value.unwrap_or_default().to_vec(),
+            };
+            self.rows.rehearse(&Results(pairs.map(message).collect()), &mut *self.sink).await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until the old query has written all that it has read.
+    async fn drain_old_query(&mut self, watermark: Option<i64>) -> Result<(), Problem> {
+        let NewStages { old, clock, .. } = &mut self.progress;
+        let Some(topics) = &old.topics else { return Ok(()) };
+        let drain = Drain { topics, clock, watermark, deadline: Some(clock.now() + self.patience) };
+        if drain.merges().await? && drain.last_stage(&mut *self.sink).await? {
+            return Ok(());
+        }
+        let cause = "the old query has not written all that it has read, and only it can append those rows";
+        Err(if self.claimant.is_local {
+            refusal(format!("{cause}; run its manifest once more with --until-caught-up, and then this one"))
+        } else {
+            Problem::new(ProblemKind::Outage, format!("{cause}; if its workers have gone, apply its spec again first"))
+        })
+    }
+
+    /// Where an earlier handover of this generation has ended, by the copy in Kafka.
+    async fn finished_before(&mut self) -> Result<Option<Vec<i64>>, Problem> {
+        let copy = self.progress.topics.rebuild_ledger()?.read().await?;
+        Ok(Rebuild::results_from(&copy, &self.claimant.rebuild.generation).map(<[i64]>::to_vec))
+    }
+
+    /// Stops the old query of an appended target, unless that has been done. Gives where the last stage is to start, if that
+    /// does not depend on the old query.
+    async fn stop_appending(&mut self, epoch: Epoch) -> Result<Option<Vec<i64>>, Problem> {
+        let ledger = self.sink.read().await?;
+        let own = self.claimant.rebuild.clone();
+        let is_fenced = Rebuild::latest(&ledger).is_some_and(|stored| stored.is_same(&own));
+        let finished_before = self.finished_before().await?;
+        let has_no_rows = ledger.len() <= 1 && ledger.values().all(|entry| entry.records == 0);
+        if own.replaces == Replaced::Nothing || (has_no_rows && finished_before.is_some()) {
+            let all = vec![0; self.progress.results_logs().await?.len()];
+            return Ok(Some(finished_before.filter(|_| own.keeps_until.is_some()).unwrap_or(all)));
+        }
+        if finished_before.is_some() && !is_fenced {
+            return Err(refusal(format!(
+                "the target has been restored to a time before its state was rebuilt, and the old query's rows since then \
+                 cannot be made again. Empty the target and its ledger, which is then filled anew, or {NEW_TARGET}"
+            )));
+        }
+        if !is_fenced {
+            self.progress.old.fence_first_stage(epoch, &self.claimant.owner, self.claimant.revision).await?;
+            let watermark = self.progress.old_watermark().await?;
+            self.drain_old_query(watermark).await?;
+        }
+        Ok(finished_before)
+    }
+
+    async fn take_over(&mut self, epoch: Epoch) -> Result<(), Problem> {
+        let is_appended = self.difference.is_none();
+        self.progress.last.set_rebuild_step("taking the target over");
+        let known_ends = if is_appended { self.stop_appending(epoch).await? } else { None };
+
+        let Self { progress, claimant, sink, difference, .. } = self;
+        let partition = Partition::new(progress.topics.of_generation(None).names.results, 0);
+        let attempt = progress.clock.jitter().to_bits();
+        let claim = claimant.claim(epoch, &claimant.rebuild);
+        let mut entry = MarkedEntry::claim(&mut **sink, partition.clone(), claim, attempt).await?;
+        if !entry.results_from().is_empty() {
+            return Ok(());
+        }
+        let rebuild = entry.rebuild().unwrap_or(&claimant.rebuild).clone();
+        let output = progress.last.output.clone();
+        tracing::info!("output {output}: the rebuilt state takes the target over");
+        let ends = match known_ends {
+            Some(ends) => ends,
+            None => {
+                let first_stage = progress.reach_old_query(claimant.is_local, is_appended).await?;
+                let logs = progress.results_logs().await?;
+                if let Some(difference) = difference {
+                    let is_from_beginning = first_stage.values().all(|entry| entry.origin == 0);
+                    let extent = Extent { keeps_until: rebuild.keeps_until, is_from_beginning };
+                    difference.write(&mut entry, whole(&logs), extent).await?;
+                }
+                logs.values().map(|log| log.high_watermark).collect()
+            }
+        };
+        // The copy fences nobody, and a target's epochs and numbers start anew when it is emptied.
+        let mut copy = progress.topics.rebuild_ledger()?;
+        let copied = copy.read().await?;
+        if Rebuild::results_from(&copied, &rebuild.generation).is_none() {
+            let epoch = copied.values().map(|entry| entry.epoch).fold(epoch, Epoch::max);
+            let claim = claimant.claim(epoch, &rebuild);
+            MarkedEntry::claim(&mut *copy, partition, claim, attempt).await?.finish(ends.clone()).await?;
+        }
+        entry.finish(ends).await?;
+        tracing::info!("output {output}: the rebuilt state has taken the target over");
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+//! Waits for the stages of a rebuilt state to come as far as the old query.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lockstep_protocol::{Entries, Entry, LogBounds, Partition, Problem, ProblemKind};
+
+use crate::clock::Clock;
+use crate::rebuild::drain::{Drain, logs};
+use crate::rebuild::history::{NEW_TARGET, refusal};
+use crate::rebuild::old_query::OldQuery;
+use crate::stateful::internal_topics::InternalTopics;
+use crate::status::StageStatus;
+
+const POLL: Duration = Duration::from_millis(200);
+
+pub struct NewStages {
+    pub topics: InternalTopics,
+    pub old: OldQuery,
+    /// Whether rows wait for the watermark.
+    pub has_windows: bool,
+    pub first: Arc<StageStatus>,
+    pub last: Arc<StageStatus>,
+    pub clock: Arc<dyn Clock>,
+}
+
+impl NewStages {
+    pub async fn results_logs(&mut self) -> Result<BTreeMap<Partition, LogBounds>, Problem> {
+        let client = self.topics.as_source(self.topics.names.results.clone())?.client;
+        logs(&*client).await
+    }
+
+    /// The old query's watermark, if it decides which rows there are.
+    pub async fn old_watermark(&mut self) -> Result<Option<i64>, Problem> {
+        Ok(self.old.progress().await?.watermark.filter(|_| self.has_windows))
+    }
+
+    /// Waits until the results have all that the old query has read by now, and with `is_exact` nothing else. Gives the
+    /// entries of the first stage.
+    pub async fn reach_old_query(&mut self, is_local: bool, is_exact: bool) -> Result<Entries, Problem> {
+        let old = self.old.progress().await?;
+        let mut ledger = self.topics.sink(0)?;
+        let entries = loop {
+            let entries = ledger.read().await?;
+            if let Some((partition, entry)) = entries.iter().find(|(_, entry)| entry.lost_records > 0) {
+                let gap = entry.last_gap.unwrap_or_default();
+                return Err(refusal(format!(
+                    "offsets {} to {} of {partition} were removed from the log before they were read; raise the topic's \
+                     retention and edit again, or {NEW_TARGET}",
+                    gap.from,
+                    gap.until - 1
+                )));
+            }
+            let position = |partition: &Partition| entries.get(partition).map_or(0, |entry: &Entry| entry.until);
+            let mut behind = Vec::new();
+            for (partition, &offset) in &old.positions {
+                let end = self.first.tracker().end_of(partition).map_or(offset, |end| end.min(offset));
+                if is_exact && (end < offset || position(partition) > offset) {
+                    return Err(refusal(format!(
+                        "the old query has stopped at offset {offset} of {partition}, where the new one cannot; remove \
+                         endingOffsets and run again, or {NEW_TARGET}"
+                    )));
+                }
+                if position(partition) < end {
+                    behind.push(partition);
+                }
+            }
+            if behind.is_empty() {
+                break entries;
+            }
+            if is_local {
+                self.refuse_if_stopped(&behind)?;
+            }
+            self.clock.sleep(POLL).await;
+        };
+        let watermark = old.watermark.filter(|_| is_exact && self.has_windows);
+        if !(Drain { topics: &self.topics, clock: &self.clock, watermark, deadline: None }).merges().await? {
+            return Err(Problem::new(ProblemKind::Outage, "the topics of the rebuilt state are gone"));
+        }
+        Ok(entries)
+    }
+
+    /// On a cluster the operator judges a stop. A local run would wait for ever.
+    fn refuse_if_stopped(&self, behind: &[&Partition]) -> Result<(), Problem> {
+        let progress = self.first.tracker().progress(self.clock.uptime());
+        let is_stopped =
+            progress.partitions.iter().any(|at| at.stopped_at.is_some() && behind.contains(&&at.partition));
+        match progress.problems.iter().find(|problem| is_stopped && problem.kind == ProblemKind::Stopped) {
+            Some(problem) => Err(refusal(problem)),
+            None => Ok(()),
+        }
+    }
+}
