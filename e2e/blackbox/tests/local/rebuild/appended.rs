@@ -55,7 +55,7 @@ fn a_running_output_without_state_gains_deduplicate_and_remembers_its_history() 
     let edited = rebuilt(&scene.pipeline, &rows_sql(2)).with_output(json!({"deduplicate": {"columns": ["id"]}}));
     let mut new = scene.workspace.run(&edited);
     new.await_log(&["has taken the target over"]);
-    assert_ne!(old.wait().code, Some(0));
+    assert_ne!(old.wait().code, 0);
     await_progress(&scene.database, "landed");
     new.stop(Signal::SIGKILL);
     let sent = feed.finish();

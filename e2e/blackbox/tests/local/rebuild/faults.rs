@@ -75,7 +75,7 @@ fn a_worker_that_is_frozen_in_the_difference_writes_nothing_when_it_wakes() {
     // The successor has yet another query.
     scene.send(1200..1300);
     scene.workspace.catch_up(&rebuilt(&scene.pipeline, &totals_sql(200)));
-    assert_ne!(frozen.stop(Signal::SIGCONT).code, Some(0));
+    assert_ne!(frozen.stop(Signal::SIGCONT).code, 0);
     assert_eq!(totals(&scene.database), expected_totals(200, 1300));
 }
 
@@ -92,7 +92,7 @@ fn an_old_worker_that_is_frozen_across_the_handover_writes_nothing_when_it_wakes
         let edited = rebuilt(&scene.pipeline, &totals_sql(3));
         let mut successor = scene.workspace.run(&edited);
         successor.await_log(&["has taken the target over"]);
-        assert_ne!(frozen.stop(Signal::SIGCONT).code, Some(0));
+        assert_ne!(frozen.stop(Signal::SIGCONT).code, 0);
         successor.stop(Signal::SIGTERM).expect(0, &[]);
         let sent = feed.finish();
         scene.workspace.catch_up(&edited);
