@@ -2,7 +2,7 @@
 
 use lockstep_crds::spec::StreamPipelineSpec;
 use lockstep_protocol::ProblemKind;
-use lockstep_runtime::{StageBuilder, with_fitting_versions};
+use lockstep_runtime::{StageBuilder, plan_output, with_fitting_versions};
 
 use crate::exit::Failure;
 
@@ -16,8 +16,14 @@ pub async fn refuse_invalid(builder: &StageBuilder) -> Result<Vec<usize>, Failur
     let mut sinks = Vec::new();
     for index in 0..pipeline.spec().outputs.len() {
         let open = |query| std::future::ready(builder.open_sink(index, &query));
-        match with_fitting_versions(builder, index, open).await {
-            Ok((sink, _)) => sinks.push(sink),
+        let mut opened = with_fitting_versions(builder, index, open).await.map(|(sink, _)| sink);
+        // With a schema from the registry, a change of the state has been refused already. The worker judges that.
+        if opened.is_err() && pipeline.spec().upgrade.rebuilds_state() {
+            let planned = plan_output(pipeline, &builder.side_inputs, &builder.environment.executor, index).await;
+            opened = planned.and_then(|query| builder.open_sink(index, &query));
+        }
+        match opened {
+            Ok(sink) => sinks.push(sink),
             Err(problem) if problem.kind != ProblemKind::Invalid => {}
             Err(problem) if names_a_table(pipeline.spec(), index) => invalid.push((index, problem)),
             Err(problem) => return Err(pipeline.redacted(&problem).into()),

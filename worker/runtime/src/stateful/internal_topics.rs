@@ -159,15 +159,15 @@ impl InternalTopics {
 
     /// The sink of the stage with this number, the first being 0.
     pub fn sink(&self, stage: usize) -> Result<Box<dyn Sink>, Problem> {
-        self.ledger(&self.names.prefix, &stage.to_string())
+        self.ledger(&self.names.prefix, &stage.to_string(), self.bad_records.clone())
     }
 
     /// The ledger that has a copy of the output's last finished rebuild. All generations share it.
     pub fn rebuild_ledger(&self) -> Result<Box<dyn Sink>, Problem> {
-        self.ledger(&self.first_names.prefix, "rebuild")
+        self.ledger(&self.first_names.prefix, "rebuild", BadRecords::default())
     }
 
-    fn ledger(&self, prefix: &str, name: &str) -> Result<Box<dyn Sink>, Problem> {
+    fn ledger(&self, prefix: &str, name: &str, bad_records: BadRecords) -> Result<Box<dyn Sink>, Problem> {
         let mut context = SinkContext {
             schema: shuffle::schema(),
             merge: None,
@@ -178,7 +178,7 @@ impl InternalTopics {
         let target_digest = prefix.rsplit('.').next().unwrap_or_default();
         context.output.name = format!("{}.{target_digest}.{name}", context.output.name);
         context.output.sink = lockstep_crds::spec::Sink { kafka: Some(KafkaSink::default()), ..Default::default() };
-        context.output.bad_records = self.bad_records.clone();
+        context.output.bad_records = bad_records;
         Ok(self.connectors.internal_topic_sink(&context, &self.names.repartition(0))?)
     }
 

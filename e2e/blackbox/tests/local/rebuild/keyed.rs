@@ -131,6 +131,7 @@ fn keys_that_the_table_stores_in_another_form_keep_their_rows() {
     let output = |url: &str| json!({"name": "o", "sql": sql("count(DISTINCT id)"), "sink": table_sink(url, "o")});
     let mut scene = Scene::with_output(1, output);
     scene.pipeline = scene.pipeline.with(json!({"timeZone": "Asia/Tokyo"}));
+    scene.pipeline = scene.pipeline.with_output(json!({"sink": {"postgres": {"keys": ["at", "share", "bucket"]}}}));
     scene.database.execute(
         "CREATE TABLE o (at timestamp, share numeric(4, 1), bucket char(5), n int, UNIQUE (at, share, bucket))",
     );
