@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from harness import processes
-from harness.bed import PATIENCE_S
+from harness.bed import PATIENCE_S, Failure
 
 RECORD = ["perf", "record", "-q", "-N", "-e", "cpu-clock"]
 
@@ -34,7 +34,10 @@ def attached(pid: int, path: Path) -> Iterator[None]:
 
 def read(path: Path) -> list[Sample]:
     script = ["perf", "script", "-i", str(path), "-F", "comm,ip,sym"]
-    lines = subprocess.run(script, capture_output=True, text=True, check=True).stdout.splitlines()
+    run = subprocess.run(script, capture_output=True, text=True, check=False)
+    if run.returncode:
+        raise Failure(f"perf cannot read its samples: {run.stderr}")
+    lines = run.stdout.splitlines()
     return [(it[1], it[2]) for line in lines if (it := re.fullmatch(r"\s*(.*?)\s+[0-9a-f]{4,16} (.*)", line))]
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from harness import perf, processes
-from harness.bed import PATIENCE_S, progress
+from harness.bed import PATIENCE_S, Failure, progress
 from harness.datasets import PARTITIONS, produce
 from harness.engines import Plan, lockstep_command, started_peer
 from harness.job import Job
@@ -91,7 +91,12 @@ class Backlogs:
                 stack.enter_context(perf.attached(engine.pid, samples))
             drain = self._thaw_and_wait(engine, len(records))
         progress(f"{what}: {drain.cpu_s:.1f} s of CPU in {drain.last_commit_s:.1f} s, and the totals are right")
-        return replace(drain, symbols=perf.top_symbols(perf.read(samples))) if engine.is_profiled else drain
+        if engine.is_profiled:
+            try:
+                return replace(drain, symbols=perf.top_symbols(perf.read(samples)))
+            except Failure as error:
+                progress(f"{what} has its figures, but no profile: {error}")
+        return drain
 
     def _thaw_and_wait(self, engine: Engine, records: int) -> Drain:
         first = checked = busy = self._look(engine)

@@ -27,10 +27,11 @@ def use_rocksdb(spark: SparkSession, memory_mib: int) -> None:
     spark.conf.set(f"{store}.providerClass", "org.apache.spark.sql.execution.streaming.state.RocksDBStateStoreProvider")
     settings = {
         "changelogCheckpointing.enabled": "true",
-        "boundedMemoryUsage": "true",
-        "maxMemoryUsageMB": str(memory_mib),
-        # Half of the memory is for writes, as by default, and each core has a RocksDB.
-        "writeBufferSizeMB": str(max(1, memory_mib // 2 // CORES)),
+        # Each core has a RocksDB, which gets half of its share as a cache and half as write buffers. Indexes and filters
+        # come on top. Under boundedMemoryUsage they would not fit so small a cache, and be read again for each key.
+        "blockCacheSizeMB": str(max(1, memory_mib // CORES // 2)),
+        "writeBufferSizeMB": str(max(1, memory_mib // CORES // 4)),
+        "maxWriteBufferNumber": "2",
         "compression": "none",
         # Counting the rows would cost a read for each write.
         "trackTotalNumberOfRows": "false",
