@@ -31,6 +31,11 @@ pub fn digest<'a>(texts: impl IntoIterator<Item = &'a str>) -> String {
     hex::encode(&hash.finalize()[..8])
 }
 
+/// Whether a text looks as one that [`digest`] gives.
+pub fn is_digest(text: &str) -> bool {
+    text.len() == 16 && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+}
+
 /// The prefix of the names of a pipeline's objects: its name, or a part of it and a digest where that would not
 /// do for a pod.
 pub fn stem(pipeline: &str) -> String {
@@ -75,9 +80,22 @@ pub fn ledger(id: &str, output: &str, topic: &str, partition: i32) -> String {
 /// The prefix of the internal topics of a query with state in Kafka. It names the id, the output and the target.
 pub fn aggregation(id: &str, output: &Output) -> String {
     let digest = digest([id, &output.name, output.sink.name(), output.sink.target()]);
+    format!("{}{}.{digest}", pipeline_prefix(id), output.name)
+}
+
+/// What the names of all of a pipeline's own topics start with. Those of other pipelines may start so too.
+pub fn pipeline_prefix(id: &str) -> String {
     let legible: String =
         id.chars().take(80).map(|c| if c.is_ascii_alphanumeric() || "-_".contains(c) { c } else { '.' }).collect();
-    format!("lockstep.{}.{}.{digest}", legible.trim_matches('.'), output.name)
+    format!("lockstep.{}.", legible.trim_matches('.'))
+}
+
+/// Whether this is what follows the last dot in the name of an internal topic.
+pub fn is_internal_topic_kind(kind: &str) -> bool {
+    match kind.split_once('-') {
+        Some(("repartition" | "changelog", number)) => number.parse::<u32>().is_ok(),
+        _ => kind == "results",
+    }
 }
 
 /// The topic that the last stage of a query with state in Kafka reads, and so the one that its sink's ledger is for.

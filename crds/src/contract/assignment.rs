@@ -29,6 +29,10 @@ pub struct Assignment {
     /// Whether `upgrade.state` is `Rebuild`. That setting makes no new revision either.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub rebuilds_state: bool,
+    /// The [prefixes](crate::names::aggregation) of the outputs that only revisions had which are no longer stored. The
+    /// active revision removes their internal topics, unless they have been claimed at a later epoch.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unused_prefixes: Vec<String>,
 }
 
 /// The workers of one revision.

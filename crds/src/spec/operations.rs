@@ -28,7 +28,8 @@ pub struct Workers {
     /// The image of the workers. By default the operator's worker image when the revision was made.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub image: Option<String>,
-    /// The CPU and memory of each worker.
+    /// The CPU, memory and disk of each worker. Unless it names `ephemeral-storage`, the sum of the outputs'
+    /// `state.maxDiskBytes` that are set is requested.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
     /// The service account of the workers. By default the operator makes one.

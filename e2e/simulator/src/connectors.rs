@@ -8,6 +8,7 @@ use async_trait::async_trait;
 use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Rejection, Sink, SinkBatch, SinkContext, Writer};
 use lockstep_connector::source::{Fetched, ReadLimits, Reader, TopicClient};
+use lockstep_connector::stage_ledgers::StageLedgers;
 use lockstep_connector::table::TableReader;
 use lockstep_connector::{Error, Result, Secrets};
 use lockstep_crds::spec::{KafkaSource, PartitionOffset, Table, Wasm};
@@ -15,12 +16,13 @@ use lockstep_protocol::{Change, Cursor, Entries, LogBounds, Partition, Topic, To
 use lockstep_runtime::{Clock, Connectors};
 use tokio_util::sync::CancellationToken;
 
-use crate::kafka::{Kafka, Log, SOURCE};
+use crate::kafka::{Kafka, SOURCE};
 use crate::process::ProcessHandle;
 use crate::sinks::{self, LedgerId, Transaction};
 use crate::spec::{Quality, RevisionId, RevisionSpec};
+use crate::stage_ledgers::SimulatedStageLedgers;
 use crate::time::TICK;
-use crate::world::SharedWorld;
+use crate::world::{SharedWorld, World};
 
 /// A worker's link to Kafka and the sinks.
 #[derive(Clone)]
@@ -31,7 +33,7 @@ pub struct Network {
 
 impl Network {
     /// Now and then a request or a reply is on its way for long enough that a fault can come in between.
-    async fn latency(&self) {
+    pub async fn latency(&self) {
         let ticks = {
             let random = &mut self.world.lock().random;
             if random.percent(15) { random.within(1..=4) } else { 0 }
@@ -52,9 +54,14 @@ impl Network {
     }
 
     async fn call_kafka<T>(&self, call: impl FnOnce(&mut Kafka) -> T) -> Result<T> {
+        self.call(|world| call(&mut world.kafka)).await
+    }
+
+    /// A request to Kafka that touches more of the world than the topics.
+    pub async fn call<T>(&self, call: impl FnOnce(&mut World) -> T) -> Result<T> {
         let answer = {
             let mut world = self.world.lock();
-            if world.kafka.down.holds(world.now) { None } else { Some(call(&mut world.kafka)) }
+            if world.kafka.down.holds(world.now) { None } else { Some(call(&mut world)) }
         };
         self.latency().await;
         answer.ok_or_else(|| Error::Outage("Kafka is down".to_owned()))
@@ -68,11 +75,15 @@ pub struct SimulatedConnectors {
 }
 
 impl SimulatedConnectors {
-    fn open(&self, output: &str, internal_stage: Option<u32>) -> Box<dyn Sink> {
+    fn ledger(&self, output: &str, internal_stage: Option<u32>) -> LedgerId {
         let target = *self.spec.targets.iter().find(|target| target.output == output).expect("the spec has the output");
+        LedgerId { target, internal_stage }
+    }
+
+    fn open(&self, ledger: LedgerId) -> Box<dyn Sink> {
         Box::new(SimulatedSink {
             network: self.network.clone(),
-            ledger: LedgerId { target, internal_stage },
+            ledger,
             revision: self.revision,
             is_slow: self.spec.quality == Quality::Slow,
         })
@@ -87,14 +98,19 @@ impl Connectors for SimulatedConnectors {
     }
 
     fn sink(&self, context: &SinkContext, _: bool) -> Result<Box<dyn Sink>> {
-        Ok(self.open(&context.output.name, None))
+        Ok(self.open(self.ledger(&context.output.name, None)))
     }
 
     /// The stage's ledger is named `OUTPUT.DIGEST.STAGE`.
     fn internal_topic_sink(&self, context: &SinkContext, _: &str) -> Result<Box<dyn Sink>> {
         let parts: Vec<_> = context.output.name.split('.').collect();
-        let stage = if parts[2] == "rebuild" { u32::MAX } else { parts[2].parse().expect("the stage is a number") };
-        Ok(self.open(parts[0], Some(stage)))
+        let ledger = self.ledger(parts[0], Some(sinks::stage_number(parts[2])));
+        self.network.world.lock().sinks.names.insert(context.output.name.clone(), ledger);
+        Ok(self.open(ledger))
+    }
+
+    fn stage_ledgers(&self, _: &str, _: &KafkaSource, _: &Secrets) -> Result<Box<dyn StageLedgers>> {
+        Ok(Box::new(SimulatedStageLedgers { network: self.network.clone(), revision: self.revision }))
     }
 
     fn dead_letter_writer(&self, _: &SinkContext) -> Result<Box<dyn Writer>> {
@@ -135,17 +151,18 @@ impl TopicClient for SimulatedTopicClient {
 
     async fn resolve(&self, offsets: &BTreeMap<Partition, PartitionOffset>) -> Result<BTreeMap<Partition, i64>> {
         let resolve = |kafka: &Kafka, partition: &Partition, offset: PartitionOffset| {
-            let log = kafka.log(partition).expect("only a partition that exists is looked up");
-            match offset {
+            let log = kafka.log(partition)?;
+            Some(match offset {
                 PartitionOffset::Earliest => log.start,
                 PartitionOffset::Latest => log.end(),
                 PartitionOffset::Exact(offset) => offset,
                 PartitionOffset::At(_) => unreachable!("no simulated spec names a time"),
-            }
+            })
         };
-        let all =
-            |kafka: &mut Kafka| offsets.iter().map(|(at, &offset)| (at.clone(), resolve(kafka, at, offset))).collect();
-        self.network.call_kafka(all).await
+        let all = |kafka: &mut Kafka| -> Option<_> {
+            offsets.iter().map(|(at, &offset)| Some((at.clone(), resolve(kafka, at, offset)?))).collect()
+        };
+        self.network.call_kafka(all).await?.ok_or_else(|| Error::Outage("a topic has been deleted".to_owned()))
     }
 
     async fn copy_positions(&self, _: &str, _: &BTreeMap<Partition, i64>) -> Result<()> {
@@ -157,10 +174,19 @@ impl TopicClient for SimulatedTopicClient {
     }
 
     async fn create_topic(&self, name: &str, partitions: i32, _: usize, _: bool) -> Result<()> {
-        let create = |kafka: &mut Kafka| {
-            kafka.topics.entry(name.to_owned()).or_insert(vec![Log::default(); partitions as usize]);
-        };
-        self.network.call_kafka(create).await
+        self.network.call(|world| world.create_topic(name, partitions)).await
+    }
+
+    async fn list_topics(&self, prefix: &str) -> Result<Vec<String>> {
+        let list = |kafka: &mut Kafka| kafka.topics.keys().filter(|name| name.starts_with(prefix)).cloned().collect();
+        self.network.call_kafka(list).await
+    }
+
+    async fn delete_topics(&self, names: &[String]) -> Result<()> {
+        for name in names {
+            self.network.call(|world| world.delete_topic(name)).await?;
+        }
+        Ok(())
     }
 
     async fn check_topic(&self, _: &str, _: bool) -> Result<()> {
@@ -182,8 +208,9 @@ impl TopicClient for SimulatedTopicClient {
     async fn trim(&self, positions: &BTreeMap<Partition, i64>) -> Result<()> {
         let trim = |kafka: &mut Kafka| {
             for (partition, &position) in positions {
-                let log = kafka.log_mut(partition);
-                log.start = log.start.max(position);
+                if let Some(log) = kafka.log_mut(partition).filter(|log| position <= log.end()) {
+                    log.start = log.start.max(position);
+                }
             }
         };
         self.network.call_kafka(trim).await

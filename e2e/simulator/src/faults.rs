@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use lockstep_crds::spec::{Offsets, Seek};
-use lockstep_operator::plan::PodPhase;
+use lockstep_operator::plan::{KEPT_REVISIONS, PodPhase};
 
 use crate::api::Api;
 use crate::kafka::Log;
@@ -38,6 +38,8 @@ enum Fault {
     AddedPartitions,
     Edit,
     Revert,
+    ManyEdits,
+    BackToOldTarget,
     MalformedEdit,
     Seek,
     Scale,
@@ -46,7 +48,7 @@ enum Fault {
 }
 
 /// Each fault, and how often it is drawn beside the others.
-const WEIGHTS: [(Fault, u64); 22] = [
+const WEIGHTS: [(Fault, u64); 24] = [
     (Fault::WorkerCrash, 5),
     (Fault::WorkerFreeze, 6),
     (Fault::WorkerCutOff, 2),
@@ -64,6 +66,8 @@ const WEIGHTS: [(Fault, u64); 22] = [
     (Fault::AddedPartitions, 3),
     (Fault::Edit, 9),
     (Fault::Revert, 1),
+    (Fault::ManyEdits, 4),
+    (Fault::BackToOldTarget, 2),
     (Fault::MalformedEdit, 1),
     (Fault::Seek, 4),
     (Fault::Scale, 3),
@@ -171,6 +175,17 @@ fn inject_into_world(fault: Fault, window: FaultWindow, world: &mut World) {
                     spec.revision = revision;
                     spec.is_malformed = false;
                 });
+            }
+        }
+        // It is as if that many edits had come and gone, so that the revisions before them are no longer kept.
+        Fault::ManyEdits if api.state.last_revision > 0 => {
+            api.state.last_revision += KEPT_REVISIONS;
+            api.version += 1;
+        }
+        Fault::BackToOldTarget => {
+            let mut stored = Vec::from_iter(api.revisions.values().map(|spec| spec.targets[0]));
+            if let Some(&mut target) = random.pick(&mut stored) {
+                api.edit(|spec| spec.revision.targets[0] = target);
             }
         }
         Fault::MalformedEdit => api.edit(|spec| spec.is_malformed = true),

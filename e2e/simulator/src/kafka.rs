@@ -63,8 +63,8 @@ impl Kafka {
         self.topics.get(&partition.topic)?.get(partition.index as usize)
     }
 
-    pub fn log_mut(&mut self, partition: &Partition) -> &mut Log {
-        &mut self.topics.get_mut(&partition.topic).expect("the topic was created")[partition.index as usize]
+    pub fn log_mut(&mut self, partition: &Partition) -> Option<&mut Log> {
+        self.topics.get_mut(&partition.topic)?.get_mut(partition.index as usize)
     }
 
     /// Whether a read would end at once: with a full batch, or with every cursor at its limit.

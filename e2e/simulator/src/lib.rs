@@ -28,6 +28,7 @@ mod random;
 mod run;
 mod sinks;
 mod spec;
+mod stage_ledgers;
 mod time;
 mod worker;
 mod world;

@@ -6,7 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use lockstep_operator::plan::{self, Observed, Plan, Pod, Probe, State, StatusSummary, Timers, WorkerId};
+use lockstep_operator::plan::{
+    self, Observed, Plan, Pod, Probe, State, StatusSummary, Timers, TopicPrefixes, WorkerId,
+};
 
 use crate::api::Api;
 use crate::nodes::Nodes;
@@ -60,6 +62,7 @@ impl Operator {
             pods: BTreeMap::new(),
             reports: BTreeMap::new(),
             creation_failures: BTreeMap::new(),
+            prefixes: TopicPrefixes { of_spec: api.spec.revision.prefixes(), of_revisions: BTreeMap::new() },
         };
         Self {
             frozen: FaultWindow::default(),
@@ -113,8 +116,12 @@ impl Operator {
             view.approved = api.spec.approved;
             if self.spec.generation != api.spec.generation {
                 view.desired = api.spec.desired();
+                view.prefixes.of_spec = api.spec.revision.prefixes();
                 self.spec = api.spec.clone();
             }
+        }
+        for (&number, spec) in &api.revisions {
+            view.prefixes.of_revisions.entry(number).or_insert_with(|| spec.prefixes());
         }
         if !self.stale.state.holds(now) && self.version != api.version {
             view.state = api.state.clone();

@@ -143,13 +143,18 @@ impl Run {
             && shares.iter().all(|share| share.abs_diff(partitions / workers) <= 1)
     }
 
-    /// With the producers stopped, every record must reach every target.
+    /// With the producers stopped, every record must reach every target, and every unused topic must go.
     fn drain(&mut self) -> Result<(), String> {
         let deadline = self.world.lock().now + SETTLE_TIMEOUT;
         loop {
             {
                 let world = self.world.lock();
-                let Some(missing) = world.checker.what_is_missing(&world.api, &world.kafka) else { return Ok(()) };
+                // A run that has completed has no worker to remove anything.
+                let has_workers = world.api.spec.revision.ending_offsets.is_none();
+                let left = world.checker.what_is_left(&world.api, &world.kafka).filter(|_| has_workers);
+                let Some(missing) = world.checker.what_is_missing(&world.api, &world.kafka).or(left) else {
+                    return Ok(());
+                };
                 if world.now > deadline {
                     return Err(format!("at the end, {missing}"));
                 }
@@ -183,8 +188,10 @@ fn heal(world: &mut World) {
 fn mend(world: &mut World) {
     let version = world.now as u32;
     let api = &mut world.api;
+    // The first revision of a resource that was applied again may have a target whose state has been removed.
+    let has_run = api.state.active.as_ref().is_some_and(|active| active.phase >= RevisionPhase::Established);
     let targets = match api.active_revision() {
-        Some(active) if api.state.candidate.is_none() => active.targets.clone(),
+        Some(active) if api.state.candidate.is_none() && (has_run || api.uid == 1) => active.targets.clone(),
         _ => vec![Target { table: version, ..api.spec.revision.targets[0] }],
     };
     api.edit(|spec| {

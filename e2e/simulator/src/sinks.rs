@@ -19,6 +19,11 @@ pub struct LedgerId {
     pub internal_stage: Option<u32>,
 }
 
+/// The [`LedgerId::internal_stage`] of a ledger whose name ends so.
+pub fn stage_number(stage: &str) -> u32 {
+    if stage == "rebuild" { u32::MAX } else { stage.parse().expect("the stage is a number") }
+}
+
 /// One row that a stage writes.
 #[derive(Clone, Debug)]
 pub enum Row {
@@ -45,6 +50,8 @@ pub struct Transaction {
 #[derive(Default)]
 pub struct Sinks {
     pub ledgers: BTreeMap<LedgerId, Entries>,
+    /// The ledgers of the stages that write internal topics, by the names that workers have opened them under.
+    pub names: BTreeMap<String, LedgerId>,
     pub down: FaultWindow,
 }
 

@@ -1,8 +1,10 @@
 //! What the simulated user writes.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use lockstep_crds::manifest::{self, Manifest};
+use lockstep_crds::names;
 use lockstep_crds::spec::{self, Offsets, Promotion, Strategy, Upgrade};
 use lockstep_operator::plan::{DesiredSpec, RevisionTemplate, Settings};
 use serde_json::{Value, json};
@@ -10,6 +12,8 @@ use serde_json::{Value, json};
 use crate::kafka::SOURCE;
 use crate::random::Random;
 
+const NAMESPACE: &str = "simulated";
+const NAME: &str = "pipeline";
 /// The first offset at which a [`Quality::Broken`] query fails. It fails at every seventh from there.
 pub const FIRST_BAD_OFFSET: i64 = 3;
 pub const WINDOW_SECONDS: i64 = 10;
@@ -100,6 +104,16 @@ impl RevisionSpec {
         }
     }
 
+    /// The prefixes that the outputs' internal topics have, if they have any.
+    pub fn prefixes(&self) -> BTreeSet<String> {
+        self.targets.iter().map(|target| self.prefix(target)).collect()
+    }
+
+    fn prefix(&self, target: &Target) -> String {
+        let output = serde_json::from_value(self.output(target)).expect("the simulated output is valid");
+        names::aggregation(&format!("{NAMESPACE}/{NAME}"), &output)
+    }
+
     /// The spec after an edit. `unique` has not been used before.
     pub fn edited(&self, unique: u32, random: &mut Random) -> Self {
         let mut targets = self.targets.clone();
@@ -135,7 +149,7 @@ impl RevisionSpec {
             "outputs": Vec::from_iter(self.targets.iter().map(|target| self.output(target))),
         });
         let spec = manifest::spec(&spec).expect("the simulated spec is valid");
-        Manifest { namespace: "simulated".to_owned(), name: "pipeline".to_owned(), spec }
+        Manifest { namespace: NAMESPACE.to_owned(), name: NAME.to_owned(), spec }
     }
 
     fn records(&self) -> String {

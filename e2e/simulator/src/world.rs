@@ -8,7 +8,7 @@ use lockstep_protocol::{Change, Entries};
 
 use crate::api::Api;
 use crate::checker::Checker;
-use crate::kafka::Kafka;
+use crate::kafka::{Kafka, Log};
 use crate::random::Random;
 use crate::sinks::{self, LedgerId, Row, Sinks, Transaction};
 use crate::time::{START_OF_RUN, Seconds, TICK};
@@ -73,7 +73,7 @@ impl World {
             }
             return None;
         }
-        let reply = self.execute(transaction);
+        let reply = self.execute(transaction)?;
         if self.random.percent(self.loss_percent) { None } else { Some(reply) }
     }
 
@@ -85,14 +85,49 @@ impl World {
         }
     }
 
-    /// The atomic write. It gives the entries of the change's partitions as they then stand.
-    fn execute(&mut self, transaction: Transaction) -> Entries {
+    pub fn create_topic(&mut self, name: &str, partitions: i32) {
+        let prefix = name.rsplit_once('.').map_or(name, |(prefix, _)| prefix);
+        let is_of_topic = |ledger: &str| ledger.strip_suffix(".0").is_some_and(|state| prefix.ends_with(state));
+        let (_, ledger) = self.sinks.names.iter().find(|(name, _)| is_of_topic(name)).expect("its ledger was read");
+        self.checker.on_topic(name, ledger.target);
+        self.kafka.topics.entry(name.to_owned()).or_insert(vec![Log::default(); partitions as usize]);
+    }
+
+    pub fn delete_topic(&mut self, name: &str) {
+        if self.kafka.topics.remove(name).is_some() {
+            self.trace(format_args!("the topic {name} is deleted"));
+            self.checker.on_deleted_topic(name, &self.api);
+        }
+    }
+
+    /// Removes a stage's entries and fences its writers, unless an entry is not as given.
+    pub fn remove_entries(&mut self, id: LedgerId, released: &Entries) -> bool {
+        if self.sinks.entries(id, released.keys().cloned().collect()) != *released {
+            return false;
+        }
+        self.trace(format_args!("{id:?} is removed"));
+        self.delayed.retain(|(_, late)| late.ledger != id);
+        let ledger = self.sinks.ledgers.entry(id).or_default();
+        ledger.retain(|partition, _| !released.contains_key(partition));
+        if ledger.is_empty() {
+            self.sinks.ledgers.remove(&id);
+        }
+        self.checker.on_removed_ledger(id);
+        true
+    }
+
+    /// The atomic write. It gives the entries of the change's partitions as they then stand, or fails for a deleted topic.
+    fn execute(&mut self, transaction: Transaction) -> Option<Entries> {
+        if transaction.rows.iter().any(|(_, row)| matches!(row, Row::Message(to, _) if self.kafka.log(to).is_none())) {
+            return None;
+        }
         let mut entries = self.sinks.entries(transaction.ledger, transaction.change.partitions());
         let decided = sinks::decide(&transaction, &entries);
         let Transaction { ledger, writer, change, mut rows, .. } = transaction;
         self.trace(format_args!("{ledger:?} stored {} entries of {change:?}", decided.len()));
 
         if ledger.internal_stage.is_some() && matches!(change, Change::Claim(_)) {
+            self.checker.on_claim(ledger.target, writer);
             // A claim in Kafka aborts the transactions of the partitions' earlier producers.
             self.delayed.retain(|(_, late)| {
                 let is_fenced = late.change.partitions().iter().any(|partition| decided.contains_key(partition));
@@ -106,11 +141,13 @@ impl World {
         }
         for (_, row) in rows {
             if let Row::Message(partition, record) = row {
-                self.kafka.log_mut(&partition).records.push(record);
+                self.kafka.log_mut(&partition).expect("the topic exists").records.push(record);
             }
         }
-        self.sinks.ledgers.entry(ledger).or_default().extend(decided.clone());
+        if !decided.is_empty() {
+            self.sinks.ledgers.entry(ledger).or_default().extend(decided.clone());
+        }
         entries.extend(decided);
-        entries
+        Some(entries)
     }
 }

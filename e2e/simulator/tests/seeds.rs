@@ -73,6 +73,7 @@ fn every_seed_keeps_the_promises_and_settles() {
     require("totals", |counts| counts.totals, seeds * 5);
     require("full batches", |counts| counts.full_batches, seeds * 5);
     require("positions moved by seeks", |counts| counts.seeks, seeds / 5);
+    require("deleted topics", |counts| counts.deleted_topics, seeds / 10);
     require("completed runs", |counts| counts.completed_runs, seeds / 5);
 }
 

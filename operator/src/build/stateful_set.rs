@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use k8s_openapi::api::core::v1::ResourceRequirements;
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::DynamicObject;
-use lockstep_crds::contract::{FUNCTIONS_DIR, HEALTH_PATH, Revision, SECRETS_DIR, WORKER_PORT};
-use lockstep_crds::names;
+use lockstep_crds::contract::{FUNCTIONS_DIR, HEALTH_PATH, Revision, SECRETS_DIR, STATE_DIR, WORKER_PORT};
+use lockstep_crds::{StreamPipelineSpec, names};
 use serde_json::{Value, json};
 
 use super::access::account_name;
@@ -17,7 +19,8 @@ use crate::plan::GRACE_PERIOD;
 pub const CONTAINER: &str = "worker";
 /// The user and group of the worker. A number needs no `/etc/passwd`, and proves to the kubelet that it is not root.
 const USER: u32 = 65532;
-const SCRATCH_DIR: &str = "/tmp";
+const TMP_DIR: &str = "/tmp";
+const EPHEMERAL_STORAGE: &str = "ephemeral-storage";
 /// The annotation from which Prometheus learns the pipeline's whole name, which may be too long for a label.
 const NAME_ANNOTATION: &str = "lockstep.dev/name";
 /// The variables that a worker gets from its pod. The zone is empty unless Kubernetes copies the node's to the pod.
@@ -122,7 +125,7 @@ fn container(pipeline: &Identity, revision: &Revision, image: &WorkerImage, moun
             "timeoutSeconds": 10,
             "failureThreshold": 12,
         },
-        "resources": workers.resources,
+        "resources": resources(&revision.spec),
         "volumeMounts": mounts,
         "securityContext": {
             "allowPrivilegeEscalation": false,
@@ -130,6 +133,24 @@ fn container(pipeline: &Identity, revision: &Revision, image: &WorkerImage, moun
             "capabilities": {"drop": ["ALL"]},
         },
     })
+}
+
+/// `workers.resources`, with a request for the disk that outputs set in `state.maxDiskBytes` unless it speaks of disk itself.
+///
+/// The default of that field is not requested: the operator cannot tell which outputs have state, and a pod that has none
+/// must still fit a small node or a quota. No limit is set either, since the kubelet enforces one by evicting the pod, where
+/// the worker stops only the output.
+fn resources(spec: &StreamPipelineSpec) -> Option<ResourceRequirements> {
+    let mut resources = spec.workers.resources.clone();
+    let own_amounts = resources.iter().flat_map(|own| own.requests.iter().chain(&own.limits));
+    let speaks_of_disk = own_amounts.flatten().any(|(name, _)| name == EPHEMERAL_STORAGE);
+    let sizes = spec.outputs.iter().filter_map(|output| output.state.as_ref()?.max_disk_bytes);
+    let bytes = sizes.fold(0, |sum: usize, size| sum.saturating_add(size.bytes()));
+    if bytes > 0 && !speaks_of_disk {
+        let requests = resources.get_or_insert_default().requests.get_or_insert_default();
+        requests.insert(EPHEMERAL_STORAGE.to_owned(), Quantity(bytes.to_string()));
+    }
+    resources
 }
 
 /// The volumes and their mounts. Secrets and ConfigMaps are optional, so the worker starts and names a missing one.
@@ -155,8 +176,10 @@ fn volumes(revision: &Revision) -> (Vec<Value>, Vec<Value>) {
         let paths = claims.iter().filter(|claim| claim.claim_name == *name).map(|claim| claim.mount_path.clone());
         add("persistentVolumeClaim", json!({"claimName": name}), paths.collect());
     }
-    if claims.iter().all(|claim| claim.mount_path.trim_end_matches('/') != SCRATCH_DIR) {
-        add("emptyDir", json!({}), vec![SCRATCH_DIR.to_owned()]);
+    for path in [TMP_DIR, STATE_DIR] {
+        if claims.iter().all(|claim| claim.mount_path.trim_end_matches('/') != path) {
+            add("emptyDir", json!({}), vec![path.to_owned()]);
+        }
     }
     (volumes, mounts)
 }

@@ -147,7 +147,10 @@ impl Writes {
                 let has_gone = state.is_over(number) && !parsed.observed.has_pods(number);
                 let is_left_over = match kind {
                     Kind::StatefulSet => state.is_over(number),
-                    Kind::ConfigMap if object.name_any() == names::revision(name, number) => state.is_expired(number),
+                    Kind::ConfigMap if object.name_any() == names::revision(name, number) => {
+                        // The plan has taken note of a revision's prefixes only if it had expired before this pass.
+                        parsed.observed.state.is_expired(number)
+                    }
                     Kind::ConfigMap if scales.contains_key(&number) => !needed.contains(&object.name_any()),
                     _ => has_gone,
                 };

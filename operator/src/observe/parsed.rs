@@ -1,6 +1,6 @@
 //! Turns a pipeline's objects into typed values. It does no I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use kube::ResourceExt;
@@ -15,7 +15,7 @@ use crate::object::{Kind, Snapshot};
 use crate::permissions::Permissions;
 use crate::plan::{
     DesiredSpec, Observed, Pod, PodFailure, Probe, RevisionPhase, RevisionState, RevisionTemplate, Settings, State,
-    WorkerId,
+    TopicPrefixes, WorkerId,
 };
 
 /// The most ledgers that one output may need: one for each topic, and another for each further shard of it.
@@ -92,6 +92,7 @@ impl ParsedSnapshot {
             owner: Owner::resource(&identity.uid),
             desired,
             approved: approval.and_then(|number| number.trim().parse().ok()),
+            prefixes: topic_prefixes(&snapshot, &identity, &state, spec.as_ref().ok()),
             state,
             pods,
             reports,
@@ -115,6 +116,40 @@ fn valid_spec(snapshot: &Snapshot, permissions: Permissions) -> Result<StreamPip
     permissions.check(&spec)?;
     check_ledgers(spec.source.kafka.named_topics().len(), spec.outputs.len())?;
     Ok(spec)
+}
+
+fn topic_prefixes(
+    snapshot: &Snapshot,
+    pipeline: &Identity,
+    state: &State,
+    spec: Option<&StreamPipelineSpec>,
+) -> TopicPrefixes {
+    let prefixes_of = |spec: &StreamPipelineSpec| {
+        let id = spec.pipeline_id(&pipeline.namespace, &pipeline.name);
+        spec.outputs.iter().map(|output| names::aggregation(&id, output)).collect()
+    };
+    let mut prefixes = TopicPrefixes { of_spec: spec.map(prefixes_of).unwrap_or_default(), ..Default::default() };
+    let numbers: BTreeSet<u32> = snapshot.of_revisions(Kind::ConfigMap).map(|(number, _)| number).collect();
+    if !numbers.iter().any(|&number| state.is_expired(number)) {
+        return prefixes;
+    }
+    let mut ids = BTreeSet::new();
+    for number in numbers {
+        match snapshot.document::<Revision>(&names::revision(&pipeline.name, number)) {
+            Ok(Some(revision)) => {
+                ids.insert(revision.spec.id.clone());
+                prefixes.of_revisions.insert(number, prefixes_of(&revision.spec));
+            }
+            Ok(None) => {}
+            // A revision that cannot be read may have any output.
+            Err(_) => return TopicPrefixes { of_revisions: BTreeMap::new(), ..prefixes },
+        }
+    }
+    // The API server lets no id change. If one has, the active revision's ledgers cannot say whose the topics are now.
+    if ids.len() > 1 {
+        prefixes.of_revisions.clear();
+    }
+    prefixes
 }
 
 /// The worker that a pod or a report belongs to, by the ordinal in its name.

@@ -17,6 +17,7 @@ mod sizing;
 mod state;
 mod summary;
 mod timers;
+mod unused_prefixes;
 
 pub use event::{Event, Reason, Takeover};
 pub use invariants::BrokenInvariant;
@@ -27,6 +28,7 @@ pub use seek::SeekVerdict;
 pub use state::{FailedUpgrade, KEPT_REVISIONS, RevisionPhase, RevisionState, Scale, State};
 pub use summary::{Condition, StatusSummary, truncate_message};
 pub use timers::Timers;
+pub use unused_prefixes::TopicPrefixes;
 
 /// The state to record, and the evictions, events and status that follow once it is recorded.
 #[derive(Clone, Debug, PartialEq)]

@@ -8,7 +8,7 @@ use lockstep_crds::spec::{Seek, Upgrade, Workers};
 use lockstep_protocol::Owner;
 use serde::{Deserialize, Serialize};
 
-use super::State;
+use super::{State, TopicPrefixes};
 
 /// One pipeline at one moment. Any part may be out of date.
 #[derive(Clone, Debug)]
@@ -30,6 +30,7 @@ pub struct Observed {
     pub reports: BTreeMap<WorkerId, Report>,
     /// Why the pods of a revision cannot be created.
     pub creation_failures: BTreeMap<u32, PodFailure>,
+    pub prefixes: TopicPrefixes,
 }
 
 /// A valid spec, less what only workers read.

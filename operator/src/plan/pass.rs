@@ -12,7 +12,7 @@ use super::state::MAX_RETIRING;
 use super::timers::{Timers, Wait};
 use super::{
     Event, FailedUpgrade, Observed, Plan, Reason, RevisionPhase, RevisionState, SeekVerdict, Settings, State,
-    StatusSummary, Takeover, WorkerId, seek, sizing, truncate_message,
+    StatusSummary, Takeover, WorkerId, seek, sizing, truncate_message, unused_prefixes,
 };
 
 /// How long an edit waits for the active revision to claim. A candidate can shadow only what that revision holds.
@@ -52,6 +52,7 @@ impl<'a> Pass<'a> {
         self.update_active();
         self.update_candidate();
         self.publish_deferred_seek();
+        unused_prefixes::update(&mut self.state, self.observed);
         let evictions = self.evict();
         let recorded_epoch = self.observed.state.epoch;
         let has_changed =
@@ -87,6 +88,7 @@ impl<'a> Pass<'a> {
         self.state.settings.seek == recorded.settings.seek
             && self.state.seek_verdict == recorded.seek_verdict
             && self.state.settings.upgrade.rebuilds_state() == recorded.settings.upgrade.rebuilds_state()
+            && self.state.unused_prefixes == recorded.unused_prefixes
             && planned_workers.eq(recorded_workers)
     }
 

@@ -39,6 +39,9 @@ pub struct State {
     pub failed_upgrade: Option<FailedUpgrade>,
     /// Who took the ledger over. While this is set, nothing runs.
     pub superseded: Option<String>,
+    /// As in the [`Assignment`], oldest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unused_prefixes: Vec<String>,
 }
 
 impl Document for State {
@@ -148,6 +151,7 @@ impl State {
             seek: if shows_seek { self.settings.seek.clone() } else { None },
             seek_is_held: self.held_seek().is_some(),
             rebuilds_state: self.settings.upgrade.rebuilds_state(),
+            unused_prefixes: self.unused_prefixes.clone(),
         }
     }
 

@@ -13,4 +13,5 @@ mod released;
 mod scale;
 mod seeking;
 mod sizing;
+mod unused_topics;
 mod upgrades;

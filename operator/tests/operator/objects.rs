@@ -86,17 +86,65 @@ fn every_pod_setting_reaches_the_pod() {
     let each =
         |list: &Value, field: &str| list.as_array().unwrap().iter().map(|item| item[field].clone()).collect::<Value>();
     assert_eq!(each(&container["env"], "value"), json!([null, null, null, "UTC"]));
-    let paths = json!(["/var/run/lockstep/secrets/db", "/var/run/lockstep/functions/udfs", "/a", "/b", "/tmp"]);
+    let paths = json!([
+        "/var/run/lockstep/secrets/db",
+        "/var/run/lockstep/functions/udfs",
+        "/a",
+        "/b",
+        "/tmp",
+        "/var/lib/lockstep/state"
+    ]);
     assert_eq!(each(&container["volumeMounts"], "mountPath"), paths);
     assert_eq!(pod["volumes"][0]["secret"], json!({"secretName": "db", "optional": true}));
     assert_eq!(pod["volumes"][1]["configMap"], json!({"name": "udfs", "optional": true}));
-    assert_eq!(pod["volumes"].as_array().unwrap().len(), 4);
+    assert_eq!(pod["volumes"].as_array().unwrap().len(), 5);
     assert_eq!(harness.object(Kind::RoleBinding, "p-r1")["subjects"][0]["name"], "mine");
     assert!(harness.names(Kind::ServiceAccount).is_empty());
 
     let labels = &template["metadata"]["labels"];
     let selects = |term: &str| term.split_once('=').is_some_and(|(key, value)| labels[key] == value);
     assert!(harness.status.selector.unwrap().split(',').all(selects));
+}
+
+/// The first revision's pod, for outputs with these `state` fields and this `workers`.
+fn pod_for(states: &[Value], workers: Value) -> Value {
+    let mut harness = Harness::new(1);
+    let output = |(index, state)| json!({"name": format!("o{index}"), "sql": "SELECT 1", "state": state, "sink": {"console": {}}});
+    harness.edit(json!({"outputs": Value::from_iter(states.iter().enumerate().map(output)), "workers": workers}));
+    harness.until(|harness| harness.cluster.get(Kind::StatefulSet, "p-r1").is_some());
+    harness.object(Kind::StatefulSet, "p-r1")["spec"]["template"]["spec"].clone()
+}
+
+#[test]
+fn a_pod_asks_for_the_disk_that_outputs_set_unless_its_resources_speak_of_disk() {
+    let resources =
+        |states: &[Value], own: &Value| pod_for(states, json!({"resources": own}))["containers"][0]["resources"].take();
+    let unset = [Value::Null, json!({"maxBytes": "64Mi"})];
+    let set = [json!({"maxDiskBytes": "2Gi"}), Value::Null, json!({"maxDiskBytes": 1000})];
+    let cpu = json!({"requests": {"cpu": "1"}});
+    assert_eq!(resources(&unset, &Value::Null), Value::Null);
+    assert_eq!(resources(&unset, &cpu), cpu);
+    assert_eq!(resources(&set, &Value::Null), json!({"requests": {"ephemeral-storage": "2147484648"}}));
+    assert_eq!(resources(&set, &cpu), json!({"requests": {"cpu": "1", "ephemeral-storage": "2147484648"}}));
+    for own in [json!({"requests": {"ephemeral-storage": "1Gi"}}), json!({"limits": {"ephemeral-storage": "1Gi"}})] {
+        assert_eq!(resources(&set, &own), own);
+    }
+}
+
+#[test]
+fn state_has_an_empty_dir_with_no_size_limit_unless_a_claim_is_mounted_there() {
+    let volumes_for_state = |workers| {
+        let pod = pod_for(&[json!({"maxDiskBytes": "2Gi"})], workers);
+        let mounts = pod["containers"][0]["volumeMounts"].as_array().unwrap().iter();
+        let mounts = mounts.filter(|mount| mount["mountPath"].as_str().unwrap().starts_with("/var/lib/lockstep/state"));
+        let volume =
+            |mount: &Value| pod["volumes"].as_array().unwrap().iter().find(|it| it["name"] == mount["name"]).cloned();
+        Vec::from_iter(mounts.filter_map(volume))
+    };
+    assert_eq!(volumes_for_state(json!({})), [json!({"name": "emptydir-1", "emptyDir": {}})]);
+    let claimed =
+        volumes_for_state(json!({"volumeClaims": [{"claimName": "fast", "mountPath": "/var/lib/lockstep/state/"}]}));
+    assert_eq!(claimed, [json!({"name": "persistentvolumeclaim-0", "persistentVolumeClaim": {"claimName": "fast"}})]);
 }
 
 #[test]

@@ -5,6 +5,7 @@ pub mod lookup;
 pub mod secrets;
 pub mod sink;
 pub mod source;
+pub mod stage_ledgers;
 pub mod table;
 pub mod tls;
 

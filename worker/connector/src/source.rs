@@ -98,6 +98,12 @@ pub trait TopicClient: Send + Sync {
     /// Deletes the records before these positions.
     async fn trim(&self, positions: &BTreeMap<Partition, i64>) -> Result<()>;
 
+    /// The names of the topics that this login can see on the cluster, whatever the pipeline reads, that start so.
+    async fn list_topics(&self, prefix: &str) -> Result<Vec<String>>;
+
+    /// Deletes internal topics. One that does not exist is passed over.
+    async fn delete_topics(&self, names: &[String]) -> Result<()>;
+
     /// A reader with a client of its own, which connects at its first read.
     fn reader(&self, with_headers: bool) -> Arc<dyn Reader>;
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use lockstep_connector::{Error, Result};
+use lockstep_crds::names;
 use lockstep_protocol::Partition;
 
 use crate::cluster::AdminClient;
@@ -11,6 +12,7 @@ use crate::native::{ClientError, ClientResult, ErrorCode, IsolationLevel, Offset
 use crate::replication;
 
 const CREATION_TIMEOUT: Duration = Duration::from_secs(30);
+const DELETION_TIMEOUT: Duration = Duration::from_secs(30);
 pub const LISTING_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Kafka's default `max.message.bytes`, for a topic whose settings cannot be read or that does not exist yet.
@@ -27,10 +29,7 @@ pub fn is_progress_topic(name: &str) -> bool {
 
 /// Whether a topic holds a ledger or a query's internal records, which no pattern is to match.
 pub fn is_lockstep_topic(name: &str) -> bool {
-    lockstep_topic_kind(name).is_some_and(|kind| match kind.split_once('-') {
-        Some(("repartition" | "changelog", number)) => number.parse::<u32>().is_ok(),
-        _ => matches!(kind, "progress" | "results"),
-    })
+    lockstep_topic_kind(name).is_some_and(|kind| kind == "progress" || names::is_internal_topic_kind(kind))
 }
 
 fn lockstep_topic_kind(name: &str) -> Option<&str> {
@@ -127,4 +126,32 @@ pub fn create(
         std::thread::sleep(Duration::from_millis(25));
     }
     Err(admin.cluster.outage(&action, &ClientError::new(ErrorCode::LeaderNotAvailable, "it has no leader yet")))
+}
+
+/// Deletes those of Lockstep's own topics that exist, and waits until the brokers no longer name them.
+pub fn delete(admin: &AdminClient, topics: &[String]) -> Result<()> {
+    for topic in topics {
+        if !is_lockstep_topic(topic) {
+            return Err(Error::Invalid(format!("Lockstep has a fault; please report it: it would delete {topic}")));
+        }
+        admin.call(&format!("delete the topic {topic}"), |client| {
+            client.delete_topic(topic).or_else(|failure| match failure.code {
+                ErrorCode::UnknownTopicOrPartition => Ok(()),
+                ErrorCode::TopicAuthorizationFailed => {
+                    Err(ClientError::new(failure.code, "the login lacks the ACL Delete on it"))
+                }
+                _ => Err(failure),
+            })
+        })?;
+    }
+    let names = Vec::from_iter(topics.iter().map(String::as_str));
+    let began = Instant::now();
+    while let Some(left) = admin.describe(&names)?.keys().next() {
+        if began.elapsed() > DELETION_TIMEOUT {
+            let failure = ClientError::new(ErrorCode::OperationTimedOut, "the brokers still have it");
+            return Err(admin.cluster.outage(&format!("delete the topic {left}"), &failure));
+        }
+        std::thread::sleep(Duration::from_millis(25));
+    }
+    Ok(())
 }

@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::source::TopicClient;
+use lockstep_connector::stage_ledgers::StageLedgers;
 use lockstep_connector::table::TableReader;
 use lockstep_connector::{Error, Result, Secrets};
 use lockstep_crds::spec::{KafkaSource, Table, Wasm};
@@ -67,6 +68,10 @@ impl Connectors for RealConnectors {
 
     fn internal_topic_sink(&self, context: &SinkContext, replicated_like: &str) -> Result<Box<dyn Sink>> {
         kafka::open_for_stage(context, replicated_like)
+    }
+
+    fn stage_ledgers(&self, id: &str, source: &KafkaSource, secrets: &Secrets) -> Result<Box<dyn StageLedgers>> {
+        Ok(Box::new(kafka::StageProgress::new(id, source, secrets.clone())?))
     }
 
     fn dead_letter_writer(&self, context: &SinkContext) -> Result<Box<dyn Writer>> {

@@ -1,6 +1,7 @@
 //! The `lockstep` binary: the worker and the command line.
 
 mod allocator;
+mod cleanup;
 mod cluster;
 mod environment;
 mod exit;
@@ -47,6 +48,9 @@ enum Command {
         after_help = "Example:\n  lockstep sql \"SELECT count(*) FROM source WHERE value LIKE '%ERROR%'\" --lines app.log"
     )]
     Sql(inspect::sql::Arguments),
+    /// Lists and removes a pipeline's internal topics that no output of its manifest uses any more.
+    #[command(after_help = "Example:\n  lockstep cleanup -f pipeline.yaml --secrets ./secrets --dry-run")]
+    Cleanup(cleanup::Arguments),
     #[command(flatten)]
     Manage(manage::Command),
     /// Prints the script that completes this command in a shell.
@@ -84,6 +88,7 @@ fn execute(command: Command) -> Result<(), Failure> {
                 Command::Check(arguments) => inspect::check::run(arguments).await,
                 Command::Preview(arguments) => inspect::preview::run(arguments).await,
                 Command::Sql(arguments) => inspect::sql::run(arguments).await,
+                Command::Cleanup(arguments) => cleanup::run(arguments).await,
                 Command::Manage(command) => manage::run(command).await,
                 Command::Completions { shell } => completions(shell),
                 Command::Worker(arguments) => cluster::run(arguments).await,

@@ -28,7 +28,8 @@ pub enum Change {
     Commit(Commit),
     /// Stores the ends of a commit's ranges before its rows are sent, so that a crash replays exactly those ranges.
     Intend(Commit),
-    /// Copies entries from the ledger that the output used under another delivery, wherever their epoch is higher.
+    /// Stores entries wherever their epoch is higher: those of the ledger that the output used under another delivery, or
+    /// released ones for a state that is to be removed.
     Adopt(Entries),
     /// Marks entries as [`Entry::migrated`] at this epoch, wherever they still stand exactly as given.
     Release(Epoch, Entries),

@@ -60,7 +60,8 @@ pub struct Entry {
     /// The latest of those gaps.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_gap: Option<OffsetRange>,
-    /// The position has moved to the ledger of another delivery. What is left refuses every claim and commit.
+    /// The position has moved to the ledger of another delivery, or the stage's internal topics are being removed. What is
+    /// left refuses every claim and commit.
     #[serde(rename = "released", default, skip_serializing_if = "std::ops::Not::not")]
     pub migrated: bool,
     /// Set once a rebuilt state has taken the target over. The entry is then no position any more.

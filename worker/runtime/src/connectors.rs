@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use lockstep_connector::lookup::TableLookup;
 use lockstep_connector::sink::{Sink, SinkContext, Writer};
 use lockstep_connector::source::TopicClient;
+use lockstep_connector::stage_ledgers::StageLedgers;
 use lockstep_connector::table::TableReader;
 use lockstep_connector::{Result, Secrets};
 use lockstep_crds::spec::{KafkaSource, Table, Wasm};
@@ -22,6 +23,9 @@ pub trait Connectors: Send + Sync {
     /// The sink through which a stage of a query with state writes internal topics, exactly once. Its ledger gets as many
     /// replicas as the topic `replicated_like` has.
     fn internal_topic_sink(&self, context: &SinkContext, replicated_like: &str) -> Result<Box<dyn Sink>>;
+
+    /// The ledgers of all such sinks that the pipeline with this id has or has had.
+    fn stage_ledgers(&self, id: &str, source: &KafkaSource, secrets: &Secrets) -> Result<Box<dyn StageLedgers>>;
 
     /// Sends dead letters to the topic `badRecords.target`, on the source's cluster.
     fn dead_letter_writer(&self, context: &SinkContext) -> Result<Box<dyn Writer>>;

@@ -15,10 +15,12 @@
 //! | `stateful` | The stages of an output that keeps its state in Kafka |
 //! | `rebuild` | Hands a target over to a state that was built anew |
 //! | `build` | Makes an output's stages from its spec, and gives each what it needs |
+//! | `cleanup` | Removes the internal topics that no output needs any more |
 //! | `in_flight`, `consumer_group`, `worker` | Starts the outputs, and reports on them |
 
 mod assignment;
 mod build;
+mod cleanup;
 mod clock;
 mod connectors;
 mod consumer_group;
@@ -45,6 +47,9 @@ pub use build::builder::{Environment, StageBuilder};
 pub use build::dry_run::dry_run;
 pub use build::planning::plan_output;
 pub use build::schema_versions::with_fitting_versions;
+pub use cleanup::generations::GenerationUse;
+pub use cleanup::internal_state::InternalState;
+pub use cleanup::removal::StateRemover;
 pub use clock::{Clock, SystemClock};
 pub use connectors::Connectors;
 pub use executor::{Executor, TaskPanic, TokioExecutor};

@@ -13,6 +13,7 @@ use crate::assignment::AssignmentFeed;
 use crate::build::builder::{Purpose, StageBuilder};
 use crate::build::output::build_output;
 use crate::build::stages::{OutputBuilder, OutputStages};
+use crate::cleanup::background::TopicCleaner;
 use crate::consumer_group::ConsumerGroupCopier;
 use crate::executor::{Task, TaskPanic};
 use crate::in_flight::InFlightWatcher;
@@ -31,6 +32,8 @@ pub struct Worker {
     /// One for each output. It ends after the output's last commit.
     output_tasks: FuturesUnordered<Task<Result<(), TaskPanic>>>,
     polling_source: Task<()>,
+    cleaner: Arc<TopicCleaner>,
+    cleaning: Task<()>,
 }
 
 /// The worker's state at one moment.
@@ -49,14 +52,17 @@ impl Worker {
         let executor = &builder.environment.executor;
         let outputs: Vec<_> =
             builder.pipeline.spec().outputs.iter().map(|spec| OutputStatus::new(&spec.name)).collect();
+        let cleaner = Arc::new(TopicCleaner::new(builder.clone(), assignments.clone(), outputs.clone()));
+        let cleaning = executor.start(cleaner.clone().keep_sweeping());
         let output_tasks = FuturesUnordered::new();
         for (index, status) in outputs.iter().enumerate() {
-            output_tasks.push(executor.start(run_output(builder.clone(), index, assignments.clone(), status.clone())));
+            let output = run_output(builder.clone(), index, assignments.clone(), status.clone(), cleaner.clone());
+            output_tasks.push(executor.start(output));
         }
         let first_stages = outputs.iter().map(|output| output.first.clone()).collect();
         let polling_source =
             executor.start(builder.source.clone().keep_polling(first_stages, builder.environment.clock.clone()));
-        Self { builder, outputs, output_tasks, polling_source }
+        Self { builder, outputs, output_tasks, polling_source, cleaner, cleaning }
     }
 
     /// The state of each output, in the order of the spec.
@@ -124,10 +130,16 @@ impl Worker {
             biased;
             Some(ended) = self.output_tasks.next() => ended??,
             ended = &mut self.polling_source => ended?,
+            ended = &mut self.cleaning => ended?,
             () = environment.shutdown.cancelled() => {}
             () = environment.clock.sleep(time) => {}
         }
         Ok(!environment.shutdown.is_cancelled())
+    }
+
+    /// Removes the internal topics that a rebuild has left, for a run that ends before the background task would.
+    pub async fn clean_up(&self) {
+        self.builder.environment.shutdown.run_until_cancelled(self.cleaner.sweep_last()).await;
     }
 
     /// Lets each output commit the batch that it has open, and ends it.
@@ -148,8 +160,10 @@ async fn run_output(
     index: usize,
     assignments: AssignmentFeed,
     status: Arc<OutputStatus>,
+    cleaner: Arc<TopicCleaner>,
 ) -> Result<(), TaskPanic> {
     let Some(output) = build_with_retries(&builder, index, &assignments, &status).await else { return Ok(()) };
+    cleaner.output_was_built(index, output.query.clone());
     let environment = &builder.environment;
     let group = builder.pipeline.consumer_group(status.name());
     let mut watcher = InFlightWatcher::new(status.clone(), &output.stages, group.clone(), environment.clock.clone());

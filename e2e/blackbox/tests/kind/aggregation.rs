@@ -2,8 +2,8 @@
 
 use lockstep_blackbox::cameras::{Cameras, LOGS};
 use lockstep_blackbox::cluster::{self, Deployed};
-use lockstep_blackbox::table_sink;
-use lockstep_e2e::{Record, wait_until};
+use lockstep_blackbox::{Event, table_sink};
+use lockstep_e2e::{Kafka, Record, wait_until};
 use serde_json::json;
 
 use crate::{CPU_REQUEST, DATABASE, Scene};
@@ -83,4 +83,32 @@ fn a_bounded_run_that_ends_with_a_failed_row_completes_once_an_edit_mends_it() {
     scene.deployed.apply(&scene.pipeline.with_output(json!({"sql": sql("greatest(total, 1)")})));
     scene.deployed.await_status("the end", |status| status["phase"] == "Completed");
     assert_eq!(scene.database.lines("SELECT * FROM o ORDER BY 1"), ["0|12", "60|3"]);
+}
+
+#[test]
+fn the_topics_of_a_replaced_target_go_once_no_stored_revision_has_it() {
+    let sql = "SELECT bucket, count(DISTINCT id) AS events FROM events GROUP BY bucket";
+    let output = |name: &str| json!({"name": name, "sql": sql, "sink": table_sink(DATABASE, name)});
+    let scene = Scene::prepare(1, json!({"outputs": [output("old")]}));
+    let topics_of = |output: &str| {
+        let part = format!(".{}.{output}.", scene.pipeline.name);
+        Kafka::shared().topic_names().iter().filter(|name| name.contains(&part)).count()
+    };
+    scene.topic.produce(Event::spread(0..20, 1));
+    scene.deployed.apply(&scene.pipeline);
+    scene.deployed.await_running(1, 1);
+    let edited = scene.pipeline.with(json!({"outputs": [output("fresh")]}));
+    scene.deployed.apply(&edited);
+    scene.deployed.await_running(2, 1);
+
+    // These candidates fit no node, so they cost no time.
+    for revision in 3..=11 {
+        assert_eq!(topics_of("old"), 3, "before revision {revision}");
+        scene.deployed.apply(&edited.with(json!({"workers": {"nodeSelector": {"none": revision.to_string()}}})));
+        scene.deployed.await_status("the candidate", |status| status["candidate"]["revision"] == revision);
+    }
+    wait_until("the old target's topics to be removed", || topics_of("old") == 0);
+    assert_eq!(topics_of("fresh"), 3);
+    scene.topic.produce(Event::spread(20..30, 1));
+    scene.database.await_lines("SELECT sum(events) FROM fresh", &["30"]);
 }

@@ -6,6 +6,7 @@ mod bad_records;
 mod batch_sizes;
 mod bounded;
 mod checking;
+mod cleanup;
 mod crashes;
 mod deliveries;
 mod examples;

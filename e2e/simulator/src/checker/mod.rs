@@ -2,6 +2,7 @@
 //! none of the logic that it checks.
 
 mod records;
+mod removals;
 mod seeks;
 mod upgrades;
 
@@ -11,6 +12,7 @@ use lockstep_operator::plan::{RevisionPhase, SeekVerdict, State};
 use lockstep_protocol::{Change, Entry, Partition};
 
 use self::records::RecordChecker;
+use self::removals::RemovalChecker;
 use self::seeks::SeekChecker;
 use self::upgrades::UpgradeChecker;
 use crate::api::Api;
@@ -61,6 +63,7 @@ pub struct Counts {
     /// Positions that a seek moved.
     pub seeks: u64,
     pub completed_runs: u64,
+    pub deleted_topics: u64,
 }
 
 pub struct Checker {
@@ -68,6 +71,7 @@ pub struct Checker {
     pub violation: Option<String>,
     pub counts: Counts,
     records: RecordChecker,
+    removals: RemovalChecker,
     seeks: SeekChecker,
     upgrades: UpgradeChecker,
 }
@@ -78,6 +82,7 @@ impl Checker {
             violation: None,
             counts: Counts::default(),
             records: RecordChecker::new(ending_offsets),
+            removals: RemovalChecker::default(),
             seeks: SeekChecker::default(),
             upgrades: UpgradeChecker::default(),
         }
@@ -167,6 +172,28 @@ impl Checker {
         }
     }
 
+    pub fn on_topic(&mut self, topic: &str, target: Target) {
+        self.removals.on_topic(topic, target);
+    }
+
+    pub fn on_claim(&mut self, target: Target, revision: RevisionId) {
+        self.removals.on_claim(target, revision);
+    }
+
+    pub fn on_deleted_topic(&mut self, topic: &str, api: &Api) {
+        self.counts.deleted_topics += 1;
+        self.note(self.removals.check_deletion(topic, api));
+    }
+
+    /// A target whose first stage has lost its positions may be built again from the start.
+    pub fn on_removed_ledger(&mut self, ledger: LedgerId) {
+        if ledger.internal_stage == Some(0) {
+            self.records.forget_positions(ledger.target);
+            self.seeks.forget_positions(ledger.target);
+        }
+        self.upgrades.forget_writers(ledger);
+    }
+
     pub fn on_added_partitions(&mut self) {
         self.records.allow_late_records();
     }
@@ -193,6 +220,7 @@ impl Checker {
     /// Sees the operator's state just before it replaces the one in `api`.
     pub fn on_state(&mut self, after: &State, api: &Api, kafka: &Kafka, sinks: &Sinks, now: Seconds) {
         let before = &api.state;
+        self.removals.on_state(api);
         if after.assignment() != api.assignment && after.epoch <= before.epoch {
             self.fail(format!("an assignment changed without a higher epoch than {}", before.epoch));
         }
@@ -218,6 +246,11 @@ impl Checker {
         if before.failed_upgrade.is_none() && after.failed_upgrade.is_some() {
             self.counts.failed_upgrades += 1;
         }
+    }
+
+    /// A topic that should have been removed.
+    pub fn what_is_left(&self, api: &Api, kafka: &Kafka) -> Option<String> {
+        self.removals.what_is_left(api, kafka)
     }
 
     /// What the spec's targets still lack, once the producers have stopped.

@@ -67,6 +67,12 @@ impl RecordChecker {
         self.partitions.get(&(target, partition)).cloned().unwrap_or_default()
     }
 
+    /// The rows that the target has stay on record, so one that comes again is still a fault.
+    pub fn forget_positions(&mut self, target: Target) {
+        self.partitions.retain(|(each, _), _| *each != target);
+        self.late_records.remove(&target);
+    }
+
     /// The targets and partitions that have had a record.
     pub fn started_partitions(&self) -> BTreeSet<(Target, i32)> {
         self.partitions.iter().filter(|(_, history)| history.furthest > 0).map(|(&key, _)| key).collect()

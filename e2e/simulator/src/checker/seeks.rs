@@ -54,6 +54,13 @@ impl SeekChecker {
         self.requests.insert(seek.request.clone(), request);
     }
 
+    pub fn forget_positions(&mut self, target: Target) {
+        for request in self.requests.values_mut() {
+            request.started.retain(|(each, _)| *each != target);
+            request.reached.retain(|(each, _)| *each != target);
+        }
+    }
+
     pub fn on_accepted(&mut self, name: &str) {
         if let Some(request) = self.requests.get_mut(name) {
             request.is_accepted = true;

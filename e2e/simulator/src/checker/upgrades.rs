@@ -65,6 +65,10 @@ impl UpgradeChecker {
         }
     }
 
+    pub fn forget_writers(&mut self, ledger: LedgerId) {
+        self.last_writers.retain(|(each, _), _| *each != ledger);
+    }
+
     /// There is no way back to an earlier revision, and no row from a shadow.
     pub fn check_writer(&mut self, ledger: LedgerId, origin: &Partition, writer: RevisionId) -> Checked {
         if let Some(before) = self.last_writers.insert((ledger, origin.clone()), writer) {

@@ -54,6 +54,7 @@ fn upgrading() -> Observed {
         pods: BTreeMap::new(),
         reports: BTreeMap::new(),
         creation_failures: BTreeMap::new(),
+        prefixes: Default::default(),
     }
 }
 

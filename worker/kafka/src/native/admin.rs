@@ -230,12 +230,18 @@ impl Client {
             }
             let event = self
                 .call(|options, queue| sys::rd_kafka_CreateTopics(self.ptr(), &mut request.ptr(), 1, options, queue))?;
-            for topic in items(event.ptr().cast_const(), sys::rd_kafka_CreateTopics_result_topics) {
-                if let Err(failure) = ClientError::check(sys::rd_kafka_topic_result_error(topic)) {
-                    return Err(ClientError::new(failure.code, text(sys::rd_kafka_topic_result_error_string(topic))));
-                }
-            }
-            Ok(())
+            first_topic_error(items(event.ptr().cast_const(), sys::rd_kafka_CreateTopics_result_topics))
+        }
+    }
+
+    pub fn delete_topic(&self, topic: &str) -> ClientResult<()> {
+        let name = c_string(topic)?;
+        // SAFETY: The calls copy their arguments, and the result is read while its event lives.
+        unsafe {
+            let request = Owned::new(sys::rd_kafka_DeleteTopic_new(name.as_ptr()), sys::rd_kafka_DeleteTopic_destroy)?;
+            let event = self
+                .call(|options, queue| sys::rd_kafka_DeleteTopics(self.ptr(), &mut request.ptr(), 1, options, queue))?;
+            first_topic_error(items(event.ptr().cast_const(), sys::rd_kafka_DeleteTopics_result_topics))
         }
     }
 
@@ -316,6 +322,19 @@ unsafe fn first_error(list: *const sys::rd_kafka_topic_partition_list_t) -> Clie
     let elements = unsafe { list.as_ref().and_then(|list| slice(list.elems, usize::try_from(list.cnt).ok()?)) };
     for element in elements.unwrap_or_default() {
         ClientError::check(element.err)?;
+    }
+    Ok(())
+}
+
+/// # Safety
+/// The results are alive.
+unsafe fn first_topic_error(results: impl Iterator<Item = *const sys::rd_kafka_topic_result_t>) -> ClientResult<()> {
+    for topic in results {
+        unsafe {
+            if let Err(failure) = ClientError::check(sys::rd_kafka_topic_result_error(topic)) {
+                return Err(ClientError::new(failure.code, text(sys::rd_kafka_topic_result_error_string(topic))));
+            }
+        }
     }
     Ok(())
 }

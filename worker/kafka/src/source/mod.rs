@@ -177,6 +177,20 @@ impl TopicClient for KafkaTopicClient {
         .await
     }
 
+    async fn list_topics(&self, prefix: &str) -> Result<Vec<String>> {
+        let lookup = self.0.clone();
+        let list = move || lookup.admin.call("list the topics", |client| client.topic_names(LISTING_TIMEOUT));
+        let mut names = blocking(list).await?;
+        names.retain(|name| name.starts_with(prefix));
+        Ok(names)
+    }
+
+    async fn delete_topics(&self, names: &[String]) -> Result<()> {
+        let lookup = self.0.clone();
+        let names = names.to_vec();
+        blocking(move || topics::delete(&lookup.admin, &names)).await
+    }
+
     fn reader(&self, with_headers: bool) -> Arc<dyn Reader> {
         Arc::new(KafkaReader::new(self.0.admin.cluster.clone(), with_headers))
     }

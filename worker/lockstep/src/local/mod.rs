@@ -85,6 +85,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let mut worker = Worker::start(builder, &assignments);
     let supervisor = Supervisor { invalid_outputs, ends, held_seek: seek.map(|seek| HeldSeek { seek, is_held }), bar };
     let result = supervisor.supervise(&mut worker).await;
+    if ends && result.is_ok() {
+        worker.clean_up().await;
+    }
     worker.stop().await?;
     let lost = external::lost_batches();
     if ends && result.is_ok() && lost > 0 {

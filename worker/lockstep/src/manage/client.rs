@@ -29,6 +29,12 @@ pub struct PipelineArguments {
     /// Its namespace; by default that of the context
     #[arg(short, long, value_parser = object_name)]
     namespace: Option<String>,
+    #[command(flatten)]
+    cluster: ClusterArguments,
+}
+
+#[derive(clap::Args)]
+pub struct ClusterArguments {
     /// The kubeconfig context; by default the current one
     #[arg(long)]
     context: Option<String>,
@@ -49,16 +55,23 @@ fn object_name(text: &str) -> Result<String, &'static str> {
 
 impl PipelineArguments {
     pub async fn connect(self) -> Result<PipelineClient, Failure> {
+        self.cluster.connect(self.name, self.namespace).await
+    }
+}
+
+impl ClusterArguments {
+    /// The client for a pipeline, which by default is in the context's namespace.
+    pub async fn connect(self, name: String, namespace: Option<String>) -> Result<PipelineClient, Failure> {
         let unusable = |cause: String| {
             Failure::Invalid(format!("there is no cluster to talk to: {cause}; check --kubeconfig and --context"))
         };
         let config = self.config().await.map_err(|error| unusable(error.to_string()))?;
-        let namespace = self.namespace.unwrap_or_else(|| config.default_namespace.clone());
+        let namespace = namespace.unwrap_or_else(|| config.default_namespace.clone());
         let client = kube::Client::try_from(config).map_err(|error| unusable(error.to_string()))?;
         Ok(PipelineClient {
             pipelines: Api::namespaced_with(client.clone(), &namespace, &ApiResource::erase::<StreamPipeline>(&())),
             config_maps: Api::namespaced(client, &namespace),
-            name: self.name,
+            name,
             namespace,
         })
     }
@@ -126,15 +139,22 @@ impl ConfigMaps {
 impl PipelineClient {
     pub async fn resource(&self) -> Result<Resource, Failure> {
         let Self { name, namespace, .. } = self;
-        let object = with_timeout(self.pipelines.get_opt(name)).await?.map_err(api_failure)?.ok_or_else(|| {
+        self.resource_if_exists().await?.ok_or_else(|| {
             Failure::Failed(format!(
                 "the namespace {namespace} has no pipeline {name}; `kubectl get sp -A` lists them, and -n picks another"
             ))
-        })?;
+        })
+    }
+
+    pub async fn resource_if_exists(&self) -> Result<Option<Resource>, Failure> {
+        let name = &self.name;
+        let Some(object) = with_timeout(self.pipelines.get_opt(name)).await?.map_err(api_failure)? else {
+            return Ok(None);
+        };
         let status = Option::<StreamPipelineStatus>::deserialize(&object.data["status"]).map_err(|error| {
             Failure::Failed(format!("the status of {name} cannot be read: {error}; use the operator's version"))
         })?;
-        Ok(Resource { object, status: status.unwrap_or_default() })
+        Ok(Some(Resource { object, status: status.unwrap_or_default() }))
     }
 
     pub async fn config_maps(&self, resource: &Resource) -> Result<ConfigMaps, Failure> {

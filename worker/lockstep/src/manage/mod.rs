@@ -12,6 +12,7 @@ mod status;
 
 use serde_json::Value;
 
+pub use self::client::ClusterArguments;
 use self::client::PipelineArguments;
 use crate::exit::Failure;
 use crate::inspect::print::{self, Format};

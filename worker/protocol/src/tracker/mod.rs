@@ -39,6 +39,8 @@ pub struct StageSettings {
     /// Whether the active revision has an output of this name with the very same sink. A candidate then shadows it even
     /// if the ledger is still empty.
     pub same_sink_as_active: bool,
+    /// Whether it writes for a later stage. Its entries are then released only when the output's state is removed.
+    pub writes_internal_topics: bool,
     /// Whether its records come from an earlier stage, of which none may be lost.
     pub reads_partials: bool,
     /// Whether its records are the results of a query with state. No seek reaches those, and a later one may replace a bad one.

@@ -27,6 +27,11 @@ impl Tracker {
         if self.awaits_rebuild() {
             return None;
         }
+        if self.settings.writes_internal_topics && self.entries().any(|(_, entry)| entry.migrated) {
+            let message = "the output's state was found unused, and its removal has begun. Write to a new target, which is \
+                           built from startingOffsets. To keep the target, first let `lockstep cleanup` finish the removal";
+            return Some(Problem::new(ProblemKind::Invalid, message));
+        }
         let cause = self.entries().find_map(|(_, entry)| self.conflict_with(entry))?;
         let remedy = "Write to a new target, which is built from startingOffsets. To start afresh";
         Some(Problem::new(ProblemKind::Invalid, format!("{cause}. {remedy}, {}", self.settings.how_to_clear)))

@@ -30,6 +30,7 @@ use crate::stateful::ledger_view::LedgerView;
 use crate::stateful::load::{OutputLoad, StageLoad};
 use crate::stateful::merge::{MergeProcessor, PeriodicWork};
 use crate::stateful::merge_report::MergeReport;
+use crate::stateful::removed_state::refuse_if_removed;
 use crate::stateful::sink_fit::is_keyed;
 use crate::stateful::state_store::{Changelog, StateStore};
 use crate::status::StageStatus;
@@ -63,6 +64,7 @@ pub async fn build_stateful(
     let topics = placed.topics.clone();
     let mut sink = output.open_checked_sink(&placed.query, placed.context.schema.clone()).await?;
     let ledger = builder.read_ledger(&mut *sink).await?;
+    refuse_if_removed(&topics, &ledger, &sink.how_to_clear()).await?;
     if placed.new_start.is_none() {
         // An earlier query that kept no state has its position in the source's topics.
         check_fingerprint(ledger.clone(), placed.sink_fingerprint(), HOW_TO_CLEAR.into())?;
@@ -313,6 +315,7 @@ impl GraphBuilder<'_> {
         StageSettings {
             fingerprint: Some(self.placed.state_fingerprint(self.partitions)),
             how_to_clear: HOW_TO_CLEAR.into(),
+            writes_internal_topics: true,
             same_sink_as_active: settings.same_sink_as_active && self.placed.new_start.is_none(),
             ..settings
         }

@@ -14,6 +14,8 @@ use crate::topics::SourceTopics;
 
 /// A new output has as many partitions as its source, up to this many, unless it asks for another number.
 const MAX_DEFAULT_PARTITIONS: usize = 512;
+/// Ends the name of [`InternalTopics::rebuild_ledger`], where a stage's ledger has its number.
+pub const REBUILD_LEDGER: &str = "rebuild";
 
 #[derive(Clone)]
 pub struct InternalTopics {
@@ -152,7 +154,8 @@ impl InternalTopics {
         }
         let message = format!(
             "the topic {name} does not exist, though this output has state. If it was deleted, or the query now needs \
-             other stages, write to a new target, which is built from startingOffsets"
+             other stages, write to a new target, which is built from startingOffsets. If the removal of an unused \
+             state was cut off, `lockstep cleanup` finishes it"
         );
         Err(Problem::new(ProblemKind::Invalid, message))
     }
@@ -164,7 +167,7 @@ impl InternalTopics {
 
     /// The ledger that has a copy of the output's last finished rebuild. All generations share it.
     pub fn rebuild_ledger(&self) -> Result<Box<dyn Sink>, Problem> {
-        self.ledger(&self.first_names.prefix, "rebuild", BadRecords::default())
+        self.ledger(&self.first_names.prefix, REBUILD_LEDGER, BadRecords::default())
     }
 
     fn ledger(&self, prefix: &str, name: &str, bad_records: BadRecords) -> Result<Box<dyn Sink>, Problem> {

@@ -25,6 +25,7 @@ pub mod ledger_view;
 pub mod load;
 pub mod merge;
 pub mod merge_report;
+pub mod removed_state;
 pub mod shuffle;
 pub mod sink_fit;
 pub mod state_store;

@@ -42,7 +42,6 @@ use async_trait::async_trait;
 use lockstep_connector::sink::{Rejection, Sink, SinkBatch};
 use lockstep_connector::{Error, Result};
 use lockstep_kafka::cluster::blocking;
-use lockstep_kafka::native::{ClientError, ErrorCode};
 use lockstep_protocol::{Backoff, Change, Entries};
 use tokio::sync::Mutex;
 
@@ -75,6 +74,16 @@ impl TransactionalSink {
         Self { writer, targets, progress, warnings: LedgerWarnings::default() }
     }
 
+    /// As [`lockstep_connector::stage_ledgers::StageLedgers::remove`].
+    pub async fn remove(&mut self, released: &Entries) -> Result<()> {
+        // Releasing them again takes their partitions, wherever they still stand as given.
+        if let Some(epoch) = released.values().map(|entry| entry.epoch).max() {
+            self.apply(&Change::Release(epoch, released.clone()), None).await?;
+        }
+        let partitions = Vec::from_iter(released.keys().cloned());
+        self.with_writer(move |writer| writer.remove_released(&partitions)).await
+    }
+
     async fn with_writer<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut LedgerWriter) -> Result<T> + Send + 'static,
@@ -92,15 +101,10 @@ impl Sink for TransactionalSink {
         Ok(snapshot.entries)
     }
 
-    /// A login that may not look the progress topic up has never written it.
     async fn read_if_allowed(&mut self) -> Result<Entries> {
         let targets = self.targets.clone();
         let progress = self.progress.clone();
-        let denied = |outcome: &std::result::Result<_, ClientError>| {
-            outcome.as_ref().is_err_and(|failure| failure.code == ErrorCode::TopicAuthorizationFailed)
-        };
-        let look = move || targets.admin.call("look topics up", |client| client.describe(&[progress.topic()]));
-        if blocking(look).await?.values().any(denied) { Ok(Entries::new()) } else { self.read().await }
+        if blocking(move || progress.is_hidden(&targets.admin)).await? { Ok(Entries::new()) } else { self.read().await }
     }
 
     async fn apply(&mut self, change: &Change, batch: Option<&SinkBatch>) -> Result<Entries> {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use lockstep_connector::{Error, Result};
 use lockstep_kafka::native::{ClientError, ErrorCode};
 use lockstep_kafka::producer::{Producer, ProducerMode};
+use lockstep_kafka::topics::DEFAULT_MAX_BYTES;
 use lockstep_protocol::{Entries, Entry, Epoch, Partition};
 
 use super::notice::{Notice, unique_name};
@@ -113,6 +114,35 @@ impl LedgerWriter {
         // Without the topic there is no earlier writer to replace, and the first claim tries the id.
         if self.session.is_none() && self.snapshot(SNAPSHOT_WAIT)?.exists {
             self.init_producer(&self.name, 1)?;
+        }
+        Ok(())
+    }
+
+    /// Removes the released entries of partitions that it holds, and every notice. Like any commit, that fails if another
+    /// writer has taken one of the partitions since.
+    pub fn remove_released(&mut self, partitions: &[Partition]) -> Result<()> {
+        let snapshot = self.snapshot(SNAPSHOT_WAIT)?;
+        let session = self.session.take().filter(|session| session.producer.is_reusable(usize::MAX));
+        let is_released = |at: &Partition| session.as_ref()?.entries.get(at).map(|entry| entry.migrated);
+        if !partitions.iter().all(|partition| is_released(partition) == Some(true)) {
+            let ledger = &self.progress.output;
+            return Err(Error::Outage(format!("the ledger {ledger} was written while it was being removed")));
+        }
+        let writers = snapshot.notices.values().map(|(notice, _)| notice.writer.as_str());
+        self.fence(&writers.filter(|writer| *writer != self.name).collect())?;
+        let (mut producer, mut notices) = match session {
+            Some(session) => (session.producer, session.notices),
+            None => (self.init_producer(&self.name, DEFAULT_MAX_BYTES)?, BTreeSet::new()),
+        };
+        notices.extend(snapshot.notices.into_keys());
+        let run = |producer: &mut Producer| {
+            producer.begin()?;
+            self.progress.remove(producer, partitions, &notices)?;
+            producer.commit()
+        };
+        if let Err(failure) = run(&mut producer) {
+            producer.try_abort();
+            return Err(self.targets.admin.cluster.outage(&format!("write to {}", self.progress.topic()), &failure));
         }
         Ok(())
     }

@@ -2,14 +2,15 @@
 //!
 //! | Key | Value |
 //! |---|---|
-//! | `OUTPUT/TOPIC/PARTITION` | An entry |
+//! | `OUTPUT/TOPIC/PARTITION` | An entry, until a tombstone removes it with the internal topics of its stage |
 //! | `OUTPUT/notice-NAME` | A [`Notice`], which is never changed, until a tombstone removes it |
 
 use std::collections::BTreeSet;
 
 use lockstep_connector::Result;
 use lockstep_crds::names;
-use lockstep_kafka::native::{ClientResult, ProducerRecord};
+use lockstep_kafka::cluster::AdminClient;
+use lockstep_kafka::native::{ClientResult, ErrorCode, ProducerRecord};
 use lockstep_kafka::producer::Producer;
 use lockstep_kafka::topics::{self, COMPACTED, DEFAULT_MAX_BYTES};
 use lockstep_protocol::{Entries, Partition};
@@ -71,6 +72,14 @@ impl ProgressTopic {
         Ok(topics::max_bytes(&settings).unwrap_or(DEFAULT_MAX_BYTES))
     }
 
+    /// Whether this login may not look the topic up, and so has never written it.
+    pub fn is_hidden(&self, admin: &AdminClient) -> Result<bool> {
+        let described = admin.call("look topics up", |client| client.describe(&[self.topic()]))?;
+        Ok(described
+            .into_values()
+            .any(|it| it.is_err_and(|failure| failure.code == ErrorCode::TopicAuthorizationFailed)))
+    }
+
     /// Queues notices, each under its name.
     pub fn post(&self, producer: &mut Producer, notices: &[(String, Notice)]) -> ClientResult<()> {
         self.send(producer, notices.iter().map(|(name, notice)| (self.notice_key(name), Some(notice.encode()))))
@@ -83,9 +92,23 @@ impl ProgressTopic {
         entries: &Entries,
         fenced_notices: &BTreeSet<String>,
     ) -> ClientResult<()> {
-        let key = |Partition { topic, index }: &Partition| format!("{}/{topic}/{index}", self.output);
-        let entries = entries.iter().map(|(partition, entry)| (key(partition), Some(entry.encode())));
+        let entries = entries.iter().map(|(partition, entry)| (self.entry_key(partition), Some(entry.encode())));
         self.send(producer, entries.chain(fenced_notices.iter().map(|name| (self.notice_key(name), None))))
+    }
+
+    /// Queues the removal of these partitions' entries, and of the notices with these names.
+    pub fn remove(
+        &self,
+        producer: &mut Producer,
+        partitions: &[Partition],
+        notices: &BTreeSet<String>,
+    ) -> ClientResult<()> {
+        let entries = partitions.iter().map(|partition| self.entry_key(partition));
+        self.send(producer, entries.chain(notices.iter().map(|name| self.notice_key(name))).map(|key| (key, None)))
+    }
+
+    fn entry_key(&self, Partition { topic, index }: &Partition) -> String {
+        format!("{}/{topic}/{index}", self.output)
     }
 
     fn notice_key(&self, name: &str) -> String {

@@ -102,6 +102,19 @@ impl ProgressReader {
         Ok(snapshot)
     }
 
+    /// The entries of every output that has any key in the topic, as of the last snapshot.
+    pub fn all_ledgers(&self) -> Result<BTreeMap<String, Entries>> {
+        let mut ledgers = BTreeMap::<_, Entries>::new();
+        for (key, (value, _)) in &self.stored {
+            let Some((output, key)) = ProgressKey::parse(key) else { continue };
+            let entries = ledgers.entry(output.to_owned()).or_default();
+            if let ProgressKey::Entry(partition) = key {
+                entries.insert(partition, Entry::decode(&String::from_utf8_lossy(value))?);
+            }
+        }
+        Ok(ledgers)
+    }
+
     /// Returns whether it reached `end`. The queue lives only as long as the call, so an idle ledger fetches nothing.
     fn catch_up(&mut self, client: &Arc<Client>, end: i64, max_wait: Duration) -> ClientResult<bool> {
         if self.position >= end {
