@@ -6,9 +6,11 @@
 //! Content that is too large for a Kafka record goes in pieces. The further pieces have keys of their own, and come
 //! before the entry's record in the same commit. Compaction keeps that order.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use lockstep_wire::{DecodeResult, Reader, WireWriter};
+use twox_hash::XxHash64;
 
 use crate::{Table, Value};
 
@@ -40,16 +42,15 @@ pub(crate) struct Header {
 impl Header {
     pub fn record(&self) -> ChangelogRecord {
         let mut value = Vec::new();
-        for number in [self.commits, self.checksum.entries, self.checksum.hash_sum] {
-            value.put_varint(number);
-        }
+        value.put_varint(self.commits);
+        self.checksum.write(&mut value);
         value.put_optional(self.watermark);
         ChangelogRecord { key: HEADER_KEY.to_vec(), value: Some(value) }
     }
 
     pub fn read(reader: &mut Reader) -> DecodeResult<Self> {
         let commits = reader.varint()?;
-        let checksum = Checksum { entries: reader.varint()?, hash_sum: reader.varint()? };
+        let checksum = Checksum::read(reader)?;
         Ok(Self { commits, checksum, watermark: reader.optional()? })
     }
 }
@@ -63,15 +64,42 @@ pub(crate) struct Checksum {
 
 impl Checksum {
     pub fn replace(&mut self, key: &[u8], old: Option<&Value>, new: Option<&Value>) {
-        let hash = twox_hash::XxHash64::oneshot;
-        let of = |value: Option<&Value>| value.map_or(0, |value| hash(hash(1, key), &encode(value, &value.content)));
+        let of = |value: Option<&Value>| value.map_or(0, |value| hash(key, &encode(value, &value.content)));
         self.hash_sum = self.hash_sum.wrapping_sub(of(old)).wrapping_add(of(new));
         self.entries = self.entries + u64::from(new.is_some()) - u64::from(old.is_some());
     }
+
+    pub fn add_encoded(&mut self, key: &[u8], value: &[u8]) {
+        self.hash_sum = self.hash_sum.wrapping_add(hash(key, value));
+        self.entries += 1;
+    }
+
+    pub fn write(&self, bytes: &mut Vec<u8>) {
+        bytes.put_varint(self.entries);
+        bytes.put_varint(self.hash_sum);
+    }
+
+    pub fn read(reader: &mut Reader) -> DecodeResult<Self> {
+        Ok(Self { entries: reader.varint()?, hash_sum: reader.varint()? })
+    }
 }
 
-fn encode(value: &Value, content: &[u8]) -> Vec<u8> {
+fn hash(key: &[u8], value: &[u8]) -> u64 {
+    XxHash64::oneshot(XxHash64::oneshot(1, key), value)
+}
+
+pub(crate) fn encode(value: &Value, content: &[u8]) -> Vec<u8> {
     [&value.expires_at.to_be_bytes(), content].concat()
+}
+
+pub(crate) fn split_expiry(value: &[u8]) -> DecodeResult<(i64, &[u8])> {
+    let mut reader = Reader(value);
+    Ok((i64::from_be_bytes(reader.array()?), reader.0))
+}
+
+pub(crate) fn decode(value: &[u8]) -> DecodeResult<Value> {
+    let (expires_at, content) = split_expiry(value)?;
+    Ok(Value { expires_at, content: content.into() })
 }
 
 fn piece_key(key: &[u8], index: usize) -> Vec<u8> {
@@ -105,14 +133,12 @@ impl PendingPieces {
         };
     }
 
-    /// The value that an entry's record gives, together with the pieces before it.
-    pub fn complete(&mut self, key: &[u8], record: &[u8]) -> DecodeResult<Value> {
-        let mut reader = Reader(record);
-        let expires_at = i64::from_be_bytes(reader.array()?);
+    /// The value of an entry's record, together with the pieces before it.
+    pub fn complete<'a>(&mut self, key: &[u8], record: &'a [u8]) -> Cow<'a, [u8]> {
         if self.0.is_empty() {
-            return Ok(Value { expires_at, content: reader.0.into() });
+            return Cow::Borrowed(record);
         }
         let further = (1..).map_while(|index| self.0.remove(&piece_key(key, index)));
-        Ok(Value { expires_at, content: reader.0.iter().copied().chain(further.flatten()).collect() })
+        Cow::Owned(record.iter().copied().chain(further.flatten()).collect())
     }
 }

@@ -1,94 +1,218 @@
-//! The interface of an ordered key-value store.
+//! An ordered store of entries and their timers, in memory as far as they fit, and on disk.
+//!
+//! Memory has the last word on each key that it knows. Until the first eviction it knows them all, and the disk is only
+//! written, for checkpoints.
 
-use std::ops::Bound;
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
+use std::iter;
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
-use lockstep_wire::DecodeResult;
+use lockstep_wire::{DecodeError, DecodeResult};
 
-use crate::Table;
+use crate::changelog::decode;
+use crate::disk::Tree;
+use crate::memory::{MemoryLayer, entry_bytes};
+use crate::overlay::overlay;
+use crate::timer::{FIRST_ENTRY_KEY, read_timer_key, timer_key};
+use crate::{Bytes, Direction, DiskError, DiskResult, KeyRange, NEVER, Scan, Table, Value};
 
-pub type Bytes = Arc<[u8]>;
+/// When entries expire, and their keys, the earliest first.
+pub(crate) type Timers<'a> = Box<dyn Iterator<Item = DecodeResult<(i64, Bytes)>> + 'a>;
 
-/// The expiry time of an entry that is kept for ever.
-pub const NEVER: i64 = i64::MAX;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Value {
-    /// The watermark at which the entry's operator is to look at it again, most often to drop it.
-    pub expires_at: i64,
-    pub content: Bytes,
+/// The size of all entries, wherever they are.
+#[derive(Clone, Default)]
+pub(crate) struct Counts {
+    /// The memory that they would take.
+    pub bytes: usize,
+    pub entries_by_table: BTreeMap<Table, u64>,
 }
 
-/// The keys from `from` on, up to but without `until`.
-#[derive(Clone, Debug)]
-pub struct KeyRange {
-    pub from: Vec<u8>,
-    pub until: Vec<u8>,
+pub(crate) struct Store {
+    pub memory: MemoryLayer,
+    pub tree: Tree,
+    pub counts: Counts,
+    pub is_all_in_memory: bool,
+    /// What the open transaction has looked up on disk, since its commit needs each entry twice more.
+    recent_reads: Mutex<HashMap<Bytes, Option<Value>>>,
+    /// For each table, a timer's key before which the disk has only timers that are deleted, or that memory overrules.
+    /// It keeps each batch from stepping over those again.
+    timers_from: Mutex<BTreeMap<Table, Vec<u8>>>,
+    /// The first read that failed.
+    failure: OnceLock<String>,
 }
 
-impl KeyRange {
-    /// The keys that start with these bytes, of which at least one is not 255.
-    pub fn with_prefix(prefix: &[u8]) -> Self {
-        let mut until = prefix.to_vec();
-        while until.pop_if(|byte| *byte == u8::MAX).is_some() {}
-        if let Some(last) = until.last_mut() {
-            *last += 1;
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn remember(failure: &OnceLock<String>, error: &DiskError) -> DecodeError {
+    DecodeError(failure.get_or_init(|| error.to_string()).clone())
+}
+
+impl Store {
+    pub fn new(tree: Tree) -> Self {
+        Self {
+            memory: MemoryLayer::default(),
+            tree,
+            counts: Counts::default(),
+            is_all_in_memory: true,
+            recent_reads: Mutex::default(),
+            timers_from: Mutex::default(),
+            failure: OnceLock::new(),
         }
-        Self { from: prefix.to_vec(), until }
     }
 
-    /// The part of the range from this key on.
-    pub fn starting_at(self, key: &[u8]) -> Self {
-        Self { from: self.from.max(key.to_vec()), ..self }
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
     }
 
-    /// The part of the range after this key.
-    pub fn after(self, key: &[u8]) -> Self {
-        self.starting_at(&[key, &[0]].concat())
+    /// Takes note of a read that failed, after which nothing in the store is to be trusted.
+    pub fn fail(&self, error: &DiskError) -> DecodeError {
+        remember(&self.failure, error)
     }
 
-    /// The part of the range before this key.
-    pub fn before(self, key: &[u8]) -> Self {
-        Self { until: self.until.min(key.to_vec()), ..self }
+    pub fn entries_in(&self, table: Table) -> u64 {
+        self.counts.entries_by_table.get(&table).copied().unwrap_or_default()
     }
 
-    /// The bounds for an ordered map. A range that ends before it starts is empty.
-    pub(crate) fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
-        (Bound::Included(&self.from), Bound::Excluded((&self.until).max(&self.from)))
+    fn needs_disk_for(&self, table: Table) -> bool {
+        !self.is_all_in_memory && self.entries_in(table) > 0
     }
-}
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    Ascending,
-    Descending,
-}
+    pub fn forget_reads(&self) {
+        if !self.is_all_in_memory {
+            *lock(&self.recent_reads) = HashMap::new();
+        }
+    }
 
-/// Entries in the order of their keys.
-pub type Scan<'a> = Box<dyn Iterator<Item = DecodeResult<(Bytes, Value)>> + 'a>;
+    pub fn get(&self, key: &[u8]) -> DecodeResult<Option<Value>> {
+        if let Some(known) = self.memory.get(key) {
+            return Ok(known.cloned());
+        }
+        if !self.needs_disk_for(Table::of(key)) {
+            return Ok(None);
+        }
+        let mut recent_reads = lock(&self.recent_reads);
+        if let Some(read) = recent_reads.get(key) {
+            return Ok(read.clone());
+        }
+        let value = read_entry(&self.tree, key).map_err(|error| self.fail(&error))?;
+        recent_reads.insert(key.into(), value.clone());
+        Ok(value)
+    }
 
-/// Holds entries in the order of their keys, and finds those that expire without looking at the others.
-pub trait Store: Send + Sync {
-    fn get(&self, key: &[u8]) -> DecodeResult<Option<Value>>;
+    pub fn scan(&self, range: &KeyRange, direction: Direction) -> Scan<'_> {
+        let in_memory = self.memory.scan(range, direction);
+        if self.is_all_in_memory || self.is_in_an_empty_table(range) {
+            return Box::new(in_memory.map(Ok));
+        }
+        let on_disk = self.entries_on_disk(&range.from, Some(&range.until), direction);
+        Box::new(overlay(on_disk, in_memory.map(|(key, value)| (key, Some(value))), direction))
+    }
 
-    fn scan(&self, range: &KeyRange, direction: Direction) -> Scan<'_>;
+    fn is_in_an_empty_table(&self, range: &KeyRange) -> bool {
+        let table = Table::of(&range.from);
+        self.entries_in(table) == 0
+            && range.from.starts_with(table.prefix())
+            && range.until <= KeyRange::with_prefix(table.prefix()).until
+    }
 
-    /// The keys of a table that expire by this time, each with when, the earliest first.
-    fn expired(&self, table: Table, time: i64) -> DecodeResult<Vec<(i64, Bytes)>>;
+    /// Those that have not been deleted since.
+    fn entries_on_disk(&self, from: &[u8], until: Option<&[u8]>, direction: Direction) -> Scan<'_> {
+        let entries = self.tree.entries(from.max(FIRST_ENTRY_KEY), until, direction, |key, value| {
+            if self.memory.is_deleted(key) {
+                return Ok(None);
+            }
+            Ok(Some((key.into(), decode(value)?)))
+        });
+        Box::new(entries.map(|entry| entry.map_err(|error| self.fail(&error))))
+    }
+
+    /// The timers of a table that are due by this time.
+    pub fn expired(&self, table: Table, time: i64) -> Timers<'_> {
+        let mut timers: Timers = Box::new(self.memory.timers(table).map(Ok));
+        if self.needs_disk_for(table) {
+            let on_disk = self.timers_on_disk(table, time).map(|timer| timer.map(|timer| (timer, ())));
+            let in_memory = self.memory.timers(table).map(|timer| (timer, Some(())));
+            timers = Box::new(overlay(on_disk, in_memory, Direction::Ascending).map(|timer| Ok(timer?.0)));
+        }
+        Box::new(timers.take_while(move |timer| !timer.as_ref().is_ok_and(|(at, _)| *at > time)))
+    }
+
+    /// The timers of the entries that only the disk has, unless none is due by this time.
+    fn timers_on_disk(&self, table: Table, time: i64) -> Timers<'_> {
+        let mut timers_from = lock(&self.timers_from);
+        let from = timers_from.entry(table).or_insert_with(|| timer_key(table, i64::MIN, &[]));
+        if *from >= timer_key(table, time.saturating_add(1), &[]) {
+            return Box::new(iter::empty());
+        }
+        let end = timer_key(table, NEVER, &[]);
+        let timers = self.tree.entries(from, Some(&end), Direction::Ascending, |key, _| {
+            Ok(Some(read_timer_key(key)?).filter(|(_, key)| self.memory.get(key).is_none()))
+        });
+        let mut timers = timers.peekable();
+        match timers.peek() {
+            Some(Ok((at, key))) => *from = timer_key(table, *at, key),
+            Some(Err(_)) => {}
+            None => *from = end,
+        }
+        Box::new(timers.map(|timer| timer.map_err(|error| self.fail(&error))))
+    }
 
     /// Sets or removes an entry, and gives what it was.
-    fn write(&mut self, key: &[u8], value: Option<Value>) -> DecodeResult<Option<Value>>;
+    pub fn write(&mut self, key: &[u8], new: Option<Value>) -> DecodeResult<Option<Value>> {
+        let table = Table::of(key);
+        let needs_disk = self.needs_disk_for(table);
+        let recent_read = if self.is_all_in_memory { None } else { lock(&self.recent_reads).remove(key) };
+        let (new_bytes, new_count) = (entry_bytes(key, new.as_ref()), u64::from(new.is_some()));
+        let old = self.memory.write(key, new, || match recent_read {
+            Some(read) => Ok(read),
+            None if needs_disk => read_entry(&self.tree, key).map_err(|error| remember(&self.failure, &error)),
+            None => Ok(None),
+        })?;
+        self.counts.bytes = self.counts.bytes + new_bytes - entry_bytes(key, old.as_ref());
+        let count = self.counts.entries_by_table.entry(table).or_default();
+        *count = *count + new_count - u64::from(old.is_some());
+        Ok(old)
+    }
 
-    /// An estimate of its memory.
-    fn bytes(&self) -> usize;
+    /// Writes all changes to the disk in one step with a note, and leaves `spare_bytes` of the disk's bound free.
+    pub fn flush(&mut self, note: Vec<u8>, spare_bytes: u64) -> DiskResult<()> {
+        let mut writer = self.tree.writer(spare_bytes)?;
+        self.memory.write_changes(&mut writer)?;
+        self.tree.add(writer, Some(note))?;
+        self.memory.mark_written();
+        Ok(())
+    }
+
+    /// Frees at least half of its memory. It must follow a flush.
+    pub fn evict(&mut self) {
+        let mut timers_from = lock(&self.timers_from);
+        for (table, time) in self.memory.earliest_timers() {
+            if let Some(from) = timers_from.get_mut(&table) {
+                *from = timer_key(table, time, &[]).min(from.clone());
+            }
+        }
+        self.memory.evict();
+        self.is_all_in_memory = false;
+    }
+
+    /// Reads the entries that only the disk has into memory.
+    pub fn load_into_memory(&mut self) -> DecodeResult<()> {
+        let mut missing = Vec::new();
+        for entry in self.entries_on_disk(&[], None, Direction::Ascending) {
+            let (key, value) = entry?;
+            if self.memory.get(&key).is_none() {
+                missing.push((key, value));
+            }
+        }
+        self.memory.extend(missing.into_iter(), true);
+        self.forget_reads();
+        self.is_all_in_memory = true;
+        Ok(())
+    }
 }
 
-pub(crate) fn in_direction<'a, T>(
-    entries: impl DoubleEndedIterator<Item = T> + 'a,
-    direction: Direction,
-) -> Box<dyn Iterator<Item = T> + 'a> {
-    match direction {
-        Direction::Ascending => Box::new(entries),
-        Direction::Descending => Box::new(entries.rev()),
-    }
+fn read_entry(tree: &Tree, key: &[u8]) -> DiskResult<Option<Value>> {
+    Ok(tree.get(key)?.map(|value| decode(&value)).transpose()?)
 }

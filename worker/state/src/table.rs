@@ -23,6 +23,10 @@ impl Table {
         if byte(0) == 1 { Self::of_format_1(byte(1)) } else { Self::new(byte(1), byte(2)) }
     }
 
+    pub(crate) fn id(&self) -> [u8; 3] {
+        self.0
+    }
+
     pub fn prefix(&self) -> &[u8] {
         if self.0[0] == 1 { &self.0[..2] } else { &self.0 }
     }

@@ -58,7 +58,7 @@ impl TemporaryMap {
         let end = until.map_or(Bound::Unbounded, |until| Bound::Excluded(until.max(from)));
         let recent = self.recent.range::<[u8], _>((Bound::Included(from), end));
         let stored =
-            self.tree.entries(from, until, Direction::Ascending, |key, value| Ok((key.to_vec(), value.to_vec())));
+            self.tree.entries(from, until, Direction::Ascending, |key, value| Ok(Some((key.to_vec(), value.to_vec()))));
         overlay(stored, recent.map(|(key, value)| (key.clone(), value.clone())), Direction::Ascending)
     }
 

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use lockstep_wire::DecodeResult;
 
 use crate::changelog::{ChangelogRecord, Header, write_entry};
+use crate::entry::in_direction;
 use crate::memory::entry_bytes;
 use crate::overlay::overlay;
-use crate::store::in_direction;
 use crate::{Bytes, Direction, KeyRange, NEVER, Scan, State, Table, Value};
 
 /// Reads see its own writes.
@@ -19,6 +19,7 @@ pub struct Transaction<'a> {
 
 impl<'a> Transaction<'a> {
     pub fn new(state: &'a State) -> Self {
+        state.store.forget_reads();
         Self { state, writes: BTreeMap::new() }
     }
 
@@ -67,20 +68,22 @@ impl<'a> Transaction<'a> {
         self.scan(range, Direction::Ascending).collect()
     }
 
-    /// The keys of a table that expire by this time, the earliest first.
-    pub fn expired(&self, table: Table, time: i64) -> DecodeResult<Vec<Bytes>> {
-        let mut expired = self.state.store.expired(table, time)?;
-        expired.retain(|(_, key)| !self.writes.contains_key(key));
+    /// The keys of a table that expire by this time, the earliest first. Stored ones are read as they are asked for.
+    pub fn expired(&self, table: Table, time: i64) -> impl Iterator<Item = DecodeResult<Bytes>> {
+        let mut written = Vec::new();
         for (key, value) in self.writes.range::<[u8], _>(KeyRange::with_prefix(table.prefix()).bounds()) {
             if let Some(value) = value
                 && value.expires_at <= time
                 && value.expires_at != NEVER
             {
-                expired.push((value.expires_at, key.clone()));
+                written.push(((value.expires_at, key.clone()), Some(())));
             }
         }
-        expired.sort_unstable();
-        Ok(expired.into_iter().map(|(_, key)| key).collect())
+        written.sort_unstable();
+        let stored = (self.state.store.expired(table, time))
+            .filter(|timer| !timer.as_ref().is_ok_and(|(_, key)| self.writes.contains_key(key)))
+            .map(|timer| timer.map(|timer| (timer, ())));
+        overlay(stored, written.into_iter(), Direction::Ascending).map(|timer| timer.map(|((_, key), ())| key))
     }
 
     /// The records of the commit, which are none if no entry has changed, and by how many bytes it grows the state.

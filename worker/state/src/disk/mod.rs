@@ -22,6 +22,7 @@ pub(crate) use cursor::MergeCursor;
 pub(crate) use storage::MemoryShare;
 pub use storage::Storage;
 pub(crate) use tree::Tree;
+pub(crate) use writer::FileWriter;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DiskError {

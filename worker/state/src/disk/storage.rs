@@ -62,7 +62,12 @@ impl Storage {
 
     /// An estimate of the memory in use.
     pub fn memory_bytes(&self) -> usize {
-        self.shared_bytes.load(Relaxed) + self.indexes.weight() as usize
+        self.shared_bytes.load(Relaxed) + self.cache_bytes()
+    }
+
+    /// The part of that which is for cached indexes.
+    pub fn cache_bytes(&self) -> usize {
+        self.indexes.weight() as usize
     }
 
     /// The size of all files, with those that are being written.

@@ -19,6 +19,9 @@ use crate::scratch::create_private_folder;
 /// How many files of about one size are merged.
 const FILES_PER_COMPACTION: usize = 4;
 
+/// Stepping over this many tombstones costs about as much as the smallest compaction.
+const MIN_TOMBSTONES_PASSED: u64 = 10_000;
+
 pub struct Tree {
     storage: Arc<Storage>,
     /// Its folder within the scratch folder.
@@ -87,6 +90,10 @@ impl Tree {
         Ok(scratch.folder().map_err(|cause| DiskError::writing(scratch.root(), &cause))?.join(&self.subfolder))
     }
 
+    pub fn storage(&self) -> &Arc<Storage> {
+        &self.storage
+    }
+
     pub fn file_count(&self) -> usize {
         self.files.len()
     }
@@ -110,8 +117,9 @@ impl Tree {
         MergeCursor::new(&self.files, from, until, direction)
     }
 
-    /// The entries of a range that are not deleted, each as `make` turns it. Nothing follows an error.
-    pub fn entries<'a, T, F: FnMut(&[u8], &[u8]) -> DiskResult<T>>(
+    /// The entries of a range that are not deleted, each as `make` turns it. One of which it makes nothing counts as
+    /// deleted. Nothing follows an error.
+    pub fn entries<'a, T, F: FnMut(&[u8], &[u8]) -> DiskResult<Option<T>>>(
         &'a self,
         from: &[u8],
         until: Option<&[u8]>,
@@ -134,10 +142,10 @@ impl Tree {
     fn next_entry<T>(
         &self,
         cursor: &mut MergeCursor,
-        mut make: impl FnMut(&[u8], &[u8]) -> DiskResult<T>,
+        mut make: impl FnMut(&[u8], &[u8]) -> DiskResult<Option<T>>,
     ) -> DiskResult<Option<T>> {
         while let Some((key, value)) = cursor.entry() {
-            let made = value.map(|value| make(key, value)).transpose()?;
+            let made = value.map(|value| make(key, value)).transpose()?.flatten();
             cursor.advance()?;
             if made.is_some() {
                 return Ok(made);
@@ -158,6 +166,11 @@ impl Tree {
         self.set_files(files, note)
     }
 
+    /// Takes back the newest files of a tree that has no manifest, and is not being compacted.
+    pub fn keep_oldest(&mut self, count: usize) {
+        self.files.drain(..self.files.len() - count);
+    }
+
     fn set_files(&mut self, files: Vec<Arc<SortedFile>>, note: Option<Vec<u8>>) -> DiskResult<()> {
         if let Some(note) = &note {
             let folder = self.folder()?;
@@ -176,12 +189,20 @@ impl Tree {
         self.compaction.is_some()
     }
 
+    fn values(&self) -> u64 {
+        self.files.iter().map(|file| file.summary.values).sum()
+    }
+
+    /// Whether stepping over deleted entries has cost scans as much as removing them would.
+    pub fn is_slowed_by_tombstones(&self) -> bool {
+        self.tombstones_passed.load(Relaxed) >= self.values().max(MIN_TOMBSTONES_PASSED)
+    }
+
     /// How many of the newest files are due to be merged.
     fn files_to_compact(&self) -> Option<usize> {
-        let values: u64 = self.files.iter().map(|file| file.summary.values).sum();
         let tombstones: u64 = self.files.iter().map(|file| file.summary.tombstones).sum();
-        // Only a merge of all files removes tombstones. It pays once they hide half the values, or have cost as much.
-        if tombstones > 0 && (tombstones * 2 >= values || self.tombstones_passed.load(Relaxed) >= values) {
+        // Only a merge of all files removes tombstones.
+        if tombstones > 0 && (tombstones * 2 >= self.values() || self.is_slowed_by_tombstones()) {
             return Some(self.files.len());
         }
         let mut count = None;

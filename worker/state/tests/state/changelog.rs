@@ -53,7 +53,7 @@ proptest! {
             prop_assert!(keys.iter().eq(expected.keys().rev().filter(|key| key.starts_with(&prefix))));
             let mut due = Vec::from_iter(expected.iter().map(|(key, (at, _))| (*at, &key[..])).filter(|(at, _)| *at <= 2));
             due.sort_unstable();
-            let expired = transaction.expired(TABLE, 2).unwrap();
+            let expired = Vec::from_iter(transaction.expired(TABLE, 2).map(Result::unwrap));
             prop_assert!(expired.iter().map(|key| &key[..]).eq(due.iter().map(|(_, key)| *key)));
 
             let before = state.bytes();

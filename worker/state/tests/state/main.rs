@@ -3,4 +3,5 @@
 mod changelog;
 #[path = "../../../sql/tests/seeded/mod.rs"]
 mod seeded;
+mod spilling;
 mod temporary_map;

@@ -114,12 +114,14 @@ impl Context<'_> {
     /// The keys of a table that expire by this time, as far as the budget goes.
     pub fn expired(&mut self, table: Table, time: i64) -> RunResult<Vec<Bytes>> {
         let mut keys = Vec::new();
-        for key in self.state.expired(table, time)? {
-            if self.must_pause() {
+        for key in self.state.expired(table, time) {
+            if self.budget == 0 {
+                self.outcome.is_unfinished = true;
                 break;
             }
+            let key = key?;
             let content = self.state.get(&key)?.map_or(0, |value| value.content.len());
-            self.spend(key.len() + content + CHANGE_OVERHEAD_BYTES);
+            self.budget = self.budget.saturating_sub(key.len() + content + CHANGE_OVERHEAD_BYTES);
             keys.push(key);
         }
         Ok(keys)

@@ -179,7 +179,7 @@ pub fn take_retractions(context: &mut Context) -> RunResult<Vec<Change>> {
 
 /// The watermark for the operators after the running one. It stops short of making a standing row late.
 pub fn hold_back(watermark: i64, context: &Context) -> RunResult<i64> {
-    let Some(earliest) = context.state.expired(standing(context.operator), watermark)?.into_iter().next() else {
+    let Some(earliest) = context.state.expired(standing(context.operator), watermark).next().transpose()? else {
         return Ok(watermark);
     };
     Ok(context.state.get(&earliest)?.map_or(watermark, |stored| stored.expires_at.saturating_sub(1)))

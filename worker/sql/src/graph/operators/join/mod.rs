@@ -358,7 +358,7 @@ impl Join {
         for (input, side) in self.sides.iter().enumerate() {
             let waits = self.waits_until_final && side.own_row == OwnRow::IfUnmatched;
             let entries =
-                if is_flush { context.state.expired(side.rows, time)? } else { context.expired(side.rows, time)? };
+                if is_flush { context.state.expired(side.rows, time).collect::<Result<_, _>>()? } else { context.expired(side.rows, time)? };
             for entry in entries {
                 let Some((stored, expires_at)) = Stored::load(&entry, context)? else { continue };
                 let is_due = waits && stored.matches == 0 && !stored.is_flushed;
