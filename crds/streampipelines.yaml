@@ -1972,6 +1972,11 @@ spec:
                     name:
                       description: The name of the output.
                       type: string
+                    restorePercent:
+                      description: 'While workers load state: how much of it they have read, from 0 to 100.'
+                      format: int64
+                      nullable: true
+                      type: integer
                     sharedKeys:
                       description: How many of the sink's keys are shared by several rows of the result, of which the target shows one.
                       format: int64
@@ -1979,6 +1984,11 @@ spec:
                       type: integer
                     stateBytes:
                       description: How much memory they take, in bytes.
+                      format: int64
+                      nullable: true
+                      type: integer
+                    stateDiskBytes:
+                      description: How much disk they take, in bytes.
                       format: int64
                       nullable: true
                       type: integer

@@ -108,6 +108,12 @@ pub struct OutputStatus {
     /// How much memory they take, in bytes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub state_bytes: Option<i64>,
+    /// How much disk they take, in bytes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub state_disk_bytes: Option<i64>,
+    /// While workers load state: how much of it they have read, from 0 to 100.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restore_percent: Option<i64>,
     /// How many keys `state.ttl` has forgotten, in all.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expired_keys: Option<i64>,

@@ -245,6 +245,13 @@ impl Topic {
         block_on(self.kafka.admin.alter_configs([&request], &options())).unwrap().remove(0).unwrap();
     }
 
+    /// The value of one of the topic's settings.
+    pub fn setting(&self, name: &str) -> String {
+        let resource = ResourceSpecifier::Topic(&self.name);
+        let described = block_on(self.kafka.admin.describe_configs([&resource], &options())).unwrap().remove(0);
+        described.unwrap().get(name).and_then(|entry| entry.value.clone()).unwrap()
+    }
+
     /// Removes a partition's records before the offset, as retention would.
     pub fn delete_before(&self, partition: i32, offset: i64) {
         let list = self.list([partition], Offset::Offset(offset));

@@ -189,6 +189,10 @@ impl TopicClient for SimulatedTopicClient {
         Ok(())
     }
 
+    async fn compact_promptly(&self, _: &str) -> Result<Option<String>> {
+        Ok(None)
+    }
+
     async fn check_topic(&self, _: &str, _: bool) -> Result<()> {
         Ok(())
     }

@@ -20,6 +20,8 @@ pub struct Record {
     pub key: Option<Vec<u8>>,
     pub value: Option<Vec<u8>>,
     pub written_at: Seconds,
+    /// Whether it is the end of a transaction, which takes an offset and is never read.
+    pub is_marker: bool,
 }
 
 /// One partition. A record's offset is its index.
@@ -104,7 +106,10 @@ impl Kafka {
                 unread.remove(turn);
                 continue;
             };
-            records.push((*partition, offset, &log.records[offset as usize]));
+            let record = &log.records[offset as usize];
+            if !record.is_marker {
+                records.push((*partition, offset, record));
+            }
             ranges.entry((*partition).clone()).or_insert(OffsetRange { from: offset, until: offset }).until += 1;
             turn += 1;
         }

@@ -1,6 +1,9 @@
 //! The StatefulSet controller and the kubelets.
 
+use std::collections::BTreeMap;
+
 use lockstep_operator::plan::{PodPhase, WorkerId};
+use lockstep_runtime::Scratch;
 
 use crate::api::PodObject;
 use crate::time::{TICK, TICKS_PER_SECOND};
@@ -11,6 +14,8 @@ use crate::world::{SharedWorld, World};
 #[derive(Default)]
 pub struct Nodes {
     pub workers: Vec<WorkerProcess>,
+    /// The scratch folder of each pod, by its UID. It outlasts the pod's processes.
+    disks: BTreeMap<u64, Scratch>,
     /// The last pod UID or boot id that was given out.
     last_id: u64,
 }
@@ -94,7 +99,8 @@ impl Nodes {
                 }
             } else if pod.due <= now && !is_running {
                 self.last_id += 1;
-                self.workers.extend(WorkerProcess::start(id, pod.uid, self.last_id, shared, world));
+                let scratch = self.disks.entry(pod.uid).or_insert_with(Scratch::temporary).clone();
+                self.workers.extend(WorkerProcess::start(id, pod.uid, self.last_id, scratch, shared, world));
                 pod.phase = PodPhase::Running;
                 world.trace(format_args!("{id} starts in pod {}", pod.uid));
             }

@@ -92,7 +92,7 @@ pub fn rows_of(batch: &SinkBatch, ledger: LedgerId) -> Vec<(Option<Partition>, R
     let row = |row| {
         if ledger.internal_stage.is_some() {
             let to = Partition::new(rows["topic"].as_string::<i32>().value(row), partition(row));
-            Row::Message(to, Record { key: bytes("key", row), value: bytes("value", row), written_at: 0 })
+            Row::Message(to, Record { key: bytes("key", row), value: bytes("value", row), ..Record::default() })
         } else if ledger.target.query == QueryKind::Copy {
             Row::Copy { partition: partition(row), offset: number("offset", row) }
         } else {

@@ -188,6 +188,10 @@ impl RevisionSpec {
         if target.query.has_windows() {
             output["outputMode"] = json!("Append");
         }
+        if target.query != QueryKind::Copy && version % 2 == 1 {
+            // That is memory for a few entries, so the state spills to real files.
+            output["state"] = json!({"maxBytes": 1000});
+        }
         if target.query == QueryKind::Windows {
             output["watermark"] = watermark();
         }

@@ -40,7 +40,14 @@ pub struct WorkerProcess {
 
 impl WorkerProcess {
     /// `None` while the pod would still wait for its revision's ConfigMap, or for an assignment that names the revision.
-    pub fn start(id: WorkerId, pod: u64, boot: u64, shared: &SharedWorld, world: &mut World) -> Option<Self> {
+    pub fn start(
+        id: WorkerId,
+        pod: u64,
+        boot: u64,
+        scratch: Scratch,
+        shared: &SharedWorld,
+        world: &mut World,
+    ) -> Option<Self> {
         let api = &world.api;
         let spec = api.revisions.get(&id.revision)?.clone();
         let active = api.assignment.active.revision;
@@ -66,7 +73,7 @@ impl WorkerProcess {
             connectors: Arc::new(SimulatedConnectors { network, revision, spec }),
             clock: Arc::new(process.handle()),
             executor: Arc::new(process.handle()),
-            scratch: Scratch::temporary(),
+            scratch,
             shutdown: shutdown.clone(),
         };
         let builder = StageBuilder::new(pipeline, api.owner(), id.revision, environment).expect("the source is valid");

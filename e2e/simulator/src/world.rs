@@ -1,5 +1,6 @@
 //! What the workers and the operators share.
 
+use std::collections::BTreeSet;
 use std::fmt::Arguments;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -8,7 +9,7 @@ use lockstep_protocol::{Change, Entries};
 
 use crate::api::Api;
 use crate::checker::Checker;
-use crate::kafka::{Kafka, Log};
+use crate::kafka::{Kafka, Log, Record};
 use crate::random::Random;
 use crate::sinks::{self, LedgerId, Row, Sinks, Transaction};
 use crate::time::{START_OF_RUN, Seconds, TICK};
@@ -139,10 +140,17 @@ impl World {
         for (partition, after) in &decided {
             self.checker.on_entry(ledger.target, &change, partition, entries.get(partition), after, &self.kafka);
         }
+        let mut written = BTreeSet::new();
         for (_, row) in rows {
             if let Row::Message(partition, record) = row {
                 self.kafka.log_mut(&partition).expect("the topic exists").records.push(record);
+                written.insert(partition);
             }
+        }
+        // Only in a changelog does a worker count the offsets that it has written.
+        for partition in written.iter().filter(|partition| partition.topic.contains(".changelog-")) {
+            let marker = Record { is_marker: true, ..Record::default() };
+            self.kafka.log_mut(partition).expect("the topic exists").records.push(marker);
         }
         if !decided.is_empty() {
             self.sinks.ledgers.entry(ledger).or_default().extend(decided.clone());

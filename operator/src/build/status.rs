@@ -3,7 +3,7 @@
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{self as meta, Time};
 use lockstep_crds::spec::Output;
 use lockstep_crds::status::{CandidateStatus, CommittedRange, MAX_RANGES, OutputStatus, StreamPipelineStatus};
-use lockstep_protocol::StateSize;
+use lockstep_protocol::{RestoreProgress, StateSize};
 
 use super::metadata::selector;
 use super::{Positions, Row};
@@ -90,6 +90,9 @@ fn output_status(
         late_records: Some(signed(total(|row| row.late))).filter(|&count| count > 0),
         state_keys: state(|size| size.keys),
         state_bytes: state(|size| size.bytes),
+        state_disk_bytes: state(|size| size.disk_bytes).filter(|&bytes| bytes > 0),
+        restore_percent: RestoreProgress::sum(answers.iter().filter_map(|progress| progress.restore))
+            .map(|restore| signed(restore.percent())),
         expired_keys: state(|size| size.expired_keys).filter(|&count| count > 0),
         shared_keys: state(|size| size.shared_keys).filter(|&count| count > 0),
         message: problems.min_by_key(|problem| problem.kind).map(|problem| truncate_message(&problem.message)),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use lockstep_crds::contract::Report;
-use lockstep_protocol::{Epoch, PartitionProgress, Problem, ProblemKind, Progress};
+use lockstep_protocol::{Epoch, PartitionProgress, Problem, ProblemKind, Progress, RestoreProgress};
 
 use super::timers::{Timers, Wait};
 use super::{Observed, Pod, PodFailure, PodPhase, Probe, RevisionState, WorkerId};
@@ -110,6 +110,11 @@ impl<'a> Liveness<'a> {
     /// The state of each output on each worker that runs.
     pub fn progress(&self) -> impl Iterator<Item = (&'a str, &'a Progress)> {
         self.reports.values().flat_map(|report| &report.outputs).map(|output| (output.name.as_str(), &output.progress))
+    }
+
+    /// How far the workers are with loading state, while any is.
+    pub fn restore(&self) -> Option<RestoreProgress> {
+        RestoreProgress::sum(self.progress().filter_map(|(_, progress)| progress.restore))
     }
 
     /// The first problem of a kind, with the name of its output.

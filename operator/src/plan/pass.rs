@@ -232,8 +232,10 @@ impl<'a> Pass<'a> {
         let epoch = self.state.epoch;
         let has_claimed =
             keeps_workers && self.is_published() && liveness.all_partitions(&active, epoch, |at| at.claimed.is_some());
+        let offsets_restored = liveness.restore().map_or(0, |restore| restore.offsets_read);
         if sizing::has_spare_workers(&active, &self.state.settings)
-            && (has_claimed || self.timers.waited(Wait::Shrink(number)) >= self.state.settings.upgrade.timeout.0)
+            && (has_claimed
+                || self.timers.waited(Wait::Shrink(number, offsets_restored)) >= self.state.settings.upgrade.timeout.0)
         {
             active.size = active.desired_size(&self.state.settings);
         }

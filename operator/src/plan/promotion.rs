@@ -135,6 +135,10 @@ impl PromotionCheck<'_> {
         if self.assigned_progress().all(|at| at.is_some_and(caught_up)) {
             return None;
         }
+        if let Some(restore) = self.liveness.restore() {
+            let restoring = format!("it is restoring state: {}%", restore.percent());
+            return Some(self.liveness.problem(ProblemKind::Stopped).unwrap_or(restoring));
+        }
         let otherwise = if behind.is_some() { "it is catching up" } else { "how far behind it is is not yet known" };
         Some(self.liveness.problem(ProblemKind::Stopped).unwrap_or_else(|| otherwise.to_owned()))
     }
@@ -192,12 +196,18 @@ impl PromotionCheck<'_> {
         let has_passed_soak = soaked.is_some_and(|soaked| soaked >= soak);
         let mut lowest_lag = match timers.lowest_lag {
             Some(kept) if kept.revision == revision && kept.partitions == partitions && !has_passed_soak => kept,
-            _ => LowestLag { revision, partitions, behind: None, at: now, has_soaked: false },
+            _ => LowestLag { revision, partitions, behind: None, offsets_restored: 0, at: now, has_soaked: false },
         };
         if let Some(behind) = behind
             && lowest_lag.behind.is_none_or(|lowest| behind < lowest)
         {
             lowest_lag.behind = Some(behind);
+            lowest_lag.at = now;
+        }
+        if let Some(restore) = self.liveness.restore()
+            && restore.offsets_read > lowest_lag.offsets_restored
+        {
+            lowest_lag.offsets_restored = restore.offsets_read;
             lowest_lag.at = now;
         }
         let allowed = self.upgrade.timeout.0 + if lowest_lag.has_soaked { soak } else { Duration::ZERO };

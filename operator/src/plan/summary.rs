@@ -192,6 +192,9 @@ impl StatusSummary {
         if active.partitions.is_none() {
             return waiting("waiting for the partitions of the source to be looked up".to_owned());
         }
+        if let Some(restore) = liveness.restore() {
+            return waiting(format!("the workers of revision {revision} are restoring state: {}%", restore.percent()));
+        }
         if !claimed || !state.retiring.is_empty() || active.size != active.desired_size(&state.settings) {
             return waiting(format!("waiting for the workers of revision {revision} to claim their partitions"));
         }

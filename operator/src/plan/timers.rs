@@ -23,8 +23,9 @@ pub(super) enum Wait {
     Pod(String),
     /// For the pod with this UID to go.
     Exit(String),
-    /// For a revision's remaining workers to claim from those that it no longer needs.
-    Shrink(u32),
+    /// For a revision's remaining workers to claim from those that it no longer needs. The second number is how
+    /// far they are with restoring state, so the wait starts anew as that advances.
+    Shrink(u32, u64),
     /// For a revision to claim from the retiring ones.
     Handover(u32),
     /// For a revision to claim, so that a candidate can shadow it.
@@ -60,6 +61,8 @@ pub(super) struct LowestLag {
     pub revision: u32,
     pub partitions: usize,
     pub behind: Option<u64>,
+    /// The most offsets that its restores were seen to have read.
+    pub offsets_restored: u64,
     /// When it last came closer.
     pub at: Duration,
     pub has_soaked: bool,

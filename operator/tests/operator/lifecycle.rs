@@ -1,7 +1,7 @@
 use lockstep_crds::status::Phase;
 use lockstep_operator::object::Kind;
 use lockstep_operator::plan::{Reason, Timers};
-use lockstep_protocol::{Epoch, HighestClaim, Owner, Problem, ProblemKind, StateSize};
+use lockstep_protocol::{Epoch, HighestClaim, Owner, Problem, ProblemKind, RestoreProgress, StateSize};
 use serde_json::{Value, json};
 
 use crate::fake_workers::POSITION;
@@ -213,7 +213,8 @@ fn a_seek_is_a_new_assignment_and_no_new_revision_and_reopens_a_completed_run() 
 fn late_records_and_state_are_added_up_over_the_workers() {
     let mut harness = Harness::running(6);
     harness.workers.patch_output(1, |progress| {
-        progress.state = Some(StateSize { keys: 10, bytes: 300, expired_keys: 4, shared_keys: 1 });
+        progress.state = Some(StateSize { keys: 10, bytes: 300, disk_bytes: 700, expired_keys: 4, shared_keys: 1 });
+        progress.restore = Some(RestoreProgress { offsets_read: 30, offsets_left: 90 });
         for claimed in progress.partitions.iter_mut().filter_map(|at| at.claimed.as_mut()) {
             claimed.late_records = 2;
         }
@@ -221,5 +222,6 @@ fn late_records_and_state_are_added_up_over_the_workers() {
     harness.tick();
     let output = &harness.status.outputs[0];
     assert_eq!([output.late_records, output.state_keys, output.state_bytes], [12, 20, 600].map(Some));
+    assert_eq!([output.state_disk_bytes, output.restore_percent], [1400, 25].map(Some));
     assert_eq!([output.expired_keys, output.shared_keys], [8, 2].map(Some));
 }

@@ -1,5 +1,5 @@
 use lockstep_operator::plan::{Probe, Reason};
-use lockstep_protocol::{BadRecordCounts, ClaimedPosition, Epoch, OffsetRange, ProblemKind, Progress};
+use lockstep_protocol::{BadRecordCounts, ClaimedPosition, Epoch, OffsetRange, ProblemKind, Progress, RestoreProgress};
 use serde_json::json;
 
 use crate::fake_workers::{POSITION, waiting};
@@ -66,6 +66,20 @@ fn a_long_rebuild_that_keeps_coming_closer_does_not_time_out() {
         }
     });
     assert!(harness.until(|harness| harness.active() == 2) > 300);
+}
+
+#[test]
+fn a_restore_times_out_only_once_it_stands_still() {
+    let mut harness = upgrading();
+    let mut offsets_read = 0;
+    harness.workers.patch_output(2, move |progress| {
+        offsets_read = 700.min(offsets_read + 1);
+        progress.restore = Some(RestoreProgress { offsets_read, offsets_left: 1000 - offsets_read });
+        progress.partitions.iter_mut().for_each(|at| at.caught_up = false);
+    });
+    harness.ticks(300);
+    assert!(harness.status.candidate.as_ref().unwrap().message.contains("it is restoring state"));
+    assert!(harness.until_reason(Reason::UpgradeFailed).contains("for 2m: it is restoring state: 70%"));
 }
 
 #[test]

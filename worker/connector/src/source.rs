@@ -86,6 +86,9 @@ pub trait TopicClient: Send + Sync {
     /// Refuses an internal topic whose settings could lose some.
     async fn check_topic(&self, name: &str, compacted: bool) -> Result<()>;
 
+    /// Gives a compacted internal topic settings under which Kafka compacts it soon, or else a warning.
+    async fn compact_promptly(&self, name: &str) -> Result<Option<String>>;
+
     /// The most replicas among the spec's topics and another.
     async fn replicas(&self, spec: &KafkaSource, other: Option<&str>) -> Result<usize>;
 

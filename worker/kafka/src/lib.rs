@@ -1,6 +1,7 @@
 //! Lockstep's Kafka client: the reader, the producer, admin calls and logins. It is the only user of librdkafka.
 
 pub mod cluster;
+mod compaction;
 mod jaas;
 pub mod native;
 mod oauth;

@@ -27,6 +27,8 @@ pub use epoch::Epoch;
 pub use invariant::{BrokenInvariant, Invariant};
 pub use partition::{Cursor, LogBounds, OffsetRange, Partition, Topic, TopicIdentity, Topics};
 pub use problem::{Problem, ProblemKind};
-pub use progress::{BadRecordCounts, ClaimedPosition, HighestClaim, PartitionProgress, Progress, StateSize};
+pub use progress::{
+    BadRecordCounts, ClaimedPosition, HighestClaim, PartitionProgress, Progress, RestoreProgress, StateSize,
+};
 pub use rebuild::{Rebuild, Replaced};
 pub use tracker::{LEDGER_REFRESH, RangeRead, StageSettings, Step, Tracker};

@@ -27,6 +27,9 @@ pub struct Progress {
     pub comparison: Option<BadRecordCounts>,
     /// The state that a query with state holds on this worker.
     pub state: Option<StateSize>,
+    /// How far it is with loading the state of partitions that it was given; absent while it loads none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restore: Option<RestoreProgress>,
     /// Whether it can carry out the seek request that is held; absent until it can tell. A problem explains a refusal.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub accepts_seek: Option<bool>,
@@ -96,9 +99,11 @@ impl Progress {
             let ours = self.state.get_or_insert_default();
             ours.keys += theirs.keys;
             ours.bytes += theirs.bytes;
+            ours.disk_bytes += theirs.disk_bytes;
             ours.expired_keys += theirs.expired_keys;
             ours.shared_keys += theirs.shared_keys;
         }
+        self.restore = RestoreProgress::sum(self.restore.into_iter().chain(later.restore));
         self.problems.extend(later.problems);
     }
 }
@@ -108,13 +113,38 @@ impl Progress {
 #[serde(rename_all = "camelCase")]
 pub struct StateSize {
     pub keys: u64,
+    /// Its memory.
     pub bytes: u64,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub disk_bytes: u64,
     /// The keys that `state.ttl` has forgotten, in all.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub expired_keys: u64,
     /// The sink's keys that several live rows share now.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub shared_keys: u64,
+}
+
+/// How far a restore has come, in offsets of changelogs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RestoreProgress {
+    pub offsets_read: u64,
+    pub offsets_left: u64,
+}
+
+impl RestoreProgress {
+    /// Several restores as one; `None` if there are none.
+    pub fn sum(restores: impl Iterator<Item = Self>) -> Option<Self> {
+        restores.reduce(|sum, next| Self {
+            offsets_read: sum.offsets_read.saturating_add(next.offsets_read),
+            offsets_left: sum.offsets_left.saturating_add(next.offsets_left),
+        })
+    }
+
+    pub fn percent(self) -> u64 {
+        self.offsets_read.saturating_mul(100) / self.offsets_read.saturating_add(self.offsets_left).max(1)
+    }
 }
 
 fn is_zero(count: &u64) -> bool {

@@ -44,6 +44,11 @@ metrics! {
     );
     STATE_BYTES: GaugeVec =
         gauge("lockstep_state_bytes", STAGE, "The memory that a query's state takes on this worker.");
+    STATE_DISK_BYTES: GaugeVec =
+        gauge("lockstep_state_disk_bytes", STAGE, "The disk that a query's state takes on this worker.");
+    RESTORE_OFFSETS: GaugeVec = gauge(
+        "lockstep_state_restore_offsets", STAGE, "Offsets of the changelog that a restore has left to read. Absent while none runs."
+    );
     STATE_KEYS: GaugeVec =
         gauge("lockstep_state_keys", STAGE, "The keys that a query's state holds on this worker.");
     EXPIRED_KEYS: GaugeVec = gauge(

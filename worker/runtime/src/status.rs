@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use lockstep_protocol::{Partition, Problem, ProblemKind, Progress, StateSize, Tracker};
+use lockstep_protocol::{Partition, Problem, ProblemKind, Progress, RestoreProgress, StateSize, Tracker};
 use tokio::sync::Notify;
 
 use crate::health::StageHealth;
@@ -33,10 +33,8 @@ pub(crate) struct StageStatus {
 struct Details {
     /// Why the stage's last step failed.
     problem: Option<Problem>,
-    /// The rows that stand failed in its state.
-    failed_rows: Option<Problem>,
-    /// Why the handover to a rebuilt state has failed.
-    rebuild: Option<Problem>,
+    /// Problems that last while the stage goes on, such as rows that stand failed in its state, by what they are about.
+    standing: BTreeMap<&'static str, Option<Problem>>,
     /// Warnings, by what they are about.
     warnings: BTreeMap<&'static str, Vec<String>>,
     /// Whether the stage has claimed in this process.
@@ -46,6 +44,7 @@ struct Details {
     /// How often a batch has timed out, so that the next was made smaller.
     times_made_smaller: u64,
     state: Option<StateSize>,
+    restore: Option<RestoreProgress>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -87,12 +86,12 @@ impl StageStatus {
         lock(&self.details).problem = problem;
     }
 
-    pub fn set_failed_rows(&self, problem: Option<Problem>) {
-        lock(&self.details).failed_rows = problem;
+    pub fn set_standing_problem(&self, about: &'static str, problem: Option<Problem>) {
+        lock(&self.details).standing.insert(about, problem);
     }
 
     pub fn set_rebuild_problem(&self, problem: Option<Problem>) {
-        lock(&self.details).rebuild = problem;
+        self.set_standing_problem("the rebuild", problem);
     }
 
     pub fn set_rebuild_step(&self, step: &str) {
@@ -120,21 +119,27 @@ impl StageStatus {
     pub fn set_state_size(&self, size: StateSize) {
         lock(&self.details).state = Some(size);
         metrics::set(&metrics::STATE_BYTES, &self.labels(), Some(size.bytes as f64));
+        metrics::set(&metrics::STATE_DISK_BYTES, &self.labels(), Some(size.disk_bytes as f64));
         metrics::set(&metrics::STATE_KEYS, &self.labels(), Some(size.keys as f64));
         metrics::set(&metrics::EXPIRED_KEYS, &self.labels(), Some(size.expired_keys as f64));
         metrics::set(&metrics::SHARED_KEYS, &self.labels(), Some(size.shared_keys as f64));
     }
 
+    pub fn set_restore_progress(&self, progress: Option<RestoreProgress>) {
+        lock(&self.details).restore = progress;
+        metrics::set(&metrics::RESTORE_OFFSETS, &self.labels(), progress.map(|progress| progress.offsets_left as f64));
+    }
+
     fn snapshot(&self, uptime: Duration) -> OutputSnapshot {
         let mut progress = self.tracker().progress(uptime);
         let details = lock(&self.details);
-        progress.problems.extend(details.problem.clone());
-        progress.problems.extend(details.failed_rows.clone());
-        progress.problems.extend(details.rebuild.clone());
+        let problems = || details.problem.iter().chain(details.standing.values().flatten());
+        progress.problems.extend(problems().cloned());
         let warnings = details.warnings.values().flatten();
         progress.problems.extend(warnings.map(|text| Problem::new(ProblemKind::Warning, text)));
         progress.state = details.state;
-        let is_invalid = details.problem.as_ref().is_some_and(|problem| problem.kind == ProblemKind::Invalid);
+        progress.restore = details.restore;
+        let is_invalid = problems().any(|problem| problem.kind == ProblemKind::Invalid);
         OutputSnapshot {
             progress,
             was_broken_from_outside: is_invalid && (details.has_claimed || details.has_run_before),

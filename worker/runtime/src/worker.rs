@@ -1,6 +1,7 @@
 //! Runs every output of one revision, for `lockstep run` and in a pod alike.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -54,6 +55,7 @@ impl Worker {
             builder.pipeline.spec().outputs.iter().map(|spec| OutputStatus::new(&spec.name)).collect();
         let cleaner = Arc::new(TopicCleaner::new(builder.clone(), assignments.clone(), outputs.clone()));
         let cleaning = executor.start(cleaner.clone().keep_sweeping());
+        builder.environment.scratch.retain(Path::new(""), |name| outputs.iter().any(|output| output.name() == name));
         let output_tasks = FuturesUnordered::new();
         for (index, status) in outputs.iter().enumerate() {
             let output = run_output(builder.clone(), index, assignments.clone(), status.clone(), cleaner.clone());

@@ -16,7 +16,7 @@ use crate::{Direction, DiskError, DiskResult, NEVER, Table};
 
 /// Merging early would rewrite entries for nothing, so files are left to pile up, but not for the lookups that follow.
 const MAX_FILES_WHILE_LOADING: usize = 48;
-const MAX_FILES_WHEN_LOADED: usize = 10;
+const MAX_FILES_WHEN_LOADED: usize = 12;
 
 /// Entries in the order in which they were written.
 #[derive(Default)]

@@ -64,7 +64,7 @@ pub(crate) struct Checksum {
 
 impl Checksum {
     pub fn replace(&mut self, key: &[u8], old: Option<&Value>, new: Option<&Value>) {
-        let of = |value: Option<&Value>| value.map_or(0, |value| hash(key, &encode(value, &value.content)));
+        let of = |value: Option<&Value>| value.map_or(0, |value| hash_of_entry(key, value));
         self.hash_sum = self.hash_sum.wrapping_sub(of(old)).wrapping_add(of(new));
         self.entries = self.entries + u64::from(new.is_some()) - u64::from(old.is_some());
     }
@@ -86,6 +86,17 @@ impl Checksum {
 
 fn hash(key: &[u8], value: &[u8]) -> u64 {
     XxHash64::oneshot(XxHash64::oneshot(1, key), value)
+}
+
+/// Most values are short enough to be put together without an allocation.
+fn hash_of_entry(key: &[u8], value: &Value) -> u64 {
+    let mut short = [0; 128];
+    let Some(encoded) = short.get_mut(..8 + value.content.len()) else {
+        return hash(key, &encode(value, &value.content));
+    };
+    encoded[..8].copy_from_slice(&value.expires_at.to_be_bytes());
+    encoded[8..].copy_from_slice(&value.content);
+    hash(key, encoded)
 }
 
 pub(crate) fn encode(value: &Value, content: &[u8]) -> Vec<u8> {

@@ -96,7 +96,7 @@ impl Store {
         if let Some(read) = recent_reads.get(key) {
             return Ok(read.clone());
         }
-        let value = read_entry(&self.tree, key).map_err(|error| self.fail(&error))?;
+        let value = self.tree.get(key, decode).map_err(|error| self.fail(&error))?;
         recent_reads.insert(key.into(), value.clone());
         Ok(value)
     }
@@ -167,7 +167,7 @@ impl Store {
         let (new_bytes, new_count) = (entry_bytes(key, new.as_ref()), u64::from(new.is_some()));
         let old = self.memory.write(key, new, || match recent_read {
             Some(read) => Ok(read),
-            None if needs_disk => read_entry(&self.tree, key).map_err(|error| remember(&self.failure, &error)),
+            None if needs_disk => self.tree.get(key, decode).map_err(|error| remember(&self.failure, &error)),
             None => Ok(None),
         })?;
         self.counts.bytes = self.counts.bytes + new_bytes - entry_bytes(key, old.as_ref());
@@ -211,8 +211,4 @@ impl Store {
         self.is_all_in_memory = true;
         Ok(())
     }
-}
-
-fn read_entry(tree: &Tree, key: &[u8]) -> DiskResult<Option<Value>> {
-    Ok(tree.get(key)?.map(|value| decode(&value)).transpose()?)
 }

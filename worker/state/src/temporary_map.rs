@@ -45,7 +45,7 @@ impl TemporaryMap {
     pub fn get(&self, key: &[u8]) -> DiskResult<Option<Vec<u8>>> {
         match self.recent.get(key) {
             Some(value) => Ok(value.clone()),
-            None => self.tree.get(key),
+            None => self.tree.get(key, |value| Ok(value.to_vec())),
         }
     }
 

@@ -203,12 +203,14 @@ fn state_that_is_not_whole_is_never_used() {
 }
 
 #[test]
-fn state_stops_at_its_bound_and_what_was_merged_is_trimmed() {
+fn state_with_no_disk_stops_at_its_memory_and_what_was_merged_is_trimmed() {
     let scene = Scene::with_output(1, staged_counts);
     scene.send(0..100);
-    let bounded = scene.pipeline.with_output(json!({"state": {"maxBytes": "4Ki"}, "trigger": {"maxRecords": 10}}));
+    let bounded = scene
+        .pipeline
+        .with_output(json!({"state": {"maxBytes": "4Ki", "maxDiskBytes": 0}, "trigger": {"maxRecords": 10}}));
     let mut worker = scene.workspace.run(&bounded);
-    worker.await_log(&["state has reached the bound", "state.maxBytes"]);
+    worker.await_log(&["state has reached the bound", "state.maxDiskBytes"]);
     worker.stop(Signal::SIGTERM).expect(0, &[]);
     assert!(counted(&scene.database, "counts") < 100);
 

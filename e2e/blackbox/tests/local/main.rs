@@ -26,6 +26,7 @@ mod secrets;
 mod seeking;
 mod sinks;
 mod stages;
+mod state_on_disk;
 mod tables;
 mod warnings;
 

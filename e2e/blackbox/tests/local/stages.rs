@@ -36,7 +36,7 @@ fn a_join_with_a_time_bound_stays_within_the_same_state_over_ten_times_the_input
         };
         let pipeline = (scene.pipeline.with_source(json!({"subscribe": [scene.topic.name, sparse.name]})))
             .with(json!({"views": [view("dense", &scene.topic.name), view("sparse", &sparse.name)]}))
-            .with_output(json!({"state": {"maxBytes": "1Mi"}}));
+            .with_output(json!({"state": {"maxBytes": "1Mi", "maxDiskBytes": 0}}));
         sparse.produce_values(0, numbers((0..seconds).step_by(10)));
         scene.topic.produce((0..seconds).map(|second| Record::new(i32::from(second % 4 == 0), second.to_string())));
         scene.workspace.catch_up(&pipeline);
@@ -145,7 +145,7 @@ fn join_with_a_rare_view(watermark: &Value) -> (Scene, Pipeline) {
         json!({"name": name, "sql": sql, "watermark": watermark})
     };
     let pipeline = (scene.pipeline.with(json!({"views": [view("common", "n > 0"), view("rare", "n < 0")]})))
-        .with_output(json!({"state": {"maxBytes": "1Mi"}}));
+        .with_output(json!({"state": {"maxBytes": "1Mi", "maxDiskBytes": 0}}));
     (scene, pipeline)
 }
 
@@ -206,9 +206,9 @@ fn a_bounded_run_writes_no_window_without_a_row_that_failed() {
     assert!(scene.database.try_rows("SELECT * FROM o").unwrap_or_default().is_empty());
 }
 
-/// The changelog passes through 30 MB of state before its deletions, and each partition alone through less than the bound.
+/// The changelog passes through 30 MB of state before its deletions.
 #[test]
-fn a_state_that_was_once_past_the_bound_is_restored_from_a_changelog_that_is_not_compacted() {
+fn a_state_that_was_once_past_its_memory_is_restored_from_a_changelog_that_is_not_compacted() {
     let sql = "SELECT n, window.start, length(max(text)) AS length FROM \
                (SELECT offset AS n, timestamp_seconds(int(string(key))) AS at, value AS text FROM source) \
                GROUP BY n, window(at, '1 minute')";
@@ -225,6 +225,7 @@ fn a_state_that_was_once_past_the_bound_is_restored_from_a_changelog_that_is_not
     scene.topic.produce(["100", "101"].map(|second| Record::new(0, "x").keyed(second)));
     scene.workspace.catch_up(&with_bound("64Mi"));
 
+    std::fs::remove_dir_all(scene.workspace.path("state/scratch")).unwrap();
     scene.topic.produce([Record::new(0, "x").keyed("102")]);
     scene.workspace.catch_up(&with_bound("10Mi"));
     assert_eq!(scene.database.lines("SELECT length, count(*) FROM o GROUP BY 1 ORDER BY 1"), ["1|3", "50000|600"]);

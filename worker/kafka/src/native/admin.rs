@@ -267,6 +267,32 @@ impl Client {
         Ok(settings)
     }
 
+    /// Changes these settings of a topic, and leaves its others as they are.
+    pub fn set_topic_settings(&self, topic: &str, settings: &[(&str, &str)]) -> ClientResult<()> {
+        let name = c_string(topic)?;
+        // SAFETY: The request copies each text, and the result is read while its event lives.
+        unsafe {
+            let request =
+                sys::rd_kafka_ConfigResource_new(sys::rd_kafka_ResourceType_t::RD_KAFKA_RESOURCE_TOPIC, name.as_ptr());
+            let request = Owned::new(request, sys::rd_kafka_ConfigResource_destroy)?;
+            for (name, value) in settings {
+                ClientError::take(sys::rd_kafka_ConfigResource_add_incremental_config(
+                    request.ptr(),
+                    c_string(name)?.as_ptr(),
+                    sys::rd_kafka_AlterConfigOpType_t::RD_KAFKA_ALTER_CONFIG_OP_TYPE_SET,
+                    c_string(value)?.as_ptr(),
+                ))?;
+            }
+            let event = self.call(|options, queue| {
+                sys::rd_kafka_IncrementalAlterConfigs(self.ptr(), &mut request.ptr(), 1, options, queue)
+            })?;
+            for resource in items(event.ptr().cast_const(), sys::rd_kafka_IncrementalAlterConfigs_result_resources) {
+                ClientError::check(sys::rd_kafka_ConfigResource_error(resource))?;
+            }
+        }
+        Ok(())
+    }
+
     fn call(&self, send: impl FnOnce(*mut Options, *mut sys::rd_kafka_queue_t)) -> ClientResult<Event> {
         self.call_within(TIMEOUT, send)
     }

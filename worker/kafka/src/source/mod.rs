@@ -18,6 +18,7 @@ use regex::Regex;
 pub use self::columns::schema;
 use self::reader::KafkaReader;
 use crate::cluster::{AdminClient, Cluster, blocking};
+use crate::compaction;
 use crate::native::{ClientError, ClientKind, ClientResult, ErrorCode, IsolationLevel, OffsetSpec};
 use crate::replication;
 use crate::topics::{self, COMPACTED, LISTING_TIMEOUT, UNLIMITED_RETENTION};
@@ -125,7 +126,7 @@ impl TopicClient for KafkaTopicClient {
                     &name,
                     Some(partitions),
                     replicas,
-                    &[if compacted { COMPACTED } else { UNLIMITED_RETENTION }],
+                    if compacted { compaction::CHOICES } else { &[UNLIMITED_RETENTION] },
                 )?;
             }
             Ok(())
@@ -138,6 +139,12 @@ impl TopicClient for KafkaTopicClient {
         let name = name.to_owned();
         blocking(move || topics::require(&lookup.admin, &name, if compacted { COMPACTED } else { UNLIMITED_RETENTION }))
             .await
+    }
+
+    async fn compact_promptly(&self, name: &str) -> Result<Option<String>> {
+        let lookup = self.0.clone();
+        let name = name.to_owned();
+        blocking(move || compaction::make_prompt(&lookup.admin, &name)).await
     }
 
     async fn replicas(&self, spec: &KafkaSource, other: Option<&str>) -> Result<usize> {

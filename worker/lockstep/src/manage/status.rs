@@ -125,7 +125,7 @@ fn output_row(output: &OutputStatus) -> Value {
         "output": output.name, "delivery": output.delivery, "lag": output.lag, "bad": output.bad_records,
         "late": output.late_records, "lost": output.lost_records, "stateKeys": output.state_keys,
         "stateBytes": output.state_bytes, "expiredKeys": output.expired_keys, "sharedKeys": output.shared_keys,
-        "message": output.message,
+        "stateDiskBytes": output.state_disk_bytes, "restorePercent": output.restore_percent, "message": output.message,
     })
 }
 
@@ -177,8 +177,18 @@ fn status_page(client: &PipelineClient, resource: &Resource, coloured: bool) -> 
     }
     let rows: Vec<Value> = status.outputs.iter().map(output_row).collect();
     if !rows.is_empty() {
-        let counts = ["bad", "late", "lost", "stateKeys", "stateBytes", "expiredKeys", "sharedKeys"].into_iter();
-        let counts = counts.filter(|count| rows.iter().any(|row| !row[count].is_null()));
+        let counts = [
+            "bad",
+            "late",
+            "lost",
+            "stateKeys",
+            "stateBytes",
+            "stateDiskBytes",
+            "restorePercent",
+            "expiredKeys",
+            "sharedKeys",
+        ];
+        let counts = counts.into_iter().filter(|count| rows.iter().any(|row| !row[count].is_null()));
         lines.push(super::table(&rows, &["output", "delivery", "lag"].into_iter().chain(counts).collect::<Vec<_>>()));
     }
     for output in &status.outputs {

@@ -47,6 +47,8 @@ pub struct StageSettings {
     pub reads_results: bool,
     /// For the last stage of a rebuilt state: its generation. The stage starts where the [`crate::Rebuild`] has ended.
     pub generation: Option<String>,
+    /// Whether it claims a partition that has state only once it has loaded that, so that the old owner goes on meanwhile.
+    pub loads_state: bool,
     /// The trigger's interval.
     pub interval: Duration,
     /// The trigger's delay.
@@ -88,6 +90,8 @@ pub struct Tracker {
     finish: Option<BTreeMap<Partition, i64>>,
     /// The offsets that a rebuild does not let the stage pass for now, so that its backlog ends there.
     held_at: Option<BTreeMap<Partition, i64>>,
+    /// The indexes of the partitions whose state has been loaded.
+    loaded: BTreeSet<i32>,
     /// How often a candidate that had caught up has fallen behind.
     times_fell_behind: u64,
     was_caught_up: bool,
@@ -121,6 +125,13 @@ impl Tracker {
     /// Stops at these offsets, and reads no other partition.
     pub fn finish_at(&mut self, offsets: BTreeMap<Partition, i64>) {
         self.finish = Some(offsets);
+    }
+
+    /// Takes note of the partitions whose state is loaded, by their indexes, and says whether a claim is now due.
+    pub fn set_loaded(&mut self, indexes: BTreeSet<i32>) -> bool {
+        let has_more = !indexes.is_subset(&self.loaded);
+        self.loaded = indexes;
+        has_more && self.step_to_claim().is_some()
     }
 
     /// Takes note of the source's topics.

@@ -30,6 +30,7 @@ impl Tracker {
             times_fell_behind: self.times_fell_behind,
             comparison: self.shadow.then(|| self.bad_record_counts()),
             state: None,
+            restore: None,
             accepts_seek: self.accepts_seek(),
             problems: self.problems(),
             partitions,

@@ -141,11 +141,16 @@ impl Tracker {
             let is_confirmed = self.states.get(partition).is_some_and(|state| state.has_confirmed_claim(epoch));
             let needs_claim = !is_confirmed || (has_seek && self.is_seeking(partition));
             let is_fenced = self.entry(partition).is_some_and(|entry| entry.epoch > epoch);
-            if needs_claim && !is_fenced && self.exists(partition) {
+            if needs_claim && !is_fenced && self.exists(partition) && !self.has_state_to_load(partition) {
                 partitions.insert(partition.clone(), self.topics[&partition.topic].identity.clone());
             }
         }
         partitions
+    }
+
+    fn has_state_to_load(&self, partition: &Partition) -> bool {
+        let has_state = self.entry(partition).is_some_and(|entry| entry.commit_count() > 0);
+        self.settings.loads_state && has_state && !self.loaded.contains(&partition.index)
     }
 
     fn cursors(&self, now: Duration) -> BTreeMap<Partition, Cursor> {

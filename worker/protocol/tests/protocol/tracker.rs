@@ -383,3 +383,20 @@ fn a_claim_that_breaks_an_invariant_is_named() {
     world.cursor(&mut shadow);
     assert_eq!(broken(&shadow, &claim(1, 0)), Some(Invariant::ShadowWritesNothing));
 }
+
+#[test]
+fn a_partition_with_state_is_claimed_only_once_that_is_loaded() {
+    let merge = |epoch| tracker(StageSettings { loads_state: true, ..settings(1) }, epoch, Role::Active);
+    let mut world = World::default();
+    let mut old = merge(1);
+    assert!(world.cursor(&mut old).is_some());
+    world.ledger.get_mut(&partition()).unwrap().aggregation =
+        Some(CommitMetadata { commit_count: 1, ..CommitMetadata::default() });
+
+    let mut new = merge(2);
+    assert_eq!(world.cursor(&mut new), None);
+    assert_eq!(world.ledger[&partition()].epoch, Epoch(1));
+    assert!(new.set_loaded([0].into()));
+    assert!(world.cursor(&mut new).is_some());
+    assert_eq!(world.ledger[&partition()].epoch, Epoch(2));
+}

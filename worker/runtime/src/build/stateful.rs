@@ -1,6 +1,7 @@
 //! Makes the stages of an output with state, and connects them by their topics.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use lockstep_crds::names;
 use lockstep_crds::spec::ResolvedTrigger;
 use lockstep_protocol::{Problem, StageSettings};
 use lockstep_sql::{Destination, StagedQuery};
+use lockstep_state::Storage;
 
 use crate::build::builder::Purpose;
 use crate::build::generations::PlacedQuery;
@@ -30,9 +32,10 @@ use crate::stateful::ledger_view::LedgerView;
 use crate::stateful::load::{OutputLoad, StageLoad};
 use crate::stateful::merge::{MergeProcessor, PeriodicWork};
 use crate::stateful::merge_report::MergeReport;
+use crate::stateful::partition_states::Changelog;
 use crate::stateful::removed_state::refuse_if_removed;
 use crate::stateful::sink_fit::is_keyed;
-use crate::stateful::state_store::{Changelog, StateStore};
+use crate::stateful::state_store::StateStore;
 use crate::status::StageStatus;
 use crate::topics::SourceTopics;
 
@@ -47,7 +50,7 @@ const MERGE_INTERVAL: Duration = Duration::from_millis(200);
 /// A merge holds its changes beside its state, so its batches are kept small.
 const MERGE_BYTES: usize = 8 << 20;
 
-/// Rows wait in the state until the next watermark, so with one, a batch has at most this share of the state's bound.
+/// Rows wait in the state until the next watermark, so with one, a batch has at most this share of the state's memory.
 const BATCHES_PER_STATE: usize = 16;
 const MIN_BATCH_BYTES: usize = 64 << 10;
 
@@ -87,11 +90,17 @@ pub async fn build_stateful(
     }
 
     let max_state_bytes = output.spec().max_state_bytes();
+    let scratch = builder.environment.scratch.clone();
+    if purpose == Purpose::Run {
+        let is_own = |name: &str| (0..staged.merge_stages()).any(|merge| name == topics.names.changelog(merge));
+        scratch.retain(Path::new(&output.spec().name), is_own);
+    }
+    let storage = Storage::new(scratch, max_state_bytes, output.spec().max_state_disk_bytes());
     let merges =
         (0..staged.merge_stages()).map(|merge| StageStatus::new(&output.spec().name, &format!("merge-{merge}")));
     let merges = Vec::from_iter(merges);
     let mut graph = GraphBuilder {
-        load: Arc::new(OutputLoad::new(max_state_bytes, merges.len())),
+        load: Arc::new(OutputLoad::new(storage, merges.len())),
         backpressure: Arc::new(Backpressure::new(max_state_bytes, output.status.first.clone(), merges.clone())),
         run: name_of_run_that_ends(&output),
         output,
@@ -239,20 +248,16 @@ impl GraphBuilder<'_> {
         };
         let topic = self.topics.names.changelog(merge);
         let client = self.topics.as_source(topic.clone())?.client;
-        let changelog = Changelog { topic, reader: client.reader(false), client };
         let load = StageLoad { output: self.load.clone(), merge };
+        let shutdown = builder.environment.shutdown.clone();
+        let changelog =
+            Changelog { topic, client, load: load.clone(), status: status.clone(), clock: clock.clone(), shutdown };
         let sends_watermark = self.has_watermark() && !self.staged.senders(Destination::Results).contains(&Some(merge));
         let end = EndSignal::default();
         let processor = MergeProcessor {
             staged: self.staged.clone(),
             stage: self.staged.merge(merge, self.partitions),
-            state: StateStore::new(
-                changelog,
-                load.clone(),
-                status.clone(),
-                clock.clone(),
-                builder.environment.shutdown.clone(),
-            ),
+            state: StateStore::new(changelog, builder.environment.executor.clone()),
             load,
             catch_up: MergeCatchUp::new(self.backpressure.clone(), merge),
             names: self.topics.names.clone(),
@@ -270,7 +275,8 @@ impl GraphBuilder<'_> {
             clock,
             periodic: PeriodicWork::default(),
         };
-        let settings = StageSettings { reads_partials: true, ..self.output.settings(&topics, trigger) };
+        let settings =
+            StageSettings { reads_partials: true, loads_state: true, ..self.output.settings(&topics, trigger) };
         let stage = Stage {
             status: status.clone(),
             settings: self.with_state_fingerprint(settings),

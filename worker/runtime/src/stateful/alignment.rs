@@ -259,6 +259,8 @@ mod tests {
     use futures::future::BoxFuture;
     use lockstep_sql::BranchProgress;
 
+    use lockstep_state::{Scratch, Storage};
+
     use super::*;
 
     /// A clock that moves only when something sleeps.
@@ -296,7 +298,7 @@ mod tests {
         let now = Instant::now();
         let ends = Arc::new([0, 1].map(|index| (Partition::new("a", index), 1000)).into());
         Alignment {
-            load: Arc::new(OutputLoad::new(1 << 20, merges.len())),
+            load: Arc::new(OutputLoad::new(Storage::new(Scratch::temporary(), 1 << 20, 0), merges.len())),
             backpressure: Arc::new(Backpressure::new(1 << 20, status.clone(), merges)),
             status,
             clock: Arc::new(ManualClock(Mutex::new(now))),

@@ -1,8 +1,9 @@
 //! Keeps the first stage from running far ahead of this worker's merges.
 //!
 //! Rows that wait in a repartition topic are state that nobody has counted yet. The first stage lets the watermark pass
-//! a rare view, and waits for a slow partition, only once the state nears its bound. If it ran ahead of that measure, the
-//! rows would fill the state, and the watermark that drops them would be queued behind them.
+//! a rare view, and waits for a slow partition, only once the state nears its bound on memory. If it ran ahead of that
+//! measure, the rows would fill the memory and then the disk, and the watermark that drops them would be queued
+//! behind them.
 //!
 //! So it waits in two cases. One is a merge with a backlog, whoever sent it. The other is that too much of what it has
 //! sent itself is unmerged, which covers a merge that is too slow even to see its backlog. A merge cannot count those

@@ -33,7 +33,7 @@ pub struct InternalTopics {
 pub struct TopicCheck {
     /// How many partitions the stages use.
     pub partitions: i32,
-    /// One for each topic that is less replicated than the source.
+    /// One for each topic that is less replicated than the source, or that Kafka will be slow to compact.
     pub warnings: Vec<String>,
 }
 
@@ -118,6 +118,9 @@ impl InternalTopics {
             // Final results may expire: no state rests on them, and the last stage stops at a gap.
             if *compacted || *name != self.names.results {
                 client.check_topic(name, *compacted).await?;
+            }
+            if *compacted && create {
+                warnings.extend(client.compact_promptly(name).await?);
             }
         }
         if let (Some(asked), Some(found)) = (self.asked_partitions(), partitions)

@@ -1,14 +1,15 @@
-//! How much state an output's merges hold on this worker.
+//! How much state an output's merges hold on this worker, and the memory and the disk that they share.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use lockstep_protocol::{Problem, ProblemKind};
+use lockstep_state::{DiskError, Storage};
 
 /// What the stages of one output share.
 pub struct OutputLoad {
-    max_bytes: usize,
-    /// The bytes of each merge's state.
+    pub storage: Arc<Storage>,
+    /// The memory that each merge's state would take if none of it were on disk.
     merges: Vec<AtomicUsize>,
 }
 
@@ -20,33 +21,52 @@ pub struct StageLoad {
 }
 
 impl OutputLoad {
-    pub fn new(max_bytes: usize, merges: usize) -> Self {
-        Self { max_bytes, merges: (0..merges).map(|_| AtomicUsize::new(0)).collect() }
+    pub fn new(storage: Arc<Storage>, merges: usize) -> Self {
+        Self { storage, merges: (0..merges).map(|_| AtomicUsize::new(0)).collect() }
     }
 
     fn state_bytes(&self) -> usize {
         self.merges.iter().map(|bytes| bytes.load(Relaxed)).sum()
     }
 
+    /// Whether the state is past half of its memory. Rows that only wait for the watermark should not push it to disk.
     pub fn nears_bound(&self) -> bool {
-        self.state_bytes() > self.max_bytes / 2
+        self.state_bytes() > self.storage.max_bytes() / 2
+    }
+
+    /// Whether all of the state fits in memory, with room to grow.
+    pub fn fits_in_memory(&self) -> bool {
+        self.state_bytes() <= self.storage.max_bytes() / 4 * 3
+    }
+
+    /// Whether a merge, or its restore, that holds this much memory has to spill. One that holds little leaves that to
+    /// the others: all such hold at most half of the memory together, and the cache at most the other half.
+    pub fn must_spill(&self, own_bytes: usize) -> bool {
+        let max_bytes = self.storage.max_bytes();
+        self.storage.memory_bytes() > max_bytes && own_bytes > max_bytes / (4 * self.merges.len())
+    }
+
+    /// What the user is told when memory is full, and the disk takes no more.
+    pub fn no_room(&self, cause: &DiskError) -> Problem {
+        let message = if *cause == DiskError::AtBound {
+            format!(
+                "its state has reached the bound of {} bytes of disk on this worker, beside its memory. Nothing is lost. \
+                 Raise state.maxDiskBytes, or add workers",
+                self.storage.max_disk_bytes()
+            )
+        } else {
+            format!(
+                "its state does not fit in memory, and {cause}. Nothing is lost, and it goes on once that folder has room. \
+                 Free or enlarge the disk, raise state.maxBytes and the workers' memory, or add workers"
+            )
+        };
+        let hint = "`lockstep check --explain` shows what grows, which a watermark or state.ttl bounds";
+        Problem::new(ProblemKind::Stopped, format!("{message}. {hint}"))
     }
 }
 
 impl StageLoad {
     pub fn set_state_bytes(&self, bytes: usize) {
         self.output.merges[self.merge].store(bytes, Relaxed);
-    }
-
-    pub fn check_size(&self) -> Result<(), Problem> {
-        if self.output.state_bytes() <= self.output.max_bytes {
-            return Ok(());
-        }
-        let message = format!(
-            "its state has reached the bound of {} bytes on this worker. Nothing is lost. Raise state.maxBytes and the \
-             workers' memory, or add workers. `lockstep check --explain` shows what grows, which a watermark or state.ttl bounds",
-            self.output.max_bytes
-        );
-        Err(Problem::new(ProblemKind::Stopped, message))
     }
 }

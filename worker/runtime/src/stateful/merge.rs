@@ -85,23 +85,28 @@ impl BatchProcessor for MergeProcessor {
     async fn process(&mut self, batch: Batch<'_>, committer: &mut Committer) -> Result<Processed, Problem> {
         let outcome = self.restore_and_merge(batch.cursors, batch.fetched, committer).await;
         let is_shadow = self.status.tracker().is_shadow();
-        self.load.set_state_bytes(self.state.all().map(|state| state.bytes()).sum());
+        self.state.after_batch();
         self.report.show_state(&self.stage, &self.state, is_shadow, self.end.get().is_some());
         let is_unfinished = !is_shadow && self.has_unfinished_work();
-        self.catch_up.set_backlog(outcome.is_err() || batch.fetched.full || is_unfinished);
+        let waits_for_restore = self.waits_for_restore();
+        self.catch_up.set_backlog(outcome.is_err() || batch.fetched.full || is_unfinished || waits_for_restore);
         outcome?;
-        if is_unfinished {
-            self.status.wake.notify_one();
-        } else {
+        if !is_unfinished {
             self.catch_up.report(&*self.client, batch.cursors, self.clock.now()).await;
+        } else if !waits_for_restore {
+            self.status.wake.notify_one();
         }
         Ok(Processed { records: batch.fetched.records.num_rows(), ..Processed::default() })
     }
 
-    /// Nothing is read until the work that is left from earlier records is done.
+    /// Nothing is read until the work that is left from earlier records is done, and a partition not until it has its state.
     fn limit_reads(&mut self, cursors: &mut Cursors) {
-        if self.has_unfinished_work() {
-            cursors.values_mut().for_each(|cursor| cursor.limit = Some(cursor.position));
+        self.state.start_restore();
+        let has_unfinished_work = self.has_unfinished_work();
+        for (partition, cursor) in cursors {
+            if has_unfinished_work || self.state.is_restoring(partition.index) {
+                cursor.limit = Some(cursor.position);
+            }
         }
     }
 
@@ -125,7 +130,7 @@ impl MergeProcessor {
         let is_shadow = self.status.tracker().is_shadow();
         let entries = self.entries_to_work_on(cursors);
         self.periodic.started.retain(|index| entries.keys().any(|partition| partition.index == *index));
-        self.state.restore(&entries, is_shadow).await?;
+        self.state.catch_up(&entries, is_shadow).await?;
         if is_shadow {
             self.advance_shadow(cursors, &entries);
             return Ok(());
@@ -138,6 +143,19 @@ impl MergeProcessor {
     fn has_unfinished_work(&self) -> bool {
         let tracker = self.status.tracker();
         tracker.positions().keys().any(|partition| tracker.entry(partition).is_some_and(is_unfinished))
+    }
+
+    /// Whether a partition stands still until it is restored. One that is not claimed yet may still have its old owner,
+    /// unless this worker has just started and is the only one.
+    fn waits_for_restore(&self) -> bool {
+        let tracker = self.status.tracker();
+        let claimed = tracker.positions();
+        let is_restoring = |partition: &Partition| self.state.is_restoring(partition.index);
+        let is_only_worker = tracker.partitions().count() >= self.partitions as usize;
+        if claimed.is_empty() && is_only_worker && !tracker.is_shadow() {
+            return tracker.partitions().any(is_restoring);
+        }
+        claimed.keys().any(is_restoring)
     }
 
     /// A partition that has reached the end of the run has no cursor, but may have windows left to close.
@@ -219,8 +237,9 @@ impl MergeProcessor {
             outputs.insert(work.partition, MergeOutput { messages: Vec::new(), ..output });
         }
         // A batch that only makes the state smaller is the way out.
-        if outputs.values().map(|output| output.growth_bytes).sum::<isize>() > 0 {
-            self.state.check_size()?;
+        let changes_state = outputs.values().any(|output| !output.changelog.is_empty());
+        if changes_state && outputs.values().map(|output| output.growth_bytes).sum::<isize>() >= 0 {
+            self.state.check_room()?;
         }
         if let Some(micros) = self.move_watermark(entries, &mut reads) {
             shuffle.send(&self.names, &self.staged.watermark_messages(Some(self.load.merge), micros, self.partitions));
@@ -230,10 +249,10 @@ impl MergeProcessor {
         }
         let mut rows = shuffle.finish().map_err(|error| Problem::new(ProblemKind::Stopped, error.to_string()))?;
         rows.dead_letters = dead_letters;
-        // The state in memory changes only after the commit, and only if the ledger took it.
+        // The state changes only after the commit, and only if the ledger took it.
         for partition in committer.commit(&reads, &rows).await? {
             if let Some(output) = outputs.get(&partition) {
-                self.state.apply_committed(partition.index, &output.changelog)?;
+                self.state.apply_committed(partition.index, &output.changelog);
                 self.periodic.started.insert(partition.index);
                 self.report.log_skipped(&output.outcome);
             }
@@ -249,7 +268,7 @@ impl MergeProcessor {
         if is_at_end && !is_committed { Some(end.clone()) } else { None }
     }
 
-    /// What a partition's work would commit. `None` if the state in memory is not that of its entry.
+    /// What a partition's work would commit. `None` if its state is not that of its entry, or has damaged files.
     fn merge(&self, work: &Work, query: &QueryInput, budget_bytes: usize) -> Result<Option<MergeOutput>, Problem> {
         let Some(state) = self.state.get(work.partition.index, work.entry.commit_count()) else { return Ok(None) };
         let stored = work.entry.aggregation.clone().unwrap_or_default();
@@ -266,6 +285,9 @@ impl MergeProcessor {
         self.status.health().querying_since = Some(self.clock.now());
         let output = self.stage.run(state, &input);
         self.status.health().querying_since = None;
+        if state.disk_failure().is_some() {
+            return Ok(None);
+        }
         output.map(Some).map_err(query_problem)
     }
 

@@ -18,6 +18,8 @@ const FAILURE_GRACE: Duration = Duration::from_secs(10);
 /// How often the status may name another failed row. Each new message is logged, and a row can change in every batch.
 const FAILURE_MESSAGE_INTERVAL: Duration = Duration::from_secs(30);
 
+const FAILED_ROWS: &str = "failed rows";
+
 pub struct MergeReport {
     pub policy: BadRecordPolicy,
     status: Arc<StageStatus>,
@@ -42,11 +44,11 @@ impl MergeReport {
     }
 
     pub fn show_state(&mut self, stage: &MergeStage, states: &StateStore, is_shadow: bool, has_ended: bool) {
-        let mut size = StateSize::default();
+        let mut size = StateSize { bytes: states.memory_bytes() as u64, ..StateSize::default() };
         let mut failed = None;
         for state in states.all() {
             size.keys += stage.keys(state);
-            size.bytes += state.bytes() as u64;
+            size.disk_bytes += state.disk_bytes();
             if !is_shadow && let Ok(Some((count, row))) = stage.failed_rows(state) {
                 failed.get_or_insert((0, row)).0 += count;
             }
@@ -63,7 +65,7 @@ impl MergeReport {
         self.status.set_state_size(size);
         let Some((count, row)) = failed else {
             self.failing = None;
-            return self.status.set_failed_rows(None);
+            return self.status.set_standing_problem(FAILED_ROWS, None);
         };
         let now = self.clock.now();
         let since = self.failing.as_ref().map_or(now, |failing| failing.since);
@@ -81,7 +83,7 @@ impl MergeReport {
              changes. Edit the query, as with a try_ function, or set badRecords.policy to Skip or DeadLetter",
             row.json, row.reason
         );
-        self.status.set_failed_rows(Some(Problem::new(kind, message)));
+        self.status.set_standing_problem(FAILED_ROWS, Some(Problem::new(kind, message)));
     }
 
     pub fn log_skipped(&self, outcome: &Outcome) {

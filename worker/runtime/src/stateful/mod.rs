@@ -15,6 +15,7 @@
 pub mod alignment;
 pub mod backpressure;
 pub mod dead_letters;
+pub mod disk_upkeep;
 pub mod end_of_input;
 pub mod first;
 pub mod hold;
@@ -25,7 +26,9 @@ pub mod ledger_view;
 pub mod load;
 pub mod merge;
 pub mod merge_report;
+pub mod partition_states;
 pub mod removed_state;
+pub mod restore;
 pub mod shuffle;
 pub mod sink_fit;
 pub mod state_store;

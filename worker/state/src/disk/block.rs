@@ -7,8 +7,9 @@ use twox_hash::XxHash3_64;
 
 const CHECKSUM_BYTES: usize = 8;
 
-/// Where a block is in its file, with its checksum.
+/// Where a block is in its file, with its checksum. It is packed, since indexes are mostly made of these.
 #[derive(Clone, Copy, Default)]
+#[repr(Rust, packed(4))]
 pub struct BlockPlace {
     pub offset: u64,
     pub length: u32,

@@ -85,8 +85,8 @@ impl SortedFile {
         self.is_kept.store(is_kept, Relaxed);
     }
 
-    /// `Some(None)` is a tombstone.
-    pub fn get(&self, key: &[u8], hash: u64) -> DiskResult<Option<Option<Vec<u8>>>> {
+    /// A key's value, as `read` turns it. `Some(None)` is a tombstone.
+    pub fn get<T>(&self, key: &[u8], hash: u64, read: fn(&[u8]) -> DecodeResult<T>) -> DiskResult<Option<Option<T>>> {
         if key < self.top.key(0) || key > &self.summary.last_key[..] {
             return Ok(None);
         }
@@ -101,7 +101,10 @@ impl SortedFile {
             let entry = EntryPlace::read(&block, offset)?;
             match block[entry.key()].cmp(key) {
                 Ordering::Less => offset = entry.end,
-                Ordering::Equal => return Ok(Some(entry.value().map(|value| block[value].to_vec()))),
+                Ordering::Equal => {
+                    let Some(value) = entry.value() else { return Ok(Some(None)) };
+                    return Ok(Some(Some(read(&block[value])?)));
+                }
                 Ordering::Greater => break,
             }
         }

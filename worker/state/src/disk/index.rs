@@ -8,11 +8,13 @@ use twox_hash::XxHash3_64;
 
 use super::block::BlockPlace;
 
-/// With 12 bits for each key, about one in a hundred keys that are absent passes the filter.
-const FILTER_BITS_PER_KEY: usize = 12;
+/// With 10 bits for each key, about one in fifty keys that are absent passes the filter.
+const FILTER_BITS_PER_KEY: usize = 10;
 
 #[derive(Default)]
 pub struct Index {
+    /// What all of its keys start with, and `keys` leaves out.
+    prefix: Vec<u8>,
     /// For each block, a key that is after all keys of the block before, and not after any of its own.
     keys: Vec<u8>,
     key_ends: Vec<u32>,
@@ -45,6 +47,17 @@ impl Index {
         }
     }
 
+    /// Stores the bytes that all keys start with only once. Neighbouring keys often differ in little else.
+    pub fn shorten_keys(&mut self) {
+        let (first, last) = (self.key(0), self.key(self.len() - 1));
+        let shared = first.iter().zip(last).take_while(|(a, b)| a == b).count();
+        let mut shortened = Self { prefix: first[..shared].to_vec(), ..Self::default() };
+        for number in 0..self.len() {
+            shortened.push(&self.key(number)[shared..], self.blocks[number]);
+        }
+        *self = shortened;
+    }
+
     pub fn may_have(&self, hash: u64) -> bool {
         let (word, bits) = filter_word_and_bits(hash, self.filter.len());
         self.filter.get(word).is_none_or(|word| word & bits == bits)
@@ -54,6 +67,7 @@ impl Index {
         self.blocks.len()
     }
 
+    /// A block's key, without the prefix that [`Index::shorten_keys`] has taken off.
     pub fn key(&self, number: usize) -> &[u8] {
         let start = if number == 0 { 0 } else { self.key_ends[number - 1] };
         &self.keys[start as usize..self.key_ends[number] as usize]
@@ -65,6 +79,9 @@ impl Index {
 
     /// The number of the only block that could have this key.
     pub fn find(&self, key: &[u8]) -> usize {
+        let Some(key) = key.strip_prefix(&self.prefix[..]) else {
+            return if key < &self.prefix[..] { 0 } else { self.len() - 1 };
+        };
         let (mut low, mut high) = (0, self.len());
         while high - low > 1 {
             let middle = low.midpoint(high);
@@ -78,10 +95,12 @@ impl Index {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + self.keys.len() + self.len() * (4 + size_of::<BlockPlace>()) + self.filter.len() * 8
+        let blocks_bytes = self.len() * (size_of::<u32>() + size_of::<BlockPlace>());
+        size_of::<Self>() + self.prefix.len() + self.keys.len() + blocks_bytes + size_of_val(&self.filter[..])
     }
 
     pub fn write(&self, bytes: &mut Vec<u8>) {
+        bytes.put_bytes(&self.prefix);
         bytes.put_bytes(&self.keys);
         bytes.put_varint(self.len() as u64);
         for (end, block) in self.key_ends.iter().zip(&self.blocks) {
@@ -93,6 +112,7 @@ impl Index {
 
     pub fn read(bytes: &[u8]) -> DecodeResult<Self> {
         let mut reader = Reader(bytes);
+        let prefix = reader.bytes()?.to_vec();
         let keys = reader.bytes()?.to_vec();
         let count = (reader.varint()? as usize).min(bytes.len());
         let (mut key_ends, mut blocks) = (Vec::with_capacity(count), Vec::with_capacity(count));
@@ -104,6 +124,6 @@ impl Index {
             return Err("an index is malformed".into());
         }
         let filter = reader.0.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word)).collect();
-        Ok(Self { keys, key_ends, blocks, filter })
+        Ok(Self { prefix, keys, key_ends, blocks, filter })
     }
 }

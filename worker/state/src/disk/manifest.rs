@@ -12,7 +12,7 @@ use super::{DiskError, DiskResult, block};
 pub const NAME: &str = "manifest";
 
 /// Any change to the files' layout raises it. Files of another format are dropped, and rebuilt.
-const FORMAT: u8 = 1;
+const FORMAT: u8 = 2;
 
 pub struct Manifest {
     pub files: Vec<FileSummary>,

@@ -8,6 +8,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use lockstep_wire::DecodeResult;
+
 use super::file::SortedFile;
 use super::index::hash_of;
 use super::manifest::{self, Manifest};
@@ -102,10 +104,11 @@ impl Tree {
         self.files.iter().map(|file| file.summary.bytes()).sum()
     }
 
-    pub fn get(&self, key: &[u8]) -> DiskResult<Option<Vec<u8>>> {
+    /// A key's value, as `read` turns it.
+    pub fn get<T>(&self, key: &[u8], read: fn(&[u8]) -> DecodeResult<T>) -> DiskResult<Option<T>> {
         let hash = hash_of(key);
         for file in &self.files {
-            if let Some(found) = file.get(key, hash)? {
+            if let Some(found) = file.get(key, hash, read)? {
                 return Ok(found);
             }
         }

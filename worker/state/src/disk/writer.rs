@@ -109,11 +109,13 @@ impl FileWriter {
 
     fn end_index(&mut self) -> DiskResult<()> {
         let mut index = mem::take(&mut self.index);
+        let first_key = index.key(0).to_vec();
+        index.shorten_keys();
         index.set_filter(&self.hashes);
         self.hashes.clear();
         index.write(&mut self.block);
         let place = self.end_block()?;
-        self.top.push(index.key(0), place);
+        self.top.push(&first_key, place);
         Ok(())
     }
 

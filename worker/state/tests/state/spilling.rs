@@ -36,7 +36,8 @@ enum Step {
 fn key() -> impl Strategy<Value = Vec<u8>> {
     let rest = prop::collection::vec(select(&[0, 1, 255][..]), 0..4);
     let padding = prop_oneof![100 => Just(0), 1 => Just(70_000)];
-    (select(&TABLES[..]), padding, rest).prop_map(|(table, padding, rest)| table.key(&[vec![1; padding], rest].concat()))
+    (select(&TABLES[..]), padding, rest)
+        .prop_map(|(table, padding, rest)| table.key(&[vec![1; padding], rest].concat()))
 }
 
 fn step() -> impl Strategy<Value = Step> {

@@ -357,8 +357,11 @@ impl Join {
     fn expire(&self, time: i64, is_flush: bool, context: &mut Context) -> RunResult<()> {
         for (input, side) in self.sides.iter().enumerate() {
             let waits = self.waits_until_final && side.own_row == OwnRow::IfUnmatched;
-            let entries =
-                if is_flush { context.state.expired(side.rows, time).collect::<Result<_, _>>()? } else { context.expired(side.rows, time)? };
+            let entries = if is_flush {
+                context.state.expired(side.rows, time).collect::<Result<_, _>>()?
+            } else {
+                context.expired(side.rows, time)?
+            };
             for entry in entries {
                 let Some((stored, expires_at)) = Stored::load(&entry, context)? else { continue };
                 let is_due = waits && stored.matches == 0 && !stored.is_flushed;
