@@ -51,9 +51,15 @@ impl Rebuild {
         entries.values().filter(is_marked).find_map(Entry::results_from)
     }
 
-    /// Whether this may claim an entry: not one that a later rebuild has, or another with the same number.
+    /// Whether this may claim an entry: not one that a later rebuild has, or another with the same number. Nor one that shows
+    /// rows of another query than the one that this replaces, since it would write those again.
     pub(crate) fn may_replace(&self, entry: &Entry) -> bool {
-        entry.rebuild.as_ref().is_none_or(|stored| stored.number < self.number || stored.is_same(self))
+        let Some(stored) = &entry.rebuild else { return self.replaces != Replaced::Nothing || entry.records == 0 };
+        if stored.is_same(self) {
+            return true;
+        }
+        let replaces_it = self.replaces == Replaced::Stages { generation: Some(stored.generation.clone()) };
+        stored.number < self.number && (replaces_it || entry.results_from().is_none())
     }
 
     /// The entry with this mark. A mark stays as it was first stored, and the count of commits starts anew with it.

@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::rebuild::difference::{Difference, Extent};
 use crate::rebuild::drain::{Drain, logs};
-use crate::rebuild::generation::is_finished;
+use crate::rebuild::generation::{is_finished, replaced_by_next};
 use crate::rebuild::history::{NEW_TARGET, refusal};
 use crate::rebuild::marked_entry::MarkedEntry;
 use crate::rebuild::new_stages::NewStages;
@@ -118,6 +118,9 @@ impl Handover {
         };
         let is_fenced = Rebuild::latest(&ledger).is_some_and(|stored| stored.is_same(own));
         if !is_fenced {
+            if !ledger.is_empty() && replaced_by_next(&ledger, &self.first_results()) != own.replaces {
+                return Err(refusal("another query has begun to write the target meanwhile; make the edit again"));
+            }
             tokio::select! {
                 biased;
                 () = role_changes => return Ok(()),
@@ -129,6 +132,11 @@ impl Handover {
         let ledger = self.sink.read().await?;
         last.tracker().observe_ledger(clock.uptime(), ledger);
         Ok(())
+    }
+
+    /// The results topic that the output began with.
+    fn first_results(&self) -> String {
+        self.progress.topics.of_generation(None).names.results
     }
 
     /// All that can be found out before the old query is stopped. A candidate does only this.
@@ -222,10 +230,14 @@ impl Handover {
         self.progress.last.set_rebuild_step("taking the target over");
         let known_ends = if is_appended { self.stop_appending(epoch).await? } else { None };
 
+        let partition = Partition::new(self.first_results(), 0);
         let Self { progress, claimant, sink, difference, .. } = self;
-        let partition = Partition::new(progress.topics.of_generation(None).names.results, 0);
         let attempt = progress.clock.jitter().to_bits();
-        let claim = claimant.claim(epoch, &claimant.rebuild);
+        let mut claim = claimant.claim(epoch, &claimant.rebuild);
+        // A last stage that has not stored its start yet has no entry to fence. With this one, it cannot start.
+        if let Some(old) = &progress.old.topics {
+            claim.partitions.entry(Partition::new(&old.names.results, 0)).or_default();
+        }
         let mut entry = MarkedEntry::claim(&mut **sink, partition.clone(), claim, attempt).await?;
         if !entry.results_from().is_empty() {
             return Ok(());
@@ -251,7 +263,8 @@ impl Handover {
         let copied = copy.read().await?;
         if Rebuild::results_from(&copied, &rebuild.generation).is_none() {
             let epoch = copied.values().map(|entry| entry.epoch).fold(epoch, Epoch::max);
-            let claim = claimant.claim(epoch, &rebuild);
+            let replaces = replaced_by_next(&copied, &partition.topic);
+            let claim = claimant.claim(epoch, &Rebuild { replaces, ..rebuild });
             MarkedEntry::claim(&mut *copy, partition, claim, attempt).await?.finish(ends.clone()).await?;
         }
         entry.finish(ends).await?;

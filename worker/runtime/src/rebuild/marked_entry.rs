@@ -19,19 +19,23 @@ fn taken_over() -> Error {
 }
 
 impl<'a> MarkedEntry<'a> {
-    /// Claims every entry of a ledger, and this partition's, which need not exist. `claim` has the rebuild.
+    /// Claims every entry of a ledger, and those of this partition and of `claim`, which need not exist. `claim` has the
+    /// rebuild.
     pub async fn claim(
         sink: &'a mut dyn Sink,
         partition: Partition,
         claim: Claim,
         attempt: u64,
     ) -> Result<Self, Error> {
-        // The old query may have added entries up to the moment that it was fenced.
         let mut claim = claim;
+        let mut wanted = std::mem::take(&mut claim.partitions);
+        wanted.entry(partition.clone()).or_default();
         let mut entry = None;
+        // The old query may have added entries up to the moment that it was fenced.
         loop {
             let stored = sink.read().await?;
-            if let Some(entry) = entry.take().filter(|_| stored.keys().all(|at| claim.partitions.contains_key(at))) {
+            wanted.extend(stored.iter().map(|(partition, entry)| (partition.clone(), entry.source.clone())));
+            if let Some(entry) = entry.take().filter(|_| claim.partitions.keys().eq(wanted.keys())) {
                 return Ok(Self { sink, partition, entry, attempt });
             }
             let generation = claim.rebuild.as_ref().map_or("", |rebuild| &rebuild.generation);
@@ -40,12 +44,15 @@ impl<'a> MarkedEntry<'a> {
                 let entry = stored.get(&partition).cloned().ok_or_else(taken_over)?;
                 return Ok(Self { sink, partition, entry, attempt });
             }
-            claim.partitions = stored.into_iter().map(|(partition, entry)| (partition, entry.source)).collect();
-            claim.partitions.entry(partition.clone()).or_default();
-            let mut reply = sink.apply(&Change::Claim(claim.clone()), None).await?;
             let is_marked = |entry: &Entry| {
                 entry.rebuild.as_ref().zip(claim.rebuild.as_ref()).is_some_and(|(stored, own)| stored.is_same(own))
             };
+            claim.partitions = wanted.clone();
+            // Only this partition's entry shows whether an earlier rebuild has finished, so it decides before the others.
+            if stored.get(&partition).is_some_and(|entry| entry.rebuild.is_some() && !is_marked(entry)) {
+                claim.partitions.retain(|other, _| *other == partition);
+            }
+            let mut reply = sink.apply(&Change::Claim(claim.clone()), None).await?;
             if reply.len() < claim.partitions.len() || !reply.values().all(|it| claim.holds(it) && is_marked(it)) {
                 return Err(taken_over());
             }
