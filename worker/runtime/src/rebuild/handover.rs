@@ -22,9 +22,9 @@ use lockstep_sql::{Destination, Message};
 use tokio_util::sync::CancellationToken;
 
 use crate::rebuild::difference::{Difference, Extent};
-use crate::rebuild::drain::{Drain, logs};
+use crate::rebuild::drain::logs;
 use crate::rebuild::generation::{is_finished, replaced_by_next};
-use crate::rebuild::history::{NEW_TARGET, refusal};
+use crate::rebuild::history::{NEW_TARGET, refusal, refuse_if_ended};
 use crate::rebuild::marked_entry::MarkedEntry;
 use crate::rebuild::new_stages::NewStages;
 use crate::rebuild::result_rows::{ResultRows, Results};
@@ -179,10 +179,10 @@ impl Handover {
 
     /// Waits until the old query has written all that it has read.
     async fn drain_old_query(&mut self, watermark: Option<i64>) -> Result<(), Problem> {
-        let NewStages { old, clock, .. } = &mut self.progress;
-        let Some(topics) = &old.topics else { return Ok(()) };
-        let drain = Drain { topics, clock, watermark, deadline: Some(clock.now() + self.patience) };
-        if drain.merges().await? && drain.last_stage(&mut *self.sink).await? {
+        if self.progress.has_windows {
+            refuse_if_ended(&self.progress.old.entries().await?)?;
+        }
+        if self.progress.drain_old_query(&mut *self.sink, watermark, self.patience).await? {
             return Ok(());
         }
         let cause = "the old query has not written all that it has read, and only it can append those rows";
@@ -229,9 +229,13 @@ impl Handover {
         let is_appended = self.difference.is_none();
         self.progress.last.set_rebuild_step("taking the target over");
         let known_ends = if is_appended { self.stop_appending(epoch).await? } else { None };
+        // That may have taken until a revision with the old query was promoted.
+        if leadership(&self.progress.last).is_none() {
+            return Ok(());
+        }
 
         let partition = Partition::new(self.first_results(), 0);
-        let Self { progress, claimant, sink, difference, .. } = self;
+        let Self { progress, claimant, sink, difference, patience, .. } = self;
         let attempt = progress.clock.jitter().to_bits();
         let mut claim = claimant.claim(epoch, &claimant.rebuild);
         // A last stage that has not stored its start yet has no entry to fence. With this one, it cannot start.
@@ -254,6 +258,15 @@ impl Handover {
                     let is_from_beginning = first_stage.values().all(|entry| entry.origin == 0);
                     let extent = Extent { keeps_until: rebuild.keeps_until, is_from_beginning };
                     difference.write(&mut entry, whole(&logs), extent).await?;
+                } else {
+                    // A later revision with the old query can have gone on with its first stage, which the new one follows.
+                    let watermark = progress.old_watermark().await?;
+                    if !progress.drain_old_query(entry.sink, watermark, *patience).await? {
+                        return Err(refusal(format!(
+                            "the old query was started again during the handover, and has rows that neither query can \
+                             append; {NEW_TARGET}"
+                        )));
+                    }
                 }
                 logs.values().map(|log| log.high_watermark).collect()
             }

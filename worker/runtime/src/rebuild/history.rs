@@ -57,6 +57,16 @@ pub fn refusal(cause: impl std::fmt::Display) -> Problem {
     Problem::new(ProblemKind::Invalid, format!("the state cannot be rebuilt: {cause}"))
 }
 
+/// Fails if an old query that appends windows, and whose first stage has these entries, may have ended its run.
+pub fn refuse_if_ended(old: &Entries) -> Result<(), Problem> {
+    if old.values().any(|entry| entry.ending.as_ref().is_some_and(|ending| entry.until >= ending.offset)) {
+        return Err(refusal(format!(
+            "a run with endingOffsets has appended the open windows, which would be written again; {NEW_TARGET}"
+        )));
+    }
+    Ok(())
+}
+
 impl History<'_> {
     pub async fn beginning(&self) -> Result<Beginning, Problem> {
         if !self.is_keyed {
@@ -148,11 +158,8 @@ impl History<'_> {
                  version first"
             )));
         }
-        let has_ended = |entry: &Entry| entry.ending.as_ref().is_some_and(|ending| entry.until >= ending.offset);
-        if self.staged.time_bounds().windows != 0 && self.old.values().any(has_ended) {
-            return Err(refusal(format!(
-                "a run with endingOffsets has appended the open windows, which would be written again; {NEW_TARGET}"
-            )));
+        if self.staged.time_bounds().windows != 0 {
+            refuse_if_ended(self.old)?;
         }
         Ok(())
     }

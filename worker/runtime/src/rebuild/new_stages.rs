@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use lockstep_connector::sink::Sink;
 use lockstep_protocol::{Entries, Entry, LogBounds, Partition, Problem, ProblemKind};
 
 use crate::clock::Clock;
@@ -34,6 +35,18 @@ impl NewStages {
     /// The old query's watermark, if it decides which rows there are.
     pub async fn old_watermark(&mut self) -> Result<Option<i64>, Problem> {
         Ok(self.old.progress().await?.watermark.filter(|_| self.has_windows))
+    }
+
+    /// Says whether the old query has written all that it has read to its target, at the latest after this long.
+    pub async fn drain_old_query(
+        &mut self,
+        target: &mut dyn Sink,
+        watermark: Option<i64>,
+        patience: Duration,
+    ) -> Result<bool, Problem> {
+        let Some(topics) = &self.old.topics else { return Ok(true) };
+        let drain = Drain { topics, clock: &self.clock, watermark, deadline: Some(self.clock.now() + patience) };
+        Ok(drain.merges().await? && drain.last_stage(target).await?)
     }
 
     /// Waits until the results have all that the old query has read by now, and with `is_exact` nothing else. Gives the

@@ -84,6 +84,7 @@ impl OldQuery {
             revision,
             fingerprint: entries.values().find_map(|entry| entry.fingerprint.clone()),
             partitions: entries.iter().map(|(partition, entry)| (partition.clone(), entry.source.clone())).collect(),
+            endings: entries.iter().filter_map(|(at, entry)| Some((at.clone(), entry.ending.clone()?))).collect(),
             ..Claim::default()
         };
         let reply = ledger.apply(&Change::Claim(claim.clone()), None).await?;
