@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use axum::routing::get;
 use lockstep_blackbox::checker::await_counts;
 use lockstep_blackbox::{Pipeline, counts_output, table_sink};
-use lockstep_e2e::{Finished, Kafka, Process, Record, Signal, binary, services, unique, wait_until};
+use lockstep_e2e::{Brokers, Database, Finished, Kafka, Process, Record, Signal, binary, unique, wait_until};
 use serde_json::{Value, json};
 
 use crate::Scene;
@@ -140,31 +140,20 @@ fn a_removal_that_is_cut_off_stops_the_output_and_is_finished_later() {
     let scene = scene();
     scene.workspace.catch_up(&scene.pipeline);
     let of_old = topics(&scene, "old.");
-    // Once a resource has an ACL, only what the ACLs allow is allowed.
-    let command = format!(
-        "kafka-tool org.apache.kafka.tools.AclCommand --bootstrap-server {} --add --allow-principal User:{} \
-         --operation Describe --topic {}",
-        services::kafka(),
-        services::USER,
-        of_old[0]
-    );
-    services::testbed(&Vec::from_iter(command.split(' ')));
-    let login = json!({
-        "security.protocol": "SASL_PLAINTEXT",
-        "sasl.mechanism": "PLAIN",
-        "sasl.username": services::USER,
-        "sasl.password": services::PASSWORD,
-    });
-    let restricted = without_old(&scene.pipeline)
-        .with_source(json!({"bootstrapServers": services::kafka_sasl(), "properties": login}));
-    cleanup(&scene, &restricted, &["--force"]).expect(1, &[&of_old[0], "lacks the ACL Delete"]);
-    assert_eq!(topics(&scene, "old."), of_old);
+    // A removal's first write releases this entry.
+    let progress = scene.own_topic(".progress");
+    let is_first = |(key, _): &(String, Value)| key.ends_with(".repartition-0/0");
+    let (key, mut entry) = stored(&progress.name, "old.").into_iter().find(is_first).unwrap();
+    entry["released"] = true.into();
+    progress.produce([Record::new(0, entry.to_string()).keyed(key)]);
 
     scene.send(50..80);
     scene.workspace.try_catch_up(&scene.pipeline).expect(2, &["removal has begun", "lockstep cleanup"]);
     await_counts(&scene.database, "old", 50);
-    assert_eq!(printed(&cleanup(&scene, &scene.pipeline, &[]).expect(0, &[])), of_old);
-    assert_eq!(stored(&scene.own_topic(".progress").name, "old."), BTreeMap::new());
+    Kafka::shared().existing_topic(&of_old[0]).delete();
+    scene.workspace.try_catch_up(&scene.pipeline).expect(2, &[&of_old[0], "lockstep cleanup"]);
+    assert_eq!(printed(&cleanup(&scene, &scene.pipeline, &[]).expect(0, &[])), of_old[1..]);
+    assert_eq!(stored(&progress.name, "old."), BTreeMap::new());
 }
 
 #[test]
@@ -289,4 +278,20 @@ fn a_generation_stays_while_it_is_being_built_and_is_removed_once_it_is_given_up
     scene.send(2000..2010);
     scene.workspace.catch_up(&pipeline);
     await_counts(&scene.database, "kept", 2010);
+}
+
+#[test]
+fn brokers_that_refuse_to_delete_cause_a_warning_and_stop_nothing() {
+    let brokers = Brokers::with_settings(1, &["delete.topic.enable=false"]);
+    let mut scene = Scene::of(brokers.kafka().topic(1), Database::postgres());
+    scene.pipeline = Pipeline::new(&scene.topic, [staged("kept", &scene.database.url())]);
+    scene.send(0..50);
+    scene.workspace.catch_up(&scene.pipeline);
+    let edited = rebuilt(&scene.pipeline, "max(id)");
+    let mut worker = scene.workspace.run(&edited);
+    worker.await_log(&["are not being removed", "cannot delete the topic"]);
+    scene.send(50..80);
+    await_counts(&scene.database, "kept", 80);
+    worker.stop(Signal::SIGTERM).expect(0, &[]);
+    cleanup(&scene, &edited, &[]).expect(1, &["cannot delete the topic"]);
 }
