@@ -964,6 +964,17 @@ spec:
                     description: How long the new revision must stay caught up, without an error, before it takes over.
                     pattern: ^( *([0-9]+(?:\.[0-9]+)?) *(milliseconds?|seconds?|minutes?|hours?|days?|weeks?|ms|s|m|h|d) *)+$
                     type: string
+                  state:
+                    description: |-
+                      What becomes of an edit that changes a query's state and keeps its target. `Refuse`, the default, fails it.
+                      `Rebuild` builds the state again from the source's history, and then makes the target equal to the new answer. That
+                      deletes the keys which the answer lacks, whoever wrote them.
+                    enum:
+                    - Refuse
+                    - Rebuild
+                    - null
+                    nullable: true
+                    type: string
                   strategy:
                     default: Parallel
                     description: |-
@@ -1667,7 +1678,9 @@ spec:
                     nullable: true
                     type: string
                   resources:
-                    description: The CPU and memory of each worker.
+                    description: |-
+                      The CPU, memory and disk of each worker. Unless it names `ephemeral-storage`, the sum of the outputs'
+                      `state.maxDiskBytes` that are set is requested.
                     nullable: true
                     properties:
                       claims:
