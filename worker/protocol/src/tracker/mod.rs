@@ -49,6 +49,8 @@ pub struct StageSettings {
     pub generation: Option<String>,
     /// Whether it claims a partition that has state only once it has loaded that, so that the old owner goes on meanwhile.
     pub loads_state: bool,
+    /// Whether it is the first stage of a rebuilt state, which answers no seek before [`Tracker::rebuild_has_ended`].
+    pub defers_seeks: bool,
     /// The trigger's interval.
     pub interval: Duration,
     /// The trigger's delay.
@@ -92,6 +94,7 @@ pub struct Tracker {
     held_at: Option<BTreeMap<Partition, i64>>,
     /// The indexes of the partitions whose state has been loaded.
     loaded: BTreeSet<i32>,
+    has_rebuild_ended: bool,
     /// How often a candidate that had caught up has fallen behind.
     times_fell_behind: u64,
     was_caught_up: bool,

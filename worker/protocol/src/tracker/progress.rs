@@ -59,6 +59,9 @@ impl Tracker {
         if !self.assignment.seek_is_held || self.assignment.seek.is_none() || self.assignment.partitions.is_empty() {
             return None;
         }
+        if self.is_seek_deferred() && self.assignment.partitions.iter().any(|partition| self.is_seeking(partition)) {
+            return None;
+        }
         if self.seek_that_would_count_again().is_some() {
             return Some(false);
         }
@@ -151,7 +154,7 @@ impl Tracker {
 
     fn stopped_at(&self, partition: &Partition) -> Option<i64> {
         // A run must not end on a stop that a seek is about to clear.
-        if self.assignment.role == Role::Active && self.is_seeking(partition) {
+        if self.assignment.role == Role::Active && self.is_seeking(partition) && !self.is_seek_deferred() {
             return None;
         }
         let state = self.states.get(partition)?;

@@ -18,6 +18,16 @@ impl Tracker {
         self.held_at = offsets;
     }
 
+    /// Takes note, in the first stage, that the state has taken its target over.
+    pub fn rebuild_has_ended(&mut self) {
+        self.has_rebuild_ended = true;
+    }
+
+    /// Whether a seek request has to wait. It would make the new state pass over records that the old query has counted.
+    pub(super) fn is_seek_deferred(&self) -> bool {
+        self.settings.defers_seeks && !self.has_rebuild_ended && self.assignment.seek_is_held
+    }
+
     /// Stores the positions that the rebuild has ended with. Until it has, there is nothing to claim.
     pub(super) fn step_after_rebuild(&self) -> Step {
         let ledger_and_generation = self.ledger.as_ref().zip(self.settings.generation.as_ref());

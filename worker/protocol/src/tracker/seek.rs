@@ -17,7 +17,7 @@ impl Tracker {
     /// The assigned partitions that have run, and whose entries do not name the seek request yet.
     pub(super) fn awaiting_seek(&self) -> Vec<(&Partition, &Entry)> {
         let Some(request) = &self.assignment.seek else { return Vec::new() };
-        if self.assignment.role != Role::Active {
+        if self.assignment.role != Role::Active || self.is_seek_deferred() {
             return Vec::new();
         }
         (self.assignment.partitions.iter())

@@ -168,7 +168,8 @@ impl Tracker {
         let entry = self.entry(partition)?;
         let position = state.position;
         // Reading on in a partition that has gone to another worker could pass the seek's target, once it was accepted.
-        let may_read_during_seek = !self.assignment.seek_is_held && self.assignment.partitions.contains(partition);
+        let is_judged = self.assignment.seek_is_held && !self.is_seek_deferred();
+        let may_read_during_seek = !is_judged && self.assignment.partitions.contains(partition);
         let is_paused = self.is_seeking(partition) && !may_read_during_seek;
         if !self.exists(partition) || self.is_recreated(partition) || is_paused {
             return None;

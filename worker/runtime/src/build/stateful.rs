@@ -193,6 +193,7 @@ impl GraphBuilder<'_> {
         // How far the next batch may read depends on the watermarks that this one leaves.
         batching.reads_ahead &= !self.has_watermark() && !is_held;
         stage.settings = self.with_state_fingerprint(stage.settings);
+        stage.settings.defers_seeks = self.placed.rebuild.is_some();
         Ok(stage)
     }
 

@@ -92,6 +92,9 @@ impl Handover {
         loop {
             clock.sleep(POLL).await;
             if !last.tracker().awaits_rebuild() {
+                if last.tracker().highest().is_some() {
+                    self.progress.first.tracker().rebuild_has_ended();
+                }
                 last.end_rebuild();
                 continue;
             }
