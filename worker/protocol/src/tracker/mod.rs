@@ -94,6 +94,7 @@ pub struct Tracker {
     held_at: Option<BTreeMap<Partition, i64>>,
     /// The indexes of the partitions whose state has been loaded.
     loaded: BTreeSet<i32>,
+    has_tried_handover: bool,
     has_rebuild_ended: bool,
     /// How often a candidate that had caught up has fallen behind.
     times_fell_behind: u64,

@@ -85,7 +85,9 @@ impl Tracker {
             partition: partition.clone(),
             claimed: self.claimed_position(partition),
             lag: self.lag(now, partition),
-            caught_up: self.is_candidate() && self.has_caught_up(now, partition),
+            caught_up: self.is_candidate()
+                && self.has_caught_up(now, partition)
+                && !self.has_to_try_handover(partition),
             stopped_at: self.stopped_at(partition),
             is_stopped_later: false,
             done: self.is_done(partition),

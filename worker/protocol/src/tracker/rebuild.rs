@@ -18,6 +18,18 @@ impl Tracker {
         self.held_at = offsets;
     }
 
+    /// Takes note, in the last stage, that all of the handover that can be tried beforehand has worked.
+    pub fn handover_was_tried(&mut self) {
+        self.has_tried_handover = true;
+    }
+
+    /// Whether the worker that has this partition has yet to try the handover, so that its revision must not be promoted.
+    pub(super) fn has_to_try_handover(&self, partition: &Partition) -> bool {
+        let mut marks = self.entries().filter_map(|(_, entry)| entry.rebuild.as_ref());
+        let has_begun = marks.any(|rebuild| Some(&rebuild.generation) == self.settings.generation.as_ref());
+        partition.index == 0 && self.awaits_rebuild() && !has_begun && !self.has_tried_handover
+    }
+
     /// Takes note, in the first stage, that the state has taken its target over.
     pub fn rebuild_has_ended(&mut self) {
         self.has_rebuild_ended = true;

@@ -152,9 +152,10 @@ impl Handover {
             _ => problem,
         })?;
         if self.difference.is_none() && self.finished_before().await?.is_none() {
-            self.drain_old_query(None).await?;
+            self.drain_old_query(None, role).await?;
         }
         if role != Role::Active {
+            self.progress.last.tracker().handover_was_tried();
             self.progress.last.set_rebuild_problem(None);
             self.progress.clock.sleep(REHEARSAL_INTERVAL).await;
         }
@@ -181,7 +182,7 @@ impl Handover {
     }
 
     /// Waits until the old query has written all that it has read.
-    async fn drain_old_query(&mut self, watermark: Option<i64>) -> Result<(), Problem> {
+    async fn drain_old_query(&mut self, watermark: Option<i64>, role: Role) -> Result<(), Problem> {
         if self.progress.has_windows {
             refuse_if_ended(&self.progress.old.entries().await?)?;
         }
@@ -191,8 +192,12 @@ impl Handover {
         let cause = "the old query has not written all that it has read, and only it can append those rows";
         Err(if self.claimant.is_local {
             refusal(format!("{cause}; run its manifest once more with --until-caught-up, and then this one"))
-        } else {
+        } else if role == Role::Active {
             Problem::new(ProblemKind::Outage, format!("{cause}; if its workers have gone, apply its spec again first"))
+        } else {
+            refusal(format!(
+                "{cause}; apply its spec again, and once that has caught up, edit with the strategy Parallel"
+            ))
         })
     }
 
@@ -223,7 +228,7 @@ impl Handover {
         if !is_fenced {
             self.progress.old.fence_first_stage(epoch, &self.claimant.owner, self.claimant.revision).await?;
             let watermark = self.progress.old_watermark().await?;
-            self.drain_old_query(watermark).await?;
+            self.drain_old_query(watermark, Role::Active).await?;
         }
         Ok(finished_before)
     }
