@@ -5,13 +5,21 @@ use std::time::Duration;
 use lockstep_e2e::fuzz;
 use lockstep_protocol::{
     CandidateMark, CommitMetadata, EndOffset, Entries, Entry, Epoch, LogBounds, OffsetRange, Owner, Partition,
-    RangeRead, Role, StageAssignment, StageSettings, Step, Topic, TopicIdentity, Tracker,
+    RangeRead, Rebuild, Replaced, Role, StageAssignment, StageSettings, Step, Topic, TopicIdentity, Tracker,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 /// Written by version 0.1.0: one with only the fields that every entry has, and one with all.
 const STORED: &str = include_str!("entries-1.jsonl");
+
+/// An entry that a rebuild has marked, and ended on.
+const REBUILT: &str = concat!(
+    r#"{"format":1,"from":3,"until":8,"epoch":1000000002,"owner":"resource u","revision":2,"origin":1,"switchedAt":3,"#,
+    r#""source":{"clusterId":"c","topicId":"t"},"stage":{"steps":0,"lateRecords":0,"windows":9,"resultsFrom":[4,0]},"#,
+    r#""records":6,"badRecords":1,"recentBad":4,"lostRecords":0,"rebuild":{"number":2,"generation":"r7x1f0c55e2","#,
+    r#""replaces":{"stages":{"generation":"r3x00000001"}},"keepsUntil":-5}}"#
+);
 
 fn entries() -> [Entry; 2] {
     let plain = Entry {
@@ -56,6 +64,30 @@ fn format_1_opens_and_is_what_is_written() {
 }
 
 #[test]
+fn the_mark_of_a_rebuild_opens_and_is_what_is_written() {
+    let stages = r#"{"stages":{"generation":"r3x00000001"}}"#;
+    for (replaces, stored) in [
+        (Replaced::Stages { generation: Some("r3x00000001".into()) }, stages),
+        (Replaced::Stages { generation: None }, r#"{"stages":{"generation":null}}"#),
+        (Replaced::Target, r#""target""#),
+        (Replaced::Nothing, r#""nothing""#),
+    ] {
+        let entry = Entry {
+            aggregation: Some(CommitMetadata {
+                windows: Some(9),
+                results_from: vec![4, 0],
+                ..CommitMetadata::default()
+            }),
+            rebuild: Some(Rebuild { number: 2, generation: "r7x1f0c55e2".into(), replaces, keeps_until: Some(-5) }),
+            ..entries()[0].clone()
+        };
+        let text = REBUILT.replace(stages, stored);
+        assert_eq!(entry.encode(), text);
+        assert_eq!(Entry::decode(&text).unwrap(), entry);
+    }
+}
+
+#[test]
 fn a_later_format_is_refused_whatever_its_shape() {
     for later in [r#"{"format":2}"#.to_owned(), entries()[0].encode().replace(r#""format":1"#, r#""format":2"#)] {
         let message = Entry::decode(&later).unwrap_err().to_string();
@@ -67,6 +99,8 @@ fn a_later_format_is_refused_whatever_its_shape() {
 fn a_negative_position_never_reaches_kafka_which_would_take_it_for_the_end() {
     let message = Entry::decode(&Entry { until: -1, ..Entry::default() }.encode()).unwrap_err().to_string();
     assert!(message.contains("damaged") && message.contains("-1"), "{message}");
+    let message = Entry::decode(&REBUILT.replace("[4,0]", "[4,-2]")).unwrap_err().to_string();
+    assert!(message.contains("damaged") && message.contains("-2"), "{message}");
 }
 
 /// Takes a tracker through a few batches, from a ledger that has this entry.
@@ -123,7 +157,7 @@ proptest! {
 
     #[test]
     fn a_damaged_entry_is_refused_or_can_be_resumed_from(
-        text in any::<u64>().prop_map(fuzz::text(&Vec::from_iter(STORED.lines()))),
+        text in any::<u64>().prop_map(fuzz::text(&Vec::from_iter(STORED.lines().chain([REBUILT])))),
     ) {
         if let Ok(entry) = Entry::decode(&text) {
             prop_assert_eq!(&Entry::decode(&entry.encode()).unwrap(), &entry);

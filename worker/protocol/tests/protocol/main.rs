@@ -3,4 +3,5 @@
 mod backoff;
 mod change;
 mod entry;
+mod rebuild;
 mod tracker;
