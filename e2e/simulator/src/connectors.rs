@@ -19,8 +19,9 @@ use tokio_util::sync::CancellationToken;
 use crate::kafka::{Kafka, SOURCE};
 use crate::process::ProcessHandle;
 use crate::sinks::{self, LedgerId, Transaction};
-use crate::spec::{Quality, RevisionId, RevisionSpec};
+use crate::spec::{Quality, RevisionId, RevisionSpec, Shape, Target};
 use crate::stage_ledgers::SimulatedStageLedgers;
+use crate::table::SimulatedTable;
 use crate::time::TICK;
 use crate::world::{SharedWorld, World};
 
@@ -70,21 +71,25 @@ impl Network {
 
 pub struct SimulatedConnectors {
     pub network: Network,
+    /// The UID of the worker's pod.
+    pub pod: u64,
     pub revision: RevisionId,
     pub spec: RevisionSpec,
 }
 
 impl SimulatedConnectors {
-    fn ledger(&self, output: &str, internal_stage: Option<u32>) -> LedgerId {
-        let target = *self.spec.targets.iter().find(|target| target.output == output).expect("the spec has the output");
-        LedgerId { target, internal_stage }
+    /// The target of the output that this name, of an output, a ledger or a table, starts with.
+    fn target(&self, name: &str) -> Target {
+        *self.spec.targets.iter().find(|target| name.starts_with(target.output)).expect("the spec has the output")
     }
 
     fn open(&self, ledger: LedgerId) -> Box<dyn Sink> {
         Box::new(SimulatedSink {
             network: self.network.clone(),
             ledger,
+            pod: self.pod,
             revision: self.revision,
+            shape: self.spec.shape,
             is_slow: self.spec.quality == Quality::Slow,
         })
     }
@@ -98,27 +103,30 @@ impl Connectors for SimulatedConnectors {
     }
 
     fn sink(&self, context: &SinkContext, _: bool) -> Result<Box<dyn Sink>> {
-        Ok(self.open(self.ledger(&context.output.name, None)))
+        Ok(self.open(LedgerId { target: self.target(&context.output.name), internal_stage: None, generation: None }))
     }
 
-    /// The stage's ledger is named `OUTPUT.DIGEST.STAGE`.
     fn internal_topic_sink(&self, context: &SinkContext, _: &str) -> Result<Box<dyn Sink>> {
-        let parts: Vec<_> = context.output.name.split('.').collect();
-        let ledger = self.ledger(parts[0], Some(sinks::stage_number(parts[2])));
+        let ledger = LedgerId::internal(self.target(&context.output.name), &context.output.name);
         self.network.world.lock().sinks.names.insert(context.output.name.clone(), ledger);
         Ok(self.open(ledger))
     }
 
     fn stage_ledgers(&self, _: &str, _: &KafkaSource, _: &Secrets) -> Result<Box<dyn StageLedgers>> {
-        Ok(Box::new(SimulatedStageLedgers { network: self.network.clone(), revision: self.revision }))
+        Ok(Box::new(SimulatedStageLedgers {
+            network: self.network.clone(),
+            revision: self.revision,
+            shape: self.spec.shape,
+        }))
     }
 
     fn dead_letter_writer(&self, _: &SinkContext) -> Result<Box<dyn Writer>> {
         Err(Error::Invalid("the simulator has no dead letters".to_owned()))
     }
 
-    async fn read_table(&self, _: &Table, _: &Secrets) -> Result<Box<dyn TableReader>> {
-        Err(Error::Invalid("the simulator has no static tables".to_owned()))
+    /// There are no static tables, so this is a rebuild that reads its target.
+    async fn read_table(&self, table: &Table, _: &Secrets) -> Result<Box<dyn TableReader>> {
+        Ok(Box::new(SimulatedTable::open(self.network.clone(), self.target(&table.name))))
     }
 
     async fn open_lookup(&self, _: &Table, _: &Secrets) -> Result<Box<dyn TableLookup>> {
@@ -251,13 +259,35 @@ impl Reader for Network {
 struct SimulatedSink {
     network: Network,
     ledger: LedgerId,
+    pod: u64,
     revision: RevisionId,
+    shape: Shape,
     is_slow: bool,
 }
 
 impl SimulatedSink {
     fn outage() -> Error {
         Error::Outage("the sink did not answer".to_owned())
+    }
+
+    /// A handover takes a moment, which few faults would meet by chance. So some of its writes bring one on.
+    async fn risk_fault_in_handover(&self, change: &Change) {
+        let is_struck = {
+            let world = &mut *self.network.world.lock();
+            let is_of_handover = match change {
+                Change::Claim(claim) => claim.rebuild.is_some(),
+                Change::Commit(_) => {
+                    world.sinks.entries(self.ledger, change.partitions()).values().any(|entry| entry.rebuild.is_some())
+                }
+                _ => false,
+            };
+            let is_struck = is_of_handover && world.random.percent(world.handover_fault_percent);
+            world.struck_in_handover.extend(is_struck.then_some(self.pod));
+            is_struck
+        };
+        if is_struck {
+            self.network.process.sleep(Duration::from_secs(1)).await;
+        }
     }
 
     /// Turns a batch into rows, which for a slow revision takes a second.
@@ -294,10 +324,17 @@ impl Sink for SimulatedSink {
             Some(batch) => self.rows_of(batch).await,
             None => Vec::new(),
         };
+        self.risk_fault_in_handover(change).await;
         self.network.latency().await;
         let is_whole = batch.is_some_and(|batch| batch.origins.is_none());
-        let transaction =
-            Transaction { ledger: self.ledger, writer: self.revision, change: change.clone(), rows, is_whole };
+        let transaction = Transaction {
+            ledger: self.ledger,
+            writer: self.revision,
+            shape: self.shape,
+            change: change.clone(),
+            rows,
+            is_whole,
+        };
         let reply = self.network.world.lock().send(transaction);
         self.network.latency().await;
         reply.ok_or_else(Self::outage)

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use lockstep_crds::spec::{Offsets, Seek};
-use lockstep_operator::plan::{KEPT_REVISIONS, PodPhase};
+use lockstep_operator::plan::{KEPT_REVISIONS, PodPhase, RevisionPhase};
 
 use crate::api::Api;
 use crate::kafka::Log;
@@ -37,6 +37,10 @@ enum Fault {
     SinkOutage,
     AddedPartitions,
     Edit,
+    /// An edit that changes the state and keeps the target.
+    Reshape,
+    /// An edit back to the query of the revision before the active one.
+    BackToOldShape,
     Revert,
     ManyEdits,
     BackToOldTarget,
@@ -86,9 +90,16 @@ impl FaultInjector {
     pub fn inject(&mut self, world: &mut World, nodes: &mut Nodes, operators: &mut Vec<Operator>) {
         let mut all: Vec<_> = WEIGHTS.iter().flat_map(|&(fault, weight)| (0..weight).map(move |_| fault)).collect();
         let Some(&mut fault) = world.random.pick(&mut all) else { return };
+        // A rebuild takes a while, and few would get as far as their handover if the user edited as often as usual.
+        let ends_trial = matches!(fault, Fault::Edit | Fault::Revert | Fault::BackToOldTarget | Fault::Suspend);
+        if ends_trial && world.api.spec.allows_rebuilds() && world.random.percent(85) {
+            return;
+        }
         let window = FaultWindow { until: world.now + world.random.within(1..=LONGEST_FAULT) };
         world.trace(format_args!("{fault:?}, until {}s if it lasts", window.until));
-        inject_into_worker(fault, window, world, nodes);
+        if let Some(pod) = world.random.pick(&mut nodes.workers).map(|worker| worker.pod) {
+            inject_into_worker(fault, pod, window, world, nodes);
+        }
         self.inject_into_operator(fault, window, world, operators);
         inject_into_world(fault, window, world);
     }
@@ -125,10 +136,39 @@ impl FaultInjector {
     }
 }
 
-fn inject_into_worker(fault: Fault, window: FaultWindow, world: &mut World, nodes: &mut Nodes) {
-    let Some(worker) = world.random.pick(&mut nodes.workers) else { return };
+/// Strikes the workers that wait in a handover, and lets a user who may rebuild do so often.
+pub fn inject_around_rebuilds(world: &mut World, nodes: &mut Nodes) {
+    let mut edits = Vec::new();
+    for pod in std::mem::take(&mut world.struck_in_handover) {
+        let window = FaultWindow { until: world.now + world.random.within(1..=LONGEST_FAULT) };
+        let fault = if world.random.percent(70) { Fault::WorkerFreeze } else { Fault::WorkerCrash };
+        world.trace(format_args!("{fault:?} in a handover, until {}s if it lasts", window.until));
+        inject_into_worker(fault, pod, window, world, nodes);
+        if world.random.percent(50) {
+            edits.extend(
+                world
+                    .random
+                    .pick(&mut [Fault::Reshape, Fault::Edit, Fault::BackToOldShape, Fault::Seek, Fault::Scale])
+                    .copied(),
+            );
+        }
+    }
+    let state = &world.api.state;
+    let has_run = state.active.as_ref().is_some_and(|active| active.phase >= RevisionPhase::Established);
+    let is_between_upgrades = has_run && state.candidate.is_none() && state.generation == world.api.spec.generation;
+    if world.api.spec.allows_rebuilds() && is_between_upgrades && world.random.percent(50) {
+        edits.push(Fault::Reshape);
+    }
+    // The time names an edit, so a second has only one.
+    if let Some(&edit) = edits.first() {
+        world.trace(format_args!("{edit:?}"));
+        inject_into_world(edit, FaultWindow::default(), world);
+    }
+}
+
+fn inject_into_worker(fault: Fault, uid: u64, window: FaultWindow, world: &mut World, nodes: &mut Nodes) {
+    let Some(worker) = nodes.workers.iter_mut().find(|worker| worker.pod == uid) else { return };
     let id = worker.id;
-    let uid = worker.pod;
     let utc = world.utc(0);
     let pod = world.api.pods.get_mut(&id).filter(|pod| pod.uid == uid);
     match (fault, pod) {
@@ -168,6 +208,19 @@ fn inject_into_world(fault: Fault, window: FaultWindow, world: &mut World) {
                 spec.is_malformed = false;
                 spec.settings.suspend = false;
             });
+        }
+        Fault::Reshape => {
+            let revision = api.active_revision().unwrap_or(&api.spec.revision).reshaped(*now as u32, random);
+            api.edit(|spec| {
+                spec.revision = revision;
+                spec.is_malformed = false;
+                spec.settings.suspend = false;
+            });
+        }
+        Fault::BackToOldShape => {
+            if let Some(revision) = api.state.retiring.keys().find_map(|number| api.revisions.get(number)).cloned() {
+                api.edit(|spec| spec.revision = revision);
+            }
         }
         Fault::Revert => {
             if let Some(revision) = api.active_revision().cloned() {

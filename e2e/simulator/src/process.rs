@@ -166,7 +166,7 @@ impl Clock for ProcessHandle {
     }
 
     fn jitter(&self) -> f64 {
-        self.lock().random.within(0..=100) as f64 / 100.0
+        self.lock().random.within(0..=1 << 40) as f64 / (1u64 << 40) as f64
     }
 }
 

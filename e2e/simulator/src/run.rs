@@ -10,6 +10,7 @@ use crate::kafka::{Kafka, Log, SOURCE};
 use crate::nodes::Nodes;
 use crate::operator::Operator;
 use crate::random::Random;
+use crate::remedies;
 use crate::sinks::Sinks;
 use crate::spec::{Quality, Spec, Target};
 use crate::time::Seconds;
@@ -17,6 +18,8 @@ use crate::world::{SharedWorld, World};
 
 /// For how long faults begin.
 const TIME_OF_FAULTS: Seconds = 70;
+/// The same where the user rebuilds states, which is enough for one rebuild to follow another.
+const TIME_OF_FAULTS_WITH_REBUILDS: Seconds = 110;
 /// Enough for every bounded wait of the planner, one after another.
 const SETTLE_TIMEOUT: Seconds = 300;
 
@@ -24,6 +27,7 @@ pub struct Run {
     world: SharedWorld,
     nodes: Nodes,
     operators: Vec<Operator>,
+    time_of_faults: Seconds,
 }
 
 impl Run {
@@ -35,6 +39,7 @@ impl Run {
             log.produce(random.within(0..=60), 0);
         }
         let spec = Spec::first(kafka.source().len(), &mut random);
+        let time_of_faults = if spec.allows_rebuilds() { TIME_OF_FAULTS_WITH_REBUILDS } else { TIME_OF_FAULTS };
         let world = World {
             now: 0,
             checker: Checker::new(spec.revision.ending_offsets.clone()),
@@ -42,24 +47,36 @@ impl Run {
             kafka,
             sinks: Sinks::default(),
             loss_percent: if random.percent(30) { 0 } else { random.within(1..=8) as u32 },
+            handover_fault_percent: random.within(0..=40) as u32,
+            struck_in_handover: Vec::new(),
             blocks_probes: random.percent(10),
             delayed: Vec::new(),
             random,
             is_traced,
         };
-        Self { operators: vec![Operator::start(&world.api)], nodes: Nodes::default(), world: SharedWorld::new(world) }
+        Self {
+            operators: vec![Operator::start(&world.api)],
+            nodes: Nodes::default(),
+            world: SharedWorld::new(world),
+            time_of_faults,
+        }
+    }
+
+    pub fn allows_rebuilds(&self) -> bool {
+        self.world.lock().api.spec.allows_rebuilds()
     }
 
     pub fn play(mut self) -> Result<Counts, String> {
         let fault_percent = self.world.lock().random.within(10..=45) as u32;
         let traffic = self.world.lock().random.within(0..=3);
         let mut injector = FaultInjector::default();
-        for _ in 0..TIME_OF_FAULTS {
+        for _ in 0..self.time_of_faults {
             {
                 let world = &mut *self.world.lock();
                 if world.random.percent(fault_percent) {
                     injector.inject(world, &mut self.nodes, &mut self.operators);
                 }
+                faults::inject_around_rebuilds(world, &mut self.nodes);
                 if world.random.percent(10) {
                     faults::approve(world);
                 }
@@ -93,13 +110,14 @@ impl Run {
         }
     }
 
-    /// The spec must come to run. One that the faults got failed or superseded is edited, but only once.
+    /// The spec must come to run. One that the faults got failed or superseded is edited, but only once. A rebuild
+    /// that cannot go on gets the remedy that its message names.
     fn settle(&mut self, traffic: u64) -> Result<(), String> {
         let mut has_mended = false;
         while !self.is_settled() {
             {
                 let world = &mut *self.world.lock();
-                if world.now > TIME_OF_FAULTS + SETTLE_TIMEOUT {
+                if world.now > self.time_of_faults + SETTLE_TIMEOUT {
                     return Err(format!("it did not settle: {:?}", self.operators[0].summary));
                 }
                 let state = &world.api.state;
@@ -107,9 +125,11 @@ impl Run {
                     let is_stuck = state.failed_upgrade.is_some() || state.superseded.is_some();
                     if matches!(state.seek_verdict, SeekVerdict::Refused(_)) {
                         world.api.edit(|spec| spec.settings.seek = None);
-                    } else if is_stuck && !has_mended && world.now > TIME_OF_FAULTS + LONGEST_FAULT {
+                    } else if is_stuck && !has_mended && world.now > self.time_of_faults + LONGEST_FAULT {
                         has_mended = true;
                         mend(world);
+                    } else if world.now > self.time_of_faults + LONGEST_FAULT {
+                        remedies::follow_message_of_rebuild(world);
                     }
                 }
                 faults::approve(world);
@@ -167,6 +187,7 @@ impl Run {
 fn heal(world: &mut World) {
     world.trace(format_args!("no more faults begin"));
     world.loss_percent = 0;
+    world.handover_fault_percent = 0;
     world.api.edit(|spec| {
         spec.is_malformed = false;
         spec.settings.suspend = false;

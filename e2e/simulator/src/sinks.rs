@@ -5,11 +5,15 @@ use std::collections::BTreeMap;
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{Int32Type, Int64Type};
 use lockstep_connector::sink::SinkBatch;
+use lockstep_crds::names::Generation;
 use lockstep_protocol::{Change, Entries, Partition};
 
 use crate::kafka::Record;
-use crate::spec::{QueryKind, RevisionId, Target};
+use crate::spec::{QueryKind, RevisionId, Shape, Target};
 use crate::time::FaultWindow;
+
+/// The [`LedgerId::internal_stage`] of the ledger that has a copy of a target's last rebuild, and belongs to no stage.
+const COPY_OF_REBUILD: u32 = u32::MAX;
 
 /// Names the ledger of one stage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,20 +21,59 @@ pub struct LedgerId {
     pub target: Target,
     /// For a stage that writes internal topics, its number. `None` for the stage that writes the target.
     pub internal_stage: Option<u32>,
+    /// For a stage that writes the internal topics of a rebuilt state, their generation.
+    pub generation: Option<Generation>,
 }
 
-/// The [`LedgerId::internal_stage`] of a ledger whose name ends so.
-pub fn stage_number(stage: &str) -> u32 {
-    if stage == "rebuild" { u32::MAX } else { stage.parse().expect("the stage is a number") }
+/// Names one generation of the state behind a target. A copy has only the first, which is `None`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct StateId {
+    pub target: Target,
+    pub generation: Option<Generation>,
+}
+
+impl LedgerId {
+    /// The ledger with the name `OUTPUT.DIGEST.STAGE`, `OUTPUT.DIGEST-GENERATION.STAGE` or `OUTPUT.DIGEST.rebuild`.
+    pub fn internal(target: Target, name: &str) -> Self {
+        let (state, stage) = name.rsplit_once('.').expect("the name ends in the stage");
+        let stage = if stage == "rebuild" { COPY_OF_REBUILD } else { stage.parse().expect("the stage is a number") };
+        let generation = state.split_once('-').map(|(_, name)| name.parse().expect("it names a generation"));
+        Self { target, internal_stage: Some(stage), generation }
+    }
+
+    pub fn is_copy_of_rebuild(self) -> bool {
+        self.internal_stage == Some(COPY_OF_REBUILD)
+    }
+
+    /// The state that this ledger's entry for a partition belongs to. A target's ledger has entries of several.
+    pub fn state_of(self, partition: &Partition) -> StateId {
+        let of_results = || Generation::split_results(&partition.topic).map(|(_, generation)| generation);
+        StateId { target: self.target, generation: self.generation.or_else(of_results) }
+    }
+}
+
+/// A group's total, or a window's.
+#[derive(Clone, Copy, Debug)]
+pub struct Group {
+    pub key: i64,
+    pub count: i64,
+    pub sum: i64,
+    /// The other columns, which are only stored and read back.
+    pub other: i64,
+    pub version: i64,
 }
 
 /// One row that a stage writes.
 #[derive(Clone, Debug)]
 pub enum Row {
     /// What a query that copies records makes of one.
-    Copy { partition: i32, offset: i64 },
-    /// A group's total, or a window's.
-    Group { key: i64, count: i64, sum: i64 },
+    Copy {
+        partition: i32,
+        offset: i64,
+    },
+    Group(Group),
+    /// Deletes the group with this key.
+    Deletion(i64),
     /// A record for an internal topic.
     Message(Partition, Record),
 }
@@ -40,6 +83,8 @@ pub enum Row {
 pub struct Transaction {
     pub ledger: LedgerId,
     pub writer: RevisionId,
+    /// That of the writer's query.
+    pub shape: Shape,
     pub change: Change,
     /// Each with the partition that it was made from, if the batch says.
     pub rows: Vec<(Option<Partition>, Row)>,
@@ -52,6 +97,10 @@ pub struct Sinks {
     pub ledgers: BTreeMap<LedgerId, Entries>,
     /// The ledgers of the stages that write internal topics, by the names that workers have opened them under.
     pub names: BTreeMap<String, LedgerId>,
+    /// The rows of the targets of queries with state, by key.
+    pub tables: BTreeMap<Target, BTreeMap<i64, Group>>,
+    /// For each target, the shape of the query that has claimed its ledger last.
+    pub shapes: BTreeMap<Target, Shape>,
     pub down: FaultWindow,
 }
 
@@ -95,8 +144,12 @@ pub fn rows_of(batch: &SinkBatch, ledger: LedgerId) -> Vec<(Option<Partition>, R
             Row::Message(to, Record { key: bytes("key", row), value: bytes("value", row), ..Record::default() })
         } else if ledger.target.query == QueryKind::Copy {
             Row::Copy { partition: partition(row), offset: number("offset", row) }
+        } else if rows.column_by_name("lockstep_removed").is_some_and(|removed| removed.as_boolean().value(row)) {
+            Row::Deletion(number("k", row))
         } else {
-            Row::Group { key: number("k", row), count: number("n", row), sum: number("total", row) }
+            let [key, count, sum, other] = ["k", "n", "total", "other"].map(|column| number(column, row));
+            let version = rows["version"].as_primitive::<Int32Type>().value(row).into();
+            Row::Group(Group { key, count, sum, other, version })
         }
     };
     (0..rows.num_rows()).map(|index| (origin(index), row(index))).collect()

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use lockstep_crds::manifest::{self, Manifest};
 use lockstep_crds::names;
-use lockstep_crds::spec::{self, Offsets, Promotion, Strategy, Upgrade};
+use lockstep_crds::spec::{self, Offsets, Promotion, StateChange, Strategy, Upgrade};
 use lockstep_operator::plan::{DesiredSpec, RevisionTemplate, Settings};
 use serde_json::{Value, json};
 
@@ -66,6 +66,30 @@ pub struct Target {
     pub query: QueryKind,
 }
 
+/// What gives the state of a query its meaning. An edit that changes this and keeps the target needs a rebuild.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    /// How many keys [`QueryKind::Totals`] has. A record's key is its offset modulo this.
+    pub keys: i64,
+    /// Picks a further aggregate, or with 0 none.
+    pub aggregate: u64,
+}
+
+impl Shape {
+    fn edited(self, query: QueryKind, random: &mut Random) -> Self {
+        if query == QueryKind::Totals && random.percent(60) {
+            let mut others = Vec::from_iter([3, 5, 7].into_iter().filter(|&keys| keys != self.keys));
+            return Self { keys: *random.pick(&mut others).expect("two are left"), ..self };
+        }
+        Self { aggregate: (self.aggregate + random.within(1..=2)) % 3, ..self }
+    }
+
+    /// The SQL that adds the further aggregate of a column to a number.
+    fn further_aggregate(self, column: &str) -> String {
+        if self.aggregate == 0 { String::new() } else { format!(" + max({column} + {})", self.aggregate) }
+    }
+}
+
 /// The part of a spec that makes a revision.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RevisionSpec {
@@ -73,6 +97,8 @@ pub struct RevisionSpec {
     pub version: u32,
     pub quality: Quality,
     pub targets: Vec<Target>,
+    /// That of the first target's query, which is the only one that can have state.
+    pub shape: Shape,
     /// No edit changes this.
     pub ending_offsets: Option<Offsets>,
 }
@@ -131,7 +157,14 @@ impl RevisionSpec {
             3 => Quality::Slow,
             _ => Quality::Good,
         };
-        Self { version: unique, quality, targets, ending_offsets: self.ending_offsets.clone() }
+        Self { version: unique, quality, targets, ..self.clone() }
+    }
+
+    /// The spec after a good edit that changes the first query's state, and keeps the targets.
+    pub fn reshaped(&self, unique: u32, random: &mut Random) -> Self {
+        let shape = self.shape.edited(self.targets[0].query, random);
+        let quality = if random.percent(8) { Quality::Slow } else { Quality::Good };
+        Self { version: unique, quality, shape, ..self.clone() }
     }
 
     /// What the revision's workers run.
@@ -164,27 +197,37 @@ impl RevisionSpec {
         let records = self.records();
         let version = self.version;
         // A mean cannot be merged in the table, so the aggregates take chained stages.
-        let totals =
-            format!("count(*) AS n, sum(offset * 8 + partition) AS total, avg(offset) AS mean, {version} AS version");
+        let totals = format!(
+            "count(*) AS n, sum(offset * 8 + partition) AS total, CAST(avg(offset) AS BIGINT){} AS other, {version} AS version",
+            self.shape.further_aggregate("offset")
+        );
+        let keys = self.shape.keys;
         let sql = match target.query {
             QueryKind::Copy => format!("SELECT partition, offset, {version} AS version FROM {records}"),
-            QueryKind::Totals => format!("SELECT offset % 5 AS k, {totals} FROM {records} GROUP BY offset % 5"),
+            QueryKind::Totals => {
+                format!("SELECT offset % {keys} AS k, {totals} FROM {records} GROUP BY offset % {keys}")
+            }
             QueryKind::Windows => format!(
                 "SELECT CAST(window.start AS BIGINT) AS k, {totals} FROM {records} \
                  GROUP BY window(timestamp, '{WINDOW_SECONDS} seconds')"
             ),
             QueryKind::JoinedWindows => format!(
-                "SELECT CAST(window.start AS BIGINT) AS k, sum(n) AS n, sum(total) AS total, {version} AS version FROM ( \
+                "SELECT CAST(window.start AS BIGINT) AS k, sum(n) AS n, sum(total) AS total, 0L{} AS other, \
+                   {version} AS version FROM ( \
                    SELECT window AS half, count(*) AS n, sum(offset * 8 + partition) AS total FROM ( \
                      SELECT DISTINCT a.partition, b.offset, a.timestamp, current_timestamp() AS joined_at FROM timed a \
                      JOIN timed b ON a.partition = b.partition AND a.offset = b.offset AND a.timestamp = b.timestamp) \
                    GROUP BY window(timestamp, '{} seconds'), offset % 3) \
                  GROUP BY window(half, '{WINDOW_SECONDS} seconds')",
+                self.shape.further_aggregate("n"),
                 WINDOW_SECONDS / 2
             ),
         };
         let table = format!("{}_{}", target.output, target.table);
         let mut output = json!({"name": target.output, "sql": sql, "sink": {"postgres": {"url": "postgres://simulated", "table": table}}});
+        if target.query == QueryKind::Totals {
+            output["sink"]["postgres"]["keys"] = json!(["k"]);
+        }
         if target.query.has_windows() {
             output["outputMode"] = json!("Append");
         }
@@ -203,7 +246,14 @@ impl Spec {
     /// The spec that is first applied, for a source with this many partitions.
     pub fn first(partitions: usize, random: &mut Random) -> Self {
         let seconds = |seconds| spec::Duration(Duration::from_secs(seconds));
+        let query = match random.within(0..=9) {
+            0 | 1 => QueryKind::Totals,
+            2 | 3 => QueryKind::Windows,
+            4 => QueryKind::JoinedWindows,
+            _ => QueryKind::Copy,
+        };
         let upgrade = Upgrade {
+            state: (query != QueryKind::Copy && random.percent(30)).then_some(StateChange::Rebuild),
             strategy: if random.percent(15) { Strategy::Recreate } else { Strategy::Parallel },
             promotion: if random.percent(15) { Promotion::Manual } else { Promotion::Automatic },
             soak: seconds(random.within(0..=6)),
@@ -217,21 +267,20 @@ impl Spec {
             upgrade,
             ..Settings::default()
         };
-        let query = match random.within(0..=9) {
-            0 | 1 => QueryKind::Totals,
-            2 | 3 => QueryKind::Windows,
-            4 => QueryKind::JoinedWindows,
-            _ => QueryKind::Copy,
-        };
         let ending_offsets = match random.within(0..=9) {
             0 => Some(Offsets::Latest),
             1 | 2 => Some(listed((0..partitions as i32).map(|index| (index, random.within(10..=100) as i64)))),
             _ => None,
         };
         let targets = vec![Target { output: "first", table: 0, query }];
-        let good = RevisionSpec { version: 0, quality: Quality::Good, targets, ending_offsets };
+        let shape = Shape { keys: 5, aggregate: 0 };
+        let good = RevisionSpec { version: 0, quality: Quality::Good, targets, shape, ending_offsets };
         let revision = if random.percent(20) { good.edited(0, random) } else { good };
         Self { generation: 1, revision, settings, is_malformed: false, approved: None }
+    }
+
+    pub fn allows_rebuilds(&self) -> bool {
+        self.settings.upgrade.state == Some(StateChange::Rebuild)
     }
 
     pub fn desired(&self) -> Result<DesiredSpec, String> {

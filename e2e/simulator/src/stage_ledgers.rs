@@ -8,20 +8,21 @@ use lockstep_connector::{Error, Result};
 use lockstep_protocol::{Change, Entries};
 
 use crate::connectors::Network;
-use crate::sinks::{LedgerId, Transaction, stage_number};
-use crate::spec::RevisionId;
+use crate::sinks::{LedgerId, Transaction};
+use crate::spec::{RevisionId, Shape};
 use crate::world::World;
 
 pub struct SimulatedStageLedgers {
     pub network: Network,
     pub revision: RevisionId,
+    pub shape: Shape,
 }
 
 /// The ledger with this name. A worker has opened that of the first stage before it has created any topic.
 fn ledger_named(world: &mut World, name: &str) -> LedgerId {
-    let (state, stage) = name.rsplit_once('.').expect("the name ends in the stage");
+    let (state, _) = name.rsplit_once('.').expect("the name ends in the stage");
     let first = world.sinks.names[&format!("{state}.0")];
-    let ledger = LedgerId { internal_stage: Some(stage_number(stage)), ..first };
+    let ledger = LedgerId::internal(first.target, name);
     world.sinks.names.insert(name.to_owned(), ledger);
     ledger
 }
@@ -41,7 +42,14 @@ impl StageLedgers for SimulatedStageLedgers {
         let send = |world: &mut World| {
             let ledger = ledger_named(world, ledger);
             let change = change.clone();
-            world.send(Transaction { ledger, writer: self.revision, change, rows: Vec::new(), is_whole: false })
+            world.send(Transaction {
+                ledger,
+                writer: self.revision,
+                shape: self.shape,
+                change,
+                rows: Vec::new(),
+                is_whole: false,
+            })
         };
         self.network.call(send).await?.ok_or_else(|| Error::Outage("Kafka did not answer".to_owned()))
     }

@@ -70,7 +70,7 @@ impl WorkerProcess {
         let revision = RevisionId { uid: api.uid, number: id.revision };
         let shutdown = CancellationToken::new();
         let environment = Environment {
-            connectors: Arc::new(SimulatedConnectors { network, revision, spec }),
+            connectors: Arc::new(SimulatedConnectors { network, pod, revision, spec }),
             clock: Arc::new(process.handle()),
             executor: Arc::new(process.handle()),
             scratch,

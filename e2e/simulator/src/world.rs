@@ -11,7 +11,8 @@ use crate::api::Api;
 use crate::checker::Checker;
 use crate::kafka::{Kafka, Log, Record};
 use crate::random::Random;
-use crate::sinks::{self, LedgerId, Row, Sinks, Transaction};
+use crate::sinks::{self, LedgerId, Row, Sinks, StateId, Transaction};
+use crate::spec::QueryKind;
 use crate::time::{START_OF_RUN, Seconds, TICK};
 
 pub struct World {
@@ -23,6 +24,10 @@ pub struct World {
     pub checker: Checker,
     /// The chance, in percent, that a request or a reply is lost or late.
     pub loss_percent: u32,
+    /// The chance, in percent, that a write of a rebuild's handover brings a fault on.
+    pub handover_fault_percent: u32,
+    /// The pods whose workers wait at such a write for their fault.
+    pub struck_in_handover: Vec<u64>,
     /// Whether a NetworkPolicy keeps the operator from the workers.
     pub blocks_probes: bool,
     /// Transactions whose senders have given up on them, and when they arrive.
@@ -90,7 +95,7 @@ impl World {
         let prefix = name.rsplit_once('.').map_or(name, |(prefix, _)| prefix);
         let is_of_topic = |ledger: &str| ledger.strip_suffix(".0").is_some_and(|state| prefix.ends_with(state));
         let (_, ledger) = self.sinks.names.iter().find(|(name, _)| is_of_topic(name)).expect("its ledger was read");
-        self.checker.on_topic(name, ledger.target);
+        self.checker.on_topic(name, StateId { target: ledger.target, generation: ledger.generation });
         self.kafka.topics.entry(name.to_owned()).or_insert(vec![Log::default(); partitions as usize]);
     }
 
@@ -124,7 +129,7 @@ impl World {
         }
         let mut entries = self.sinks.entries(transaction.ledger, transaction.change.partitions());
         let decided = sinks::decide(&transaction, &entries);
-        let Transaction { ledger, writer, change, mut rows, .. } = transaction;
+        let Transaction { ledger, writer, shape, change, mut rows, .. } = transaction;
         self.trace(format_args!("{ledger:?} stored {} entries of {change:?}", decided.len()));
 
         if ledger.internal_stage.is_some() && matches!(change, Change::Claim(_)) {
@@ -136,15 +141,26 @@ impl World {
             });
         }
         rows.retain(|(origin, _)| origin.as_ref().map_or(!decided.is_empty(), |origin| decided.contains_key(origin)));
-        self.checker.on_rows(ledger, writer, &change.partitions(), &rows);
+        if ledger.internal_stage.is_none() && ledger.target.query != QueryKind::Copy && !rows.is_empty() {
+            self.trace(format_args!("{writer:?} wrote {:?}", Vec::from_iter(rows.iter().map(|(_, row)| row))));
+        }
+        self.checker.on_rows(ledger, writer, shape, &decided, &rows, &self.kafka);
+        if ledger.internal_stage.is_none() && matches!(change, Change::Claim(_)) && !decided.is_empty() {
+            self.sinks.shapes.insert(ledger.target, shape);
+        }
         for (partition, after) in &decided {
-            self.checker.on_entry(ledger.target, &change, partition, entries.get(partition), after, &self.kafka);
+            self.checker.on_entry(ledger, &change, partition, entries.get(partition), after, &self.kafka);
         }
         let mut written = BTreeSet::new();
         for (_, row) in rows {
-            if let Row::Message(partition, record) = row {
-                self.kafka.log_mut(&partition).expect("the topic exists").records.push(record);
-                written.insert(partition);
+            match row {
+                Row::Message(to, record) => {
+                    self.kafka.log_mut(&to).expect("the topic exists").records.push(record);
+                    written.insert(to);
+                }
+                Row::Group(group) => _ = self.sinks.tables.entry(ledger.target).or_default().insert(group.key, group),
+                Row::Deletion(key) => _ = self.sinks.tables.entry(ledger.target).or_default().remove(&key),
+                Row::Copy { .. } => {}
             }
         }
         // Only in a changelog does a worker count the offsets that it has written.

@@ -1,5 +1,5 @@
 //! `SEEDS=N` runs more seeds than usual. `SEED=N` runs that one, with a trace. `FAILURES=N` goes on until that
-//! many seeds have failed.
+//! many seeds have failed. `REBUILDS=1` passes over the seeds in which no state is rebuilt.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -10,7 +10,7 @@ use std::sync::Once;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use lockstep_simulator::{Counts, simulate};
+use lockstep_simulator::{Counts, has_rebuilds, simulate};
 use serde_json::Value;
 use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::prelude::*;
@@ -38,6 +38,9 @@ fn run_on_all_cores(seeds: u64) -> Vec<Result<Counts, String>> {
             let seed = next_seed.fetch_add(1, Relaxed);
             if seed >= seeds || failures.load(Relaxed) >= max_failures {
                 return outcomes;
+            }
+            if setting("REBUILDS").is_some() && !has_rebuilds(seed) {
+                continue;
             }
             let outcome = run(seed);
             failures.fetch_add(u64::from(outcome.is_err()), Relaxed);
@@ -67,6 +70,14 @@ fn every_seed_keeps_the_promises_and_settles() {
         println!("{seeds} seeds: {total} {what}");
         assert!(total > least, "too few {what} to prove much");
     };
+    require("rebuilds of a table with keys", |counts| counts.keyed_rebuilds, seeds / 30);
+    require("rebuilds of an appended table", |counts| counts.appended_rebuilds, seeds / 100);
+    require("keys deleted by rebuilds", |counts| counts.deleted_keys, seeds / 100);
+    let remedies: u64 = outcomes.iter().flatten().map(|counts| counts.remedies).sum();
+    println!("{seeds} seeds: {remedies} edits for rebuilds that could not go on");
+    if setting("REBUILDS").is_some() {
+        return;
+    }
     require("rows", |counts| counts.rows, seeds * 100);
     require("promotions", |counts| counts.promotions, seeds / 2);
     require("failed upgrades", |counts| counts.failed_upgrades, seeds / 10);

@@ -1,6 +1,7 @@
 //! Judges a run by what reached the sinks and what the operator recorded. It believes no report of progress, and calls
 //! none of the logic that it checks.
 
+mod rebuilds;
 mod records;
 mod removals;
 mod seeks;
@@ -9,16 +10,17 @@ mod upgrades;
 use lockstep_crds::contract::Report;
 use lockstep_crds::spec::{Offsets, Seek};
 use lockstep_operator::plan::{RevisionPhase, SeekVerdict, State};
-use lockstep_protocol::{Change, Entry, Partition};
+use lockstep_protocol::{Change, Entries, Entry, Partition};
 
+use self::rebuilds::RebuildChecker;
 use self::records::RecordChecker;
 use self::removals::RemovalChecker;
 use self::seeks::SeekChecker;
 use self::upgrades::UpgradeChecker;
 use crate::api::Api;
 use crate::kafka::{Kafka, SOURCE};
-use crate::sinks::{LedgerId, Row, Sinks};
-use crate::spec::{RevisionId, RevisionSpec, Target};
+use crate::sinks::{LedgerId, Row, Sinks, StateId};
+use crate::spec::{RevisionId, RevisionSpec, Shape, Target};
 use crate::time::Seconds;
 
 /// `Err` says which promise was broken.
@@ -64,12 +66,19 @@ pub struct Counts {
     pub seeks: u64,
     pub completed_runs: u64,
     pub deleted_topics: u64,
+    /// Rebuilt states that have taken their targets over.
+    pub keyed_rebuilds: u64,
+    pub appended_rebuilds: u64,
+    pub deleted_keys: u64,
+    /// Edits that the user had to make because a rebuild could not go on.
+    pub remedies: u64,
 }
 
 pub struct Checker {
     /// The first promise that was broken.
     pub violation: Option<String>,
     pub counts: Counts,
+    rebuilds: RebuildChecker,
     records: RecordChecker,
     removals: RemovalChecker,
     seeks: SeekChecker,
@@ -81,6 +90,7 @@ impl Checker {
         Self {
             violation: None,
             counts: Counts::default(),
+            rebuilds: RebuildChecker::default(),
             records: RecordChecker::new(ending_offsets),
             removals: RemovalChecker::default(),
             seeks: SeekChecker::default(),
@@ -103,11 +113,22 @@ impl Checker {
         &mut self,
         ledger: LedgerId,
         writer: RevisionId,
-        committed: &[Partition],
+        shape: Shape,
+        stored: &Entries,
         rows: &[(Option<Partition>, Row)],
+        kafka: &Kafka,
     ) {
+        let Some((partition, entry)) = stored.first_key_value() else { return };
+        let committed = &Vec::from_iter(stored.keys().cloned())[..];
+        let mut state = ledger.state_of(partition);
+        // A rebuild commits its difference to an entry of the first generation, which it has marked.
+        if let Some(rebuild) = &entry.rebuild {
+            state.generation = rebuild.generation.parse().ok();
+        }
         for (origin, row) in rows {
-            let checked = self.records.check_row(ledger.target, row);
+            let checked = self.records.check_row(state, shape, row);
+            self.note(checked);
+            let checked = self.rebuilds.check_row(state, shape, row, &self.records, kafka);
             self.note(checked);
             // A row without an origin may come from any of the commit's partitions.
             for partition in origin.as_ref().map_or(committed, std::slice::from_ref) {
@@ -116,7 +137,8 @@ impl Checker {
             }
             match row {
                 Row::Copy { .. } => self.counts.rows += 1,
-                Row::Group { .. } => self.counts.totals += 1,
+                Row::Group(_) => self.counts.totals += 1,
+                Row::Deletion(_) => self.counts.deleted_keys += 1,
                 Row::Message(..) => {}
             }
         }
@@ -125,18 +147,26 @@ impl Checker {
     /// Sees an entry that a transaction has stored.
     pub fn on_entry(
         &mut self,
-        target: Target,
+        ledger: LedgerId,
         change: &Change,
         partition: &Partition,
         before: Option<&Entry>,
         after: &Entry,
         kafka: &Kafka,
     ) {
+        let state = ledger.state_of(partition);
+        let target = ledger.target;
+        let is_last_stage_started = ledger.internal_stage.is_none() && matches!(change, Change::Start(_));
+        if is_last_stage_started && state != self.records.state_in_use(target) {
+            self.records.switch_to(state);
+            self.counts.appended_rebuilds += u64::from(target.query.has_windows());
+            self.counts.keyed_rebuilds += u64::from(!target.query.has_windows());
+        }
         self.note(check_fencing(target, change, partition, before, after));
-        let checked = self.records.check_entry(target, partition, before, after);
+        let checked = self.records.check_entry(state, partition, before, after);
         self.note(checked);
         let (Change::Claim(_), Some(before), SOURCE) = (change, before, partition.topic.as_str()) else { return };
-        let checked = self.seeks.check_claim(target, partition.index, before, after, kafka);
+        let checked = self.seeks.check_claim(state, partition.index, before, after, kafka);
         self.note(checked);
         if after.until != before.until {
             self.counts.seeks += 1;
@@ -144,7 +174,7 @@ impl Checker {
         // A seek to where a partition already stands shows only in its origin.
         if after.until != before.until || after.origin != before.origin {
             self.upgrades.on_seek(target, partition.index);
-            let checked = self.records.check_seek(target, partition.index, before, after);
+            let checked = self.records.check_seek(state, partition.index, before, after);
             self.note(checked);
         }
     }
@@ -172,8 +202,8 @@ impl Checker {
         }
     }
 
-    pub fn on_topic(&mut self, topic: &str, target: Target) {
-        self.removals.on_topic(topic, target);
+    pub fn on_topic(&mut self, topic: &str, state: StateId) {
+        self.removals.on_topic(topic, state);
     }
 
     pub fn on_claim(&mut self, target: Target, revision: RevisionId) {
@@ -182,14 +212,15 @@ impl Checker {
 
     pub fn on_deleted_topic(&mut self, topic: &str, api: &Api) {
         self.counts.deleted_topics += 1;
-        self.note(self.removals.check_deletion(topic, api));
+        self.note(self.removals.check_deletion(topic, api, &self.records));
     }
 
     /// A target whose first stage has lost its positions may be built again from the start.
     pub fn on_removed_ledger(&mut self, ledger: LedgerId) {
         if ledger.internal_stage == Some(0) {
-            self.records.forget_positions(ledger.target);
-            self.seeks.forget_positions(ledger.target);
+            let state = StateId { target: ledger.target, generation: ledger.generation };
+            self.records.forget_positions(state);
+            self.seeks.forget_positions(state);
         }
         self.upgrades.forget_writers(ledger);
     }
@@ -235,8 +266,7 @@ impl Checker {
         let number = |state: &State| state.active.as_ref().map(|active| active.number());
         if is_completed(after) && !is_completed(before) {
             self.counts.completed_runs += 1;
-            let targets = number(after).map(|number| api.revisions[&number].targets.as_slice()).unwrap_or_default();
-            if let Some(missing) = targets.iter().find_map(|&target| self.records.what_is_missing(target, kafka)) {
+            if let Some(missing) = number(after).and_then(|number| self.missing_rows(&api.revisions[&number], kafka)) {
                 self.fail(format!("the run was called complete too early: {missing}"));
             }
         }
@@ -255,9 +285,12 @@ impl Checker {
 
     /// What the spec's targets still lack, once the producers have stopped.
     pub fn what_is_missing(&self, api: &Api, kafka: &Kafka) -> Option<String> {
-        let mut targets = api.spec.revision.targets.iter();
-        targets
-            .find_map(|&target| self.records.what_is_missing(target, kafka))
-            .or_else(|| self.seeks.what_is_missing(api))
+        let spec = &api.spec.revision;
+        let in_use = Vec::from_iter(spec.targets.iter().map(|&target| self.records.state_in_use(target)));
+        self.missing_rows(spec, kafka).or_else(|| self.seeks.what_is_missing(api, &in_use))
+    }
+
+    fn missing_rows(&self, spec: &RevisionSpec, kafka: &Kafka) -> Option<String> {
+        spec.targets.iter().find_map(|&target| self.records.what_is_missing(target, spec.shape, kafka))
     }
 }

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::records::RecordChecker;
 use super::{Checked, require};
 use crate::api::Api;
 use crate::kafka::Kafka;
+use crate::sinks::StateId;
 use crate::spec::{RevisionId, Target};
 
 /// How many revisions a pipeline keeps.
@@ -12,8 +14,8 @@ const KEPT: u32 = 10;
 
 #[derive(Default)]
 pub struct RemovalChecker {
-    /// The target of each internal topic.
-    targets: BTreeMap<String, Target>,
+    /// The state of each internal topic.
+    states: BTreeMap<String, StateId>,
     /// The UID of the first resource that has claimed for each target.
     claimed_by: BTreeMap<Target, u32>,
     /// The targets that at some time no kept revision has had.
@@ -21,8 +23,8 @@ pub struct RemovalChecker {
 }
 
 impl RemovalChecker {
-    pub fn on_topic(&mut self, topic: &str, target: Target) {
-        self.targets.insert(topic.to_owned(), target);
+    pub fn on_topic(&mut self, topic: &str, state: StateId) {
+        self.states.insert(topic.to_owned(), state);
     }
 
     pub fn on_claim(&mut self, target: Target, revision: RevisionId) {
@@ -35,8 +37,12 @@ impl RemovalChecker {
     }
 
     /// An edit may go back to a target while its topics are being deleted, but its revision must then never be active.
-    pub fn check_deletion(&self, topic: &str, api: &Api) -> Checked {
-        let target = self.targets[topic];
+    pub fn check_deletion(&self, topic: &str, api: &Api, records: &RecordChecker) -> Checked {
+        let state = self.states[topic];
+        let target = state.target;
+        if state != records.state_in_use(target) {
+            return Ok(());
+        }
         let is_active = api.active_revision().is_some_and(|spec| spec.targets.contains(&target));
         let was_promoted = is_active && api.active_id().is_some_and(|active| active.number > 1);
         require(self.expired.contains(&target) && !was_promoted, || {
@@ -51,7 +57,8 @@ impl RemovalChecker {
                 api.revisions.values().any(|spec| spec.targets.contains(target)) && !is_kept(*target, api);
             has_expired && self.claimed_by.get(target).is_none_or(|uid| *uid == api.uid)
         };
-        let topic = kafka.topics.keys().find(|topic| self.targets.get(*topic).is_some_and(is_left))?;
+        let topic =
+            kafka.topics.keys().find(|topic| self.states.get(*topic).is_some_and(|state| is_left(&state.target)))?;
         Some(format!("the unused topic {topic} is left"))
     }
 }

@@ -8,7 +8,8 @@ use lockstep_protocol::Entry;
 use super::{Checked, require};
 use crate::api::Api;
 use crate::kafka::{Kafka, Log, SOURCE};
-use crate::spec::{RevisionId, Target};
+use crate::sinks::StateId;
+use crate::spec::RevisionId;
 
 #[derive(Default)]
 pub struct SeekChecker {
@@ -21,11 +22,11 @@ struct Request {
     log_ends: Vec<i64>,
     /// The revision that was active then.
     active: Option<RevisionId>,
-    /// The targets and partitions that had had a record by then.
-    started: BTreeSet<(Target, i32)>,
+    /// The states and partitions that had had a record by then.
+    started: BTreeSet<(StateId, i32)>,
     is_accepted: bool,
-    /// The targets and partitions that have been claimed with it, and have had the position that it asks for.
-    reached: BTreeSet<(Target, i32)>,
+    /// The states and partitions that have been claimed with it, and have had the position that it asks for.
+    reached: BTreeSet<(StateId, i32)>,
 }
 
 impl Request {
@@ -42,7 +43,7 @@ impl Request {
 }
 
 impl SeekChecker {
-    pub fn on_request(&mut self, seek: &Seek, api: &Api, kafka: &Kafka, started: BTreeSet<(Target, i32)>) {
+    pub fn on_request(&mut self, seek: &Seek, api: &Api, kafka: &Kafka, started: BTreeSet<(StateId, i32)>) {
         let request = Request {
             to: seek.to.clone(),
             log_ends: kafka.source().iter().map(Log::end).collect(),
@@ -54,10 +55,10 @@ impl SeekChecker {
         self.requests.insert(seek.request.clone(), request);
     }
 
-    pub fn forget_positions(&mut self, target: Target) {
+    pub fn forget_positions(&mut self, state: StateId) {
         for request in self.requests.values_mut() {
-            request.started.retain(|(each, _)| *each != target);
-            request.reached.retain(|(each, _)| *each != target);
+            request.started.retain(|(each, _)| *each != state);
+            request.reached.retain(|(each, _)| *each != state);
         }
     }
 
@@ -70,7 +71,7 @@ impl SeekChecker {
     /// A claim may move a position only as an accepted request asks, and only the first time that it carries that one.
     pub fn check_claim(
         &mut self,
-        target: Target,
+        state: StateId,
         partition: i32,
         before: &Entry,
         after: &Entry,
@@ -80,26 +81,27 @@ impl SeekChecker {
         if let Some(request) = after.seeks.last().and_then(|name| self.requests.get_mut(name))
             && request.leads_to(partition, after.until, kafka)
         {
-            is_asked_for = request.reached.insert((target, partition)) && request.is_accepted;
+            is_asked_for = request.reached.insert((state, partition)) && request.is_accepted;
         }
         require(after.until == before.until || is_asked_for, || {
             format!(
-                "a jump that no accepted seek explains: {target:?} partition {partition}, from {} to {}",
+                "a jump that no accepted seek explains: {state:?} partition {partition}, from {} to {}",
                 before.until, after.until
             )
         })
     }
 
     /// A partition that the spec's accepted request has not moved, though it was running before and still is.
-    pub fn what_is_missing(&self, api: &Api) -> Option<String> {
+    pub fn what_is_missing(&self, api: &Api, in_use: &[StateId]) -> Option<String> {
         let name = &api.spec.settings.seek.as_ref()?.request;
         let request = &self.requests[name];
         if !request.is_accepted || request.active != api.active_id() {
             return None;
         }
-        let (target, partition) = request.started.difference(&request.reached).find(|(target, partition)| {
-            api.spec.revision.targets.contains(target) && request.to.of(SOURCE, *partition).is_some()
-        })?;
-        Some(format!("the seek {name} did not move {target:?} partition {partition}"))
+        let (state, partition) = request
+            .started
+            .difference(&request.reached)
+            .find(|(state, partition)| in_use.contains(state) && request.to.of(SOURCE, *partition).is_some())?;
+        Some(format!("the seek {name} did not move {state:?} partition {partition}"))
     }
 }

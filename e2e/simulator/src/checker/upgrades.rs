@@ -69,8 +69,11 @@ impl UpgradeChecker {
         self.last_writers.retain(|(each, _), _| *each != ledger);
     }
 
-    /// There is no way back to an earlier revision, and no row from a shadow.
+    /// There is no way back to an earlier revision, and no row from a shadow but into topics of its own.
     pub fn check_writer(&mut self, ledger: LedgerId, origin: &Partition, writer: RevisionId) -> Checked {
+        if ledger.generation.is_some_and(|generation| generation.revision == writer.number) {
+            return Ok(());
+        }
         if let Some(before) = self.last_writers.insert((ledger, origin.clone()), writer) {
             require(before.uid != writer.uid || before <= writer, || {
                 format!("a second switch: {ledger:?} got a row of {origin} from {writer:?} after one from {before:?}")
@@ -111,7 +114,7 @@ impl UpgradeChecker {
                 })
             }
             _ if active.running && !before.retiring.is_empty() && after.retiring.is_empty() => {
-                self.check_handover(id(number), after, api, sinks, now)
+                self.check_handover(id(number), after, api, records, sinks, now)
             }
             _ => Ok(()),
         };
@@ -150,7 +153,9 @@ impl UpgradeChecker {
                     if shares_fault {
                         goal = goal.min(FIRST_BAD_OFFSET);
                     }
-                    require(records.history(target, partition).furthest >= goal, || behind(goal))?;
+                    // The rebuild of an appended target stays where the old query is.
+                    let is_held = target.query.has_windows() && records.has_several_states(target);
+                    require(is_held || records.furthest(target, partition) >= goal, || behind(goal))?;
                 } else if let Some(&goal) = history.written.get(&(target, partition)) {
                     let mut reads = history.reached.get(&(target, partition)).into_iter().flatten();
                     let (_, at) = reads.find(|(until, _)| *until >= goal).ok_or_else(|| behind(goal))?;
@@ -165,15 +170,29 @@ impl UpgradeChecker {
     }
 
     /// The old workers go only once every partition has been claimed, or the wait for that has run out.
-    fn check_handover(&self, id: RevisionId, after: &State, api: &Api, sinks: &Sinks, now: Seconds) -> Checked {
+    fn check_handover(
+        &self,
+        id: RevisionId,
+        after: &State,
+        api: &Api,
+        records: &RecordChecker,
+        sinks: &Sinks,
+        now: Seconds,
+    ) -> Checked {
         let history = &self.revisions[&id];
         let waited = now + self.slack - history.active_since.unwrap_or(now);
         let targets = api.revisions.get(&id.number).map(|spec| spec.targets.as_slice()).unwrap_or_default();
-        let ledgers = sinks.ledgers.iter().filter(|(ledger, _)| targets.contains(&ledger.target));
-        let has_unclaimed = ledgers.flat_map(|(_, entries)| entries).any(|(partition, entry)| {
-            let was_known = partition.topic != SOURCE || (partition.index as usize) < history.log_ends.len();
-            was_known && entry.owner == api.owner() && entry.revision < id.number
-        });
+        let mut has_unclaimed = false;
+        for (ledger, entries) in &sinks.ledgers {
+            if !targets.contains(&ledger.target) || ledger.is_copy_of_rebuild() {
+                continue;
+            }
+            has_unclaimed |= entries.iter().any(|(partition, entry)| {
+                let was_known = partition.topic != SOURCE || (partition.index as usize) < history.log_ends.len();
+                let is_in_use = ledger.state_of(partition) == records.state_in_use(ledger.target);
+                was_known && is_in_use && entry.owner == api.owner() && entry.revision < id.number
+            });
+        }
         require(!has_unclaimed || waited >= after.settings.upgrade.timeout.0.as_secs(), || {
             format!("the old workers were removed before revision {} had claimed", id.number)
         })
