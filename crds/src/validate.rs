@@ -140,7 +140,12 @@ fn table(table: &Table, at: &str) -> Checked {
         require(table.postgres.is_some() || table.mysql.is_some(), format!("{at}.lookup"), cause)?;
         let rows = lookup.cache_rows.is_none_or(|rows| (0..=100_000_000).contains(&rows));
         require(rows, format!("{at}.lookup.cacheRows"), "make it between 0 and 100000000")?;
+        let cause = "a table with lookup has no copy; remove the field";
+        require(table.max_bytes.is_none(), format!("{at}.maxBytes"), cause)?;
+        require(table.max_disk_bytes.is_none(), format!("{at}.maxDiskBytes"), cause)?;
     }
+    let memory = (16 << 10..=1 << 30).contains(&table.max_memory_bytes());
+    require(memory, format!("{at}.maxBytes"), "make it between 16Ki and 1Gi")?;
     for (kind, database) in [("postgres", &table.postgres), ("mysql", &table.mysql)] {
         let one = database.as_ref().is_none_or(|database| database.table.is_some() != database.query.is_some());
         require(one, format!("{at}.{kind}"), "set exactly one of table and query")?;

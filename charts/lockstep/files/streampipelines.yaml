@@ -698,7 +698,7 @@ spec:
               tables:
                 description: Static data to join with.
                 items:
-                  description: Data to join with, as it stands when a batch runs. Without `lookup`, every worker holds a copy in memory.
+                  description: Data to join with, as it stands when a batch runs. Without `lookup`, every worker holds a copy.
                   properties:
                     files:
                       description: Reads it from a file, or from all the files in a folder.
@@ -817,6 +817,20 @@ spec:
                           nullable: true
                           type: integer
                       type: object
+                    maxBytes:
+                      description: |-
+                        The largest table that a worker holds in memory, from `16Ki` to `1Gi`. A larger one is on disk, with this much
+                        memory, and can only be joined by key. By default `256Mi`.
+                      nullable: true
+                      pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
+                      x-kubernetes-int-or-string: true
+                    maxDiskBytes:
+                      description: |-
+                        The most disk that a copy of the table may take on one worker. Its rows and indexes can have half of that. A
+                        worker has two copies while it replaces one. By default `10Gi`.
+                      nullable: true
+                      pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
+                      x-kubernetes-int-or-string: true
                     mysql:
                       description: Reads it from MySQL or MariaDB.
                       nullable: true
@@ -903,6 +917,8 @@ spec:
                     rule: '!has(self.lookup) || has(self.postgres) || has(self.mysql)'
                   - message: a table from kafka is followed live, so it takes no refreshInterval
                     rule: '!has(self.kafka) || !has(self.refreshInterval)'
+                  - message: a table with lookup has no copy, so it takes no maxBytes or maxDiskBytes
+                    rule: '!has(self.lookup) || !(has(self.maxBytes) || has(self.maxDiskBytes))'
                 maxItems: 64
                 type: array
               timeZone:

@@ -4,7 +4,7 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{AzureAccess, CsvOptions, Duration, FileFormat, GcsAccess, S3Access, Setting, Watermark};
+use super::{AzureAccess, CsvOptions, Duration, FileFormat, GcsAccess, S3Access, Setting, Size, Watermark};
 
 /// A named query.
 #[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -19,7 +19,7 @@ pub struct View {
     pub watermark: Option<Watermark>,
 }
 
-/// Data to join with, as it stands when a batch runs. Without `lookup`, every worker holds a copy in memory.
+/// Data to join with, as it stands when a batch runs. Without `lookup`, every worker holds a copy.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[x_kube(validation = Rule::new("[has(self.postgres), has(self.mysql), has(self.files), has(self.kafka)].exists_one(x, x)")
     .message("set exactly one of postgres, mysql, files and kafka"))]
@@ -27,6 +27,8 @@ pub struct View {
     .message("lookup needs postgres or mysql"))]
 #[x_kube(validation = Rule::new("!has(self.kafka) || !has(self.refreshInterval)")
     .message("a table from kafka is followed live, so it takes no refreshInterval"))]
+#[x_kube(validation = Rule::new("!has(self.lookup) || !(has(self.maxBytes) || has(self.maxDiskBytes))")
+    .message("a table with lookup has no copy, so it takes no maxBytes or maxDiskBytes"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Table {
     /// The name that queries use.
@@ -50,6 +52,26 @@ pub struct Table {
     /// default `5m`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refresh_interval: Option<Duration>,
+    /// The largest table that a worker holds in memory, from `16Ki` to `1Gi`. A larger one is on disk, with this much
+    /// memory, and can only be joined by key. By default `256Mi`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_bytes: Option<Size>,
+    /// The most disk that a copy of the table may take on one worker. Its rows and indexes can have half of that. A
+    /// worker has two copies while it replaces one. By default `10Gi`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_disk_bytes: Option<Size>,
+}
+
+impl Table {
+    /// `maxBytes`, or its default.
+    pub fn max_memory_bytes(&self) -> usize {
+        self.max_bytes.map_or(256 << 20, Size::bytes)
+    }
+
+    /// `maxDiskBytes`, or its default.
+    pub fn max_copy_disk_bytes(&self) -> u64 {
+        self.max_disk_bytes.map_or(10 << 30, |size| size.bytes() as u64)
+    }
 }
 
 #[derive(JsonSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]

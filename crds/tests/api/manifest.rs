@@ -46,7 +46,7 @@ fn a_table_takes_only_the_fields_that_fit_its_kind() {
     let lookup = with_table(&format!("{postgres}, lookup: {{}}, refreshInterval: 1m")).unwrap();
     assert!(lookup.spec.tables[0].lookup.is_some());
     assert_eq!(Vec::from_iter(lookup.spec.secret_names()), ["accounts", "db"]);
-    with_table("kafka: {topic: users}").unwrap();
+    with_table("kafka: {topic: users}, maxBytes: 1Gi, maxDiskBytes: 100Gi").unwrap();
     for (fields, cause) in [
         ("kafka: {topic: users}, refreshInterval: 1m", "refreshInterval: a table from kafka is followed live"),
         ("kafka: {topic: 'a,b'}", "kafka.topic: `a,b` is not a topic's name"),
@@ -54,6 +54,8 @@ fn a_table_takes_only_the_fields_that_fit_its_kind() {
         ("files: {path: 'file:///a'}, lookup: {}", "lookup: only postgres and mysql"),
         (&format!("{postgres}, kafka: {{topic: users}}"), "set exactly one of postgres, mysql, files and kafka"),
         (&format!("{postgres}, lookup: {{cacheRows: -1}}"), "lookup.cacheRows: make it between 0 and"),
+        (&format!("{postgres}, lookup: {{}}, maxBytes: 1Mi"), "maxBytes: a table with lookup has no copy"),
+        (&format!("{postgres}, maxBytes: 2Gi"), "maxBytes: make it between 16Ki and 1Gi"),
     ] {
         let error = with_table(fields).unwrap_err();
         assert!(error.contains(cause), "{fields}: {error}");

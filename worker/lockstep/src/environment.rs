@@ -1,6 +1,6 @@
 //! Gives the runtime the real Kafka client, sinks, clock and threads.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use async_trait::async_trait;
 use lockstep_connector::lookup::TableLookup;
@@ -28,9 +28,15 @@ pub fn new(ledgers: Ledgers, scratch: Scratch, shutdown: CancellationToken) -> E
     }
 }
 
+/// Where a command that runs no stage keeps the tables that do not fit in memory.
+pub fn temporary_scratch() -> Scratch {
+    static SCRATCH: LazyLock<Scratch> = LazyLock::new(Scratch::temporary);
+    SCRATCH.clone()
+}
+
 /// For a command that opens no ledger, and runs no stage.
 pub fn for_planning() -> Environment {
-    new(Ledgers::Directory(".lockstep".into()), Scratch::temporary(), CancellationToken::new())
+    new(Ledgers::Directory(".lockstep".into()), temporary_scratch(), CancellationToken::new())
 }
 
 /// A token that SIGTERM or SIGINT cancels. A second signal ends the process at once, which is always safe.
@@ -82,7 +88,7 @@ impl Connectors for RealConnectors {
         match (&table.postgres, &table.mysql, &table.files) {
             (Some(spec), _, _) => postgres::read(spec, secrets).await,
             (_, Some(spec), _) => mysql::read(spec, secrets).await,
-            (_, _, Some(spec)) => files::read(spec, secrets, files::MAX_FILE_BYTES).await,
+            (_, _, Some(spec)) => files::read(spec, secrets, files::MAX_FILE_BYTES.max(table.max_memory_bytes())).await,
             _ => Err(Error::Invalid("only a table from postgres, mysql or files is read whole".to_owned())),
         }
     }

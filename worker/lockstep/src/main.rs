@@ -98,5 +98,7 @@ fn execute(command: Command) -> Result<(), Failure> {
     let result = runtime.block_on(work);
     // A call to a broker that is down may still be blocking a thread, and nothing depends on its answer.
     runtime.shutdown_background();
+    // The tasks that hold the tables may not be dropped before the process ends.
+    _ = std::fs::remove_dir_all(environment::temporary_scratch().root());
     result?
 }

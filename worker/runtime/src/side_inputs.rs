@@ -1,36 +1,36 @@
 //! What queries use besides the source: static tables, user functions and the schema registry.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use arrow::array::RecordBatch;
-use lockstep_connector::table::read_whole;
 use lockstep_connector::{Error, Secrets};
 use lockstep_crds::spec::{Function, SchemaRegistry, Table, View};
 use lockstep_protocol::Problem;
 use lockstep_sql::{
     Catalog, IndexTimes, LookupTable, QueryInput, Registry, RegistryAccess, UserFunction, ViewWatermark,
 };
+use lockstep_state::Scratch;
 use tokio::sync::watch;
 
 use crate::clock::Clock;
 use crate::connectors::Connectors;
 use crate::executor::Executor;
 use crate::pipeline::Pipeline;
+use crate::tables::copy::TableCopy;
+use crate::tables::disk::map::DiskLimits;
 use crate::tables::follower::TopicFollower;
-use crate::tables::loaded::{Loaded, MAX_TABLE_BYTES, RETRY, after_first_attempt, publish};
+use crate::tables::loaded::{DEFAULT_REFRESH, Loaded, RETRY, after_first_attempt, publish};
 use crate::tables::lookup::lookup_table;
+use crate::tables::refresher::TableRefresher;
 
 const MAX_MODULE_BYTES: usize = 16 << 20;
-const DEFAULT_REFRESH: Duration = Duration::from_secs(5 * 60);
 
 /// A pipeline's static tables and functions. They load in the background, and the tables are refreshed for as long as a
 /// clone of this lives.
 #[derive(Clone)]
 pub struct SideInputs {
     pipeline: Arc<Pipeline>,
-    tables: Vec<(String, watch::Receiver<Loaded<RecordBatch>>)>,
+    tables: Vec<(String, watch::Receiver<Loaded<TableCopy>>)>,
     lookups: Vec<(String, watch::Receiver<Loaded<LookupTable>>)>,
     functions: Vec<watch::Receiver<Loaded<UserFunction>>>,
     index_times: IndexTimes,
@@ -42,6 +42,7 @@ impl SideInputs {
         connectors: &Arc<dyn Connectors>,
         clock: &Arc<dyn Clock>,
         executor: &Arc<dyn Executor>,
+        scratch: &Scratch,
     ) -> Self {
         let loader = Loader { pipeline: pipeline.clone(), connectors: connectors.clone(), clock: clock.clone() };
         let mut inputs = Self {
@@ -67,6 +68,7 @@ impl SideInputs {
                 let follower = TopicFollower {
                     table: table.name.clone(),
                     topic: kafka.topic.clone(),
+                    limits: DiskLimits::new(table, scratch),
                     pipeline: pipeline.clone(),
                     connectors: connectors.clone(),
                     clock: clock.clone(),
@@ -76,7 +78,16 @@ impl SideInputs {
                 };
                 executor.spawn(Box::pin(follower.run()));
             } else {
-                executor.spawn(Box::pin(loader.clone().keep_table_fresh(table.clone(), sender)));
+                let refresher = TableRefresher {
+                    table: table.clone(),
+                    limits: DiskLimits::new(table, scratch),
+                    pipeline: pipeline.clone(),
+                    connectors: connectors.clone(),
+                    clock: clock.clone(),
+                    executor: executor.clone(),
+                    sender,
+                };
+                executor.spawn(Box::pin(refresher.run()));
             }
             inputs.tables.push((table.name.clone(), receiver));
         }
@@ -102,7 +113,7 @@ impl SideInputs {
         };
         for (name, table) in &self.tables {
             match after_first_attempt(table).await {
-                Ok(rows) => catalog.tables.extend([(name.clone(), rows.schema())]),
+                Ok(copy) => catalog.tables.push((name.clone(), copy.schema())),
                 Err(problem) => first_problem = first_problem.or(problem),
             }
         }
@@ -124,8 +135,15 @@ impl SideInputs {
 
     /// Gives a query's input the last good copy of each table, and the tables that are asked by key.
     pub fn add_tables(&self, input: &mut QueryInput) {
-        input.tables = values(&self.tables);
-        input.lookups = values(&self.lookups);
+        input.tables.clear();
+        input.disk_tables.clear();
+        for (name, copy) in values(&self.tables) {
+            match copy {
+                TableCopy::InMemory(rows) => input.tables.extend([(name, rows)]),
+                TableCopy::OnDisk(snapshot) => input.disk_tables.extend([(name, snapshot as _)]),
+            }
+        }
+        input.lookups = values(&self.lookups).collect();
         input.index_times = self.index_times.clone();
     }
 
@@ -145,8 +163,8 @@ impl SideInputs {
     }
 }
 
-fn values<T: Clone>(tables: &[(String, watch::Receiver<Loaded<T>>)]) -> HashMap<String, T> {
-    tables.iter().filter_map(|(name, table)| Some((name.clone(), table.borrow().value.clone()?))).collect()
+fn values<T: Clone>(tables: &[(String, watch::Receiver<Loaded<T>>)]) -> impl Iterator<Item = (String, T)> {
+    tables.iter().filter_map(|(name, table)| Some((name.clone(), table.borrow().value.clone()?)))
 }
 
 #[derive(Clone)]
@@ -157,18 +175,6 @@ struct Loader {
 }
 
 impl Loader {
-    async fn keep_table_fresh(self, table: Table, sender: watch::Sender<Loaded<RecordBatch>>) {
-        let name = format!("table {}", table.name);
-        let refresh = table.refresh_interval.map_or(DEFAULT_REFRESH, |every| every.0);
-        while !sender.is_closed() {
-            let last = sender.borrow().value.clone();
-            let attempt = self.load_table(&table, last).await;
-            let pause = if attempt.is_ok() { refresh } else { refresh.min(RETRY) };
-            publish(&sender, &name, attempt);
-            self.clock.sleep(pause).await;
-        }
-    }
-
     async fn open_lookup_with_retries(
         self,
         table: Table,
@@ -197,22 +203,6 @@ impl Loader {
             }
             self.clock.sleep(RETRY).await;
         }
-    }
-
-    async fn load_table(&self, table: &Table, last: Option<RecordBatch>) -> Result<RecordBatch, Error> {
-        let rows =
-            read_whole(self.connectors.read_table(table, &self.pipeline.secrets).await?, MAX_TABLE_BYTES).await?;
-        let rows = lockstep_sql::normalise_table(rows).map_err(Error::Invalid)?;
-        let Some(planned) = last.map(|last| last.schema()) else { return Ok(rows) };
-        // The queries go on with the columns that they were planned for, wherever those now stand.
-        let schema = rows.schema();
-        let indexes: Option<Vec<_>> =
-            planned.fields().iter().map(|field| schema.fields().iter().position(|now| now == field)).collect();
-        indexes.and_then(|indexes| rows.project(&indexes).ok()).ok_or_else(|| {
-            let cause =
-                "its columns have changed since the queries were planned; change them back, or restart the workers";
-            Error::Invalid(cause.to_owned())
-        })
     }
 
     async fn load_function(&self, function: &Function) -> Result<UserFunction, Error> {

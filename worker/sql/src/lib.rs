@@ -29,7 +29,7 @@ mod syntax;
 
 pub use catalog::{Catalog, ViewWatermark, normalise_table, source_schema};
 pub use error::{PlanError, RunError};
-pub use execute::{Budget, IndexTimes, Slicing};
+pub use execute::{Budget, DiskTable, IndexEntry, IndexTimes, Slicing, TableIndex};
 pub use graph::{
     BranchProgress, BranchWatermark, Destination, FailedRow, FirstOutput, FirstStage, InputEnd, LastStage, LateRows,
     MergeInput, MergeOutput, MergeProgress, MergeStage, Message, OperatorDescription, Outcome, Preview, ResultOrigin,

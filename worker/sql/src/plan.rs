@@ -50,7 +50,7 @@ pub enum Step {
 }
 
 /// Makes a row of each element of an array.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Explode {
     pub array: ColumnId,
     pub position: ColumnId,
@@ -76,7 +76,7 @@ pub struct Join {
     pub location: PlanErrorAt,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct JoinKey {
     pub left: ColumnId,
     pub right: ColumnId,

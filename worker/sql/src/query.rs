@@ -12,7 +12,7 @@ use tokio::task::spawn_blocking;
 use crate::analyze::analyze;
 use crate::catalog::Catalog;
 use crate::error::{PlanError, PlanErrorAt, PlanResult, RunError};
-use crate::execute::{Budget, IndexTimes, Slicing};
+use crate::execute::{Budget, DiskTable, IndexTimes, Slicing};
 use crate::expr::ColumnId;
 use crate::graph::{FirstStage, StagedQuery, StreamOptions, drop_unlimited_sorts};
 use crate::limits::STACK_BYTES;
@@ -43,6 +43,8 @@ pub struct QueryInput {
     pub time_micros: i64,
     /// The static tables, by name. A join keeps its index for as long as it is given the same arrays.
     pub tables: HashMap<String, RecordBatch>,
+    /// The static tables that are too large for memory, by name.
+    pub disk_tables: HashMap<String, Arc<dyn DiskTable>>,
     /// The tables that are asked by key, by name.
     pub lookups: HashMap<String, LookupTable>,
     /// Where a run notes the time that it spends on a new copy of a static table.
@@ -60,6 +62,7 @@ impl QueryInput {
             records,
             time_micros,
             tables: HashMap::new(),
+            disk_tables: HashMap::new(),
             lookups: HashMap::new(),
             index_times: IndexTimes::default(),
             traced: false,

@@ -40,7 +40,7 @@ impl Runner {
     ) -> RunResult<(Frame, Vec<BadRecord>)> {
         // Only in a batch can a subquery read the records, and then its value does not hold for the next run.
         let static_results = match self.mode {
-            Mode::Stream => self.static_results.get(&input.tables, self.reads_time.then_some(input.time_micros)),
+            Mode::Stream => self.static_results.get(input, self.reads_time.then_some(input.time_micros)),
             Mode::Batch => Arc::default(),
         };
         let mut run = Executor::new(input, self.mode, self.zone, &static_results);

@@ -11,6 +11,7 @@ mod crashes;
 mod deliveries;
 mod examples;
 mod lag;
+mod large_tables;
 mod lifecycle;
 mod limits;
 mod log_shapes;

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::Scene;
 
-const JOIN: &str = "SELECT id, label FROM events LEFT JOIN labels ON events.bucket = labels.bucket";
+pub const JOIN: &str = "SELECT id, label FROM events LEFT JOIN labels ON events.bucket = labels.bucket";
 
 #[test]
 fn a_table_from_postgres_is_refreshed() {
@@ -46,16 +46,16 @@ fn tables_come_from_mysql_and_from_files() {
 
 const COMPACTED: &[(&str, &str)] = &[("cleanup.policy", "compact")];
 
-fn label(partition: i32, bucket: &str, label: &str) -> Record {
+pub fn label(partition: i32, bucket: &str, label: &str) -> Record {
     Record::new(partition, json!({"label": label}).to_string()).keyed(bucket)
 }
 
-fn tombstone(partition: i32, bucket: &str) -> Record {
+pub fn tombstone(partition: i32, bucket: &str) -> Record {
     Record { partition, ..Record::default() }.keyed(bucket)
 }
 
 /// The scene's pipeline, with the labels in a topic.
-fn following(scene: &Scene, labels: &Topic) -> Pipeline {
+pub fn following(scene: &Scene, labels: &Topic) -> Pipeline {
     let mut pipeline = scene.pipeline.with(json!({"tables": [{"name": "raw", "kafka": {"topic": labels.name}}]}));
     let sql = "SELECT CAST(key AS STRING) AS bucket, from_json(CAST(value AS STRING), 'label STRING').label AS label \
         FROM raw";
@@ -65,7 +65,7 @@ fn following(scene: &Scene, labels: &Topic) -> Pipeline {
 
 /// Sends an event for each of the first buckets, again and again, until they land with these labels.
 #[track_caller]
-fn await_labels(scene: &Scene, expected: &[&str]) {
+pub fn await_labels(scene: &Scene, expected: &[&str]) {
     static ROUND: AtomicU64 = AtomicU64::new(1);
     wait_for(&format!("the labels {expected:?}"), || {
         let first = 11 * ROUND.fetch_add(1, Relaxed);
@@ -132,16 +132,19 @@ fn a_topic_is_followed_through_new_partitions_outages_and_its_re_creation() {
 fn the_bound_on_a_topic_counts_only_the_newest_records() {
     let (scene, labels) = (Scene::new(1), Kafka::shared().topic(1));
     let file = scene.workspace.path("pipeline.yaml");
-    std::fs::write(&file, following(&scene, &labels).yaml()).unwrap();
+    let mut pipeline = following(&scene, &labels);
+    pipeline.spec["tables"][0]["maxBytes"] = "26Mi".into();
+    pipeline.spec["tables"][0]["maxDiskBytes"] = "1Ki".into();
+    std::fs::write(&file, pipeline.yaml()).unwrap();
     let check = || lockstep(["check", file.to_str().unwrap()]).wait();
     let value = vec![b' '; 900 << 10];
     let produce =
         |keys: std::ops::Range<i32>| labels.produce(keys.map(|key| Record::new(0, &value).keyed(key.to_string())));
     produce(0..20);
-    produce(0..280);
+    produce(0..28);
     check().expect(0, &[]);
-    produce(280..300);
-    check().expect(2, &["table raw could not be loaded", "larger than the limit"]);
+    produce(28..31);
+    check().expect(2, &["table raw could not be loaded", "more than its maxDiskBytes"]);
     labels.delete();
 }
 
@@ -162,7 +165,7 @@ fn with_many_names(is_mysql: bool) -> (Database, String) {
 }
 
 #[test]
-fn databases_larger_than_a_static_table_are_looked_up_in_a_few_statements() {
+fn large_databases_are_looked_up_in_a_few_statements() {
     for is_mysql in [false, true] {
         let (scene, (names, address)) = (Scene::new(1), with_many_names(is_mysql));
         let query = "SELECT id, concat(repeat('x', 1000), id) AS label FROM names";
@@ -196,11 +199,6 @@ fn databases_larger_than_a_static_table_are_looked_up_in_a_few_statements() {
         // The records may come in several batches, and each batch is one transaction.
         assert!((1..=6).contains(&transactions), "{transactions}");
         assert!((2..=transactions + 3).contains(&statements), "{statements}");
-
-        let whole = lookup_table(&names, &names.url(), query, json!(null));
-        let file = scene.workspace.path("whole.yaml");
-        std::fs::write(&file, with(json!({})).with(json!({"tables": [whole]})).yaml()).unwrap();
-        lockstep(["check", file.to_str().unwrap()]).wait().expect(2, &["larger than the limit", "set lookup"]);
     }
 }
 

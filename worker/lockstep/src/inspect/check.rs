@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use lockstep_crds::spec::Output;
 use lockstep_protocol::{Problem, ProblemKind};
-use lockstep_runtime::{Scratch, StageBuilder, dry_run};
+use lockstep_runtime::{StageBuilder, dry_run};
 use lockstep_sinks::external::Ledgers;
 use lockstep_sql::{ColumnRole, Mode, Query};
 use serde_json::json;
@@ -38,8 +38,11 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Failure> {
-    let environment =
-        environment::new(Ledgers::Directory(arguments.state_dir), Scratch::temporary(), CancellationToken::new());
+    let environment = environment::new(
+        Ledgers::Directory(arguments.state_dir),
+        environment::temporary_scratch(),
+        CancellationToken::new(),
+    );
     let builder = super::stage_builder(&arguments.file, arguments.secrets, environment)?;
     let mut problems = Vec::new();
     let mut connects = false;

@@ -53,8 +53,13 @@ impl StageBuilder {
         let spec = pipeline.spec().source.kafka.clone();
         let client = environment.connectors.topic_client(&spec, &pipeline.secrets)?;
         let pipeline = Arc::new(pipeline);
-        let side_inputs =
-            SideInputs::start(&pipeline, &environment.connectors, &environment.clock, &environment.executor);
+        let side_inputs = SideInputs::start(
+            &pipeline,
+            &environment.connectors,
+            &environment.clock,
+            &environment.executor,
+            &environment.scratch,
+        );
         Ok(Self { pipeline, side_inputs, source: SourceTopics::new(spec, client), owner, revision, environment })
     }
 

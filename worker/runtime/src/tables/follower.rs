@@ -1,18 +1,17 @@
 //! Keeps a table that is a compacted topic: reads the topic to its end, and then follows it.
 //!
-//! Queries get whole copies, and each copy costs every query a new index. So copies are spaced by what they cost.
+//! In memory, queries get whole copies, and each copy costs every query a new index. So copies are spaced by what they
+//! cost. On disk a copy is a snapshot, which costs only what has changed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use arrow::array::RecordBatch;
-use arrow::error::ArrowError;
 use lockstep_connector::Error;
 use lockstep_connector::source::{ReadLimits, Reader, TopicClient};
 use lockstep_crds::spec::KafkaSource;
 use lockstep_protocol::{Cursor, LogBounds, Partition, Problem, ProblemKind, TopicIdentity};
-use lockstep_sql::{IndexTimes, source_schema};
+use lockstep_sql::{IndexTimes, RunError, source_schema};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -20,8 +19,10 @@ use crate::clock::Clock;
 use crate::connectors::Connectors;
 use crate::executor::Executor;
 use crate::pipeline::Pipeline;
-use crate::tables::loaded::{Loaded, MAX_TABLE_BYTES, publish};
-use crate::tables::newest::NewestRecords;
+use crate::tables::copy::{TableCopy, load_error, log_move_to_disk};
+use crate::tables::disk::map::DiskLimits;
+use crate::tables::loaded::{Loaded, RETRY, publish};
+use crate::tables::topic_records::TopicRecords;
 
 /// How long one read waits, and so the least time between two copies of a table with few changes.
 const READ_FOR: Duration = Duration::from_millis(250);
@@ -41,12 +42,13 @@ const PAUSE_PER_COST: u32 = 5;
 pub struct TopicFollower {
     pub table: String,
     pub topic: String,
+    pub limits: DiskLimits,
     pub pipeline: Arc<Pipeline>,
     pub connectors: Arc<dyn Connectors>,
     pub clock: Arc<dyn Clock>,
     pub executor: Arc<dyn Executor>,
     pub index_times: IndexTimes,
-    pub sender: watch::Sender<Loaded<RecordBatch>>,
+    pub sender: watch::Sender<Loaded<TableCopy>>,
 }
 
 /// One reading of the topic, from its start.
@@ -57,7 +59,7 @@ struct Reading {
     /// Until the first copy, the offsets that have to be reached for it.
     load_until: Option<BTreeMap<Partition, i64>>,
     /// `None` while another thread works on them.
-    records: Option<NewestRecords>,
+    records: Option<TopicRecords>,
     tombstone_retention: Duration,
     looked_up_at: Instant,
     read_at: Instant,
@@ -110,7 +112,8 @@ impl TopicFollower {
                 }
                 Err(Interruption::Failed(error)) => {
                     reading = None;
-                    (error, RETRY_AFTER_INVALID)
+                    let pause = if matches!(error, Error::Outage(_)) { RETRY } else { RETRY_AFTER_INVALID };
+                    (error, pause)
                 }
             };
             self.report(error);
@@ -132,7 +135,7 @@ impl TopicFollower {
             reader: client.reader(with_headers),
             positions: bounds.iter().map(|(partition, bounds)| (partition.clone(), bounds.start)).collect(),
             load_until: Some(bounds.into_iter().map(|(partition, bounds)| (partition, bounds.end)).collect()),
-            records: Some(NewestRecords::new(source_schema(with_headers))),
+            records: Some(TopicRecords::new(source_schema(with_headers), self.limits.clone())),
             tombstone_retention: retention.unwrap_or(TOMBSTONE_RETENTION).max(STALLED_AFTER),
             looked_up_at: now,
             read_at: now,
@@ -163,6 +166,9 @@ impl TopicFollower {
         if self.clock.now() - reading.read_at > reading.tombstone_retention {
             return Err(Interruption::StartOver("was out of reach for longer than it keeps tombstones"));
         }
+        if let Some(records) = &reading.records {
+            records.check().map_err(|error| Interruption::Failed(load_error(error)))?;
+        }
         let is_caught_up = self.read(reading).await?;
         let now = self.clock.now();
         let index_time = self.index_times.take(&self.table);
@@ -171,7 +177,7 @@ impl TopicFollower {
         }
         let wants_copy = match &reading.load_until {
             Some(_) => is_caught_up,
-            None => reading.records.as_ref().is_some_and(NewestRecords::has_changed) && now >= reading.next_copy_at,
+            None => reading.records.as_ref().is_some_and(TopicRecords::has_changed) && now >= reading.next_copy_at,
         };
         // The reader keeps its offsets when the topic is re-created. So no copy is made before that is ruled out.
         if !wants_copy && now - reading.looked_up_at < POLL {
@@ -187,10 +193,15 @@ impl TopicFollower {
         }
         if wants_copy {
             let began = self.clock.now();
-            let copy = self.with_records(reading, NewestRecords::copy).await?;
+            let last = self.sender.borrow().value.clone();
+            let earlier = last.as_ref().and_then(TableCopy::on_disk);
+            let copy = self.with_records(reading, move |records| records.copy(earlier.as_deref())).await?;
+            log_move_to_disk(&self.table, last.as_ref(), &copy);
+            if copy.on_disk().is_none() {
+                reading.next_copy_at = began + (self.clock.now() - began) * PAUSE_PER_COST;
+            }
             self.sender.send_modify(|loaded| loaded.value = Some(copy));
             reading.load_until = None;
-            reading.next_copy_at = began + (self.clock.now() - began) * PAUSE_PER_COST;
         }
         if reading.load_until.is_none() {
             let warning = self.warning(reading);
@@ -234,20 +245,9 @@ impl TopicFollower {
         if fetched.records.num_rows() == 0 && reading.load_until.is_none() {
             return Ok(is_caught_up);
         }
-        let add = move |records: &mut NewestRecords| {
-            records.add(fetched.records)?;
-            if is_caught_up {
-                records.forget_tombstones();
-            }
-            Ok(records.bytes())
-        };
-        if self.with_records(reading, add).await? > MAX_TABLE_BYTES {
-            return Err(Interruption::Failed(Error::Invalid(format!(
-                "the newest records of the topic {} are larger than the limit of {MAX_TABLE_BYTES} bytes; write them \
-                 to a database, and join that with lookup",
-                self.topic
-            ))));
-        }
+        self.with_records(reading, move |records| records.add(fetched.records, is_caught_up)).await?;
+        // Writing to disk may take long, which is no stall of the topic.
+        reading.advanced_at += self.clock.now() - now;
         Ok(is_caught_up)
     }
 
@@ -255,14 +255,14 @@ impl TopicFollower {
     async fn with_records<T: Send + 'static>(
         &self,
         reading: &mut Reading,
-        work: impl FnOnce(&mut NewestRecords) -> Result<T, ArrowError> + Send + 'static,
+        work: impl FnOnce(&mut TopicRecords) -> Result<T, RunError> + Send + 'static,
     ) -> Result<T, Interruption> {
         let failed = |cause: String| Interruption::Failed(Error::Outage(format!("its records were lost: {cause}")));
         let mut records = reading.records.take().ok_or_else(|| failed("an earlier step failed".to_owned()))?;
         let working = self.executor.start_blocking(move || (work(&mut records), records));
         let (result, records) = working.await.map_err(|panic| failed(panic.to_string()))?;
         reading.records = Some(records);
-        result.map_err(|error| failed(error.to_string()))
+        result.map_err(|error| Interruption::Failed(load_error(error)))
     }
 
     /// It names only the first such record, so that it is logged once.

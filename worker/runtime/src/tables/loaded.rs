@@ -6,8 +6,8 @@ use lockstep_connector::Error;
 use lockstep_protocol::{Problem, ProblemKind};
 use tokio::sync::watch;
 
-/// The largest static table, in memory.
-pub const MAX_TABLE_BYTES: usize = 256 << 20;
+/// The `refreshInterval` of a table that has none.
+pub const DEFAULT_REFRESH: Duration = Duration::from_secs(5 * 60);
 /// The pause after a failed attempt.
 pub const RETRY: Duration = Duration::from_secs(5);
 

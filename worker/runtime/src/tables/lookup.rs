@@ -14,9 +14,10 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::mpsc;
 
 use crate::executor::Executor;
-use crate::tables::loaded::MAX_TABLE_BYTES;
 
 const DEFAULT_CACHE_ROWS: usize = 100_000;
+/// The most bytes of rows for one batch's keys.
+const MAX_FOUND_BYTES: usize = 256 << 20;
 
 struct Request {
     keys: RecordBatch,
@@ -46,7 +47,7 @@ impl Requests {
         let (sender, mut receiver) = mpsc::unbounded_channel::<Request>();
         executor.spawn(Box::pin(async move {
             while let Some(request) = receiver.recv().await {
-                _ = request.reply.send(client.find(&request.keys, MAX_TABLE_BYTES).await);
+                _ = request.reply.send(client.find(&request.keys, MAX_FOUND_BYTES).await);
             }
         }));
         Self { table: table.to_owned(), sender }
@@ -68,7 +69,7 @@ impl LookupSource for Requests {
             Ok(Ok(Some(found))) => Ok(found.into_iter().map(|found| (found.keys, found.rows)).collect()),
             Ok(Ok(None)) => Err(RunError::TooLarge(format!(
                 "the keys have over {} MiB of rows in table {}; join on more of its columns",
-                MAX_TABLE_BYTES >> 20,
+                MAX_FOUND_BYTES >> 20,
                 self.table
             ))),
             Ok(Err(Error::Outage(cause))) => Err(RunError::Unavailable(failed(&cause))),

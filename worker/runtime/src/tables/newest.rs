@@ -1,4 +1,4 @@
-//! The newest record of each key of a topic.
+//! The newest record of each key of a topic, in memory.
 //!
 //! The records stay in the columns that they were read in, and a replaced one is only marked. [`NewestRecords::copy`]
 //! drops the marked ones, and its result is then both what queries get and what is kept here.
@@ -28,21 +28,30 @@ pub struct NewestRecords {
     deleted: Vec<Box<[u8]>>,
     bytes: usize,
     has_changed: bool,
-    /// The partition and the offset of the first record that had no key.
-    pub first_without_key: Option<(i32, i64)>,
 }
 
 struct Newest {
     /// Its place among the rows of all the batches, or `None` for a tombstone.
     row: Option<usize>,
-    partition: i32,
-    timestamp_micros: i64,
+    stamp: Stamp,
     bytes: usize,
 }
 
-impl Newest {
+/// What tells which of two records with one key counts.
+#[derive(Clone, Copy)]
+pub struct Stamp {
+    pub partition: i32,
+    pub timestamp_micros: i64,
+}
+
+impl Stamp {
+    pub fn of(records: &Records, record: usize) -> Self {
+        let timestamp_micros = records.timestamp_micros(record).unwrap_or(i64::MIN);
+        Self { partition: records.topic_partition(record).1, timestamp_micros }
+    }
+
     /// A key moves when partitions are added, and then only the timestamps tell which record is newer.
-    fn replaces(&self, earlier: &Self) -> bool {
+    pub fn replaces(self, earlier: Self) -> bool {
         self.partition == earlier.partition
             || (self.timestamp_micros, self.partition) > (earlier.timestamp_micros, earlier.partition)
     }
@@ -60,7 +69,6 @@ impl NewestRecords {
             bytes: 0,
             // Even a table with no record has to be published once.
             has_changed: true,
-            first_without_key: None,
         }
     }
 
@@ -78,15 +86,11 @@ impl NewestRecords {
         let records = Records::new(&batch);
         let values = batch["value"].as_binary::<i32>();
         for record in 0..records.len() {
-            let (topic, partition) = records.topic_partition(record);
+            let (topic, _) = records.topic_partition(record);
             let row = self.is_live.len();
             self.is_live.push(false);
-            let Some(key) = records.key(record) else {
-                self.first_without_key.get_or_insert((partition, records.offset(record)));
-                continue;
-            };
-            let timestamp_micros = records.timestamp_micros(record).unwrap_or(i64::MIN);
-            let mut new = Newest { row: None, partition, timestamp_micros, bytes: KEY_OVERHEAD + key.len() };
+            let Some(key) = records.key(record) else { continue };
+            let mut new = Newest { row: None, stamp: Stamp::of(&records, record), bytes: KEY_OVERHEAD + key.len() };
             if values.is_valid(record) {
                 new.row = Some(row);
                 new.bytes += key.len() + values.value(record).len() + topic.len() + header_bytes(&batch, record);
@@ -103,7 +107,7 @@ impl NewestRecords {
 
     fn put(&mut self, key: &[u8], new: Newest) {
         if let Some(old) = self.newest.get(key) {
-            if !new.replaces(old) {
+            if !new.stamp.replaces(old.stamp) {
                 return;
             }
             self.bytes -= old.bytes;
@@ -131,6 +135,11 @@ impl NewestRecords {
                 self.newest.remove(&key);
             }
         }
+    }
+
+    /// The tombstones that have not been forgotten.
+    pub fn tombstones(&self) -> impl Iterator<Item = (&[u8], Stamp)> {
+        self.newest.iter().filter(|(_, newest)| newest.row.is_none()).map(|(key, newest)| (&**key, newest.stamp))
     }
 
     /// The table as it is now.

@@ -35,13 +35,13 @@ impl JoinIndex {
 }
 
 /// The keys of one side, as bytes.
-struct JoinKeyRows {
+pub(super) struct JoinKeyRows {
     rows: Option<Rows>,
     matchable: Option<NullBuffer>,
 }
 
 impl JoinKeyRows {
-    fn new(frame: &Frame, keys: &[JoinKey], side: fn(&JoinKey) -> ColumnId) -> RunResult<Self> {
+    pub(super) fn new(frame: &Frame, keys: &[JoinKey], side: fn(&JoinKey) -> ColumnId) -> RunResult<Self> {
         let mut arrays = Vec::new();
         let mut matchable = None;
         for key in keys {
@@ -56,7 +56,7 @@ impl JoinKeyRows {
         Ok(Self { rows: (!keys.is_empty()).then(|| converter.convert_columns(&arrays)).transpose()?, matchable })
     }
 
-    fn get(&self, row: usize) -> Option<&[u8]> {
+    pub(super) fn get(&self, row: usize) -> Option<&[u8]> {
         let bytes = self.rows.as_ref().map_or(&[][..], |rows| rows.row(row).data());
         self.matchable.as_ref().is_none_or(|matchable| matchable.is_valid(row)).then_some(bytes)
     }
@@ -64,6 +64,9 @@ impl JoinKeyRows {
 
 impl Executor<'_> {
     pub(super) fn join(&mut self, join: &Join, left: &Frame) -> RunResult<Frame> {
+        if let Some(right) = self.find_on_disk(join, left)? {
+            return self.probe(join, left, &JoinIndex::new(join, right)?);
+        }
         let Some(table) = self.lookup_table(join) else {
             let index = self.index(join)?;
             return self.probe(join, left, &index);

@@ -5,6 +5,7 @@
 //! batch is read once, however many of its records are bad.
 
 mod budget;
+mod disk_table;
 mod evaluate;
 pub mod frame;
 mod group;
@@ -21,7 +22,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, BooleanArray, Int32Array, RecordBatch, UInt32Array};
 use arrow::compute::{SortOptions, take};
-use arrow::datatypes::TimestampMicrosecondType;
+use arrow::datatypes::{FieldRef, TimestampMicrosecondType};
 use arrow::row::{RowConverter, Rows, SortField};
 use chrono_tz::Tz;
 use lockstep_sql_types::{Column, RowFailure, cast, order, text};
@@ -33,6 +34,7 @@ use crate::limits::{MAX_ROWS, STACK_BYTES, STEP_STACK_BYTES};
 use crate::plan::{Explode, Plan, PlanInput, Step};
 use crate::query::{Mode, QueryInput};
 pub use budget::Budget;
+pub use disk_table::{DiskTable, IndexEntry, TableIndex};
 use frame::Frame;
 use lookup::BatchLookups;
 pub use slices::{SliceWidth, Slicing};
@@ -127,26 +129,15 @@ impl<'a> Executor<'a> {
                     None => Ok(frame),
                 }
             }
-            PlanInput::Table(name, columns) => {
-                let problem = |what: String| RunError::Failed(format!("the table {name} {what}"));
-                let table = self.input.tables.get(name).ok_or_else(|| problem("has not been loaded".to_owned()))?;
-                let mut frame = Frame::new(table.num_rows());
-                for (id, field) in columns {
-                    let changed =
-                        || problem(format!("no longer has the column {} with its planned type", field.name()));
-                    let array =
-                        normalise_column(table.column_by_name(field.name()).ok_or_else(changed)?).map_err(problem)?;
-                    let from = array.data_type();
-                    let to = field.data_type();
-                    if from != to
-                        && lockstep_sql_types::coerce::wider_type_without_strings(from, to).as_ref() != Some(to)
-                    {
-                        return Err(changed());
-                    }
-                    frame.insert(*id, cast::try_cast(&array, to, self.zone)?);
-                }
-                Ok(frame)
-            }
+            PlanInput::Table(name, columns) => match self.input.tables.get(name) {
+                Some(rows) => self.table_frame(name, columns, rows),
+                None if self.input.disk_tables.contains_key(name) => Err(disk_table::needs_memory(
+                    name,
+                    "this query reads all of it; join it to the stream, with LEFT SEMI JOIN for IN and LEFT ANTI JOIN \
+                     for NOT IN",
+                )),
+                None => Err(RunError::Failed(format!("the table {name} has not been loaded"))),
+            },
             PlanInput::Values(ids, rows) => {
                 let mut row = |values: &Vec<Expr>| {
                     ids.iter().zip(values).try_fold(Frame::new(1), |frame, (id, value)| self.compute(*id, value, frame))
@@ -155,6 +146,23 @@ impl<'a> Executor<'a> {
             }
             PlanInput::Union(ids, inputs) => self.union(ids, inputs),
         }
+    }
+
+    /// A static table's rows, with the columns that the query was planned for.
+    fn table_frame(&self, name: &str, columns: &[(ColumnId, FieldRef)], rows: &RecordBatch) -> RunResult<Frame> {
+        let problem = |what: String| RunError::Failed(format!("the table {name} {what}"));
+        let mut frame = Frame::new(rows.num_rows());
+        for (id, field) in columns {
+            let changed = || problem(format!("no longer has the column {} with its planned type", field.name()));
+            let array = normalise_column(rows.column_by_name(field.name()).ok_or_else(changed)?).map_err(problem)?;
+            let from = array.data_type();
+            let to = field.data_type();
+            if from != to && lockstep_sql_types::coerce::wider_type_without_strings(from, to).as_ref() != Some(to) {
+                return Err(changed());
+            }
+            frame.insert(*id, cast::try_cast(&array, to, self.zone)?);
+        }
+        Ok(frame)
     }
 
     /// Kafka's milliseconds reach further than a `TIMESTAMP`. The source gives such a one as an end of that range, which

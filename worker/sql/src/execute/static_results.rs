@@ -1,21 +1,22 @@
 //! Join indexes and subquery results that depend only on static tables. They outlive a batch, and threads share them.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use lockstep_sql_types::Column;
 
 use super::join::JoinIndex;
-use super::{Executor, RunResult};
+use super::{DiskTable, Executor, RunResult};
 use crate::expr::ColumnId;
 use crate::plan::Plan;
+use crate::query::QueryInput;
 
 /// The join indexes and subquery results for one version of the tables.
 #[derive(Default)]
 pub struct StaticResults {
-    tables: HashMap<String, RecordBatch>,
+    tables: HashMap<String, TableVersion>,
     /// The batch's time, if the query reads it.
     time_micros: Option<i64>,
     /// The tables that differ from those of the version before.
@@ -24,22 +25,45 @@ pub struct StaticResults {
     pub subqueries: OnceMap<Column>,
 }
 
+/// Tells one copy of a table from another.
+enum TableVersion {
+    InMemory(RecordBatch),
+    /// It is weak, since a table keeps its old rows for as long as a snapshot is in use.
+    OnDisk(Weak<dyn DiskTable>),
+}
+
+impl TableVersion {
+    fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::InMemory(old), Self::InMemory(new)) => {
+                old.num_columns() == new.num_columns()
+                    && old.columns().iter().zip(new.columns()).all(|(a, b)| Arc::ptr_eq(a, b))
+            }
+            (Self::OnDisk(old), Self::OnDisk(new)) => old.ptr_eq(new),
+            _ => false,
+        }
+    }
+}
+
 /// The results for the tables that a query was last run with.
 #[derive(Default)]
 pub struct StaticResultsCache(Mutex<Arc<StaticResults>>);
 
 impl StaticResultsCache {
     /// Keeps a value only while its tables are the very ones that it was made from.
-    pub fn get(&self, tables: &HashMap<String, RecordBatch>, time_micros: Option<i64>) -> Arc<StaticResults> {
-        let is_same = |old: &RecordBatch, new: &RecordBatch| {
-            old.num_columns() == new.num_columns()
-                && old.columns().iter().zip(new.columns()).all(|(a, b)| Arc::ptr_eq(a, b))
-        };
+    pub fn get(&self, input: &QueryInput, time_micros: Option<i64>) -> Arc<StaticResults> {
+        let mut tables = HashMap::new();
+        for (name, rows) in &input.tables {
+            tables.insert(name.clone(), TableVersion::InMemory(rows.clone()));
+        }
+        for (name, table) in &input.disk_tables {
+            tables.insert(name.clone(), TableVersion::OnDisk(Arc::downgrade(table)));
+        }
         let mut known = lock(&self.0);
-        let has_changed = |name: &&String| !known.tables.get(*name).is_some_and(|old| is_same(old, &tables[*name]));
+        let has_changed = |name: &&String| !known.tables.get(*name).is_some_and(|old| old.is_same(&tables[*name]));
         let changed: BTreeSet<String> = tables.keys().filter(has_changed).cloned().collect();
         if known.time_micros != time_micros || !changed.is_empty() {
-            let mut next = StaticResults { tables: tables.clone(), time_micros, changed, ..StaticResults::default() };
+            let mut next = StaticResults { tables, time_micros, changed, ..StaticResults::default() };
             if known.time_micros == time_micros {
                 next.indexes = known.indexes.without(&next.changed);
                 next.subqueries = known.subqueries.without(&next.changed);

@@ -38,7 +38,7 @@ use super::target::CONCURRENT_FILES;
 use super::{blocking, format, hive};
 use crate::table_reader::{self, BatchSender};
 
-/// The largest file of a table. A file is in memory while it is decoded.
+/// The largest file of a table, unless its `maxBytes` is more. A file is in memory while it is decoded.
 pub const MAX_FILE_BYTES: usize = 256 << 20;
 /// Small files are downloaded together, up to this size.
 const GROUP_BYTES: u64 = 32 << 20;
