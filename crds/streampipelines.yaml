@@ -1696,7 +1696,7 @@ spec:
                   resources:
                     description: |-
                       The CPU, memory and disk of each worker. Unless it names `ephemeral-storage`, the sum of the outputs'
-                      `state.maxDiskBytes` that are set is requested.
+                      `state.maxDiskBytes` that are set is requested, with twice each table's `maxDiskBytes` that is set.
                     nullable: true
                     properties:
                       claims:

@@ -29,7 +29,7 @@ pub struct Workers {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub image: Option<String>,
     /// The CPU, memory and disk of each worker. Unless it names `ephemeral-storage`, the sum of the outputs'
-    /// `state.maxDiskBytes` that are set is requested.
+    /// `state.maxDiskBytes` that are set is requested, with twice each table's `maxDiskBytes` that is set.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
     /// The service account of the workers. By default the operator makes one.

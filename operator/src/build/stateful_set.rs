@@ -135,7 +135,7 @@ fn container(pipeline: &Identity, revision: &Revision, image: &WorkerImage, moun
     })
 }
 
-/// `workers.resources`, with a request for the disk that outputs set in `state.maxDiskBytes` unless it speaks of disk itself.
+/// `workers.resources`, with a request for the disk that outputs and tables set in `maxDiskBytes` unless it speaks of disk itself.
 ///
 /// The default of that field is not requested: the operator cannot tell which outputs have state, and a pod that has none
 /// must still fit a small node or a quota. No limit is set either, since the kubelet enforces one by evicting the pod, where
@@ -145,7 +145,9 @@ fn resources(spec: &StreamPipelineSpec) -> Option<ResourceRequirements> {
     let own_amounts = resources.iter().flat_map(|own| own.requests.iter().chain(&own.limits));
     let speaks_of_disk = own_amounts.flatten().any(|(name, _)| name == EPHEMERAL_STORAGE);
     let sizes = spec.outputs.iter().filter_map(|output| output.state.as_ref()?.max_disk_bytes);
-    let bytes = sizes.fold(0, |sum: usize, size| sum.saturating_add(size.bytes()));
+    // A worker has two copies of a table while it replaces one.
+    let tables = spec.tables.iter().filter_map(|table| table.max_disk_bytes).flat_map(|size| [size, size]);
+    let bytes = sizes.chain(tables).fold(0, |sum: usize, size| sum.saturating_add(size.bytes()));
     if bytes > 0 && !speaks_of_disk {
         let requests = resources.get_or_insert_default().requests.get_or_insert_default();
         requests.insert(EPHEMERAL_STORAGE.to_owned(), Quantity(bytes.to_string()));

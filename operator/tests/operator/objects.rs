@@ -132,6 +132,16 @@ fn a_pod_asks_for_the_disk_that_outputs_set_unless_its_resources_speak_of_disk()
 }
 
 #[test]
+fn a_pod_asks_for_two_copies_of_a_table_that_sets_its_disk() {
+    let mut harness = Harness::new(1);
+    let sized = json!({"name": "sized", "kafka": {"topic": "a"}, "maxDiskBytes": 1000});
+    harness.edit(json!({"tables": [sized, {"name": "other", "kafka": {"topic": "b"}}]}));
+    harness.until(|harness| harness.cluster.get(Kind::StatefulSet, "p-r1").is_some());
+    let pod = &harness.object(Kind::StatefulSet, "p-r1")["spec"]["template"]["spec"];
+    assert_eq!(pod["containers"][0]["resources"], json!({"requests": {"ephemeral-storage": "2000"}}));
+}
+
+#[test]
 fn state_has_an_empty_dir_with_no_size_limit_unless_a_claim_is_mounted_there() {
     let volumes_for_state = |workers| {
         let pod = pod_for(&[json!({"maxDiskBytes": "2Gi"})], workers);

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use lockstep_connector::stage_ledgers::StageLedgers;
 use lockstep_crds::names;
 use lockstep_protocol::{Entries, Owner, Problem};
-use lockstep_runtime::{GenerationUse, InternalState, Scratch, StageBuilder, StateRemover, plan_output};
+use lockstep_runtime::{GenerationUse, InternalState, StageBuilder, StateRemover, plan_output};
 use lockstep_sinks::external::Ledgers;
 use lockstep_sinks::kafka::StageProgress;
 use tokio_util::sync::CancellationToken;
@@ -45,7 +45,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Failure> {
     let pipeline = manifest_file::read(&arguments.file, arguments.secrets.clone())?;
     let environment = environment::new(
         Ledgers::Directory(arguments.state_dir.clone()),
-        Scratch::temporary(),
+        environment::temporary_scratch(),
         CancellationToken::new(),
     );
     let builder = StageBuilder::new(pipeline, Owner::default(), 0, environment)?;
