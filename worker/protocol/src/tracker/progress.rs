@@ -59,7 +59,9 @@ impl Tracker {
         if !self.assignment.seek_is_held || self.assignment.seek.is_none() || self.assignment.partitions.is_empty() {
             return None;
         }
-        if self.is_seek_deferred() && self.assignment.partitions.iter().any(|partition| self.is_seeking(partition)) {
+        // On a cluster the verdict outlasts this revision, and the old query may still come back, which has not judged it.
+        let is_seeking = self.assignment.partitions.iter().any(|partition| self.is_seeking(partition));
+        if self.is_seek_deferred() && (is_seeking || self.settings.owner.is_resource()) {
             return None;
         }
         if self.seek_that_would_count_again().is_some() {
