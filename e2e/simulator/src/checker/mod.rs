@@ -8,6 +8,7 @@ mod seeks;
 mod upgrades;
 
 use lockstep_crds::contract::Report;
+use lockstep_crds::names::Generation;
 use lockstep_crds::spec::{Offsets, Seek};
 use lockstep_operator::plan::{RevisionPhase, SeekVerdict, State};
 use lockstep_protocol::{Change, Entries, Entry, Partition};
@@ -50,6 +51,10 @@ fn check_fencing(
             before.epoch
         )
     })
+}
+
+fn rebuilt_generation(entry: &Entry) -> Option<Generation> {
+    entry.rebuild.as_ref()?.generation.parse().ok()
 }
 
 /// How much has happened, to show that the runs are not idle.
@@ -122,9 +127,7 @@ impl Checker {
         let committed = &Vec::from_iter(stored.keys().cloned())[..];
         let mut state = ledger.state_of(partition);
         // A rebuild commits its difference to an entry of the first generation, which it has marked.
-        if let Some(rebuild) = &entry.rebuild {
-            state.generation = rebuild.generation.parse().ok();
-        }
+        state.generation = rebuilt_generation(entry).or(state.generation);
         for (origin, row) in rows {
             let checked = self.records.check_row(state, shape, row);
             self.note(checked);
@@ -156,9 +159,10 @@ impl Checker {
     ) {
         let state = ledger.state_of(partition);
         let target = ledger.target;
-        let is_last_stage_started = ledger.internal_stage.is_none() && matches!(change, Change::Start(_));
-        if is_last_stage_started && state != self.records.state_in_use(target) {
-            self.records.switch_to(state);
+        let ends_rebuild = matches!(change, Change::Commit(_))
+            && after.aggregation.as_ref().is_some_and(|metadata| !metadata.results_from.is_empty());
+        if ends_rebuild && ledger.internal_stage.is_none() {
+            self.records.switch_to(StateId { target, generation: rebuilt_generation(after) });
             self.counts.appended_rebuilds += u64::from(target.query.has_windows());
             self.counts.keyed_rebuilds += u64::from(!target.query.has_windows());
         }

@@ -82,7 +82,7 @@ impl RecordChecker {
         self.rebuilt_states.get(&target).copied().unwrap_or(StateId { target, generation: None })
     }
 
-    /// Takes note that the last stage of a rebuilt state has started.
+    /// Takes note that a rebuilt state has taken its target over.
     pub fn switch_to(&mut self, state: StateId) {
         self.replaced_states.insert(self.state_in_use(state.target));
         self.rebuilt_states.insert(state.target, state);
