@@ -117,6 +117,16 @@ impl StreamPipelineSpec {
         self.time_zone.as_deref().and_then(|zone| parse_zone(zone).ok()).unwrap_or(chrono_tz::UTC)
     }
 
+    /// An output's `state.maxDiskBytes`, or its default. The kubelet evicts a pod that passes a limit on its disk, so under
+    /// one the outputs share half of it.
+    pub fn max_state_disk_bytes(&self, output: &Output) -> u64 {
+        if let Some(size) = output.state.as_ref().and_then(|state| state.max_disk_bytes) {
+            return size.bytes() as u64;
+        }
+        let share = self.workers.disk_limit().map(|limit| limit / 2 / self.outputs.len().max(1) as u64);
+        share.unwrap_or(u64::MAX).min(10 << 30)
+    }
+
     /// The spec less what only the operator reads. An edit makes a new revision exactly if it changes this.
     #[must_use]
     pub fn revised_part(&self) -> Self {

@@ -92,6 +92,16 @@ impl Default for Workers {
 }
 
 impl Workers {
+    /// The limit on a pod's `ephemeral-storage`, in bytes.
+    pub(super) fn disk_limit(&self) -> Option<u64> {
+        let text = &self.resources.as_ref()?.limits.as_ref()?.get("ephemeral-storage")?.0;
+        let (number, base) = text.strip_suffix('i').map_or((text.as_str(), 1000f64), |rest| (rest, 1024.0));
+        let unit =
+            ["kK", "M", "G", "T", "P"].iter().position(|letters| number.ends_with(|last| letters.contains(last)));
+        let digits = if unit.is_some() { &number[..number.len() - 1] } else { number };
+        Some((digits.parse::<f64>().ok()? * base.powi(unit.map_or(0, |unit| unit as i32 + 1))) as u64)
+    }
+
     pub(super) fn without_sizing(&self) -> Self {
         let Self { partitions_per_worker, min_replicas, max_replicas, failover_after, .. } = Self::default();
         Self { partitions_per_worker, min_replicas, max_replicas, failover_after, ..self.clone() }

@@ -83,7 +83,8 @@ pub struct StateLimits {
     /// The memory for the output's state on one worker. State beyond it is on disk. By default `256Mi`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_bytes: Option<Size>,
-    /// The most disk that the output's state may take on one worker. Reaching it stops the output. By default `10Gi`.
+    /// The most disk that the output's state may take on one worker. Reaching it stops the output. By default `10Gi`,
+    /// or less under a limit on the workers' `ephemeral-storage`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_disk_bytes: Option<Size>,
     /// A key that nothing has touched for this long, in event time, is forgotten. Its row stays in the target, and it
@@ -159,11 +160,6 @@ impl Output {
     /// `state.maxBytes`, or its default.
     pub fn max_state_bytes(&self) -> usize {
         self.state.as_ref().and_then(|state| state.max_bytes).map_or(256 << 20, Size::bytes)
-    }
-
-    /// `state.maxDiskBytes`, or its default.
-    pub fn max_state_disk_bytes(&self) -> u64 {
-        self.state.as_ref().and_then(|state| state.max_disk_bytes).map_or(10 << 30, |size| size.bytes() as u64)
     }
 
     /// This output's trigger, over the pipeline's, over the defaults.

@@ -61,3 +61,17 @@ proptest! {
         prop_assert!(first.len() <= 52 && !first.contains('.') && names::is_object_name(&first));
     }
 }
+
+#[test]
+fn outputs_share_half_of_a_limit_on_the_pods_disk() {
+    for (limit, bytes) in [("2Gi", 1 << 29), ("1.5G", 375_000_000), ("4096", 1024), ("1Ti", 10 << 30)] {
+        let output = |name| serde_json::json!({"name": name, "sql": "SELECT 1", "sink": {"console": {}}});
+        let spec = lockstep_crds::manifest::spec(&serde_json::json!({
+            "source": {"kafka": {"bootstrapServers": "localhost:1", "subscribe": ["a"]}},
+            "outputs": [output("a"), output("b")],
+            "workers": {"resources": {"limits": {"ephemeral-storage": limit}}},
+        }));
+        let spec = spec.unwrap();
+        assert_eq!(spec.max_state_disk_bytes(&spec.outputs[0]), bytes, "{limit}");
+    }
+}

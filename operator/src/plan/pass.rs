@@ -244,7 +244,7 @@ impl<'a> Pass<'a> {
             let message = format!("{partitions} partitions have {} workers, and had {}", active.size, before.size);
             self.emit_for(number, Reason::Resized, message);
         }
-        self.finish_handover(number, has_claimed);
+        self.finish_handover(number, has_claimed, offsets_restored);
         if has_claimed && active.partition_count() > 0 {
             active.phase = RevisionPhase::Established;
             // A topic that is missing shows only as an outage, and has not been read.
@@ -259,7 +259,7 @@ impl<'a> Pass<'a> {
     }
 
     /// Removes the retiring revisions once the active one has claimed every partition, or has taken too long to.
-    fn finish_handover(&mut self, active: u32, has_claimed: bool) {
+    fn finish_handover(&mut self, active: u32, has_claimed: bool, offsets_restored: u64) {
         if self.state.retiring.is_empty() {
             return;
         }
@@ -267,7 +267,7 @@ impl<'a> Pass<'a> {
         if has_claimed {
             self.state.retiring.clear();
             self.emit_for(active, Reason::HandedOver, format!("revision {active} has claimed every partition"));
-        } else if self.timers.waited(Wait::Handover(active)) >= timeout.0 {
+        } else if self.timers.waited(Wait::Handover(active, offsets_restored)) >= timeout.0 {
             self.state.retiring.clear();
             let message = format!(
                 "revision {active} has not claimed every partition in {timeout}; the old workers are removed all the same"

@@ -205,7 +205,7 @@ impl PromotionCheck<'_> {
             lowest_lag.at = now;
         }
         if let Some(restore) = self.liveness.restore()
-            && restore.offsets_read > lowest_lag.offsets_restored
+            && restore.offsets_read != lowest_lag.offsets_restored
         {
             lowest_lag.offsets_restored = restore.offsets_read;
             lowest_lag.at = now;

@@ -26,8 +26,8 @@ pub(super) enum Wait {
     /// For a revision's remaining workers to claim from those that it no longer needs. The second number is how
     /// far they are with restoring state, so the wait starts anew as that advances.
     Shrink(u32, u64),
-    /// For a revision to claim from the retiring ones.
-    Handover(u32),
+    /// For a revision to claim from the retiring ones, with the same second number.
+    Handover(u32, u64),
     /// For a revision to claim, so that a candidate can shadow it.
     Establish(u32),
     /// For a candidate to prove itself. The number tells one unbroken run of good reports from the next.
@@ -61,7 +61,7 @@ pub(super) struct LowestLag {
     pub revision: u32,
     pub partitions: usize,
     pub behind: Option<u64>,
-    /// The most offsets that its restores were seen to have read.
+    /// The offsets that its restores were last seen to have read. The sum falls when one of them ends.
     pub offsets_restored: u64,
     /// When it last came closer.
     pub at: Duration,

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use lockstep_connector::sink::SinkContext;
 use lockstep_crds::names::Generation;
+use lockstep_crds::spec::Output;
 use lockstep_protocol::{Entries, Partition, Problem, Rebuild, Replaced};
 use lockstep_sql::{Query, StagedQuery};
 
@@ -134,7 +135,9 @@ impl<'a> StoredState<'a> {
         if rebuild.replaces != Replaced::Nothing {
             let is_keyed = is_keyed(&placed.context, &placed.staged);
             if is_keyed {
-                if let Some(other) = sink.other_outputs().await?.iter().find(|name| !name.contains('.')) {
+                let mut others = sink.other_outputs().await?;
+                others.extend(self.outputs_with_same_target());
+                if let Some(other) = others.iter().find(|name| !name.contains('.')) {
                     return Err(refusal(format!(
                         "the output {other} has written the same target, and its keys would be deleted; {NEW_TARGET}"
                     )));
@@ -160,6 +163,15 @@ impl<'a> StoredState<'a> {
         placed.rebuild = Some(Rebuild { keeps_until: beginning.keeps_until, ..rebuild });
         placed.new_start = Some(beginning.offsets);
         Ok(placed)
+    }
+
+    /// The ledgers of the weaker deliveries do not show these.
+    fn outputs_with_same_target(&self) -> Vec<String> {
+        let spec = self.output.builder.pipeline.spec();
+        let own = self.output.spec();
+        let target = |output: &Output| (output.sink.as_table(), output.sink.as_source(&spec.source.kafka));
+        let same = spec.outputs.iter().filter(|other| other.name != own.name && target(other) == target(own));
+        same.filter(|_| !own.sink.target().is_empty()).map(|other| other.name.clone()).collect()
     }
 
     /// A target that was restored to a time before its last rebuild needs no new state, but only the handover again.

@@ -115,6 +115,7 @@ impl HandoverBuilder<'_> {
                 connectors: environment.connectors.clone(),
                 clock: environment.clock.clone(),
                 scratch: environment.scratch.clone(),
+                max_disk_bytes: builder.pipeline.spec().max_state_disk_bytes(self.output.spec()),
                 max_records: self.output.trigger().max_records,
                 status: self.last.clone(),
             };
@@ -127,6 +128,7 @@ impl HandoverBuilder<'_> {
                 topics: topics.clone(),
                 old: self.old_query()?,
                 has_windows: self.has_windows(),
+                is_keyed: difference.is_some(),
                 first: self.output.status.first.clone(),
                 last: self.last.clone(),
                 clock: environment.clock.clone(),

@@ -95,7 +95,7 @@ pub async fn build_stateful(
         let is_own = |name: &str| (0..staged.merge_stages()).any(|merge| name == topics.names.changelog(merge));
         scratch.retain(Path::new(&output.spec().name), is_own);
     }
-    let storage = Storage::new(scratch, max_state_bytes, output.spec().max_state_disk_bytes());
+    let storage = Storage::new(scratch, max_state_bytes, builder.pipeline.spec().max_state_disk_bytes(output.spec()));
     let merges =
         (0..staged.merge_stages()).map(|merge| StageStatus::new(&output.spec().name, &format!("merge-{merge}")));
     let merges = Vec::from_iter(merges);

@@ -46,6 +46,7 @@ pub struct Surroundings {
     pub connectors: Arc<dyn Connectors>,
     pub clock: Arc<dyn Clock>,
     pub scratch: Scratch,
+    pub max_disk_bytes: u64,
     /// The output's `trigger.maxRecords`.
     pub max_records: usize,
     /// That of the last stage.
@@ -154,8 +155,10 @@ impl Difference {
         let added = self.write_changed(entry, &latest, &mut unmatched, extent, &mut counts).await?;
         drop(latest);
         self.delete(entry, &unmatched, extent, &mut counts).await?;
-        // A table may take two keys for one, as when it rounds them or ignores their case. It has then lost the new row.
-        if counts.deleted > 0 && matches!(self.deletion, Deletion::Flag(_)) {
+        // A table may take two keys for one, as when it rounds them or ignores their case, and so may a topic where the
+        // query leaves a record's partition open. It has then lost the new row.
+        let is_exact = matches!(self.deletion, Deletion::Tombstone(_)) && key_columns(&self.context).len() == 1;
+        if counts.deleted > 0 && !is_exact {
             let mut nothing = self.new_map();
             self.write_changed(entry, &added, &mut nothing, extent, &mut Counts::default()).await?;
         }
@@ -175,7 +178,7 @@ impl Difference {
     }
 
     fn new_map(&self) -> TemporaryMap {
-        TemporaryMap::new(&self.surroundings.scratch, MAP_MEMORY_BYTES, self.context.output.max_state_disk_bytes())
+        TemporaryMap::new(&self.surroundings.scratch, MAP_MEMORY_BYTES, self.surroundings.max_disk_bytes)
     }
 
     async fn latest_results(&mut self, ranges: BTreeMap<Partition, OffsetRange>) -> Result<TemporaryMap, Problem> {

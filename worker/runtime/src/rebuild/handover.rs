@@ -236,7 +236,16 @@ impl Handover {
     async fn take_over(&mut self, epoch: Epoch) -> Result<(), Problem> {
         let is_appended = self.difference.is_none();
         self.progress.last.set_rebuild_step("taking the target over");
-        let known_ends = if is_appended { self.stop_appending(epoch).await? } else { None };
+        // A ledger that cannot list its entries must know the source's topics, to fence a query that has its positions there.
+        self.sink.expect_topics(&self.progress.old.source.refresh().await?);
+        let known_ends = if is_appended {
+            self.stop_appending(epoch).await?
+        } else if self.claimant.rebuild.replaces == Replaced::Nothing {
+            // Nothing shows that the target's rows are this output's. So it is written as a new one is, and none is deleted.
+            Some(vec![0; self.progress.results_logs().await?.len()])
+        } else {
+            None
+        };
         // That may have taken until a revision with the old query was promoted.
         if leadership(&self.progress.last).is_none() {
             return Ok(());

@@ -80,6 +80,13 @@ impl History<'_> {
             }
             offsets.insert(partition, begin);
         }
+        // A topic may have been deleted, or left out of the spec.
+        let read = self.source.partitions();
+        for (partition, entry) in self.old.iter().filter(|(partition, it)| it.records > 0 && !read.contains(partition))
+        {
+            missing
+                .insert(partition.clone(), OffsetRange { from: entry.origin.min(entry.until - 1), until: entry.until });
+        }
         if missing.is_empty() {
             return Ok(Beginning { offsets, keeps_until: None });
         }
@@ -224,6 +231,9 @@ impl History<'_> {
         partition: &Partition,
         range: OffsetRange,
     ) -> Result<Option<i64>, Problem> {
+        if range.from >= range.until {
+            return Ok(None);
+        }
         let cursors = [(partition.clone(), Cursor { position: range.from, limit: Some(range.until), exact: false })];
         let limits = ReadLimits {
             deadline: self.clock.now() + PROBE_TIMEOUT,
@@ -268,5 +278,5 @@ fn describe(missing: &BTreeMap<Partition, OffsetRange>) -> String {
         0 => String::new(),
         count => format!(", and others of {count} more partitions,"),
     };
-    format!("{}{others} are gone from the log", Vec::from_iter(named).join(", "))
+    format!("{}{others} are gone from the source", Vec::from_iter(named).join(", "))
 }

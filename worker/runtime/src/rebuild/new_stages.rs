@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lockstep_connector::sink::Sink;
+use lockstep_crds::spec::PartitionOffset;
 use lockstep_protocol::{Entries, Entry, LogBounds, Partition, Problem, ProblemKind};
 
 use crate::clock::Clock;
@@ -21,6 +22,7 @@ pub struct NewStages {
     pub old: OldQuery,
     /// Whether rows wait for the watermark.
     pub has_windows: bool,
+    pub is_keyed: bool,
     pub first: Arc<StageStatus>,
     pub last: Arc<StageStatus>,
     pub clock: Arc<dyn Clock>,
@@ -52,7 +54,17 @@ impl NewStages {
     /// Waits until the results have all that the old query has read by now, and with `is_exact` nothing else. Gives the
     /// entries of the first stage.
     pub async fn reach_old_query(&mut self, is_local: bool, is_exact: bool) -> Result<Entries, Problem> {
-        let old = self.old.progress().await?;
+        let mut old = self.old.progress().await?;
+        if self.is_keyed {
+            // Where the old query has no position, as in a new topic, anything less than all would be a part of the history.
+            let unknown =
+                Vec::from_iter(self.old.source.partitions().into_iter().filter(|at| !old.positions.contains_key(at)));
+            let latest =
+                unknown.into_iter().map(|partition| (partition, PartitionOffset::Latest)).collect::<BTreeMap<_, _>>();
+            if !latest.is_empty() {
+                old.positions.extend(self.old.source.client.resolve(&latest).await?);
+            }
+        }
         let mut ledger = self.topics.sink(0)?;
         let entries = loop {
             let entries = ledger.read().await?;

@@ -21,7 +21,7 @@ pub struct OldQuery {
     pub topics: Option<InternalTopics>,
     /// The ledger that has its positions in the source.
     ledger: Option<Box<dyn Sink>>,
-    source: SourceTopics,
+    pub source: SourceTopics,
 }
 
 impl OldQuery {
@@ -44,7 +44,7 @@ impl OldQuery {
         Ok(Self { topics, ledger, source })
     }
 
-    /// Its entries for the topics that the new query reads too.
+    /// Its entries for the source, also for topics that the new query does not read.
     pub async fn entries(&mut self) -> Result<Entries, Problem> {
         let Some(ledger) = &mut self.ledger else { return Ok(Entries::new()) };
         let topics = match self.source.metadata().topics {
@@ -53,7 +53,9 @@ impl OldQuery {
         };
         ledger.expect_topics(&topics);
         let mut entries = ledger.read().await?;
-        entries.retain(|partition, _| topics.contains_key(&partition.topic));
+        entries.retain(|partition, _| {
+            !(partition.topic.starts_with("lockstep.") && partition.topic.ends_with(".results"))
+        });
         Ok(entries)
     }
 

@@ -57,6 +57,13 @@ impl DiskUpkeep {
     /// None of this stops the output if it fails.
     pub fn after_batch(&mut self, states: &mut PartitionStates) {
         let now = states.changelog.clock.now();
+        if states.changelog.load.is_asked_to_compact() {
+            states.compact_fully();
+        }
+        states
+            .changelog
+            .load
+            .set_largest_partition_bytes(states.all().map(State::disk_bytes).max().unwrap_or_default());
         if self.make_room(states).is_ok() {
             load_what_fits(states);
         }

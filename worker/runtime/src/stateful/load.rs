@@ -1,7 +1,7 @@
 //! How much state an output's merges hold on this worker, and the memory and the disk that they share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use lockstep_protocol::{Problem, ProblemKind};
 use lockstep_state::{DiskError, Storage};
@@ -11,6 +11,15 @@ pub struct OutputLoad {
     pub storage: Arc<Storage>,
     /// The memory that each merge's state would take if none of it were on disk.
     merges: Vec<AtomicUsize>,
+    disks: Vec<DiskLoad>,
+}
+
+/// What the other merges need to know of one's files.
+#[derive(Default)]
+struct DiskLoad {
+    largest_partition_bytes: AtomicU64,
+    /// Whether another merge has found no room, so that this one is to free what it can.
+    is_asked_to_compact: AtomicBool,
 }
 
 /// One merge's part of an [`OutputLoad`].
@@ -22,7 +31,8 @@ pub struct StageLoad {
 
 impl OutputLoad {
     pub fn new(storage: Arc<Storage>, merges: usize) -> Self {
-        Self { storage, merges: (0..merges).map(|_| AtomicUsize::new(0)).collect() }
+        let disks = (0..merges).map(|_| DiskLoad::default()).collect();
+        Self { storage, merges: (0..merges).map(|_| AtomicUsize::new(0)).collect(), disks }
     }
 
     fn state_bytes(&self) -> usize {
@@ -66,6 +76,28 @@ impl OutputLoad {
 }
 
 impl StageLoad {
+    pub fn set_largest_partition_bytes(&self, bytes: u64) {
+        self.output.disks[self.merge].largest_partition_bytes.store(bytes, Relaxed);
+    }
+
+    fn other_disks(&self) -> impl Iterator<Item = &DiskLoad> {
+        self.output.disks.iter().enumerate().filter(|(merge, _)| *merge != self.merge).map(|(_, disk)| disk)
+    }
+
+    /// The files of the largest partition of any other merge.
+    pub fn largest_other_partition_bytes(&self) -> u64 {
+        self.other_disks().map(|disk| disk.largest_partition_bytes.load(Relaxed)).max().unwrap_or_default()
+    }
+
+    pub fn ask_others_to_compact(&self) {
+        self.other_disks().for_each(|disk| disk.is_asked_to_compact.store(true, Relaxed));
+    }
+
+    /// Whether another merge has asked for that since the last call.
+    pub fn is_asked_to_compact(&self) -> bool {
+        self.output.disks[self.merge].is_asked_to_compact.swap(false, Relaxed)
+    }
+
     pub fn set_state_bytes(&self, bytes: usize) {
         self.output.merges[self.merge].store(bytes, Relaxed);
     }

@@ -363,9 +363,10 @@ fn metadata_after(stored: &CommitMetadata, output: &MergeOutput, end: Option<&En
     metadata
 }
 
-/// A digest is only ever compared with one that the same process made, so the way of making it may change.
+/// A digest is only ever compared with one that the same process made, so the way of making it may change. A commit's last
+/// record has the checksum of the whole state.
 fn digest(records: &[ChangelogRecord]) -> u64 {
     let mut hasher = DefaultHasher::new();
-    records.hash(&mut hasher);
+    records.last().hash(&mut hasher);
     hasher.finish()
 }

@@ -217,7 +217,7 @@ impl PartitionStates {
 
     /// What a write must leave free of the bound on disk: room for a compaction of the largest partition.
     pub fn spare_disk_bytes(&self) -> u64 {
-        self.all().map(State::disk_bytes).max().unwrap_or_default()
+        self.all().map(State::disk_bytes).fold(self.changelog.load.largest_other_partition_bytes(), u64::max)
     }
 
     /// Spills the largest states until the output's memory is within its bound.
@@ -252,12 +252,16 @@ impl PartitionStates {
         if attempt(self).is_ok() {
             return Ok(());
         }
-        // Each compaction makes room for the next. One that finds none changes nothing.
+        self.compact_fully();
+        attempt(self).inspect_err(|_| self.changelog.load.ask_others_to_compact())
+    }
+
+    /// Each compaction makes room for the next. One that finds none changes nothing.
+    pub fn compact_fully(&mut self) {
         let mut states = Vec::from_iter(self.all_mut());
         states.sort_by_key(|state| (!state.is_compacting(), state.disk_bytes()));
         for state in states {
             let _ = state.compact_fully();
         }
-        attempt(self)
     }
 }

@@ -93,7 +93,10 @@ impl Loader {
             let logs = self.states.changelog.bounds(&Vec::from_iter(self.wanted.iter().copied())).await?;
             self.open(&logs);
             self.catch_up(logs).await?;
-            for index in self.indexes() {
+            // Each partition that ends frees the memory of its overwritten records, which an earlier one may have lacked.
+            let mut failed = self.indexes();
+            failed.retain(|&index| self.states.write_to_disk(index, State::end_bulk_load).is_err());
+            for index in failed {
                 let ended = self.states.write_to_disk(index, State::end_bulk_load);
                 ended.map_err(|cause| self.states.changelog.load.output.no_room(&cause))?;
             }

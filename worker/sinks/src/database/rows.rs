@@ -26,7 +26,6 @@ pub struct TableRows {
     pub columns: Vec<ColumnValues>,
     /// Which rows delete their key. It has no nulls.
     pub deletes: Option<BooleanArray>,
-    pub holds_null_key: bool,
     pub allows_bulk_copy: bool,
     pub compaction: Compaction,
     /// The columns for which the server draws a number.
@@ -87,7 +86,11 @@ impl TableRows {
                 } else {
                     "is null, and the column is NOT NULL"
                 };
-                for row in (0..array.len()).filter(|&row| array.is_null(row) && !unused.is_some_and(|u| u.value(row))) {
+                // The rows of a table from before it had this key column have a null there, and a rebuild deletes them.
+                let spared =
+                    if is_key && column.nullable && mapping.has_own_deletions { deletes.as_ref() } else { unused };
+                for row in (0..array.len()).filter(|&row| array.is_null(row) && !spared.is_some_and(|it| it.value(row)))
+                {
                     converter.errors.entry(row).or_insert_with(|| cause.to_owned());
                 }
             }
@@ -108,12 +111,11 @@ impl TableRows {
             }
             columns.push(values);
         }
-        let TableBinding { holds_null_key, allows_bulk_copy, compaction, .. } = *binding;
+        let TableBinding { allows_bulk_copy, compaction, .. } = *binding;
         let mode = mapping.mode;
         let counters = binding.counters.clone();
         let count = batch.num_rows();
-        let rows =
-            Self { mode, columns, deletes, holds_null_key, allows_bulk_copy, compaction, counters, rounded, count };
+        let rows = Self { mode, columns, deletes, allows_bulk_copy, compaction, counters, rounded, count };
         Ok((rows, rejected_rows))
     }
 

@@ -108,7 +108,7 @@ fn has_key(rows: &TableRows, stored: &str) -> String {
         let given = value(column);
         let both_null = format!(" OR {stored} IS NULL AND {given} IS NULL");
         // A plain equality makes better use of the index.
-        let has_nulls = rows.holds_null_key && column.1.array.null_count() > 0;
+        let has_nulls = column.1.array.null_count() > 0;
         format!("({stored} = {given}{})", if has_nulls { &both_null } else { "" })
     })
 }

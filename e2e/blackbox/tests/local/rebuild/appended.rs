@@ -65,6 +65,19 @@ fn a_running_output_without_state_gains_deduplicate_and_remembers_its_history() 
 }
 
 #[test]
+fn topics_of_a_pattern_are_fenced_in_a_ledger_outside_the_sink() {
+    let mut scene = Scene::new(1);
+    scene.pipeline = scene.pipeline.with_source(json!({"subscribe": null, "subscribePattern": scene.topic.name}));
+    scene.pipeline = scene.pipeline.with_output(json!({"delivery": "AtLeastOnce"}));
+    scene.send(0..5);
+    scene.workspace.catch_up(&scene.pipeline);
+    scene.send(3..8);
+    let edited = rebuilt(&scene.pipeline, &rows_sql(2)).with_output(json!({"deduplicate": {"columns": ["id"]}}));
+    scene.workspace.catch_up(&edited);
+    assert_eq!(scene.landed(), Vec::from_iter(0..8));
+}
+
+#[test]
 fn rows_that_the_old_query_has_not_written_yet_refuse_the_edit_until_it_has() {
     let mut scene = Scene::new(1);
     scene.pipeline = scene.pipeline.with_output(json!({"deduplicate": {"columns": ["id"]}}));

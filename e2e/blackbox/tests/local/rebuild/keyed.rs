@@ -82,42 +82,24 @@ fn a_topic_gets_tombstones_under_either_delivery() {
 }
 
 #[test]
-fn history_that_is_gone_refuses_the_edit_and_the_old_query_goes_on() {
-    let scene = Scene::with_output(2, |url| totals_output(url, 7));
-    scene.send(0..100);
-    scene.workspace.catch_up(&scene.pipeline);
-    scene.topic.delete_before(1, 20);
-    let missing = format!("offsets 0 to 19 of topic {} partition 1 are gone", scene.topic.name);
-    scene.workspace.try_catch_up(&rebuilt(&scene.pipeline, &totals_sql(3))).expect(2, &[&missing, "new target"]);
-
-    scene.send(100..120);
-    scene.workspace.catch_up(&scene.pipeline);
-    assert_eq!(totals(&scene.database), expected_totals(7, 120));
-}
-
-#[test]
-fn a_table_that_may_hold_earlier_totals_or_another_outputs_rows_is_not_rebuilt() {
-    let mut scene = Scene::with_output(1, |url| totals_output(url, 7));
-    scene.send(0..20);
-    let starts = json!({"startingOffsets": json!({&scene.topic.name: {"0": 10}}).to_string()});
-    let imported = scene.pipeline.with_source(starts);
-    scene.workspace.catch_up(&imported);
-    let remedy = "set startingOffsets: earliest";
-    scene.workspace.try_catch_up(&rebuilt(&imported, &totals_sql(3))).expect(2, &["began at offset 10", remedy]);
-    scene.pipeline = rebuilt(&scene.pipeline, &totals_sql(3));
-    scene.workspace.catch_up(&scene.pipeline);
-    assert_eq!(totals(&scene.database), expected_totals(3, 20));
-
-    let mut other = totals_output(&scene.database.url(), 2);
-    other["name"] = "other".into();
-    other["sql"] = "SELECT id + 100 AS k, count(*) AS n FROM events GROUP BY 1".into();
-    scene.pipeline.spec["outputs"].as_array_mut().unwrap().push(other);
-    scene.workspace.catch_up(&scene.pipeline);
-    scene
-        .workspace
-        .try_catch_up(&rebuilt(&scene.pipeline, &totals_sql(5)))
-        .expect(2, &["the output other has written"]);
-    assert_eq!(scene.database.count("totals"), 23);
+fn rows_from_before_the_table_had_a_key_column_are_deleted() {
+    let changes = [
+        (Database::postgres(), "DROP CONSTRAINT totals_pkey, ADD COLUMN part bigint, ADD UNIQUE (k, part)"),
+        (Database::mysql(), "DROP PRIMARY KEY, ADD COLUMN part bigint, ADD UNIQUE (k, part)"),
+    ];
+    for (database, change) in changes {
+        let mut scene = Scene::of(Kafka::shared().topic(1), database);
+        scene.pipeline = Pipeline::new(&scene.topic, [totals_output(&scene.database.url(), 2)]);
+        scene.send(0..8);
+        scene.workspace.catch_up(&scene.pipeline);
+        scene.database.execute(&format!("ALTER TABLE totals {change}"));
+        let sql = "SELECT id % 2 AS k, id DIV 4 AS part, count(*) AS n FROM events GROUP BY 1, 2";
+        scene.workspace.catch_up(&rebuilt(&scene.pipeline, sql));
+        assert_eq!(
+            scene.database.lines("SELECT k, part, n FROM totals ORDER BY 1, 2"),
+            ["0|0|2", "0|1|2", "1|0|2", "1|1|2"]
+        );
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod appended;
 mod faults;
+mod guards;
 mod keyed;
 mod windows;
 
