@@ -76,9 +76,15 @@ impl KafkaSource {
 
     /// Whether a topic is named, or matches the pattern.
     pub fn reads(&self, topic: &str) -> bool {
-        let matches =
-            |pattern: &String| regex::Regex::new(&format!("^(?:{pattern})$")).is_ok_and(|it| it.is_match(topic));
-        self.named_topics().contains(&topic) || self.subscribe_pattern.as_ref().is_some_and(matches)
+        self.topic_filter()(topic)
+    }
+
+    /// As [`KafkaSource::reads`], for many topics: the pattern is compiled once.
+    pub fn topic_filter(&self) -> impl Fn(&str) -> bool {
+        let named = self.named_topics();
+        let pattern =
+            self.subscribe_pattern.as_ref().and_then(|pattern| regex::Regex::new(&format!("^(?:{pattern})$")).ok());
+        move |topic| named.contains(&topic) || pattern.as_ref().is_some_and(|pattern| pattern.is_match(topic))
     }
 
     /// The partitions to read of a topic that has `count`.

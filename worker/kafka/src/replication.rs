@@ -28,7 +28,8 @@ pub fn most_replicas(admin: &AdminClient, source: Option<&KafkaSource>, others: 
         if let Some(source) = source.filter(|source| source.subscribe_pattern.is_some()) {
             matched = client.topic_names(topics::LISTING_TIMEOUT)?;
             // Kafka's own topics may have more replicas than any other.
-            matched.retain(|name| source.reads(name) && !name.starts_with("__"));
+            let is_read = source.topic_filter();
+            matched.retain(|name| is_read(name) && !name.starts_with("__"));
         }
         let named = source.map(KafkaSource::named_topics).unwrap_or_default();
         let mut names: Vec<_> = matched.iter().map(String::as_str).chain(named).chain(others.iter().copied()).collect();
