@@ -42,8 +42,9 @@ impl Hold {
     /// Whether partitions may be paused for one that trails. That one may itself be held, and then nothing would move.
     pub fn allows_alignment(&self, commits: &Commits) -> bool {
         let Some(old) = &*self.old.borrow() else { return true };
-        let is_held = |(partition, &offset)| commits.get(partition).is_some_and(|own| own.position >= offset);
-        !self.was_last_batch_empty || !old.positions.iter().any(is_held)
+        // A partition that the old query has never read is held at its start.
+        let held_at = |partition| old.positions.get(partition).copied().unwrap_or(0);
+        !self.was_last_batch_empty || commits.iter().all(|(partition, own)| own.position < held_at(partition))
     }
 
     pub fn limit_reads(&self, cursors: &mut Cursors) {
