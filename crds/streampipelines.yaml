@@ -485,7 +485,9 @@ spec:
                           pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
                           x-kubernetes-int-or-string: true
                         maxDiskBytes:
-                          description: The most disk that the output's state may take on one worker. Reaching it stops the output. By default `10Gi`.
+                          description: |-
+                            The most disk that the output's state may take on one worker. Reaching it stops the output. By default `10Gi`,
+                            or less under a limit on the workers' `ephemeral-storage`.
                           nullable: true
                           pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
                           x-kubernetes-int-or-string: true
