@@ -22,6 +22,8 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 const EDIT_ATTEMPTS: usize = 10;
 
 #[derive(clap::Args)]
+// Clap leaves the group of a struct with a flattened field empty, and would take an optional one for absent.
+#[group(args = ["name"])]
 pub struct PipelineArguments {
     /// The pipeline
     #[arg(value_parser = object_name)]
