@@ -63,7 +63,10 @@ impl Progress {
         let all = |holds: fn(&PartitionProgress) -> bool| has_begun && later.partitions.iter().all(holds);
         let caught_up = later.epoch >= self.epoch && all(|at| at.caught_up && at.stopped_at.is_none());
         // The last stage of a candidate that rebuilds the state is a shadow, while the stages before it have claims.
-        let claimed = all(|at| at.claimed.is_some()) || (later.shadow && later.epoch >= self.epoch);
+        let is_current = later.epoch >= self.epoch;
+        // A stage with no partition may be about to get one.
+        let holds_all = all(|at| at.claimed.is_some()) && (is_current || !later.partitions.is_empty());
+        let claimed = holds_all || (later.shadow && is_current);
         let done = all(|at| at.done);
         let stopped_at = later.partitions.iter().find_map(|at| at.stopped_at);
         for partition in &mut self.partitions {
