@@ -16,6 +16,7 @@ TESTBED := e2e/testbed/testbed
 PYTHON_TOOLS := $(TESTBED_CACHE)/python/bin
 RUN_TESTS := $(PYTHON_TOOLS)/python e2e/run_tests.py $(CARGO_FLAGS) --
 ON_KIND := $(TESTBED) with cluster,kafka,postgres,s3
+KIND_TESTS := cargo test $(CARGO_FLAGS) --offline --test kind --
 HARNESS := env PYTHONPATH=e2e/bench $(TESTBED_CACHE)/bench/python/bin/python -Bm harness
 TUTORIAL := env BINARIES=$(BINARIES) bash --rcfile $(CURDIR)/e2e/demo/tutorial.sh -i
 
@@ -73,14 +74,14 @@ breaks: ## Show that the simulator catches each deliberate break of the code; ON
 e2e: build ## Run the tests on a kind cluster, and then one fault of each kind; ONLY=word picks tests by name
 	@$(TESTBED) install prometheus,python
 	@cargo test $(CARGO_FLAGS) --test kind --no-run
-	@$(ON_KIND),$(MYSQL) bash -c 'cargo test $(CARGO_FLAGS) --offline --test kind -- --test-threads $(KIND_TEST_THREADS) --skip chaos_ $(ONLY) \
-		$(if $(ONLY),,&& $(BINARIES)/lockstep-chaos faults --count 0 1)'
+	@$(ON_KIND),$(MYSQL) bash -c '$(KIND_TESTS) --test-threads $(KIND_TEST_THREADS) --skip chaos_ $(or $(ONLY),--skip alone_ \
+		&& $(KIND_TESTS) --test-threads 1 alone_ && $(BINARIES)/lockstep-chaos faults --count 0 1)'
 
 chaos: build ## Inject FAULTS=70 faults into pipelines on a kind cluster, in a run for each of SEED="1 2 3"; then run the long tests there
 	@$(TESTBED) install python
 	@cargo test $(CARGO_FLAGS) --test kind --no-run
 	@$(ON_KIND),$(MYSQL) $(BINARIES)/lockstep-chaos faults --count $(or $(FAULTS),70) $(or $(SEED),1 2 3)
-	@$(ON_KIND) cargo test $(CARGO_FLAGS) --offline --test kind -- chaos_
+	@$(ON_KIND) $(KIND_TESTS) chaos_
 
 soak: build ## Run a pipeline against a slow sink for MINUTES=30, and check that nothing grows
 	@$(TESTBED) with kafka,postgres $(BINARIES)/lockstep-chaos soak --minutes $(or $(MINUTES),30)

@@ -39,8 +39,11 @@ fn run_through_a_resize_and_an_upgrade(numbers: &[usize]) {
 }
 
 /// Aggregates of a join and of windows, a ranking between aggregates, sessions, a top ten, and a join of three.
+///
+/// `make e2e` runs a test with `alone_` in its name by itself. These workers have about a hundred Kafka clients each, and
+/// beside other tests they get too little of two cores to answer their probes.
 #[test]
-fn six_kinds_of_state_agree_with_spark() {
+fn alone_six_kinds_of_state_agree_with_spark() {
     run_through_a_resize_and_an_upgrade(&[4, 5, 6, 11, 19, 23]);
 }
 

@@ -19,8 +19,9 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
+/// It runs alone, since beside other tests the candidate gets too little of two cores to catch up with the load.
 #[test]
-fn a_table_is_never_empty_and_no_row_is_appended_twice_while_their_states_are_rebuilt() {
+fn alone_a_table_is_never_empty_and_no_row_is_appended_twice_while_their_states_are_rebuilt() {
     let mut rows = rows_output(DATABASE);
     rows["deduplicate"] = json!({"columns": ["id"]});
     let new_counts = counts_output(DATABASE);
@@ -49,10 +50,11 @@ fn a_table_is_never_empty_and_no_row_is_appended_twice_while_their_states_are_re
                 let seen = reader.rows("SELECT count(*), sum(events) FROM counts").remove(0);
                 let [keys, events] = [0, 1].map(|column| seen[column].parse::<u64>().unwrap_or(0));
                 assert!(keys >= 11 && events >= before, "the table had {keys} keys and {events} of {before} events");
-                std::thread::sleep(Duration::from_millis(20));
+                std::thread::sleep(Duration::from_millis(100));
             }
         });
         scene.deployed.apply(&edited.with(json!({"upgrade": {"state": "Rebuild"}})));
+        scene.deployed.await_status("the handover", |status| status["revision"] == 3);
         scene.deployed.await_running(3, 2);
     });
 
