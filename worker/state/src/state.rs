@@ -79,6 +79,11 @@ impl State {
         Ok(Some(state))
     }
 
+    /// Drops the state for good, and leaves its checkpoint to the next process. The files go on counting toward the bound.
+    pub fn close(self) {
+        self.store.tree.storage().count_disk(self.disk_bytes());
+    }
+
     /// Drops the state, and removes its files.
     pub fn discard(mut self) {
         self.store.tree.clear();

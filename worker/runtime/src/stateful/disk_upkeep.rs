@@ -109,6 +109,8 @@ pub fn checkpoint_at_shutdown(states: &mut PartitionStates) {
         // Without it, the next process only takes longer.
         let _ = state.checkpoint(spare_bytes);
     }
+    // The output's other merges may have their checkpoints yet to write.
+    std::mem::take(&mut states.partitions).into_values().for_each(|stored| stored.state.close());
 }
 
 /// Brings states back into memory, after a restart or once they have shrunk, a few in each batch.

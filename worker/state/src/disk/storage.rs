@@ -82,8 +82,8 @@ impl Storage {
         self.disk_bytes.fetch_update(Relaxed, Relaxed, add).map(drop).map_err(|_| DiskError::AtBound)
     }
 
-    /// Counts a file that is there already.
-    pub(super) fn count_disk(&self, bytes: u64) {
+    /// Counts files that are there already.
+    pub(crate) fn count_disk(&self, bytes: u64) {
         self.disk_bytes.fetch_add(bytes, Relaxed);
     }
 

@@ -35,7 +35,7 @@ enum Step {
 
 fn key() -> impl Strategy<Value = Vec<u8>> {
     let rest = prop::collection::vec(select(&[0, 1, 255][..]), 0..4);
-    let padding = prop_oneof![100 => Just(0), 1 => Just(70_000)];
+    let padding = prop_oneof![80 => Just(0), 20 => Just(12), 1 => Just(70_000)];
     (select(&TABLES[..]), padding, rest)
         .prop_map(|(table, padding, rest)| table.key(&[vec![1; padding], rest].concat()))
 }
@@ -260,6 +260,18 @@ fn at_the_bound_on_disk_nothing_is_lost_and_deletions_make_room() {
     worker.state.compact(u64::MAX).unwrap();
     assert!(on_disk(&worker) < 5000);
     worker.check(&[], &[9], NEVER).unwrap();
+}
+
+#[test]
+fn the_files_of_a_closed_state_still_count_toward_the_bound_on_disk() {
+    let mut first = Worker::new(0, 30_000);
+    let mut second = Worker { state: State::new(first.storage.clone(), "q".into()), ..Worker::new(0, 0) };
+    for worker in [&mut first, &mut second] {
+        worker.commit(&numbered(0..100, Some((NEVER, 200)))).unwrap();
+    }
+    first.state.checkpoint(0).unwrap();
+    first.state.close();
+    assert_eq!(second.state.checkpoint(0), Err(DiskError::AtBound));
 }
 
 #[test]
