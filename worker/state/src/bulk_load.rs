@@ -3,12 +3,14 @@
 //! Records are appended to a buffer, which is sorted and written out whenever memory is short. One scan at the end
 //! counts and sums the entries that are left, and makes their timers.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use lockstep_wire::DecodeResult;
 
 use crate::changelog::{Checksum, decode, split_expiry};
 use crate::disk::Tree;
+use crate::entry::key_head;
 use crate::memory::bytes_of_entry;
 use crate::store::{Counts, Store};
 use crate::timer::{FIRST_ENTRY_KEY, timer_key};
@@ -26,13 +28,21 @@ pub(crate) struct SortBuffer {
 }
 
 #[derive(Clone, Copy)]
+#[repr(Rust, packed(4))]
 struct Item {
+    /// With it, most comparisons need not fetch the key.
+    head: u128,
     start: usize,
     key_length: u32,
     value_length: Option<u32>,
 }
 
 impl Item {
+    fn compare(&self, other: &Self, bytes: &[u8]) -> Ordering {
+        let (head, other_head) = (self.head, other.head);
+        head.cmp(&other_head).then_with(|| bytes[self.key()].cmp(&bytes[other.key()]))
+    }
+
     fn key(&self) -> Range<usize> {
         self.start..self.start + self.key_length as usize
     }
@@ -45,7 +55,8 @@ impl Item {
 impl SortBuffer {
     pub fn push(&mut self, key: &[u8], value: Option<&[u8]>) {
         let value_length = value.map(|value| value.len() as u32);
-        self.items.push(Item { start: self.bytes.len(), key_length: key.len() as u32, value_length });
+        let (start, key_length) = (self.bytes.len(), key.len() as u32);
+        self.items.push(Item { head: key_head(key), start, key_length, value_length });
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(value.unwrap_or_default());
     }
@@ -58,9 +69,9 @@ impl SortBuffer {
     fn sort(&mut self) {
         let bytes = &self.bytes;
         // Each commit is in order already, which a stable sort makes use of.
-        self.items.sort_by(|a, b| bytes[a.key()].cmp(&bytes[b.key()]));
+        self.items.sort_by(|a, b| a.compare(b, bytes));
         self.items.dedup_by(|later, kept| {
-            let is_same = bytes[later.key()] == bytes[kept.key()];
+            let is_same = later.compare(kept, bytes).is_eq();
             if is_same {
                 *kept = *later;
             }

@@ -99,8 +99,15 @@ fn hash_of_entry(key: &[u8], value: &Value) -> u64 {
     hash(key, encoded)
 }
 
-pub(crate) fn encode(value: &Value, content: &[u8]) -> Vec<u8> {
-    [&value.expires_at.to_be_bytes(), content].concat()
+pub(crate) fn write_value(expires_at: i64, content: &[u8], out: &mut Vec<u8>) {
+    out.extend(expires_at.to_be_bytes());
+    out.extend_from_slice(content);
+}
+
+fn encode(value: &Value, content: &[u8]) -> Vec<u8> {
+    let mut out = Vec::with_capacity(size_of::<i64>() + content.len());
+    write_value(value.expires_at, content, &mut out);
+    out
 }
 
 pub(crate) fn split_expiry(value: &[u8]) -> DecodeResult<(i64, &[u8])> {

@@ -17,6 +17,15 @@ pub struct Value {
     pub content: Bytes,
 }
 
+/// A key's first 16 bytes as a number. Where two of these differ, they order their keys, at less cost than the keys do.
+#[inline]
+pub(crate) fn key_head(key: &[u8]) -> u128 {
+    if let Some(head) = key.first_chunk() {
+        return u128::from_be_bytes(*head);
+    }
+    key.iter().zip((0..16).rev()).map(|(byte, place)| u128::from(*byte) << (8 * place)).sum()
+}
+
 /// The keys from `from` on, up to but without `until`.
 #[derive(Clone, Debug)]
 pub struct KeyRange {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
-use crate::changelog::encode;
+use crate::changelog::write_value;
 use crate::disk::{DiskResult, FileWriter};
 use crate::entry::in_direction;
 use crate::timer::timer_key;
@@ -178,11 +178,14 @@ impl MemoryLayer {
             writer.add(&timer_key(table, at, key), if is_deleted { None } else { Some(&[]) })?;
         }
         let mut deleted = self.deleted.iter().peekable();
+        let mut encoded = Vec::new();
         for (key, slot) in changed {
             while let Some(earlier) = deleted.next_if(|deleted| *deleted < key) {
                 writer.add(earlier, None)?;
             }
-            writer.add(key, Some(&encode(&slot.value, &slot.value.content)))?;
+            encoded.clear();
+            write_value(slot.value.expires_at, &slot.value.content, &mut encoded);
+            writer.add(key, Some(&encoded))?;
         }
         deleted.try_for_each(|key| writer.add(key, None))
     }

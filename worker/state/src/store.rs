@@ -3,10 +3,11 @@
 //! Memory has the last word on each key that it knows. Until the first eviction it knows them all, and the disk is only
 //! written, for checkpoints.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::iter;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
+use foldhash::HashMap;
 use lockstep_wire::{DecodeError, DecodeResult};
 
 use crate::changelog::decode;
@@ -81,15 +82,18 @@ impl Store {
 
     pub fn forget_reads(&self) {
         if !self.is_all_in_memory {
-            *lock(&self.recent_reads) = HashMap::new();
+            *lock(&self.recent_reads) = HashMap::default();
         }
     }
 
     pub fn get(&self, key: &[u8]) -> DecodeResult<Option<Value>> {
+        if self.entries_in(Table::of(key)) == 0 {
+            return Ok(None);
+        }
         if let Some(known) = self.memory.get(key) {
             return Ok(known.cloned());
         }
-        if !self.needs_disk_for(Table::of(key)) {
+        if self.is_all_in_memory {
             return Ok(None);
         }
         let mut recent_reads = lock(&self.recent_reads);

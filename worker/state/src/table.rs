@@ -38,7 +38,8 @@ impl Table {
 
     /// What the keys start with of all entries that belong to one key of an operator, such as the rows of one join key.
     pub fn under(&self, key: &[u8]) -> Vec<u8> {
-        let mut prefix = self.prefix().to_vec();
+        let mut prefix = Vec::with_capacity(key.len() + 8);
+        prefix.extend_from_slice(self.prefix());
         prefix.put_bytes(key);
         prefix
     }

@@ -31,14 +31,17 @@ pub trait WireWriter {
 }
 
 impl WireWriter for Vec<u8> {
+    #[inline]
     fn put_varint(&mut self, number: u64) {
         varint::write_u64(number, self);
     }
 
+    #[inline]
     fn put_zigzag(&mut self, number: i64) {
         varint::write_i64(number, self);
     }
 
+    #[inline]
     fn put_optional(&mut self, number: Option<i64>) {
         self.push(number.is_some().into());
         if let Some(number) = number {
@@ -46,6 +49,7 @@ impl WireWriter for Vec<u8> {
         }
     }
 
+    #[inline]
     fn put_bytes(&mut self, bytes: &[u8]) {
         self.put_varint(bytes.len() as u64);
         self.extend_from_slice(bytes);
@@ -75,34 +79,42 @@ impl<'a> Reader<'a> {
         }
     }
 
+    #[inline]
     pub fn take(&mut self, count: usize) -> DecodeResult<&'a [u8]> {
         self.0.split_off(..count).ok_or_else(|| TRUNCATED.into())
     }
 
+    #[inline]
     pub fn array<const N: usize>(&mut self) -> DecodeResult<[u8; N]> {
         self.take(N)?.try_into().map_err(|_| TRUNCATED.into())
     }
 
+    #[inline]
     pub fn byte(&mut self) -> DecodeResult<u8> {
         Ok(self.array::<1>()?[0])
     }
 
+    #[inline]
     pub fn flag(&mut self) -> DecodeResult<bool> {
         Ok(self.byte()? != 0)
     }
 
+    #[inline]
     pub fn varint(&mut self) -> DecodeResult<u64> {
         varint::read_u64(&mut self.0).map_err(describe)
     }
 
+    #[inline]
     pub fn zigzag(&mut self) -> DecodeResult<i64> {
         varint::read_i64(&mut self.0).map_err(describe)
     }
 
+    #[inline]
     pub fn optional(&mut self) -> DecodeResult<Option<i64>> {
         self.flag()?.then(|| self.zigzag()).transpose()
     }
 
+    #[inline]
     pub fn bytes(&mut self) -> DecodeResult<&'a [u8]> {
         let count = self.varint()?;
         self.take(usize::try_from(count).unwrap_or(usize::MAX))

@@ -47,8 +47,10 @@ const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 const MERGE_LINGER: Duration = Duration::from_millis(20);
 const MERGE_INTERVAL: Duration = Duration::from_millis(200);
 
-/// A merge holds its changes beside its state, so its batches are kept small.
-const MERGE_BYTES: usize = 8 << 20;
+/// The first stage and the merges work on rows one by one, which take several times the memory of their records. So
+/// their batches are kept small.
+const FIRST_BYTES: usize = 16 << 20;
+const MERGE_BYTES: usize = 4 << 20;
 
 /// Rows wait in the state until the next watermark, so with one, a batch has at most this share of the state's memory.
 const BATCHES_PER_STATE: usize = 16;
@@ -189,7 +191,7 @@ impl GraphBuilder<'_> {
             self.output.transform_stage(builder.source.clone(), status, Box::new(transform), self.topics.sink(0)?);
         let batching = &mut stage.batching;
         batching.trigger.interval = batching.trigger.interval.min(FIRST_INTERVAL);
-        batching.trigger.max_bytes = self.batch_bytes(batching.trigger.max_bytes);
+        batching.trigger.max_bytes = self.batch_bytes(batching.trigger.max_bytes.min(FIRST_BYTES));
         // How far the next batch may read depends on the watermarks that this one leaves.
         batching.reads_ahead &= !self.has_watermark() && !is_held;
         stage.settings = self.with_state_fingerprint(stage.settings);

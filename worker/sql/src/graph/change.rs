@@ -4,9 +4,9 @@
 //! not agree on one. A row is taken away by the same partition that added it, and Kafka keeps their order, so at no
 //! point has more of a row been taken away than was added.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use foldhash::{HashMap, HashMapExt};
 use lockstep_state::NEVER;
 
 use crate::execute::RunResult;

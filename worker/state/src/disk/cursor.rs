@@ -8,6 +8,7 @@ use super::block::EntryPlace;
 use super::file::SortedFile;
 use super::index::Index;
 use crate::Direction;
+use crate::entry::key_head;
 
 /// Stands on an entry of one file.
 struct FileCursor {
@@ -95,8 +96,8 @@ impl FileCursor {
 /// Stands on each key of some files in turn, with what the newest file has for it, be that a tombstone.
 pub struct MergeCursor {
     cursors: Vec<FileCursor>,
-    /// The cursors that have entries left, the one with the current entry last.
-    order: Vec<usize>,
+    /// The cursors that have entries left, each after the head of its key. The one with the current entry is last.
+    order: Vec<(u128, usize)>,
     direction: Direction,
     /// The bound at which it ends.
     end: Option<Vec<u8>>,
@@ -126,13 +127,14 @@ impl MergeCursor {
     }
 
     pub fn entry(&self) -> Option<(&[u8], Option<&[u8]>)> {
-        let cursor = &self.cursors[*self.order.last()?];
+        let cursor = &self.cursors[self.order.last()?.1];
         Some((cursor.key(), cursor.value()))
     }
 
     pub fn advance(&mut self) -> DiskResult<()> {
-        let Some(current) = self.order.pop() else { return Ok(()) };
-        while let Some(&older) = self.order.last()
+        let Some((head, current)) = self.order.pop() else { return Ok(()) };
+        while let Some(&(older_head, older)) = self.order.last()
+            && older_head == head
             && self.cursors[older].key() == self.cursors[current].key()
         {
             self.order.pop();
@@ -155,14 +157,15 @@ impl MergeCursor {
         if self.end.as_deref().is_some_and(|end| (key >= end) == is_ascending) {
             return;
         }
-        let comes_later = |other: &usize| {
-            let other = &self.cursors[*other];
-            match other.key().cmp(key) {
-                Ordering::Equal => other.age > cursor.age,
-                order => order.is_gt() == is_ascending,
-            }
+        let head = key_head(key);
+        let comes_later = |&(other_head, other): &(u128, usize)| match other_head
+            .cmp(&head)
+            .then_with(|| self.cursors[other].key().cmp(key))
+        {
+            Ordering::Equal => self.cursors[other].age > cursor.age,
+            order => order.is_gt() == is_ascending,
         };
         let place = self.order.partition_point(comes_later);
-        self.order.insert(place, number);
+        self.order.insert(place, (head, number));
     }
 }

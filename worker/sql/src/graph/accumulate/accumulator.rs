@@ -8,7 +8,7 @@ use lockstep_wire::{DecodeResult, Reader, WireWriter};
 use super::exact::ExactFloat;
 use super::sketch::{Histogram, Sketch};
 use crate::aggregates::approximate::register;
-use crate::graph::encoding::codec::{Encoder, encode};
+use crate::graph::encoding::codec::{Encoder, SMALL_ROW_BYTES, encode};
 use crate::limits::MAX_STATE_VALUE_BYTES;
 use crate::plan::AggregateCall;
 
@@ -251,7 +251,7 @@ impl Accumulator {
 }
 
 pub fn write_all(accumulators: &[Accumulator]) -> Vec<u8> {
-    let mut out = Vec::new();
+    let mut out = Vec::with_capacity(SMALL_ROW_BYTES);
     for accumulator in accumulators.iter() {
         accumulator.write(&mut out);
     }

@@ -6,7 +6,7 @@ use super::accumulator::{self, Accumulator};
 use super::finish::finish;
 use crate::execute::RunResult;
 use crate::execute::frame::Frame;
-use crate::graph::encoding::codec::{Encoder, encode};
+use crate::graph::encoding::codec::{Encoder, SMALL_ROW_BYTES, encode};
 use crate::graph::encoding::layout::encoders;
 use crate::plan::AggregateCall;
 
@@ -45,7 +45,7 @@ impl Calls {
 
     /// The values of each group, given its accumulators.
     pub fn finish(&self, groups: Vec<Vec<Accumulator>>) -> RunResult<Vec<Finished>> {
-        let mut finished: Vec<Finished> = vec![Ok(Vec::new()); groups.len()];
+        let mut finished: Vec<Finished> = groups.iter().map(|_| Ok(Vec::with_capacity(SMALL_ROW_BYTES))).collect();
         let mut groups = Vec::from_iter(groups.into_iter().map(Vec::into_iter));
         for call in &self.calls {
             let accumulators = Vec::from_iter(groups.iter_mut().filter_map(Iterator::next));

@@ -14,6 +14,10 @@ use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, Interva
 use arrow::error::ArrowError;
 use lockstep_sql_types::types;
 use lockstep_wire::{DecodeResult, Reader};
+use memchr::memchr;
+
+/// Room for a short row, which spares most rows the cost of growing a buffer several times.
+pub const SMALL_ROW_BYTES: usize = 32;
 
 const SIGN: u64 = 1 << 63;
 const WIDE_SIGN: u128 = 1 << 127;
@@ -115,12 +119,15 @@ impl Encoder {
                 out.extend((if bits & SIGN == 0 { bits ^ SIGN } else { !bits }).to_be_bytes());
             }
             Content::Bytes(values) => {
-                for piece in values.value(row).split(|&byte| byte == 0) {
-                    out.extend_from_slice(piece);
-                    out.extend([0, 255]);
+                let mut rest = values.value(row);
+                out.reserve(rest.len() + 2);
+                while let Some(zero) = memchr(0, rest) {
+                    out.extend_from_slice(&rest[..=zero]);
+                    out.push(255);
+                    rest = &rest[zero + 1..];
                 }
-                out.pop();
-                out.push(0);
+                out.extend_from_slice(rest);
+                out.extend([0, 0]);
             }
             Content::List(offsets, elements) => {
                 for element in offsets[row] as usize..offsets[row + 1] as usize {
@@ -136,7 +143,7 @@ impl Encoder {
 
 /// The values of one row, one after the other.
 pub fn encode<'a>(columns: impl IntoIterator<Item = &'a Encoder>, row: usize) -> Vec<u8> {
-    let mut out = Vec::new();
+    let mut out = Vec::with_capacity(SMALL_ROW_BYTES);
     for column in columns {
         column.write(row, &mut out);
     }
@@ -212,11 +219,11 @@ impl Decoder {
             Values::Bytes(lengths, bytes) => {
                 let start = bytes.len();
                 loop {
-                    let byte = reader.byte()?;
-                    if byte == 0 && !reader.flag()? {
+                    bytes.extend_from_slice(reader.take(memchr(0, reader.0).unwrap_or(reader.0.len()))?);
+                    if reader.array()? == [0, 0] {
                         break lengths.push(bytes.len() - start);
                     }
-                    bytes.push(byte);
+                    bytes.push(0);
                 }
             }
             Values::List(lengths, elements) => {

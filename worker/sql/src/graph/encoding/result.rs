@@ -33,7 +33,8 @@ impl<'a> ResultValue<'a> {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut out = vec![FORMAT];
+        let mut out = Vec::with_capacity(2 + self.row.len());
+        out.push(FORMAT);
         match &self.source {
             Some(source) => {
                 out.push(ROW_OF_RECORD);

@@ -1,8 +1,8 @@
 //! `GROUP BY` and `DISTINCT` over rows that are only ever added. The sender sums them up into partial aggregates.
 
-use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
+use foldhash::HashMap;
 use lockstep_state::{Bytes, NEVER, Table};
 use lockstep_wire::{DecodeResult, Reader, WireWriter};
 
@@ -24,6 +24,9 @@ const PARTIAL_BYTES: usize = 400 << 10;
 
 /// A sketch grows by no more than this with each row.
 const SKETCH_BYTES_PER_ROW: usize = 32;
+
+/// The rows of this many groups are made together, which is few enough to stay in the processor's cache.
+const ROWS_AT_ONCE: usize = 1024;
 
 /// The keys and calls of an aggregate. Its rows have the keys, and then the value of each call.
 #[derive(Clone)]
@@ -57,13 +60,11 @@ impl Grouping {
         let (rows, accumulators): (Vec<_>, Vec<_>) =
             groups.into_iter().map(|group| ((group.key, group.info), group.accumulators)).unzip();
         for ((key, info), values) in rows.into_iter().zip(self.calls.finish(accumulators)?) {
-            let mut change = Change { key: Vec::new(), body: key, info };
             match values {
-                Ok(values) => {
-                    change.body.extend(values);
-                    context.emit(change);
+                Ok(values) => context.emit(Change { key: Vec::new(), body: [key, values].concat(), info }),
+                Err(reason) => {
+                    failures.add(&Change { key: Vec::new(), body: key, info }, &self.keys, &reason, context)?
                 }
-                Err(reason) => failures.add(&change, &self.keys, &reason, context)?,
             }
         }
         Ok(())
@@ -229,27 +230,40 @@ impl Aggregate {
         Ok(Group { info: RowInfo { source: None, ..info.clone() }, stored, accumulators })
     }
 
-    /// Stores the groups that have changed, and replaces their rows.
-    fn store(&self, groups: BTreeMap<Vec<u8>, Group>, context: &mut Context) -> RunResult<()> {
-        let mut rows = Vec::new();
-        for (key, Group { info, stored, accumulators }) in groups {
-            let content = accumulator::write_all(&accumulators);
-            if stored.as_deref() == Some(&content) {
-                continue;
+    fn merge(&self, change: &Change, group: &mut Group, context: &mut Context) -> RunResult<()> {
+        group.info.include(&change.info);
+        match PartialBody::read(Reader(&change.body), &self.grouping.calls)? {
+            PartialBody::Accumulators(partial) => accumulator::merge_all(&mut group.accumulators, partial)?,
+            PartialBody::DistinctValue { call, value, alone } => {
+                let entry = distinct_key(self.distinct_values.under(&change.key), call, value);
+                if context.state.get(&entry)?.is_none() {
+                    context.state.put(&entry, change.info.closes_at, &[]);
+                    group.accumulators[call].merge(&mut Reader(alone))?;
+                }
             }
-            if self.grouping.waits_until_final {
-                // A group with no time is never final, but the end of a bounded run writes it too.
-                context.state.put(&self.groups.key(&key), info.closes_at.min(NEVER - 1), &content);
-                continue;
-            }
-            context.state.put(&self.groups.key(&key), info.closes_at, &content);
-            if let Some(stored) = stored {
-                let info = RowInfo { weight: -1, ..info.clone() };
-                rows.push(GroupRow { key: key.clone(), accumulators: self.grouping.calls.read(&stored)?, info });
-            }
-            rows.push(GroupRow { key, accumulators, info });
         }
-        self.grouping.emit(rows, context)
+        Ok(())
+    }
+
+    /// Stores a group if it has changed, and adds the rows that replace its old one.
+    fn store(&self, key: &[u8], group: Group, rows: &mut Vec<GroupRow>, context: &mut Context) -> RunResult<()> {
+        let Group { info, stored, accumulators } = group;
+        let content = accumulator::write_all(&accumulators);
+        if stored.as_deref() == Some(&content) {
+            return Ok(());
+        }
+        if self.grouping.waits_until_final {
+            // A group with no time is never final, but the end of a bounded run writes it too.
+            context.state.put(&self.groups.key(key), info.closes_at.min(NEVER - 1), &content);
+            return Ok(());
+        }
+        context.state.put(&self.groups.key(key), info.closes_at, &content);
+        if let Some(stored) = stored {
+            let info = RowInfo { weight: -1, ..info.clone() };
+            rows.push(GroupRow { key: key.to_vec(), accumulators: self.grouping.calls.read(&stored)?, info });
+        }
+        rows.push(GroupRow { key: key.to_vec(), accumulators, info });
+        Ok(())
     }
 
     /// Drops the groups that are final by this time, and gives their rows if those waited. With `is_flush` they are not
@@ -280,7 +294,7 @@ impl Operator for Aggregate {
         let mut encoded = Encoded::default();
         // Each source partition has partials of its own, so that a late one can say which records it has.
         let mut partials: Vec<(usize, Partial)> = Vec::new();
-        let mut open = HashMap::new();
+        let mut open = HashMap::default();
         for (row, (key, info)) in keys.iter().zip(&rows.info).enumerate() {
             let index = *open.entry((key, info.source_partition())).or_insert(partials.len());
             if index == partials.len() {
@@ -302,34 +316,24 @@ impl Operator for Aggregate {
         Ok(encoded)
     }
 
-    fn apply(&self, _: usize, changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
-        let mut groups = BTreeMap::new();
-        for Change { key, body, info } in changes {
-            if self.grouping.waits_until_final && context.state.get(&self.flushed.key(&key))?.is_some() {
-                context.report_late(info.source, true);
+    fn apply(&self, _: usize, mut changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
+        // Lookups in the order of their keys find much of what they need still in the processor's cache.
+        changes.sort_by(|one, other| one.key.cmp(&other.key));
+        let mut rows = Vec::new();
+        for changes in changes.chunk_by(|one, next| one.key == next.key) {
+            let Change { key, info, .. } = &changes[0];
+            if self.grouping.waits_until_final && context.state.get(&self.flushed.key(key))?.is_some() {
+                changes.iter().for_each(|change| context.report_late(change.info.source.clone(), true));
                 continue;
             }
-            let values = self.distinct_values.under(&key);
-            let group = match groups.entry(key) {
-                Entry::Occupied(group) => group.into_mut(),
-                Entry::Vacant(place) => {
-                    let group = self.load(place.key(), &info, context)?;
-                    place.insert(group)
-                }
-            };
-            group.info.include(&info);
-            match PartialBody::read(Reader(&body), &self.grouping.calls)? {
-                PartialBody::Accumulators(partial) => accumulator::merge_all(&mut group.accumulators, partial)?,
-                PartialBody::DistinctValue { call, value, alone } => {
-                    let entry = distinct_key(values, call, value);
-                    if context.state.get(&entry)?.is_none() {
-                        context.state.put(&entry, info.closes_at, &[]);
-                        group.accumulators[call].merge(&mut Reader(alone))?;
-                    }
-                }
+            let mut group = self.load(key, info, context)?;
+            changes.iter().try_for_each(|change| self.merge(change, &mut group, context))?;
+            self.store(key, group, &mut rows, context)?;
+            if rows.len() >= ROWS_AT_ONCE {
+                self.grouping.emit(std::mem::take(&mut rows), context)?;
             }
         }
-        self.store(groups, context)
+        self.grouping.emit(rows, context)
     }
 
     fn resume(&self, context: &mut Context) -> RunResult<()> {
@@ -337,7 +341,9 @@ impl Operator for Aggregate {
             return Ok(());
         }
         let group = self.load(&[], &RowInfo::new(1, None), context)?;
-        self.store([(Vec::new(), group)].into(), context)
+        let mut rows = Vec::new();
+        self.store(&[], group, &mut rows, context)?;
+        self.grouping.emit(rows, context)
     }
 
     fn advance(&self, watermark: i64, context: &mut Context) -> RunResult<()> {

@@ -52,6 +52,8 @@ pub struct Outcome {
     /// At the end of a bounded run: whether a failed row stands that later operators wait for. They must not write their
     /// open windows without it.
     pub holds_rows_back: bool,
+    /// Whether any row stands failed in the state after the batch.
+    pub has_failed_rows: bool,
     pub late: Vec<LateRows>,
     pub skipped: Vec<FailedRow>,
     /// How many keys `state.ttl` has forgotten.

@@ -213,6 +213,10 @@ pub fn advance(watermark: i64, context: &mut Context) -> RunResult<()> {
     context.delete_expired(skipped(context.operator), watermark)
 }
 
+pub fn has_standing_rows(state: &Transaction, operator: u8) -> DecodeResult<bool> {
+    Ok(state.first(&KeyRange::with_prefix(standing(operator).prefix()), Direction::Ascending)?.is_some())
+}
+
 /// How many rows stand failed after an operator, and the start of one of them.
 pub fn standing_rows(state: &State, operator: u8) -> DecodeResult<Option<(u64, FailedRow)>> {
     let table = standing(operator);

@@ -3,8 +3,6 @@
 //! `current_timestamp()`, a static table and a user's function may give something else by then. So this keeps what each
 //! row gave, and takes exactly that away.
 
-use std::collections::BTreeMap;
-
 use lockstep_state::{NEVER, Table};
 use lockstep_wire::{DecodeResult, Reader, WireWriter};
 
@@ -26,25 +24,24 @@ pub struct Remember {
 }
 
 /// All changes of one batch that have the same key.
-pub struct NetChange {
+pub struct NetChange<'a> {
+    pub key: &'a [u8],
     /// The last that added a row, and the first that took one away.
-    pub added: Option<Change>,
-    pub removed: Option<Change>,
+    pub added: Option<&'a Change>,
+    pub removed: Option<&'a Change>,
     pub weight: i64,
 }
 
-pub fn net_changes(changes: Vec<Change>) -> BTreeMap<Vec<u8>, NetChange> {
-    let mut by_key = BTreeMap::new();
-    for change in changes {
-        let net = by_key.entry(change.key.clone()).or_insert(NetChange { added: None, removed: None, weight: 0 });
-        net.weight = net.weight.saturating_add(change.info.weight);
-        if change.info.weight > 0 {
-            net.added = Some(change);
-        } else {
-            net.removed.get_or_insert(change);
-        }
-    }
-    by_key
+/// In the order of their keys.
+pub fn net_changes(changes: &mut [Change]) -> Vec<NetChange<'_>> {
+    changes.sort_by(|one, other| one.key.cmp(&other.key));
+    let of_keys = changes.chunk_by(|one, next| one.key == next.key).map(|changes| NetChange {
+        key: &changes[0].key,
+        added: changes.iter().rfind(|change| change.info.weight > 0),
+        removed: changes.iter().find(|change| change.info.weight <= 0),
+        weight: changes.iter().fold(0, |sum, change| change.info.weight.saturating_add(sum)),
+    });
+    of_keys.collect()
 }
 
 /// How many copies of a row there are, and what was made of it.
@@ -100,14 +97,14 @@ impl Operator for Remember {
         Ok(encoded)
     }
 
-    fn apply(&self, _: usize, changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
+    fn apply(&self, _: usize, mut changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
         let mut failures = Failures::new(Site::Input, true, context)?;
         // Each row that is there after the batch, with how many copies it has then.
         let mut live = Vec::new();
         let mut forgotten = Vec::new();
-        for (key, net) in net_changes(changes) {
-            let Some(change) = net.added.or(net.removed) else { continue };
-            let entry = self.given.key(&key);
+        for net in net_changes(&mut changes) {
+            let Some(change) = net.added.or(net.removed).cloned() else { continue };
+            let entry = self.given.key(net.key);
             let before = Remembered::load(&entry, context)?.unwrap_or_default();
             failures.remove(&change.body, i64::MAX, context)?;
             context.state.delete(&entry)?;

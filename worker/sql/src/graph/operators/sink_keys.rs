@@ -138,15 +138,15 @@ impl Operator for SinkKeys {
         Ok(encoded)
     }
 
-    fn apply(&self, _: usize, changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
+    fn apply(&self, _: usize, mut changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
         let mut failures = Failures::new(Site::Input, self.input_changes, context)?;
-        let by_key = net_changes(changes);
-        let rows = Vec::from_iter(by_key.values().flat_map(|net| net.removed.iter().chain(&net.added)));
+        let by_key = net_changes(&mut changes);
+        let rows = Vec::from_iter(by_key.iter().flat_map(|net| net.removed.into_iter().chain(net.added)));
         let mut placed = self.place(&rows, context)?.into_iter();
-        for (key, net) in &by_key {
-            let old = net.removed.iter().zip(placed.by_ref()).next();
-            let new = net.added.iter().zip(placed.by_ref()).next();
-            let entry = self.sent.key(key);
+        for net in &by_key {
+            let old = net.removed.into_iter().zip(placed.by_ref()).next();
+            let new = net.added.into_iter().zip(placed.by_ref()).next();
+            let entry = self.sent.key(net.key);
             let mut sent = Remembered::load(&entry, context)?;
             if let Some((change, places)) = old.clone() {
                 failures.remove(&change.body, i64::MAX, context)?;

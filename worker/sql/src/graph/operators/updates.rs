@@ -180,16 +180,16 @@ impl Operator for Updates {
         encode_by(&self.key, &self.tail.input, rows)
     }
 
-    fn apply(&self, _: usize, changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
+    fn apply(&self, _: usize, mut changes: Vec<Change>, context: &mut Context) -> RunResult<()> {
         let mut failures = Failures::new(Site::Input, true, context)?;
         let was_edited = self.was_edited(context)?;
-        let by_key = net_changes(changes);
-        let rows = Vec::from_iter(by_key.values().flat_map(|net| net.removed.iter().chain(&net.added)));
+        let by_key = net_changes(&mut changes);
+        let rows = Vec::from_iter(by_key.iter().flat_map(|net| net.removed.into_iter().chain(net.added)));
         let mut made = self.run_tail(&rows, context)?.into_iter();
-        for (key, net) in &by_key {
-            let old = net.removed.iter().zip(made.by_ref()).next();
-            let new = net.added.iter().zip(made.by_ref()).next();
-            self.update(key, [old, new], was_edited, &mut failures, context)?;
+        for net in &by_key {
+            let old = net.removed.into_iter().zip(made.by_ref()).next();
+            let new = net.added.into_iter().zip(made.by_ref()).next();
+            self.update(net.key, [old, new], was_edited, &mut failures, context)?;
         }
         Ok(())
     }

@@ -1,11 +1,13 @@
 //! The last stage: from results to the output's rows.
 
-use std::collections::{BTreeMap, HashSet};
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, BinaryArray, RecordBatch, UInt32Array, new_null_array};
 use arrow::compute::{concat_batches, take_record_batch};
 use arrow::datatypes::FieldRef;
+use foldhash::HashSet;
 use lockstep_wire::Reader;
 
 use crate::error::RunError;
@@ -36,9 +38,9 @@ pub enum ResultOrigin {
 }
 
 /// A result in either format.
-struct Decoded {
+struct Decoded<'a> {
     /// The error is that of a total in format 1 that has no value.
-    row: Result<Vec<u8>, String>,
+    row: Result<Cow<'a, [u8]>, String>,
     is_deletion: bool,
     source: Option<SourceRecords>,
 }
@@ -58,7 +60,7 @@ impl LastStage {
         Self { staged }
     }
 
-    fn decode(&self, results: &[(&[u8], &[u8])]) -> RunResult<Vec<Decoded>> {
+    fn decode<'a>(&self, results: &[(&'a [u8], &'a [u8])]) -> RunResult<Vec<Decoded<'a>>> {
         let grouping = self.staged.graph.results.format_1.as_ref();
         let mut decoded = Vec::with_capacity(results.len());
         let mut groups = Vec::new();
@@ -74,12 +76,12 @@ impl LastStage {
                 }
                 _ => ResultValue::read(reader)?,
             };
-            decoded.push(Decoded { row: Ok(value.row.to_vec()), is_deletion: value.is_deletion, source: value.source });
+            decoded.push(Decoded { row: Ok(value.row.into()), is_deletion: value.is_deletion, source: value.source });
         }
         if let Some(grouping) = grouping {
             for (result, values) in groups.into_iter().zip(grouping.calls.finish(accumulators)?) {
                 let key = decoded[result].row.clone().unwrap_or_default();
-                decoded[result].row = values.map(|values| [key, values].concat());
+                decoded[result].row = values.map(|values| [&key[..], &values].concat().into());
             }
         }
         Ok(decoded)
@@ -98,18 +100,19 @@ impl LastStage {
             self.decode(&results).map_err(|cause| RunError::Failed(format!("a result cannot be read: {cause}")))?;
 
         // Only a key's last result counts. An earlier one is an accident of where batches were cut, and so is its failure.
-        let mut seen = HashSet::new();
-        let mut latest = BTreeMap::new();
+        let mut seen = HashSet::default();
+        let mut latest = Vec::new();
         let mut bad = Vec::new();
         for (result, decoded) in decoded.iter().enumerate().rev() {
             match &decoded.row {
                 _ if self.staged.updates() && !seen.insert(results[result].0) => {}
-                Ok(row) => drop(latest.insert(result, &row[..])),
+                Ok(row) => latest.push((result, &row[..])),
                 Err(reason) => bad.push(BadRecord { record: result, reason: reason.clone() }),
             }
         }
-        let live = latest.iter().filter(|(result, _)| !decoded[**result].is_deletion);
-        let live = frame_of(&tail.input, &Vec::from_iter(live.map(|(result, row)| (*result, *row))))?;
+        latest.reverse();
+        let live = latest.iter().copied().filter(|(result, _)| !decoded[*result].is_deletion);
+        let live = frame_of(&tail.input, &Vec::from_iter(live))?;
         let (frame, failed) = runner.run_part(input, |run| run.steps_within_budget(&tail.steps, &live))?;
         let frame = self.of_their_own_keys(frame, &results)?;
         bad.extend(failed);
@@ -119,9 +122,11 @@ impl LastStage {
         let kept = rows.num_rows();
         let mut batches = vec![rows];
         if self.staged.retracts() {
+            let mut is_deleted = vec![true; results.len()];
             for result in sources.iter().chain(bad.iter().map(|bad| &bad.record)) {
-                latest.remove(result);
+                is_deleted[*result] = false;
             }
+            latest.retain(|(result, _)| is_deleted[*result]);
             let deletions = self.deletions(&latest, &results, input)?;
             sources.extend(origins(&deletions));
             let column = |(id, field): (ColumnId, &FieldRef)| match deletions.columns.contains_key(&id) {
@@ -165,24 +170,19 @@ impl LastStage {
     }
 
     /// The keys of the results that give no row.
-    fn deletions(
-        &self,
-        rows: &BTreeMap<usize, &[u8]>,
-        results: &[(&[u8], &[u8])],
-        input: &QueryInput,
-    ) -> RunResult<Frame> {
+    fn deletions(&self, rows: &[(usize, &[u8])], results: &[(&[u8], &[u8])], input: &QueryInput) -> RunResult<Frame> {
         let tail = &self.staged.graph.results.tail;
         match &self.staged.graph.results.form {
             ResultForm::Appended => Ok(Frame::new(0)),
             // A key with another prefix is in columns that an edit has replaced.
             ResultForm::BySinkKey { prefix, columns } => {
                 let keys =
-                    rows.keys().filter_map(|&result| Some((result, results[result].0.strip_prefix(&prefix[..])?)));
+                    rows.iter().filter_map(|&(result, _)| Some((result, results[result].0.strip_prefix(&prefix[..])?)));
                 frame_of(columns, &Vec::from_iter(keys))
             }
             // A key that cannot be computed has never had a row, so its failure is of no concern.
             ResultForm::ByOwnKey(of_key) => {
-                let frame = frame_of(&tail.input, &Vec::from_iter(rows.iter().map(|(result, row)| (*result, *row))))?;
+                let frame = frame_of(&tail.input, rows)?;
                 let steps =
                     tail.steps.iter().filter(|step| matches!(step, Step::Compute(id, _) if of_key.contains(id)));
                 let (frame, _) = self.staged.runner.run_part(input, |run| run.steps(steps, frame))?;

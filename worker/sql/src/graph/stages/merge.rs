@@ -178,6 +178,9 @@ impl MergeStage {
             let ahead = if own > progress.watermark { own } else { None };
             failures::set_own_watermark(operator, ahead, &mut context.state)?;
         }
+        for (number, _) in self.nodes() {
+            context.outcome.has_failed_rows |= failures::has_standing_rows(&context.state, number as u8)?;
+        }
         messages.extend(shuffle.finish());
         let (changelog, growth_bytes) = context.state.into_changelog(progress.watermark)?;
         Ok(MergeOutput { changelog, growth_bytes, messages, progress, outcome: context.outcome })
