@@ -108,6 +108,9 @@ pub struct CommitMetadata {
     /// How many rows a merge has passed over because they fail.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub bad_rows: u64,
+    /// Whether rows stand failed in a merge's state, which they do only under the policy `Stop`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_failed_rows: bool,
     /// How many keys `state.ttl` has forgotten.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub expired_keys: u64,

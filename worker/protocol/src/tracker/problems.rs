@@ -33,7 +33,8 @@ impl Tracker {
             return Some(Problem::new(ProblemKind::Invalid, message));
         }
         let cause = self.entries().find_map(|(_, entry)| self.conflict_with(entry))?;
-        let remedy = "Write to a new target, which is built from startingOffsets. To start afresh";
+        let remedy =
+            "To leave those rows alone, write to a new target, which is built from startingOffsets. To start afresh";
         Some(Problem::new(ProblemKind::Invalid, format!("{cause}. {remedy}, {}", self.settings.how_to_clear)))
     }
 

@@ -15,6 +15,7 @@ use crate::rebuild::difference::check_target;
 use crate::rebuild::generation::{generation_of, last_finished, rebuild_in_use, replaced_by_next};
 use crate::rebuild::history::{Beginning, History, NEW_TARGET, refusal};
 use crate::rebuild::old_query::OldQuery;
+use crate::records::empty_batch;
 use crate::stateful::internal_topics::InternalTopics;
 use crate::stateful::sink_fit::{allow_deletions, is_keyed};
 
@@ -112,7 +113,7 @@ impl<'a> StoredState<'a> {
             return Ok(self.query.aggregate().is_some_and(|aggregate| has_other(&aggregate.fingerprint)));
         };
         let has_results = self.ledger.keys().any(|partition| partition.topic == placed.topics.names.results);
-        let is_lost = has_results && placed.topics.partitions().await?.is_none();
+        let is_lost = has_results && !placed.topics.all_exist(placed.staged.merge_stages()).await?;
         Ok(is_lost || has_other(&placed.sink_fingerprint()) || !placed.fits_state().await?)
     }
 
@@ -137,6 +138,7 @@ impl<'a> StoredState<'a> {
             if is_keyed {
                 let mut others = sink.other_outputs().await?;
                 others.extend(self.outputs_with_same_target());
+                // The names with a dot are those of stages' ledgers, and not of outputs.
                 if let Some(other) = others.iter().find(|name| !name.contains('.')) {
                     return Err(refusal(format!(
                         "the output {other} has written the same target, and its keys would be deleted; {NEW_TARGET}"
@@ -144,6 +146,8 @@ impl<'a> StoredState<'a> {
                 }
                 let context = allow_deletions(&placed.context);
                 check_target(&context, &*builder.environment.connectors, builder.environment.clock.clone()).await?;
+                let mut deleting = builder.environment.connectors.sink(&context, placed.query.is_deterministic())?;
+                deleting.rehearse(&empty_batch(context.schema.clone())).await?;
             }
             let old = OldQuery::new(&rebuild.replaces, &self.topics, sink, builder.source.clone())?.entries().await?;
             let new = placed.topics.sink(0)?.read().await?;
@@ -165,7 +169,7 @@ impl<'a> StoredState<'a> {
         Ok(placed)
     }
 
-    /// The ledgers of the weaker deliveries do not show these.
+    /// The spec's other outputs that write the same target. Under the weaker deliveries, its ledger does not show them.
     fn outputs_with_same_target(&self) -> Vec<String> {
         let spec = self.output.builder.pipeline.spec();
         let own = self.output.spec();
@@ -188,6 +192,10 @@ impl<'a> StoredState<'a> {
         if has_results || !placed.fits_state().await? {
             return Ok(None);
         }
+        let keeps_closed_windows = placed.rebuild.as_ref().is_some_and(|rebuild| rebuild.keeps_until.is_some());
+        let warning = "the target is from before a rebuild that had only a part of the history. The windows that closed \
+                       between the two stay as the target has them, which may be missing or incomplete";
+        self.output.status.first.set_warnings("the restored target", keeps_closed_windows.then(|| warning.to_owned()));
         Ok(Some(PlacedQuery { new_start: Some(BTreeMap::new()), ..placed }))
     }
 

@@ -18,6 +18,7 @@ use lockstep_state::{DiskError, Scratch, TemporaryMap};
 
 use crate::clock::Clock;
 use crate::connectors::Connectors;
+use crate::rebuild::drain::logs;
 use crate::rebuild::history::{NEW_TARGET, refusal};
 use crate::rebuild::marked_entry::MarkedEntry;
 use crate::rebuild::result_rows::{ResultRows, Results};
@@ -149,11 +150,13 @@ impl Difference {
     ) -> Result<(), Problem> {
         let mut counts = Counts::default();
         self.surroundings.status.set_rebuild_step("reading the new results and the target");
-        let latest = self.latest_results(ranges).await?;
+        let latest = self.latest_results(ranges.clone()).await?;
+        let later = self.results_after(ranges).await?;
         let mut unmatched = self.target_rows(&mut counts).await?;
         self.surroundings.status.set_rebuild_step("writing the difference");
         let added = self.write_changed(entry, &latest, &mut unmatched, extent, &mut counts).await?;
         drop(latest);
+        self.spare_keys(&later, &mut unmatched).await?;
         self.delete(entry, &unmatched, extent, &mut counts).await?;
         // A table may take two keys for one, as when it rounds them or ignores their case, and so may a topic where the
         // query leaves a record's partition open. It has then lost the new row.
@@ -194,6 +197,34 @@ impl Difference {
         Ok(latest)
     }
 
+    /// The latest results that have come since these ranges. Compaction may have removed all that their keys had within them.
+    async fn results_after(&mut self, mut ranges: BTreeMap<Partition, OffsetRange>) -> Result<TemporaryMap, Problem> {
+        for (partition, log) in logs(&*self.results).await? {
+            ranges.entry(partition).and_modify(|range| *range = OffsetRange { from: range.until, until: log.end });
+        }
+        self.latest_results(ranges).await
+    }
+
+    /// Takes the keys of these results out of `unmatched`, and leaves their rows to the last stage.
+    async fn spare_keys(&mut self, results: &TemporaryMap, unmatched: &mut TemporaryMap) -> Result<(), Problem> {
+        let mut from = Vec::new();
+        while let Some(results) = self.next_results(results, &mut from)? {
+            let rows = self.rows.run(&results).await?.rows;
+            for (row, digest) in self.matcher.digests(&rows).map_err(query_problem)?.into_iter().enumerate() {
+                if let Some(key) = digest.key.filter(|_| !self.deletion.applies_to(&rows, row)) {
+                    unmatched.delete(&key).map_err(disk_problem)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn next_results(&self, results: &TemporaryMap, from: &mut Vec<u8>) -> Result<Option<Results>, Problem> {
+        let message = |(key, value)| Message { destination: Destination::Results, partition: 0, key, value };
+        let entries = next_entries(results, from, self.surroundings.max_records)?;
+        Ok(if entries.is_empty() { None } else { Some(Results(entries.into_iter().map(message).collect())) })
+    }
+
     /// The digest of the content of each of the target's keys, which is empty if it cannot be compared.
     async fn target_rows(&mut self, counts: &mut Counts) -> Result<TemporaryMap, Problem> {
         let mut stored = self.new_map();
@@ -230,14 +261,7 @@ impl Difference {
     ) -> Result<TemporaryMap, Problem> {
         let mut added = self.new_map();
         let mut from = Vec::new();
-        loop {
-            let message = |(key, value)| Message { destination: Destination::Results, partition: 0, key, value };
-            let results = Results(
-                next_entries(results, &mut from, self.surroundings.max_records)?.into_iter().map(message).collect(),
-            );
-            if results.0.is_empty() {
-                return Ok(added);
-            }
+        while let Some(results) = self.next_results(results, &mut from)? {
             let (rows, mut origins) = self.rows.of(&results).await?;
             let closing_times = self.staged.closing_times(&rows).map_err(query_problem)?;
             let mut is_due = Vec::new();
@@ -259,6 +283,7 @@ impl Difference {
             counts.written += origins.len();
             self.commit(entry, only(&rows, is_due)?, Some((&results, origins))).await?;
         }
+        Ok(added)
     }
 
     async fn delete(

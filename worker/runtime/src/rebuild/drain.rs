@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::clock::Clock;
 use crate::stateful::internal_topics::InternalTopics;
 
-const POLL: Duration = Duration::from_millis(100);
+pub const POLL: Duration = Duration::from_millis(100);
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The bounds of all partitions of a client's topics.
@@ -43,15 +43,14 @@ pub struct Drain<'a> {
 impl Drain<'_> {
     /// Says whether all merges got through in time.
     pub async fn merges(&self) -> Result<bool, Problem> {
-        let mut merge = 0;
-        while self.topics.has_merge(merge).await? == Some(true) {
+        let merges = self.topics.merge_count().await?;
+        for merge in 0..merges {
             let mut ledger = self.topics.sink(merge + 1)?;
             if !self.stage(self.topics.names.repartition(merge), &mut *ledger, self.watermark).await? {
                 return Ok(false);
             }
-            merge += 1;
         }
-        Ok(merge > 0)
+        Ok(merges > 0)
     }
 
     /// Says whether the last stage, which has this sink, got through in time.

@@ -8,12 +8,12 @@
 //! | 4 | The new state reaches the old query's last positions | The same |
 //! | 5 | The difference is written | The results so far are passed over |
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use arrow::array::AsArray;
 use lockstep_connector::sink::Sink;
 use lockstep_connector::table::TableReader;
+use lockstep_crds::spec::BadRecordPolicy;
 use lockstep_protocol::{
     Claim, Entries, Epoch, LOOKBACK_RECORDS, LogBounds, OffsetRange, Owner, Partition, Problem, ProblemKind, Rebuild,
     Replaced, Role,
@@ -21,6 +21,7 @@ use lockstep_protocol::{
 use lockstep_sql::{Destination, Message};
 use tokio_util::sync::CancellationToken;
 
+use crate::rebuild::bad_rows::{has_failed_rows, refuse_if_mostly_bad};
 use crate::rebuild::difference::{Difference, Extent};
 use crate::rebuild::drain::logs;
 use crate::rebuild::generation::{is_finished, replaced_by_next};
@@ -28,7 +29,7 @@ use crate::rebuild::history::{NEW_TARGET, refusal, refuse_if_ended};
 use crate::rebuild::marked_entry::MarkedEntry;
 use crate::rebuild::new_stages::NewStages;
 use crate::rebuild::result_rows::{ResultRows, Results};
-use crate::rebuild::target::RangeReader;
+use crate::rebuild::target::{RangeReader, whole};
 use crate::stage::retry::Retry;
 use crate::status::StageStatus;
 
@@ -79,8 +80,8 @@ fn leadership(last: &StageStatus) -> Option<(Role, Epoch)> {
     assignment.partitions.iter().any(|partition| partition.index == 0).then_some((assignment.role, assignment.epoch))
 }
 
-fn whole(logs: &BTreeMap<Partition, LogBounds>) -> BTreeMap<Partition, OffsetRange> {
-    logs.iter().map(|(at, log)| (at.clone(), OffsetRange { from: log.start, until: log.high_watermark })).collect()
+fn is_fenced_by(ledger: &Entries, rebuild: &Rebuild) -> bool {
+    Rebuild::latest(ledger).is_some_and(|stored| stored.is_same(rebuild))
 }
 
 impl Handover {
@@ -119,8 +120,7 @@ impl Handover {
                 clock.sleep(POLL).await;
             }
         };
-        let is_fenced = Rebuild::latest(&ledger).is_some_and(|stored| stored.is_same(own));
-        if !is_fenced {
+        if !is_fenced_by(&ledger, own) {
             if !ledger.is_empty() && replaced_by_next(&ledger, &self.first_results()) != own.replaces {
                 return Err(refusal("another query has begun to write the target meanwhile; make the edit again"));
             }
@@ -145,19 +145,29 @@ impl Handover {
     /// All that can be found out before the old query is stopped. A candidate does only this.
     async fn prepare(&mut self, role: Role) -> Result<(), Problem> {
         self.progress.last.set_rebuild_step("reading the history");
-        self.progress.reach_old_query(self.claimant.is_local, false).await?;
-        let rehearsed = self.rehearse_latest_results().await;
-        rehearsed.map_err(|problem| match problem.kind {
+        self.try_new_query().await.map_err(|problem| match problem.kind {
             ProblemKind::Stopped if role != Role::Active => Problem::new(ProblemKind::Invalid, problem.message),
             _ => problem,
         })?;
         if self.difference.is_none() && self.finished_before().await?.is_none() {
-            self.drain_old_query(None, role).await?;
+            self.drain_old_query(role).await?;
         }
         if role != Role::Active {
             self.progress.last.tracker().handover_was_tried();
             self.progress.last.set_rebuild_problem(None);
             self.progress.clock.sleep(REHEARSAL_INTERVAL).await;
+        }
+        Ok(())
+    }
+
+    /// Waits for the new query to reach the old one, and fails if its rows are bad.
+    async fn try_new_query(&mut self) -> Result<(), Problem> {
+        let first_stage = self.progress.reach_old_query(self.claimant.is_local, false).await?;
+        if self.rows.policy == BadRecordPolicy::Stop {
+            return self.rehearse_latest_results().await;
+        }
+        if self.difference.is_some() && self.claimant.rebuild.replaces != Replaced::Nothing {
+            refuse_if_mostly_bad(&self.progress.topics, &self.progress.old.entries().await?, &first_stage).await?;
         }
         Ok(())
     }
@@ -182,11 +192,20 @@ impl Handover {
     }
 
     /// Waits until the old query has written all that it has read.
-    async fn drain_old_query(&mut self, watermark: Option<i64>, role: Role) -> Result<(), Problem> {
+    async fn drain_old_query(&mut self, role: Role) -> Result<(), Problem> {
         if self.progress.has_windows {
             refuse_if_ended(&self.progress.old.entries().await?)?;
         }
-        if self.progress.drain_old_query(&mut *self.sink, watermark, self.patience).await? {
+        let is_drained = self.progress.drain_old_query(&mut *self.sink, self.patience).await?;
+        if let Some(old) = &self.progress.old.topics
+            && has_failed_rows(old, &*self.progress.clock).await?
+        {
+            return Err(refusal(format!(
+                "the old query has rows that cannot be processed, and only it can append those. First run it with \
+                 badRecords.policy Skip or DeadLetter, or {NEW_TARGET}"
+            )));
+        }
+        if is_drained {
             return Ok(());
         }
         let cause = "the old query has not written all that it has read, and only it can append those rows";
@@ -212,7 +231,7 @@ impl Handover {
     async fn stop_appending(&mut self, epoch: Epoch) -> Result<Option<Vec<i64>>, Problem> {
         let ledger = self.sink.read().await?;
         let own = self.claimant.rebuild.clone();
-        let is_fenced = Rebuild::latest(&ledger).is_some_and(|stored| stored.is_same(&own));
+        let is_fenced = is_fenced_by(&ledger, &own);
         let finished_before = self.finished_before().await?;
         let has_no_rows = ledger.len() <= 1 && ledger.values().all(|entry| entry.records == 0);
         if own.replaces == Replaced::Nothing || (has_no_rows && finished_before.is_some()) {
@@ -227,8 +246,7 @@ impl Handover {
         }
         if !is_fenced {
             self.progress.old.fence_first_stage(epoch, &self.claimant.owner, self.claimant.revision).await?;
-            let watermark = self.progress.old_watermark().await?;
-            self.drain_old_query(watermark, Role::Active).await?;
+            self.drain_old_query(Role::Active).await?;
         }
         Ok(finished_before)
     }
@@ -246,7 +264,7 @@ impl Handover {
         } else {
             None
         };
-        // That may have taken until a revision with the old query was promoted.
+        // The wait for the old query can be long, and the edit may have been undone meanwhile.
         if leadership(&self.progress.last).is_none() {
             return Ok(());
         }
@@ -277,8 +295,7 @@ impl Handover {
                     difference.write(&mut entry, whole(&logs), extent).await?;
                 } else {
                     // A later revision with the old query can have gone on with its first stage, which the new one follows.
-                    let watermark = progress.old_watermark().await?;
-                    if !progress.drain_old_query(entry.sink, watermark, *patience).await? {
+                    if !progress.drain_old_query(entry.sink, *patience).await? {
                         return Err(refusal(format!(
                             "the old query was started again during the handover, and has rows that neither query can \
                              append; {NEW_TARGET}"

@@ -9,9 +9,11 @@
 //! | `old_query` | How far the query that is replaced has come |
 //! | `history` | Whether the source still has what the new state needs |
 //! | `drain`, `new_stages` | Waits until stages have passed on all that they were sent |
+//! | `bad_rows` | Whether a query's results lack rows because those fail |
 //! | `target`, `result_rows`, `marked_entry`, `difference` | Reads a keyed target, and makes it equal to the new results |
 //! | `handover` | The order of those steps |
 
+mod bad_rows;
 pub mod difference;
 pub mod drain;
 pub mod generation;

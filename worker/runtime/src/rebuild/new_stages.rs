@@ -9,6 +9,7 @@ use lockstep_crds::spec::PartitionOffset;
 use lockstep_protocol::{Entries, Entry, LogBounds, Partition, Problem, ProblemKind};
 
 use crate::clock::Clock;
+use crate::rebuild::bad_rows::has_failed_rows;
 use crate::rebuild::drain::{Drain, logs};
 use crate::rebuild::history::{NEW_TARGET, refusal};
 use crate::rebuild::old_query::OldQuery;
@@ -34,18 +35,9 @@ impl NewStages {
         logs(&*client).await
     }
 
-    /// The old query's watermark, if it decides which rows there are.
-    pub async fn old_watermark(&mut self) -> Result<Option<i64>, Problem> {
-        Ok(self.old.progress().await?.watermark.filter(|_| self.has_windows))
-    }
-
     /// Says whether the old query has written all that it has read to its target, at the latest after this long.
-    pub async fn drain_old_query(
-        &mut self,
-        target: &mut dyn Sink,
-        watermark: Option<i64>,
-        patience: Duration,
-    ) -> Result<bool, Problem> {
+    pub async fn drain_old_query(&mut self, target: &mut dyn Sink, patience: Duration) -> Result<bool, Problem> {
+        let watermark = self.old.progress().await?.watermark.filter(|_| self.has_windows);
         let Some(topics) = &self.old.topics else { return Ok(true) };
         let drain = Drain { topics, clock: &self.clock, watermark, deadline: Some(self.clock.now() + patience) };
         Ok(drain.merges().await? && drain.last_stage(target).await?)
@@ -72,7 +64,7 @@ impl NewStages {
                 let gap = entry.last_gap.unwrap_or_default();
                 return Err(refusal(format!(
                     "offsets {} to {} of {partition} were removed from the log before they were read; raise the topic's \
-                     retention and edit again, or {NEW_TARGET}",
+                     retention and change the text of the SQL, if only by a space, or {NEW_TARGET}",
                     gap.from,
                     gap.until - 1
                 )));
@@ -102,6 +94,12 @@ impl NewStages {
         let watermark = old.watermark.filter(|_| is_exact && self.has_windows);
         if !(Drain { topics: &self.topics, clock: &self.clock, watermark, deadline: None }).merges().await? {
             return Err(Problem::new(ProblemKind::Outage, "the topics of the rebuilt state are gone"));
+        }
+        if has_failed_rows(&self.topics, &*self.clock).await? {
+            let message = "the rebuild is stopped, because the new query has rows that cannot be processed, which its \
+                           workers' logs name. Nothing is lost. Edit the query, as with a try_ function, or set \
+                           badRecords.policy to Skip or DeadLetter";
+            return Err(Problem::new(ProblemKind::Stopped, message));
         }
         Ok(entries)
     }

@@ -53,6 +53,7 @@ impl OldQuery {
         };
         ledger.expect_topics(&topics);
         let mut entries = ledger.read().await?;
+        // A target's ledger also has the entry that marks a rebuild, under the name of a results topic.
         entries.retain(|partition, _| {
             !(partition.topic.starts_with("lockstep.") && partition.topic.ends_with(".results"))
         });

@@ -18,6 +18,15 @@ use crate::transform::processor::query_problem;
 
 pub struct Results(pub Vec<Message>);
 
+/// What the query makes of some results.
+pub struct Made {
+    pub rows: RecordBatch,
+    /// For each row, the index of its result.
+    origins: Vec<usize>,
+    /// The indexes of the results that fail, each with why.
+    bad: BTreeMap<usize, String>,
+}
+
 pub struct ResultRows {
     pub transform: LastTransform,
     pub output: String,
@@ -28,26 +37,33 @@ pub struct ResultRows {
 }
 
 impl ResultRows {
-    /// The rows of some results, each with the index of its result.
+    /// The rows of some results, each with the index of its result. Those that fail follow the policy.
     pub async fn of(&mut self, results: &Results) -> Result<(RecordBatch, Vec<usize>), Problem> {
+        let Made { rows, origins, bad } = self.run(results).await?;
+        self.pass_over(results, bad).await?;
+        Ok((rows, origins))
+    }
+
+    pub async fn run(&mut self, results: &Results) -> Result<Made, Problem> {
         let mut kept = Vec::from_iter(0..results.0.len());
+        let mut bad = BTreeMap::new();
         loop {
             let records = Message::records(&Vec::from_iter(kept.iter().map(|&index| results.0[index].clone())));
             let input = self.side_inputs.query_input(&records.map_err(query_problem)?, &*self.clock);
             let transformed = self.transform.run(&input, &mut RangeReads::new()).await.map_err(query_problem)?;
             if transformed.bad.is_empty() {
                 let origins = transformed.rows.origins.unwrap_or_default();
-                return Ok((transformed.rows.rows, origins.into_iter().map(|origin| kept[origin as usize]).collect()));
+                let origins = origins.into_iter().map(|origin| kept[origin as usize]).collect();
+                return Ok(Made { rows: transformed.rows.rows, origins, bad });
             }
-            let bad = BTreeMap::from_iter(transformed.bad.into_iter().map(|bad| (kept[bad.record], bad.reason)));
+            bad.extend(transformed.bad.into_iter().map(|failed| (kept[failed.record], failed.reason)));
             kept.retain(|index| !bad.contains_key(index));
-            self.pass_over(results, bad).await?;
         }
     }
 
-    /// Under `Stop`, fails if the query or the sink would stop at one of these results. It writes nothing.
+    /// Fails if the query or the sink would stop at one of these results. Under the policy `Stop`, it writes nothing.
     pub async fn rehearse(&mut self, results: &Results, sink: &mut dyn Sink) -> Result<(), Problem> {
-        if self.policy != BadRecordPolicy::Stop || results.0.is_empty() {
+        if results.0.is_empty() {
             return Ok(());
         }
         let (rows, origins) = self.of(results).await?;

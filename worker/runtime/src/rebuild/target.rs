@@ -11,7 +11,7 @@ use lockstep_connector::Error;
 use lockstep_connector::sink::SinkContext;
 use lockstep_connector::source::{ReadLimits, Reader, TopicClient};
 use lockstep_connector::table::TableReader;
-use lockstep_protocol::{Cursor, OffsetRange, Partition, Problem};
+use lockstep_protocol::{Cursor, LogBounds, OffsetRange, Partition, Problem};
 use tokio_util::sync::CancellationToken;
 
 use crate::clock::Clock;
@@ -37,9 +37,11 @@ pub async fn read_target(
         return Err(refusal(format!("the sink names no topic, so its old keys cannot be found; {NEW_TARGET}")));
     };
     let client = connectors.topic_client(&source, &context.secrets)?;
-    let whole = logs(&*client).await?.into_iter();
-    let ranges = whole.map(|(partition, log)| (partition, OffsetRange { from: log.start, until: log.high_watermark }));
-    Ok(Box::new(RangeReader::new(&*client, ranges.collect(), clock)))
+    Ok(Box::new(RangeReader::new(&*client, whole(&logs(&*client).await?), clock)))
+}
+
+pub fn whole(logs: &BTreeMap<Partition, LogBounds>) -> BTreeMap<Partition, OffsetRange> {
+    logs.iter().map(|(at, log)| (at.clone(), OffsetRange { from: log.start, until: log.high_watermark })).collect()
 }
 
 /// Reads fixed ranges of offsets.

@@ -68,14 +68,35 @@ impl InternalTopics {
         Ok(if existing.contains_key(&first) { Some(existing.contains_key(&wanted)) } else { None })
     }
 
-    /// Checks that the topics can keep the state. Those of a new output are created, or without `create` left out.
-    pub async fn check(&self, merges: usize, results_are_compacted: bool, create: bool) -> Result<TopicCheck, Problem> {
+    /// How many merges the output has topics for.
+    pub async fn merge_count(&self) -> Result<usize, Problem> {
+        let mut count = 0;
+        while self.has_merge(count).await? == Some(true) {
+            count += 1;
+        }
+        Ok(count)
+    }
+
+    /// The topics of a query with this many merges, each with whether it is compacted. The first is that of the first merge.
+    fn wanted(&self, merges: usize, results_are_compacted: bool) -> Vec<(String, bool)> {
         let mut wanted = Vec::new();
         for merge in 0..merges {
             wanted.push((self.names.repartition(merge), false));
             wanted.push((self.names.changelog(merge), true));
         }
         wanted.push((self.names.results.clone(), results_are_compacted));
+        wanted
+    }
+
+    /// Whether all topics of a query with this many merges exist.
+    pub async fn all_exist(&self, merges: usize) -> Result<bool, Problem> {
+        let names = Vec::from_iter(self.wanted(merges, false).into_iter().map(|(name, _)| name));
+        Ok(self.topics_named(names.clone())?.client.topics().await?.len() == names.len())
+    }
+
+    /// Checks that the topics can keep the state. Those of a new output are created, or without `create` left out.
+    pub async fn check(&self, merges: usize, results_are_compacted: bool, create: bool) -> Result<TopicCheck, Problem> {
+        let wanted = self.wanted(merges, results_are_compacted);
         let client = self.topics_named(wanted.iter().map(|(name, _)| name.clone()).collect())?.client;
         let target = self.context.output.sink.topic_on_source_cluster(&self.source.spec);
         let replicas = self.source.client.replicas(&self.source.spec, target).await?;
@@ -157,8 +178,8 @@ impl InternalTopics {
         }
         let message = format!(
             "the topic {name} does not exist, though this output has state. If it was deleted, or the query now needs \
-             other stages, write to a new target, which is built from startingOffsets. If the removal of an unused \
-             state was cut off, `lockstep cleanup` finishes it"
+             other stages, write to a new target, which is built from startingOffsets, or edit the SQL with \
+             upgrade.state: Rebuild. If the removal of an unused state was cut off, `lockstep cleanup` finishes it"
         );
         Err(Problem::new(ProblemKind::Invalid, message))
     }

@@ -346,6 +346,7 @@ fn metadata_after(stored: &CommitMetadata, output: &MergeOutput, end: Option<&En
         is_unfinished: outcome.is_unfinished,
         late_records: stored.late_records + outcome.late.iter().map(|late| late.count()).sum::<u64>(),
         bad_rows: stored.bad_rows + outcome.skipped.len() as u64,
+        has_failed_rows: outcome.has_failed_rows,
         expired_keys: stored.expired_keys + outcome.expired_keys,
         shared_keys: stored.shared_keys.saturating_add_signed(outcome.shared_keys),
         ..stored.clone()

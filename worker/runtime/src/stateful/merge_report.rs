@@ -13,7 +13,7 @@ use crate::stateful::state_store::StateStore;
 use crate::status::StageStatus;
 
 /// A row may fail for a moment between two changes, so it is only a warning until rows have failed for this long.
-const FAILURE_GRACE: Duration = Duration::from_secs(10);
+pub const FAILURE_GRACE: Duration = Duration::from_secs(10);
 
 /// How often the status may name another failed row. Each new message is logged, and a row can change in every batch.
 const FAILURE_MESSAGE_INTERVAL: Duration = Duration::from_secs(30);

@@ -1,7 +1,7 @@
 //! Edits whose rebuild would lose rows or totals.
 
 use lockstep_blackbox::Event;
-use lockstep_e2e::Kafka;
+use lockstep_e2e::{Kafka, unique};
 use serde_json::json;
 
 use super::{expected_totals, rebuilt, record_writes, totals, totals_output, totals_sql};
@@ -80,4 +80,28 @@ fn a_table_whose_ledger_is_empty_loses_no_row() {
         .workspace
         .catch_up(&rebuilt(&scene.pipeline, &totals_sql(3)).with_source(json!({"startingOffsets": "latest"})));
     assert_eq!(totals(&scene.database), expected_totals(7, 70));
+}
+
+#[test]
+fn a_login_that_may_not_delete_is_refused_before_the_old_query_is_fenced() {
+    let scene = Scene::with_output(1, |url| totals_output(url, 7));
+    scene.send(0..20);
+    scene.workspace.catch_up(&scene.pipeline);
+    let (database, user) = (&scene.database, unique("user"));
+    database.execute(&format!(
+        "CREATE ROLE {user} LOGIN PASSWORD 'p'; GRANT SELECT, INSERT, UPDATE ON ALL TABLES IN SCHEMA public TO {user}"
+    ));
+    let url = format!("postgres://{}/{}", database.address, database.name);
+    scene.workspace.set_secret("db/password", "p");
+    let login = json!({"url": url, "username": user, "password": "${secret:db/password}"});
+    let pipeline = scene.pipeline.with_output(json!({"sink": {"postgres": login}, "badRecords": {"policy": "Skip"}}));
+    let edited = rebuilt(&pipeline, &totals_sql(3));
+    scene.workspace.run(&edited).await_log(&["permission denied"]);
+    scene.send(20..30);
+    scene.workspace.catch_up(&pipeline);
+    assert_eq!(totals(database), expected_totals(7, 30));
+
+    database.execute(&format!("GRANT DELETE ON totals TO {user}"));
+    scene.workspace.catch_up(&edited);
+    assert_eq!(totals(database), expected_totals(3, 30));
 }

@@ -163,3 +163,16 @@ fn a_target_that_is_restored_or_emptied_is_filled_again_though_the_history_is_go
         assert_eq!(totals(&scene.database), expected_totals(3, sent));
     }
 }
+
+#[test]
+fn a_state_whose_changelog_was_deleted_is_rebuilt() {
+    let mut scene = Scene::with_output(1, |url| totals_output(url, 3));
+    scene.pipeline = scene.pipeline.with_output(json!({"sql": totals_sql(3).replace("(*)", "(DISTINCT id)")}));
+    scene.send(0..20);
+    scene.workspace.catch_up(&scene.pipeline);
+    scene.own_topic(".changelog-0").delete();
+    scene.send(20..30);
+    scene.workspace.try_catch_up(&scene.pipeline).expect(2, &["does not exist", "upgrade.state: Rebuild"]);
+    scene.workspace.catch_up(&scene.pipeline.with(json!({"upgrade": {"state": "Rebuild"}})));
+    assert_eq!(totals(&scene.database), expected_totals(3, 30));
+}

@@ -1,6 +1,7 @@
 //! `upgrade.state: Rebuild`.
 
 mod appended;
+mod bad_rows;
 mod faults;
 mod guards;
 mod keyed;

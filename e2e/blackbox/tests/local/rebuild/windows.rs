@@ -61,6 +61,17 @@ fn with_a_part_of_it_closed_windows_stay_as_they_are() {
 }
 
 #[test]
+fn a_table_that_is_restored_from_before_a_rebuild_of_a_part_is_warned_of() {
+    let scene = scene();
+    scene.database.execute("CREATE TABLE old_offsets AS TABLE lockstep_offsets");
+    scene.topic.delete_before(0, 6);
+    let edited = rebuilt(&scene.pipeline, &per_window("1 minute", 1, NEW_TOTALS));
+    scene.workspace.catch_up(&edited);
+    scene.database.execute("TRUNCATE lockstep_offsets; INSERT INTO lockstep_offsets TABLE old_offsets");
+    scene.workspace.catch_up(&edited).expect(0, &["may be missing or incomplete"]);
+}
+
+#[test]
 fn without_all_records_of_an_open_window_the_edit_is_refused() {
     let scene = scene();
     scene.topic.delete_before(0, 17);
