@@ -829,7 +829,8 @@ spec:
                     maxDiskBytes:
                       description: |-
                         The most disk that a copy of the table may take on one worker. Its rows and indexes can have half of that. A
-                        worker has two copies while it replaces one. By default `10Gi`.
+                        worker has two copies while it replaces one. By default `10Gi`, or less under a limit on the workers'
+                        `ephemeral-storage`.
                       nullable: true
                       pattern: ^[0-9]+(Ki|Mi|Gi|k|M|G)?$
                       x-kubernetes-int-or-string: true

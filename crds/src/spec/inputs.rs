@@ -57,7 +57,8 @@ pub struct Table {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_bytes: Option<Size>,
     /// The most disk that a copy of the table may take on one worker. Its rows and indexes can have half of that. A
-    /// worker has two copies while it replaces one. By default `10Gi`.
+    /// worker has two copies while it replaces one. By default `10Gi`, or less under a limit on the workers'
+    /// `ephemeral-storage`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_disk_bytes: Option<Size>,
 }
@@ -66,11 +67,6 @@ impl Table {
     /// `maxBytes`, or its default.
     pub fn max_memory_bytes(&self) -> usize {
         self.max_bytes.map_or(256 << 20, Size::bytes)
-    }
-
-    /// `maxDiskBytes`, or its default.
-    pub fn max_copy_disk_bytes(&self) -> u64 {
-        self.max_disk_bytes.map_or(10 << 30, |size| size.bytes() as u64)
     }
 }
 

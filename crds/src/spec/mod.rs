@@ -32,6 +32,8 @@ pub use zone::parse_zone;
 
 use crate::status::StreamPipelineStatus;
 
+const DEFAULT_MAX_DISK_BYTES: u64 = 10 << 30;
+
 /// A pipeline that reads Kafka topics, runs Spark SQL over them, and writes each result to a sink.
 #[derive(CustomResource, KubeSchema, Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[kube(
@@ -124,7 +126,22 @@ impl StreamPipelineSpec {
             return size.bytes() as u64;
         }
         let share = self.workers.disk_limit().map(|limit| limit / 2 / self.outputs.len().max(1) as u64);
-        share.unwrap_or(u64::MAX).min(10 << 30)
+        share.unwrap_or(u64::MAX).min(DEFAULT_MAX_DISK_BYTES)
+    }
+
+    /// A table's `maxDiskBytes`, or its default. Under a limit on the pod's disk the tables share a quarter of it, with two
+    /// copies each.
+    pub fn max_table_disk_bytes(&self, table: &Table) -> u64 {
+        if let Some(size) = table.max_disk_bytes {
+            return size.bytes() as u64;
+        }
+        let copies = 2 * self.tables.iter().filter(|table| table.lookup.is_none()).count().max(1) as u64;
+        self.workers.disk_limit().map_or(u64::MAX, |limit| limit / 4 / copies).min(DEFAULT_MAX_DISK_BYTES)
+    }
+
+    /// For each output, what the names of its internal topics start with, in the pipeline with this id.
+    pub fn state_prefixes(&self, id: &str) -> Vec<String> {
+        self.outputs.iter().map(|output| crate::names::aggregation(id, output)).collect()
     }
 
     /// The spec less what only the operator reads. An edit makes a new revision exactly if it changes this.

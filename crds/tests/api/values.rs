@@ -63,15 +63,23 @@ proptest! {
 }
 
 #[test]
-fn outputs_share_half_of_a_limit_on_the_pods_disk() {
-    for (limit, bytes) in [("2Gi", 1 << 29), ("1.5G", 375_000_000), ("4096", 1024), ("1Ti", 10 << 30)] {
+fn outputs_share_half_of_a_limit_on_the_pods_disk_and_tables_a_quarter() {
+    let cases = [
+        ("2Gi", 1 << 29, 1 << 28),
+        ("1.5G", 375_000_000, 187_500_000),
+        ("4096", 1024, 512),
+        ("1Ti", 10 << 30, 10 << 30),
+    ];
+    for (limit, bytes, bytes_of_copy) in cases {
         let output = |name| serde_json::json!({"name": name, "sql": "SELECT 1", "sink": {"console": {}}});
         let spec = lockstep_crds::manifest::spec(&serde_json::json!({
             "source": {"kafka": {"bootstrapServers": "localhost:1", "subscribe": ["a"]}},
             "outputs": [output("a"), output("b")],
+            "tables": [{"name": "t", "kafka": {"topic": "t"}}],
             "workers": {"resources": {"limits": {"ephemeral-storage": limit}}},
         }));
         let spec = spec.unwrap();
         assert_eq!(spec.max_state_disk_bytes(&spec.outputs[0]), bytes, "{limit}");
+        assert_eq!(spec.max_table_disk_bytes(&spec.tables[0]), bytes_of_copy, "{limit}");
     }
 }

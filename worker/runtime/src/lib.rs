@@ -7,7 +7,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `clock`, `executor`, `connectors` | What the caller supplies |
+//! | `clock`, `executor`, `connectors`, `environment` | What the caller supplies |
 //! | `pipeline`, `records`, `metrics`, `health`, `status` | What the modules below read and report |
 //! | `topics`, `assignment`, `tables`, `side_inputs` | What changes while a stage runs |
 //! | `stage` | The loop: claim, read a batch, process it, commit |
@@ -24,6 +24,7 @@ mod cleanup;
 mod clock;
 mod connectors;
 mod consumer_group;
+mod environment;
 mod executor;
 mod health;
 mod in_flight;
@@ -43,7 +44,7 @@ mod transform;
 mod worker;
 
 pub use assignment::{AssignmentFeed, ClusterAssignment, LocalAssignment};
-pub use build::builder::{Environment, StageBuilder};
+pub use build::builder::StageBuilder;
 pub use build::dry_run::dry_run;
 pub use build::planning::plan_output;
 pub use build::schema_versions::with_fitting_versions;
@@ -52,6 +53,7 @@ pub use cleanup::internal_state::InternalState;
 pub use cleanup::removal::StateRemover;
 pub use clock::{Clock, SystemClock};
 pub use connectors::Connectors;
+pub use environment::Environment;
 pub use executor::{Executor, TaskPanic, TokioExecutor};
 pub use lockstep_state::Scratch;
 pub use pipeline::Pipeline;

@@ -9,11 +9,11 @@ use lockstep_protocol::Problem;
 use lockstep_sql::{
     Catalog, IndexTimes, LookupTable, QueryInput, Registry, RegistryAccess, UserFunction, ViewWatermark,
 };
-use lockstep_state::Scratch;
 use tokio::sync::watch;
 
 use crate::clock::Clock;
 use crate::connectors::Connectors;
+use crate::environment::Environment;
 use crate::executor::Executor;
 use crate::pipeline::Pipeline;
 use crate::tables::copy::TableCopy;
@@ -37,13 +37,8 @@ pub struct SideInputs {
 }
 
 impl SideInputs {
-    pub fn start(
-        pipeline: &Arc<Pipeline>,
-        connectors: &Arc<dyn Connectors>,
-        clock: &Arc<dyn Clock>,
-        executor: &Arc<dyn Executor>,
-        scratch: &Scratch,
-    ) -> Self {
+    pub fn start(pipeline: &Arc<Pipeline>, environment: &Environment) -> Self {
+        let Environment { connectors, clock, executor, scratch, .. } = environment;
         let loader = Loader { pipeline: pipeline.clone(), connectors: connectors.clone(), clock: clock.clone() };
         let mut inputs = Self {
             pipeline: pipeline.clone(),
@@ -68,7 +63,7 @@ impl SideInputs {
                 let follower = TopicFollower {
                     table: table.name.clone(),
                     topic: kafka.topic.clone(),
-                    limits: DiskLimits::new(table, scratch),
+                    limits: DiskLimits::new(pipeline.spec(), table, scratch),
                     pipeline: pipeline.clone(),
                     connectors: connectors.clone(),
                     clock: clock.clone(),
@@ -80,7 +75,7 @@ impl SideInputs {
             } else {
                 let refresher = TableRefresher {
                     table: table.clone(),
-                    limits: DiskLimits::new(table, scratch),
+                    limits: DiskLimits::new(pipeline.spec(), table, scratch),
                     pipeline: pipeline.clone(),
                     connectors: connectors.clone(),
                     clock: clock.clone(),

@@ -172,13 +172,7 @@ async fn refuse_counting_twice(
     let manifest = Manifest { namespace: client.namespace.clone(), name: client.name.clone(), spec };
     let pipeline = Arc::new(Pipeline { manifest, secrets: Secrets::default(), functions_dir: None });
     let environment = environment::for_planning();
-    let side_inputs = SideInputs::start(
-        &pipeline,
-        &environment.connectors,
-        &environment.clock,
-        &environment.executor,
-        &environment.scratch,
-    );
+    let side_inputs = SideInputs::start(&pipeline, &environment);
     for (index, spec) in pipeline.manifest.spec.outputs.iter().enumerate() {
         let Some(Move { at, .. }) = moves.iter().find(|it| it.at.output == spec.name && it.repeats()) else { continue };
         match plan_output(&pipeline, &side_inputs, &environment.executor, index).await {

@@ -5,28 +5,12 @@ use std::sync::Arc;
 use lockstep_connector::sink::Sink;
 use lockstep_protocol::{Entries, Owner, Problem};
 use lockstep_sql::Query;
-use lockstep_state::Scratch;
-use tokio_util::sync::CancellationToken;
 
 use crate::build::planning::sink_context;
-use crate::clock::Clock;
-use crate::connectors::Connectors;
-use crate::executor::Executor;
+use crate::environment::Environment;
 use crate::pipeline::Pipeline;
 use crate::side_inputs::SideInputs;
 use crate::topics::SourceTopics;
-
-/// All that the runtime knows of the world outside its process.
-#[derive(Clone)]
-pub struct Environment {
-    pub connectors: Arc<dyn Connectors>,
-    pub clock: Arc<dyn Clock>,
-    pub executor: Arc<dyn Executor>,
-    /// Where state and tables go that do not fit in memory.
-    pub scratch: Scratch,
-    /// Cancelling it makes each stage commit its open batch and end.
-    pub shutdown: CancellationToken,
-}
 
 /// One revision of a pipeline, ready to have its outputs planned and its sinks opened.
 pub struct StageBuilder {
@@ -53,13 +37,7 @@ impl StageBuilder {
         let spec = pipeline.spec().source.kafka.clone();
         let client = environment.connectors.topic_client(&spec, &pipeline.secrets)?;
         let pipeline = Arc::new(pipeline);
-        let side_inputs = SideInputs::start(
-            &pipeline,
-            &environment.connectors,
-            &environment.clock,
-            &environment.executor,
-            &environment.scratch,
-        );
+        let side_inputs = SideInputs::start(&pipeline, &environment);
         Ok(Self { pipeline, side_inputs, source: SourceTopics::new(spec, client), owner, revision, environment })
     }
 

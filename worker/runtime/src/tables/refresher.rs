@@ -38,8 +38,11 @@ impl TableRefresher {
             let began = self.clock.now();
             let attempt = self.read().await;
             let on_disk = attempt.as_ref().ok().and_then(TableCopy::on_disk);
-            // A table that is too large is found to be so only by reading all that fits, which burdens its database.
-            let pause = if attempt.is_ok() { refresh } else { refresh.min(RETRY.max(self.clock.now() - began)) };
+            // A table is found too large only by reading all that fits, which burdens its database. So the longer a failed
+            // read took, the later comes the next, and much later while there is a copy to go on with.
+            let factor = if self.sender.borrow().value.is_some() { 10 } else { 1 };
+            let retry = RETRY.max((self.clock.now() - began) * factor);
+            let pause = if attempt.is_ok() { refresh } else { refresh.min(retry) };
             publish(&self.sender, &name, attempt);
             match on_disk {
                 Some(snapshot) => self.wait_while_sound(&snapshot, pause).await,

@@ -2,6 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 
+use lockstep_crds::StreamPipelineSpec;
 use lockstep_crds::spec::Table;
 use lockstep_sql::RunError;
 use lockstep_state::{DiskError, DiskResult, Scratch, TemporaryMap};
@@ -15,11 +16,11 @@ pub struct DiskLimits {
 }
 
 impl DiskLimits {
-    pub fn new(table: &Table, scratch: &Scratch) -> Self {
+    pub fn new(spec: &StreamPipelineSpec, table: &Table, scratch: &Scratch) -> Self {
         Self {
             scratch: scratch.clone(),
             max_bytes: table.max_memory_bytes(),
-            max_disk_bytes: table.max_copy_disk_bytes(),
+            max_disk_bytes: spec.max_table_disk_bytes(table),
         }
     }
 }
