@@ -125,8 +125,7 @@ fn topic_prefixes(
     spec: Option<&StreamPipelineSpec>,
 ) -> TopicPrefixes {
     let prefixes_of = |spec: &StreamPipelineSpec| {
-        let id = spec.pipeline_id(&pipeline.namespace, &pipeline.name);
-        spec.outputs.iter().map(|output| names::aggregation(&id, output)).collect()
+        BTreeSet::from_iter(spec.state_prefixes(&spec.pipeline_id(&pipeline.namespace, &pipeline.name)))
     };
     let mut prefixes = TopicPrefixes { of_spec: spec.map(prefixes_of).unwrap_or_default(), ..Default::default() };
     let numbers: BTreeSet<u32> = snapshot.of_revisions(Kind::ConfigMap).map(|(number, _)| number).collect();

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::process::Command;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use axum::http::StatusCode;
 use axum::routing::get;
@@ -136,6 +137,22 @@ fn a_run_on_a_quiet_topic_keeps_its_state_and_a_frozen_one_does_not_bring_it_bac
 }
 
 #[test]
+fn a_run_keeps_its_state_while_an_open_transaction_hides_its_commits() {
+    let scene = scene();
+    let _worker = scene.workspace.run(&scene.pipeline);
+    await_counts(&scene.database, "old", 50);
+    let open = scene.own_topic(".progress").begin([Record::new(0, "{}").keyed("other")]);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            // Longer than the command looks for a worker if nothing is hidden.
+            std::thread::sleep(Duration::from_secs(25));
+            open.abort();
+        });
+        cleanup(&scene, &without_old(&scene.pipeline), &[]).expect(1, &["is running the output old"]);
+    });
+}
+
+#[test]
 fn a_removal_that_is_cut_off_stops_the_output_and_is_finished_later() {
     let scene = scene();
     scene.workspace.catch_up(&scene.pipeline);
@@ -156,24 +173,22 @@ fn a_removal_that_is_cut_off_stops_the_output_and_is_finished_later() {
     assert_eq!(stored(&progress.name, "old."), BTreeMap::new());
 }
 
-#[test]
-fn a_pipeline_on_a_cluster_keeps_its_state_while_no_worker_runs() {
-    let scene = scene();
-    scene.workspace.catch_up(&scene.pipeline);
+/// Makes the ledger entries with this part in their keys look as if the resource of [`serve_resource`] had claimed them.
+fn give_to_cluster(scene: &Scene, part: &str) {
     let progress = scene.own_topic(".progress");
-    let mut entries = stored(&progress.name, "old.");
-    entries.retain(|_, entry| entry["owner"].is_string());
+    let mut entries = stored(&progress.name, "");
+    entries.retain(|key, entry| key.contains(part) && entry["owner"].is_string());
     progress.produce(entries.into_iter().map(|(key, mut entry)| {
         entry["owner"] = "resource u".into();
         Record::new(0, entry.to_string()).keyed(key)
     }));
-    let edited = without_old(&scene.pipeline);
-    cleanup(&scene, &edited, &[]).expect(1, &["last run on a cluster", "--kubeconfig", "--force"]);
+}
 
-    let spec = Arc::new(Mutex::new(Some(scene.pipeline.with(json!({"suspend": true})).spec)));
-    let (served, name) = (spec.clone(), scene.pipeline.name.clone());
+/// An API server that has the scene's pipeline while there is a spec. The workspace's kubeconfig names it.
+fn serve_resource(scene: &Scene, spec: Arc<Mutex<Option<Value>>>) -> tokio::runtime::Runtime {
+    let name = scene.pipeline.name.clone();
     let path = format!("/apis/lockstep.dev/v1alpha1/namespaces/default/streampipelines/{name}");
-    let resource = get(async move || match &*served.lock().unwrap() {
+    let resource = get(async move || match &*spec.lock().unwrap() {
         Some(spec) => (StatusCode::OK, json!({"metadata": {"name": name, "uid": "u"}, "spec": spec}).to_string()),
         None => (StatusCode::NOT_FOUND, json!({"status": "Failure", "reason": "NotFound", "code": 404}).to_string()),
     });
@@ -188,6 +203,19 @@ fn a_pipeline_on_a_cluster_keeps_its_state_while_no_worker_runs() {
     });
     std::fs::write(scene.workspace.path("kubeconfig"), kubeconfig.to_string()).unwrap();
     server.spawn(axum::serve(listener, routes).into_future());
+    server
+}
+
+#[test]
+fn a_pipeline_on_a_cluster_keeps_its_state_while_no_worker_runs() {
+    let scene = scene();
+    scene.workspace.catch_up(&scene.pipeline);
+    give_to_cluster(&scene, "old.");
+    let edited = without_old(&scene.pipeline);
+    cleanup(&scene, &edited, &[]).expect(1, &["last run on a cluster", "--kubeconfig", "--force"]);
+
+    let spec = Arc::new(Mutex::new(Some(scene.pipeline.with(json!({"suspend": true})).spec)));
+    let _server = serve_resource(&scene, spec.clone());
 
     cleanup(&scene, &edited, &[]).expect(1, &["on the cluster needs", "output old", "--force"]);
     *spec.lock().unwrap() = Some(edited.spec.clone());
@@ -273,6 +301,13 @@ fn a_generation_stays_while_it_is_being_built_and_is_removed_once_it_is_given_up
     cleanup(&scene, &pipeline, &[]).expect(1, &["is running the output kept", "-r0x"]);
     assert_eq!(generations(&scene).len(), 2);
     rebuilding.stop(Signal::SIGTERM);
+
+    // On a cluster, it could be that of a revision which was promoted, and suspended before its handover.
+    give_to_cluster(&scene, "-r0x");
+    let spec = Arc::new(Mutex::new(Some(pipeline.spec.clone())));
+    let _server = serve_resource(&scene, spec.clone());
+    cleanup(&scene, &pipeline, &[]).expect(1, &["on the cluster needs", "-r0x"]);
+    *spec.lock().unwrap() = None;
     cleanup(&scene, &pipeline, &[]).expect(0, &["3 topics"]);
     assert_eq!(generations(&scene), first);
     scene.send(2000..2010);

@@ -7,7 +7,7 @@ use lockstep_connector::stage_ledgers::StageLedgers;
 use lockstep_crds::contract::{Assignment, Revision};
 use lockstep_crds::manifest::{self, Manifest};
 use lockstep_crds::{StreamPipelineSpec, names};
-use lockstep_protocol::Owner;
+use lockstep_protocol::{Entry, Owner};
 use lockstep_runtime::InternalState;
 use lockstep_sinks::kafka::StageProgress;
 
@@ -17,6 +17,8 @@ use crate::manage::ClusterArguments;
 
 /// How long a stage that runs gets to commit.
 const WATCH: Duration = Duration::from_secs(10);
+/// By default, the transaction of a worker that was killed stays open for a minute.
+const LONGEST_WATCH: Duration = Duration::from_secs(90);
 const POLL: Duration = Duration::from_millis(250);
 const HOW_TO_INSIST: &str = "Nothing was removed. To remove it all the same, pass --force";
 
@@ -33,7 +35,14 @@ pub async fn refuse_if_written(progress: &mut StageProgress, states: &[InternalS
         progress.abort_a_record(state.first_partition()).await?;
     }
     let began = Instant::now();
-    while began.elapsed() < WATCH {
+    while began.elapsed() < WATCH || !progress.was_read_to_end() {
+        if began.elapsed() > LONGEST_WATCH {
+            return Err(Failure::Failed(format!(
+                "an open transaction in {} hides whether a worker runs. Run this again once it has timed out. \
+                 {HOW_TO_INSIST}",
+                progress.topic()
+            )));
+        }
         tokio::time::sleep(POLL).await;
         let ledgers = progress.read().await?;
         for state in &watched {
@@ -74,8 +83,8 @@ pub async fn refuse_if_on_cluster(
     for state in states.iter().filter(|state| !state.is_being_removed()) {
         let is_other_generation = !all && has_output_of(&manifest.spec, manifest, state);
         let is_needed = if is_other_generation {
-            let claim = state.last_claim().zip(applied.candidate);
-            claim.is_some_and(|(claim, candidate)| claim.is_held_by(&applied.owner, candidate))
+            let is_held = |claim: &Entry| applied.revisions.iter().any(|it| claim.is_held_by(&applied.owner, *it));
+            state.last_claim().is_some_and(is_held)
         } else {
             applied.specs.iter().any(|spec| has_output_of(spec, manifest, state))
         };
@@ -95,15 +104,15 @@ pub async fn refuse_if_on_cluster(
 
 /// Whether a spec of the manifest's resource has the output and the target that a state belongs to.
 fn has_output_of(spec: &StreamPipelineSpec, manifest: &Manifest, state: &InternalState) -> bool {
-    let id = spec.pipeline_id(&manifest.namespace, &manifest.name);
-    spec.outputs.iter().any(|output| names::aggregation(&id, output) == state.output_prefix)
+    spec.state_prefixes(&spec.pipeline_id(&manifest.namespace, &manifest.name)).contains(&state.output_prefix)
 }
 
 /// The resource that a manifest names, as the cluster has it.
 struct Applied {
     owner: Owner,
-    candidate: Option<u32>,
-    /// Its own spec, if that is valid, and those of its active revision and its candidate.
+    /// The numbers of its active revision and its candidate.
+    revisions: Vec<u32>,
+    /// Its own spec, if that is valid, and those of the revisions.
     specs: Vec<StreamPipelineSpec>,
 }
 
@@ -114,11 +123,12 @@ impl Applied {
         let maps = client.config_maps(&resource).await?;
         let assignment: Assignment = maps.document(&names::assignment(&manifest.name))?.unwrap_or_default();
         let candidate = assignment.candidate.map(|candidate| candidate.revision);
+        let revisions = Vec::from_iter(candidate.into_iter().chain([assignment.active.revision]));
         let mut specs = Vec::from_iter(manifest::spec(&resource.object.data["spec"]).ok());
-        for number in candidate.into_iter().chain([assignment.active.revision]) {
+        for &number in &revisions {
             let revision: Option<Revision> = maps.document(&names::revision(&manifest.name, number))?;
             specs.extend(revision.map(|revision| revision.spec));
         }
-        Ok(Some(Self { owner: Owner::resource(&resource.object.uid().unwrap_or_default()), candidate, specs }))
+        Ok(Some(Self { owner: Owner::resource(&resource.object.uid().unwrap_or_default()), revisions, specs }))
     }
 }

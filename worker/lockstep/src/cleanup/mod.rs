@@ -5,7 +5,6 @@ mod in_use;
 use std::path::PathBuf;
 
 use lockstep_connector::stage_ledgers::StageLedgers;
-use lockstep_crds::names;
 use lockstep_protocol::{Entries, Owner, Problem};
 use lockstep_runtime::{GenerationUse, InternalState, StageBuilder, StateRemover, plan_output};
 use lockstep_sinks::external::Ledgers;
@@ -96,8 +95,7 @@ async fn choose_unused(
     all: bool,
 ) -> Result<Vec<InternalState>, Failure> {
     let manifest = &builder.pipeline.manifest;
-    let prefixes =
-        Vec::from_iter(manifest.spec.outputs.iter().map(|output| names::aggregation(&manifest.id(), output)));
+    let prefixes = manifest.spec.state_prefixes(&manifest.id());
     let mut unused = Vec::new();
     for state in states {
         let is_unused = match prefixes.iter().position(|prefix| *prefix == state.output_prefix) {

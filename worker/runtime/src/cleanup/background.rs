@@ -8,7 +8,6 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use lockstep_crds::contract::Assignment;
-use lockstep_crds::names;
 use lockstep_protocol::{Backoff, Entry, Problem};
 use lockstep_sql::Query;
 
@@ -196,8 +195,8 @@ impl TopicCleaner {
             return Ok(Verdict::Remove);
         }
         let manifest = &self.builder.pipeline.manifest;
-        let mut prefixes = manifest.spec.outputs.iter().map(|output| names::aggregation(&manifest.id(), output));
-        if let Some(index) = prefixes.position(|prefix| prefix == state.output_prefix) {
+        let prefixes = manifest.spec.state_prefixes(&manifest.id());
+        if let Some(index) = prefixes.iter().position(|prefix| *prefix == state.output_prefix) {
             let is_rebuilt = all.iter().any(|it| it.output_prefix == state.output_prefix && it.generation.is_some());
             return self.judge_generation(index, state, is_rebuilt, assignment).await;
         }

@@ -32,6 +32,7 @@ pub struct StageProgress {
     progress: Arc<ProgressTopic>,
     /// The reader is taken out while it is in use.
     reader: Option<ProgressReader>,
+    was_read_to_end: bool,
     /// The ledgers that it has written, whose producers a removal goes on with.
     ledgers: BTreeMap<String, TransactionalSink>,
 }
@@ -42,11 +43,23 @@ impl StageProgress {
         let admin = AdminClient::new(Cluster::of_source(source, secrets)?);
         let targets = Arc::new(TargetTopics::new(admin, None, None, Some(source.clone())));
         let progress = Arc::new(ProgressTopic::new(id, NO_OUTPUT, targets.name()));
-        Ok(Self { id: id.to_owned(), targets, progress, reader: None, ledgers: BTreeMap::new() })
+        Ok(Self {
+            id: id.to_owned(),
+            targets,
+            progress,
+            reader: None,
+            was_read_to_end: false,
+            ledgers: BTreeMap::new(),
+        })
     }
 
     pub fn topic(&self) -> &str {
         self.progress.topic()
+    }
+
+    /// Whether the last read saw all that had been committed before it. An open transaction hides what follows it.
+    pub fn was_read_to_end(&self) -> bool {
+        self.was_read_to_end
     }
 
     /// Deletes the topic if it holds no ledger, and says whether it did. Outputs that choose each row's topic have their
@@ -109,13 +122,13 @@ impl StageLedgers for StageProgress {
         let mut reader = self.reader.take().unwrap_or_else(|| ProgressReader::new(progress.clone()));
         let read = move || {
             if progress.is_hidden(&targets.admin)? {
-                return Ok((BTreeMap::new(), None));
+                return Ok((BTreeMap::new(), None, true));
             }
-            reader.snapshot(&targets.admin, READ_WAIT)?;
-            Ok((reader.all_ledgers()?, Some(reader)))
+            let is_current = reader.snapshot(&targets.admin, READ_WAIT)?.is_current;
+            Ok((reader.all_ledgers()?, Some(reader), is_current))
         };
         let ledgers;
-        (ledgers, self.reader) = blocking(read).await?;
+        (ledgers, self.reader, self.was_read_to_end) = blocking(read).await?;
         Ok(ledgers)
     }
 
