@@ -112,7 +112,7 @@ def main() -> None:
         try:
             failed = measure(plan, arguments.parts, results)
         finally:
-            bed.remove(bed.prefix)
+            bed.remove_all()
 
     tables = report.markdown(results)
     (folder / "results.md").write_text(tables)

@@ -1,6 +1,5 @@
 """The test bed's broker and database, and a scratch folder."""
 
-import itertools
 import os
 import sys
 import time
@@ -31,13 +30,14 @@ class Bed:
         self.brokers = os.environ["TESTBED_KAFKA_PLAINTEXT"]
         self.postgres = os.environ["TESTBED_POSTGRES"]
         self.psql = os.environ["TESTBED_PSQL"]
-        self.prefix = f"bench{os.urandom(3).hex()}x"
-        self._numbers = itertools.count()
+        self._prefix = f"bench{os.urandom(3).hex()}x"
+        self._name_count = 0
         self._admin = AdminClient({"bootstrap.servers": self.brokers, "log_level": 3})
 
     def new_name(self) -> str:
         """A name that suits a topic, a database and a pipeline, and is part of no other."""
-        return f"{self.prefix}{next(self._numbers):04}"
+        self._name_count += 1
+        return f"{self._prefix}{self._name_count:04}"
 
     def create_topic(self, name: str, partitions: int) -> None:
         self._admin.create_topics([NewTopic(name, partitions, 1)])[name].result()
@@ -74,3 +74,8 @@ class Bed:
             "postgres", "SELECT datname FROM pg_database WHERE strpos(datname, %s) > 0", name
         ):
             self.query("postgres", f"DROP DATABASE {database} WITH (FORCE)")
+
+    def remove_all(self) -> None:
+        """The part that runs on a cluster makes no names, and its Postgres does not let this login in."""
+        if self._name_count:
+            self.remove(self._prefix)
