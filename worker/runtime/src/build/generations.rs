@@ -12,7 +12,7 @@ use lockstep_sql::{Query, StagedQuery};
 use crate::build::planning::sink_context;
 use crate::build::stages::OutputBuilder;
 use crate::rebuild::difference::check_target;
-use crate::rebuild::generation::{generation_of, last_finished, rebuild_in_use, replaced_by_next};
+use crate::rebuild::generation::{deciding_entries, generation_of, last_finished, rebuild_in_use, replaced_by_next};
 use crate::rebuild::history::{Beginning, History, NEW_TARGET, refusal};
 use crate::rebuild::old_query::OldQuery;
 use crate::records::empty_batch;
@@ -108,7 +108,8 @@ impl<'a> StoredState<'a> {
         if !self.output.may_rebuild() || has_written {
             return Ok(false);
         }
-        let has_other = |own: &str| self.ledger.values().any(|entry| entry.has_other_fingerprint(Some(own)));
+        let entries = deciding_entries(&self.ledger);
+        let has_other = |own: &str| entries.values().any(|entry| entry.has_other_fingerprint(Some(own)));
         let Some(placed) = self.go_on().await? else {
             return Ok(self.query.aggregate().is_some_and(|aggregate| has_other(&aggregate.fingerprint)));
         };

@@ -18,6 +18,7 @@ use crate::build::builder::Purpose;
 use crate::build::generations::PlacedQuery;
 use crate::build::handover::{HandoverBuilder, dead_letters, store_start};
 use crate::build::stages::{OutputBuilder, OutputStages, check_fingerprint};
+use crate::rebuild::generation::deciding_entries;
 use crate::stage::definition::{Batching, Stage};
 use crate::stage::size::BatchSize;
 use crate::stateful::alignment::Alignment;
@@ -72,7 +73,7 @@ pub async fn build_stateful(
     refuse_if_removed(&topics, &ledger, &sink.how_to_clear()).await?;
     if placed.new_start.is_none() {
         // An earlier query that kept no state has its position in the source's topics.
-        check_fingerprint(ledger.clone(), placed.sink_fingerprint(), HOW_TO_CLEAR.into())?;
+        check_fingerprint(deciding_entries(&ledger), placed.sink_fingerprint(), HOW_TO_CLEAR.into())?;
     }
     let checked = topics.check(staged.merge_stages(), staged.updates(), purpose == Purpose::Run).await?;
     output.status.first.set_warnings("replication", checked.warnings);

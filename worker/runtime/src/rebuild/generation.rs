@@ -40,6 +40,16 @@ pub fn is_finished(ledger: &Entries, rebuild: &Rebuild) -> bool {
     Rebuild::results_from(ledger, &rebuild.generation).is_some()
 }
 
+/// The entries whose fingerprint says which query the target belongs to. A handover claims one entry before the others, which
+/// keep the old query's fingerprint if it is cut off in between.
+pub fn deciding_entries(ledger: &Entries) -> Entries {
+    let mut entries = ledger.clone();
+    if let Some(unfinished) = Rebuild::latest(ledger).filter(|rebuild| !is_finished(ledger, rebuild)) {
+        entries.retain(|_, entry| entry.rebuild.as_ref().is_some_and(|mark| mark.is_same(unfinished)));
+    }
+    entries
+}
+
 /// What a new rebuild replaces. One that did not finish leaves its work to the next.
 pub fn replaced_by_next(ledger: &Entries, first_results: &str) -> Replaced {
     match Rebuild::latest(ledger) {

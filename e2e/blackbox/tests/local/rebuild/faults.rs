@@ -99,3 +99,26 @@ fn an_old_worker_that_is_frozen_across_the_handover_writes_nothing_when_it_wakes
         assert_eq!(totals(&scene.database), expected_totals(3, sent));
     }
 }
+
+#[test]
+fn a_second_rebuild_is_finished_after_a_kill_between_its_two_claims() {
+    let scene = Scene::with_output(1, |url| totals_output(url, 7));
+    scene.send(0..20);
+    scene.workspace.catch_up(&scene.pipeline);
+    scene.workspace.catch_up(&rebuilt(&scene.pipeline, &totals_sql(5)));
+    // The first claim is of the entry that marks rebuilds, and the second also of those of the last generation's results.
+    scene.database.execute(
+        "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'not yet'; END $$;
+         CREATE TRIGGER refuse BEFORE UPDATE ON lockstep_offsets FOR EACH ROW WHEN (NEW.topic LIKE '%-r0x%')
+             EXECUTE FUNCTION refuse()",
+    );
+    let edited = rebuilt(&scene.pipeline, &totals_sql(3));
+    let mut worker = scene.workspace.run(&edited);
+    worker.await_log(&["not yet"]);
+    worker.stop(Signal::SIGKILL);
+    scene.database.execute("DROP TRIGGER refuse ON lockstep_offsets");
+
+    // Without the setting no further rebuild can begin, so this one has to go on.
+    scene.workspace.catch_up(&edited.with(json!({"upgrade": null})));
+    assert_eq!(totals(&scene.database), expected_totals(3, 20));
+}
