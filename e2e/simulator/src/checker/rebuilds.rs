@@ -43,7 +43,10 @@ impl RebuildChecker {
             self.inherited.extend(self.positions.get(&target).map(|positions| (state, positions.clone())));
         }
         if state == records.state_in_use(target) {
-            let read = (0..kafka.source().len() as i32).map(|partition| records.history_of(state, partition).next);
+            // A seek can move a position past the ending, where no query reads.
+            let read = (0..kafka.source().len() as i32).map(|partition| {
+                records.history_of(state, partition).next.min(records.ending(target, partition).unwrap_or(i64::MAX))
+            });
             self.positions.insert(target, read.collect());
         }
         let Some(ends) = self.inherited.get(&state).filter(|_| !target.query.has_windows()) else { return Ok(()) };
