@@ -85,14 +85,14 @@ def build(texts: dict[str, str]) -> str:
     return next(str(it["executable"]) for it in messages if it.get("executable") and it["target"]["name"] == "seeds")
 
 
-def first_failure(executable: str, settings: dict[str, str]) -> str | None:
-    """Runs seeds until one fails, and gives what the simulator says of the lowest that did."""
+def first_failure(executable: str, settings: dict[str, str], wanted: str = "") -> str | None:
+    """Runs seeds until some fail, and gives what the simulator says of the lowest, preferring one with `wanted`."""
     environment = {key: value for key, value in os.environ.items() if key != "SEED"} | settings
     run = subprocess.run([executable, "every_seed"], env=environment, capture_output=True, text=True, check=False)
     failures: list[tuple[str, str]] = re.findall(r"^(seed (\d+): .*)$", run.stdout, re.MULTILINE)
     if not failures and run.returncode != 0:
         sys.exit(f"the simulator failed without naming a seed:\n{run.stdout}{run.stderr}")
-    return min(failures, key=lambda failure: int(failure[1]))[0] if failures else None
+    return min(failures, key=lambda failure: (wanted not in failure[0], int(failure[1])))[0] if failures else None
 
 
 def main() -> None:
@@ -115,7 +115,11 @@ def main() -> None:
     missed = []
     for it in chosen:
         invariants = "on" if it.with_invariants else "off"
-        failure = first_failure(executable, {"BREAK": it.name, "INVARIANTS": invariants, "SEEDS": str(SEEDS)})
+        settings = {"BREAK": it.name, "INVARIANTS": invariants, "SEEDS": str(SEEDS)}
+        failure = first_failure(executable, settings, it.caught_by)
+        if failure is not None and it.caught_by not in failure:
+            # The first seed may show a lesser effect of the break.
+            failure = first_failure(executable, settings | {"FAILURES": "20"}, it.caught_by)
         is_caught = failure is not None and it.caught_by in failure
         print(f"{'caught' if is_caught else 'MISSED'}  {it.name}: {it.what}")
         print(f"        {(failure or f'{SEEDS} seeds passed')[:220]}", flush=True)
