@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use lockstep_blackbox::checker::{await_counts, await_rows, counted};
 use lockstep_blackbox::{counts_output, rows_output, rows_sql};
-use lockstep_e2e::{Kafka, wait_until};
+use lockstep_e2e::{Kafka, wait_for, wait_until};
 use serde_json::json;
 
 use crate::{DATABASE, Scene};
@@ -64,8 +64,9 @@ fn alone_a_table_is_never_empty_and_no_row_is_appended_twice_while_their_states_
     await_counts(&scene.database, "counts", sent);
     assert_eq!(scene.database.lines("SELECT DISTINCT version FROM landed ORDER BY 1"), ["1", "2"]);
     let own = format!(".{}.", scene.pipeline.name);
-    wait_until("the old topics to be removed", || {
-        Kafka::shared().topic_names().iter().filter(|name| name.contains(&own) && name.ends_with(".results")).count()
-            == 2
+    wait_for("the old topics to be removed", || {
+        let mut results = Kafka::shared().topic_names();
+        results.retain(|name| name.contains(&own) && name.ends_with(".results"));
+        if results.len() == 2 { Ok(()) } else { Err(results) }
     });
 }

@@ -54,7 +54,13 @@ impl OutputBuilder<'_> {
     /// Whether `upgrade.state` is `Rebuild`. A revision does not have that setting, so the operator publishes it.
     pub fn may_rebuild(&self) -> bool {
         match self.assignments {
-            AssignmentFeed::Cluster(cluster) => cluster.assignment.borrow().rebuilds_state,
+            AssignmentFeed::Cluster(cluster) => {
+                let assignment = cluster.assignment.borrow();
+                let newest = assignment.candidate.as_ref().unwrap_or(&assignment.active).revision;
+                // The workers of a revision that is over see the setting too until they stop, and would leave topics behind.
+                let is_over = cluster.revision != assignment.active.revision && cluster.revision < newest;
+                assignment.rebuilds_state && !is_over
+            }
             AssignmentFeed::Local(_) => self.builder.pipeline.spec().upgrade.rebuilds_state(),
         }
     }
