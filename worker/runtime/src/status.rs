@@ -39,6 +39,8 @@ struct Details {
     warnings: BTreeMap<&'static str, Vec<String>>,
     /// Whether the stage has claimed in this process.
     has_claimed: bool,
+    /// Set from before a claim until the warnings about its positions are known.
+    is_claiming: bool,
     /// Whether the pipeline is known to have run in an earlier process.
     has_run_before: bool,
     /// How often a batch has timed out, so that the next was made smaller.
@@ -112,6 +114,10 @@ impl StageStatus {
         lock(&self.details).has_claimed = true;
     }
 
+    pub fn set_claiming(&self, is_claiming: bool) {
+        lock(&self.details).is_claiming = is_claiming;
+    }
+
     pub fn note_smaller_batch(&self) {
         lock(&self.details).times_made_smaller += 1;
     }
@@ -182,6 +188,11 @@ impl OutputStatus {
 
     pub fn name(&self) -> &str {
         &self.first.output
+    }
+
+    /// Whether a claim of the source is under way, or the warnings about its positions are still being looked up.
+    pub fn is_claiming(&self) -> bool {
+        lock(&self.first.details).is_claiming
     }
 
     /// Adds the stages that follow the first, once the output is known to be a query with state in Kafka.

@@ -92,6 +92,11 @@ impl Supervisor {
                 continue;
             }
             if is_finished(&deciding) {
+                // A run with nothing to read is finished by its claim, and the warnings that say why come after that.
+                if worker.outputs().iter().any(|output| output.is_claiming()) {
+                    continue;
+                }
+                problem_log.note(&worker.snapshot().report);
                 return match worst_problem(&report) {
                     Some(problem) if problem.kind.is_fatal() || problem.kind == ProblemKind::Stopped => {
                         Err(problem.into())

@@ -157,7 +157,12 @@ impl StageLoop {
                         self.status.tracker().resolved_seek(targets);
                     }
                 }
-                Step::Apply(change) => self.start_or_claim(&change).await?,
+                Step::Apply(change) => {
+                    self.status.set_claiming(true);
+                    let outcome = self.start_or_claim(&change).await;
+                    self.status.set_claiming(false);
+                    outcome?;
+                }
             }
         }
     }
